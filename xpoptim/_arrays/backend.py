@@ -1,0 +1,261 @@
+"""The operations that algorithms use, written against the array API standard."""
+
+import contextlib
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from .records import Divisible, map_arrays
+
+Array: TypeAlias = Any
+Chooser: TypeAlias = Callable[[Any, Any], Any]
+Record = TypeVar("Record")
+
+
+class Backend:
+    """An array namespace bound to one device and one float dtype.
+
+    Standard functions are forwarded to the namespace. The methods defined here are the ones that
+    need the device or dtype, or that a subclass can do faster. Vectors are (k, n) and matrices
+    (k, n, n), with k the number of problems.
+    """
+
+    # Reading a value makes the host wait for the device, so it is done only this often.
+    rounds_per_poll = 2
+    # The share of a tile that must have stopped before dropping it pays for the copy.
+    drop_share = 0.25
+
+    def __init__(self, namespace: Any, device: Any, dtype: Any) -> None:
+        self.namespace = namespace
+        self.device = device
+        self.dtype = dtype
+        info = namespace.finfo(dtype)
+        self.eps = float(info.eps)
+        self.tiny = float(info.smallest_normal)
+        self.huge = float(info.max)
+        self.itemsize: int = info.bits // 8
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        attribute = getattr(self.namespace, name)
+        setattr(self, name, attribute)
+        return attribute
+
+    # Planning
+
+    def prepare(self, n: int) -> None:
+        """Tune for problems of n variables."""
+
+    def on_device(self) -> contextlib.AbstractContextManager[Any]:
+        """Make the device of the input the one that new arrays go to."""
+        return contextlib.nullcontext()
+
+    def memory(self) -> float:
+        """The most bytes that a solve could hold."""
+        try:
+            return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        except (AttributeError, ValueError, OSError):  # Windows does not say
+            return float("inf")
+
+    def plan(self, state_bytes: int, call_bytes: int) -> tuple[int, int]:
+        """Rows per tile and rows per call of the user's function, from the bytes a row needs."""
+        rows = max(1, 2**28 // (state_bytes + call_bytes))
+        return rows, rows
+
+    def padded(self, count: int, limit: int) -> int:
+        """How many rows to keep in order to hold `count` of them."""
+        return count
+
+    # Creation
+
+    def convert(self, value: Any, dtype: Any = None) -> Array:
+        """An array on this device from host data or from an array of this library."""
+        if isinstance(value, np.ndarray) and not (value.flags.writeable and value.flags.carray):
+            value = value.copy()
+        return self.namespace.asarray(value, dtype=dtype, device=self.device)
+
+    def full(self, shape: tuple[int, ...], value: float, dtype: Any = None) -> Array:
+        dtype = self.dtype if dtype is None else dtype
+        return self.namespace.full(shape, value, dtype=dtype, device=self.device)
+
+    def zeros(self, shape: tuple[int, ...]) -> Array:
+        return self.full(shape, 0.0)
+
+    def flags(self, k: int, value: bool) -> Array:
+        return self.full((k,), value, self.namespace.bool)
+
+    def counters(self, k: int, value: int = 0) -> Array:
+        return self.full((k,), value, self.namespace.int32)
+
+    def arange(self, start: int, stop: int) -> Array:
+        return self.namespace.arange(start, stop, device=self.device)
+
+    def eye(self, n: int) -> Array:
+        return self.namespace.eye(n, dtype=self.dtype, device=self.device)
+
+    def diagonal_matrix(self, diagonal: Array) -> Array:
+        return self.own(diagonal[..., None] * self.eye(diagonal.shape[-1]))
+
+    def columns(self, arrays: Sequence[Array]) -> Array:
+        """Stack along a new last axis."""
+        return self.stack(arrays, axis=-1)
+
+    def real_numbers(self, array: Array) -> Array:
+        return self.namespace.astype(array, self.dtype, copy=False)
+
+    def integers(self, mask: Array) -> Array:
+        return self.namespace.astype(mask, self.namespace.int32)
+
+    def own(self, array: Array) -> Array:
+        """A copy that nothing else refers to, in the memory order that suits the engine."""
+        return self.namespace.asarray(array, copy=True)
+
+    def row_major(self, array: Array) -> Array:
+        """A copy whose rows are contiguous."""
+        return self.reshape(self.own(self.reshape(array, (-1,))), array.shape)
+
+    def unwrap(self, array: Array) -> Array:
+        """The form in which a result's field is handed to the user."""
+        return array
+
+    # Products and reductions along the last axes
+
+    def dot(self, a: Array, b: Array) -> Array:
+        return self.sum(a * b, axis=-1)
+
+    def norm(self, a: Array) -> Array:
+        return self.sqrt(self.dot(a, a))
+
+    def largest(self, a: Array) -> Array:
+        """The largest magnitude in each vector."""
+        return self.max(self.abs(a), axis=-1)
+
+    def matvec(self, matrix: Array, vector: Array) -> Array:
+        return (matrix @ vector[..., None])[..., 0]
+
+    def vecmat(self, vector: Array, matrix: Array) -> Array:
+        return (vector[..., None, :] @ matrix)[..., 0, :]
+
+    def outer(self, a: Array, b: Array) -> Array:
+        return a[..., :, None] * b[..., None, :]
+
+    def add_squares(self, matrix: Array, scale: Array, plus: Array, minus: Array) -> Array:
+        """scale * matrix + plus plus' - minus minus', which may overwrite `matrix`."""
+        return scale[:, None, None] * matrix + (self.outer(plus, plus) - self.outer(minus, minus))
+
+    def clamp(self, array: Array, lower: Array, upper: Array) -> Array:
+        """`clip`, which on CuPy would make the host wait."""
+        return self.minimum(self.maximum(array, lower), upper)
+
+    def ratio(self, top: Array, bottom: Array, fallback: Array = 0.0) -> Array:
+        """top / bottom, or `fallback` where that is not finite."""
+        quotient = top / bottom
+        return self.where(self.isfinite(quotient), quotient, fallback)
+
+    # Rows
+
+    def count(self, mask: Array) -> int:
+        return int(self.count_nonzero(mask))
+
+    def partition(self, mask: Array, count: int) -> tuple[Array, Array]:
+        """The first `count` positions, true ones first, and the rest; the host does not wait."""
+        order = self.argsort(self.integers(~mask), stable=True)
+        return order[:count], order[count:]
+
+    def gather(self, array: Array, positions: Array) -> Array:
+        """Rows of the user's data, in whatever memory order suits those."""
+        return self.take(array, positions, axis=0)
+
+    def _take(self, array: Array, positions: Array) -> Array:
+        return self.take(array, positions, axis=0)
+
+    def _join(self, *arrays: Array) -> Array:
+        return self.concat(arrays, axis=0)
+
+    def take_rows(self, record: Record, positions: Array) -> Record:
+        def take(field: Any) -> Any:
+            if isinstance(field, Divisible):
+                return field.subset(positions)
+            return self._take(field, positions)
+
+        return map_arrays(take, record)
+
+    def join_rows(self, records: Sequence[Record]) -> Record:
+        return records[0] if len(records) == 1 else map_arrays(self._join, *records)
+
+    def put_rows(self, array: Array, positions: Array, rows: Array) -> Array:
+        """`array` with `rows` at `positions`, in place where the library allows."""
+        # The standard has no scatter, so each row of the target looks up its source.
+        order = self.argsort(positions)
+        ordered = self.take(positions, order)
+        target = self.astype(self.arange(0, array.shape[0]), positions.dtype)
+        found = self.minimum(self.searchsorted(ordered, target), positions.shape[0] - 1)
+        source = self.take(rows, self.take(order, found), axis=0)
+        return self.choose(self.take(ordered, found) == target, source, array)
+
+    def write_slot(self, store: Array, slot: Array, value: Array, mask: Array) -> Array:
+        """store[i, slot[i]] = value[i] where mask[i], in place where the library allows."""
+        hit = self.slots(slot, store.shape[1]) & mask[:, None]
+        return self.where(hit[..., None], value[:, None, :], store)
+
+    def slots(self, slot: Array, size: int) -> Array:
+        """A (k, size) mask that marks one slot for each problem."""
+        return slot[:, None] == self.astype(self.arange(0, size), slot.dtype)
+
+    def chooser(self, mask: Array) -> Chooser:
+        """A function of two records that takes rows from the first where `mask` holds."""
+
+        def select(chosen: Array, other: Array) -> Array:
+            if chosen is other:
+                return chosen
+            return self.where(mask[(..., *[None] * (chosen.ndim - 1))], chosen, other)
+
+        return lambda chosen, other: map_arrays(select, chosen, other)
+
+    def choose(self, mask: Array, chosen: Record, other: Record) -> Record:
+        return self.chooser(mask)(chosen, other)
+
+    def surely_none(self, mask: Array) -> bool:
+        """Whether no row is marked, if that is free to know; a licence to skip masked work."""
+        return False
+
+    def on_rows(
+        self,
+        mask: Array,
+        function: Callable[..., Record],
+        inputs: tuple[Any, ...],
+        otherwise: Record,
+        *,
+        only: bool = False,
+        reuse: bool = False,
+    ) -> Record:
+        """Rows of `function(*inputs)` where `mask` holds, and of `otherwise` elsewhere.
+
+        On a device it is cheapest to compute every row and select. With `only`, the function
+        sees no unmarked row. With `reuse`, the arrays of `otherwise` may be overwritten.
+        """
+        if not only:
+            return self.choose(mask, function(*inputs), otherwise)
+        positions = self.nonzero(mask)[0]
+        if positions.shape[0] == 0:
+            return otherwise
+        if positions.shape[0] == mask.shape[0]:
+            return function(*inputs)
+
+        def scatter(target: Array, rows: Array) -> Array:
+            return self.put_rows(target if reuse else self.own(target), positions, rows)
+
+        return map_arrays(scatter, otherwise, function(*self.take_rows(inputs, positions)))
+
+    # Differentiation
+
+    def autodiff(self, function: Callable[..., Array], vector: bool) -> Callable[..., Any]:
+        """Wrap a function of independent rows so that it also returns its derivative."""
+        raise ValueError(
+            "jac='autodiff' needs PyTorch or JAX arrays, but the problem's arrays come from "
+            f"{self.namespace.__name__.rpartition('.')[2]}; supply the derivative, or use "
+            "jac='cs' or jac=None"
+        )

@@ -1,0 +1,122 @@
+"""From what callers pass to arrays of one library, device and dtype."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .backend import Array, Backend
+from .numpy_backend import NumPyBackend
+from .other_backends import CuPyBackend, JaxBackend, TorchBackend
+
+
+def is_array(value: Any) -> bool:
+    """Whether `value` belongs to an array library; lists, scalars and pandas objects do not."""
+    return not isinstance(value, np.generic) and compat.is_array_api_obj(value)
+
+
+def is_lazy(value: Any) -> bool:
+    return bool(compat.is_dask_array(value))
+
+
+def _library(array: Array) -> str:
+    if isinstance(array, np.ndarray):
+        return "numpy"
+    return type(array).__module__.partition(".")[0].replace("jaxlib", "jax")
+
+
+def _host_array(name: str, value: Any) -> Array:
+    if isinstance(value, np.ma.MaskedArray):
+        raise TypeError(
+            f"{name} is a masked array, and its mask would be ignored; pass a plain array, "
+            "such as the result of .filled(nan)"
+        )
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and value is not None:  # pandas' nullable columns, fractions
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a regular array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, but got {value!r:.60}")
+    return array
+
+
+def choose_backend(arrays: Mapping[str, Any]) -> Backend:
+    """The back end of the given arguments. The first array of floats gives the dtype."""
+    named = {name: value for name, value in arrays.items() if is_array(value)}
+    for name, array in named.items():
+        if is_lazy(array):
+            raise TypeError(f"{name} is a Dask array; use the solvers of xpoptim.dask")
+    if not named:
+        return NumPyBackend("cpu", np.dtype(_host_dtype(arrays)))
+    first_name, first = next(iter(named.items()))
+    namespace, device = compat.array_namespace(first), compat.device(first)
+    for name, array in named.items():
+        if _library(array) != _library(first):
+            raise TypeError(
+                f"{first_name} is a {_library(first)} array but {name} is a {_library(array)} "
+                "array; all must come from one array library"
+            )
+        if compat.device(array) != device:
+            raise ValueError(
+                f"{first_name} is on device {device} but {name} is on device "
+                f"{compat.device(array)}; all must be on one device"
+            )
+    dtype = _float_dtype(namespace, device, named)
+    if isinstance(first, np.ndarray):
+        return NumPyBackend(device, np.dtype(dtype).newbyteorder("="))
+    kinds = {"cupy": CuPyBackend, "torch": TorchBackend, "jax": JaxBackend}
+    return kinds.get(_library(first), Backend)(namespace, device, dtype)
+
+
+def _host_dtype(values: Mapping[str, Any]) -> Any:
+    """float32 if the first argument that has a float dtype (a NumPy scalar, a Series) has that."""
+    for value in values.values():
+        dtype = getattr(value, "dtype", None)
+        if isinstance(dtype, np.dtype) and dtype.kind == "f":
+            return np.float32 if dtype == np.float32 else np.float64
+    return np.float64
+
+
+def _float_dtype(namespace: Any, device: Any, arrays: Mapping[str, Array]) -> Any:
+    for name, array in arrays.items():
+        if namespace.isdtype(array.dtype, "real floating"):
+            if namespace.finfo(array.dtype).bits not in (32, 64):
+                raise TypeError(f"{name} has dtype {array.dtype}; expected float32 or float64")
+            return array.dtype
+    return namespace.asarray(0.0, device=device).dtype
+
+
+def to_backend(xp: Backend, name: str, value: Any, *, real: bool = True) -> Array:
+    """`value` on the solve's device: in the working dtype if `real`, else in its own."""
+    if isinstance(value, np.ndarray) or not is_array(value):
+        follows = not isinstance(value, np.ndarray)
+        value = _host_array(name, value)
+        complex_valued = value.dtype.kind == "c"
+        working = real or (follows and value.dtype.kind == "f")
+    elif type(xp) is NumPyBackend or compat.array_namespace(value) is not xp.namespace:
+        raise TypeError(
+            f"{name} is a {_library(value)} array, but the problem's arrays come from "
+            f"{_library(xp.zeros((0,)))}; all must come from one array library"
+        )
+    else:
+        complex_valued, working = xp.isdtype(value.dtype, "complex floating"), real
+    if real and complex_valued:
+        raise TypeError(
+            f"{name} is complex ({value.dtype}), but must be real; treat real and imaginary "
+            "parts as separate numbers"
+        )
+    return xp.convert(value, xp.dtype if working else None)
+
+
+def to_host(array: Array) -> Any:
+    """A NumPy copy, for messages and plots. No solve calls this."""
+    if compat.is_cupy_array(array):
+        return array.get()
+    if compat.is_torch_array(array):
+        return array.detach().cpu().numpy()
+    if isinstance(array, np.ndarray | np.generic) or compat.is_dask_array(array):
+        return np.asarray(array)
+    return np.from_dlpack(array) if not compat.is_jax_array(array) else np.asarray(array)

@@ -1,0 +1,106 @@
+"""Stacks of small factorisations in which one bad member harms no other.
+
+NumPy raises for the whole stack when one member is singular, and CuPy returns whatever the
+failed routine left behind. So bad members are replaced before a call, and results are checked
+after it.
+"""
+
+import numpy as np
+
+from .backend import Array, Backend
+
+
+def _sanitised(xp: Backend, matrix: Array) -> tuple[Array, Array]:
+    finite = xp.all(xp.isfinite(matrix), axis=(-2, -1))
+    return xp.where(finite[..., None, None], matrix, xp.eye(matrix.shape[-1])), finite
+
+
+def solve(xp: Backend, matrix: Array, right: Array) -> tuple[Array, Array]:
+    """The solution of matrix @ x = right, (..., n, c), and a mask of the members it solves.
+
+    The other members get zeros.
+    """
+    matrix, sound = _sanitised(xp, matrix)
+    try:
+        solution = xp.linalg.solve(matrix, right)
+    except (np.linalg.LinAlgError, RuntimeError):  # PyTorch's is a RuntimeError
+        sound = sound & (xp.linalg.slogdet(matrix)[0] != 0)
+        matrix = xp.where(sound[..., None, None], matrix, xp.eye(matrix.shape[-1]))
+        solution = xp.linalg.solve(matrix, right)
+    error = xp.max(xp.abs(matrix @ solution - right), axis=(-2, -1))
+    size = xp.max(xp.abs(matrix) @ xp.abs(solution), axis=(-2, -1))
+    sound = sound & (error <= xp.eps**0.5 * size) & xp.isfinite(size)
+    return xp.where(sound[..., None, None], solution, 0.0), sound
+
+
+def eigh(xp: Backend, matrix: Array) -> tuple[Array, Array, Array]:
+    """Ascending eigenvalues, eigenvectors as columns, and a mask of the members they fit.
+
+    The other members get those of the identity.
+    """
+    matrix, sound = _sanitised(xp, matrix)
+    values, vectors = xp.linalg.eigh(matrix)
+    error = xp.max(xp.abs(from_eigen(values, vectors) - matrix), axis=(-2, -1))
+    sound = sound & (error <= xp.eps**0.5 * xp.max(xp.abs(matrix), axis=(-2, -1)))
+    values = xp.where(sound[..., None], values, 1.0)
+    return values, xp.where(sound[..., None, None], vectors, xp.eye(matrix.shape[-1])), sound
+
+
+def from_eigen(values: Array, vectors: Array) -> Array:
+    return (vectors * values[..., None, :]) @ vectors.mT
+
+
+def diagonal(xp: Backend, matrix: Array) -> Array:
+    return xp.linalg.diagonal(matrix)
+
+
+def triangularise(xp: Backend, columns: list[Array], count: int) -> Array:
+    """The first `count` rows of R in the QR factorisation of the given (k, m) columns.
+
+    Modified Gram-Schmidt: its R, and the Q'b of a right side appended as a last column, are as
+    accurate as Householder's (Björck, "Solving linear least squares problems by Gram-Schmidt
+    orthogonalization"). A column that is zero gives a row of zeros.
+    """
+    columns = list(columns)
+    zero = xp.zeros((columns[0].shape[0],))
+    entries = []
+    for i in range(count):
+        pivot = columns[i]
+        square = xp.dot(pivot, pivot)
+        length = xp.sqrt(square)
+        inverse = 1 / xp.maximum(square, xp.tiny)
+        entries += [*[zero] * i, length]
+        for j in range(i + 1, len(columns)):
+            share = xp.dot(pivot, columns[j]) * inverse
+            entries.append(share * length)
+            if i + 1 < count:
+                columns[j] = columns[j] - share[:, None] * pivot
+    stacked = xp.reshape(xp.stack(entries), (count, len(columns), -1))
+    return xp.own(xp.permute_dims(stacked, (2, 0, 1)))
+
+
+def solve_triangular(xp: Backend, matrix: Array, right: Array, *, lower: bool) -> Array:
+    """The solution of matrix @ x = right, (k, n), by substitution."""
+    n = right.shape[-1]
+    solved = []
+    for j in range(n) if lower else reversed(range(n)):
+        unknown = right[:, 0 if lower else j] / matrix[:, j, j]
+        solved.append(unknown)
+        if lower and j + 1 < n:
+            right = right[:, 1:] - unknown[:, None] * matrix[:, j + 1 :, j]
+        elif not lower and j > 0:
+            right = right[:, :j] - unknown[:, None] * matrix[:, :j, j]
+    return xp.columns(solved if lower else solved[::-1])
+
+
+def givens(xp: Backend, keep: Array, remove: Array) -> tuple[Array, Array]:
+    """(cos, sin), as columns, of the rotation that takes (keep, remove) to (length, 0)."""
+    length = xp.hypot(keep, remove)
+    idle = xp.real_numbers(length == 0)
+    length = length + idle
+    return ((keep + idle) / length)[:, None], (remove / length)[:, None]
+
+
+def rotate(rotation: tuple[Array, Array], first: Array, second: Array) -> tuple[Array, Array]:
+    cos, sin = rotation
+    return cos * first + sin * second, cos * second - sin * first

@@ -1,0 +1,99 @@
+"""What CuPy, PyTorch and JAX need beyond the standard."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+from .backend import Array, Backend
+
+
+class _ScatteringBackend(Backend):
+    """A library whose arrays can be written through an array of integers."""
+
+    def put_rows(self, array: Array, positions: Array, rows: Array) -> Array:
+        array[positions] = rows
+        return array
+
+    def write_slot(self, store: Array, slot: Array, value: Array, mask: Array) -> Array:
+        rows = self.arange(0, store.shape[0])
+        # Unmarked rows rewrite their own slot: indexing by the mask would make the host wait.
+        store[rows, slot] = self.where(mask[:, None], value, store[rows, slot])
+        return store
+
+
+class CuPyBackend(_ScatteringBackend):
+    def on_device(self) -> contextlib.AbstractContextManager[Any]:
+        # The creation functions of array-api-compat allocate on the current device.
+        return self.device
+
+    def memory(self) -> float:
+        import cupy
+
+        pool = cupy.get_default_memory_pool()
+        free = self.device.mem_info[0] + pool.free_bytes()
+        return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
+
+    def plan(self, state_bytes: int, call_bytes: int) -> tuple[int, int]:
+        # A quarter: rows being dropped exist twice, and the function's temporaries are a guess.
+        rows = max(1, int(self.memory()) // 4 // (state_bytes + call_bytes))
+        return rows, rows
+
+    def row_major(self, array: Array) -> Array:
+        return array.copy("C")
+
+
+class TorchBackend(_ScatteringBackend):
+    def convert(self, value: Any, dtype: Any = None) -> Array:
+        # Left attached, every round would extend the caller's autograd graph.
+        return super().convert(value.detach() if hasattr(value, "detach") else value, dtype)
+
+    def own(self, array: Array) -> Array:
+        return array.clone()
+
+    def autodiff(self, function: Callable[..., Array], vector: bool) -> Callable[..., Any]:
+        import torch
+
+        def with_derivative(x: Array, *data: Any) -> tuple[Array, Array]:
+            with torch.enable_grad():
+                x = x.detach().requires_grad_()
+                value = function(x.clone(), *data)
+                if not vector:
+                    return value, torch.autograd.grad(value.sum(), x)[0]
+                # Differentiating the reverse pass gives a column per variable, not per residual.
+                weights = torch.ones_like(value, requires_grad=True)
+                (pulled,) = torch.autograd.grad(value, x, weights, create_graph=True)
+                columns = [
+                    torch.autograd.grad(pulled[..., j].sum(), weights, retain_graph=True)[0]
+                    for j in range(x.shape[-1])
+                ]
+                return value, torch.stack(columns, dim=-1)
+
+        return with_derivative
+
+
+class JaxBackend(Backend):
+    def padded(self, count: int, limit: int) -> int:
+        # Each new shape compiles every operation again, so sizes are powers of four from 256.
+        size = 256
+        while size < count:
+            size *= 4
+        return min(size, limit) if count else 0
+
+    def own(self, array: Array) -> Array:
+        return array  # immutable
+
+    def put_rows(self, array: Array, positions: Array, rows: Array) -> Array:
+        return array.at[positions].set(rows)
+
+    def autodiff(self, function: Callable[..., Array], vector: bool) -> Callable[..., Any]:
+        import jax
+
+        def with_derivative(x: Array, *data: Any) -> tuple[Array, Array]:
+            if not vector:
+                value, pull = jax.vjp(lambda x: function(x, *data), x)
+                return value, pull(self.ones_like(value))[0]
+            value, push = jax.linearize(lambda x: function(x, *data), x)
+            columns = [push(self.broadcast_to(axis, x.shape)) for axis in self.eye(x.shape[-1])]
+            return value, self.stack(columns, axis=-1)
+
+        return with_derivative

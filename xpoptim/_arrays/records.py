@@ -1,0 +1,25 @@
+"""Records: nested tuples of arrays whose first axis is the batch.
+
+All per-problem state has this form, so the engine can cut and join it without knowing what it
+means. `None` marks a field that is not in use.
+"""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+
+class Divisible:
+    """A field of a record that is not an array, and selects its own rows."""
+
+    def subset(self, positions: Any) -> Self:
+        raise NotImplementedError
+
+
+def map_arrays(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+    """Apply `function` to corresponding arrays of records that have the same structure."""
+    if first is None:
+        return None
+    if not isinstance(first, tuple):
+        return function(first, *others)
+    fields = [map_arrays(function, *field) for field in zip(first, *others, strict=True)]
+    return tuple.__new__(type(first), fields)

@@ -1,0 +1,1 @@
+"""The one loop that every solver runs: rounds, stopping, tiles, and the result."""

@@ -1,0 +1,171 @@
+"""The loop: problems enter a tile, take rounds, are parked, reviewed, and leave."""
+
+import contextlib
+import math
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._objective.batch import Rows
+from . import rounds
+from .collector import Collector
+from .observers import Callback, Recorder, progress_bar
+from .result import Result
+from .review import review, settle
+from .state import Run, State
+from .status import Status
+
+
+def solve(run: Run, result_type: type[Result] = Result) -> Result:
+    """Run every problem to its end. An exception leaves with `partial_result` attached."""
+    with run.objective.xp.on_device(), np.errstate(all="ignore"):
+        loop = _Loop(run)
+        try:
+            loop.run()
+            return result_type(**loop.close(Status.STOPPED))
+        except BaseException as error:
+            # A failure here must not hide the error that is being reported.
+            with contextlib.suppress(Exception):
+                partial = result_type(**loop.close(Status.UNFINISHED))
+                error.partial_result = partial  # type: ignore[attr-defined]
+            raise
+
+
+def _plan(run: Run) -> tuple[int, int]:
+    """The rows in a tile and in one call, from rough counts of the floats that a row needs."""
+    batch, xp = run.objective.batch, run.objective.xp
+    if run.tile is not None:
+        return run.tile, run.tile
+    state = run.method._floats(batch.n) + 8 * batch.n + 24 + 2 * run.objective.width
+    call = 4 * batch.n + 4 * run.objective.width
+    for values in batch.data:
+        # Functions make several temporaries as large as a vector of data, but few of a matrix.
+        call += math.prod(values.core) * (1 if len(values.core) > 1 else 6)
+    return xp.plan(state * xp.itemsize, call * xp.itemsize)
+
+
+class _Loop:
+    """Every problem is in one place: not yet admitted, active, parked, or in the collector."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._batch, self._xp = run, run.objective.batch, run.objective.xp
+        self._tile, self._batch.call_rows = _plan(run)
+        self._admitted = 0
+        self._active: list[State] = []
+        self._parked: list[State] = []
+        self._stopped = False
+        self._collector = Collector(run)
+        self._callback = None if run.callback is None else Callback(run, run.callback)
+        self._recorder = Recorder(run) if run.history else None
+        self._bar = progress_bar(self._batch.size) if run.progress else None
+
+    def run(self) -> None:
+        batch = self._batch
+        while self._active or self._parked or self._admitted < batch.size:
+            # The stragglers of one tile join the next.
+            if _count(self._active) <= self._tile // 4 and self._admitted < batch.size:
+                self._admit(min(self._tile - _count(self._active), batch.size - self._admitted))
+            if self._active:
+                self._take_rounds()
+            if self._stopped:
+                if self._parked:
+                    self._review()
+                return
+            waiting = _count(self._parked)
+            if waiting and (not self._active or 2 * waiting >= min(self._tile, batch.size)):
+                self._review()
+
+    def close(self, unfinished: Status) -> dict[str, Any]:
+        """The fields of the result, with the given status for whatever has not ended."""
+        for state in self._active + self._parked:
+            rows = Rows(self._batch, state.index)
+            self._collector.write(rows, settle(self._run, rows, state, unfinished))
+        if self._admitted < self._batch.size:
+            index = self._xp.arange(self._admitted, self._batch.size)
+            self._collector.write_unstarted(Rows(self._batch, index), unfinished)
+        if self._bar is not None:
+            self._bar.close()
+        fields = self._collector.fields()
+        if self._recorder is not None:
+            fields["history"] = self._recorder.history(fields["nit"])
+        return fields
+
+    def _admit(self, count: int) -> None:
+        rows = Rows(self._batch, self._xp.arange(self._admitted, self._admitted + count))
+        state = rounds.admit(self._run, rows)
+        self._active, self._admitted = [*self._active, state], self._admitted + count
+        if self._recorder is not None:
+            self._recorder(rows, state)
+
+    def _take_rounds(self) -> None:
+        """Until enough problems are parked to be worth dropping."""
+        xp, run = self._xp, self._run
+        state = xp.join_rows(self._active)
+        self._active = [state]
+        rows = Rows(self._batch, state.index)
+        # A function that is called row by row gains nothing from carrying parked rows.
+        one_by_one = self._batch.row_by_row
+        share, repeats = (0.0, 1) if one_by_one else (xp.drop_share, xp.rounds_per_poll)
+        while True:
+            running = xp.count(state.running)
+            kept = self._padded(running, rows.k)
+            if kept < rows.k * (1 - share):
+                break
+            for _ in range(repeats):
+                was_running = state.running
+                state, taken = rounds.take_round(run, rows, state)
+                self._active = [state]
+                if self._recorder is not None:
+                    self._recorder(rows, state)
+                if self._callback is not None and self._is_told_to_stop(rows, state, taken):
+                    self._stopped = True
+                    state = state._replace(flagged=state.flagged & ~was_running)
+                    self._active, self._parked = self._moved(state, was_running, xp.count(was_running))
+                    return
+        self._active, self._parked = self._moved(state, state.running, kept)
+
+    def _is_told_to_stop(self, rows: Rows, state: State, taken: Array) -> bool:
+        assert self._callback is not None
+        try:
+            self._callback(rows, state, taken)
+        except StopIteration:
+            return True
+        return False
+
+    def _moved(self, state: State, stay: Array, count: int) -> tuple[list[State], list[State]]:
+        staying, leaving = self._split(state, stay, count)
+        return staying, self._parked + leaving
+
+    def _review(self) -> None:
+        xp = self._xp
+        state = xp.join_rows(self._parked)
+        self._parked = [state]
+        rows = Rows(self._batch, state.index)
+        state = review(self._run, rows, state)
+        if self._recorder is not None:
+            self._recorder(rows, state)
+        going = state.ledger.status == Status.UNFINISHED.value
+        count = xp.count(going)
+        resumed, ended = self._split(state, going, self._padded(count, rows.k))
+        for part in ended:
+            self._collector.write(Rows(self._batch, part.index), part)
+        self._active, self._parked = self._active + resumed, []
+        if self._bar is not None:
+            self._bar.update(_count(ended))
+
+    def _padded(self, count: int, limit: int) -> int:
+        return count if self._batch.row_by_row else self._xp.padded(count, limit)
+
+    def _split(self, state: State, first: Array, count: int) -> tuple[list[State], list[State]]:
+        """`count` rows, the marked ones foremost, and the rest."""
+        if count == 0:
+            return [], [state]
+        if count == state.index.shape[0]:
+            return [state], []
+        chosen, others = self._xp.partition(first, count)
+        return [self._xp.take_rows(state, chosen)], [self._xp.take_rows(state, others)]
+
+
+def _count(states: list[State]) -> int:
+    return sum(state.index.shape[0] for state in states)

@@ -1,0 +1,173 @@
+"""Starting problems, and the round: one evaluation for every running problem.
+
+The line search is not a loop of its own. In one round some problems backtrack while others accept
+their trial, update their method and turn. Nothing here branches on the values in an array.
+"""
+
+import math
+from typing import Any
+
+from .._arrays import Array
+from .._objective.batch import Rows
+from .._objective.objective import Point
+from ..methods._base import Heading, Step
+from ..searches._base import Trial
+from . import stopping
+from .state import Ledger, Run, State
+from .status import Status
+
+
+def admit(run: Run, rows: Rows) -> State:
+    """The state of new problems, after their first evaluation."""
+    xp, objective, k = rows.xp, run.objective, rows.k
+    x = rows.start()
+    context = objective.first_context(rows, x)
+    nit, everyone = xp.counters(k), xp.flags(k, True)
+    affordable = everyone
+    if run.maxfev is not None:
+        affordable = nit + objective.cost(rows, context) <= run.maxfev
+    point, cost, context = objective.begin(rows, x, context, affordable)
+    nfev = nit + cost
+    finite = xp.isfinite(point.value) & xp.isfinite(xp.largest(point.gradient) + xp.largest(x))
+    status = xp.counters(k, Status.UNFINISHED.value)
+    status = stopping.marked(rows, status, ~affordable, Status.MAXFEV)
+    status = stopping.marked(rows, status, ~finite, Status.NONFINITE)
+    status = stopping.marked(rows, status, objective.is_outside(point), Status.INFEASIBLE)
+    alive = status == Status.UNFINISHED.value
+    if run.maxfev is not None:
+        point = point._replace(gradient=xp.where(affordable[:, None], point.gradient, math.nan))
+    if run.method._needs_hessian:
+        able = alive
+        if run.maxfev is not None:
+            able = alive & (nfev + objective.hessian_cost(rows, context) <= run.maxfev)
+        point, nfev = with_hessian(run, rows, point, context, able, nfev)
+    memory, heading = run.method._start(rows, point)
+    infinite = xp.full((k,), math.inf)
+    state = State(
+        index=rows.index,
+        point=point,
+        context=context,
+        memory=memory,
+        bracket=run.search._start(xp, k),
+        heading=aimed(rows, point, heading),
+        trials=nit,
+        nit=nit,
+        nfev=nfev,
+        noise=xp.zeros((k,)),
+        idle=nit,
+        running=alive,
+        flagged=~everyone,
+        ledger=Ledger(status, ~everyone, infinite, infinite),
+    )
+    if run.gtol is None:
+        return park(run, rows, state, ~everyone)
+    return park(run, rows, state, stopping.meets_gtol(run, rows, point, heading))
+
+
+def take_round(run: Run, rows: Rows, state: State) -> tuple[State, Array]:
+    """The next state, and the mask of the problems that took a step."""
+    xp, method, old, heading = rows.xp, run.method, state.point, state.heading
+    x = rows.inside(old.x + heading.length[:, None] * heading.direction)
+    noise = 8 * xp.eps * xp.abs(old.value) + state.noise
+    ceiling = old.value + noise if run.search._needs_no_slope else None
+    trial, cost = run.objective.evaluate(rows, x, state.context, state.running, ceiling)
+    nfev = state.nfev + xp.integers(state.running) * cost
+
+    along, expected, bent = heading.direction, heading.length * heading.slope, None
+    if rows.box is not None:  # the line follows the bounds that it meets
+        stopped = rows.blocked(x, along) & (along != 0)
+        along, bent = xp.where(stopped, 0.0, along), xp.any(stopped, axis=-1)
+        expected = xp.where(bent, xp.minimum(xp.dot(old.gradient, x - old.x), 0.0), expected)
+    change = trial.value - old.value
+    line = Trial(
+        heading.length,
+        state.trials,
+        old.value,
+        heading.slope,
+        change,
+        xp.dot(trial.gradient, along),
+        expected,
+        noise,
+        heading.demands,
+        bent,
+        method._vetoes(rows, state.memory, old, trial, along),
+    )
+    bracket, accept, length = run.search._judge(xp, state.bracket, line, state.running)
+    taken = accept & state.running
+    pick = xp.chooser(taken)
+    new = pick(trial, old._replace(hessian=None))
+    if method._needs_hessian:
+        new = new._replace(hessian=old.hessian)
+        new, nfev = with_hessian(run, rows, new, state.context, taken, nfev)
+
+    memory, next_heading = state.memory, heading._replace(length=length)
+    if method._sees_every_trial or not xp.surely_none(taken):
+        s, y = new.x - old.x, new.gradient - old.gradient
+        learnt, turned = method._advance(rows, memory, Step(old, new, trial, s, y, heading, taken))
+        memory = learnt if method._masks_itself else pick(learnt, memory)
+        turned = aimed(rows, new, turned)
+        if method._steers_retries:
+            next_heading = xp.choose(taken | (length > 0), turned, next_heading)
+        else:
+            next_heading = pick(turned, next_heading)
+
+    steps = xp.integers(taken)
+    idle = state.idle + xp.integers(taken & (change + noise >= 0))
+    state = State(
+        state.index,
+        new,
+        state.context,
+        memory,
+        bracket,
+        next_heading,
+        (state.trials + 1) * (1 - steps),
+        state.nit + steps,
+        nfev,
+        state.noise,
+        idle,
+        state.running,
+        state.flagged,
+        state.ledger,
+    )
+    finished = stopping.seems_finished(run, rows, new, next_heading, taken)
+    return park(run, rows, state, finished | (idle >= stopping.patience(run))), taken
+
+
+def aimed(rows: Rows, point: Point, heading: Heading) -> Heading:
+    """The heading with its direction made feasible and its starting slope filled in."""
+    xp, direction = rows.xp, rows.confined(heading.direction)
+    if rows.box is not None:
+        direction = xp.where(rows.blocked(point.x, direction), 0.0, direction)
+    slope = xp.dot(point.gradient, direction) if heading.slope is None else heading.slope
+    return Heading(direction, heading.length, heading.demands, slope, heading.saddle)
+
+
+def park(run: Run, rows: Rows, state: State, finished: Array) -> State:
+    """Stop the problems that seem finished, have no way downhill, or have reached a limit."""
+    xp, heading = rows.xp, state.heading
+    expected = heading.length * heading.slope
+    finite = xp.isfinite(expected)
+    going = finite & (expected < 0) & (heading.length > 0) & ~finished
+    running = state.running & going
+    flagged = state.flagged | (state.running & ~going)
+    running = running & stopping.within_limits(run, rows, state.context, state.nit, state.nfev)
+    if xp.surely_none(~running):
+        return state
+    # A parked problem is passed again at its own point, so its step must be exactly zero.
+    direction, length = heading.direction, heading.length
+    if not xp.surely_none(~finite):
+        direction, length = xp.where(finite[:, None], direction, 0.0), xp.where(finite, length, 0.0)
+    heading = heading._replace(direction=direction, length=length * xp.real_numbers(running))
+    return state._replace(heading=heading, running=running, flagged=flagged)
+
+
+def with_hessian(
+    run: Run, rows: Rows, point: Point, context: Any, wanted: Array, nfev: Array
+) -> tuple[Point, Array]:
+    """The point with second derivatives in the wanted rows, and the new count of evaluations."""
+    xp, n = rows.xp, rows.batch.n
+    stale = xp.zeros((rows.k, n, n)) if point.hessian is None else point.hessian
+    inputs = (point._replace(hessian=None), context, wanted)
+    hessian = rows.where(wanted, run.objective.hessian, inputs, stale)
+    cost = xp.integers(wanted) * run.objective.hessian_cost(rows, context)
+    return point._replace(hessian=hessian), nfev + cost

@@ -1,0 +1,76 @@
+"""When a problem stops, and with which status.
+
+A round makes only cheap tests, which park a problem. The review then judges it on evidence.
+"""
+
+from .._arrays import Array
+from .._objective.batch import Rows
+from .._objective.objective import Evidence, Point
+from ..methods._base import Heading
+from .state import Ledger, Run
+from .status import Status
+
+
+def meets_gtol(run: Run, rows: Rows, point: Point, heading: Heading) -> Array:
+    met = rows.xp.largest(rows.projected(point.x, point.gradient)) <= run.gtol
+    return met if heading.saddle is None else met & ~heading.saddle
+
+
+def seems_finished(run: Run, rows: Rows, point: Point, heading: Heading, moved: Array) -> Array:
+    if run.gtol is not None:
+        return moved & meets_gtol(run, rows, point, heading)
+    return heading.length * rows.xp.largest(heading.direction / rows.size(point.x)) <= run.xtol
+
+
+def patience(run: Run) -> int:
+    """How many steps may go by slopes alone before a review asks whether they lead anywhere."""
+    return 3 if run.objective.limited_by_values else 20
+
+
+def round_cost(run: Run, rows: Rows, context: object) -> Array:
+    """The most that a round adds to `nfev`."""
+    cost = run.objective.cost(rows, context)
+    return cost + run.objective.hessian_cost(rows, context) if run.method._needs_hessian else cost
+
+
+def within_limits(run: Run, rows: Rows, context: object, nit: Array, nfev: Array) -> Array:
+    allowed = nit < run.maxiter
+    if run.maxfev is None:
+        return allowed
+    return allowed & (nfev + round_cost(run, rows, context) <= run.maxfev)
+
+
+def has_run_away(rows: Rows, point: Point) -> Array:
+    xp = rows.xp
+    distance = xp.largest(point.x / xp.maximum(rows.typical, 1.0))
+    return (distance > xp.eps**-1.5) | (point.value < -(xp.huge**0.75))
+
+
+def judge(run: Run, rows: Rows, point: Point, evidence: Evidence, ledger: Ledger) -> Array:
+    """The status that the evidence supports; UNFINISHED if it is worth going on."""
+    xp = rows.xp
+    noise = 10 * evidence.noise
+    relative = xp.largest(evidence.step / rows.size(point.x))
+    overall = xp.largest(evidence.step / rows.extent(point.x))
+    credible = evidence.resolved & ~evidence.contradicted & ~evidence.concave
+    convex = evidence.escape_gain == 0
+    exhausted = evidence.gain <= noise
+    progressed = point.value < ledger.value - noise
+    if run.objective.limited_by_values:
+        stuck = ~progressed | (exhausted & convex & credible)
+        near = overall <= xp.eps**0.125
+    else:
+        stuck = ~progressed & ~(evidence.gain < 0.25 * ledger.gain)
+        near = overall <= xp.eps**0.25
+    at_precision = credible & ((overall <= xp.eps**0.5) | (exhausted & near))
+    status = xp.counters(rows.k, Status.UNFINISHED.value)
+    status = marked(rows, status, stuck, Status.STALLED)
+    status = marked(rows, status, stuck & at_precision, Status.ROUNDING)
+    if run.gtol is not None:
+        return status
+    # A little slack, or a step just over the tolerance would be examined again and again.
+    return marked(rows, status, credible & convex & (relative <= 2 * run.xtol), Status.CONVERGED)
+
+
+def marked(rows: Rows, status: Array, mask: Array, code: Status) -> Array:
+    return rows.xp.where(mask, code.value, status)

@@ -1,0 +1,192 @@
+"""The batch of problems, and the rows of it that are being worked on."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from .._arrays import Array, Backend, Divisible
+
+T = TypeVar("T")
+
+
+class PerProblem:
+    """An array led by the batch's axes. Axes of size 1 are shared and never expanded."""
+
+    def __init__(
+        self, xp: Backend, name: str, array: Array, batch_shape: tuple[int, ...], core_ndim: int
+    ) -> None:
+        lead = tuple(array.shape[: array.ndim - core_ndim])
+        padded = (1,) * (len(batch_shape) - len(lead)) + lead
+        if len(lead) > len(batch_shape) or any(
+            size not in (1, wanted) for size, wanted in zip(padded, batch_shape, strict=True)
+        ):
+            raise ValueError(
+                f"{name} has shape {tuple(array.shape)}, but its leading axes must be the "
+                f"batch's, {batch_shape}, or have size 1"
+            )
+        self._xp, self._lead, self._batch_shape = xp, padded, batch_shape
+        self.core: tuple[int, ...] = tuple(array.shape[len(lead) :])
+        self.array = xp.reshape(array, (math.prod(lead), *self.core))
+
+    def rows(self, index: Array) -> Array:
+        if self.array.shape[0] == 1:
+            return self._xp.broadcast_to(self.array, (index.shape[0], *self.core))
+        if self._lead == self._batch_shape:
+            return self._xp.gather(self.array, index)
+        source, stride = 0, 1
+        for size, full in zip(self._lead[::-1], self._batch_shape[::-1], strict=True):
+            if size > 1:
+                source = source + index % full * stride
+            index, stride = index // full, stride * size
+        return self._xp.gather(self.array, source)
+
+
+class Batch:
+    """Everything about the problems of one call that does not change while they are solved."""
+
+    def __init__(
+        self,
+        xp: Backend,
+        shape: tuple[int, ...],
+        start: Array,
+        data: Sequence[Array],
+        args: tuple[Any, ...],
+        *,
+        vectorized: bool,
+        row_major: bool,
+        variable_shape: tuple[int, ...],
+    ) -> None:
+        self.xp = xp
+        self.shape = shape
+        self.size = math.prod(shape)
+        self.n: int = start.shape[-1]
+        self.variable_shape = variable_shape
+        self.start = self.per_problem("x0", start, 1)
+        self.data = tuple(
+            self.per_problem(f"batch_args[{i}]", array, max(array.ndim - len(shape), 0))
+            for i, array in enumerate(data)
+        )
+        self.args = args
+        self.row_by_row = not (vectorized and shape)
+        self.row_major = row_major
+        self.box: tuple[PerProblem, PerProblem] | None = None
+        self.x_scale: PerProblem | None = None
+        # A projector onto the directions in which x may move, if not all.
+        self.subspace: PerProblem | None = None
+        # Arrays among the method's options, by name.
+        self.method_data: dict[str, Any] = {}
+        self.call_rows = 1
+        # The engine silences floating-point warnings; the user's code runs under their settings.
+        self.user_errstate: Any = np.geterr()
+
+    def per_problem(self, name: str, array: Array, core_ndim: int) -> PerProblem:
+        return PerProblem(self.xp, name, array, self.shape, core_ndim)
+
+
+class Rows(Divisible):
+    """Some problems of a batch, by flat index. Their data are gathered once, when first needed."""
+
+    def __init__(self, batch: Batch, index: Array) -> None:
+        self.batch = batch
+        self.xp = batch.xp
+        self.index = index
+        self.k: int = index.shape[0]
+        self._memo: dict[int, tuple[Any, Any]] = {}
+
+    def subset(self, positions: Array) -> Self:
+        return type(self)(self.batch, self.xp.take(self.index, positions))
+
+    def repeated(self, times: int) -> Self:
+        if times == 1:
+            return self
+        index = self.xp.reshape(self.xp.broadcast_to(self.index, (times, self.k)), (-1,))
+        return type(self)(self.batch, index)
+
+    def memo(self, key: Any, compute: Callable[[], T]) -> T:
+        """`compute()`, remembered for as long as `key` is the same object."""
+        if id(key) not in self._memo:
+            self._memo[id(key)] = key, compute()
+        return self._memo[id(key)][1]
+
+    def of(self, values: PerProblem) -> Array:
+        return self.memo(values, lambda: values.rows(self.index))
+
+    @cached_property
+    def data(self) -> tuple[Array, ...]:
+        return tuple(self.of(values) for values in self.batch.data)
+
+    @cached_property
+    def box(self) -> tuple[Array, Array] | None:
+        if self.batch.box is None:
+            return None
+        lower, upper = (self.xp.own(side.rows(self.index)) for side in self.batch.box)
+        return lower, upper
+
+    def inside(self, x: Array) -> Array:
+        """The nearest point within the bounds."""
+        return x if self.box is None else self.xp.clamp(x, *self.box)
+
+    def blocked(self, x: Array, direction: Array) -> Array:
+        """The variables that a bound stops from moving along `direction`."""
+        assert self.box is not None
+        lower, upper = self.box
+        return ((x <= lower) & (direction <= 0)) | ((x >= upper) & (direction >= 0))
+
+    def confined(self, direction: Array) -> Array:
+        subspace = self.batch.subspace
+        return direction if subspace is None else self.xp.matvec(self.of(subspace), direction)
+
+    def reduced(self, gradient: Array) -> Array:
+        subspace = self.batch.subspace
+        return gradient if subspace is None else self.xp.vecmat(gradient, self.of(subspace))
+
+    def projected(self, x: Array, gradient: Array) -> Array:
+        """The part of the gradient that x is free to follow."""
+        if self.box is None:
+            return self.reduced(gradient)
+        return self.xp.where(self.blocked(x, -gradient), 0.0, gradient)
+
+    def start(self) -> Array:
+        return self.inside(self.xp.own(self.batch.start.rows(self.index)))
+
+    @cached_property
+    def typical(self) -> Array:
+        """Each variable's typical size: `x_scale`, or that of its start, or else 1."""
+        if self.batch.x_scale is not None:
+            return self.xp.own(self.batch.x_scale.rows(self.index))
+        size = self.xp.abs(self.start())
+        return self.xp.where(size > self.xp.tiny**0.5, size, 1.0)
+
+    @cached_property
+    def _least_size(self) -> Array:
+        return self.xp.eps**0.25 * self.typical
+
+    def size(self, x: Array) -> Array:
+        """What relative accuracy refers to: |x|, with a floor for a variable that goes to zero."""
+        return self.xp.maximum(self.xp.abs(x), self._least_size)
+
+    def extent(self, x: Array) -> Array:
+        """The distance over which the function is expected to change: |x|, or its typical size."""
+        return self.xp.maximum(self.xp.abs(x), self.typical)
+
+    def where(
+        self, mask: Array, function: Callable[..., T], inputs: tuple[Any, ...], otherwise: T
+    ) -> T:
+        """`function(rows, *inputs)` for the marked rows, where it calls the user's code.
+
+        A vectorised function may be given the other rows too, so their inputs must be harmless.
+        """
+        only = self.batch.row_by_row
+        return self.xp.on_rows(mask, function, (self, *inputs), otherwise, only=only)
+
+    @cached_property
+    def pieces(self) -> list[tuple[slice, Self]]:
+        """Equal parts that are each small enough for one call of the user's function."""
+        count = -(-self.k // self.batch.call_rows)
+        if count <= 1:
+            return [(slice(None), self)]
+        cuts = [slice(i * self.k // count, (i + 1) * self.k // count) for i in range(count)]
+        return [(cut, type(self)(self.batch, self.index[cut])) for cut in cuts]

@@ -1,0 +1,123 @@
+"""Fitting the steps of central differences to a function's noise and curvature.
+
+A step that is a fixed fraction of x sees nothing when f holds a large constant, when its values
+are coarser than their dtype, or when the start understates a variable's size. The gradient is
+then zero, and would pass for proof of a minimum.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._arrays import Array
+from . import differences
+from .batch import Rows
+from .budget import Budget
+from .derivatives import Differentiable, Steps
+from .differences import Box, Stencil
+from .noise import magnitude, measure_noise
+
+_PASSES = 8
+_WIDENING = 100.0
+
+
+class Calibration(NamedTuple):
+    derivative: Array
+    steps: Steps
+    noise: Array  # in the output, (k,)
+
+
+def calibrate(
+    function: Differentiable,
+    rows: Rows,
+    x: Array,
+    output: Array,
+    before: Calibration,
+    wanted: Array,
+    budget: Budget,
+    box: Box,
+) -> Calibration:
+    """`before`, with fitted central steps and the derivative they give in the wanted rows."""
+    xp, n = rows.xp, x.shape[1]
+    step = function.central_step(rows, x, before.steps)
+
+    def sample(rows: Rows, x: Array, output: Array, step: Array, box: Box) -> Stencil:
+        return differences.stencil(function.values, rows, x, output, step, box)
+
+    blank = xp.zeros(before.derivative.shape)
+    samples = Stencil(step, -step, blank, blank)
+    result, pending, noise = before, wanted, None
+    for remaining in reversed(range(_PASSES)):
+        pending = budget.spend(pending, 2 * n)
+        if not bool(xp.any(pending)):
+            break
+        moves = xp.where(pending[:, None], step, 0.0)
+        samples = rows.where(pending, sample, (x, output, moves, box), samples)
+        first, second = differences.parabola(xp, samples)
+        slope, bend = magnitude(xp, first, 2), magnitude(xp, second, 2)
+        if noise is None:
+            noise = _noise(function, rows, x, output, (slope, bend, step), pending, budget, box)
+        inert = _is_inert(rows, x, samples, step, slope, remaining)
+        first = xp.where(inert if first.ndim == 2 else inert[..., None], 0.0, first)
+        fitted = Steps(pending, xp.where(inert, 0.0, step))
+        sound = pending & xp.all(xp.isfinite(slope), axis=-1)
+        result = xp.choose(sound, Calibration(first, fitted, noise), result)
+        better = _better_step(rows, x, function.vector, step, slope, bend, noise[:, None])
+        # Within a factor of five the error changes little. A bound may forbid a longer step.
+        cramped = xp.abs(samples.near) < 0.9 * step
+        poor = ~inert & ((better < step / 5) | ((better > 5 * step) & ~cramped))
+        step = xp.where(poor, better, step)
+        pending = pending & xp.any(poor, axis=-1)
+    return result
+
+
+def _noise(
+    function: Differentiable,
+    rows: Rows,
+    x: Array,
+    output: Array,
+    found: tuple[Array, Array, Array],
+    wanted: Array,
+    budget: Budget,
+    box: Box,
+) -> Array:
+    xp = rows.xp
+    slope, bend, step = found
+    least = magnitude(xp, output, 1)
+    if function.vector:
+        # Residuals are small differences of terms as large as x times their slope. When second
+        # differences are negligible beside first ones, the noise is known to be harmless.
+        least = xp.maximum(least, xp.max(slope * xp.abs(x), axis=-1))
+        wanted = wanted & ~xp.all(bend * step < 100 * xp.eps ** (1 / 3) * slope, axis=-1)
+    measured = measure_noise(function.values, rows, x, output, wanted, budget, box)
+    return xp.maximum(measured, xp.eps * xp.where(xp.isfinite(least), least, 0.0))
+
+
+def _is_inert(
+    rows: Rows, x: Array, samples: Stencil, step: Array, slope: Array, remaining: int
+) -> Array:
+    """Variables along which nothing is to be gained, however far one looks."""
+    near, far = samples.near_change, samples.far_change
+    if near.ndim > 2:
+        level = slope == 0
+    else:  # also a plateau with a wall on one side
+        level = ((near == 0) & ~(far < 0)) | ((far == 0) & ~(near < 0))
+    far_out = step >= 10 * rows.xp.maximum(rows.extent(x), 1.0)
+    return (samples.near == 0) | (level & (far_out | (remaining == 0)))
+
+
+def _better_step(
+    rows: Rows, x: Array, vector: bool, step: Array, slope: Array, bend: Array, noise: Array
+) -> Array:
+    """The step that balances noise, noise / h, against truncation, h^2 |f'''|."""
+    xp = rows.xp
+    bend_seen, slope_seen = bend * step * step > 10 * noise, slope * step > 10 * noise
+    length = xp.maximum(rows.extent(x), step)
+    if vector:  # f''' is about f' / length^2
+        length = xp.where(bend_seen, xp.minimum(length, slope / bend), length)
+        cube = noise / slope * length * length
+    else:  # f''' is about f'' / length; on a straight line, f' / length stands in for f''
+        cube = noise / xp.where(bend_seen, bend, xp.maximum(bend, slope / length)) * length
+    better = xp.maximum(cube ** (1 / 3), xp.eps**0.5 * rows.size(x))
+    better = xp.where(bend_seen | slope_seen, xp.minimum(better, _WIDENING * step), math.nan)
+    better = xp.where(xp.isfinite(better), better, _WIDENING * step)
+    return xp.where(xp.isfinite(slope), better, step / _WIDENING)

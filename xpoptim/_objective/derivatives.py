@@ -1,0 +1,131 @@
+"""A function together with its derivative, from wherever `jac` says it comes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._arrays import Array
+from . import differences
+from .batch import Batch, Rows
+from .differences import Box
+from .function import Function, Length, Output
+
+_DIFFERENCES = (None, "2-point", "3-point")
+
+
+class Steps(NamedTuple):
+    """How each problem takes finite differences."""
+
+    central: Array  # (k,) mask; the others take forward differences
+    fitted: Array  # (k, n) central steps fitted to the function, or zero before that
+
+
+class Differentiable:
+    """Outputs are (k,), or (k, m) if `length` is given; derivatives (k, n) or (k, n, m)."""
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        jac: Any,
+        batch: Batch,
+        length: Length | None = None,
+        *,
+        jac_name: str = "jac",
+        **calling: Any,
+    ) -> None:
+        self.batch, self.vector = batch, length is not None
+        shape: tuple[int | Length, ...] = () if length is None else (length,)
+        value = Output("values" if self.vector else "value", shape)
+        derivative = Output("Jacobian" if self.vector else "gradient", (*shape, batch.n))
+        jac = None if jac is False else jac
+        self._derivative: Function | None = None
+        self._joint = jac is True or (isinstance(jac, str) and jac == "autodiff")
+        if self._joint:
+            function = function if jac is True else batch.xp.autodiff(function, self.vector)
+        elif callable(jac):
+            self._derivative = Function(jac_name, jac, batch, [derivative], **calling)
+        elif not isinstance(jac, str | None) or jac not in (*_DIFFERENCES, "cs"):
+            raise ValueError(
+                f"{jac_name} must be True, a callable, None, '2-point', '3-point', 'cs' or "
+                f"'autodiff', but got {jac!r:.60}"
+            )
+        outputs = [value, derivative] if self._joint else [value]
+        self._function = Function(name, function, batch, outputs, **calling)
+        self.scheme = "given" if self._joint or callable(jac) else jac
+        self.differenced = self.scheme in _DIFFERENCES
+
+    def values(self, rows: Rows, x: Array) -> Array:
+        return self._function(rows, x)[0]
+
+    def first_steps(self, rows: Rows) -> Steps | None:
+        if not self.differenced:
+            return None
+        xp = rows.xp
+        return Steps(xp.flags(rows.k, self.scheme == "3-point"), xp.zeros((rows.k, self.batch.n)))
+
+    def derivative_cost(self, rows: Rows, steps: Steps | None) -> Array:
+        """The points at which the function is evaluated for one derivative."""
+        n = self.batch.n
+        if steps is None:
+            return n if self.scheme == "cs" else 0
+        return rows.memo(steps.central, lambda: n + n * rows.xp.integers(steps.central))
+
+    def central_step(self, rows: Rows, x: Array, steps: Steps) -> Array:
+        xp = rows.xp
+        fitted = xp.maximum(steps.fitted, 8 * xp.eps * xp.abs(x))
+        return xp.where(steps.fitted > 0, fitted, xp.eps ** (1 / 3) * _reach(rows, x))
+
+    def evaluate(
+        self,
+        rows: Rows,
+        x: Array,
+        steps: Steps | None,
+        wanted: Callable[[Array], Array],
+        box: Box,
+    ) -> tuple[Array, Array, Array]:
+        """The output, its derivative, and the points this cost.
+
+        `wanted(output)` marks the rows that are worth differencing; the others get zeros.
+        """
+        xp = rows.xp
+        output, *derivative = self._function(rows, x)
+        if self._derivative is not None:
+            derivative = list(self._derivative(rows, x))
+        if derivative:
+            return output, derivative[0].mT if self.vector else derivative[0], 1
+        mask = wanted(output)
+        blank = xp.zeros((rows.k, x.shape[1], *output.shape[1:]))
+        cost = 1 + xp.integers(mask) * self.derivative_cost(rows, steps)
+        if steps is None:
+            return output, rows.where(mask, self._complex_step, (x,), blank), cost
+        # Reading the mix of schemes makes the host wait, so it is done once for these rows.
+        central = rows.memo(steps, lambda: xp.count(steps.central))
+        if central < rows.k:
+            chosen = mask & ~steps.central
+            blank = rows.where(chosen, self._forward, (x, output, chosen, box), blank)
+        if central:
+            chosen = mask & steps.central
+            blank = rows.where(chosen, self._central, (x, output, chosen, box, steps), blank)
+        return output, blank, cost
+
+    def _complex_step(self, rows: Rows, x: Array) -> Array:
+        return differences.complex_step(self.values, rows, x)
+
+    def _forward(self, rows: Rows, x: Array, output: Array, moving: Array, box: Box) -> Array:
+        step = rows.xp.eps**0.5 * _reach(rows, x) * rows.xp.real_numbers(moving)[:, None]
+        return differences.forward(self.values, rows, x, output, step, box)
+
+    def _central(
+        self, rows: Rows, x: Array, output: Array, moving: Array, box: Box, steps: Steps
+    ) -> Array:
+        step = self.central_step(rows, x, steps) * rows.xp.real_numbers(moving)[:, None]
+        samples = differences.stencil(self.values, rows, x, output, step, box)
+        return differences.parabola(rows.xp, samples)[0]
+
+
+def _reach(rows: Rows, x: Array) -> Array:
+    """The size that steps are relative to before they are fitted.
+
+    The floor is well below the typical size, because a start can be far larger than the answer.
+    """
+    return rows.xp.maximum(rows.xp.abs(x), rows.xp.eps**0.1 * rows.typical)

@@ -1,0 +1,2 @@
+def constrained(objective, *a):
+    return objective

@@ -1,0 +1,152 @@
+"""`minimize`."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, Unpack
+
+from .._engine.loop import solve
+from .._engine.result import Result
+from .._objective.derivatives import Differentiable
+from .._objective.function import Function, Output
+from .._objective.objective import Objective, ScalarObjective
+from ..methods import METHODS
+from ..methods._base import Method, check_choice
+from .constraints import constrained
+from .options import CommonOptions, check_names, make_run, suggestion, tolerance
+from .setup import backend_for, make_batch
+
+# Above this size a round of `bfgs` costs more than its fewer evaluations save; the measurement is
+# in docs/methods.md.
+_LARGEST_DENSE = 100
+_SCIPY_OPTIONS = {"maxiter": "maxiter", "maxfun": "maxfev", "maxfev": "maxfev", "gtol": "gtol"}
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method | None = None,
+    jac: Any = None,
+    hess: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    constraint_method: Literal["multipliers", "barrier"] = "multipliers",
+    ctol: float | None = None,
+    tol: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    **common: Unpack[CommonOptions],
+) -> Result:
+    """Minimise one smooth function, or a batch of independent ones.
+
+    Parameters
+    ----------
+    fun
+        For one problem, `fun(x, *args)` maps (n,) to a scalar. For a batch,
+        `fun(x, *batch_args, *args)` maps (k, n) to (k,), treating rows independently; k varies
+        from call to call.
+    x0
+        The start: (n,) for one problem or a start that all share, (..., n) for a batch.
+    args
+        Passed to the functions untouched.
+    method
+        A name from `METHODS` or an object from `methods`. By default "bfgs" up to n = 100 and
+        "lbfgs" above.
+    jac
+        `True` if `fun` returns (value, gradient); a function for the gradient; `None`, "2-point"
+        or "3-point" for finite differences; "cs" for the complex step; "autodiff" on PyTorch
+        and JAX.
+    hess
+        A function for the Hessian, (n, n) or (k, n, n), for the method "newton".
+    bounds
+        `Bounds(lb, ub)`, or n pairs (low, high) with `None` for no bound. The function is never
+        called outside them.
+    constraints
+        SciPy's dicts, `LinearConstraint` or `NonlinearConstraint`, or a sequence of them.
+    constraint_method
+        "multipliers", from any start; or "barrier", for inequalities from a strictly feasible
+        start, which never calls `fun` outside them.
+    ctol
+        The largest violation that counts as success; by default sqrt(eps) times each
+        constraint's scale.
+    tol, options
+        As in SciPy: `tol` is `gtol`; the options are "maxiter", "maxfun", "gtol" and "disp".
+    **common
+        See `CommonOptions`.
+
+    Returns
+    -------
+    Result
+        A problem that fails gets a status; only a malformed call raises. An exception from
+        `fun`, or an interrupt, carries the work so far as its attribute `partial_result`.
+
+    Examples
+    --------
+    >>> import numpy as np, xpoptim as xo
+    >>> def fun(x, centre):
+    ...     return np.sum(np.cosh(x - centre), axis=-1)
+    >>> centres = np.array([[1.0, 2.0], [3.0, -4.0]])
+    >>> xo.minimize(fun, np.zeros(2), batch_args=(centres,)).x.round(5)
+    array([[ 1.,  2.],
+           [ 3., -4.]])
+    """
+    check_names("minimize", common)
+    check_choice("constraint_method", constraint_method, ("multipliers", "barrier"))
+    display = _apply_scipy_options(common, tol, options or {})
+    xp = backend_for(common, x0=x0)
+    with xp.on_device():
+        batch = make_batch(xp, x0, args, common, bounds=bounds, as_pairs=True)
+        chosen = resolve_method(method, batch.n)
+        hessian = None
+        if hess is not None and not chosen._needs_hessian:
+            warnings.warn(
+                f"method {type(chosen).__name__} does not use hess", RuntimeWarning, stacklevel=2
+            )
+        elif hess not in (None, "2-point", "3-point"):
+            hessian = Function("hess", hess, batch, [Output("Hessian", (batch.n, batch.n))])
+        objective: Objective = ScalarObjective(Differentiable("fun", fun, jac, batch), hessian)
+        objective = constrained(objective, constraints, constraint_method, tolerance("ctol", ctol))
+        result = solve(make_run(objective, chosen, common))
+    if display:
+        print(result)
+    return result
+
+
+def resolve_method(method: str | Method | None, n: int) -> Method:
+    if method is None:
+        return METHODS["bfgs" if n <= _LARGEST_DENSE else "lbfgs"]
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str):
+        raise TypeError(
+            "method must be a name from METHODS or an object from xpoptim.methods, such as "
+            f"methods.BFGS(), but got {method!r:.60}"
+        )
+    name = method.lower()
+    name = "lbfgs" if name in ("l-bfgs-b", "l-bfgs") else name
+    if name not in METHODS:
+        raise ValueError(
+            f"unknown method {method!r}.{suggestion(name, METHODS)} The methods are: "
+            f"{', '.join(METHODS)}"
+        )
+    return METHODS[name]
+
+
+def _apply_scipy_options(common: Any, tol: float | None, options: Mapping[str, Any]) -> bool:
+    """Move SciPy's options into `common`, where ours take precedence. Returns `disp`."""
+    if not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dict, but got {options!r:.60}")
+    for key, name in _SCIPY_OPTIONS.items():
+        if common.get(name) is None:
+            common[name] = options.get(key)
+    if common["gtol"] is None:
+        common["gtol"] = tolerance("tol", tol)
+    unknown = [key for key in options if key not in (*_SCIPY_OPTIONS, "disp")]
+    if unknown:
+        warnings.warn(
+            f"options {', '.join(map(repr, unknown))} are not used and were ignored; the known "
+            "ones are 'maxiter', 'maxfun', 'gtol' and 'disp'",
+            UserWarning,
+            stacklevel=3,
+        )
+    return bool(options.get("disp"))

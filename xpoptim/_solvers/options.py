@@ -1,0 +1,145 @@
+"""The options that every solver takes."""
+
+import difflib
+import math
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Real
+from typing import Any, Literal, TypedDict
+
+from .._engine.state import Run
+from .._objective.objective import Objective
+from ..methods._base import Method, check_choice, check_count
+
+
+class CommonOptions(TypedDict, total=False):
+    """The keyword arguments that every solver takes.
+
+    Attributes
+    ----------
+    batch_args
+        Arrays of per-problem data, each led by the batch's axes. A function is called as
+        `fun(x, *batch_args, *args)`, with the data cut to the same rows as x.
+    batch_shape
+        The batch's shape, where nothing else gives it.
+    vectorized
+        `False` calls a function written for one problem once per row. Default `True`.
+    x_scale
+        Each variable's typical size, for first steps, differences and stopping; it broadcasts
+        to x. By default it is taken from x0.
+    gtol
+        Stop when no (projected) gradient entry exceeds this, in place of the default test.
+    xtol
+        The relative accuracy in x that the default test aims for. Default sqrt(eps).
+    maxiter, maxfev
+        Hard limits for each problem. Defaults max(1000, 200 n) and none.
+    callback
+        `callback(intermediate_result)` or `callback(xk)`, called with the problems that have
+        just taken a step. It may raise `StopIteration`.
+    history
+        Record each problem's value and gradient norm by iteration.
+    progress
+        Show a bar of the problems finished.
+    tile
+        The most rows in one call. By default it is chosen for the device.
+    order
+        "C" gives the function row-major arrays; by default x may come in any memory order.
+
+    Examples
+    --------
+    >>> import xpoptim as xo
+    >>> quick: xo.CommonOptions = {"maxiter": 2, "history": True}
+    >>> problem = xo.problems.rosenbrock()
+    >>> xo.minimize(problem.fun, problem.x0, jac=True, **quick).history.fun.shape
+    (3,)
+    """
+
+    batch_args: Sequence[Any]
+    batch_shape: int | Sequence[int] | None
+    vectorized: bool
+    x_scale: Any
+    gtol: float | None
+    xtol: float | None
+    maxiter: int | None
+    maxfev: int | None
+    callback: Callable[..., Any] | None
+    history: bool
+    progress: bool
+    tile: int | None
+    order: Literal["C"] | None
+
+
+class _TooLargeError(MemoryError, ValueError):
+    """A call that could only end by running out of memory."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    nearest = difflib.get_close_matches(name, list(known), n=1, cutoff=0.5)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def check_names(solver: str, common: CommonOptions) -> None:
+    known = CommonOptions.__annotations__
+    for name in common:
+        if name not in known:
+            raise TypeError(
+                f"{solver}() got an unexpected keyword argument {name!r}.{suggestion(name, known)}"
+            )
+    check_choice("order", common.get("order"), (None, "C"))
+
+
+def tolerance(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    if not isinstance(value, Real) or not float(value) >= 0:
+        raise ValueError(f"{name} must be a number that is not negative, but got {value!r}")
+    return float(value)
+
+
+def _limit(name: str, value: Any, least: int) -> int | None:
+    if value is None or value == math.inf:
+        return None if value is None else 2**30
+    if isinstance(value, float) and value.is_integer():  # 1e4 is a common way to write it
+        value = int(value)
+    check_count(name, value, least)
+    return min(int(value), 2**30)  # the counters have 32 bits
+
+
+def make_run(objective: Objective, method: Method, common: CommonOptions) -> Run:
+    batch, xp = objective.batch, objective.xp
+    callback = common.get("callback")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, but got {callback!r:.60}")
+    if batch.box is not None and not method._takes_bounds:
+        raise ValueError(
+            f"method {type(method).__name__} cannot take bounds; use 'bfgs' or 'lbfgs'"
+        )
+    _check_memory(objective, method)
+    xtol, maxiter = tolerance("xtol", common.get("xtol")), _limit("maxiter", common.get("maxiter"), 0)
+    method._prepare(batch)
+    return Run(
+        objective=objective,
+        method=method,
+        search=method._line_search(),
+        gtol=tolerance("gtol", common.get("gtol")),
+        xtol=xp.eps**0.5 if xtol is None else xtol,
+        maxiter=min(max(1000, 200 * batch.n), 2**30) if maxiter is None else maxiter,
+        maxfev=_limit("maxfev", common.get("maxfev"), 1),
+        tile=_limit("tile", common.get("tile"), 1),
+        callback=callback,
+        history=bool(common.get("history", False)),
+        progress=bool(common.get("progress", False)),
+    )
+
+
+def _check_memory(objective: Objective, method: Method) -> None:
+    batch, xp = objective.batch, objective.xp
+    kept = sum(math.prod(shape) for shape in method._blank_report(batch).values())
+    # An update holds the matrix and a temporary as large.
+    needed = (2 * method._floats(batch.n) + batch.size * kept) * xp.itemsize
+    if needed > 2**26 and needed > xp.memory():
+        raise _TooLargeError(
+            f"method {type(method).__name__} needs {needed / 1e9:,.1f} GB for n = {batch.n:,}"
+            f"{' with hess_inv kept' if kept and batch.shape else ''}, but only "
+            f"{xp.memory() / 1e9:,.1f} GB is available; method='lbfgs' needs memory proportional "
+            "to n"
+        )

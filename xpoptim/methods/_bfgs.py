@@ -1,0 +1,142 @@
+"""Self-scaling BFGS, the default for small problems."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from .._arrays import Array, Backend, linalg
+from .._objective.batch import Rows
+from .._objective.objective import Point
+from ._base import Heading, Step
+from ._dense import DenseMethod, symmetric_part
+from ._first_step import first_metric
+
+
+class _Memory(NamedTuple):
+    matrix: Array  # H
+    scaled: Array  # 1 once H has been scaled to the function, and 0 before
+
+
+def bfgs_terms(
+    xp: Backend, s: Array, hy: Array, a: Array, b: Array, gamma: Array, use: Array
+) -> tuple[Array, Array]:
+    """p and q such that the BFGS update of gamma H is gamma H + p p' - q q'; zero unless `use`.
+
+    a is y'Hy and b is s'y. Squares keep H exactly symmetric, which matters because scaling
+    would enlarge an unsymmetric error at every step.
+    """
+    root = xp.sqrt(b + gamma * a)
+    pick = xp.chooser(use)
+    along_s, along_hy = pick((root / b, gamma / root), (xp.zeros(b.shape),) * 2)
+    minus = along_hy[:, None] * hy
+    return along_s[:, None] * s - minus, minus
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BFGS(DenseMethod):
+    """BFGS with a self-scaling inverse Hessian. It takes bounds.
+
+    H is multiplied by s'y / y'Hy before its first update (LeNir, equation 2.41), and by that
+    ratio clipped to [1, 2] before each later one: BFGS shrinks a matrix that is too large
+    quickly, but is slow to enlarge one that is too small.
+
+    Parameters
+    ----------
+    hess_inv0
+        The first inverse Hessian, (n, n) or (..., n, n) per problem, such as a result's
+        `hess_inv`. A singular one confines x to the plane through x0 that its range spans.
+    keep_hess_inv
+        Whether the result has `hess_inv`. By default one problem does and a batch does not.
+    search
+        A line search; by default `searches.Wolfe()`.
+
+    Examples
+    --------
+    >>> import xpoptim as xo
+    >>> problem = xo.problems.rosenbrock()
+    >>> first = xo.minimize(problem.fun, problem.x0, jac=True, method=xo.methods.BFGS())
+    >>> warm = xo.methods.BFGS(hess_inv0=first.hess_inv)
+    >>> again = xo.minimize(problem.fun, first.x + 1e-4, jac=True, method=warm)
+    >>> bool(again.success and again.nit < 6)
+    True
+    """
+
+    _takes_bounds: ClassVar[bool] = True
+    _masks_itself: ClassVar[bool] = True
+    _takes_matrix: ClassVar[bool] = True
+
+    def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
+        xp, given = rows.xp, self._given_matrix(rows)
+        if given is None:
+            memory = _Memory(xp.diagonal_matrix(first_metric(rows, point)), xp.zeros((rows.k,)))
+        else:
+            memory = _Memory(symmetric_part(xp, given), xp.full((rows.k,), 1.0))
+        return memory, _heading(rows, memory.matrix, point)
+
+    def _advance(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
+        xp, s, y = rows.xp, step.s, step.y
+        if rows.box is not None:
+            # A variable that rests on a bound may have any gradient, and says nothing of the rest.
+            y = xp.where((s == 0) & rows.blocked(step.new.x, -step.new.gradient), 0.0, y)
+        hy = xp.matvec(memory.matrix, y)
+        a, b = xp.dot(y, hy), xp.dot(s, y)
+        gamma = b / a
+        use = step.is_convex(rows, b) & (gamma > 0) & (gamma < xp.huge)
+        gamma = xp.minimum(xp.maximum(gamma, memory.scaled), 2 / memory.scaled)
+        ones = xp.full((rows.k,), 1.0)
+        gamma, scaled = xp.choose(use, (gamma, ones), (ones, memory.scaled))
+        matrix = xp.add_squares(memory.matrix, gamma, *bfgs_terms(xp, s, hy, a, b, gamma, use))
+        return _Memory(matrix, scaled), _heading(rows, matrix, step.new)
+
+    def _resume(
+        self, rows: Rows, memory: _Memory, point: Point, measured: tuple[Array, Array] | None
+    ) -> tuple[_Memory, Heading]:
+        xp = rows.xp
+        fresh = self._start(rows, point)[0]
+        sound = xp.dot(point.gradient, xp.matvec(memory.matrix, point.gradient)) > 0
+        memory = xp.choose(sound & (memory.scaled > 0), memory, fresh)
+        if measured is not None:
+            mask, matrix = measured
+            # Variables on a bound were not probed, and keep their old diagonal.
+            missing = linalg.diagonal(xp, matrix) == 0
+            kept = xp.where(missing, xp.abs(linalg.diagonal(xp, memory.matrix)), 0.0)
+            matrix = symmetric_part(xp, matrix + xp.diagonal_matrix(kept))
+            mask = mask & xp.all(xp.isfinite(matrix), axis=(-2, -1))
+            memory = xp.choose(mask, _Memory(matrix, xp.full((rows.k,), 1.0)), memory)
+        return memory, _heading(rows, memory.matrix, point)
+
+
+def _heading(rows: Rows, matrix: Array, point: Point) -> Heading:
+    xp = rows.xp
+    if rows.box is None:
+        direction = -xp.matvec(matrix, point.gradient)
+    else:
+        direction = _bounded_direction(rows, matrix, point)
+    return Heading(direction, xp.full((rows.k,), 1.0))
+
+
+def _bounded_direction(rows: Rows, matrix: Array, point: Point) -> Array:
+    """Toward the minimum of the quadratic model within the bounds, by two active-set passes."""
+    xp, x = rows.xp, point.x
+    held = rows.blocked(x, -point.gradient)
+    gradient = xp.where(held, 0.0, point.gradient)
+    free_step = -xp.matvec(matrix, gradient)
+
+    def pinned(matrix: Array, free_step: Array, held: Array, target: Array) -> Array:
+        """The model's minimum with the held variables moved by `target`: d = -H (g - mu)."""
+        scale = xp.where(held, 1 / xp.sqrt(linalg.diagonal(xp, matrix)), 0.0)
+        block = matrix * xp.outer(scale, scale) + xp.diagonal_matrix(xp.real_numbers(~held))
+        force, solved = linalg.solve(xp, block, (scale * (target - free_step))[..., None])
+        direction = free_step + xp.matvec(matrix, scale * force[..., 0])
+        return xp.where(held, target, xp.where(solved[:, None], direction, free_step))
+
+    still = xp.zeros(x.shape)
+    inputs = (matrix, free_step, held, still)
+    first = xp.on_rows(xp.any(held, axis=-1), pinned, inputs, free_step)
+    reached = x + first
+    landing = rows.inside(reached)
+    crossing = landing != reached
+    # Slightly beyond, so that rounding cannot leave a variable just short of its bound.
+    target = xp.where(crossing, (landing - x) * (1 + 8 * xp.eps), still)
+    inputs = (matrix, free_step, held | crossing, target)
+    second = xp.on_rows(xp.any(crossing, axis=-1), pinned, inputs, first)
+    return xp.choose(xp.dot(gradient, second) < 0, second, first)

@@ -1,0 +1,1 @@
+from ._wolfe import Wolfe

@@ -1,0 +1,152 @@
+"""The strong Wolfe search (Nocedal and Wright, "Numerical Optimization", section 3.5)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from .._arrays import Array, Backend
+from ._base import Search, Trial, Verdict, check_fraction
+from ._interpolation import Chord, chord, cubic_minimiser
+
+MOST_TRIALS = 30
+
+
+class _Bracket(NamedTuple):
+    """The best point so far, whose slope falls toward `far`, which is infinite until found."""
+
+    length: Array
+    change: Array
+    slope: Array
+    far: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class WolfeConditions(Search):
+    """The test that the interpolating searches share."""
+
+    decrease: float = 1e-4
+    curvature: float = 0.9
+    second_point: bool = False
+    strong: bool = True
+
+    def __post_init__(self) -> None:
+        check_fraction("decrease", self.decrease, highest=0.5)
+        check_fraction("curvature", self.curvature)
+
+    def _judge(self, xp: Backend, memory: Any, trial: Trial, running: Array) -> Verdict:
+        accept = self._lowered(trial) & self._flattened(xp, trial)
+        if trial.vetoed is not None:
+            accept = accept & ~trial.vetoed
+        rejected = running & ~accept
+        fallback = Verdict(memory, accept, xp.zeros(trial.length.shape))
+        inputs = (memory, trial._replace(bent=None, vetoed=None))
+        return xp.on_rows(
+            rejected, lambda *inputs: self._retry(xp, *inputs), inputs, fallback, reuse=True
+        )
+
+    def _lowered(self, trial: Trial) -> Array:
+        # With the allowance for noise, the test on the slope decides alone near a minimum.
+        enough = trial.change <= self.decrease * trial.expected + trial.noise
+        return enough & (trial.change > -math.inf)
+
+    def _flattened(self, xp: Backend, trial: Trial) -> Array:
+        forced, tight, loose = trial.demands
+        remaining = trial.slope / trial.slope0
+        size = xp.abs(remaining) if self.strong else remaining
+        flat = size <= self.curvature
+        if tight is not None:
+            flat = flat & (~tight | (size <= 0.1))
+        if self.second_point or forced is not None:
+            spared = (trial.count > 0) | (xp.abs(remaining) < min(1e-5, self.curvature))
+            flat = flat & (spared if self.second_point else spared | ~forced)
+        if loose is not None:
+            flat = flat | loose
+        if trial.bent is not None:  # at a kink the slope jumps, and may never be small
+            flat = flat | (trial.bent & (remaining <= 0))
+        if self.strong and loose is None and trial.bent is None:
+            return flat
+        return flat & xp.isfinite(remaining)
+
+    def _retry(self, xp: Backend, memory: Any, trial: Trial) -> Verdict:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Wolfe(WolfeConditions):
+    """A search for the strong Wolfe conditions, by safeguarded cubic steps.
+
+    A value that is not finite counts as a step too long. Once differences in value are rounding
+    noise, the search goes by slopes.
+
+    Parameters
+    ----------
+    decrease
+        The share of the decrease predicted by the starting slope that a step must achieve.
+    curvature
+        The share of the starting slope that may remain. A tiny value gives an exact search.
+    second_point
+        Refuse the first trial unless its slope is negligible, so that the step on a quadratic
+        is exact.
+    strong
+        Limit a rising slope as well as a falling one. `False` gives the weak conditions.
+
+    Examples
+    --------
+    >>> import xpoptim as xo
+    >>> exact = xo.searches.Wolfe(curvature=1e-8, second_point=True)
+    >>> method = xo.methods.BFGS(search=exact)
+    >>> int(xo.minimize(lambda x: ((x[0] - 3) ** 2, 2 * (x - 3)), [1.0], jac=True, method=method).nit)
+    1
+    """
+
+    def _start(self, xp: Backend, k: int) -> _Bracket:
+        return _Bracket(*(xp.zeros((k,)) for _ in range(4)))
+
+    def _interpolate(self, xp: Backend, points: Chord, level: Array) -> Array:
+        """The next trial, as a fraction of the chord. `level` is its first value, in its units."""
+        return cubic_minimiser(xp, points)
+
+    def _retry(self, xp: Backend, memory: _Bracket, trial: Trial) -> Verdict:
+        length, change, slope = trial.length, trial.change, trial.slope
+        first = trial.count == 0
+        later = xp.real_numbers(~first)
+        best = _Bracket(
+            memory.length * later,
+            memory.change * later,
+            xp.where(first, trial.slope0, memory.slope),
+            xp.where(first, math.inf, memory.far),
+        )
+        width = length - best.length
+        better = self._lowered(trial) & (change <= best.change + trial.noise) & xp.isfinite(slope)
+        points = chord(width, best.slope, change - best.change, slope, trial.noise)
+        level = (trial.value0 + best.change) / (-best.slope * width)
+        fraction = self._interpolate(xp, points, level)
+        fraction = xp.where(better, _onward(xp, fraction, later), _back(xp, fraction, points, later))
+        proposal = best.length + fraction * width
+
+        far = xp.where(points.slope > 0, best.length, best.far)
+        best = xp.choose(better, _Bracket(length, change, slope, far), best._replace(far=length))
+        share = (proposal - best.length) / (best.far - best.length)
+        proposal = xp.where((share >= 0) & (share < 0.95), proposal, 0.5 * (best.length + best.far))
+
+        # Out of trials, or of room between the ends: go back to the best point and settle for it.
+        spent = (trial.count >= MOST_TRIALS) | (xp.abs(proposal - best.length) <= xp.eps * proposal)
+        settled = (spent & better) | (width == 0)
+        accept = settled & (change < -trial.noise) & xp.isfinite(slope + change)
+        proposal = xp.where(spent, best.length, proposal)
+        return Verdict(best, accept, proposal * xp.real_numbers(~settled))
+
+
+def _onward(xp: Backend, fraction: Array, later: Array) -> Array:
+    """After a lower point: the cubic's minimum, or a longer step if it has none ahead."""
+    return xp.where(fraction > 0, xp.minimum(fraction, 100.0), 4 + 6 * later)
+
+
+def _back(xp: Backend, fraction: Array, points: Chord, later: Array) -> Array:
+    """After a step too long."""
+    # Against a steep wall a cubic retreats only threefold a trial. The curve -t + c t^p through
+    # the same data retreats as far as needed, and agrees with the cubic when p is 2 or 3.
+    power = (points.slope + 1) / (points.rise + 1)
+    steep = xp.maximum((points.slope + 1) ** (-1 / (power - 1)), 1e-3)
+    fraction = xp.where(power > 3, xp.minimum(steep, 0.5), xp.minimum(fraction, 0.7))
+    return xp.where(fraction > 0, xp.maximum(fraction, 1e-6), 0.3 - 0.2 * later)
