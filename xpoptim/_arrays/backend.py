@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -26,6 +27,8 @@ class Backend:
     rounds_per_poll = 2
     # The share of a tile that must have stopped before dropping it pays for the copy.
     drop_share = 0.25
+    # Whether small systems are solved by whole-batch arithmetic rather than by the library.
+    eliminates = False
 
     def __init__(self, namespace: Any, device: Any, dtype: Any) -> None:
         self.namespace = namespace
@@ -46,8 +49,18 @@ class Backend:
 
     # Planning
 
-    def prepare(self, n: int) -> None:
-        """Tune for problems of n variables."""
+    def tuned(self, n: int) -> "Backend":
+        """The back end to use for problems of n variables."""
+        return self
+
+    def fuse(
+        self, function: Callable[..., Any], key: Hashable, expected_rows: int
+    ) -> Callable[..., Any]:
+        """`function(xp, *records)` as a function of the records, compiled if that is faster.
+
+        Functions with equal keys must compute the same thing.
+        """
+        return partial(function, self)
 
     def on_device(self) -> contextlib.AbstractContextManager[Any]:
         """Make the device of the input the one that new arrays go to."""
@@ -108,6 +121,10 @@ class Backend:
 
     def integers(self, mask: Array) -> Array:
         return self.namespace.astype(mask, self.namespace.int32)
+
+    def diagonal(self, matrix: Array) -> Array:
+        n = matrix.shape[-1]
+        return self.reshape(matrix, (*matrix.shape[:-2], n * n))[..., :: n + 1]
 
     def own(self, array: Array) -> Array:
         """A copy that nothing else refers to, in the memory order that suits the engine."""
@@ -230,12 +247,11 @@ class Backend:
         otherwise: Record,
         *,
         only: bool = False,
-        reuse: bool = False,
     ) -> Record:
         """Rows of `function(*inputs)` where `mask` holds, and of `otherwise` elsewhere.
 
         On a device it is cheapest to compute every row and select. With `only`, the function
-        sees no unmarked row. With `reuse`, the arrays of `otherwise` may be overwritten.
+        sees no unmarked row.
         """
         if not only:
             return self.choose(mask, function(*inputs), otherwise)
@@ -246,7 +262,7 @@ class Backend:
             return function(*inputs)
 
         def scatter(target: Array, rows: Array) -> Array:
-            return self.put_rows(target if reuse else self.own(target), positions, rows)
+            return self.put_rows(self.own(target), positions, rows)
 
         return map_arrays(scatter, otherwise, function(*self.take_rows(inputs, positions)))
 

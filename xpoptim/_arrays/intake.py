@@ -96,7 +96,7 @@ def to_backend(xp: Backend, name: str, value: Any, *, real: bool = True) -> Arra
         value = _host_array(name, value)
         complex_valued = value.dtype.kind == "c"
         working = real or (follows and value.dtype.kind == "f")
-    elif type(xp) is NumPyBackend or compat.array_namespace(value) is not xp.namespace:
+    elif isinstance(xp, NumPyBackend) or compat.array_namespace(value) is not xp.namespace:
         raise TypeError(
             f"{name} is a {_library(value)} array, but the problem's arrays come from "
             f"{_library(xp.zeros((0,)))}; all must come from one array library"

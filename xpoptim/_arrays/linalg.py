@@ -33,6 +33,24 @@ def solve(xp: Backend, matrix: Array, right: Array) -> tuple[Array, Array]:
     return xp.where(sound[..., None, None], solution, 0.0), sound
 
 
+def solve_definite(xp: Backend, matrix: Array, right: Array) -> tuple[Array, Array]:
+    """As `solve`, for symmetric positive definite matrices and right sides (k, n)."""
+    if not xp.eliminates:
+        solution, sound = solve(xp, matrix, right[..., None])
+        return solution[..., 0], sound
+    eliminated = []
+    for _ in range(right.shape[-1] - 1):
+        column = matrix[:, 1:, 0] / matrix[:, :1, 0]
+        eliminated.append((column, right[:, :1] / matrix[:, :1, 0]))
+        right = right[:, 1:] - column * right[:, :1]
+        matrix = matrix[:, 1:, 1:] - xp.outer(matrix[:, 1:, 0], column)
+    solution = right / matrix[:, :, 0]
+    for column, partial in reversed(eliminated):
+        solution = xp.concat([partial - xp.dot(column, solution)[:, None], solution], axis=-1)
+    sound = xp.isfinite(xp.largest(solution))
+    return xp.where(sound[:, None], solution, 0.0), sound
+
+
 def eigh(xp: Backend, matrix: Array) -> tuple[Array, Array, Array]:
     """Ascending eigenvalues, eigenvectors as columns, and a mask of the members they fit.
 
@@ -48,10 +66,6 @@ def eigh(xp: Backend, matrix: Array) -> tuple[Array, Array, Array]:
 
 def from_eigen(values: Array, vectors: Array) -> Array:
     return (vectors * values[..., None, :]) @ vectors.mT
-
-
-def diagonal(xp: Backend, matrix: Array) -> Array:
-    return xp.linalg.diagonal(matrix)
 
 
 def triangularise(xp: Backend, columns: list[Array], count: int) -> Array:
@@ -95,10 +109,12 @@ def solve_triangular(xp: Backend, matrix: Array, right: Array, *, lower: bool) -
 
 def givens(xp: Backend, keep: Array, remove: Array) -> tuple[Array, Array]:
     """(cos, sin), as columns, of the rotation that takes (keep, remove) to (length, 0)."""
-    length = xp.hypot(keep, remove)
-    idle = xp.real_numbers(length == 0)
-    length = length + idle
-    return ((keep + idle) / length)[:, None], (remove / length)[:, None]
+    size = xp.abs(keep) + xp.abs(remove)  # so that the squares neither overflow nor vanish
+    idle = xp.real_numbers(size == 0)
+    size = size + idle
+    keep, remove = keep / size + idle, remove / size
+    length = xp.sqrt(keep * keep + remove * remove)
+    return (keep / length)[:, None], (remove / length)[:, None]
 
 
 def rotate(rotation: tuple[Array, Array], first: Array, second: Array) -> tuple[Array, Array]:

@@ -104,6 +104,7 @@ class _Loop:
         state = xp.join_rows(self._active)
         self._active = [state]
         rows = Rows(self._batch, state.index)
+        stepper = rounds.Rounds(run, rows, state.context)
         # A function that is called row by row gains nothing from carrying parked rows.
         one_by_one = self._batch.row_by_row
         share, repeats = (0.0, 1) if one_by_one else (xp.drop_share, xp.rounds_per_poll)
@@ -114,7 +115,7 @@ class _Loop:
                 break
             for _ in range(repeats):
                 was_running = state.running
-                state, taken = rounds.take_round(run, rows, state)
+                state, taken = stepper.take(state)
                 self._active = [state]
                 if self._recorder is not None:
                     self._recorder(rows, state)

@@ -55,7 +55,8 @@ def review(run: Run, rows: Rows, state: State) -> State:
         state, status = _next_stage(run, rows, state, status, ended, budget)
 
     status = marked(rows, status, (status == _OPEN) & (state.nit >= run.maxiter), Status.MAXITER)
-    allowed = stopping.within_limits(run, rows, state.context, state.nit, budget.nfev)
+    affordable = stopping.last_affordable(run, rows, state.context)
+    allowed = stopping.within_limits(run, state.nit, budget.nfev, affordable)
     status = marked(rows, status, (status == _OPEN) & ~allowed, Status.MAXFEV)
     state = state._replace(nfev=budget.nfev, ledger=state.ledger._replace(status=status))
     return xp.on_rows(
@@ -147,7 +148,7 @@ def _resume(
     state = state._replace(
         memory=memory, heading=heading, trials=zero, idle=zero, running=everyone, flagged=~everyone
     )
-    return rounds.park(run, rows, state, ~everyone)
+    return rounds.park(run, rows, state, ~everyone, stopping.last_affordable(run, rows, state.context))
 
 
 def _follow(rows: Rows, point: Point, heading: Heading, evidence: Evidence) -> Heading:

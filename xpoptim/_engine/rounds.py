@@ -5,9 +5,13 @@ their trial, update their method and turn. Nothing here branches on the values i
 """
 
 import math
+from collections.abc import Hashable
+from dataclasses import fields, is_dataclass
+from functools import partial
+from numbers import Real
 from typing import Any
 
-from .._arrays import Array
+from .._arrays import Array, Backend
 from .._objective.batch import Rows
 from .._objective.objective import Point
 from ..methods._base import Heading, Step
@@ -15,6 +19,8 @@ from ..searches._base import Trial
 from . import stopping
 from .state import Ledger, Run, State
 from .status import Status
+
+_ROUNDS_PER_PROBLEM = 30  # a guess, which only decides when compiling a round will pay
 
 
 def admit(run: Run, rows: Rows) -> State:
@@ -50,6 +56,7 @@ def admit(run: Run, rows: Rows) -> State:
         memory=memory,
         bracket=run.search._start(xp, k),
         heading=aimed(rows, point, heading),
+        target=x,
         trials=nit,
         nit=nit,
         nfev=nfev,
@@ -59,20 +66,66 @@ def admit(run: Run, rows: Rows) -> State:
         flagged=~everyone,
         ledger=Ledger(status, ~everyone, infinite, infinite),
     )
-    if run.gtol is None:
-        return park(run, rows, state, ~everyone)
-    return park(run, rows, state, stopping.meets_gtol(run, rows, point, heading))
+    finished = ~everyone if run.gtol is None else stopping.meets_gtol(run, rows, point, heading)
+    return park(run, rows, state, finished, stopping.last_affordable(run, rows, context))
 
 
-def take_round(run: Run, rows: Rows, state: State) -> tuple[State, Array]:
-    """The next state, and the mask of the problems that took a step."""
+class Rounds:
+    """Takes rounds for fixed rows."""
+
+    def __init__(self, run: Run, rows: Rows, context: Any) -> None:
+        self._run, self._rows = run, rows
+        affordable = stopping.last_affordable(run, rows, context)
+        self._fixed = rows.frame(with_sizes=run.gtol is None), affordable
+        batch = rows.batch
+
+        def conclude(xp: Backend, state: State, trial: Point, fixed: Any) -> tuple[State, Array]:
+            return _conclude(run, rows.reframed(xp, fixed[0]), state, trial, fixed[1])
+
+        self._conclude: Any = partial(conclude, rows.xp)
+        # Whatever calls the user's code or reads their data between trials cannot be compiled.
+        if run.method._is_arithmetic() and batch.subspace is None:
+            limits = (run.gtol, run.xtol, run.maxiter, stopping.patience(run))
+            key = (_settings(run.method), _settings(run.search), limits)
+            self._conclude = rows.xp.fuse(conclude, key, _ROUNDS_PER_PROBLEM * batch.size)
+
+    def take(self, state: State) -> tuple[State, Array]:
+        """The next state, and the mask of the problems that took a step."""
+        run, rows, xp, old = self._run, self._rows, self._rows.xp, state.point
+        ceiling = old.value + _noise(xp, state) if run.search._needs_no_slope else None
+        running, context = state.running, state.context
+        trial, cost = run.objective.evaluate(rows, state.target, context, running, ceiling)
+        lean = state._replace(
+            index=None,
+            point=old._replace(bulk=None),
+            context=context if run.method._needs_hessian else None,
+            nfev=state.nfev + xp.integers(running) * cost,
+            ledger=None,  # type: ignore[arg-type]
+        )
+        new, taken = self._conclude(lean, trial._replace(bulk=None), self._fixed)
+        point = new.point
+        if old.bulk is not None:
+            point = point._replace(bulk=xp.choose(taken, trial.bulk, old.bulk))
+        return new._replace(index=state.index, point=point, context=context, ledger=state.ledger), taken
+
+
+def _settings(settings: Any) -> Hashable:
+    """What a method's or a search's arithmetic depends on. Arrays reach it through its memory."""
+    if is_dataclass(settings):
+        return type(settings), *(_settings(getattr(settings, f.name)) for f in fields(settings))
+    return settings if isinstance(settings, str | Real | None) else "data"
+
+
+def _noise(xp: Backend, state: State) -> Array:
+    return 8 * xp.eps * xp.abs(state.point.value) + state.noise
+
+
+def _conclude(
+    run: Run, rows: Rows, state: State, trial: Point, affordable: Array | None
+) -> tuple[State, Array]:
+    """All of a round after its evaluation: judge the trial, commit, turn, and test."""
     xp, method, old, heading = rows.xp, run.method, state.point, state.heading
-    x = rows.inside(old.x + heading.length[:, None] * heading.direction)
-    noise = 8 * xp.eps * xp.abs(old.value) + state.noise
-    ceiling = old.value + noise if run.search._needs_no_slope else None
-    trial, cost = run.objective.evaluate(rows, x, state.context, state.running, ceiling)
-    nfev = state.nfev + xp.integers(state.running) * cost
-
+    x, noise, nfev = trial.x, _noise(xp, state), state.nfev
     along, expected, bent = heading.direction, heading.length * heading.slope, None
     if rows.box is not None:  # the line follows the bounds that it meets
         stopped = rows.blocked(x, along) & (along != 0)
@@ -120,6 +173,7 @@ def take_round(run: Run, rows: Rows, state: State) -> tuple[State, Array]:
         memory,
         bracket,
         next_heading,
+        x,
         (state.trials + 1) * (1 - steps),
         state.nit + steps,
         nfev,
@@ -130,7 +184,8 @@ def take_round(run: Run, rows: Rows, state: State) -> tuple[State, Array]:
         state.ledger,
     )
     finished = stopping.seems_finished(run, rows, new, next_heading, taken)
-    return park(run, rows, state, finished | (idle >= stopping.patience(run))), taken
+    finished = finished | (idle >= stopping.patience(run))
+    return park(run, rows, state, finished, affordable), taken
 
 
 def aimed(rows: Rows, point: Point, heading: Heading) -> Heading:
@@ -142,23 +197,18 @@ def aimed(rows: Rows, point: Point, heading: Heading) -> Heading:
     return Heading(direction, heading.length, heading.demands, slope, heading.saddle)
 
 
-def park(run: Run, rows: Rows, state: State, finished: Array) -> State:
+def park(run: Run, rows: Rows, state: State, finished: Array, affordable: Array | None) -> State:
     """Stop the problems that seem finished, have no way downhill, or have reached a limit."""
     xp, heading = rows.xp, state.heading
     expected = heading.length * heading.slope
-    finite = xp.isfinite(expected)
-    going = finite & (expected < 0) & (heading.length > 0) & ~finished
+    going = (expected < 0) & (expected > -math.inf) & (heading.length > 0) & ~finished
     running = state.running & going
     flagged = state.flagged | (state.running & ~going)
-    running = running & stopping.within_limits(run, rows, state.context, state.nit, state.nfev)
-    if xp.surely_none(~running):
-        return state
-    # A parked problem is passed again at its own point, so its step must be exactly zero.
-    direction, length = heading.direction, heading.length
-    if not xp.surely_none(~finite):
-        direction, length = xp.where(finite[:, None], direction, 0.0), xp.where(finite, length, 0.0)
-    heading = heading._replace(direction=direction, length=length * xp.real_numbers(running))
-    return state._replace(heading=heading, running=running, flagged=flagged)
+    running = running & stopping.within_limits(run, state.nit, state.nfev, affordable)
+    # A parked problem is passed again at its own point.
+    x = state.point.x
+    target = xp.choose(running, rows.inside(x + heading.length[:, None] * heading.direction), x)
+    return state._replace(target=target, running=running, flagged=flagged)
 
 
 def with_hessian(

@@ -42,7 +42,8 @@ class State(NamedTuple):
     context: Any  # the objective's
     memory: Any  # the method's
     bracket: Any  # the search's
-    heading: Heading  # its length is that of the next trial, and zero once the problem is parked
+    heading: Heading  # its length is that of the next trial
+    target: Array  # where that trial is
     trials: Array  # so far on this line
     nit: Array
     nfev: Array

@@ -33,11 +33,16 @@ def round_cost(run: Run, rows: Rows, context: object) -> Array:
     return cost + run.objective.hessian_cost(rows, context) if run.method._needs_hessian else cost
 
 
-def within_limits(run: Run, rows: Rows, context: object, nit: Array, nfev: Array) -> Array:
-    allowed = nit < run.maxiter
+def last_affordable(run: Run, rows: Rows, context: object) -> Array | None:
+    """The highest `nfev` from which a problem may still take a round."""
     if run.maxfev is None:
-        return allowed
-    return allowed & (nfev + round_cost(run, rows, context) <= run.maxfev)
+        return None
+    return rows.xp.counters(rows.k, run.maxfev) - round_cost(run, rows, context)
+
+
+def within_limits(run: Run, nit: Array, nfev: Array, affordable: Array | None) -> Array:
+    allowed = nit < run.maxiter
+    return allowed if affordable is None else allowed & (nfev <= affordable)
 
 
 def has_run_away(rows: Rows, point: Point) -> Array:

@@ -182,6 +182,18 @@ class Rows(Divisible):
         only = self.batch.row_by_row
         return self.xp.on_rows(mask, function, (self, *inputs), otherwise, only=only)
 
+    def frame(self, with_sizes: bool) -> tuple[Any, ...]:
+        """The arrays of these rows that a round's arithmetic reads, as a record."""
+        return self.box, self._least_size if with_sizes else None
+
+    def reframed(self, xp: Backend, frame: tuple[Any, ...]) -> Self:
+        """These rows for another back end, which sees nothing of them but `frame`."""
+        if xp is self.xp:
+            return self
+        rows = type(self)(self.batch, xp.counters(1))
+        rows.xp, (rows.box, rows._least_size) = xp, frame
+        return rows
+
     @cached_property
     def pieces(self) -> list[tuple[slice, Self]]:
         """Equal parts that are each small enough for one call of the user's function."""

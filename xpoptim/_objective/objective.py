@@ -20,6 +20,7 @@ class Point(NamedTuple):
     gradient: Array
     extra: Any = None  # a record that only the objective and its own methods read
     hessian: Array | None = None
+    bulk: Any = None  # a record too wide for a round's arithmetic, which only carries it along
 
 
 class Evidence(NamedTuple):

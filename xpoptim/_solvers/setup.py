@@ -88,7 +88,7 @@ def make_batch(
     n = math.prod(variables)
     if n == 0:
         raise ValueError(f"{name} has shape {tuple(start.shape)}, but needs at least one variable")
-    xp.prepare(n)
+    xp = xp.tuned(n)
     start = like_variables(xp, name, start, variables)
     data = {
         key: to_backend(xp, key, value, real=False)

@@ -86,6 +86,10 @@ class Method:
     def _line_search(self) -> Search:
         return self.search or self._default_search
 
+    def _is_arithmetic(self) -> bool:
+        """Whether `_advance` reads only its memory, the step and the bounds."""
+        return not self._needs_hessian
+
     def _floats(self, n: int) -> int:
         """The size of one problem's memory."""
         return 2 * n

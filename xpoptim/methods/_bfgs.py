@@ -97,8 +97,8 @@ class BFGS(DenseMethod):
         if measured is not None:
             mask, matrix = measured
             # Variables on a bound were not probed, and keep their old diagonal.
-            missing = linalg.diagonal(xp, matrix) == 0
-            kept = xp.where(missing, xp.abs(linalg.diagonal(xp, memory.matrix)), 0.0)
+            missing = xp.diagonal(matrix) == 0
+            kept = xp.where(missing, xp.abs(xp.diagonal(memory.matrix)), 0.0)
             matrix = symmetric_part(xp, matrix + xp.diagonal_matrix(kept))
             mask = mask & xp.all(xp.isfinite(matrix), axis=(-2, -1))
             memory = xp.choose(mask, _Memory(matrix, xp.full((rows.k,), 1.0)), memory)
@@ -123,10 +123,10 @@ def _bounded_direction(rows: Rows, matrix: Array, point: Point) -> Array:
 
     def pinned(matrix: Array, free_step: Array, held: Array, target: Array) -> Array:
         """The model's minimum with the held variables moved by `target`: d = -H (g - mu)."""
-        scale = xp.where(held, 1 / xp.sqrt(linalg.diagonal(xp, matrix)), 0.0)
+        scale = xp.where(held, 1 / xp.sqrt(xp.diagonal(matrix)), 0.0)
         block = matrix * xp.outer(scale, scale) + xp.diagonal_matrix(xp.real_numbers(~held))
-        force, solved = linalg.solve(xp, block, (scale * (target - free_step))[..., None])
-        direction = free_step + xp.matvec(matrix, scale * force[..., 0])
+        force, solved = linalg.solve_definite(xp, block, scale * (target - free_step))
+        direction = free_step + xp.matvec(matrix, scale * force)
         return xp.where(held, target, xp.where(solved[:, None], direction, free_step))
 
     still = xp.zeros(x.shape)

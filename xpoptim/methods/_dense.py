@@ -72,7 +72,7 @@ def _range_projector(xp: Backend, matrix: Array) -> Array | None:
     n = matrix.shape[-1]
     if math.prod(matrix.shape) == 0:
         return None
-    scale = xp.sqrt(xp.abs(linalg.diagonal(xp, matrix)))
+    scale = xp.sqrt(xp.abs(xp.diagonal(matrix)))
     scale = xp.where(scale > 0, scale, 1.0)
     values, vectors, _ = linalg.eigh(xp, 0.5 * (matrix + matrix.mT) / xp.outer(scale, scale))
     null = xp.abs(values) <= 4 * n * xp.eps

@@ -40,9 +40,7 @@ class WolfeConditions(Search):
         rejected = running & ~accept
         fallback = Verdict(memory, accept, xp.zeros(trial.length.shape))
         inputs = (memory, trial._replace(bent=None, vetoed=None))
-        return xp.on_rows(
-            rejected, lambda *inputs: self._retry(xp, *inputs), inputs, fallback, reuse=True
-        )
+        return xp.on_rows(rejected, lambda *inputs: self._retry(xp, *inputs), inputs, fallback)
 
     def _lowered(self, trial: Trial) -> Array:
         # With the allowance for noise, the test on the slope decides alone near a minimum.
@@ -144,9 +142,9 @@ def _onward(xp: Backend, fraction: Array, later: Array) -> Array:
 
 def _back(xp: Backend, fraction: Array, points: Chord, later: Array) -> Array:
     """After a step too long."""
-    # Against a steep wall a cubic retreats only threefold a trial. The curve -t + c t^p through
-    # the same data retreats as far as needed, and agrees with the cubic when p is 2 or 3.
-    power = (points.slope + 1) / (points.rise + 1)
-    steep = xp.maximum((points.slope + 1) ** (-1 / (power - 1)), 1e-3)
-    fraction = xp.where(power > 3, xp.minimum(steep, 0.5), xp.minimum(fraction, 0.7))
+    # Against a wall steeper than itself a cubic retreats only threefold a trial. The minimum of
+    # -t + c t^5 with the same slopes retreats as far as needed.
+    steep = points.slope + 1 > 3 * (points.rise + 1)
+    quintic = xp.maximum(1 / xp.sqrt(xp.sqrt(points.slope + 1)), 0.01)
+    fraction = xp.minimum(xp.where(steep, xp.minimum(fraction, quintic), fraction), 0.7)
     return xp.where(fraction > 0, xp.maximum(fraction, 1e-6), 0.3 - 0.2 * later)

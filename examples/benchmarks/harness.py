@@ -1,0 +1,45 @@
+"""Timing and tables for the benchmarks."""
+
+import argparse
+import time
+
+
+def parser(description):
+    """Every benchmark takes --quick, which only shows that it runs."""
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument("--quick", action="store_true", help="tiny sizes, meaningless figures")
+    return arguments
+
+
+def race(runners, repeats):
+    """Run the named functions in turns. Return each one's best time, and its last output."""
+    best, outputs = dict.fromkeys(runners, float("inf")), {}
+    for _ in range(repeats):
+        for name, run in runners.items():
+            start = time.perf_counter()
+            outputs[name] = run()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best, outputs
+
+
+class Timed:
+    """A function that adds up the time spent in it."""
+
+    def __init__(self, function):
+        self.function, self.seconds = function, 0.0
+
+    def __call__(self, *arguments):
+        start = time.perf_counter()
+        output = self.function(*arguments)
+        self.seconds += time.perf_counter() - start
+        return output
+
+
+def header(*columns):
+    print()
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells):
+    print("| " + " | ".join(str(cell) for cell in cells) + " |", flush=True)
