@@ -90,6 +90,10 @@ class Backend:
             value = value.copy()
         return self.namespace.asarray(value, dtype=dtype, device=self.device)
 
+    def is_native(self, value: Any) -> bool:
+        """Whether `value` surely needs no conversion."""
+        return False
+
     def full(self, shape: tuple[int, ...], value: float, dtype: Any = None) -> Array:
         dtype = self.dtype if dtype is None else dtype
         return self.namespace.full(shape, value, dtype=dtype, device=self.device)
@@ -159,8 +163,15 @@ class Backend:
     def outer(self, a: Array, b: Array) -> Array:
         return a[..., :, None] * b[..., None, :]
 
+    def packed(self, matrix: Array) -> Array:
+        """Symmetric matrices in the form that `add_squares` works on."""
+        return matrix
+
+    def unpacked(self, packed: Array) -> Array:
+        return packed
+
     def add_squares(self, matrix: Array, scale: Array, plus: Array, minus: Array) -> Array:
-        """scale * matrix + plus plus' - minus minus', which may overwrite `matrix`."""
+        """scale * matrix + plus plus' - minus minus', packed. It may overwrite `matrix`."""
         return scale[:, None, None] * matrix + (self.outer(plus, plus) - self.outer(minus, minus))
 
     def clamp(self, array: Array, lower: Array, upper: Array) -> Array:

@@ -3,7 +3,21 @@
 NumPy and the tracer share these, so a problem rounds alike alone, in a batch, and compiled.
 """
 
+import math
+from functools import cache
+
+import numpy as np
+
 from .backend import Array, Backend
+
+
+@cache
+def _triangle(n: int) -> tuple[Array, Array, Array]:
+    """The rows and columns of a lower triangle, and each matrix entry's place among them."""
+    rows, columns = np.tril_indices(n)
+    place = np.empty((n, n), int)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    return rows, columns, place
 
 
 class NarrowBackend(Backend):
@@ -11,6 +25,18 @@ class NarrowBackend(Backend):
 
     def sum_of_products(self, a: Array, b: Array) -> Array:
         raise NotImplementedError
+
+    def packed(self, matrix: Array) -> Array:
+        rows, columns, _ = _triangle(matrix.shape[-1])
+        return matrix.T[columns, rows].T
+
+    def unpacked(self, packed: Array) -> Array:
+        return packed.T[_triangle(math.isqrt(2 * packed.shape[-1]))[2]].T
+
+    def add_squares(self, matrix: Array, scale: Array, plus: Array, minus: Array) -> Array:
+        rows, columns, _ = _triangle(plus.shape[-1])
+        change = plus.T[rows] * plus.T[columns] - minus.T[rows] * minus.T[columns]
+        return scale[:, None] * matrix + change.T
 
     def dot(self, a: Array, b: Array) -> Array:
         return self.sum_of_products(a, b)

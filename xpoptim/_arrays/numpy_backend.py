@@ -13,8 +13,8 @@ from .records import map_arrays
 # These are empirical; examples/benchmarks/batch.py is sensitive to each.
 _MOST_NARROW_VARIABLES = 16
 _LONGEST_NARROW_AXIS = 32
-_TILE_BYTES = 3 * 2**20
-_CALL_BYTES = 2**20
+_TILE_BYTES = 6 * 2**20
+_CALL_BYTES = 2**21
 
 
 def _first(chosen: Any, other: Any) -> Any:
@@ -43,13 +43,16 @@ class NumPyBackend(Backend):
 
     def plan(self, state_bytes: int, call_bytes: int) -> tuple[int, int]:
         # Up to a point, a tile that overflows the cache is better than a round's fixed cost.
-        tile = max(_TILE_BYTES // state_bytes, min(512, 8 * _TILE_BYTES // state_bytes))
+        tile = max(_TILE_BYTES // state_bytes, min(512, 4 * _TILE_BYTES // state_bytes))
         # The tile's data are gathered into one copy, which must stay modest too.
-        tile = min(tile, 8 * _TILE_BYTES // call_bytes)
+        tile = min(tile, 4 * _TILE_BYTES // call_bytes)
         return max(1, tile), max(1, _CALL_BYTES // call_bytes)
 
     def convert(self, value: Any, dtype: Any = None) -> Array:
         return np.asarray(value, dtype=dtype)
+
+    def is_native(self, value: Any) -> bool:
+        return type(value) is np.ndarray and value.dtype == self.dtype
 
     def full(self, shape: tuple[int, ...], value: float, dtype: Any = None) -> Array:
         array = np.empty(shape, dtype or self.dtype, self._order)
@@ -93,7 +96,7 @@ class NumPyBackend(Backend):
     def add_squares(self, matrix: Array, scale: Array, plus: Array, minus: Array) -> Array:
         left, right = np.stack([plus, minus], axis=1).mT, np.stack([plus, -minus], axis=1)
         # A few matrices at a time, so that all three passes find them in cache.
-        count = max(1, _CALL_BYTES // 4 // matrix[0].nbytes)
+        count = max(1, _CALL_BYTES // 8 // matrix[0].nbytes)
         for first in range(0, len(matrix), count):
             cut = slice(first, first + count)
             part = matrix[cut]
@@ -189,7 +192,7 @@ class NarrowNumPyBackend(NarrowBackend, NumPyBackend):
         return np.array([array.T for array in arrays]).T
 
     def _join(self, *arrays: Array) -> Array:
-        if arrays[0].shape[-1] > _LONGEST_NARROW_AXIS:
+        if not any(array.flags.f_contiguous and len(array) > 1 for array in arrays):
             return np.concatenate(arrays)
         shape = (sum(len(array) for array in arrays), *arrays[0].shape[1:])
         return np.concatenate(arrays, out=np.empty(shape, arrays[0].dtype, "F"))
@@ -202,6 +205,3 @@ class NarrowNumPyBackend(NarrowBackend, NumPyBackend):
         if terms.size == terms.shape[-1]:
             return np.add.accumulate(terms, axis=-1)[..., -1]
         return np.add.reduce(terms, axis=-1)
-
-    def add_squares(self, matrix: Array, scale: Array, plus: Array, minus: Array) -> Array:
-        return Backend.add_squares(self, matrix, scale, plus, minus)

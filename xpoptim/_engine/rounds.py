@@ -127,10 +127,14 @@ def _conclude(
     xp, method, old, heading = rows.xp, run.method, state.point, state.heading
     x, noise, nfev = trial.x, _noise(xp, state), state.nfev
     along, expected, bent = heading.direction, heading.length * heading.slope, None
+    slope = xp.dot(trial.gradient, along)
     if rows.box is not None:  # the line follows the bounds that it meets
         stopped = rows.blocked(x, along) & (along != 0)
         along, bent = xp.where(stopped, 0.0, along), xp.any(stopped, axis=-1)
         expected = xp.where(bent, xp.minimum(xp.dot(old.gradient, x - old.x), 0.0), expected)
+        # The slope on arrival shows an overshoot, which the slope onward would hide.
+        arriving = xp.dot(trial.gradient, x - old.x) / heading.length
+        slope = xp.where(bent & (arriving > 0), arriving, xp.dot(trial.gradient, along))
     change = trial.value - old.value
     line = Trial(
         heading.length,
@@ -138,7 +142,7 @@ def _conclude(
         old.value,
         heading.slope,
         change,
-        xp.dot(trial.gradient, along),
+        slope,
         expected,
         noise,
         heading.demands,

@@ -99,6 +99,8 @@ class Function:
 
     def _checked(self, value: Any, output: Output, lead: tuple[int, ...], real: bool) -> Array:
         xp = self._batch.xp
+        if lead and real and xp.is_native(value) and value.shape == (*lead, *output.shape):
+            return xp.own(value)  # the usual case
         what = f"the {output.name} returned by {self.name}"
         if isinstance(value, tuple) and not output.shape and len(value) == 2:
             raise TypeError(

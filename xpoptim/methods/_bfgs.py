@@ -7,12 +7,12 @@ from .._arrays import Array, Backend, linalg
 from .._objective.batch import Rows
 from .._objective.objective import Point
 from ._base import Heading, Step
-from ._dense import DenseMethod, symmetric_part
+from ._dense import DenseMethod, packed_symmetric
 from ._first_step import first_metric
 
 
 class _Memory(NamedTuple):
-    matrix: Array  # H
+    packed: Array  # H
     scaled: Array  # 1 once H has been scaled to the function, and 0 before
 
 
@@ -64,27 +64,31 @@ class BFGS(DenseMethod):
     _masks_itself: ClassVar[bool] = True
     _takes_matrix: ClassVar[bool] = True
 
+    def _inverse_hessian(self, rows: Rows, memory: _Memory) -> Array:
+        return rows.xp.unpacked(memory.packed)
+
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
         xp, given = rows.xp, self._given_matrix(rows)
         if given is None:
-            memory = _Memory(xp.diagonal_matrix(first_metric(rows, point)), xp.zeros((rows.k,)))
+            matrix = xp.diagonal_matrix(first_metric(rows, point))
+            memory = _Memory(xp.packed(matrix), xp.zeros((rows.k,)))
         else:
-            memory = _Memory(symmetric_part(xp, given), xp.full((rows.k,), 1.0))
-        return memory, _heading(rows, memory.matrix, point)
+            memory = _Memory(packed_symmetric(xp, given), xp.full((rows.k,), 1.0))
+        return memory, _heading(rows, memory.packed, point)
 
     def _advance(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
         xp, s, y = rows.xp, step.s, step.y
         if rows.box is not None:
             # A variable that rests on a bound may have any gradient, and says nothing of the rest.
             y = xp.where((s == 0) & rows.blocked(step.new.x, -step.new.gradient), 0.0, y)
-        hy = xp.matvec(memory.matrix, y)
+        hy = xp.matvec(xp.unpacked(memory.packed), y)
         a, b = xp.dot(y, hy), xp.dot(s, y)
         gamma = b / a
         use = step.is_convex(rows, b) & (gamma > 0) & (gamma < xp.huge)
         gamma = xp.minimum(xp.maximum(gamma, memory.scaled), 2 / memory.scaled)
         ones = xp.full((rows.k,), 1.0)
         gamma, scaled = xp.choose(use, (gamma, ones), (ones, memory.scaled))
-        matrix = xp.add_squares(memory.matrix, gamma, *bfgs_terms(xp, s, hy, a, b, gamma, use))
+        matrix = xp.add_squares(memory.packed, gamma, *bfgs_terms(xp, s, hy, a, b, gamma, use))
         return _Memory(matrix, scaled), _heading(rows, matrix, step.new)
 
     def _resume(
@@ -92,21 +96,21 @@ class BFGS(DenseMethod):
     ) -> tuple[_Memory, Heading]:
         xp = rows.xp
         fresh = self._start(rows, point)[0]
-        sound = xp.dot(point.gradient, xp.matvec(memory.matrix, point.gradient)) > 0
+        sound = xp.dot(point.gradient, xp.matvec(xp.unpacked(memory.packed), point.gradient)) > 0
         memory = xp.choose(sound & (memory.scaled > 0), memory, fresh)
         if measured is not None:
             mask, matrix = measured
             # Variables on a bound were not probed, and keep their old diagonal.
             missing = xp.diagonal(matrix) == 0
-            kept = xp.where(missing, xp.abs(xp.diagonal(memory.matrix)), 0.0)
-            matrix = symmetric_part(xp, matrix + xp.diagonal_matrix(kept))
+            kept = xp.where(missing, xp.abs(xp.diagonal(xp.unpacked(memory.packed))), 0.0)
+            matrix = packed_symmetric(xp, matrix + xp.diagonal_matrix(kept))
             mask = mask & xp.all(xp.isfinite(matrix), axis=(-2, -1))
             memory = xp.choose(mask, _Memory(matrix, xp.full((rows.k,), 1.0)), memory)
-        return memory, _heading(rows, memory.matrix, point)
+        return memory, _heading(rows, memory.packed, point)
 
 
-def _heading(rows: Rows, matrix: Array, point: Point) -> Heading:
-    xp = rows.xp
+def _heading(rows: Rows, packed: Array, point: Point) -> Heading:
+    xp, matrix = rows.xp, rows.xp.unpacked(packed)
     if rows.box is None:
         direction = -xp.matvec(matrix, point.gradient)
     else:

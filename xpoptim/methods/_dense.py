@@ -82,5 +82,5 @@ def _range_projector(xp: Backend, matrix: Array) -> Array | None:
     return xp.eye(n) - removed * xp.outer(scale, 1 / scale)
 
 
-def symmetric_part(xp: Backend, matrix: Array) -> Array:
-    return xp.own(0.5 * (matrix + matrix.mT))
+def packed_symmetric(xp: Backend, matrix: Array) -> Array:
+    return xp.packed(xp.own(0.5 * (matrix + matrix.mT)))

@@ -57,7 +57,11 @@ class _Writer:
     def _address(self, kind: str, number: int, column: int) -> str:
         offset = self._emit(f"add i64 %i, {self._emit(f'mul i64 %k, {column}')}")
         element = "i8" if kind == "b" else self._scalars[kind]
-        return self._emit(f"getelementptr {element}, ptr %data{number}, i64 {offset}")
+        address = self._emit(f"getelementptr {element}, ptr %data{number}, i64 {offset}")
+        if self._width > 1:  # there are far more columns than the processor's prefetcher tracks
+            ahead = self._emit(f"getelementptr i8, ptr {address}, i64 128")
+            self.lines.append(f"call void @llvm.prefetch.p0(ptr {ahead}, i32 0, i32 2, i32 1)")
+        return address
 
     def _constant(self, node: Node) -> str:
         value = int(node.value) if node.kind != "f" else node.value
@@ -126,6 +130,7 @@ def _source(
     return "\n".join(
         [
             *(f"declare {body.intrinsic(name)}({body.vector('f')})" for name in ("fabs", "sqrt")),
+            "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)",
             f"define void @kernel(i64 %k, {', '.join(f'ptr %array{j}' for j in arrays)}) {{",
             "entry:",
             *pointers,
