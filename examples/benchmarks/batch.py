@@ -35,7 +35,9 @@ def compare(name, arguments):
         import peers
 
         solver, tol, chunk = peers.BEST[name]
-        runners[f"{solver}, chunks of {chunk}"] = peers.build(factory, (x0, *data), solver, tol, chunk)
+        runners[f"{solver}, chunks of {chunk}"] = peers.build(
+            factory, (x0, *data), solver, tol, chunk
+        )
         if arguments.all_peers:
             for solver, setting in (("optimistix", tol or 1e-8), ("optax", None)):
                 runners[f"{solver}, jit(vmap)"] = peers.build(factory, (x0, *data), solver, setting)
@@ -48,7 +50,14 @@ def compare(name, arguments):
     for who, cost in each.items():
         solved = solved_share(fg, answers[who], data)
         share = f"{in_objective:.0%}" if who == "xpoptim" else ""
-        row(name, who, f"{cost * 1e6:,.1f}", f"{cost / each['xpoptim']:,.2f}", f"{solved:.2%}", share)
+        row(
+            name,
+            who,
+            f"{cost * 1e6:,.1f}",
+            f"{cost / each['xpoptim']:,.2f}",
+            f"{solved:.2%}",
+            share,
+        )
 
 
 if __name__ == "__main__":
@@ -56,7 +65,9 @@ if __name__ == "__main__":
     options.add_argument("workloads", nargs="*", default=list(workloads.SIZES))
     options.add_argument("--seed", type=int, default=0)
     options.add_argument("--repeats", type=int, default=5)
-    options.add_argument("--all-peers", action="store_true", help="also plain jit(vmap), which is slow")
+    options.add_argument(
+        "--all-peers", action="store_true", help="also plain jit(vmap), which is slow"
+    )
     arguments = options.parse_args()
     header("Workload", "Solver", "us per problem", "Time / ours", "Solved", "In the objective")
     for name in arguments.workloads:

@@ -65,7 +65,9 @@ def calls_to_target(name, method=None):
 
 
 def names_of(kind, quick=False):
-    return [name for name, entry in TARGETS.items() if entry["kind"] == kind][: 2 if quick else None]
+    return [name for name, entry in TARGETS.items() if entry["kind"] == kind][
+        : 2 if quick else None
+    ]
 
 
 def score(names, method=None):
@@ -85,10 +87,20 @@ if __name__ == "__main__":
     options.add_argument("--method")
     arguments = options.parse_args()
     header("Problems", "Solved", "Peer", "The peer solves", "Calls / the peer's", "Unsolved")
-    for label, kind, peers in (("No bounds", "u", ("BFGS", "L-BFGS-B")), ("Bounds", "b", ("L-BFGS-B",))):
+    for label, kind, peers in (
+        ("No bounds", "u", ("BFGS", "L-BFGS-B")),
+        ("Bounds", "b", ("L-BFGS-B",)),
+    ):
         calls = score(names_of(kind, arguments.quick), arguments.method)
         unsolved = [name for name, count in calls.items() if count is None]
         for peer in peers:
             theirs = sum(TARGETS[name]["evals"][peer] is not None for name in calls)
             solved = f"{len(calls) - len(unsolved)} of {len(calls)}"
-            row(label, solved, peer, theirs, f"{relative_calls(calls, peer):.3f}", " ".join(unsolved))
+            row(
+                label,
+                solved,
+                peer,
+                theirs,
+                f"{relative_calls(calls, peer):.3f}",
+                " ".join(unsolved),
+            )

@@ -37,7 +37,9 @@ def load(path):
 
     def residual(b):
         with np.errstate(all="ignore"):
-            return eval(code, names | {f"b{i + 1}": b[..., i, None] for i in range(b.shape[-1])}) - y
+            return (
+                eval(code, names | {f"b{i + 1}": b[..., i, None] for i in range(b.shape[-1])}) - y
+            )
 
     return Fit(path.stem, residual, table[:, :2].T, table[:, 2], table[:, 3])
 
@@ -70,12 +72,16 @@ def is_false_success(fit, result):
 
 
 def report(fits):
-    runs = [(fit, start, f"{fit.name}/{i + 1}") for fit in fits for i, start in enumerate(fit.starts)]
+    runs = [
+        (fit, start, f"{fit.name}/{i + 1}") for fit in fits for i, start in enumerate(fit.starts)
+    ]
     header("least_squares", "4 digits", "6 digits", "Errors to 3 digits", "Below 4 digits")
     for who, solver in (("xpoptim", xo.least_squares), ("SciPy", scipy.optimize.least_squares)):
         with np.errstate(all="ignore"):
             results = [solver(fit.residual, start) for fit, start, _ in runs]
-        found = np.array([digits(r.x, run[0].certified) for r, run in zip(results, runs, strict=True)])
+        found = np.array(
+            [digits(r.x, run[0].certified) for r, run in zip(results, runs, strict=True)]
+        )
         errors = ""
         if who == "xpoptim":
             pairs = zip(results, runs, found, strict=True)

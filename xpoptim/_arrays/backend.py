@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
+import array_api_compat as compat
 import numpy as np
 
 from .records import Divisible, map_arrays
@@ -29,6 +30,8 @@ class Backend:
     drop_share = 0.25
     # Whether small systems are solved by whole-batch arithmetic rather than by the library.
     eliminates = False
+    # Whether costly work on a few rows is worth gathering them for, which gives a new shape.
+    skips_rows = True
 
     def __init__(self, namespace: Any, device: Any, dtype: Any) -> None:
         self.namespace = namespace
@@ -94,6 +97,11 @@ class Backend:
         """Whether `value` surely needs no conversion."""
         return False
 
+    def is_float_array(self, array: Array) -> bool:
+        """Whether an array of any library holds floats, and belongs to this one."""
+        same = compat.array_namespace(array) is compat.array_namespace(self.zeros((0,)))
+        return same and bool(self.isdtype(array.dtype, ("real floating", "complex floating")))
+
     def full(self, shape: tuple[int, ...], value: float, dtype: Any = None) -> Array:
         dtype = self.dtype if dtype is None else dtype
         return self.namespace.full(shape, value, dtype=dtype, device=self.device)
@@ -119,6 +127,10 @@ class Backend:
     def columns(self, arrays: Sequence[Array]) -> Array:
         """Stack along a new last axis."""
         return self.stack(arrays, axis=-1)
+
+    def rows(self, vectors: Sequence[Array]) -> Array:
+        """Stack vectors as the rows of matrices."""
+        return self.stack(vectors, axis=1)
 
     def real_numbers(self, array: Array) -> Array:
         return self.namespace.astype(array, self.dtype, copy=False)

@@ -68,29 +68,23 @@ def from_eigen(values: Array, vectors: Array) -> Array:
     return (vectors * values[..., None, :]) @ vectors.mT
 
 
-def triangularise(xp: Backend, columns: list[Array], count: int) -> Array:
-    """The first `count` rows of R in the QR factorisation of the given (k, m) columns.
+def triangularise(xp: Backend, columns: Array, count: int) -> Array:
+    """The first `count` rows of R in the QR factorisation of c columns, given as (k, c, m).
 
     Modified Gram-Schmidt: its R, and the Q'b of a right side appended as a last column, are as
     accurate as Householder's (Björck, "Solving linear least squares problems by Gram-Schmidt
     orthogonalization"). A column that is zero gives a row of zeros.
     """
-    columns = list(columns)
-    zero = xp.zeros((columns[0].shape[0],))
-    entries = []
+    rows = []
     for i in range(count):
-        pivot = columns[i]
-        square = xp.dot(pivot, pivot)
-        length = xp.sqrt(square)
-        inverse = 1 / xp.maximum(square, xp.tiny)
-        entries += [*[zero] * i, length]
-        for j in range(i + 1, len(columns)):
-            share = xp.dot(pivot, columns[j]) * inverse
-            entries.append(share * length)
-            if i + 1 < count:
-                columns[j] = columns[j] - share[:, None] * pivot
-    stacked = xp.reshape(xp.stack(entries), (count, len(columns), -1))
-    return xp.own(xp.permute_dims(stacked, (2, 0, 1)))
+        products = xp.dot(columns, columns[:, :1, :])
+        shares = products / xp.maximum(products[:, :1], xp.tiny)
+        rows.append(
+            xp.concat([xp.zeros((columns.shape[0], i)), shares * xp.sqrt(products[:, :1])], axis=-1)
+        )
+        if i + 1 < count:
+            columns = columns[:, 1:, :] - shares[:, 1:, None] * columns[:, :1, :]
+    return xp.rows(rows)
 
 
 def solve_triangular(xp: Backend, matrix: Array, right: Array, *, lower: bool) -> Array:
@@ -120,3 +114,45 @@ def givens(xp: Backend, keep: Array, remove: Array) -> tuple[Array, Array]:
 def rotate(rotation: tuple[Array, Array], first: Array, second: Array) -> tuple[Array, Array]:
     cos, sin = rotation
     return cos * first + sin * second, cos * second - sin * first
+
+
+def rotations_to_first(xp: Backend, vector: Array) -> list[tuple[int, tuple[Array, Array]]]:
+    """Rotations of entries (i, i + 1), last pair first, that leave only the first entry."""
+    rotations, carried = [], vector[:, -1]
+    for i in reversed(range(vector.shape[-1] - 1)):
+        cos, sin = givens(xp, vector[:, i], carried)
+        carried = cos[:, 0] * vector[:, i] + sin[:, 0] * carried
+        rotations.append((i, (cos, sin)))
+    return rotations
+
+
+def without_subdiagonal(xp: Backend, rows: list[Array]) -> list[Array]:
+    """The rows of an upper Hessenberg matrix, rotated to make it upper triangular."""
+    rows, entries = list(rows), xp.arange(0, rows[0].shape[-1])
+    for i in range(len(rows) - 1):
+        rotation = givens(xp, rows[i][:, i], rows[i + 1][:, i])
+        rows[i], below = rotate(rotation, rows[i], rows[i + 1])
+        rows[i + 1] = xp.where(entries > i, below, 0.0)
+    return rows
+
+
+def invert_upper(xp: Backend, matrix: Array) -> Array:
+    """The inverse of an upper triangular matrix, a row at a time from the last."""
+    n = matrix.shape[-1]
+    identity = xp.eye(n)
+    rows = (identity[n - 1, :] / matrix[:, n - 1, n - 1 :])[:, None, :]
+    for i in reversed(range(n - 1)):
+        row = (identity[i, :] - xp.vecmat(matrix[:, i, i + 1 :], rows)) / matrix[:, i, i : i + 1]
+        rows = xp.concat([row[:, None, :], rows], axis=1)
+    return rows
+
+
+def cholesky(xp: Backend, matrix: Array) -> tuple[Array, Array]:
+    """The lower factor of one matrix, and whether it is one."""
+    matrix, sound = _sanitised(xp, matrix)
+    try:
+        lower = xp.linalg.cholesky(matrix)
+    except (np.linalg.LinAlgError, RuntimeError):
+        return matrix, xp.zeros_like(sound)
+    error = xp.max(xp.abs(lower @ lower.mT - matrix))
+    return lower, sound & (error <= xp.eps**0.5 * xp.max(xp.abs(matrix)))

@@ -93,6 +93,11 @@ class NumPyBackend(Backend):
             return np.einsum("...ij,...j->...i", matrix, vector)
         return (matrix @ vector[..., None])[..., 0]
 
+    def vecmat(self, vector: Array, matrix: Array) -> Array:
+        if matrix.shape[-1] <= 8:
+            return np.einsum("...i,...ij->...j", vector, matrix)
+        return super().vecmat(vector, matrix)
+
     def add_squares(self, matrix: Array, scale: Array, plus: Array, minus: Array) -> Array:
         left, right = np.stack([plus, minus], axis=1).mT, np.stack([plus, -minus], axis=1)
         # A few matrices at a time, so that all three passes find them in cache.
@@ -190,6 +195,9 @@ class NarrowNumPyBackend(NarrowBackend, NumPyBackend):
 
     def columns(self, arrays: Sequence[Array]) -> Array:
         return np.array([array.T for array in arrays]).T
+
+    def rows(self, vectors: Sequence[Array]) -> Array:
+        return self.own(self.columns(vectors).mT)
 
     def _join(self, *arrays: Array) -> Array:
         if not any(array.flags.f_contiguous and len(array) > 1 for array in arrays):

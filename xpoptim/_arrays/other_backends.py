@@ -72,6 +72,8 @@ class TorchBackend(_ScatteringBackend):
 
 
 class JaxBackend(Backend):
+    skips_rows = False
+
     def padded(self, count: int, limit: int) -> int:
         # Each new shape compiles every operation again, so sizes are powers of four from 256.
         size = 256

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,8 +16,10 @@ from .review import review, settle
 from .state import Run, State
 from .status import Status
 
+Outcome = TypeVar("Outcome", bound=Result)
 
-def solve(run: Run, result_type: type[Result] = Result) -> Result:
+
+def solve(run: Run, result_type: type[Outcome] = Result) -> Outcome:  # type: ignore[assignment]
     """Run every problem to its end. An exception leaves with `partial_result` attached."""
     with run.objective.xp.on_device(), np.errstate(all="ignore"):
         loop = _Loop(run)
@@ -37,8 +39,9 @@ def _plan(run: Run) -> tuple[int, int]:
     batch, xp = run.objective.batch, run.objective.xp
     if run.tile is not None:
         return run.tile, run.tile
-    state = run.method._floats(batch.n) + 8 * batch.n + 24 + 2 * run.objective.width
-    call = 4 * batch.n + 4 * run.objective.width
+    width = run.objective.width() or 0
+    state = run.method._floats(batch.n) + 8 * batch.n + 24 + width
+    call = 4 * batch.n + 2 * width
     for values in batch.data:
         # Functions make several temporaries as large as a vector of data, but few of a matrix.
         call += math.prod(values.core) * (1 if len(values.core) > 1 else 6)
@@ -62,6 +65,9 @@ class _Loop:
 
     def run(self) -> None:
         batch = self._batch
+        if batch.size and self._run.objective.width() is None:
+            self._admit(min(batch.size, self._tile, 8))  # a few problems show how large they are
+            self._tile, batch.call_rows = _plan(self._run)
         while self._active or self._parked or self._admitted < batch.size:
             # The stragglers of one tile join the next.
             if _count(self._active) <= self._tile // 4 and self._admitted < batch.size:
@@ -122,7 +128,9 @@ class _Loop:
                 if self._callback is not None and self._is_told_to_stop(rows, state, taken):
                     self._stopped = True
                     state = state._replace(flagged=state.flagged & ~was_running)
-                    self._active, self._parked = self._moved(state, was_running, xp.count(was_running))
+                    self._active, self._parked = self._moved(
+                        state, was_running, xp.count(was_running)
+                    )
                     return
         self._active, self._parked = self._moved(state, state.running, kept)
 

@@ -61,7 +61,10 @@ class Recorder:
         values, norms = (xp.full((batch.size * width,), math.nan) for _ in range(2))
         for index, iteration, value, gnorm in self._entries:
             positions = index * width + xp.astype(iteration, index.dtype)
-            values, norms = xp.put_rows(values, positions, value), xp.put_rows(norms, positions, gnorm)
+            values, norms = (
+                xp.put_rows(values, positions, value),
+                xp.put_rows(norms, positions, gnorm),
+            )
         return History(*(xp.reshape(table, (*batch.shape, width)) for table in (values, norms)))
 
 

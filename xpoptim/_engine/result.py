@@ -72,8 +72,8 @@ class Result(_Fields):
         Whether each problem was solved, and its `Status`, (...).
     nit, nfev
         The steps taken, and the points evaluated, finite differences included, (...).
-    hess_inv
-        A dense method's inverse Hessian, (..., n, n).
+    hess_inv, hess_inv_logdet
+        A dense method's inverse Hessian, (..., n, n), and the logarithm of its determinant.
     multipliers, violation
         The Lagrange multipliers, (..., constraints), and the largest violation, (...).
     states, costates
@@ -103,6 +103,7 @@ class Result(_Fields):
     nit: Array
     nfev: Array
     hess_inv: Array = None
+    hess_inv_logdet: Array = None
     multipliers: Array = None
     violation: Array = None
     states: Array = None
@@ -133,7 +134,12 @@ class Result(_Fields):
         for name in super().keys():
             value = getattr(self, name)
             shape = tuple((value.fun if name == "history" else value).shape)
-            if self.status.ndim == 0 and len(shape) < 2 and name != "history" and not is_lazy(value):
+            if (
+                self.status.ndim == 0
+                and len(shape) < 2
+                and name != "history"
+                and not is_lazy(value)
+            ):
                 lines.append(f"{name:>12}: {np.array2string(to_host(value), threshold=12)}")
             else:
                 lines.append(f"{name:>12}: shape {shape}")

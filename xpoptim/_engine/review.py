@@ -36,8 +36,7 @@ def review(run: Run, rows: Rows, state: State) -> State:
         status, doubtful = marked(rows, status, met, Status.CONVERGED), doubtful & ~met
     evidence = None
     if bool(xp.any(doubtful)):
-        evidence = _examine(run, rows, state, doubtful, budget)
-        verdict = stopping.judge(run, rows, state.point, evidence, state.ledger)
+        evidence, verdict = _examine(run, rows, state, doubtful, budget)
         status = xp.where(doubtful, verdict, status)
         noted = (2 * evidence.noise, state.point.value, evidence.gain)
         noise, value, gain = xp.choose(
@@ -60,7 +59,10 @@ def review(run: Run, rows: Rows, state: State) -> State:
     status = marked(rows, status, (status == _OPEN) & ~allowed, Status.MAXFEV)
     state = state._replace(nfev=budget.nfev, ledger=state.ledger._replace(status=status))
     return xp.on_rows(
-        status == _OPEN, lambda *inputs: _resume(run, *inputs), (rows, state, evidence, guided), state
+        status == _OPEN,
+        lambda *inputs: _resume(run, *inputs),
+        (rows, state, evidence, guided),
+        state,
     )
 
 
@@ -96,14 +98,29 @@ def _refine(
     return state, wanted & (ledger.refined | (state.nit >= run.maxiter))
 
 
-def _examine(run: Run, rows: Rows, state: State, wanted: Array, budget: Budget) -> Evidence:
-    objective = run.objective
-    noise = state.noise / 2 if objective.differenced else rows.xp.zeros((rows.k,))
-    inputs = (rows, state.point, state.context, noise, wanted, budget)
-    if objective.has_model:
-        return objective.own_evidence(*inputs)
-    again = state.ledger.value < math.inf
-    return examine(objective, *inputs, thorough=again, with_matrix=run.method._takes_matrix)
+def _examine(
+    run: Run, rows: Rows, state: State, wanted: Array, budget: Budget
+) -> tuple[Evidence, Array]:
+    """The evidence, and the status that it supports."""
+    xp, objective = rows.xp, run.objective
+    noise = state.noise / 2 if objective.differenced else xp.zeros((rows.k,))
+
+    def judged(evidence: Evidence) -> tuple[Evidence, Array]:
+        return evidence, stopping.judge(run, rows, state.point, evidence, state.ledger)
+
+    def probed(wanted: Array) -> tuple[Evidence, Array]:
+        inputs = (objective, rows, state.point, state.context, noise, wanted, budget)
+        again = state.ledger.value < math.inf
+        return judged(examine(*inputs, thorough=again, with_matrix=run.method._takes_matrix))
+
+    if not objective.has_model:
+        return probed(wanted)
+    evidence, blind = objective.own_evidence(rows, state.point, state.context, noise)
+    found = judged(evidence)
+    unconvinced = wanted & (blind | (found[1] == Status.STALLED.value))
+    return (
+        xp.choose(unconvinced, probed(unconvinced), found) if bool(xp.any(unconvinced)) else found
+    )
 
 
 def _next_stage(
@@ -119,7 +136,8 @@ def _next_stage(
     cost = stopping.round_cost(run, rows, state.context)
     again = budget.spend(again & (state.nit < run.maxiter), cost)
     status = marked(rows, status, budget.exhausted, Status.MAXFEV)
-    context, x = xp.choose(again, (stage.context, stage.x), (state.context, state.point.x))
+    context = xp.choose(ended, stage.context, state.context)
+    x = xp.choose(again, stage.x, state.point.x)
 
     def evaluate(part: Rows, x: Array, context: object, active: Array) -> Point:
         point = objective.evaluate(part, x, context, active)[0]
@@ -133,22 +151,22 @@ def _next_stage(
     return state._replace(point=point, context=context, ledger=ledger), status
 
 
-def _resume(
-    run: Run, rows: Rows, state: State, evidence: Evidence | None, guided: Array
-) -> State:
+def _resume(run: Run, rows: Rows, state: State, evidence: Evidence | None, guided: Array) -> State:
     xp, point = rows.xp, state.point
     measured = None
     if evidence is not None and evidence.inverse_hessian is not None:
         measured = guided, evidence.inverse_hessian
     memory, heading = run.method._resume(rows, state.memory, point, measured)
     heading = rounds.aimed(rows, point, heading)
-    if evidence is not None and not run.method._steers_retries:
+    if evidence is not None:
         heading = xp.choose(guided, _follow(rows, point, heading, evidence), heading)
     zero, everyone = xp.counters(rows.k), xp.flags(rows.k, True)
     state = state._replace(
         memory=memory, heading=heading, trials=zero, idle=zero, running=everyone, flagged=~everyone
     )
-    return rounds.park(run, rows, state, ~everyone, stopping.last_affordable(run, rows, state.context))
+    return rounds.park(
+        run, rows, state, ~everyone, stopping.last_affordable(run, rows, state.context)
+    )
 
 
 def _follow(rows: Rows, point: Point, heading: Heading, evidence: Evidence) -> Heading:

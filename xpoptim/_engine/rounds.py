@@ -38,7 +38,7 @@ def admit(run: Run, rows: Rows) -> State:
     status = xp.counters(k, Status.UNFINISHED.value)
     status = stopping.marked(rows, status, ~affordable, Status.MAXFEV)
     status = stopping.marked(rows, status, ~finite, Status.NONFINITE)
-    status = stopping.marked(rows, status, objective.is_outside(point), Status.INFEASIBLE)
+    status = stopping.marked(rows, status, objective.is_outside(rows, point), Status.INFEASIBLE)
     alive = status == Status.UNFINISHED.value
     if run.maxfev is not None:
         point = point._replace(gradient=xp.where(affordable[:, None], point.gradient, math.nan))
@@ -106,13 +106,17 @@ class Rounds:
         point = new.point
         if old.bulk is not None:
             point = point._replace(bulk=xp.choose(taken, trial.bulk, old.bulk))
-        return new._replace(index=state.index, point=point, context=context, ledger=state.ledger), taken
+        return new._replace(
+            index=state.index, point=point, context=context, ledger=state.ledger
+        ), taken
 
 
 def _settings(settings: Any) -> Hashable:
     """What a method's or a search's arithmetic depends on. Arrays reach it through its memory."""
     if is_dataclass(settings):
         return type(settings), *(_settings(getattr(settings, f.name)) for f in fields(settings))
+    if isinstance(settings, tuple):
+        return tuple(_settings(item) for item in settings)
     return settings if isinstance(settings, str | Real | None) else "data"
 
 

@@ -74,8 +74,9 @@ class Batch:
         self.row_major = row_major
         self.box: tuple[PerProblem, PerProblem] | None = None
         self.x_scale: PerProblem | None = None
-        # A projector onto the directions in which x may move, if not all.
+        # A projector, or its diagonal, onto the directions in which x may move, if not all.
         self.subspace: PerProblem | None = None
+        self.padding: Array | None = None  # (n,) mask of the entries that only fill out blocks
         # Arrays among the method's options, by name.
         self.method_data: dict[str, Any] = {}
         self.call_rows = 1
@@ -136,12 +137,16 @@ class Rows(Divisible):
         return ((x <= lower) & (direction <= 0)) | ((x >= upper) & (direction >= 0))
 
     def confined(self, direction: Array) -> Array:
-        subspace = self.batch.subspace
-        return direction if subspace is None else self.xp.matvec(self.of(subspace), direction)
+        return self._within_subspace(direction, self.xp.matvec)
 
     def reduced(self, gradient: Array) -> Array:
-        subspace = self.batch.subspace
-        return gradient if subspace is None else self.xp.vecmat(gradient, self.of(subspace))
+        return self._within_subspace(gradient, lambda matrix, g: self.xp.vecmat(g, matrix))
+
+    def _within_subspace(self, vector: Array, product: Callable[[Array, Array], Array]) -> Array:
+        if self.batch.subspace is None:
+            return vector
+        projector = self.of(self.batch.subspace)
+        return projector * vector if projector.ndim == 2 else product(projector, vector)
 
     def projected(self, x: Array, gradient: Array) -> Array:
         """The part of the gradient that x is free to follow."""

@@ -33,7 +33,7 @@ class Differentiable:
         jac_name: str = "jac",
         **calling: Any,
     ) -> None:
-        self.batch, self.vector = batch, length is not None
+        self.batch, self.length, self.vector = batch, length, length is not None
         shape: tuple[int | Length, ...] = () if length is None else (length,)
         value = Output("values" if self.vector else "value", shape)
         derivative = Output("Jacobian" if self.vector else "gradient", (*shape, batch.n))
@@ -56,6 +56,10 @@ class Differentiable:
 
     def values(self, rows: Rows, x: Array) -> Array:
         return self._function(rows, x)[0]
+
+    def count(self) -> int | None:
+        """The length of a vector output, once it is known."""
+        return None if self.length is None else self.length.value
 
     def first_steps(self, rows: Rows) -> Steps | None:
         if not self.differenced:
@@ -99,7 +103,7 @@ class Differentiable:
         if steps is None:
             return output, rows.where(mask, self._complex_step, (x,), blank), cost
         # Reading the mix of schemes makes the host wait, so it is done once for these rows.
-        central = rows.memo(steps, lambda: xp.count(steps.central))
+        central = rows.memo(steps.fitted, lambda: xp.count(steps.central))
         if central < rows.k:
             chosen = mask & ~steps.central
             blank = rows.where(chosen, self._forward, (x, output, chosen, box), blank)

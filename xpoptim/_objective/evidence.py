@@ -80,7 +80,9 @@ def examine(
             direction = xp.where(xp.arange(0, n) == j, free_width, 0.0)
         else:
             pull = residual * free_width
-            direction = free_width * xp.ratio(pull, xp.largest(pull)[:, None], generic_pattern(xp, n))
+            direction = free_width * xp.ratio(
+                pull, xp.largest(pull)[:, None], generic_pattern(xp, n)
+            )
         for offset, dual in earlier:
             direction = direction - xp.dot(dual, direction)[:, None] * offset
         direction = rows.confined(direction)

@@ -49,7 +49,7 @@ class Function:
         data: Sequence[PerProblem] | None = None,
         args: tuple[Any, ...] | None = None,
         argument_shape: tuple[int, ...] | None = None,
-        shields_input: bool = True,
+        fresh_output: bool = False,
     ) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be callable, but got {function!r:.60}")
@@ -57,7 +57,7 @@ class Function:
         self._data = batch.data if data is None else tuple(data)
         self._args = batch.args if args is None else args
         self._argument_shape = argument_shape or batch.variable_shape
-        self._shields_input = shields_input
+        self._fresh_output = fresh_output
         self._vetted = batch.row_by_row
 
     def __call__(self, rows: Rows, x: Array) -> tuple[Array, ...]:
@@ -79,10 +79,7 @@ class Function:
         xp, outputs = self._batch.xp, self._outputs
         real = x.dtype == xp.dtype
         # A copy, because the function may keep or overwrite its argument.
-        if self._batch.row_major:
-            x = xp.row_major(x)
-        elif self._shields_input:
-            x = xp.own(x)
+        x = xp.row_major(x) if self._batch.row_major else xp.own(x)
         if x.shape[len(lead) :] != self._argument_shape:
             x = xp.reshape(x, (*lead, *self._argument_shape))
         with np.errstate(**self._batch.user_errstate):
@@ -99,8 +96,9 @@ class Function:
 
     def _checked(self, value: Any, output: Output, lead: tuple[int, ...], real: bool) -> Array:
         xp = self._batch.xp
-        if lead and real and xp.is_native(value) and value.shape == (*lead, *output.shape):
-            return xp.own(value)  # the usual case
+        expected = [size.value if isinstance(size, Length) else size for size in output.shape]
+        if lead and real and xp.is_native(value) and value.shape == (*lead, *expected):
+            return value if self._fresh_output else xp.own(value)  # the usual case
         what = f"the {output.name} returned by {self.name}"
         if isinstance(value, tuple) and not output.shape and len(value) == 2:
             raise TypeError(

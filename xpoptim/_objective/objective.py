@@ -40,7 +40,7 @@ class Evidence(NamedTuple):
 class Stage(NamedTuple):
     """How a sequence of subproblems goes on; each field is per problem."""
 
-    context: Any
+    context: Any  # with the latest estimates, which count even if there is no next stage
     x: Array
     again: Array  # solve the new subproblem, from x
     infeasible: Array
@@ -63,12 +63,14 @@ class Objective:
     has_model = False
     # Whether the problem is solved as a sequence of subproblems.
     staged = False
-    # Floats per problem that an evaluation handles, beyond the variables and the data.
-    width = 0
 
     def __init__(self, batch: Batch) -> None:
         self.batch = batch
         self.xp = batch.xp
+
+    def width(self) -> int | None:
+        """Floats per problem that an evaluation holds beyond x, or `None` before it is known."""
+        return 0
 
     def first_context(self, rows: Rows, x: Array) -> Any:
         return None
@@ -132,8 +134,9 @@ class Objective:
         return rows.box
 
     def own_evidence(
-        self, rows: Rows, point: Point, context: Any, noise: Array, wanted: Array, budget: Budget
-    ) -> Evidence:
+        self, rows: Rows, point: Point, context: Any, noise: Array
+    ) -> tuple[Evidence, Array]:
+        """The evidence of that model, and the rows in which it has a blind spot."""
         raise NotImplementedError
 
     def needs_proof(self, rows: Rows, point: Point, context: Any) -> Array:
@@ -143,9 +146,13 @@ class Objective:
     def next_stage(self, rows: Rows, point: Point, context: Any, unbounded: Array) -> Stage:
         raise NotImplementedError
 
-    def is_outside(self, point: Point) -> Array:
+    def is_outside(self, rows: Rows, point: Point) -> Array:
         """The points at which constraints forbid evaluating the function."""
-        return self.xp.flags(point.x.shape[0], False)
+        return self.xp.flags(rows.k, False)
+
+    def block_change(self, old: Point, new: Point) -> Array:
+        """The part of the change in the gradient that the block diagonal of the Hessian causes."""
+        raise NotImplementedError
 
     def progress_value(self, point: Point) -> Array:
         """The number that the user is minimising."""

@@ -1,2 +1,99 @@
-def constrained(objective, *a):
-    return objective
+"""From SciPy's ways of stating constraints to a penalised objective."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from .._arrays import to_backend
+from .._objective.batch import Batch
+from .._objective.bounds import check_order
+from .._objective.constraints import Constraints, Part
+from .._objective.derivatives import Differentiable
+from .._objective.function import Length, needs_more_than
+from .._objective.objective import Objective
+from .._objective.penalties import AugmentedLagrangian, Barrier
+from .setup import as_tuple
+
+
+def as_list(constraints: Any) -> list[Any]:
+    if constraints is None:
+        return []
+    return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+
+
+def constrained(
+    objective: Objective, constraints: Any, method: str, ctol: float | None
+) -> Objective:
+    batch = objective.batch
+    parts = [
+        _part(batch, f"constraints[{i}]", given) for i, given in enumerate(as_list(constraints))
+    ]
+    if not parts:
+        return objective
+    if method == "multipliers":
+        return AugmentedLagrangian(objective, Constraints(parts), ctol)
+    for part in parts:
+        if bool(batch.xp.any(part.lower.array == part.upper.array)):
+            raise ValueError(
+                f"{part.name} is an equality, but the barrier takes only inequalities; use "
+                "constraint_method='multipliers'"
+            )
+    return Barrier(objective, Constraints(parts), ctol)
+
+
+def linear_part(batch: Batch, name: str, matrix: Any, lower: Any, upper: Any) -> Part:
+    matrix = to_backend(batch.xp, name, matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+    matrix = matrix[None, :] if matrix.ndim == 1 else matrix
+    if matrix.ndim < 2 or matrix.shape[-1] != batch.n or matrix.shape[-2] == 0:
+        raise ValueError(f"{name} has shape {tuple(matrix.shape)}, but expected (rows, {batch.n})")
+    return Part(name, batch.per_problem(name, matrix, 2), *_limits(batch, name, lower, upper))
+
+
+def _limits(batch: Batch, name: str, lower: Any, upper: Any) -> tuple[Any, Any]:
+    xp, label = batch.xp, f"a limit of {name}"
+    sides = [to_backend(xp, label, side) for side in (lower, upper)]
+    low, high = (batch.per_problem(label, s[None] if s.ndim == 0 else s, 1) for s in sides)
+    if lower is not upper:
+        check_order(xp, name, *sides)
+    return low, high
+
+
+def _part(batch: Batch, name: str, given: Any) -> Part:
+    if isinstance(given, Mapping):
+        kind = str(given.get("type")).lower()
+        if kind not in ("eq", "ineq") or "fun" not in given:
+            raise ValueError(
+                f"{name} needs a 'fun' and a 'type' of 'eq' or 'ineq', but has keys {list(given)} "
+                f"and type {given.get('type')!r}"
+            )
+        fun, jac, args = given["fun"], given.get("jac"), given.get("args", ())
+        args = tuple(args) if isinstance(args, list) else as_tuple(args)
+        lower, upper = 0.0, 0.0 if kind == "eq" else math.inf
+    elif all(hasattr(given, attribute) for attribute in ("A", "lb", "ub")):
+        return linear_part(batch, f"{name}.A", given.A, given.lb, given.ub)
+    elif all(hasattr(given, attribute) for attribute in ("fun", "lb", "ub")):
+        fun, jac, args, lower, upper = (
+            given.fun,
+            getattr(given, "jac", None),
+            (),
+            given.lb,
+            given.ub,
+        )
+    else:
+        raise TypeError(
+            f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, but got "
+            f"{given!r:.60}"
+        )
+    # Constraints are differenced centrally throughout, as their errors are multiplied by weights.
+    jac = "3-point" if jac is None or jac == "2-point" else jac
+    data = batch.data if callable(fun) and needs_more_than(fun, 1 + len(args)) else ()
+    if data and callable(jac) and not needs_more_than(jac, 1 + len(args)):
+        jac = _ignoring(jac, len(data))
+    function = Differentiable(
+        name, fun, jac, batch, Length("c"), jac_name=f"{name}'s jac", data=data, args=args
+    )
+    return Part(name, function, *_limits(batch, name, lower, upper))
+
+
+def _ignoring(function: Any, count: int) -> Any:
+    return lambda x, *rest: function(x, *rest[count:])

@@ -9,7 +9,7 @@ from .._engine.result import Result
 from .._objective.derivatives import Differentiable
 from .._objective.function import Function, Output
 from .._objective.objective import Objective, ScalarObjective
-from ..methods import METHODS
+from ..methods._names import METHODS
 from ..methods._base import Method, check_choice
 from .constraints import constrained
 from .options import CommonOptions, check_names, make_run, suggestion, tolerance

@@ -114,7 +114,10 @@ def make_run(objective: Objective, method: Method, common: CommonOptions) -> Run
             f"method {type(method).__name__} cannot take bounds; use 'bfgs' or 'lbfgs'"
         )
     _check_memory(objective, method)
-    xtol, maxiter = tolerance("xtol", common.get("xtol")), _limit("maxiter", common.get("maxiter"), 0)
+    xtol, maxiter = (
+        tolerance("xtol", common.get("xtol")),
+        _limit("maxiter", common.get("maxiter"), 0),
+    )
     method._prepare(batch)
     return Run(
         objective=objective,

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
-from .._arrays import Array, Backend, choose_backend, to_backend
+from .._arrays import Array, Backend, choose_backend, is_array, to_backend
 from .._objective.batch import Batch
 from .._objective.bounds import bound_sides, check_order, like_variables
 from .options import CommonOptions
@@ -24,8 +24,14 @@ def named_batch_args(common: CommonOptions) -> dict[str, Any]:
     return {f"batch_args[{i}]": value for i, value in enumerate(as_tuple(given))}
 
 
-def backend_for(common: CommonOptions, **arrays: Any) -> Backend:
-    return choose_backend(arrays | named_batch_args(common))
+def backend_for(
+    common: CommonOptions, follow: Mapping[str, Any] | None = None, **arrays: Any
+) -> Backend:
+    """The arrays and `batch_args` decide. Those in `follow` do only if none of them is an array."""
+    deciding = arrays | named_batch_args(common)
+    if follow and not any(is_array(value) for value in deciding.values()):
+        deciding |= dict([next(((k, v) for k, v in follow.items() if is_array(v)), ("", None))])
+    return choose_backend(deciding)
 
 
 def declared_shape(common: CommonOptions) -> tuple[int, ...] | None:

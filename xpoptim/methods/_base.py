@@ -40,6 +40,12 @@ class Step(NamedTuple):
         xp = rows.xp
         return xp.dot(self.old.gradient, self.s) / xp.dot(self.new.gradient, direction)
 
+    def loses_orthogonality(self, rows: Rows, metric_gradient: Array) -> Array:
+        """Powell's test for a restart, LeNir's (2.20), given the new gradient in the metric."""
+        xp = rows.xp
+        overlap = xp.abs(xp.dot(self.old.gradient, metric_gradient))
+        return overlap > 0.2 * xp.dot(self.new.gradient, metric_gradient)
+
     def is_convex(self, rows: Rows, curvature: Array) -> Array:
         """Whether s'y, given as `curvature`, is safely positive. Units do not affect this."""
         return curvature > -(rows.xp.eps**0.75) * self.heading.length * self.heading.slope

@@ -7,6 +7,7 @@ from .._arrays import Array, Backend, linalg
 from .._objective.batch import Rows
 from .._objective.objective import Point
 from ._base import Heading, Step
+from ._active_set import step_within_bounds
 from ._dense import DenseMethod, packed_symmetric
 from ._first_step import first_metric
 
@@ -119,28 +120,18 @@ def _heading(rows: Rows, packed: Array, point: Point) -> Heading:
 
 
 def _bounded_direction(rows: Rows, matrix: Array, point: Point) -> Array:
-    """Toward the minimum of the quadratic model within the bounds, by two active-set passes."""
-    xp, x = rows.xp, point.x
-    held = rows.blocked(x, -point.gradient)
-    gradient = xp.where(held, 0.0, point.gradient)
-    free_step = -xp.matvec(matrix, gradient)
+    xp = rows.xp
+    free_step = -xp.matvec(matrix, rows.projected(point.x, point.gradient))
 
-    def pinned(matrix: Array, free_step: Array, held: Array, target: Array) -> Array:
-        """The model's minimum with the held variables moved by `target`: d = -H (g - mu)."""
+    def solve(matrix: Array, free_step: Array, held: Array, target: Array) -> Array:
+        """d = -H (g - mu), with forces mu on the held variables alone."""
         scale = xp.where(held, 1 / xp.sqrt(xp.diagonal(matrix)), 0.0)
         block = matrix * xp.outer(scale, scale) + xp.diagonal_matrix(xp.real_numbers(~held))
-        force, solved = linalg.solve_definite(xp, block, scale * (target - free_step))
-        direction = free_step + xp.matvec(matrix, scale * force)
-        return xp.where(held, target, xp.where(solved[:, None], direction, free_step))
+        force, _ = linalg.solve_definite(xp, block, scale * (target - free_step))
+        return xp.where(held, target, free_step + xp.matvec(matrix, scale * force))
 
-    still = xp.zeros(x.shape)
-    inputs = (matrix, free_step, held, still)
-    first = xp.on_rows(xp.any(held, axis=-1), pinned, inputs, free_step)
-    reached = x + first
-    landing = rows.inside(reached)
-    crossing = landing != reached
-    # Slightly beyond, so that rounding cannot leave a variable just short of its bound.
-    target = xp.where(crossing, (landing - x) * (1 + 8 * xp.eps), still)
-    inputs = (matrix, free_step, held | crossing, target)
-    second = xp.on_rows(xp.any(crossing, axis=-1), pinned, inputs, first)
-    return xp.choose(xp.dot(gradient, second) < 0, second, first)
+    def pinned(held: Array, target: Array) -> Array:
+        inputs = (matrix, free_step, held, target)
+        return xp.on_rows(xp.any(held, axis=-1), solve, inputs, free_step)
+
+    return step_within_bounds(rows, point, pinned)

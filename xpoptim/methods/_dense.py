@@ -46,11 +46,15 @@ class DenseMethod(Method):
         return xp.own(xp.where(finite, matrix, xp.eye(rows.batch.n)))
 
     def _report(self, rows: Rows, memory: Any) -> dict[str, Array]:
-        return {key: self._inverse_hessian(rows, memory) for key in self._blank_report(rows.batch)}
+        kept = "hess_inv" in self._blank_report(rows.batch)
+        return {"hess_inv": self._inverse_hessian(rows, memory)} if kept else {}
 
     def _blank_report(self, batch: Batch) -> dict[str, tuple[int, ...]]:
-        keep = not batch.shape if self.keep_hess_inv is None else self.keep_hess_inv
-        return {"hess_inv": (batch.n, batch.n)} if keep else {}
+        return {"hess_inv": (batch.n, batch.n)} if keeps_matrix(self.keep_hess_inv, batch) else {}
+
+
+def keeps_matrix(option: bool | None, batch: Batch) -> bool:
+    return not batch.shape if option is None else option
 
 
 def square_matrices(batch: Batch, name: str, value: Any) -> Array:

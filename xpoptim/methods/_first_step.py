@@ -4,6 +4,9 @@ from .._arrays import Array
 from .._objective.batch import Rows
 from .._objective.objective import Point
 
+# The most that a first trial moves a variable, over its scale; from the CUTEst and NIST benchmarks.
+_FIRST_MOVE = 0.3
+
 
 def natural_scale(rows: Rows, point: Point) -> Array:
     """A length for each variable: `x_scale`, or a guess from the point and its gradient.
@@ -18,23 +21,35 @@ def natural_scale(rows: Rows, point: Point) -> Array:
     longest = xp.max(size, axis=-1, keepdims=True)
     longest = xp.where(longest > xp.tiny**0.25, longest, 1.0)
     effect = xp.max(size * pull, axis=-1, keepdims=True)
-    balanced = xp.minimum(xp.ratio(_LENIENCY * effect, pull, longest), longest)
+    balanced = xp.minimum(xp.ratio(effect, pull, longest), longest)
     scale = xp.maximum(size, balanced)
     return xp.where(scale > xp.eps * xp.eps * longest, scale, longest)
 
 
-def first_length(rows: Rows, direction: Array, scale: Array) -> Array:
-    """The multiple of `direction` that moves no variable by more than a part of its scale."""
+def first_metric(rows: Rows, point: Point) -> Array:
+    """A diagonal inverse Hessian, in the variables' scales, whose step is a fair first trial."""
+    scale = natural_scale(rows, point)
+    return _sized(rows, point, scale, scale)
+
+
+def plain_metric(rows: Rows, point: Point) -> Array:
+    """As `first_metric`, but a multiple of the identity, as in the papers, unless `x_scale`."""
+    scale = natural_scale(rows, point)
+    if rows.batch.x_scale is not None:
+        return _sized(rows, point, scale, scale)
+    longest = rows.xp.max(scale, axis=-1, keepdims=True)
+    return _sized(rows, point, longest + 0 * scale, scale)
+
+
+def first_length(rows: Rows, point: Point, direction: Array) -> Array:
+    """The multiple of `direction` that is a fair first trial."""
+    return _length(rows, direction, natural_scale(rows, point))
+
+
+def _length(rows: Rows, direction: Array, scale: Array) -> Array:
     return rows.xp.ratio(_FIRST_MOVE, rows.xp.largest(direction / scale), 1.0)
 
 
-def first_metric(rows: Rows, point: Point) -> Array:
-    """A diagonal inverse Hessian whose step is a fair first trial."""
-    scale = natural_scale(rows, point)
-    pull = scale * rows.projected(point.x, point.gradient)
-    return scale * (scale * rows.xp.ratio(_FIRST_MOVE, rows.xp.largest(pull), 1.0)[:, None])
-
-
-# Both are empirical, from the CUTEst and NIST benchmarks.
-_LENIENCY = 10.0
-_FIRST_MOVE = 0.5
+def _sized(rows: Rows, point: Point, shape: Array, scale: Array) -> Array:
+    direction = shape * (shape * rows.projected(point.x, point.gradient))
+    return shape * (shape * _length(rows, direction, scale)[:, None])

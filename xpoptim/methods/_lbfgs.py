@@ -7,6 +7,7 @@ from .._arrays import Array
 from .._objective.batch import Rows
 from .._objective.objective import Point
 from . import _pairs
+from ._active_set import move_to_bound
 from ._base import Heading, Method, Step, check_count
 from ._first_step import first_metric
 
@@ -76,5 +77,5 @@ def _heading(rows: Rows, memory: _Memory, point: Point) -> Heading:
     plain = pairs.gamma[:, None] * scale * downhill
     held = rows.blocked(point.x + plain, plain)
     direction = scale * _pairs.times(xp, pairs, xp.where(held, 0.0, downhill))
-    to_bound = (rows.inside(point.x + plain) - point.x) * (1 + 8 * xp.eps)
+    to_bound = move_to_bound(rows, point.x, plain)
     return Heading(xp.where(held, to_bound, direction), xp.full((rows.k,), 1.0))

@@ -102,7 +102,12 @@ class Wolfe(WolfeConditions):
 
     def _interpolate(self, xp: Backend, points: Chord, level: Array) -> Array:
         """The next trial, as a fraction of the chord. `level` is its first value, in its units."""
-        return cubic_minimiser(xp, points)
+        fraction = cubic_minimiser(xp, points)
+        # Against a wall steeper than itself a cubic retreats only threefold a trial. The minimum
+        # of -t + c t^5 with the same slopes retreats as far as needed.
+        steep = (points.rise > 0) & (points.slope + 1 > 3 * (points.rise + 1))
+        quintic = xp.maximum(1 / xp.sqrt(xp.sqrt(points.slope + 1)), 0.01)
+        return xp.where(steep, xp.minimum(fraction, quintic), fraction)
 
     def _retry(self, xp: Backend, memory: _Bracket, trial: Trial) -> Verdict:
         length, change, slope = trial.length, trial.change, trial.slope
@@ -119,7 +124,7 @@ class Wolfe(WolfeConditions):
         points = chord(width, best.slope, change - best.change, slope, trial.noise)
         level = (trial.value0 + best.change) / (-best.slope * width)
         fraction = self._interpolate(xp, points, level)
-        fraction = xp.where(better, _onward(xp, fraction, later), _back(xp, fraction, points, later))
+        fraction = xp.where(better, _onward(xp, fraction, later), _back(xp, fraction, later))
         proposal = best.length + fraction * width
 
         far = xp.where(points.slope > 0, best.length, best.far)
@@ -140,11 +145,6 @@ def _onward(xp: Backend, fraction: Array, later: Array) -> Array:
     return xp.where(fraction > 0, xp.minimum(fraction, 100.0), 4 + 6 * later)
 
 
-def _back(xp: Backend, fraction: Array, points: Chord, later: Array) -> Array:
-    """After a step too long."""
-    # Against a wall steeper than itself a cubic retreats only threefold a trial. The minimum of
-    # -t + c t^5 with the same slopes retreats as far as needed.
-    steep = points.slope + 1 > 3 * (points.rise + 1)
-    quintic = xp.maximum(1 / xp.sqrt(xp.sqrt(points.slope + 1)), 0.01)
-    fraction = xp.minimum(xp.where(steep, xp.minimum(fraction, quintic), fraction), 0.7)
-    return xp.where(fraction > 0, xp.maximum(fraction, 1e-6), 0.3 - 0.2 * later)
+def _back(xp: Backend, fraction: Array, later: Array) -> Array:
+    """After a step too long: the interpolant's minimum, or a blind retreat if there is none."""
+    return xp.where(fraction > 0, xp.clamp(fraction, 1e-6, 0.8), 0.3 - 0.2 * later)

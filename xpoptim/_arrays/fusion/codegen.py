@@ -80,8 +80,14 @@ class _Writer:
             return self._constant(node)
         if node.op == "load":
             stored = self.vector("i8" if node.kind == "b" else node.kind)
-            name = self._emit(f"load {stored}, ptr {self._address(node.kind, *node.value)}, align 1")
-            return self._emit(f"icmp ne {stored} {name}, zeroinitializer") if node.kind == "b" else name
+            name = self._emit(
+                f"load {stored}, ptr {self._address(node.kind, *node.value)}, align 1"
+            )
+            return (
+                self._emit(f"icmp ne {stored} {name}, zeroinitializer")
+                if node.kind == "b"
+                else name
+            )
         names = [self.value(source) for source in node.inputs]
         kind = node.inputs[-1].kind
         vector = self.vector(kind)

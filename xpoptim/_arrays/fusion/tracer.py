@@ -50,7 +50,11 @@ class TracingBackend(NarrowBackend):
         self.maximum, self.minimum = partial(_each, graph.maximum), partial(_each, graph.minimum)
         self.abs = partial(_each, lambda a: graph.node("fabs", "f", a))
         self.sqrt = partial(_each, lambda a: graph.node("sqrt", "f", a))
-        self.sum, self.max, self.min = _fold(operator.add), _fold(graph.maximum), _fold(graph.minimum)
+        self.sum, self.max, self.min = (
+            _fold(operator.add),
+            _fold(graph.maximum),
+            _fold(graph.minimum),
+        )
         self.any, self.all = _fold(operator.or_), _fold(operator.and_)
         self.reshape, self.permute_dims = np.reshape, np.transpose
 

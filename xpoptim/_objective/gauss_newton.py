@@ -1,0 +1,64 @@
+"""Linear algebra on a fit's `factor`: [R, Q'r], (k, n, n + 1), for the Jacobian Q R.
+
+Working from R rather than J'J keeps the digits that the normal equations would lose.
+"""
+
+import math
+
+from .._arrays import Array, Backend, linalg
+from .objective import Point
+
+
+def column_lengths(xp: Backend, factor: Array) -> Array:
+    return xp.norm(factor[..., :-1].mT)
+
+
+def predicted_gain(xp: Backend, point: Point, step: Array) -> Array:
+    change = xp.matvec(point.extra[..., :-1], step)
+    return -xp.dot(point.gradient, step) - 0.5 * xp.dot(change, change)
+
+
+def _damped(xp: Backend, columns: Array, weights: Array) -> Array:
+    """The triangular factor of the (k, c, n) columns with diag(weights) stacked under the first n."""
+    k, count, n = columns.shape
+    below = xp.concat([xp.diagonal_matrix(weights), xp.zeros((k, count - n, n))], axis=1)
+    return linalg.triangularise(xp, xp.concat([columns, below], axis=-1), n)
+
+
+def damped_step(
+    xp: Backend, factor: Array, weights: Array, held: Array | None = None, target: Array = None
+) -> Array:
+    """The d that minimises |J d + r|^2 + |weights * d|^2, with d = target where held."""
+    columns, right = factor[..., :-1].mT, factor[..., -1]
+    if held is not None:
+        right = right + xp.vecmat(target, columns)
+        columns = xp.where(held[..., None], 0.0, columns)
+    # A column of zeros gets a step of zero, whatever its weight.
+    weights = xp.where(weights > xp.tiny**0.5, weights, 1.0)
+    reduced = _damped(xp, xp.concat([columns, right[:, None, :]], axis=1), weights)
+    step = -linalg.solve_triangular(xp, reduced[..., :-1], reduced[..., -1], lower=False)
+    return step if held is None else xp.where(held, target, step)
+
+
+def inverse_normal(xp: Backend, factor: Array, doubt: Array, fixed: Array | None) -> Array:
+    """(J'J)^-1, infinite for the variables that J does not determine and zero for fixed ones.
+
+    `doubt` is the error in each column of J. A variable is undetermined if damping of that size
+    decides its variance. The others get what the pseudo-inverse would give them.
+    """
+    columns, lengths = factor[..., :-1].mT, column_lengths(xp, factor)
+    unit = 1 / xp.maximum(xp.maximum(lengths, doubt), xp.tiny**0.5)
+    columns, doubt = columns * unit[..., None], xp.maximum(doubt * unit, xp.eps)
+    if fixed is not None:
+        columns, doubt = xp.where(fixed[..., None], 0.0, columns), xp.where(fixed, 1.0, doubt)
+
+    def inverse(weights: Array) -> Array:
+        root = linalg.invert_upper(xp, _damped(xp, columns, weights))
+        return xp.dot(root[:, :, None, :], root[:, None, :, :])
+
+    light, heavy = inverse(doubt), inverse(2 * doubt)
+    undetermined = xp.diagonal(light) > 1.5 * xp.diagonal(heavy)
+    # Extrapolating to no damping removes its bias from the others.
+    matrix = (light + (light - heavy) / 3) * xp.outer(unit, unit)
+    matrix = xp.where(undetermined[:, :, None] | undetermined[:, None, :], math.inf, matrix)
+    return matrix if fixed is None else xp.where(fixed[:, :, None] | fixed[:, None, :], 0.0, matrix)

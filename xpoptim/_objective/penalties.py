@@ -1,0 +1,287 @@
+"""Constrained problems as sequences of unconstrained ones."""
+
+import math
+from typing import Any, NamedTuple
+
+from .._arrays import Array
+from .batch import Rows
+from .budget import Budget
+from .constraints import Constraints, fitted_multipliers
+from .differences import Box
+from .objective import Objective, Point, Stage
+
+_MOST_STAGES = 60
+
+
+class _Context(NamedTuple):
+    inner: Any  # the context of the objective itself
+    weights: Array = None  # of the penalty or the barrier, (k, c)
+    multipliers: Array = None  # the latest estimate
+    anchor: Array = None  # where this stage began
+    measure: Array = None  # of progress, at the end of the last stage
+    first_pull: Array = None
+    stage: Array = None
+
+
+class _Extra(NamedTuple):
+    value: Array  # of the objective itself
+    gradient: Array
+    constraints: Array
+
+
+class _Penalised(Objective):
+    """An objective plus a term in the constraints' values."""
+
+    staged = True
+
+    def __init__(self, inner: Objective, constraints: Constraints, ctol: float | None) -> None:
+        super().__init__(inner.batch)
+        self._inner, self._constraints, self._ctol = inner, constraints, ctol
+        self.differenced, self.limited_by_values = inner.differenced, inner.limited_by_values
+
+    def _term(self, rows: Rows, values: Array, context: _Context) -> tuple[Array, Array]:
+        """The term, and minus its derivative by each value, which estimates the multipliers."""
+        raise NotImplementedError
+
+    def _first_weights(self, rows: Rows, pull: Array, values: Array, spans: Array) -> Array:
+        raise NotImplementedError
+
+    def _inner_point(
+        self, rows: Rows, x: Array, context: Any, active: Array, at: tuple[Array, Array]
+    ) -> tuple[Point, Array]:
+        return self._inner.evaluate(rows, x, context, active)
+
+    def _box(self, rows: Rows, x: Array, at: tuple[Array, Array]) -> Box:
+        return rows.box
+
+    def width(self) -> int | None:
+        counts = self._constraints.counts()
+        return None if None in counts else sum(filter(None, counts)) * (self.batch.n + 4)
+
+    def first_context(self, rows: Rows, x: Array) -> _Context:
+        return _Context(self._inner.first_context(rows, x))
+
+    def cost(self, rows: Rows, context: _Context) -> Array:
+        return self._inner.cost(rows, context.inner)
+
+    def difference_steps(self, rows: Rows, x: Array, context: _Context) -> Array:
+        return self._inner.difference_steps(rows, x, context.inner)
+
+    def begin(
+        self, rows: Rows, x: Array, context: _Context, active: Array
+    ) -> tuple[Point, Array, _Context]:
+        xp, at = self.xp, self._constraints.evaluate(rows, x)
+        inner, cost = self._inner_point(rows, x, context.inner, active, at)
+        # How much f and each constraint change over the extent of x sets the first weights.
+        pull = self._pull(rows, x, inner.gradient)
+        pull = xp.where(pull > 0, pull, 1.0)
+        weights = self._first_weights(rows, pull, at[0], xp.matvec(xp.abs(at[1]), rows.extent(x)))
+        infinite, zeros = xp.full((rows.k,), math.inf), xp.zeros(at[0].shape)
+        context = _Context(context.inner, weights, zeros, x, infinite, pull, xp.counters(rows.k))
+        return self._combined(rows, inner, at, context), cost, context
+
+    def evaluate(
+        self,
+        rows: Rows,
+        x: Array,
+        context: _Context,
+        active: Array,
+        ceiling: Array | None = None,
+        box: Box = None,
+    ) -> tuple[Point, Array]:
+        at = self._constraints.evaluate(rows, x)
+        inner, cost = self._inner_point(rows, x, context.inner, active, at)
+        return self._combined(rows, inner, at, context), cost
+
+    def refine(
+        self, rows: Rows, point: Point, context: Any, wanted: Array, budget: Budget, box: Box = None
+    ) -> tuple[Point, Any, Array]:
+        at = self._at(rows, point)
+        inner = Point(point.x, point.extra.value, point.extra.gradient)
+        box = self._box(rows, point.x, at)
+        inner, steps, noise = self._inner.refine(rows, inner, context.inner, wanted, budget, box)
+        refined = self._combined(rows, inner, at, context)._replace(hessian=point.hessian)
+        return refined, context._replace(inner=steps), noise
+
+    def _combined(
+        self, rows: Rows, inner: Point, at: tuple[Array, Array], context: _Context
+    ) -> Point:
+        term, multipliers = self._term(rows, at[0], context)
+        gradient = inner.gradient - self.xp.vecmat(multipliers, at[1])
+        return Point(
+            inner.x, inner.value + term, gradient, _Extra(inner.value, inner.gradient, at[0])
+        )
+
+    def _at(self, rows: Rows, point: Point) -> tuple[Array, Array]:
+        return rows.memo(point.x, lambda: self._constraints.evaluate(rows, point.x))
+
+    def _pull(self, rows: Rows, x: Array, gradient: Array) -> Array:
+        return self.xp.dot(self.xp.abs(gradient), rows.extent(x))
+
+    def _fitted(self, rows: Rows, point: Point, slack: Array) -> Array:
+        scale = rows.extent(point.x)
+        if rows.box is not None:  # a variable on a bound has a multiplier of its own
+            scale = self.xp.where(rows.blocked(point.x, -point.gradient), 0.0, scale)
+        jacobian = self._at(rows, point)[1] * rows.confined(scale)[:, None, :]
+        return fitted_multipliers(self.xp, scale * point.extra.gradient, jacobian, slack)
+
+    def block_change(self, old: Point, new: Point) -> Array:
+        return new.extra.gradient - old.extra.gradient
+
+    def progress_value(self, point: Point) -> Array:
+        return point.extra.value
+
+    def glimpse(self, point: Point) -> dict[str, Array]:
+        return {"fun": point.extra.value, "jac": self.shaped(point.extra.gradient)}
+
+    def report(self, rows: Rows, point: Point, context: _Context) -> dict[str, Array]:
+        violation = self.xp.largest(self._constraints.excess(rows, point.extra.constraints))
+        return self.glimpse(point) | {"multipliers": context.multipliers, "violation": violation}
+
+    def blank_report(self) -> dict[str, tuple[int, ...]]:
+        count = sum(filter(None, self._constraints.counts()))
+        return super().blank_report() | {"multipliers": (count,), "violation": ()}
+
+
+class AugmentedLagrangian(_Penalised):
+    """The method of multipliers; or, if `plain`, the quadratic penalty alone.
+
+    Oren's (22) and (23). For inequalities the term is Rockafellar's, mu/2 times the squared
+    distance from c - lambda/mu to the limits.
+    """
+
+    def __init__(
+        self, inner: Objective, constraints: Constraints, ctol: float | None, *, plain: bool = False
+    ) -> None:
+        super().__init__(inner, constraints, ctol)
+        self._plain = plain
+
+    def _shifted_excess(self, rows: Rows, values: Array, context: _Context) -> tuple[Array, Array]:
+        shift = 0.0 if self._plain else context.multipliers / context.weights
+        return self._constraints.excess(rows, values - shift), shift
+
+    def _term(self, rows: Rows, values: Array, context: _Context) -> tuple[Array, Array]:
+        excess, _ = self._shifted_excess(rows, values, context)
+        force = context.weights * excess
+        return 0.5 * self.xp.dot(force, excess), -force
+
+    def _first_weights(self, rows: Rows, pull: Array, values: Array, spans: Array) -> Array:
+        xp = self.xp
+        spans = xp.where(spans > 0, spans, xp.abs(self._constraints.excess(rows, values)))
+        spans = xp.where(spans > 0, spans, 1.0)
+        return 100 * pull[:, None] / spans / spans
+
+    def _progress(self, rows: Rows, point: Point, context: _Context) -> tuple[Array, Array]:
+        """Whether feasibility and complementarity are met, and a measure of how far they miss."""
+        xp, (values, jacobian) = self.xp, self._at(rows, point)
+        excess, shift = self._shifted_excess(rows, values, context)
+        miss = xp.abs(excess + shift)
+        allowed = self._ctol
+        if allowed is None:
+            allowed = xp.eps**0.5 * (
+                xp.matvec(xp.abs(jacobian), rows.size(point.x)) + xp.abs(values)
+            )
+        # The weights grow together, so their proportions are fixed units for the constraints.
+        units = xp.sqrt(context.weights / context.weights[:, :1])
+        return xp.all(miss <= allowed, axis=-1), xp.largest(miss * units)
+
+    def needs_proof(self, rows: Rows, point: Point, context: _Context) -> Array:
+        met, measure = self._progress(rows, point, context)
+        return met | (measure > 0.9 * context.measure)
+
+    def next_stage(self, rows: Rows, point: Point, context: _Context, unbounded: Array) -> Stage:
+        xp, values = self.xp, point.extra.constraints
+        met, measure = self._progress(rows, point, context)
+        multipliers = self._term(rows, values, context)[1]
+        violation = self._constraints.excess(rows, values)
+        if self._plain:
+            multipliers = self._fitted(rows, point, xp.zeros(values.shape))
+        # Infeasible: the penalty dwarfs all that f could trade for it, and the violation stays.
+        stagnant = measure > 0.9 * context.measure
+        stakes = context.first_pull + self._pull(rows, point.x, point.extra.gradient)
+        dwarfs = xp.dot(context.weights * violation, violation) > stakes / xp.eps**0.5
+        infeasible = ~met & ((stagnant & dwarfs & ~unbounded) | (context.stage >= _MOST_STAGES))
+        # A penalty too weak to hold x: try again from the same start with a stronger one.
+        escaped = unbounded & ~met
+        infeasible = infeasible & ~escaped
+        again = (
+            ~met
+            & ~infeasible
+            & (context.stage < xp.where(escaped, 12, xp.counters(rows.k, _MOST_STAGES)))
+        )
+        slow = ~(measure < 0.03 * context.measure) | self._plain
+        growth = xp.where(escaped | stagnant, 100.0, 1 + 9 * xp.real_numbers(slow))
+        estimate = context._replace(multipliers=multipliers, anchor=point.x, measure=measure)
+        estimate = xp.choose(escaped, context, estimate)
+        following = estimate._replace(
+            weights=growth[:, None] * context.weights, stage=context.stage + 1
+        )
+        return Stage(following, estimate.anchor, again, infeasible)
+
+
+class Barrier(_Penalised):
+    """Fiacco and McCormick's logarithmic barrier (SUMT), as in Pearson's section 6."""
+
+    def _slacks(self, rows: Rows, values: Array) -> tuple[Array, Array]:
+        lower, upper = self._constraints.limits(rows)
+        return values - lower, upper - values
+
+    def _term(self, rows: Rows, values: Array, context: _Context) -> tuple[Array, Array]:
+        xp, (below, above) = self.xp, self._slacks(rows, values)
+        logs = sum(xp.where(slack == math.inf, 0.0, xp.log(slack)) for slack in (below, above))
+        return -xp.dot(context.weights, logs), context.weights * (1 / below - 1 / above)
+
+    def _first_weights(self, rows: Rows, pull: Array, values: Array, spans: Array) -> Array:
+        return self.xp.zeros(values.shape) + 0.1 / values.shape[1] * pull[:, None]
+
+    def _box(self, rows: Rows, x: Array, at: tuple[Array, Array]) -> Box:
+        """Around x, well within what the linearised constraints allow along each variable."""
+        xp, slack = self.xp, self.xp.minimum(*self._slacks(rows, at[0]))
+        room = 0.25 * xp.min(xp.ratio(slack[..., None], xp.abs(at[1]), math.inf), axis=1)
+        # Where a constraint's gradient vanishes, its curvature may still bite.
+        room = xp.minimum(xp.maximum(room, 0.0), 1e-3 * rows.extent(x))
+        return rows.inside(x - room), rows.inside(x + room)
+
+    def _inner_point(
+        self, rows: Rows, x: Array, context: Any, active: Array, at: tuple[Array, Array]
+    ) -> tuple[Point, Array]:
+        xp = self.xp
+
+        def evaluate(part: Rows, x: Array, context: Any, active: Array, box: Box) -> Any:
+            point, cost = self._inner.evaluate(part, x, context, active, None, box)
+            return point.value, point.gradient, xp.counters(part.k) + cost
+
+        inside = xp.all(xp.minimum(*self._slacks(rows, at[0])) > 0, axis=-1)
+        inputs = (rows, x, context, active, self._box(rows, x, at) if self.differenced else None)
+        outside = xp.full((rows.k,), math.nan), xp.full(x.shape, math.nan), xp.counters(rows.k)
+        value, gradient, cost = xp.on_rows(inside, evaluate, inputs, outside, only=True)
+        return Point(x, value, gradient), cost
+
+    def is_outside(self, rows: Rows, point: Point) -> Array:
+        slack = self.xp.minimum(*self._slacks(rows, point.extra.constraints))
+        return self.xp.any(slack <= 0, axis=-1)
+
+    def probe_room(self, rows: Rows, point: Point, context: Any) -> Box:
+        lower, upper = self._box(rows, point.x, self._at(rows, point))  # type: ignore[misc]
+        share = 1 / self.batch.n  # a probe moves every variable at once
+        return point.x + share * (lower - point.x), point.x + share * (upper - point.x)
+
+    def needs_proof(self, rows: Rows, point: Point, context: _Context) -> Array:
+        """The last stage: x has stopped moving, and not because the barrier still holds it."""
+        xp, pull = self.xp, self._pull(rows, point.x, point.extra.gradient)
+        resting = xp.largest((point.x - context.anchor) / rows.extent(point.x)) <= xp.eps**0.42
+        released = (context.weights[:, 0] <= 1e-3 * pull) | (pull <= 0.5 * context.measure)
+        return (resting & released & (context.stage > 0)) | (context.stage >= _MOST_STAGES)
+
+    def next_stage(self, rows: Rows, point: Point, context: _Context, unbounded: Array) -> Stage:
+        xp = self.xp
+        slack = xp.minimum(*self._slacks(rows, point.extra.constraints))
+        following = context._replace(
+            weights=0.1 * context.weights,
+            multipliers=self._fitted(rows, point, xp.minimum(slack, xp.huge**0.25)),
+            anchor=point.x,
+            measure=self._pull(rows, point.x, point.extra.gradient),
+            stage=context.stage + 1,
+        )
+        again = ~unbounded & ~self.needs_proof(rows, point, context)
+        return Stage(following, point.x, again, xp.flags(rows.k, False))
