@@ -1,5 +1,8 @@
 """Minimise one smooth function, or a million independent ones in a single call."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from . import methods, problems, searches
 from ._engine.result import Result
 from ._engine.status import Status
@@ -29,3 +32,10 @@ __all__ = [
     "problems",
     "searches",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """The companions, which import their libraries only when they are first used."""
+    if name in ("dask", "plot", "scipy"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -117,6 +117,6 @@ def to_host(array: Array) -> Any:
         return array.get()
     if compat.is_torch_array(array):
         return array.detach().cpu().numpy()
-    if isinstance(array, np.ndarray | np.generic) or compat.is_dask_array(array):
-        return np.asarray(array)
-    return np.from_dlpack(array) if not compat.is_jax_array(array) else np.asarray(array)
+    if is_array(array) and _library(array) == "array_api_strict":
+        return np.from_dlpack(array)
+    return np.asarray(array)

@@ -51,7 +51,7 @@ def review(run: Run, rows: Rows, state: State) -> State:
     guided = doubtful & (status == _OPEN)
     if objective.staged:
         ended = flagged & ~budget.exhausted & (~serious | (status != _OPEN))
-        state, status = _next_stage(run, rows, state, status, ended, budget)
+        state, status = _next_stage(run, rows, state, status, ended, evidence, budget)
 
     status = marked(rows, status, (status == _OPEN) & (state.nit >= run.maxiter), Status.MAXITER)
     affordable = stopping.last_affordable(run, rows, state.context)
@@ -124,12 +124,22 @@ def _examine(
 
 
 def _next_stage(
-    run: Run, rows: Rows, state: State, status: Array, ended: Array, budget: Budget
+    run: Run,
+    rows: Rows,
+    state: State,
+    status: Array,
+    ended: Array,
+    evidence: Evidence | None,
+    budget: Budget,
 ) -> tuple[State, Array]:
     """Move the problems whose subproblem has ended on to their next one."""
     xp, objective = rows.xp, run.objective
     unbounded = status == Status.UNBOUNDED.value
     stage = objective.next_stage(rows, state.point, state.context, unbounded)
+    if evidence is not None:
+        # A stiff last subproblem can be beyond the probes, when the original problem is solved.
+        solved = (status == Status.STALLED.value) & stage.balanced & ~evidence.contradicted
+        status = marked(rows, status, ended & solved, Status.ROUNDING)
     status = marked(rows, status, ended & stage.infeasible, Status.INFEASIBLE)
     again = ended & stage.again
     status = marked(rows, status, again, Status.UNFINISHED)

@@ -64,7 +64,7 @@ def admit(run: Run, rows: Rows) -> State:
         idle=nit,
         running=alive,
         flagged=~everyone,
-        ledger=Ledger(status, ~everyone, infinite, infinite),
+        ledger=Ledger(status, ~everyone, point.value, infinite, infinite),
     )
     finished = ~everyone if run.gtol is None else stopping.meets_gtol(run, rows, point, heading)
     return park(run, rows, state, finished, stopping.last_affordable(run, rows, context))

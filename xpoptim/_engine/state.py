@@ -30,6 +30,7 @@ class Ledger(NamedTuple):
 
     status: Array  # UNFINISHED until a review decides
     refined: Array  # the differences have been fitted once
+    first_value: Array
     value: Array  # at the last examination, or infinite
     gain: Array  # predicted then
 

@@ -58,16 +58,18 @@ def judge(run: Run, rows: Rows, point: Point, evidence: Evidence, ledger: Ledger
     relative = xp.largest(evidence.step / rows.size(point.x))
     overall = xp.largest(evidence.step / rows.extent(point.x))
     credible = evidence.resolved & ~evidence.contradicted & ~evidence.concave
+    if not run.objective.staged:
+        credible = credible & ~_is_still_falling(rows, point, evidence, ledger)
     convex = evidence.escape_gain == 0
     exhausted = evidence.gain <= noise
     progressed = point.value < ledger.value - noise
     if run.objective.limited_by_values:
         stuck = ~progressed | (exhausted & convex & credible)
-        near = overall <= xp.eps**0.125
+        close, near = overall <= xp.eps**0.3, overall <= xp.eps**0.125
     else:
         stuck = ~progressed & ~(evidence.gain < 0.25 * ledger.gain)
-        near = overall <= xp.eps**0.25
-    at_precision = credible & ((overall <= xp.eps**0.5) | (exhausted & near))
+        close, near = overall <= xp.eps**0.4, overall <= xp.eps**0.25
+    at_precision = credible & (close | (exhausted & near))
     status = xp.counters(rows.k, Status.UNFINISHED.value)
     status = marked(rows, status, stuck, Status.STALLED)
     status = marked(rows, status, stuck & at_precision, Status.ROUNDING)
@@ -75,6 +77,17 @@ def judge(run: Run, rows: Rows, point: Point, evidence: Evidence, ledger: Ledger
         return status
     # A little slack, or a step just over the tolerance would be examined again and again.
     return marked(rows, status, credible & convex & (relative <= 2 * run.xtol), Status.CONVERGED)
+
+
+def _is_still_falling(rows: Rows, point: Point, evidence: Evidence, ledger: Ledger) -> Array:
+    """Whether a step that is tiny beside x's journey would gain a fair share of what that did.
+
+    That is a pole, or a feature far smaller than the start suggests, and not yet a minimum.
+    """
+    xp = rows.xp
+    journey = xp.largest((point.x - rows.start()) / rows.extent(point.x))
+    least = xp.eps**0.25 * (ledger.first_value - point.value) + 10 * xp.eps * xp.abs(point.value)
+    return (journey > xp.eps**0.125) & (xp.maximum(evidence.gain, 0.1 * evidence.noise) > least)
 
 
 def marked(rows: Rows, status: Array, mask: Array, code: Status) -> Array:

@@ -177,6 +177,23 @@ class Rows(Divisible):
         """The distance over which the function is expected to change: |x|, or its typical size."""
         return self.xp.maximum(self.xp.abs(x), self.typical)
 
+    def natural_scale(self, x: Array, gradient: Array) -> Array:
+        """A length for each variable: `x_scale`, or a guess from the point and its gradient.
+
+        |x| alone would freeze a variable that merely starts near zero. So a small variable gets a
+        small scale only as far as its large gradient bears that out.
+        """
+        xp = self.xp
+        if self.batch.x_scale is not None:
+            return self.typical
+        size, pull = xp.abs(x), xp.abs(self.projected(x, gradient))
+        longest = xp.max(size, axis=-1, keepdims=True)
+        longest = xp.where(longest > xp.tiny**0.25, longest, 1.0)
+        effect = xp.max(size * pull, axis=-1, keepdims=True)
+        balanced = xp.minimum(xp.ratio(effect, pull, longest), longest)
+        scale = xp.maximum(size, balanced)
+        return xp.where(scale > xp.eps * xp.eps * longest, scale, longest)
+
     def where(
         self, mask: Array, function: Callable[..., T], inputs: tuple[Any, ...], otherwise: T
     ) -> T:

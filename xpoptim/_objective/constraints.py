@@ -36,6 +36,15 @@ class Constraints:
         values, jacobians = zip(*found, strict=True)
         return xp.concat(values, axis=1), xp.concat(jacobians, axis=1)
 
+    def values(self, rows: Rows, x: Array) -> Array:
+        found = [
+            rows.xp.matvec(rows.of(source), x)
+            if isinstance(source, PerProblem)
+            else source.values(rows, x)
+            for _, source, _, _ in self._parts
+        ]
+        return rows.xp.concat(found, axis=1)
+
     def limits(self, rows: Rows) -> tuple[Array, Array]:
         """Lower and upper, (k, c). The constraints must have been evaluated once."""
         return rows.memo(self, lambda: (self._side(rows, 0), self._side(rows, 1)))

@@ -1,5 +1,6 @@
 """A function together with its derivative, from wherever `jac` says it comes."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -53,9 +54,17 @@ class Differentiable:
         self._function = Function(name, function, batch, outputs, **calling)
         self.scheme = "given" if self._joint or callable(jac) else jac
         self.differenced = self.scheme in _DIFFERENCES
+        # Marks the points at which differences may sample a scalar function, if not all.
+        self.domain: Callable[[Rows, Array], Array] | None = None
 
     def values(self, rows: Rows, x: Array) -> Array:
-        return self._function(rows, x)[0]
+        domain, xp = self.domain, rows.xp
+        if domain is None:
+            return self._function(rows, x)[0]
+        outside = xp.full((rows.k,), math.nan)
+        return xp.on_rows(
+            domain(rows, x), lambda *at: self._function(*at)[0], (rows, x), outside, only=True
+        )
 
     def count(self) -> int | None:
         """The length of a vector output, once it is known."""

@@ -44,7 +44,7 @@ def examine(
 ) -> Evidence:
     """Probe the wanted rows. Where `thorough`, measure the noise even if nothing suggests any."""
     xp, x = rows.xp, point.x
-    n, extent = x.shape[1], rows.extent(x)
+    n, size, extent = x.shape[1], rows.size(x), rows.extent(x)
     room = objective.probe_room(rows, point, context)
     noise = xp.maximum(noise, xp.eps * xp.abs(point.value))
     if objective.differenced:
@@ -53,7 +53,7 @@ def examine(
         width = xp.minimum(10 * steps, xp.maximum(steps, 0.1 * extent))
         gradient_noise = noise[:, None] / steps
     else:
-        width = xp.eps**0.45 * rows.size(x)
+        width = xp.eps**0.45 * size
         gradient_noise = xp.eps * xp.abs(point.gradient)
     held = xp.zeros_like(x, dtype=xp.bool)
     step = xp.zeros(x.shape)
@@ -115,16 +115,18 @@ def examine(
         lower = probe.curvature < xp.minimum(lowest, -4 * doubt)
         escape = xp.where(lower[:, None], xp.ratio(0.1 * probe.offset, reach[:, None]), escape)
         lowest = xp.where(lower, probe.curvature, lowest)
-        findings.append((reach, curvature, probe.mismatch, turn))
+        findings.append((reach, xp.largest(probe.offset / size), curvature, probe.mismatch, turn))
         if with_matrix and full and rows.batch.subspace is None:
             stiffness = xp.maximum(curvature, xp.abs(slope) * reach)
             factors.append(xp.ratio(probe.offset, xp.sqrt(stiffness)[:, None]))
 
-    reach, curvature, mismatch, turn = (xp.columns(found) for found in zip(*findings, strict=True))
+    reach, move, curvature, mismatch, turn = (
+        xp.columns(found) for found in zip(*findings, strict=True)
+    )
     # The size of the terms that f is made of, judged by how much it changes over x's extent.
     terms = xp.abs(point.value) + xp.max(xp.ratio(curvature, reach * reach), axis=-1)
     # A mismatch matters if it would move the minimum by more than rounding can excuse.
-    shifted = mismatch * reach > xp.eps**0.3 * curvature
+    shifted = mismatch * move > xp.eps**0.3 * curvature
     if not objective.differenced:
         doubtful = xp.any(shifted & (mismatch > 10 * noise[:, None]), axis=-1)
         doubtful = wanted & (doubtful | thorough)

@@ -44,6 +44,7 @@ class Stage(NamedTuple):
     x: Array
     again: Array  # solve the new subproblem, from x
     infeasible: Array
+    balanced: Array  # the constraints' forces explain the gradient
 
 
 class Objective:
@@ -114,19 +115,23 @@ class Objective:
     def hessian_cost(self, rows: Rows, context: Any) -> Array:
         return self.batch.n * self.cost(rows, context)
 
-    def hessian(self, rows: Rows, point: Point, context: Any, active: Array) -> Array:
+    def hessian(
+        self, rows: Rows, point: Point, context: Any, active: Array, box: Box = None
+    ) -> Array:
         """Second derivatives, by differences of the gradient."""
         xp = self.xp
 
         def gradients(copies: Rows, x: Array) -> Array:
-            inputs = (context, active)
+            inputs = (context, active, None, box)
             if copies is not rows:
                 inputs = xp.take_rows(inputs, xp.arange(0, copies.k) % rows.k)
             return self.evaluate(copies, x, *inputs)[0].gradient
 
         step = xp.eps ** (0.25 if self.differenced else 0.5) * rows.extent(point.x)
         step = step * xp.real_numbers(active)[:, None]
-        matrix = differences.forward(gradients, rows, point.x, point.gradient, step, rows.box)
+        matrix = differences.forward(
+            gradients, rows, point.x, point.gradient, step, box or rows.box
+        )
         return 0.5 * (matrix + matrix.mT)
 
     def probe_room(self, rows: Rows, point: Point, context: Any) -> Box:
@@ -228,7 +233,9 @@ class ScalarObjective(DerivedObjective):
     def hessian_cost(self, rows: Rows, context: Any) -> Array:
         return super().hessian_cost(rows, context) if self._hess is None else 0
 
-    def hessian(self, rows: Rows, point: Point, context: Any, active: Array) -> Array:
+    def hessian(
+        self, rows: Rows, point: Point, context: Any, active: Array, box: Box = None
+    ) -> Array:
         if self._hess is None:
-            return super().hessian(rows, point, context, active)
+            return super().hessian(rows, point, context, active, box)
         return self._hess(rows, point.x)[0]

@@ -4,13 +4,17 @@ import math
 from typing import Any, NamedTuple
 
 from .._arrays import Array
+from . import differences
 from .batch import Rows
 from .budget import Budget
 from .constraints import Constraints, fitted_multipliers
 from .differences import Box
-from .objective import Objective, Point, Stage
+from .objective import DerivedObjective, Objective, Point, Stage
 
 _MOST_STAGES = 60
+# Both are empirical. A stiffer penalty needs fewer stages, but makes each one harder.
+_FIRST_PENALTY = 10.0
+_FAST = 0.1  # the penalty grows unless a stage leaves at most this share of the violation
 
 
 class _Context(NamedTuple):
@@ -43,6 +47,10 @@ class _Penalised(Objective):
         """The term, and minus its derivative by each value, which estimates the multipliers."""
         raise NotImplementedError
 
+    def _stiffness(self, rows: Rows, values: Array, context: _Context) -> Array:
+        """The term's second derivative by each value."""
+        raise NotImplementedError
+
     def _first_weights(self, rows: Rows, pull: Array, values: Array, spans: Array) -> Array:
         raise NotImplementedError
 
@@ -72,10 +80,11 @@ class _Penalised(Objective):
     ) -> tuple[Point, Array, _Context]:
         xp, at = self.xp, self._constraints.evaluate(rows, x)
         inner, cost = self._inner_point(rows, x, context.inner, active, at)
-        # How much f and each constraint change over the extent of x sets the first weights.
-        pull = self._pull(rows, x, inner.gradient)
+        # How much f and each constraint change over the scale of x sets the first weights.
+        scale = rows.natural_scale(x, inner.gradient)
+        pull = xp.dot(xp.abs(inner.gradient), scale)
         pull = xp.where(pull > 0, pull, 1.0)
-        weights = self._first_weights(rows, pull, at[0], xp.matvec(xp.abs(at[1]), rows.extent(x)))
+        weights = self._first_weights(rows, pull, at[0], xp.matvec(xp.abs(at[1]), scale))
         infinite, zeros = xp.full((rows.k,), math.inf), xp.zeros(at[0].shape)
         context = _Context(context.inner, weights, zeros, x, infinite, pull, xp.counters(rows.k))
         return self._combined(rows, inner, at, context), cost, context
@@ -111,6 +120,34 @@ class _Penalised(Objective):
         return Point(
             inner.x, inner.value + term, gradient, _Extra(inner.value, inner.gradient, at[0])
         )
+
+    def hessian_cost(self, rows: Rows, context: _Context) -> Array:
+        return self._inner.hessian_cost(rows, context.inner)
+
+    def hessian(
+        self, rows: Rows, point: Point, context: _Context, active: Array, box: Box = None
+    ) -> Array:
+        """By parts, because the term bends too sharply to be differenced."""
+        xp, x = self.xp, point.x
+        at = self._constraints.evaluate(rows, x)
+        multipliers = self._term(rows, at[0], context)[1]
+
+        def forces(copies: Rows, x: Array) -> Array:
+            weights = xp.take_rows(multipliers, xp.arange(0, copies.k) % rows.k)
+            return xp.vecmat(weights, self._constraints.evaluate(copies, x)[1])
+
+        step = xp.eps**0.25 * rows.extent(x)
+        bending = differences.forward(
+            forces, rows, x, xp.vecmat(multipliers, at[1]), step, rows.box
+        )
+        inner = Point(x, point.extra.value, point.extra.gradient)
+        own = self._inner.hessian(rows, inner, context.inner, active, self._box(rows, x, at))
+        return own - bending + at[1].mT @ (self._stiffness(rows, at[0], context)[..., None] * at[1])
+
+    def _is_balanced(self, rows: Rows, point: Point, multipliers: Array) -> Array:
+        xp, gradient = self.xp, point.extra.gradient
+        rest = rows.projected(point.x, gradient - xp.vecmat(multipliers, self._at(rows, point)[1]))
+        return self._pull(rows, point.x, rest) < xp.eps**0.3 * self._pull(rows, point.x, gradient)
 
     def _at(self, rows: Rows, point: Point) -> tuple[Array, Array]:
         return rows.memo(point.x, lambda: self._constraints.evaluate(rows, point.x))
@@ -165,11 +202,16 @@ class AugmentedLagrangian(_Penalised):
         force = context.weights * excess
         return 0.5 * self.xp.dot(force, excess), -force
 
+    def _stiffness(self, rows: Rows, values: Array, context: _Context) -> Array:
+        lower, upper = self._constraints.limits(rows)
+        pressing = (self._shifted_excess(rows, values, context)[0] != 0) | (lower == upper)
+        return self.xp.where(pressing, context.weights, 0.0)
+
     def _first_weights(self, rows: Rows, pull: Array, values: Array, spans: Array) -> Array:
         xp = self.xp
         spans = xp.where(spans > 0, spans, xp.abs(self._constraints.excess(rows, values)))
         spans = xp.where(spans > 0, spans, 1.0)
-        return 100 * pull[:, None] / spans / spans
+        return _FIRST_PENALTY * pull[:, None] / spans / spans
 
     def _progress(self, rows: Rows, point: Point, context: _Context) -> tuple[Array, Array]:
         """Whether feasibility and complementarity are met, and a measure of how far they miss."""
@@ -178,9 +220,10 @@ class AugmentedLagrangian(_Penalised):
         miss = xp.abs(excess + shift)
         allowed = self._ctol
         if allowed is None:
-            allowed = xp.eps**0.5 * (
-                xp.matvec(xp.abs(jacobian), rows.size(point.x)) + xp.abs(values)
+            scale = xp.maximum(
+                rows.size(point.x), rows.natural_scale(point.x, point.extra.gradient)
             )
+            allowed = xp.eps**0.5 * (xp.matvec(xp.abs(jacobian), scale) + xp.abs(values))
         # The weights grow together, so their proportions are fixed units for the constraints.
         units = xp.sqrt(context.weights / context.weights[:, :1])
         return xp.all(miss <= allowed, axis=-1), xp.largest(miss * units)
@@ -196,6 +239,7 @@ class AugmentedLagrangian(_Penalised):
         violation = self._constraints.excess(rows, values)
         if self._plain:
             multipliers = self._fitted(rows, point, xp.zeros(values.shape))
+        balanced = self._is_balanced(rows, point, multipliers)
         # Infeasible: the penalty dwarfs all that f could trade for it, and the violation stays.
         stagnant = measure > 0.9 * context.measure
         stakes = context.first_pull + self._pull(rows, point.x, point.extra.gradient)
@@ -209,18 +253,30 @@ class AugmentedLagrangian(_Penalised):
             & ~infeasible
             & (context.stage < xp.where(escaped, 12, xp.counters(rows.k, _MOST_STAGES)))
         )
-        slow = ~(measure < 0.03 * context.measure) | self._plain
+        slow = ~(measure < _FAST * context.measure) | self._plain
         growth = xp.where(escaped | stagnant, 100.0, 1 + 9 * xp.real_numbers(slow))
         estimate = context._replace(multipliers=multipliers, anchor=point.x, measure=measure)
         estimate = xp.choose(escaped, context, estimate)
         following = estimate._replace(
             weights=growth[:, None] * context.weights, stage=context.stage + 1
         )
-        return Stage(following, estimate.anchor, again, infeasible)
+        return Stage(following, estimate.anchor, again, infeasible, balanced)
 
 
 class Barrier(_Penalised):
     """Fiacco and McCormick's logarithmic barrier (SUMT), as in Pearson's section 6."""
+
+    def __init__(self, inner: Objective, constraints: Constraints, ctol: float | None) -> None:
+        super().__init__(inner, constraints, ctol)
+        if isinstance(inner, DerivedObjective) and inner.differenced:
+            # `_box` goes by linearised constraints, and a curved one could be crossed.
+            inner.function.domain = lambda rows, x: self._inside(rows, constraints.values(rows, x))
+
+    def _inside(self, rows: Rows, values: Array) -> Array:
+        return self.xp.all(self.xp.minimum(*self._slacks(rows, values)) > 0, axis=-1)
+
+    def _stiffness(self, rows: Rows, values: Array, context: _Context) -> Array:
+        return context.weights * sum(1 / (slack * slack) for slack in self._slacks(rows, values))
 
     def _slacks(self, rows: Rows, values: Array) -> tuple[Array, Array]:
         lower, upper = self._constraints.limits(rows)
@@ -236,11 +292,14 @@ class Barrier(_Penalised):
 
     def _box(self, rows: Rows, x: Array, at: tuple[Array, Array]) -> Box:
         """Around x, well within what the linearised constraints allow along each variable."""
-        xp, slack = self.xp, self.xp.minimum(*self._slacks(rows, at[0]))
-        room = 0.25 * xp.min(xp.ratio(slack[..., None], xp.abs(at[1]), math.inf), axis=1)
-        # Where a constraint's gradient vanishes, its curvature may still bite.
-        room = xp.minimum(xp.maximum(room, 0.0), 1e-3 * rows.extent(x))
-        return rows.inside(x - room), rows.inside(x + room)
+        xp, (below, above), jacobian = self.xp, self._slacks(rows, at[0]), at[1]
+
+        def room(falling: Array) -> Array:
+            slack = xp.where(falling, below[..., None], above[..., None])
+            least = xp.min(xp.ratio(slack, xp.abs(jacobian), math.inf), axis=1)
+            return xp.clamp(0.25 * least, 0.0, 1e-3 * rows.extent(x))
+
+        return rows.inside(x - room(jacobian > 0)), rows.inside(x + room(jacobian < 0))
 
     def _inner_point(
         self, rows: Rows, x: Array, context: Any, active: Array, at: tuple[Array, Array]
@@ -251,7 +310,7 @@ class Barrier(_Penalised):
             point, cost = self._inner.evaluate(part, x, context, active, None, box)
             return point.value, point.gradient, xp.counters(part.k) + cost
 
-        inside = xp.all(xp.minimum(*self._slacks(rows, at[0])) > 0, axis=-1)
+        inside = self._inside(rows, at[0])
         inputs = (rows, x, context, active, self._box(rows, x, at) if self.differenced else None)
         outside = xp.full((rows.k,), math.nan), xp.full(x.shape, math.nan), xp.counters(rows.k)
         value, gradient, cost = xp.on_rows(inside, evaluate, inputs, outside, only=True)
@@ -262,14 +321,19 @@ class Barrier(_Penalised):
         return self.xp.any(slack <= 0, axis=-1)
 
     def probe_room(self, rows: Rows, point: Point, context: Any) -> Box:
-        lower, upper = self._box(rows, point.x, self._at(rows, point))  # type: ignore[misc]
-        share = 1 / self.batch.n  # a probe moves every variable at once
-        return point.x + share * (lower - point.x), point.x + share * (upper - point.x)
+        xp, (values, jacobian) = self.xp, self._at(rows, point)
+        slack = xp.minimum(*self._slacks(rows, values))
+        least = xp.min(xp.ratio(slack[..., None], xp.abs(jacobian), math.inf), axis=1)
+        # A probe moves every variable at once.
+        room = xp.clamp(0.25 / self.batch.n * least, 0.0, 1e-3 * rows.extent(point.x))
+        return rows.inside(point.x - room), rows.inside(point.x + room)
 
     def needs_proof(self, rows: Rows, point: Point, context: _Context) -> Array:
         """The last stage: x has stopped moving, and not because the barrier still holds it."""
         xp, pull = self.xp, self._pull(rows, point.x, point.extra.gradient)
-        resting = xp.largest((point.x - context.anchor) / rows.extent(point.x)) <= xp.eps**0.42
+        # Next to a constraint, differences have too little room to be accurate for as long.
+        least = xp.eps ** (0.33 if self.differenced else 0.42)
+        resting = xp.largest((point.x - context.anchor) / rows.extent(point.x)) <= least
         released = (context.weights[:, 0] <= 1e-3 * pull) | (pull <= 0.5 * context.measure)
         return (resting & released & (context.stage > 0)) | (context.stage >= _MOST_STAGES)
 
@@ -284,4 +348,14 @@ class Barrier(_Penalised):
             stage=context.stage + 1,
         )
         again = ~unbounded & ~self.needs_proof(rows, point, context)
-        return Stage(following, point.x, again, xp.flags(rows.k, False))
+        below, above = self._slacks(rows, point.extra.constraints)
+        pushing = xp.where(
+            (below < above) == (following.multipliers > 0), following.multipliers, 0.0
+        )
+        return Stage(
+            following,
+            point.x,
+            again,
+            xp.flags(rows.k, False),
+            self._is_balanced(rows, point, pushing),
+        )

@@ -104,6 +104,10 @@ def _limit(name: str, value: Any, least: int) -> int | None:
     return min(int(value), 2**30)  # the counters have 32 bits
 
 
+def default_maxiter(n: int) -> int:
+    return min(max(1000, 200 * n), 2**30)
+
+
 def make_run(objective: Objective, method: Method, common: CommonOptions) -> Run:
     batch, xp = objective.batch, objective.xp
     callback = common.get("callback")
@@ -125,7 +129,7 @@ def make_run(objective: Objective, method: Method, common: CommonOptions) -> Run
         search=method._line_search(),
         gtol=tolerance("gtol", common.get("gtol")),
         xtol=xp.eps**0.5 if xtol is None else xtol,
-        maxiter=min(max(1000, 200 * batch.n), 2**30) if maxiter is None else maxiter,
+        maxiter=default_maxiter(batch.n) if maxiter is None else maxiter,
         maxfev=_limit("maxfev", common.get("maxfev"), 1),
         tile=_limit("tile", common.get("tile"), 1),
         callback=callback,

@@ -8,33 +8,15 @@ from .._objective.objective import Point
 _FIRST_MOVE = 0.3
 
 
-def natural_scale(rows: Rows, point: Point) -> Array:
-    """A length for each variable: `x_scale`, or a guess from the point and its gradient.
-
-    |x| alone would freeze a variable that merely starts near zero. So a small variable gets a
-    small scale only as far as its large gradient bears that out.
-    """
-    xp = rows.xp
-    if rows.batch.x_scale is not None:
-        return rows.typical
-    size, pull = xp.abs(point.x), xp.abs(rows.projected(point.x, point.gradient))
-    longest = xp.max(size, axis=-1, keepdims=True)
-    longest = xp.where(longest > xp.tiny**0.25, longest, 1.0)
-    effect = xp.max(size * pull, axis=-1, keepdims=True)
-    balanced = xp.minimum(xp.ratio(effect, pull, longest), longest)
-    scale = xp.maximum(size, balanced)
-    return xp.where(scale > xp.eps * xp.eps * longest, scale, longest)
-
-
 def first_metric(rows: Rows, point: Point) -> Array:
     """A diagonal inverse Hessian, in the variables' scales, whose step is a fair first trial."""
-    scale = natural_scale(rows, point)
+    scale = rows.natural_scale(point.x, point.gradient)
     return _sized(rows, point, scale, scale)
 
 
 def plain_metric(rows: Rows, point: Point) -> Array:
     """As `first_metric`, but a multiple of the identity, as in the papers, unless `x_scale`."""
-    scale = natural_scale(rows, point)
+    scale = rows.natural_scale(point.x, point.gradient)
     if rows.batch.x_scale is not None:
         return _sized(rows, point, scale, scale)
     longest = rows.xp.max(scale, axis=-1, keepdims=True)
@@ -43,7 +25,7 @@ def plain_metric(rows: Rows, point: Point) -> Array:
 
 def first_length(rows: Rows, point: Point, direction: Array) -> Array:
     """The multiple of `direction` that is a fair first trial."""
-    return _length(rows, direction, natural_scale(rows, point))
+    return _length(rows, direction, rows.natural_scale(point.x, point.gradient))
 
 
 def _length(rows: Rows, direction: Array, scale: Array) -> Array:

@@ -17,9 +17,9 @@ from ..searches._decrease import Decrease
 from ._active_set import step_within_bounds
 from ._base import Heading, Method, Step
 
-_FIRST_DAMPING = 1e-3
-_MEMORY = 0.5
-_LONGEST = 1.0
+# Both are empirical, from NIST's problems with perturbed starts.
+_FIRST_DAMPING = 0.1
+_SCALE_DECAY = 0.9  # Moré's scales never shrink, which can hold a variable still for good
 
 
 class _Memory(NamedTuple):
@@ -45,7 +45,7 @@ class LevenbergMarquardt(Method):
         # A variable that barely affects the residuals at the start would otherwise be thrown far
         # away, often onto a plateau.
         extent = rows.extent(point.x)
-        scale = xp.maximum(lengths, _LONGEST * xp.largest(lengths * extent)[:, None] / extent)
+        scale = xp.maximum(lengths, xp.largest(lengths * extent)[:, None] / extent)
         memory = _Memory(xp.full((rows.k,), _FIRST_DAMPING), xp.full((rows.k,), 2.0), scale)
         return memory, _heading(rows, memory, point)
 
@@ -65,7 +65,7 @@ class LevenbergMarquardt(Method):
         gain = xp.where(predicted > 1e4 * xp.eps * old.value, old.value - new.value, by_slopes)
         miss = 2 * xp.clamp(xp.ratio(gain, predicted), 0.0, 1.0) - 1
         factor = xp.where(step.taken, xp.maximum(1 - miss * miss * miss, 0.1), memory.growth)
-        scale = xp.maximum(_MEMORY * memory.scale, column_lengths(xp, new.extra))
+        scale = xp.maximum(_SCALE_DECAY * memory.scale, column_lengths(xp, new.extra))
         memory = _Memory(
             xp.clamp(factor * memory.damping, xp.eps * xp.eps, xp.huge**0.5),
             xp.where(step.taken, 2.0, xp.minimum(2 * memory.growth, 1e3)),

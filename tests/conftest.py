@@ -1,0 +1,40 @@
+"""The `lib` fixture, which runs a test on each array library, device and dtype."""
+
+import os
+
+import matplotlib
+import pytest
+from libraries import LIBRARIES, has_gpu
+
+matplotlib.use("Agg")
+# Compiling pays only on large batches. Some tests turn it on, to show that no result changes.
+os.environ.setdefault("XPOPTIM_FUSE", "never")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--backends",
+        help="run only the tests that take `lib`, on these of numpy, strict, cupy, torch and jax",
+    )
+
+
+def pytest_configure(config):
+    if "cupy" in (config.getoption("backends") or "") and not has_gpu():
+        raise pytest.UsageError("--backends names cupy, but CuPy finds no GPU")
+
+
+def pytest_generate_tests(metafunc):
+    if "lib" in metafunc.fixturenames:
+        chosen = metafunc.config.getoption("backends") or "numpy,strict" + ",cupy" * has_gpu()
+        names = [name for name in LIBRARIES if name.partition("-")[0] in chosen.split(",")]
+        metafunc.parametrize("lib", names, indirect=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("backends"):
+        items[:] = [item for item in items if "lib" in getattr(item, "fixturenames", ())]
+
+
+@pytest.fixture
+def lib(request):
+    return LIBRARIES[request.param]()

@@ -1,0 +1,87 @@
+"""The suite that every name in METHODS passes."""
+
+import numpy as np
+import pytest
+from libraries import bowl, quadratic, rosenbrock, to_host
+from numpy.testing import assert_allclose, assert_array_equal
+
+import xpoptim as xo
+
+pytestmark = pytest.mark.parametrize("method", xo.METHODS)
+PROBLEMS = [
+    xo.problems.rosenbrock(),
+    xo.problems.wood(),
+    xo.problems.nondia(5),
+    xo.problems.mancin(20),
+    xo.problems.conic(4),
+]
+
+
+def test_it_solves_the_common_problems(method):
+    for problem in PROBLEMS:
+        result = xo.minimize(problem.fun, problem.x0, jac=True, method=method)
+        assert result.success, (problem.name, result.message)
+        assert_allclose(result.x, problem.solution, atol=1e-6, err_msg=problem.name)
+
+
+def test_it_solves_without_a_gradient_one_variable_and_scaled_functions(method):
+    for factor, n in ((1, 1), (1e-20, 3), (1e14, 3)):
+        result = xo.minimize(lambda x, c: c * bowl(x, 1.0)[0], -np.arange(n), factor, method=method)
+        assert result.success, (factor, result.message)
+        assert_allclose(result.x, 1, atol=1e-6)
+
+
+def test_it_solves_on_every_back_end_beside_a_nan(lib, method):
+    centres = np.array([[1.0, -1.0, 0.5], [np.nan, 0, 0], [0.3, 0.2, -0.6]])
+    data = (lib.array(centres),)
+    result = xo.minimize(bowl, lib.array([0.5, 0.5, 0.5]), jac=True, batch_args=data, method=method)
+    assert_array_equal(to_host(result.success), [True, False, True])
+    assert to_host(result.status)[1] == xo.Status.NONFINITE
+    assert_allclose(to_host(result.x)[::2], centres[::2], atol=lib.tol)
+    assert result.x.dtype == lib.dtype
+
+
+def test_a_batch_follows_the_paths_of_its_members_alone(lib, method):
+    """The members backtrack and restart in different rounds, and one turns NaN on the way."""
+    starts = np.array([[-1.2, 1.0], [2.0, -1.0], [0.1, 3.0]])
+    steps = 25 if lib.name == "numpy" else 4
+
+    def fun(x, edge):
+        value, gradient = rosenbrock(x)
+        return lib.xp.where(x[:, 0] < edge, np.nan, value), gradient
+
+    def paths(rows, edges):
+        data = (lib.array(edges),)
+        call = {"jac": True, "method": method, "maxiter": steps, "history": True}
+        return to_host(
+            xo.minimize(fun, lib.array(starts[rows]), batch_args=data, **call).history.fun
+        )
+
+    together = paths([0, 1, 2], [-9, 1.9, -9])
+    for row in (0, 2) if lib.name == "numpy" else (0,):
+        alone = paths([row], [-9])[0]
+        rtol = 0.05 if lib.single else 1e-6
+        assert_allclose(together[row, : len(alone)], alone, rtol=rtol, atol=lib.tol**2)
+
+
+def test_it_takes_any_search(method):
+    fun, _, x0 = quadratic(3, 10)
+    for search in (xo.searches.Fibonacci(points=12), xo.searches.Cubic(), xo.searches.Conic()):
+        chosen = type(xo.METHODS[method])(search=search)
+        assert xo.minimize(fun, x0, jac=True, method=chosen, gtol=1e-4).status == 0, search
+
+
+def test_compiling_changes_no_bit(method, monkeypatch):
+    from xpoptim._arrays.fusion import fused
+
+    starts = np.random.default_rng(0).uniform(-2, 2, (37, 3))
+    starts[5] = np.nan
+    call = {"jac": True, "method": method, "maxiter": 12}
+    plain = xo.minimize(xo.problems.nondia(3).fun, starts, **call)
+    runs, run = [], fused._Kernel.__call__
+    monkeypatch.setattr(fused._Kernel, "__call__", lambda *a: runs.append(None) or run(*a))
+    monkeypatch.setenv("XPOPTIM_FUSE", "always")
+    compiled = xo.minimize(xo.problems.nondia(3).fun, starts, **call)
+    assert bool(runs) == (method != "newton")
+    for name in ("x", "fun", "jac", "status", "nit", "nfev"):
+        assert_array_equal(compiled[name], plain[name], name)

@@ -1,0 +1,58 @@
+"""The solvers for batches that are spread over Dask arrays (the extra `dask`).
+
+They take the arguments of their namesakes and return at once, with lazy arrays as the result's
+fields. One task solves one chunk of the batch's axes, however many fields are computed together.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from ._engine.result import FitResult as _FitResult
+from ._engine.result import Result
+from ._solvers import chunked as _chunked
+from ._solvers.curve_fit import curve_fit as _curve_fit
+from ._solvers.least_squares import least_squares as _least_squares
+from ._solvers.minimize import minimize as _minimize
+
+__all__ = ["curve_fit", "least_squares", "minimize"]
+
+
+def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Result:
+    """`xpoptim.minimize`, where x0, (..., n), the data or the bounds may be Dask arrays.
+
+    >>> import dask.array as da, numpy as np, xpoptim as xo
+    >>> centres = da.arange(4.0, chunks=2)[:, None]
+    >>> result = xo.dask.minimize(lambda x, c: np.cosh(x - c), [0.5], batch_args=(centres,))
+    >>> abs(result.x.compute().round(5)).ravel()
+    array([0., 1., 2., 3.])
+    """
+    return Result(**_chunked.solve(_minimize, fun=fun, x0=x0, args=args, **options))
+
+
+def least_squares(residual: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Result:
+    """`xpoptim.least_squares`, where x0, (..., n), the data or the bounds may be Dask arrays.
+
+    The number of residuals is not known in advance, so the last axis of `fun` has unknown length.
+
+    >>> import dask.array as da, xpoptim as xo
+    >>> y = da.arange(6.0, chunks=3).reshape(2, 3)
+    >>> xo.dask.least_squares(lambda x, y: x - y, [0.0], batch_args=(y,)).x.compute().round(6)
+    array([[1.],
+           [4.]])
+    """
+    return Result(**_chunked.solve(_least_squares, residual=residual, x0=x0, args=args, **options))
+
+
+def curve_fit(
+    model: Callable[..., Any], t: Any, y: Any, p0: Any = None, **options: Any
+) -> _FitResult:
+    """`xpoptim.curve_fit`, where y, (..., points), and any other data may be Dask arrays.
+
+    >>> import dask.array as da, numpy as np, xpoptim as xo
+    >>> t = np.arange(3.0)
+    >>> y = da.from_array(np.outer([2.0, 5.0], t), chunks=1)
+    >>> xo.dask.curve_fit(lambda t, slope: slope * t, t, y).x.compute().round(6)
+    array([[2.],
+           [5.]])
+    """
+    return _FitResult(**_chunked.solve(_curve_fit, model=model, t=t, y=y, p0=p0, **options))
