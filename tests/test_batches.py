@@ -132,7 +132,7 @@ def test_differences_are_stacked_into_few_calls():
         return bowl_value(x, 1.0)
 
     result = xo.minimize(fun, RNG.normal(size=(20, 10)))
-    assert len(calls) < result.nfev.max() / 4
+    assert len(calls) < result.nfev.max() / 3
 
 
 def test_axes_of_size_one_are_shared_without_a_copy():

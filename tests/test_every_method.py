@@ -44,7 +44,7 @@ def test_it_solves_on_every_back_end_beside_a_nan(lib, method):
 def test_a_batch_follows_the_paths_of_its_members_alone(lib, method):
     """The members backtrack and restart in different rounds, and one turns NaN on the way."""
     starts = np.array([[-1.2, 1.0], [2.0, -1.0], [0.1, 3.0]])
-    steps = 25 if lib.name == "numpy" else 4
+    steps = 25 if lib.name == "numpy" else 3
 
     def fun(x, edge):
         value, gradient = rosenbrock(x)

@@ -92,7 +92,9 @@ def test_x_scale_stands_in_for_a_start_of_zero(given):
 
 @both_methods
 @either_gradient
-@pytest.mark.parametrize("x0", [[1e-12] * 3, [1e5, -1e5, 1e5], [0, 1e-9, 1e3]])
+@pytest.mark.parametrize(
+    "x0", [[1e-12] * 3, [1e-40] * 3, [1e-130, 1, 1], [1e5, -1e5, 1e5], [0, 1e-9, 1e3]]
+)
 def test_a_start_that_misleads_about_size(x0, given, method):
     assert_solved(solve(lambda x: bowl(x, CENTRE), x0, given, method=method), CENTRE, 1e-5)
 

@@ -182,7 +182,9 @@ def _resume(run: Run, rows: Rows, state: State, evidence: Evidence | None, guide
 def _follow(rows: Rows, point: Point, heading: Heading, evidence: Evidence) -> Heading:
     """Head along the evidence's Newton step, or, when that is spent, its negative curvature."""
     xp = rows.xp
-    short = xp.largest(evidence.step / rows.extent(point.x)) <= xp.eps**0.25
+    # Slight negative curvature is often just a curved valley of minima, so it comes second.
+    limit = xp.eps**0.5 + xp.eps**0.25 * xp.real_numbers(evidence.concave)
+    short = xp.largest(evidence.step / rows.extent(point.x)) <= limit
     escaping = (evidence.escape_gain > 0) & (short | (evidence.gain <= 10 * evidence.noise))
     direction = xp.choose(escaping, evidence.escape, evidence.step)
     heading = heading._replace(direction=direction, length=xp.full((rows.k,), 1.0), slope=None)

@@ -172,6 +172,8 @@ def _conclude(
         else:
             next_heading = pick(turned, next_heading)
 
+    # A long search that ends as steep as it began may be running away, and soon would overflow.
+    plunging = taken & (state.trials >= 20) & (slope <= 0.9 * heading.slope)
     steps = xp.integers(taken)
     idle = state.idle + xp.integers(taken & (change + noise >= 0))
     state = State(
@@ -192,7 +194,7 @@ def _conclude(
         state.ledger,
     )
     finished = stopping.seems_finished(run, rows, new, next_heading, taken)
-    finished = finished | (idle >= stopping.patience(run))
+    finished = finished | plunging | (idle >= stopping.patience(run))
     return park(run, rows, state, finished, affordable), taken
 
 

@@ -65,10 +65,11 @@ def judge(run: Run, rows: Rows, point: Point, evidence: Evidence, ledger: Ledger
     progressed = point.value < ledger.value - noise
     if run.objective.limited_by_values:
         stuck = ~progressed | (exhausted & convex & credible)
-        close, near = overall <= xp.eps**0.3, overall <= xp.eps**0.125
+        near = overall <= xp.eps**0.125
     else:
         stuck = ~progressed & ~(evidence.gain < 0.25 * ledger.gain)
-        close, near = overall <= xp.eps**0.4, overall <= xp.eps**0.25
+        near = overall <= xp.eps**0.25
+    close = overall <= xp.eps ** (0.22 if run.objective.differenced else 0.4)
     at_precision = credible & (close | (exhausted & near))
     status = xp.counters(rows.k, Status.UNFINISHED.value)
     status = marked(rows, status, stuck, Status.STALLED)

@@ -16,7 +16,7 @@ from .derivatives import Differentiable, Steps
 from .differences import Box, Stencil
 from .noise import magnitude, measure_noise
 
-_PASSES = 8
+_PASSES = 10
 _WIDENING = 100.0
 
 
@@ -62,6 +62,9 @@ def calibrate(
         sound = pending & xp.all(xp.isfinite(slope), axis=-1)
         result = xp.choose(sound, Calibration(first, fitted, noise), result)
         better = _better_step(rows, x, function.vector, step, slope, bend, noise[:, None])
+        if remaining < _PASSES - 2:  # a start such as 1e-100 says nothing of a variable's size
+            unseen = better >= _WIDENING * step
+            better = xp.where(unseen, xp.maximum(better, xp.eps**0.5), better)
         # Within a factor of five the error changes little. A bound may forbid a longer step.
         cramped = xp.abs(samples.near) < 0.9 * step
         poor = ~inert & ((better < step / 5) | ((better > 5 * step) & ~cramped))

@@ -141,7 +141,8 @@ def examine(
     noisy = noise > 1e3 * xp.eps * terms
     resolved = xp.where(noisy, blur <= xp.eps**0.25, blur <= xp.eps**0.125)
     if objective.differenced:
-        contradicted = xp.zeros_like(contradicted)
+        # Differences cannot be wrong, but they can step over a feature narrower than themselves.
+        contradicted = xp.any(mismatch > xp.maximum(2 * highest[:, None], excuse), axis=-1)
     else:
         resolved = resolved | ~noisy
     matrix = None

@@ -58,7 +58,7 @@ class Function:
         self._args = batch.args if args is None else args
         self._argument_shape = argument_shape or batch.variable_shape
         self._fresh_output = fresh_output
-        self._vetted = batch.row_by_row
+        self._vetted, self._tried_one = batch.row_by_row, False
 
     def __call__(self, rows: Rows, x: Array) -> tuple[Array, ...]:
         xp = rows.xp
@@ -131,7 +131,8 @@ class Function:
         return the right shape for one number of rows by accident, but not for two.
         """
         xp, results = rows.xp, []
-        for cut in [slice(0, 1), slice(1, rows.k)][: rows.k]:
+        apart = [slice(0, 1), slice(1, rows.k)][: rows.k]
+        for cut in [slice(None)] if self._tried_one else apart:
             part, points = Rows(self._batch, rows.index[cut]), x[cut, ...]
             try:
                 results += [self._call_many(p, points[c, ...]) for c, p in part.pieces]
@@ -140,7 +141,8 @@ class Function:
                 if advice is None:
                     raise
                 raise ValueError(f"{advice} (With {part.k} row(s): {error})") from error
-        self._vetted = True
+            # For one row, a scalar is taken for a squeezed value, so that alone proves little.
+            self._tried_one, self._vetted = True, part.k > 1
         return xp.join_rows(results)
 
     def _advice(self, first: Rows, x: Array) -> str | None:

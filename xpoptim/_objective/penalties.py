@@ -73,7 +73,9 @@ class _Penalised(Objective):
         return self._inner.cost(rows, context.inner)
 
     def difference_steps(self, rows: Rows, x: Array, context: _Context) -> Array:
-        return self._inner.difference_steps(rows, x, context.inner)
+        # f may allow far shorter steps than it takes to see the constraints bend.
+        least = self.xp.eps**0.45 * rows.extent(x)
+        return self.xp.maximum(self._inner.difference_steps(rows, x, context.inner), least)
 
     def begin(
         self, rows: Rows, x: Array, context: _Context, active: Array
@@ -244,6 +246,11 @@ class AugmentedLagrangian(_Penalised):
         stagnant = measure > 0.9 * context.measure
         stakes = context.first_pull + self._pull(rows, point.x, point.extra.gradient)
         dwarfs = xp.dot(context.weights * violation, violation) > stakes / xp.eps**0.5
+        # At a start where every gradient vanishes, the stakes are unknown until x is pushed off it.
+        pushed = xp.any(point.x != rows.start(), axis=-1) | (
+            context.stage >= int(-math.log10(xp.eps))
+        )
+        dwarfs = dwarfs & pushed
         infeasible = ~met & ((stagnant & dwarfs & ~unbounded) | (context.stage >= _MOST_STAGES))
         # A penalty too weak to hold x: try again from the same start with a stronger one.
         escaped = unbounded & ~met

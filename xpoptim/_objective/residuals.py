@@ -148,8 +148,8 @@ class ResidualObjective(DerivedObjective):
         sharp = xp.all(held | (residual_noise[:, None] <= xp.eps**0.25 * effects), axis=-1)
         no = xp.flags(rows.k, False)
         evidence = Evidence(step, gain, still, xp.zeros((rows.k,)), no, no, noise, ~noisy | sharp)
-        # Along a direction that J does not see, the residuals' own curvature decides.
-        return evidence, xp.any(dependent, axis=-1) & (point.value > noise)
+        # Along a direction that J does not see, the curvature of what is left unfitted decides.
+        return evidence, xp.any(dependent, axis=-1) & (0.999 * point.value - gain > noise)
 
     def glimpse(self, point: Point) -> dict[str, Array]:
         return {"fun": point.bulk.residuals, "cost": point.value, "grad": point.gradient}

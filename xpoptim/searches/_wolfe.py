@@ -124,7 +124,9 @@ class Wolfe(WolfeConditions):
         points = chord(width, best.slope, change - best.change, slope, trial.noise)
         level = (trial.value0 + best.change) / (-best.slope * width)
         fraction = self._interpolate(xp, points, level)
-        fraction = xp.where(better, _onward(xp, fraction, later), _back(xp, fraction, later))
+        fraction = xp.where(
+            better, _onward(xp, fraction, points, later), _back(xp, fraction, later)
+        )
         proposal = best.length + fraction * width
 
         far = xp.where(points.slope > 0, best.length, best.far)
@@ -140,9 +142,11 @@ class Wolfe(WolfeConditions):
         return Verdict(best, accept, proposal * xp.real_numbers(~settled))
 
 
-def _onward(xp: Backend, fraction: Array, later: Array) -> Array:
+def _onward(xp: Backend, fraction: Array, points: Chord, later: Array) -> Array:
     """After a lower point: the cubic's minimum, or a longer step if it has none ahead."""
-    return xp.where(fraction > 0, xp.minimum(fraction, 100.0), 4 + 6 * later)
+    # A step so short that the value cannot show it may be short by any number of digits.
+    blind = xp.where(points.noise > 1, 1e4, 4 + 6 * later)
+    return xp.where(fraction > 0, xp.minimum(fraction, 100.0), blind)
 
 
 def _back(xp: Backend, fraction: Array, later: Array) -> Array:

@@ -1,0 +1,95 @@
+"""The compiled round. test_every_method.py compares it with NumPy for each method."""
+
+import sys
+
+import numpy as np
+import pytest
+from libraries import rosenbrock
+from numpy.testing import assert_array_equal
+from scipy.optimize import LinearConstraint
+
+import xpoptim as xo
+from xpoptim._arrays import choose_backend
+from xpoptim._arrays.fusion import codegen, fused
+
+STARTS = np.random.default_rng(0).uniform(-2, 2, (45, 2))
+T = np.linspace(0, 1, 40)
+SPECIAL = np.array([0, -0.0, 1, -2.5, 1e-30, 3e30, np.inf, -np.inf, np.nan])
+
+
+@pytest.fixture
+def kernels(monkeypatch):
+    """The kernels that have run, with none left over from other tests."""
+    fused._entry.cache_clear()
+    used, run = set(), fused._Kernel.__call__
+    monkeypatch.setattr(fused._Kernel, "__call__", lambda self, *a: used.add(self) or run(self, *a))
+    yield used
+    fused._entry.cache_clear()
+
+
+SOLVES = {
+    "float32": lambda: xo.minimize(rosenbrock, np.float32(STARTS), jac=True),
+    "one problem": lambda: xo.minimize(rosenbrock, STARTS[0], jac=True, gtol=1e-9),
+    "bounds": lambda: xo.minimize(rosenbrock, STARTS, jac=True, bounds=xo.Bounds(-1, STARTS + 2)),
+    "differences": lambda: xo.minimize(lambda x: rosenbrock(x)[0], STARTS, maxfev=120),
+    "constraints": lambda: xo.minimize(
+        rosenbrock, STARTS, jac=True, constraints=LinearConstraint([1, 1], ub=1)
+    ),
+    "fibonacci": lambda: xo.minimize(
+        rosenbrock,
+        STARTS,
+        jac=True,
+        maxiter=3,
+        method=xo.methods.BFGS(search=xo.searches.Fibonacci()),
+    ),
+    "fit": lambda: xo.curve_fit(
+        lambda t, a, b: a * np.exp(b * t), T, 3 + STARTS[:, :1] * T, bounds=(-0.5, 9)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_no_bit_of_a_result_changes(name, kernels, monkeypatch):
+    monkeypatch.setenv("XPOPTIM_FUSE", "never")
+    plain = SOLVES[name]()
+    assert not kernels
+    monkeypatch.setenv("XPOPTIM_FUSE", "always")
+    compiled = SOLVES[name]()
+    assert kernels
+    for field, value in plain.items():
+        assert_array_equal(compiled[field], value, field)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("rows", [1, 15, 16, 17, 81])
+def test_special_values_and_every_remainder_of_rows(dtype, rows, kernels, monkeypatch):
+    def function(xp, a, b):
+        numbers = (a + b, a * b - 0.1, a / b, -a, xp.sqrt(a), xp.maximum(a, b), xp.minimum(a, 1.0))
+        masks = (a < b, a >= b, a == b, a != b, ~xp.isfinite(a) | (b > 0))
+        return numbers, masks, (xp.integers(masks[0]) + 3) % 2, xp.where(masks[0], a, 2.0)
+
+    monkeypatch.setenv("XPOPTIM_FUSE", "always")
+    a, b = (grid.ravel()[-rows:].astype(dtype) for grid in np.meshgrid(SPECIAL, SPECIAL))
+    xp = choose_backend({"a": a}).tuned(1)
+    with np.errstate(all="ignore"):
+        np.testing.assert_equal(xp.fuse(function, "special", 0)(a, b), function(xp, a, b))
+    assert kernels
+
+
+def test_only_enough_work_is_compiled(kernels, monkeypatch):
+    monkeypatch.delenv("XPOPTIM_FUSE")
+    xo.minimize(rosenbrock, STARTS, jac=True, maxiter=5)
+    assert not kernels
+    xo.minimize(rosenbrock, np.tile(STARTS, (100, 1)), jac=True, maxiter=5)
+    assert kernels
+
+
+@pytest.mark.parametrize("obstacle", ["a power", "no llvmlite"])
+def test_what_cannot_be_compiled_runs_on_numpy(obstacle, kernels, monkeypatch):
+    monkeypatch.setenv("XPOPTIM_FUSE", "always")
+    method = xo.methods.Conic(k=0.5) if obstacle == "a power" else "bfgs"
+    if obstacle == "no llvmlite":
+        monkeypatch.setitem(sys.modules, "llvmlite", None)
+        codegen._llvm.cache_clear()
+    assert xo.minimize(rosenbrock, STARTS[:2], jac=True, method=method).success.all()
+    assert not kernels

@@ -1,0 +1,43 @@
+"""The package's structure, and its promises about names."""
+
+import ast
+import inspect
+from pathlib import Path
+
+import pytest
+
+import xpoptim as xo
+
+ROOT = Path(xo.__file__).parent
+LAYERS = ["_solvers", "_engine", "methods", "searches", "_objective", "problems", "_arrays"]
+MODULES = [xo, xo.methods, xo.searches, xo.problems, xo.dask, xo.plot, xo.scipy]
+PUBLIC = [(module, name) for module in MODULES for name in module.__all__ if name != "METHODS"]
+
+
+def test_imports_point_one_way():
+    checked = 0
+    for depth, layer in enumerate(LAYERS):
+        for path in (ROOT / layer).glob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.level == 2:
+                    target = (node.module or node.names[0].name).partition(".")[0]
+                    assert LAYERS.index(target) >= depth, f"{path.name} imports {target}"
+                    checked += 1
+    assert checked > 50
+
+
+@pytest.mark.parametrize(("module", "name"), PUBLIC, ids=[name for _, name in PUBLIC])
+def test_every_public_name_has_an_example(module, name):
+    assert ">>>" in inspect.cleandoc(getattr(module, name).__doc__)
+
+
+def test_the_names_of_the_methods():
+    names = """bfgs broyden cg cg-fr cg-pr cg-hs beale mqn cgqn cgqng vsqn projected-gradient
+    mccormick pearson dfp newton projected-newton shortest-fr shortest-pr powell-scaling
+    lalee-nocedal psrcs rhpcg lrhr conic conic-imperfect lbfgs"""
+    assert set(names.split()) <= set(xo.METHODS)
+
+
+def test_the_numbers_of_the_statuses():
+    names = "CONVERGED ROUNDING STALLED MAXITER MAXFEV NONFINITE UNBOUNDED INFEASIBLE STOPPED UNFINISHED"
+    assert [xo.Status(code).name for code in range(10)] == names.split()
