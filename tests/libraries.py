@@ -57,6 +57,7 @@ def _library(name, dtype, device=None):
         import jax
 
         jax.config.update("jax_enable_x64", True)
+        jax.config.update("jax_disable_most_optimizations", True)  # the time goes into compiling
         xp = jax.numpy
     else:
         xp = __import__(f"array_api_compat.{name}", fromlist=[name])
@@ -68,6 +69,7 @@ LIBRARIES = {
     for name in ("numpy", "cupy", "torch", "jax")
     for dtype in ("float64", "float32")
 }
+del LIBRARIES["jax-float32"]  # which would compile everything a second time
 LIBRARIES["strict-float64"] = partial(_library, "strict", "float64", "device1")
 LIBRARIES["strict-float32"] = partial(_library, "strict", "float32", "no_float64")
 

@@ -11,6 +11,7 @@ import io
 import json
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +48,7 @@ def load(name):
     return fg, np.clip(problem.x0.ravel().astype(float), lower, upper), lower, upper
 
 
-def calls_to_target(name, method=None):
+def calls_to_target(name, method=None, budget=BUDGET):
     """The calls until the target is first seen, or None. The options are the defaults."""
     fg, x0, lower, upper = load(name)
     seen = []
@@ -55,7 +56,7 @@ def calls_to_target(name, method=None):
     def counted(x):
         f, g = fg(x)
         seen.append(f if np.isfinite(f) else np.inf)
-        if len(seen) >= BUDGET or seen[-1] <= TARGETS[name]["target"]:
+        if len(seen) >= budget or seen[-1] <= TARGETS[name]["target"]:
             raise Finished
         return f, g
 
@@ -70,9 +71,9 @@ def names_of(kind, quick=False):
     ]
 
 
-def score(names, method=None):
+def score(names, method=None, budget=BUDGET):
     with ProcessPoolExecutor() as pool:
-        calls = pool.map(calls_to_target, names, [method] * len(names))
+        calls = pool.map(partial(calls_to_target, method=method, budget=budget), names)
         return dict(zip(names, calls, strict=True))
 
 

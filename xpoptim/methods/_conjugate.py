@@ -87,8 +87,7 @@ class CG(_Preconditioned):
     Parameters
     ----------
     rule
-        The coefficient: "fr" (Fletcher-Reeves), "pr" (Polak-Ribiere), "hs" (Hestenes-Stiefel),
-        or "hs+", which is "hs" but never negative.
+        The coefficient: "fr" (Fletcher-Reeves), "pr" (Polak-Ribiere) or "hs" (Hestenes-Stiefel).
     restart
         "periodic"; "powell", when successive gradients are far from orthogonal; "both"; or
         "never".
@@ -112,13 +111,13 @@ class CG(_Preconditioned):
     1
     """
 
-    rule: Literal["fr", "pr", "hs", "hs+"] = "hs"
+    rule: Literal["fr", "pr", "hs"] = "hs"
     restart: Literal["periodic", "powell", "both", "never"] = "powell"
     period: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("rule", self.rule, ("fr", "pr", "hs", "hs+"))
+        check_choice("rule", self.rule, ("fr", "pr", "hs"))
         check_choice("restart", self.restart, ("periodic", "powell", "both", "never"))
         if self.period is not None:
             check_count("period", self.period, 1)
@@ -131,8 +130,6 @@ class CG(_Preconditioned):
         square = xp.dot(gradient, scaled)
         top = square if self.rule == "fr" else xp.dot(step.y, scaled)
         beta = top / (memory.square if self.rule in ("fr", "pr") else xp.dot(step.y, last))
-        if self.rule == "hs+":
-            beta = xp.maximum(beta, 0.0)
         direction = beta[:, None] * last - scaled
         steps = memory.steps + 1
         restart = ~is_descent(rows, gradient, direction, square)

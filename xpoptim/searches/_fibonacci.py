@@ -32,6 +32,9 @@ class Fibonacci(Search):
     ----------
     points
         The trials spent on narrowing. Each shortens the bracket about 1.6 times.
+    first_step
+        The share of the method's trial step from which bracketing starts. A small one costs
+        evaluations, but finds the first local minimum along the line, as Pearson asks.
 
     Examples
     --------
@@ -43,10 +46,13 @@ class Fibonacci(Search):
     """
 
     points: int = 30
+    first_step: float = 1.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.points, int) or not 1 <= self.points <= 75:
             raise ValueError(f"points must be an integer from 1 to 75, but got {self.points!r}")
+        if not 0 < self.first_step <= 1:
+            raise ValueError(f"first_step must lie in (0, 1], but got {self.first_step!r}")
 
     def _start(self, xp: Backend, k: int) -> _Interval:
         # In single precision, only the numbers up to 2^24 can be counted down exactly.
@@ -61,6 +67,14 @@ class Fibonacci(Search):
         length = trial.length
         fresh = self._start(xp, length.shape[0])._replace(slope=trial.slope0)
         old = xp.choose(trial.count == 0, fresh, memory)
+        verdict = self._narrowed(xp, old, trial)
+        if self.first_step == 1:
+            return verdict
+        shortened = Verdict(fresh, xp.flags(length.shape[0], False), self.first_step * length)
+        return xp.choose(trial.count == 0, shortened, verdict)
+
+    def _narrowed(self, xp: Backend, old: _Interval, trial: Trial) -> Verdict:
+        length = trial.length
         finite = xp.isfinite(trial.change + trial.slope)
         accept = (length == old.best) & finite
 

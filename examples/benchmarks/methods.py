@@ -1,0 +1,94 @@
+"""Every method, on a batch workload and on the CUTEst problems without bounds."""
+
+import importlib.util
+import tracemalloc
+from functools import partial
+
+import cutest
+import numpy as np
+import workloads
+from harness import header, parser, race, row
+
+import xpoptim as xo
+
+
+def on_a_batch(names, size, repeats):
+    """Rosenbrock's function with n = 10, from random starts."""
+    factory, x0, _ = workloads.make("rosen10", size=size)
+    fg, rows_evaluated = factory(np), {}
+
+    def solve(name):
+        rows_evaluated[name] = 0
+
+        def counted(x):
+            rows_evaluated[name] += len(x)
+            return fg(x)
+
+        return xo.minimize(counted, x0, jac=True, method=name, gtol=1e-5)
+
+    # The first run compiles the round, so it is never the best.
+    seconds, results = race({name: partial(solve, name) for name in names}, repeats)
+    rounds = {name: seconds[name] / rows_evaluated[name] for name in names}
+    header("Method", "Solved", "Evaluations", "us per problem", "Round / bfgs's", "Memory, MB")
+    for name, result in results.items():
+        tracemalloc.start()
+        xo.minimize(fg, x0, jac=True, method=name, gtol=1e-5, maxiter=20)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        cost = "" if name == "newton" else f"{rounds[name] / rounds['bfgs']:.1f}"
+        each = f"{seconds[name] / size * 1e6:,.0f}"
+        row(
+            name,
+            f"{result.success.mean():.1%}",
+            f"{result.nfev.mean():.0f}",
+            each,
+            cost,
+            f"{peak / 1e6:.0f}",
+        )
+
+
+def on_cutest(names, problems, budget):
+    header("Method", f"Solved of {len(problems)}", "Calls / SciPy's L-BFGS-B")
+    calls = {}
+    for name in names:
+        calls[name] = cutest.score(problems, name, budget)
+        solved = sum(count is not None for count in calls[name].values())
+        row(name, solved, f"{cutest.relative_calls(calls[name], 'L-BFGS-B'):.2f}")
+    return calls
+
+
+def draw_profile(calls, path):
+    """Dolan and Moré's performance profile, with a few methods picked out."""
+    import matplotlib.pyplot as plt
+
+    table = np.array([[count or np.inf for count in own.values()] for own in calls.values()])
+    best = np.minimum(table.min(axis=0), 1e9)
+    factors = np.geomspace(1, 16, 200)
+    _, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
+    for name, counts in zip(calls, table, strict=True):
+        shares = np.mean(counts / best <= factors[:, None], axis=1)
+        picked = name in ("bfgs", "lbfgs", "vsqn", "rhpcg", "dfp", "cg", "newton")
+        style = {"label": name, "lw": 2} if picked else {"color": "0.8", "lw": 0.8, "zorder": 0}
+        ax.plot(factors, shares, **style)
+    ax.plot([], [], color="0.8", label="the others")
+    ax.set(xscale="log", xlim=(1, 16), ylim=(0, 1), ylabel="share of the problems solved")
+    ax.set_xticks([1, 2, 4, 8, 16], ["1", "2", "4", "8", "16"])
+    ax.minorticks_off()
+    ax.set_xlabel("within this multiple of the fewest evaluations")
+    ax.legend(loc="lower right", ncols=2)
+    plt.savefig(path, dpi=110)
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("--only", choices=["batch", "cutest"])
+    options.add_argument("--budget", type=int, default=400, help="calls for a CUTEst problem")
+    options.add_argument("--chart", help="where to save the performance profile")
+    arguments = options.parse_args()
+    names = ["bfgs", "cg"] if arguments.quick else list(xo.METHODS)
+    if arguments.only != "cutest":
+        on_a_batch(names, *((4, 1) if arguments.quick else (2000, 3)))
+    if arguments.only != "batch" and importlib.util.find_spec("optiprofiler"):
+        calls = on_cutest(names, cutest.names_of("u", arguments.quick), arguments.budget)
+        if arguments.chart:
+            draw_profile(calls, arguments.chart)
