@@ -39,5 +39,6 @@ def test_the_names_of_the_methods():
 
 
 def test_the_numbers_of_the_statuses():
-    names = "CONVERGED ROUNDING STALLED MAXITER MAXFEV NONFINITE UNBOUNDED INFEASIBLE STOPPED UNFINISHED"
+    names = "CONVERGED ROUNDING STALLED MAXITER MAXFEV NONFINITE UNBOUNDED INFEASIBLE STOPPED"
+    names += " UNFINISHED"
     assert [xo.Status(code).name for code in range(10)] == names.split()

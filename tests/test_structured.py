@@ -126,7 +126,7 @@ def test_redundant_rows_are_fine_and_conflicting_ones_infeasible():
     A, b = np.r_[problem.A, problem.A[:1]], np.r_[problem.b, problem.b[0]]
     result = xo.allocate(
         problem.cost, problem.x0, np.array([A, A, A]), [b, b + [0, 0, 1], b * np.nan]
-    )  # noqa: RUF005
+    )
     assert list(result.status[1:]) == [xo.Status.INFEASIBLE, xo.Status.NONFINITE]
     assert result.success[0]
     assert_allclose(result.x[0], problem.optimum(problem.b)[0], atol=1e-5)

@@ -27,12 +27,32 @@ class Finished(Exception):
     pass
 
 
+class DenseRows:
+    """Stands in for S2MPJ's sparse matrix, whose slicing takes most of an evaluation."""
+
+    def __init__(self, array):
+        self.array, self.shape = array, array.shape
+
+    def __getitem__(self, index):
+        return DenseRows(self.array[index][None, :])
+
+    @property
+    def T(self):
+        return DenseRows(self.array.T)
+
+    def toarray(self):
+        return self.array
+
+
 def load(name):
     """Return (value_and_gradient, x0, lower, upper)."""
     from optiprofiler.problem_libs.s2mpj import s2mpj_tools
 
     with contextlib.redirect_stdout(io.StringIO()):
         problem = getattr(s2mpj_tools._import_native_problem(name), name)()
+
+    if hasattr(problem, "A"):
+        problem.A = DenseRows(problem.A.toarray())
 
     def fg(x):
         with np.errstate(all="ignore"), warnings.catch_warnings():

@@ -1,6 +1,7 @@
 """Time and memory against the batch's size, and one problem, large or small, against SciPy."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import scipy.optimize
@@ -14,8 +15,8 @@ def batch_growth(size):
     header("Problems", "us per problem", "Working memory, MB")
     runners = {}
     for count in (size, 10 * size):
-        factory, x0, _ = workloads.make("rosen2", size=count)
-        runners[count] = lambda x0=x0, fg=factory(np): xo.minimize(fg, x0, jac=True, gtol=1e-5)
+        x0 = workloads.make("rosen2", size=count)[1]
+        runners[count] = partial(xo.minimize, workloads.rosenbrock(np), x0, jac=True, gtol=1e-5)
     seconds, _ = race(runners, 3)
     for count, run in runners.items():
         tracemalloc.start()

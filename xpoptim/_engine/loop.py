@@ -19,7 +19,7 @@ from .status import Status
 Outcome = TypeVar("Outcome", bound=Result)
 
 
-def solve(run: Run, result_type: type[Outcome] = Result) -> Outcome:  # type: ignore[assignment]
+def solve(run: Run, result_type: type[Outcome]) -> Outcome:
     """Run every problem to its end. An exception leaves with `partial_result` attached."""
     with run.objective.xp.on_device(), np.errstate(all="ignore"):
         loop = _Loop(run)

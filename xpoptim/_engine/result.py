@@ -131,7 +131,7 @@ class Result(_Fields):
 
     def __repr__(self) -> str:
         lines = [f"{type(self).__name__}: {self.message}"]
-        for name in super().keys():
+        for name in self.keys()[:-1]:
             value = getattr(self, name)
             shape = tuple((value.fun if name == "history" else value).shape)
             if (

@@ -5,7 +5,6 @@ their trial, update their method and turn. Nothing here branches on the values i
 """
 
 import math
-from collections.abc import Hashable
 from dataclasses import fields, is_dataclass
 from functools import partial
 from numbers import Real
@@ -111,7 +110,7 @@ class Rounds:
         ), taken
 
 
-def _settings(settings: Any) -> Hashable:
+def _settings(settings: Any) -> Any:
     """What a method's or a search's arithmetic depends on. Arrays reach it through its memory."""
     if is_dataclass(settings):
         return type(settings), *(_settings(getattr(settings, f.name)) for f in fields(settings))

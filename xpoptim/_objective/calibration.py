@@ -100,9 +100,8 @@ def _is_inert(
 ) -> Array:
     """Variables along which nothing is to be gained, however far one looks."""
     near, far = samples.near_change, samples.far_change
-    if near.ndim > 2:
-        level = slope == 0
-    else:  # also a plateau with a wall on one side
+    level = slope == 0
+    if near.ndim == 2:  # also a plateau with a wall on one side
         level = ((near == 0) & ~(far < 0)) | ((far == 0) & ~(near < 0))
     far_out = step >= 10 * rows.xp.maximum(rows.extent(x), 1.0)
     return (samples.near == 0) | (level & (far_out | (remaining == 0)))

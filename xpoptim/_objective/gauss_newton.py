@@ -19,7 +19,7 @@ def predicted_gain(xp: Backend, point: Point, step: Array) -> Array:
 
 
 def _damped(xp: Backend, columns: Array, weights: Array) -> Array:
-    """The triangular factor of the (k, c, n) columns with diag(weights) stacked under the first n."""
+    """The triangular factor of (k, c, n) columns with diag(weights) under the first n."""
     k, count, n = columns.shape
     below = xp.concat([xp.diagonal_matrix(weights), xp.zeros((k, count - n, n))], axis=1)
     return linalg.triangularise(xp, xp.concat([columns, below], axis=-1), n)

@@ -174,7 +174,7 @@ def _dtype(inputs: dict[str, _Input]) -> Any:
 
 def _chunks(inputs: dict[str, _Input], shape: tuple[int, ...]) -> list[tuple[int, ...]]:
     """Along each of the batch's axes, the chunks of the first Dask array that spans it."""
-    chunks = [(size,) for size in shape]
+    chunks: list[tuple[int, ...]] = [(size,) for size in shape]
     for given in reversed(inputs.values()):
         lead = given.lead()
         if is_lazy(given.value) and len(lead) <= len(shape):

@@ -172,7 +172,8 @@ class _Data:
                 covariance = sigma
             elif tuple(sigma.shape[-1:]) not in ((), (1,), (points,)):
                 raise ValueError(
-                    f"sigma has shape {tuple(sigma.shape)}, but must broadcast to y, {tuple(y.shape)}"
+                    f"sigma has shape {tuple(sigma.shape)}, but must broadcast to y, "
+                    f"{tuple(y.shape)}"
                 )
             else:
                 arrays["sigma"] = sigma[None] if sigma.ndim == 0 else sigma

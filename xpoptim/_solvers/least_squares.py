@@ -74,7 +74,7 @@ def least_squares(
         batch = make_batch(xp, x0, args, common, bounds=bounds)
         function = Differentiable("residual", residual, jac, batch, Length("points"))
         objective = ResidualObjective(function, *robust, keep_jac=keep_jac)
-        return solve(make_run(objective, LevenbergMarquardt(), common))
+        return solve(make_run(objective, LevenbergMarquardt(), common), Result)
 
 
 def checked_loss(loss: str, f_scale: float) -> tuple[Loss | None, float]:

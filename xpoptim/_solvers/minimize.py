@@ -9,8 +9,8 @@ from .._engine.result import Result
 from .._objective.derivatives import Differentiable
 from .._objective.function import Function, Output
 from .._objective.objective import Objective, ScalarObjective
-from ..methods._names import METHODS
 from ..methods._base import Method, check_choice
+from ..methods._names import METHODS
 from .constraints import constrained
 from .options import CommonOptions, check_names, make_run, suggestion, tolerance
 from .setup import backend_for, make_batch
@@ -106,7 +106,7 @@ def minimize(
             hessian = Function("hess", hess, batch, [Output("Hessian", (batch.n, batch.n))])
         objective: Objective = ScalarObjective(Differentiable("fun", fun, jac, batch), hessian)
         objective = constrained(objective, constraints, constraint_method, tolerance("ctol", ctol))
-        result = solve(make_run(objective, chosen, common))
+        result = solve(make_run(objective, chosen, common), Result)
     if display:
         print(result)
     return result

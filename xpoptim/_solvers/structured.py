@@ -207,7 +207,8 @@ def optimal_control(
     --------
     >>> import numpy as np, xpoptim as xo
     >>> square = lambda v: (np.sum(v**2), 2 * v)
-    >>> result = xo.optimal_control(square, [[1.0]], square, np.zeros((3, 1)), A=[[1.0]], state0=[4.0])
+    >>> u0 = np.zeros((3, 1))
+    >>> result = xo.optimal_control(square, [[1.0]], square, u0, A=[[1.0]], state0=[4.0])
     >>> result.states.ravel().round(6)
     array([4., 3., 2., 1.])
     """
@@ -287,6 +288,5 @@ def _solve(
         blocks = Function("hess", hess, batch, [Output("Hessian blocks", shape)])
     batch.method_data["structure"] = Structure(int(rank), objective.block_change, blocks)
     default = method is None or (isinstance(method, str) and method.lower() == "vmcg")
-    return solve(
-        make_run(objective, VMCG() if default else resolve_method(method, batch.n), common)
-    )
+    chosen = VMCG() if default else resolve_method(method, batch.n)
+    return solve(make_run(objective, chosen, common), Result)

@@ -17,7 +17,7 @@ class Heading(NamedTuple):
     direction: Array
     length: Array  # of the first trial, as a multiple of the direction
     demands: Demands = Demands()
-    slope: Array | None = None  # for the search's tests, if not gradient' direction
+    slope: Array = None  # for the search's tests, if not gradient' direction
     saddle: Array | None = None  # not a minimum, however small the gradient
 
 

@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 from .._arrays import Array, Backend, linalg
 from .._objective.batch import Rows
 from .._objective.objective import Point
-from ._base import Heading, Step
 from ._active_set import step_within_bounds
+from ._base import Heading, Step
 from ._dense import DenseMethod, packed_symmetric
 from ._first_step import first_metric
 

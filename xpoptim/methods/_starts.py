@@ -59,8 +59,8 @@ def start_from_known_rows(
     m, n = rows.shape[-2:]
     if m > n or gradient.shape[-1:] != (n,):
         raise ValueError(
-            f"rows has shape {tuple(rows.shape)} and gradient {tuple(gradient.shape)}, but expected "
-            "(..., m, n) with m <= n, and (..., n)"
+            f"rows has shape {tuple(rows.shape)} and gradient {tuple(gradient.shape)}, but "
+            "expected (..., m, n) with m <= n, and (..., n)"
         )
 
     def inverse(matrix: Array) -> Array:

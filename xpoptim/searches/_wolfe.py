@@ -56,7 +56,7 @@ class WolfeConditions(Search):
             flat = flat & (~tight | (size <= 0.1))
         if self.second_point or forced is not None:
             spared = (trial.count > 0) | (xp.abs(remaining) < min(1e-5, self.curvature))
-            flat = flat & (spared if self.second_point else spared | ~forced)
+            flat = flat & (spared if self.second_point or forced is None else spared | ~forced)
         if loose is not None:
             flat = flat | loose
         if trial.bent is not None:  # at a kink the slope jumps, and may never be small
@@ -93,7 +93,8 @@ class Wolfe(WolfeConditions):
     >>> import xpoptim as xo
     >>> exact = xo.searches.Wolfe(curvature=1e-8, second_point=True)
     >>> method = xo.methods.BFGS(search=exact)
-    >>> int(xo.minimize(lambda x: ((x[0] - 3) ** 2, 2 * (x - 3)), [1.0], jac=True, method=method).nit)
+    >>> fun = lambda x: ((x[0] - 3) ** 2, 2 * (x - 3))
+    >>> int(xo.minimize(fun, [1.0], jac=True, method=method).nit)
     1
     """
 

@@ -36,7 +36,7 @@ def kind_of(dtype: Any) -> Kind:
 
 def _fold(function: Callable[[Node, Node], Node]) -> Callable[..., Array]:
     def reduction(array: Array, axis: int, keepdims: bool = False) -> Array:
-        fold = np.frompyfunc(function, 2, 1).reduce
+        fold: Any = np.frompyfunc(function, 2, 1).reduce
         return fold(array, axis=axis, keepdims=keepdims).view(Symbols)
 
     return reduction
