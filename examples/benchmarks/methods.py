@@ -2,6 +2,7 @@
 
 import importlib.util
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import cutest
@@ -47,13 +48,14 @@ def on_a_batch(names, size, repeats):
         )
 
 
-def on_cutest(names, problems, budget):
+def on_cutest(names, problems, workers):
     header("Method", f"Solved of {len(problems)}", "Calls / SciPy's L-BFGS-B")
     calls = {}
-    for name in names:
-        calls[name] = cutest.score(problems, name, budget)
-        solved = sum(count is not None for count in calls[name].values())
-        row(name, solved, f"{cutest.relative_calls(calls[name], 'L-BFGS-B'):.2f}")
+    with ProcessPoolExecutor(workers) as pool:
+        for name in names:
+            calls[name] = cutest.score(pool, problems, method=name, fast=True)
+            solved = sum(count is not None for count in calls[name].values())
+            row(name, solved, f"{cutest.relative_calls(calls[name], 'L-BFGS-B'):.2f}")
     return calls
 
 
@@ -82,13 +84,13 @@ def draw_profile(calls, path):
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--only", choices=["batch", "cutest"])
-    options.add_argument("--budget", type=int, default=400, help="calls for a CUTEst problem")
+    options.add_argument("--workers", type=int, help="processes for the CUTEst problems")
     options.add_argument("--chart", help="where to save the performance profile")
     arguments = options.parse_args()
     names = ["bfgs", "cg"] if arguments.quick else list(xo.METHODS)
     if arguments.only != "cutest":
         on_a_batch(names, *((4, 1) if arguments.quick else (2000, 3)))
     if arguments.only != "batch" and importlib.util.find_spec("optiprofiler"):
-        calls = on_cutest(names, cutest.names_of("u", arguments.quick), arguments.budget)
+        calls = on_cutest(names, cutest.names_of("u", arguments.quick), arguments.workers)
         if arguments.chart:
             draw_profile(calls, arguments.chart)

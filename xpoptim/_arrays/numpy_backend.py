@@ -29,10 +29,12 @@ class NumPyBackend(Backend):
     """Row-major arrays, with products by BLAS."""
 
     rounds_per_poll = 1
-    _order: Any = "C"
 
     def __init__(self, device: Any, dtype: Any) -> None:
         super().__init__(np, device, dtype)
+
+    def _order(self, shape: tuple[int, ...]) -> Any:
+        return "C"
 
     def tuned(self, n: int) -> Backend:
         # Freeing one large untouched block raises glibc's threshold for returning memory to the
@@ -55,12 +57,12 @@ class NumPyBackend(Backend):
         return type(value) is np.ndarray and value.dtype == self.dtype
 
     def full(self, shape: tuple[int, ...], value: float, dtype: Any = None) -> Array:
-        array = np.empty(shape, dtype or self.dtype, self._order)
+        array = np.empty(shape, dtype or self.dtype, self._order(shape))
         array.fill(value)
         return array
 
     def zeros(self, shape: tuple[int, ...]) -> Array:
-        return np.zeros(shape, self.dtype, self._order)
+        return np.zeros(shape, self.dtype, self._order(shape))
 
     def real_numbers(self, array: Array) -> Array:
         return array.astype(self.dtype, copy=False)
@@ -72,7 +74,7 @@ class NumPyBackend(Backend):
         return matrix.diagonal(axis1=-2, axis2=-1)
 
     def own(self, array: Array) -> Array:
-        return array.copy("C")
+        return array.copy(self._order(array.shape))
 
     def row_major(self, array: Array) -> Array:
         return array.copy("C")
@@ -183,15 +185,13 @@ class NarrowNumPyBackend(NarrowBackend, NumPyBackend):
     Elementwise operations keep their operands' order, so algorithms need not know.
     """
 
-    _order = "F"
+    def _order(self, shape: tuple[int, ...]) -> Any:
+        return "F" if shape and shape[-1] <= _LONGEST_NARROW_AXIS else "C"
 
     def fuse(
         self, function: Callable[..., Any], key: Hashable, expected_rows: int
     ) -> Callable[..., Any]:
         return fused(self, function, key, expected_rows)
-
-    def own(self, array: Array) -> Array:
-        return array.copy("F" if array.shape[-1] <= _LONGEST_NARROW_AXIS else "C")
 
     def columns(self, arrays: Sequence[Array]) -> Array:
         return np.array([array.T for array in arrays]).T
@@ -204,6 +204,11 @@ class NarrowNumPyBackend(NarrowBackend, NumPyBackend):
             return np.concatenate(arrays)
         shape = (sum(len(array) for array in arrays), *arrays[0].shape[1:])
         return np.concatenate(arrays, out=np.empty(shape, arrays[0].dtype, "F"))
+
+    def cross_products(self, a: Array, b: Array) -> Array:
+        if a.shape[1] > 6:
+            return a @ b.mT
+        return np.vecdot(a[:, :, None, :], b[:, None, :, :])  # BLAS is slow to start on so few
 
     def sum_of_products(self, a: Array, b: Array) -> Array:
         if a.shape[-1] > _LONGEST_NARROW_AXIS:

@@ -1,8 +1,5 @@
 """The count of evaluations, held to `maxfev` for each problem."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
-
 from .._arrays import Array, Backend
 
 
@@ -20,9 +17,6 @@ class Budget:
         self.nfev = self.nfev + self._xp.integers(wanted) * cost
         return wanted
 
-    def split(self, pieces: Sequence[tuple[slice, Any]]) -> Iterator["Budget"]:
-        """A budget for each piece of the rows. Their spending counts once all have been used."""
-        shares = [Budget(self._xp, self.nfev[cut], self._maxfev) for cut, _ in pieces]
-        yield from shares
-        self.nfev, exhausted = self._xp.join_rows([(s.nfev, s.exhausted) for s in shares])
-        self.exhausted = self.exhausted | exhausted
+    def starting_at(self, nfev: Array) -> "Budget":
+        """The same limit for other rows."""
+        return Budget(self._xp, nfev, self._maxfev)

@@ -67,7 +67,8 @@ def calibrate(
             better = xp.where(unseen, xp.maximum(better, xp.eps**0.5), better)
         # Within a factor of five the error changes little. A bound may forbid a longer step.
         cramped = xp.abs(samples.near) < 0.9 * step
-        poor = ~inert & ((better < step / 5) | ((better > 5 * step) & ~cramped))
+        sharp = noise[:, None] < xp.eps**0.55 * slope * step
+        poor = ~inert & ((better < step / 5) | ((better > 5 * step) & ~cramped & ~sharp))
         step = xp.where(poor, better, step)
         pending = pending & xp.any(poor, axis=-1)
     return result

@@ -125,7 +125,7 @@ class Differentiable:
         return differences.complex_step(self.values, rows, x)
 
     def _forward(self, rows: Rows, x: Array, output: Array, moving: Array, box: Box) -> Array:
-        step = rows.xp.eps**0.5 * _reach(rows, x) * rows.xp.real_numbers(moving)[:, None]
+        step = forward_step(rows, x) * rows.xp.real_numbers(moving)[:, None]
         return differences.forward(self.values, rows, x, output, step, box)
 
     def _central(
@@ -134,6 +134,10 @@ class Differentiable:
         step = self.central_step(rows, x, steps) * rows.xp.real_numbers(moving)[:, None]
         samples = differences.stencil(self.values, rows, x, output, step, box)
         return differences.parabola(rows.xp, samples)[0]
+
+
+def forward_step(rows: Rows, x: Array) -> Array:
+    return rows.xp.eps**0.5 * _reach(rows, x)
 
 
 def _reach(rows: Rows, x: Array) -> Array:

@@ -58,7 +58,9 @@ def _change(
 ) -> tuple[Array, Array]:
     """The offsets that rounding and the bounds allow, and the changes that they cause."""
     moved = x + offset if box is None else rows.xp.clamp(x + offset, *box)
-    return moved - x, along_axes(values, rows, x, moved) - centre[:, None, ...]
+    change = along_axes(values, rows, x, moved)
+    change -= centre[:, None, ...]  # in place, as a Jacobian's worth of memory is worth sparing
+    return moved - x, change
 
 
 def inward(xp: Backend, x: Array, step: Array, box: Box, reach: int = 1) -> Array:
@@ -71,7 +73,8 @@ def inward(xp: Backend, x: Array, step: Array, box: Box, reach: int = 1) -> Arra
 
 def forward(values: Values, rows: Rows, x: Array, centre: Array, step: Array, box: Box) -> Array:
     offset, change = _change(values, rows, x, centre, inward(rows.xp, x, step, box), box)
-    return _slope(rows.xp, change, offset)
+    change *= _per_variable(rows.xp.ratio(1.0, offset), change)
+    return change
 
 
 def stencil(values: Values, rows: Rows, x: Array, centre: Array, step: Array, box: Box) -> Stencil:

@@ -1,12 +1,44 @@
 """Linear algebra on a fit's `factor`: [R, Q'r], (k, n, n + 1), for the Jacobian Q R.
 
-Working from R rather than J'J keeps the digits that the normal equations would lose.
+Working from R rather than J'J keeps the digits that ill-conditioned normal equations would lose.
 """
 
 import math
 
 from .._arrays import Array, Backend, linalg
 from .objective import Point
+
+
+def factorise(xp: Backend, residuals: Array, jacobian: Array) -> Array:
+    """From (k, m) and (k, n, m).
+
+    Cholesky's factor of J'J takes one pass over J where orthogonalising takes 2 n. It is kept
+    where the columns are so far from dependent that it has most of its digits.
+    """
+    k, n, _ = jacobian.shape
+    right = xp.cross_products(jacobian, residuals[:, None, :])
+    block = xp.own(xp.concat([xp.cross_products(jacobian, jacobian), right], axis=-1))
+    squares, rows = xp.diagonal(block[..., :-1]), []
+    for i in range(n):
+        row = block[:, 0, :] / xp.sqrt(block[:, 0, :1])
+        rows.append(xp.concat([xp.zeros((k, i)), row], axis=-1))
+        if i + 1 < n:
+            block = block[:, 1:, 1:] - xp.outer(row[:, 1:-1], row[:, 1:])
+    factor = xp.rows(rows)
+    sound = is_well_conditioned(xp, factor, squares)
+    unused = xp.all(squares == 0, axis=-1)  # as at a rejected trial
+
+    def orthogonalised(residuals: Array, jacobian: Array) -> Array:
+        return linalg.triangularise(xp, xp.concat([jacobian, residuals[:, None, :]], axis=1), n)
+
+    factor = xp.where(unused[:, None, None], 0.0, factor)
+    inputs = (residuals, jacobian)
+    return xp.on_rows(~sound & ~unused, orthogonalised, inputs, factor, only=xp.skips_rows)
+
+
+def is_well_conditioned(xp: Backend, factor: Array, squared_lengths: Array) -> Array:
+    pivots = xp.diagonal(factor[..., :-1])
+    return xp.all(pivots * pivots > xp.eps**0.25 * squared_lengths, axis=-1)
 
 
 def column_lengths(xp: Backend, factor: Array) -> Array:

@@ -54,6 +54,8 @@ class Objective:
     engine carries it and changes it only through `refine` and `next_stage`.
     """
 
+    # The default `xtol` is eps to this power.
+    accuracy = 0.5
     # Whether derivatives come from finite differences, which `refine` can improve.
     differenced = False
     # Whether the gradient comes from differences of f itself, and so cannot see through its noise.

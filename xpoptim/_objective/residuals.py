@@ -9,7 +9,7 @@ from . import gauss_newton
 from .batch import Rows
 from .budget import Budget
 from .calibration import Calibration, calibrate
-from .derivatives import Differentiable
+from .derivatives import Differentiable, forward_step
 from .differences import Box
 from .losses import Loss
 from .objective import DerivedObjective, Evidence, Point
@@ -25,6 +25,9 @@ class _Bulk(NamedTuple):
 
 class ResidualObjective(DerivedObjective):
     """Its points carry the Gauss-Newton `factor` as their `extra`."""
+
+    # Gauss-Newton converges only linearly on noisy data, so the last digit costs a whole step.
+    accuracy = 0.43
 
     def __init__(
         self,
@@ -45,7 +48,7 @@ class ResidualObjective(DerivedObjective):
         self.has_model = function.differenced
 
     def width(self) -> int | None:
-        return self._length.value and self._length.value * (self.batch.n + 2) // 2
+        return self._length.value and self._length.value * (self.batch.n + 2) // 3
 
     def evaluate(
         self,
@@ -84,10 +87,6 @@ class ResidualObjective(DerivedObjective):
             return 0.5 * self.xp.dot(residuals, residuals)
         return 0.5 * self._f_scale**2 * self.xp.sum(self._robust(residuals)[0], axis=-1)
 
-    def _factor(self, residuals: Array, jacobian: Array) -> Array:
-        columns = self.xp.concat([jacobian, residuals[:, None, :]], axis=1)
-        return linalg.triangularise(self.xp, columns, self.batch.n)
-
     def _point(self, x: Array, residuals: Array, jacobian: Array) -> Point:
         xp = self.xp
         bulk = _Bulk(residuals, jacobian if self._keep_jac or self._loss else None)
@@ -96,25 +95,53 @@ class ResidualObjective(DerivedObjective):
             _, slope, curvature = self._robust(residuals)
             root = xp.sqrt(xp.maximum(curvature, _LEAST_CURVATURE * slope))
             residuals, jacobian = residuals * (slope / root), jacobian * root[:, None, :]
-        factor = self._factor(residuals, jacobian)
+        factor = gauss_newton.factorise(xp, residuals, jacobian)
         return Point(x, value, xp.vecmat(factor[..., -1], factor[..., :-1]), factor, bulk=bulk)
 
     def refine(
         self, rows: Rows, point: Point, context: Any, wanted: Array, budget: Budget, box: Box = None
     ) -> tuple[Point, Any, Array]:
-        xp, found = self.xp, []
-        for (cut, part), share in zip(rows.pieces, budget.split(rows.pieces), strict=True):
-            old, steps = _cut((point, context), cut)
-            residuals = old.bulk.residuals
+        xp = self.xp
+
+        def calibrated(part: Rows, old: Point, steps: Any, wanted: Array, nfev: Array) -> Any:
+            residuals, share = old.bulk.residuals, budget.starting_at(nfev)
             blank = xp.zeros((part.k, self.batch.n, residuals.shape[1]))
             before = Calibration(blank, steps, xp.full((part.k,), math.nan))
             jacobian, steps, noise = calibrate(
-                self.function, part, old.x, residuals, before, wanted[cut], share, part.box
+                self.function, part, old.x, residuals, before, wanted, share, part.box
             )
             new = xp.choose(noise >= 0, self._point(old.x, residuals, jacobian), old)
             noise = xp.where(noise >= 0, noise * (xp.sqrt(2 * old.value) + noise), 0.0)
-            found.append((new, steps, noise))
-        return xp.join_rows(found)
+            return new, steps, noise, share.nfev, share.exhausted
+
+        def in_pieces(chosen: Rows, *inputs: Any) -> Any:
+            return xp.join_rows(
+                [calibrated(part, *_cut(inputs, cut)) for cut, part in chosen.pieces]
+            )
+
+        wanted = wanted & ~self._forward_suffices(rows, point, context)
+        unchanged = point, context, xp.zeros((rows.k,)), budget.nfev, budget.exhausted
+        point, context, noise, budget.nfev, budget.exhausted = rows.where(
+            wanted, in_pieces, (point, context, wanted, budget.nfev), unchanged
+        )
+        return point, context, noise
+
+    def _forward_suffices(self, rows: Rows, point: Point, context: Any) -> Array:
+        """Where a forward Jacobian is accurate, and has led to a point that it leaves in place.
+
+        A Jacobian spoilt by noise differs from point to point, so its steps do not die away.
+        """
+        xp, third = self.xp, self.xp.eps ** (1 / 3)
+        lengths = gauss_newton.column_lengths(xp, point.extra)
+        changes = lengths * forward_step(rows, point.x)
+        misfit = xp.sqrt(2 * point.value)[:, None]
+        rounding = xp.eps * xp.maximum(xp.largest(lengths * point.x)[:, None], misfit)
+        accurate = xp.all((rounding < third * changes) & (changes < third * misfit), axis=-1)
+        factor = point.extra
+        step = linalg.solve_triangular(xp, factor[..., :-1], factor[..., -1], lower=False)
+        resting = xp.largest(step / rows.size(point.x)) <= 2 * xp.eps**self.accuracy
+        sound = gauss_newton.is_well_conditioned(xp, factor, lengths * lengths)
+        return accurate & resting & sound & ~context.central
 
     def _doubt(self, rows: Rows, point: Point, context: Any) -> Array:
         """The error in each column of the Jacobian, or the least length that would matter."""
@@ -159,7 +186,7 @@ class ResidualObjective(DerivedObjective):
         if self._loss is not None:  # SciPy's weights, so that the errors are SciPy's
             curvature = xp.maximum(self._robust(residuals)[2], xp.eps)
             jacobian = jacobian * xp.sqrt(curvature)[:, None, :]
-            point = point._replace(extra=self._factor(residuals, jacobian))
+            point = point._replace(extra=gauss_newton.factorise(xp, residuals, jacobian))
         if self._keep_jac:
             fields["jac"] = jacobian.mT
         fixed = None if rows.box is None else rows.box[0] == rows.box[1]

@@ -29,7 +29,8 @@ class CommonOptions(TypedDict, total=False):
     gtol
         Stop when no (projected) gradient entry exceeds this, in place of the default test.
     xtol
-        The relative accuracy in x that the default test aims for. Default sqrt(eps).
+        The relative accuracy in x that the default test aims for. Default sqrt(eps), and for
+        fits eps^0.43.
     maxiter, maxfev
         Hard limits for each problem. Defaults max(1000, 200 n) and none.
     callback
@@ -128,7 +129,7 @@ def make_run(objective: Objective, method: Method, common: CommonOptions) -> Run
         method=method,
         search=method._line_search(),
         gtol=tolerance("gtol", common.get("gtol")),
-        xtol=xp.eps**0.5 if xtol is None else xtol,
+        xtol=xp.eps**objective.accuracy if xtol is None else xtol,
         maxiter=default_maxiter(batch.n) if maxiter is None else maxiter,
         maxfev=_limit("maxfev", common.get("maxfev"), 1),
         tile=_limit("tile", common.get("tile"), 1),

@@ -64,7 +64,7 @@ class LevenbergMarquardt(Method):
         by_slopes = -0.5 * xp.dot(old.gradient + new.gradient, step.s)
         gain = xp.where(predicted > 1e4 * xp.eps * old.value, old.value - new.value, by_slopes)
         miss = 2 * xp.clamp(xp.ratio(gain, predicted), 0.0, 1.0) - 1
-        factor = xp.where(step.taken, xp.maximum(1 - miss * miss * miss, 0.1), memory.growth)
+        factor = xp.where(step.taken, xp.maximum(1 - miss * miss * miss, 0.02), memory.growth)
         scale = xp.maximum(_SCALE_DECAY * memory.scale, column_lengths(xp, new.extra))
         memory = _Memory(
             xp.clamp(factor * memory.damping, xp.eps * xp.eps, xp.huge**0.5),

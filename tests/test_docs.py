@@ -1,0 +1,99 @@
+"""The code in the README, the docs and examples/ runs, and the papers' tables are reproduced."""
+
+import importlib.util
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import bootstrap
+import matplotlib.pyplot as plt
+import numpy as np
+import paper_tables
+import pytest
+from libraries import has_gpu
+from numpy.testing import assert_allclose
+
+import xpoptim as xo
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SCRIPTS = [
+    path for path in sorted((ROOT / "examples").rglob("*.py")) if "__main__" in path.read_text()
+]
+NIST = ROOT.parent / "shared" / "nist"
+
+
+def blocks_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda p: p.name)
+def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("XPOPTIM_FUSE")
+    names = {"__name__": "__main__"}
+    for block in blocks_of(page):
+        code = compile(block, page.name, "exec")
+        if "dask_cuda" not in block and ("import cupy" not in block or has_gpu()):
+            exec(code, names)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
+def test_an_example_runs(script, tmp_path):
+    if script.name == "cutest.py" and not importlib.util.find_spec("optiprofiler"):
+        pytest.skip("the extra `bench` is not installed")
+    if script.name == "nist.py" and not NIST.exists():
+        pytest.skip("NIST's files are not here")
+    command = [sys.executable, script, "--quick", *[NIST] * (script.name == "nist.py")]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert run.stdout
+
+
+def test_the_bootstrap_agrees_with_nist():
+    fit, refits, _ = bootstrap.bootstrap(1000)
+    assert_allclose(fit.x, bootstrap.CERTIFIED, rtol=1e-7)
+    assert refits.success.all()
+    assert_allclose(refits.x.std(axis=0), bootstrap.CERTIFIED_SPREAD, rtol=0.1)
+
+
+@pytest.mark.parametrize("table", [1, 2])
+def test_pearsons_first_tables(table, monkeypatch):
+    monkeypatch.delenv("XPOPTIM_FUSE")
+    rows = zip(
+        paper_tables.PEARSONS, paper_tables.pearson(table), paper_tables.PRINTED[table], strict=True
+    )
+    for name, ours, printed in rows:
+        if table == 1 and name[0] in "67":
+            assert printed / 2 <= ours <= 2 * printed, name
+        else:
+            assert abs(ours - printed) <= 0.25 * printed, name
+
+
+def test_a_row_of_pearsons_barrier_tables():
+    assert paper_tables.barrier_iterations(3, paper_tables.PEARSONS["4, reset"]) <= 1.5 * 56
+
+
+def test_lenirs_totals_are_reproduced_and_fall_with_m():
+    totals = [
+        sum(
+            paper_tables.lenir(problem, paper_tables.LENIRS[f"m = {m}"])[1]
+            for problem in xo.problems.lenir_set()
+        )
+        for m in (2, 4, 6, 8)
+    ]
+    assert_allclose(totals, paper_tables.TABLE_11_TOTALS[2:], rtol=0.15)
+    assert np.all(np.diff(totals) < 0)
