@@ -221,6 +221,17 @@ def test_a_wrong_jacobian_is_no_false_success():
     assert not result.success.any()
 
 
+def test_a_peak_at_a_timestamp():
+    def peak(t, height, centre, width):
+        return height * np.exp(-(((t - centre) / width) ** 2))
+
+    y = peak(T, 2, 2, 0.5) + 0.01 * np.cos(99 * T)
+    near, far = (xo.curve_fit(peak, T + origin, y, [1, origin + 1.8, 0.7]) for origin in (0, 1.7e9))
+    assert far.success
+    assert_allclose(far.x - [0, 1.7e9, 0], near.x, atol=1e-4)
+    assert_allclose(far.stderr, near.stderr, rtol=1e-3)
+
+
 def test_a_single_precision_model_is_fitted_in_double():
     result = xo.curve_fit(lambda *a: decay(*(np.float32(v) for v in a)), T, Y, [1, 1, 1])
     assert_allclose(result.x, xo.curve_fit(decay, T, Y).x, rtol=1e-3)

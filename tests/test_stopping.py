@@ -9,6 +9,7 @@ import xpoptim as xo
 
 METHODS = ["bfgs", "lbfgs"]
 STARTS = np.random.default_rng(0).uniform(-2, 2, (12, 2))
+MANY_STARTS = np.random.default_rng(5).uniform(-2, 2, (200, 2))
 CENTRE = np.array([1.5, -0.7, 0.3])
 either_gradient = pytest.mark.parametrize("given", [True, False], ids=["given", "differenced"])
 both_methods = pytest.mark.parametrize("method", METHODS)
@@ -68,7 +69,14 @@ def test_differences_see_past_a_constant(offset, atol, method):
 
 @pytest.mark.parametrize("offset", [1e10, 1e12, 1e14, 1e17, 1e20])
 def test_differences_admit_when_a_constant_hides_the_minimum(offset):
-    assert_no_false_success(solve(transformed(rosenbrock, offset=offset), STARTS, False), 1, 0.05)
+    result = solve(transformed(rosenbrock, offset=offset), MANY_STARTS, False)
+    assert_no_false_success(result, 1, 0.05)
+
+
+@pytest.mark.parametrize("decimals", [2, 3, 5])
+def test_the_stairs_of_rounded_values_are_no_minima(decimals):
+    result = xo.minimize(lambda x: np.round(rosenbrock(x)[0], decimals), MANY_STARTS)
+    assert_no_false_success(result, 1, 0.01)
 
 
 @both_methods
@@ -108,6 +116,12 @@ def test_a_start_at_the_minimum(centre, offset, given, method):
     assert_solved(solve(fun, centre, given, method=method), centre, 1e-7)
 
 
+@either_gradient
+@pytest.mark.parametrize("origin", [1e3, 1e6])
+def test_variables_far_from_their_origin(origin, given):
+    assert_solved(solve(lambda x: rosenbrock(x - origin), STARTS + origin, given), origin + 1, 1e-3)
+
+
 AT_ZERO = {
     "quadratic": (lambda x: (np.sum(x * x, axis=-1), 2 * x), 1e-7),
     "cancelling": (lambda x: (np.sum(np.cosh(x) - 1, axis=-1), np.sinh(x)), 1e-7),
@@ -136,10 +150,16 @@ def _line(x):
     return gap[..., 0] ** 2, 2 * gap + 0 * x
 
 
+def _dead_zone(x):
+    excess = x - np.clip(x, -0.1, 0.1)
+    return np.sum(excess * excess, axis=-1), 2 * excess
+
+
 FLAT = {
     "ring": _ring,
     "line": _line,
     "unused variable": lambda x: ((x[..., 0] - 3) ** 2, 2 * (x - 3) * [1, 0]),
+    "dead zone": _dead_zone,
     "plateau": lambda x: (np.sum(np.maximum(x, 0) ** 2, axis=-1), 2 * np.maximum(x, 0)),
 }
 

@@ -184,7 +184,8 @@ def _follow(rows: Rows, point: Point, heading: Heading, evidence: Evidence) -> H
     xp = rows.xp
     # Slight negative curvature is often just a curved valley of minima, so it comes second.
     limit = xp.eps**0.5 + xp.eps**0.25 * xp.real_numbers(evidence.concave)
-    short = xp.largest(evidence.step / rows.extent(point.x)) <= limit
+    extent = rows.overall_zoom(point.x) * rows.extent(point.x)
+    short = xp.largest(evidence.step / extent) <= limit
     escaping = (evidence.escape_gain > 0) & (short | (evidence.gain <= 10 * evidence.noise))
     direction = xp.choose(escaping, evidence.escape, evidence.step)
     heading = heading._replace(direction=direction, length=xp.full((rows.k,), 1.0), slope=None)

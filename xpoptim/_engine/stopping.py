@@ -19,7 +19,10 @@ def meets_gtol(run: Run, rows: Rows, point: Point, heading: Heading) -> Array:
 def seems_finished(run: Run, rows: Rows, point: Point, heading: Heading, moved: Array) -> Array:
     if run.gtol is not None:
         return moved & meets_gtol(run, rows, point, heading)
-    return heading.length * rows.xp.largest(heading.direction / rows.size(point.x)) <= run.xtol
+    xp = rows.xp
+    # A search that is retreating says less, for the function may just be sharper than expected.
+    limit = run.xtol * (0.01 + 0.99 * xp.real_numbers(moved))
+    return heading.length * xp.largest(heading.direction / rows.size(point.x)) <= limit
 
 
 def patience(run: Run) -> int:
@@ -55,7 +58,8 @@ def judge(run: Run, rows: Rows, point: Point, evidence: Evidence, ledger: Ledger
     """The status that the evidence supports; UNFINISHED if it is worth going on."""
     xp = rows.xp
     noise = 10 * evidence.noise
-    relative = xp.largest(evidence.step / rows.size(point.x))
+    zoom = 1.0 if run.objective.has_model else rows.overall_zoom(point.x)
+    relative = xp.largest(evidence.step / rows.size(zoom * point.x))
     overall = xp.largest(evidence.step / rows.extent(point.x))
     credible = evidence.resolved & ~evidence.contradicted & ~evidence.concave
     if not run.objective.staged:
@@ -77,7 +81,8 @@ def judge(run: Run, rows: Rows, point: Point, evidence: Evidence, ledger: Ledger
     if run.gtol is not None:
         return status
     # A little slack, or a step just over the tolerance would be examined again and again.
-    return marked(rows, status, credible & convex & (relative <= 2 * run.xtol), Status.CONVERGED)
+    accurate = relative <= 2 * run.objective.tolerance(point, evidence, run.xtol)
+    return marked(rows, status, credible & convex & accurate, Status.CONVERGED)
 
 
 def _is_still_falling(rows: Rows, point: Point, evidence: Evidence, ledger: Ledger) -> Array:
@@ -86,7 +91,7 @@ def _is_still_falling(rows: Rows, point: Point, evidence: Evidence, ledger: Ledg
     That is a pole, or a feature far smaller than the start suggests, and not yet a minimum.
     """
     xp = rows.xp
-    journey = xp.largest((point.x - rows.start()) / rows.extent(point.x))
+    journey = xp.largest(rows.journey(point.x))
     least = xp.eps**0.25 * (ledger.first_value - point.value) + 10 * xp.eps * xp.abs(point.value)
     return (journey > xp.eps**0.125) & (xp.maximum(evidence.gain, 0.1 * evidence.noise) > least)
 

@@ -177,6 +177,23 @@ class Rows(Divisible):
         """The distance over which the function is expected to change: |x|, or its typical size."""
         return self.xp.maximum(self.xp.abs(x), self.typical)
 
+    def journey(self, x: Array) -> Array:
+        """How far each variable has come from its start, relative to its extent."""
+        return self.xp.abs(x - self.start()) / self.extent(x)
+
+    def zoom(self, journey: Array) -> Array:
+        """A factor on sizes, for a variable that may be a large offset plus a small quantity.
+
+        Such a variable, a date or a wavelength, shows itself by a short journey. Single precision
+        has no digits to spare for this.
+        """
+        return self.xp.clamp(1e3 * journey, min(1.0, 1e8 * self.xp.eps**0.75), 1.0)
+
+    def overall_zoom(self, x: Array) -> Array:
+        """`zoom` for each problem as a whole, (k, 1); none if it started where it is."""
+        xp, journey = self.xp, self.xp.max(self.journey(x), axis=-1, keepdims=True)
+        return xp.where(journey > xp.eps**0.5, self.zoom(journey), 1.0)
+
     def natural_scale(self, x: Array, gradient: Array) -> Array:
         """A length for each variable: `x_scale`, or a guess from the point and its gradient.
 

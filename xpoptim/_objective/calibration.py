@@ -46,6 +46,7 @@ def calibrate(
     blank = xp.zeros(before.derivative.shape)
     samples = Stencil(step, -step, blank, blank)
     result, pending, noise = before, wanted, None
+    blind = xp.zeros(x.shape)  # the longest step that showed nothing
     for remaining in reversed(range(_PASSES)):
         pending = budget.spend(pending, 2 * n)
         if not bool(xp.any(pending)):
@@ -56,18 +57,29 @@ def calibrate(
         slope, bend = magnitude(xp, first, 2), magnitude(xp, second, 2)
         if noise is None:
             noise = _noise(function, rows, x, output, (slope, bend, step), pending, budget, box)
-        inert = _is_inert(rows, x, samples, step, slope, remaining)
+        level = _is_level(rows, samples, slope)
+        far_out = (step >= 10 * xp.maximum(rows.extent(x), 1.0)) | (remaining == 0)
+        inert = (samples.near == 0) | (level & far_out)
+        if not function.vector:
+            # Walls far above the noise enclose a floor that is really flat, not merely rounded.
+            walls = xp.minimum(samples.near_change, samples.far_change)
+            inert = inert | ((blind > 0) & (xp.eps**0.6 * walls > noise[:, None]))
+            blind = xp.where(level, step, blind)
         first = xp.where(inert if first.ndim == 2 else inert[..., None], 0.0, first)
         fitted = Steps(pending, xp.where(inert, 0.0, step))
         sound = pending & xp.all(xp.isfinite(slope), axis=-1)
         result = xp.choose(sound, Calibration(first, fitted, noise), result)
         better = _better_step(rows, x, function.vector, step, slope, bend, noise[:, None])
+        # Do not go back to where rounding hid everything.
+        modest = xp.eps**0.6 * slope * step <= noise[:, None]
+        better = xp.where(modest, xp.maximum(better, 10 * blind), better)
+        better = xp.where(level, _WIDENING * step, better)
         if remaining < _PASSES - 2:  # a start such as 1e-100 says nothing of a variable's size
             unseen = better >= _WIDENING * step
             better = xp.where(unseen, xp.maximum(better, xp.eps**0.5), better)
         # Within a factor of five the error changes little. A bound may forbid a longer step.
         cramped = xp.abs(samples.near) < 0.9 * step
-        sharp = noise[:, None] < xp.eps**0.55 * slope * step
+        sharp = ~level & (noise[:, None] < xp.eps**0.55 * slope * step)
         poor = ~inert & ((better < step / 5) | ((better > 5 * step) & ~cramped & ~sharp))
         step = xp.where(poor, better, step)
         pending = pending & xp.any(poor, axis=-1)
@@ -96,16 +108,12 @@ def _noise(
     return xp.maximum(measured, xp.eps * xp.where(xp.isfinite(least), least, 0.0))
 
 
-def _is_inert(
-    rows: Rows, x: Array, samples: Stencil, step: Array, slope: Array, remaining: int
-) -> Array:
-    """Variables along which nothing is to be gained, however far one looks."""
+def _is_level(rows: Rows, samples: Stencil, slope: Array) -> Array:
+    """Variables along which the samples show nothing to gain."""
     near, far = samples.near_change, samples.far_change
-    level = slope == 0
     if near.ndim == 2:  # also a plateau with a wall on one side
-        level = ((near == 0) & ~(far < 0)) | ((far == 0) & ~(near < 0))
-    far_out = step >= 10 * rows.xp.maximum(rows.extent(x), 1.0)
-    return (samples.near == 0) | (level & (far_out | (remaining == 0)))
+        return ((near == 0) & ~(far < 0)) | ((far == 0) & ~(near < 0))
+    return (slope == 0) & (magnitude(rows.xp, near, 2) == 0)
 
 
 def _better_step(
@@ -114,13 +122,16 @@ def _better_step(
     """The step that balances noise, noise / h, against truncation, h^2 |f'''|."""
     xp = rows.xp
     bend_seen, slope_seen = bend * step * step > 10 * noise, slope * step > 10 * noise
-    length = xp.maximum(rows.extent(x), step)
+    zoom = rows.zoom(rows.journey(x))
+    length = xp.maximum(zoom * rows.extent(x), step)
     if vector:  # f''' is about f' / length^2
         length = xp.where(bend_seen, xp.minimum(length, slope / bend), length)
         cube = noise / slope * length * length
     else:  # f''' is about f'' / length; on a straight line, f' / length stands in for f''
         cube = noise / xp.where(bend_seen, bend, xp.maximum(bend, slope / length)) * length
-    better = xp.maximum(cube ** (1 / 3), xp.eps**0.5 * rows.size(x))
+    better = xp.maximum(cube ** (1 / 3), xp.eps**0.5 * rows.size(zoom * x))
     better = xp.where(bend_seen | slope_seen, xp.minimum(better, _WIDENING * step), math.nan)
     better = xp.where(xp.isfinite(better), better, _WIDENING * step)
-    return xp.where(xp.isfinite(slope), better, step / _WIDENING)
+    # Residuals that change alike on both sides have been stepped right over.
+    too_wide = ~xp.isfinite(slope) | (bend_seen & ~slope_seen & vector)
+    return xp.where(too_wide, step / _WIDENING, better)

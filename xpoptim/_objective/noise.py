@@ -39,22 +39,35 @@ def measure_noise(
     """
     xp = rows.xp
     noise = xp.zeros((rows.k,))
-    spacing = xp.eps**0.45 * rows.size(x) * generic_pattern(xp, x.shape[1])
-    widest = 0.01 * rows.extent(x)
+    size = rows.size(rows.zoom(rows.journey(x)) * x)
+    spacing = xp.eps**0.45 * size * generic_pattern(xp, x.shape[1])
+    widest = 0.1 * rows.extent(x)
     # Values rounded to a coarser grid than their dtype's are all equal over a short line.
-    for _ in range(5):
-        wanted = budget.spend(wanted, _POINTS)
+    for rung in range(9):
+        wanted = budget.spend(wanted, _POINTS + (rung > 0))
         if not bool(xp.any(wanted)):
             break
         step = xp.where(wanted[:, None], inward(xp, x, spacing, box, _POINTS), 0.0)
         table = [centre]
         for i in range(1, _POINTS + 1):
             table.append(rows.where(wanted, values, (rows.inside(x + i * step), *inputs), centre))
-        varied = sum(magnitude(xp, value - centre, 1) for value in table[1:]) != 0
-        for _ in range(4):
-            table = [b - a for a, b in pairwise(table)]
-        spread = sum(magnitude(xp, difference, 1) for difference in table) / (3 * 70**0.5)
+        variation = sum(magnitude(xp, b - a, 1) for a, b in pairwise(table))
+        spread = _spread(xp, table)
+        if rung:
+            beside = rows.inside(x + (_POINTS - 1e-6) * step)
+            tilt = rows.where(wanted, values, (beside, *inputs), centre) - table[-1]
+            # Stairs can fit a cubic by chance, but this line climbs at most 30^2 of them.
+            spread = xp.maximum(spread, variation / 3000)
+            # A line that ends on a smooth slope has only met the edge of a plateau.
+            tilt = magnitude(xp, tilt, 1)
+            spread = xp.where((tilt > 0) & (tilt < 1e-5 * variation), 0.0, spread)
         noise = xp.where(wanted & xp.isfinite(spread), spread, noise)
-        wanted = wanted & ~varied & xp.any(spacing < widest, axis=-1)
+        wanted = wanted & (variation == 0) & xp.any(spacing < widest, axis=-1)
         spacing = xp.minimum(30 * spacing, widest)
     return noise
+
+
+def _spread(xp: Backend, table: list[Array]) -> Array:
+    for _ in range(4):
+        table = [b - a for a, b in pairwise(table)]
+    return sum(magnitude(xp, difference, 1) for difference in table) / (len(table) * 70**0.5)

@@ -146,6 +146,10 @@ class Objective:
         """The evidence of that model, and the rows in which it has a blind spot."""
         raise NotImplementedError
 
+    def tolerance(self, point: Point, evidence: Evidence, xtol: float) -> Array:
+        """The relative size of the evidence's step at which x is accurate enough."""
+        return xtol
+
     def needs_proof(self, rows: Rows, point: Point, context: Any) -> Array:
         """The subproblems whose solutions must be checked; the rest only lead to the next."""
         return self.xp.flags(rows.k, True)

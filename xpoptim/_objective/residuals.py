@@ -145,12 +145,13 @@ class ResidualObjective(DerivedObjective):
 
     def _doubt(self, rows: Rows, point: Point, context: Any) -> Array:
         """The error in each column of the Jacobian, or the least length that would matter."""
-        xp, extent = self.xp, rows.extent(point.x)
+        xp, zoom = self.xp, rows.zoom(rows.journey(point.x))
+        extent = rows.extent(point.x)
         lengths = gauss_newton.column_lengths(xp, point.extra)
-        negligible = xp.eps**0.6 * xp.largest(lengths * extent)[:, None] / extent
+        negligible = xp.eps**0.6 * xp.largest(lengths * zoom * extent)[:, None] / extent
         if context is None:
             return xp.where(lengths < negligible, negligible, xp.eps**0.8 * lengths)
-        terms = xp.maximum(xp.largest(lengths * point.x), xp.sqrt(2 * point.value))[:, None]
+        terms = xp.maximum(xp.largest(lengths * zoom * point.x), xp.sqrt(2 * point.value))[:, None]
         rounding = 10 * xp.eps * terms / self.difference_steps(rows, point.x, context)
         doubt = xp.maximum(rounding, xp.eps**0.6 * lengths)
         doubt = xp.where(context.central[:, None], doubt, doubt * xp.eps ** (-1 / 6))
@@ -177,6 +178,14 @@ class ResidualObjective(DerivedObjective):
         evidence = Evidence(step, gain, still, xp.zeros((rows.k,)), no, no, noise, ~noisy | sharp)
         # Along a direction that J does not see, the curvature of what is left unfitted decides.
         return evidence, xp.any(dependent, axis=-1) & (0.999 * point.value - gain > noise)
+
+    def tolerance(self, point: Point, evidence: Evidence, xtol: float) -> Array:
+        """Finer while the step would remove much of the cost, on which the errors depend."""
+        xp = self.xp
+        if xtol != xp.eps**self.accuracy:
+            return xtol
+        unsettled = evidence.gain > 1e-4 * point.value + 10 * evidence.noise
+        return xp.where(unsettled, xp.full(point.value.shape, xp.eps**0.25 * xtol), xtol)
 
     def glimpse(self, point: Point) -> dict[str, Array]:
         return {"fun": point.bulk.residuals, "cost": point.value, "grad": point.gradient}
