@@ -85,6 +85,16 @@ def test_gtol_tests_the_projected_gradient():
     assert result.jac.min() > 1
 
 
+@both_methods
+@pytest.mark.parametrize("jac", [None, "3-point"])
+@pytest.mark.parametrize("least", [1e-12, 1e-120, 1e-300])
+def test_a_bound_just_above_zero_says_nothing_of_size(least, jac, method):
+    bounds = xo.Bounds([least, 0.7, 0.7], [np.inf, np.inf, 0.7])
+    result = xo.minimize(bowl_value, np.zeros(3), (0.7,), jac=jac, bounds=bounds, method=method)
+    assert result.success
+    assert_allclose(result.x, 0.7, atol=1e-6)
+
+
 @seeded
 @given(
     shape=st.lists(st.integers(1, 3), max_size=2).map(tuple),

@@ -77,6 +77,8 @@ def watched():
             calls = {}
 
             def watch(function, args, kwargs):
+                if not meter.totals["rounds"]:  # checking the arguments belongs to no round
+                    meter.totals["waits"] = 0
                 kinds = tuple(getattr(arg, "dtype", type(arg)) for arg in args)
                 calls[function, str(kinds), tuple(kwargs)] = args, kwargs
 

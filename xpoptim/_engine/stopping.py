@@ -20,8 +20,9 @@ def seems_finished(run: Run, rows: Rows, point: Point, heading: Heading, moved: 
     if run.gtol is not None:
         return moved & meets_gtol(run, rows, point, heading)
     xp = rows.xp
+    limit = run.objective.tolerance(rows, point.value, -0.5 * heading.slope, run.xtol)
     # A search that is retreating says less, for the function may just be sharper than expected.
-    limit = run.xtol * (0.01 + 0.99 * xp.real_numbers(moved))
+    limit = limit * (0.01 + 0.99 * xp.real_numbers(moved))
     return heading.length * xp.largest(heading.direction / rows.size(point.x)) <= limit
 
 
@@ -81,7 +82,8 @@ def judge(run: Run, rows: Rows, point: Point, evidence: Evidence, ledger: Ledger
     if run.gtol is not None:
         return status
     # A little slack, or a step just over the tolerance would be examined again and again.
-    accurate = relative <= 2 * run.objective.tolerance(point, evidence, run.xtol)
+    limit = run.objective.tolerance(rows, point.value, evidence.gain - noise, run.xtol)
+    accurate = relative <= 2 * limit
     return marked(rows, status, credible & convex & accurate, Status.CONVERGED)
 
 

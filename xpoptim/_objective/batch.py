@@ -162,8 +162,14 @@ class Rows(Divisible):
         """Each variable's typical size: `x_scale`, or that of its start, or else 1."""
         if self.batch.x_scale is not None:
             return self.xp.own(self.batch.x_scale.rows(self.index))
-        size = self.xp.abs(self.start())
-        return self.xp.where(size > self.xp.tiny**0.5, size, 1.0)
+        xp, asked = self.xp, self.xp.own(self.batch.start.rows(self.index))
+        size = xp.where(xp.abs(asked) > xp.tiny**0.5, xp.abs(asked), 1.0)
+        if self.box is None:
+            return size
+        # A start that is moved onto a bound such as 1e-100 has not become that small.
+        start, widest = self.inside(asked), xp.maximum(xp.abs(self.box[0]), xp.abs(self.box[1]))
+        moved = xp.maximum(xp.abs(start), xp.minimum(size, widest))
+        return xp.where((start != asked) & (moved > xp.tiny**0.5), moved, size)
 
     @cached_property
     def _least_size(self) -> Array:

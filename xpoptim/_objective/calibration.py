@@ -46,6 +46,7 @@ def calibrate(
     blank = xp.zeros(before.derivative.shape)
     samples = Stencil(step, -step, blank, blank)
     result, pending, noise = before, wanted, None
+    horizon = 10 * xp.maximum(rows.extent(x), 1.0)
     blind = xp.zeros(x.shape)  # the longest step that showed nothing
     for remaining in reversed(range(_PASSES)):
         pending = budget.spend(pending, 2 * n)
@@ -58,7 +59,7 @@ def calibrate(
         if noise is None:
             noise = _noise(function, rows, x, output, (slope, bend, step), pending, budget, box)
         level = _is_level(rows, samples, slope)
-        far_out = (step >= 10 * xp.maximum(rows.extent(x), 1.0)) | (remaining == 0)
+        far_out = (step >= horizon) | (remaining == 0)
         inert = (samples.near == 0) | (level & far_out)
         if not function.vector:
             # Walls far above the noise enclose a floor that is really flat, not merely rounded.
@@ -73,14 +74,15 @@ def calibrate(
         # Do not go back to where rounding hid everything.
         modest = xp.eps**0.6 * slope * step <= noise[:, None]
         better = xp.where(modest, xp.maximum(better, 10 * blind), better)
-        better = xp.where(level, _WIDENING * step, better)
+        better = xp.where(level, xp.minimum(_WIDENING * step, horizon), better)
         if remaining < _PASSES - 2:  # a start such as 1e-100 says nothing of a variable's size
             unseen = better >= _WIDENING * step
             better = xp.where(unseen, xp.maximum(better, xp.eps**0.5), better)
         # Within a factor of five the error changes little. A bound may forbid a longer step.
         cramped = xp.abs(samples.near) < 0.9 * step
-        sharp = ~level & (noise[:, None] < xp.eps**0.55 * slope * step)
-        poor = ~inert & ((better < step / 5) | ((better > 5 * step) & ~cramped & ~sharp))
+        sharp = noise[:, None] < xp.eps**0.55 * slope * step
+        short = level | ((better > 5 * step) & ~sharp)
+        poor = ~inert & ((better < step / 5) | (short & ~cramped))
         step = xp.where(poor, better, step)
         pending = pending & xp.any(poor, axis=-1)
     return result

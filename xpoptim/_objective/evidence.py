@@ -35,18 +35,22 @@ def examine(
 
     # A mismatch matters if it would move the minimum by more than rounding can excuse.
     shifted = found.mismatch * found.move > xp.eps**0.3 * found.curvature
+    noise_known = objective.differenced
     if objective.differenced:
         # Differences cannot be wrong, but they can step over a feature narrower than themselves.
         shifted = found.mismatch > 2 * found.highest[:, None]
     else:
         doubtful = xp.any(shifted & (found.mismatch > 10 * noise[:, None]), axis=-1)
         doubtful = found.completed & (doubtful | thorough)
-        measured = measure_noise(
-            objective.values, rows, x, point.value, doubtful, budget, site.room, (context,)
-        )
-        noise = xp.maximum(noise, measured)
+        if noise_known := bool(xp.any(doubtful)):
+            measured = measure_noise(
+                objective.values, rows, x, point.value, doubtful, budget, site.room, (context,)
+            )
+            noise = xp.maximum(noise, measured)
     unexplained = found.mismatch > 30 * noise[:, None]
-    resolved = _is_resolved(objective, rows, site, found, noise, unexplained, budget)
+    resolved = xp.all(xp.isfinite(found.turn + found.mismatch), axis=-1)
+    if noise_known:
+        resolved = resolved & _is_sharp(objective, rows, site, found, noise, unexplained, budget)
 
     step, escape = to_bounds + found.step, 0.1 * rows.overall_zoom(x) * found.escape
     escape_reach = xp.largest(escape / site.width)
@@ -58,7 +62,7 @@ def examine(
         concave=found.lowest < -1e-3 * found.highest,
         contradicted=xp.any(shifted & unexplained, axis=-1),
         noise=noise,
-        resolved=resolved & xp.all(xp.isfinite(found.turn + found.mismatch), axis=-1),
+        resolved=resolved,
         inverse_hessian=found.inverse_hessian,
     )
 
@@ -87,7 +91,7 @@ def _site(
     return Site(point, context, room, width, held, gradient_noise), to_bounds
 
 
-def _is_resolved(
+def _is_sharp(
     objective: Objective,
     rows: Rows,
     site: Site,

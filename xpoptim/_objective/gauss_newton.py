@@ -4,6 +4,7 @@ Working from R rather than J'J keeps the digits that ill-conditioned normal equa
 """
 
 import math
+from functools import partial
 
 from .._arrays import Array, Backend, linalg
 from .objective import Point
@@ -27,13 +28,15 @@ def factorise(xp: Backend, residuals: Array, jacobian: Array) -> Array:
     factor = xp.rows(rows)
     sound = is_well_conditioned(xp, factor, squares)
     unused = xp.all(squares == 0, axis=-1)  # as at a rejected trial
-
-    def orthogonalised(residuals: Array, jacobian: Array) -> Array:
-        return linalg.triangularise(xp, xp.concat([jacobian, residuals[:, None, :]], axis=1), n)
-
     factor = xp.where(unused[:, None, None], 0.0, factor)
-    inputs = (residuals, jacobian)
-    return xp.on_rows(~sound & ~unused, orthogonalised, inputs, factor, only=xp.skips_rows)
+    careful, inputs = partial(orthogonalised, xp), (residuals, jacobian)
+    return xp.on_rows(~sound & ~unused, careful, inputs, factor, only=xp.skips_rows)
+
+
+def orthogonalised(xp: Backend, residuals: Array, jacobian: Array) -> Array:
+    """As `factorise`, by orthogonalising alone."""
+    columns = xp.concat([jacobian, residuals[:, None, :]], axis=1)
+    return linalg.triangularise(xp, columns, jacobian.shape[1])
 
 
 def is_well_conditioned(xp: Backend, factor: Array, squared_lengths: Array) -> Array:

@@ -146,8 +146,8 @@ class Objective:
         """The evidence of that model, and the rows in which it has a blind spot."""
         raise NotImplementedError
 
-    def tolerance(self, point: Point, evidence: Evidence, xtol: float) -> Array:
-        """The relative size of the evidence's step at which x is accurate enough."""
+    def tolerance(self, rows: Rows, value: Array, gain: Array, xtol: float) -> Array:
+        """The relative size at which a step with this predicted gain is not worth taking."""
         return xtol
 
     def needs_proof(self, rows: Rows, point: Point, context: Any) -> Array:

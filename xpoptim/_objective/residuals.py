@@ -179,13 +179,12 @@ class ResidualObjective(DerivedObjective):
         # Along a direction that J does not see, the curvature of what is left unfitted decides.
         return evidence, xp.any(dependent, axis=-1) & (0.999 * point.value - gain > noise)
 
-    def tolerance(self, point: Point, evidence: Evidence, xtol: float) -> Array:
-        """Finer while the step would remove much of the cost, on which the errors depend."""
-        xp = self.xp
+    def tolerance(self, rows: Rows, value: Array, gain: Array, xtol: float) -> Array:
+        """Finer while a step would remove much of the cost, on which the errors depend."""
+        xp = rows.xp
         if xtol != xp.eps**self.accuracy:
             return xtol
-        unsettled = evidence.gain > 1e-4 * point.value + 10 * evidence.noise
-        return xp.where(unsettled, xp.full(point.value.shape, xp.eps**0.25 * xtol), xtol)
+        return xtol * xp.maximum(xp.real_numbers(gain <= 1e-4 * value), xp.eps**0.25)
 
     def glimpse(self, point: Point) -> dict[str, Array]:
         return {"fun": point.bulk.residuals, "cost": point.value, "grad": point.gradient}
@@ -195,7 +194,7 @@ class ResidualObjective(DerivedObjective):
         if self._loss is not None:  # SciPy's weights, so that the errors are SciPy's
             curvature = xp.maximum(self._robust(residuals)[2], xp.eps)
             jacobian = jacobian * xp.sqrt(curvature)[:, None, :]
-            point = point._replace(extra=gauss_newton.factorise(xp, residuals, jacobian))
+            point = point._replace(extra=gauss_newton.orthogonalised(xp, residuals, jacobian))
         if self._keep_jac:
             fields["jac"] = jacobian.mT
         fixed = None if rows.box is None else rows.box[0] == rows.box[1]
