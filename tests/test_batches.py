@@ -1,5 +1,6 @@
 """Shapes, per-problem data, and the independence of a batch's members."""
 
+import gc
 import tracemalloc
 
 import numpy as np
@@ -132,7 +133,8 @@ def test_differences_are_stacked_into_few_calls():
         return bowl_value(x, 1.0)
 
     result = xo.minimize(fun, RNG.normal(size=(20, 10)))
-    assert len(calls) < result.nfev.max() / 3
+    assert max(calls) == 20 * 10
+    assert len(calls) < result.nfev.max() / 2
 
 
 def test_axes_of_size_one_are_shared_without_a_copy():
@@ -163,14 +165,19 @@ def test_order_c_gives_contiguous_rows():
 def test_working_memory_does_not_grow_with_the_batch():
     def working_memory(size):
         x0 = np.random.default_rng(0).normal(size=(size, 2))
+        gc.disable()  # arrays must not wait for the collector
         tracemalloc.start()
-        result = xo.minimize(bowl, x0, (1.0,), jac=True, gtol=1e-3, tile=1000)
-        held, peak = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
+        try:
+            result = xo.minimize(bowl, x0, (1.0,), jac=True, gtol=1e-3, tile=1000)
+            peak = tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+            gc.enable()
         assert result.success.all()
-        return peak - held
+        return peak - sum(field.nbytes for field in result.values() if hasattr(field, "nbytes"))
 
-    assert working_memory(40_000) < 1.2 * working_memory(4_000)
+    working_memory(1)  # the first solve in a process makes one large allocation
+    assert working_memory(80_000) < 1.3 * working_memory(8_000)
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton"])

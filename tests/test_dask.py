@@ -1,7 +1,10 @@
 """The Dask solvers, on threads and on a real cluster of two processes."""
 
 import os
+import platform
 import signal
+import subprocess
+import sys
 from collections import Counter
 
 import dask
@@ -144,3 +147,22 @@ def test_a_cluster_gives_the_local_answers_even_if_a_worker_dies(tmp_path):
         assert_same(xo.dask.curve_fit(lambda t, a, b: a * np.exp(-b * t), T, y), local)
         assert_same(xo.dask.curve_fit(fatal, T, y, batch_args=(tags,)), local)
     assert int(marker.read_text()) in workers
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
+def test_a_workers_malloc_setting_is_lifted_only_while_solving():
+    script = """
+import resource, numpy as np, xpoptim as xo
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(50):
+        np.ones(2**17)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+during = []
+xo.minimize(lambda x: during.append(faults()) or x @ x, [1.0], maxiter=1)
+print(min(during), faults())
+"""
+    settings = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    output = subprocess.check_output([sys.executable, "-c", script], env=settings)
+    during, after = map(int, output.split())
+    assert 10 * during < after

@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint
 
 import xpoptim as xo
 from xpoptim._arrays import choose_backend
-from xpoptim._arrays.fusion import codegen, fused
+from xpoptim._arrays.fusion import codegen, fused, squares
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (45, 2))
 T = np.linspace(0, 1, 40)
@@ -74,6 +74,20 @@ def test_special_values_and_every_remainder_of_rows(dtype, rows, kernels, monkey
     with np.errstate(all="ignore"):
         np.testing.assert_equal(xp.fuse(function, "special", 0)(a, b), function(xp, a, b))
     assert kernels
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("n", [17, 32, 47])
+def test_a_larger_matrix_is_updated_alike(n, dtype, monkeypatch):
+    starts = np.random.default_rng(0).uniform(-2, 2, (5, n)).astype(dtype)
+    starts[2], fun = np.nan, xo.problems.nondia(n).fun
+    call = {"jac": True, "maxiter": 9, "method": xo.methods.BFGS(keep_hess_inv=True)}
+    squares._kernel.cache_clear()
+    plain = xo.minimize(fun, starts, **call)
+    assert squares._kernel.cache_info().currsize == 0
+    monkeypatch.setenv("XPOPTIM_FUSE", "always")
+    assert_array_equal(xo.minimize(fun, starts, **call).hess_inv, plain.hess_inv)
+    assert squares._kernel.cache_info().hits
 
 
 def test_only_enough_work_is_compiled(kernels, monkeypatch):

@@ -27,6 +27,7 @@ if __name__ == "__main__":
     seconds, fits = race(runners, 1 if quick else 5)
     ours, count = fits["ours"], len(fits["SciPy"])
     popt = np.array([p for p, _ in fits["SciPy"]])
+    popt[:, 2] = np.abs(popt[:, 2])  # the model does not see the width's sign
     stderr = np.sqrt([np.diag(cov) for _, cov in fits["SciPy"]])
     each, theirs = seconds["ours"] / len(y), seconds["SciPy"] / count
     header("Ours, us a fit", "SciPy", "SciPy / ours", "Solved", "Parameters differ by", "Errors by")

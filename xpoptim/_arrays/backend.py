@@ -66,7 +66,7 @@ class Backend:
         return partial(function, self)
 
     def on_device(self) -> contextlib.AbstractContextManager[Any]:
-        """Make the device of the input the one that new arrays go to."""
+        """The context in which to allocate: on the device of the input."""
         return contextlib.nullcontext()
 
     def memory(self) -> float:
@@ -131,6 +131,10 @@ class Backend:
     def rows(self, vectors: Sequence[Array]) -> Array:
         """Stack vectors as the rows of matrices."""
         return self.stack(vectors, axis=1)
+
+    def joined_less(self, arrays: Sequence[Array], centre: Array) -> Array:
+        """The arrays joined along their first axis, minus `centre`."""
+        return self.concat(arrays, axis=0) - centre
 
     def real_numbers(self, array: Array) -> Array:
         return self.namespace.astype(array, self.dtype, copy=False)

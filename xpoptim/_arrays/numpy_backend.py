@@ -1,11 +1,14 @@
 """NumPy, tuned: cache-sized tiles, work on marked rows only, and two memory orders."""
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
+from .allocator import retaining_memory
 from .backend import Array, Backend, Chooser, Record
+from .fusion import squares
 from .fusion.fused import fused
 from .narrow import NarrowBackend
 from .records import map_arrays
@@ -13,8 +16,8 @@ from .records import map_arrays
 # These are empirical; examples/benchmarks/batch.py is sensitive to each.
 _MOST_NARROW_VARIABLES = 16
 _LONGEST_NARROW_AXIS = 32
-_TILE_BYTES = 6 * 2**20
-_CALL_BYTES = 2**21
+_TILE_BYTES = 9 * 2**20
+_CALL_BYTES = 3 * 2**20
 
 
 def _first(chosen: Any, other: Any) -> Any:
@@ -37,11 +40,11 @@ class NumPyBackend(Backend):
         return "C"
 
     def tuned(self, n: int) -> Backend:
-        # Freeing one large untouched block raises glibc's threshold for returning memory to the
-        # system. Otherwise each round's temporaries are unmapped and faulted in again.
-        np.empty(30 * 2**20, np.uint8)
         # The choice depends on n alone, so that rounding does not depend on the tile.
         return NarrowNumPyBackend(self.device, self.dtype) if n <= _MOST_NARROW_VARIABLES else self
+
+    def on_device(self) -> AbstractContextManager[Any]:
+        return retaining_memory()
 
     def plan(self, state_bytes: int, call_bytes: int) -> tuple[int, int]:
         # Up to a point, a tile that overflows the cache is better than a round's fixed cost.
@@ -63,6 +66,15 @@ class NumPyBackend(Backend):
 
     def zeros(self, shape: tuple[int, ...]) -> Array:
         return np.zeros(shape, self.dtype, self._order(shape))
+
+    def joined_less(self, arrays: Sequence[Array], centre: Array) -> Array:
+        # In one pass, as this may be a whole Jacobian.
+        out = np.empty((sum(map(len, arrays)), *arrays[0].shape[1:]), arrays[0].dtype)
+        first = 0
+        for array in arrays:
+            np.subtract(array, centre, out=out[first : first + len(array)])
+            first += len(array)
+        return out
 
     def real_numbers(self, array: Array) -> Array:
         return array.astype(self.dtype, copy=False)
@@ -101,15 +113,8 @@ class NumPyBackend(Backend):
         return super().vecmat(vector, matrix)
 
     def add_squares(self, matrix: Array, scale: Array, plus: Array, minus: Array) -> Array:
-        left, right = np.stack([plus, minus], axis=1).mT, np.stack([plus, -minus], axis=1)
-        # A few matrices at a time, so that all three passes find them in cache.
-        count = max(1, _CALL_BYTES // 8 // matrix[0].nbytes)
-        for first in range(0, len(matrix), count):
-            cut = slice(first, first + count)
-            part = matrix[cut]
-            part *= scale[cut, None, None]
-            part += left[cut] @ right[cut]
-        return matrix
+        updated = squares.add_squares(matrix, scale, plus, minus)
+        return super().add_squares(matrix, scale, plus, minus) if updated is None else updated
 
     def count(self, mask: Array) -> int:
         return int(np.count_nonzero(mask))

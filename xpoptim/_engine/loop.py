@@ -34,18 +34,23 @@ def solve(run: Run, result_type: type[Outcome]) -> Outcome:
             raise
 
 
-def _plan(run: Run) -> tuple[int, int]:
-    """The rows in a tile and in one call, from rough counts of the floats that a row needs."""
+def _plan(run: Run) -> tuple[int, int, float]:
+    """The rows in a tile and in one call, and the share of a tile that is dropped at a time.
+
+    They follow from rough counts of the floats that a row needs.
+    """
     batch, xp = run.objective.batch, run.objective.xp
-    if run.tile is not None:
-        return run.tile, run.tile
     width = run.objective.width() or 0
     state = run.method._floats(batch.n) + 8 * batch.n + 24 + width
     call = 4 * batch.n + 2 * width
     for values in batch.data:
         # Functions make several temporaries as large as a vector of data, but few of a matrix.
         call += math.prod(values.core) * (1 if len(values.core) > 1 else 6)
-    return xp.plan(state * xp.itemsize, call * xp.itemsize)
+    # Dropping rows copies the state, and carrying them wastes their part of each call.
+    share = xp.drop_share if call < 2 * state else xp.drop_share / 3
+    if run.tile is not None:
+        return run.tile, run.tile, share
+    return *xp.plan(state * xp.itemsize, call * xp.itemsize), share
 
 
 class _Loop:
@@ -53,10 +58,11 @@ class _Loop:
 
     def __init__(self, run: Run) -> None:
         self._run, self._batch, self._xp = run, run.objective.batch, run.objective.xp
-        self._tile, self._batch.call_rows = _plan(run)
+        self._tile, self._batch.call_rows, self._drop_share = _plan(run)
         self._admitted = 0
         self._active: list[State] = []
         self._parked: list[State] = []
+        self._counted: State | None = None  # known to be running, so the host need not wait
         self._stopped = False
         self._collector = Collector(run)
         self._callback = None if run.callback is None else Callback(run, run.callback)
@@ -67,7 +73,7 @@ class _Loop:
         batch = self._batch
         if batch.size and self._run.objective.width() is None:
             self._admit(min(batch.size, self._tile, 8))  # a few problems show how large they are
-            self._tile, batch.call_rows = _plan(self._run)
+            self._tile, batch.call_rows, self._drop_share = _plan(self._run)
         while self._active or self._parked or self._admitted < batch.size:
             # The stragglers of one tile join the next.
             if _count(self._active) <= self._tile // 4 and self._admitted < batch.size:
@@ -108,15 +114,15 @@ class _Loop:
         """Until enough problems are parked to be worth dropping."""
         xp, run = self._xp, self._run
         state = xp.join_rows(self._active)
-        self._active = [state]
+        self._active, counted = [state], state is self._counted
         rows = Rows(self._batch, state.index)
         stepper = rounds.Rounds(run, rows, state.context)
         # A function that is called row by row gains nothing from carrying parked rows.
         one_by_one = self._batch.row_by_row
-        share, repeats = (0.0, 1) if one_by_one else (xp.drop_share, xp.rounds_per_poll)
+        share, repeats = (0.0, 1) if one_by_one else (self._drop_share, xp.rounds_per_poll)
         while True:
-            running = xp.count(state.running)
-            kept = self._padded(running, rows.k)
+            kept = rows.k if counted else self._padded(xp.count(state.running), rows.k)
+            counted = False
             if kept < rows.k * (1 - share):
                 break
             for _ in range(repeats):
@@ -133,6 +139,7 @@ class _Loop:
                     )
                     return
         self._active, self._parked = self._moved(state, state.running, kept)
+        self._counted = self._active[0] if self._active else None
 
     def _is_told_to_stop(self, rows: Rows, state: State, taken: Array) -> bool:
         assert self._callback is not None

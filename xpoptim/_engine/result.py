@@ -40,6 +40,12 @@ class _Fields:
     def get(self, name: str, default: Any = None) -> Any:
         return getattr(self, name) if name in self else default
 
+    def values(self) -> list[Any]:
+        return [getattr(self, name) for name in self.keys()]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.keys())
+
     def items(self) -> list[tuple[str, Any]]:
         return [(name, getattr(self, name)) for name in self.keys()]
 

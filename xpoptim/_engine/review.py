@@ -35,7 +35,9 @@ def review(run: Run, rows: Rows, state: State) -> State:
         met = serious & stopping.meets_gtol(run, rows, state.point, state.heading)
         status, doubtful = marked(rows, status, met, Status.CONVERGED), doubtful & ~met
     evidence = None
-    if bool(xp.any(doubtful)):
+    # Under the default test nearly every review has work to do, and asking would make a host wait.
+    expected = run.gtol is None and not (objective.differenced or objective.staged)
+    if not xp.surely_none(doubtful) and (expected or bool(xp.any(doubtful))):
         evidence, verdict = _examine(run, rows, state, doubtful, budget)
         status = xp.where(doubtful, verdict, status)
         noted = (2 * evidence.noise, state.point.value, evidence.gain)

@@ -239,11 +239,14 @@ class Rows(Divisible):
         rows.xp, (rows.box, rows._least_size) = xp, frame
         return rows
 
-    @cached_property
+    @property
     def pieces(self) -> list[tuple[slice, Self]]:
         """Equal parts that are each small enough for one call of the user's function."""
+        # Caching `self` would be a cycle, which holds the rows' data until a garbage collection.
+        return [(slice(None), self)] if self.k <= self.batch.call_rows else self._parts
+
+    @cached_property
+    def _parts(self) -> list[tuple[slice, Self]]:
         count = -(-self.k // self.batch.call_rows)
-        if count <= 1:
-            return [(slice(None), self)]
         cuts = [slice(i * self.k // count, (i + 1) * self.k // count) for i in range(count)]
         return [(cut, type(self)(self.batch, self.index[cut])) for cut in cuts]

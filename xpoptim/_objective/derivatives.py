@@ -20,6 +20,13 @@ class Steps(NamedTuple):
     fitted: Array  # (k, n) central steps fitted to the function, or zero before that
 
 
+class Digest(NamedTuple):
+    """A small summary that stands in for a large derivative, made before rows are merged."""
+
+    make: Callable[[Array, Array], Array]  # from the output and its derivative
+    blank: Array
+
+
 class Differentiable:
     """Outputs are (k,), or (k, m) if `length` is given; derivatives (k, n) or (k, n, m)."""
 
@@ -95,36 +102,45 @@ class Differentiable:
         steps: Steps | None,
         wanted: Callable[[Array], Array],
         box: Box,
+        digest: Digest | None = None,
     ) -> tuple[Array, Array, Array]:
-        """The output, its derivative, and the points this cost.
+        """The output, its derivative or the digest of that, and the points this cost.
 
         `wanted(output)` marks the rows that are worth differencing; the others get zeros.
         """
         xp = rows.xp
-        output, *derivative = self._function(rows, x)
+        make = digest.make if digest else lambda _, derivative: derivative
+        output, *given = self._function(rows, x)
         if self._derivative is not None:
-            derivative = list(self._derivative(rows, x))
-        if derivative:
-            return output, derivative[0].mT if self.vector else derivative[0], 1
+            given = list(self._derivative(rows, x))
+        if given:
+            return output, make(output, given[0].mT if self.vector else given[0]), 1
         mask = wanted(output)
-        blank = xp.zeros((rows.k, x.shape[1], *output.shape[1:]))
-        cost = 1 + xp.integers(mask) * self.derivative_cost(rows, steps)
-        if steps is None:
-            return output, rows.where(mask, self._complex_step, (x,), blank), cost
-        # Reading the mix of schemes makes the host wait, so it is done once for these rows.
-        central = rows.memo(steps.fitted, lambda: xp.count(steps.central))
-        if central < rows.k:
-            chosen = mask & ~steps.central
-            blank = rows.where(chosen, self._forward, (x, output, chosen, box), blank)
-        if central:
-            chosen = mask & steps.central
-            blank = rows.where(chosen, self._central, (x, output, chosen, box, steps), blank)
-        return output, blank, cost
+        found = digest.blank if digest else xp.zeros((rows.k, x.shape[1], *output.shape[1:]))
 
-    def _complex_step(self, rows: Rows, x: Array) -> Array:
+        def filled(scheme: Callable[..., Array], chosen: Array) -> Array:
+            def differenced(part: Rows, x: Array, output: Array, *others: Any) -> Array:
+                return make(output, scheme(part, x, output, *others))
+
+            return rows.where(chosen, differenced, (x, output, chosen, box, steps), found)
+
+        if steps is None:
+            found = filled(self._complex_step, mask)
+        else:
+            # Reading the mix of schemes makes the host wait, so it is done once for these rows.
+            central = rows.memo(steps.fitted, lambda: xp.count(steps.central))
+            if central < rows.k:
+                found = filled(self._forward, mask & ~steps.central)
+            if central:
+                found = filled(self._central, mask & steps.central)
+        return output, found, 1 + xp.integers(mask) * self.derivative_cost(rows, steps)
+
+    def _complex_step(self, rows: Rows, x: Array, *_: Any) -> Array:
         return differences.complex_step(self.values, rows, x)
 
-    def _forward(self, rows: Rows, x: Array, output: Array, moving: Array, box: Box) -> Array:
+    def _forward(
+        self, rows: Rows, x: Array, output: Array, moving: Array, box: Box, _: Steps
+    ) -> Array:
         step = forward_step(rows, x) * rows.xp.real_numbers(moving)[:, None]
         return differences.forward(self.values, rows, x, output, step, box)
 

@@ -23,8 +23,8 @@ class Stencil(NamedTuple):
     far_change: Array
 
 
-def along_axes(values: Values, rows: Rows, x: Array, moved: Array) -> Array:
-    """The output with each variable in turn replaced by its entry of `moved`.
+def along_axes(values: Values, rows: Rows, x: Array, moved: Array, centre: Array) -> Array:
+    """The output less `centre`, with each variable in turn replaced by its entry of `moved`.
 
     As many variables as fit go into one call.
     """
@@ -41,7 +41,7 @@ def along_axes(values: Values, rows: Rows, x: Array, moved: Array) -> Array:
         points = xp.where(chosen[:, None, None] == axes, moved, x)
         output = values(rows.repeated(count), xp.reshape(points, (count * k, n)))
         outputs.append(xp.reshape(output, (count, k, *output.shape[1:])))
-    stacked = outputs[0] if len(outputs) == 1 else xp.concat(outputs, axis=0)
+    stacked = xp.joined_less(outputs, centre)
     return xp.permute_dims(stacked, (1, 0, *range(2, stacked.ndim)))
 
 
@@ -58,9 +58,7 @@ def _change(
 ) -> tuple[Array, Array]:
     """The offsets that rounding and the bounds allow, and the changes that they cause."""
     moved = x + offset if box is None else rows.xp.clamp(x + offset, *box)
-    change = along_axes(values, rows, x, moved)
-    change -= centre[:, None, ...]  # in place, as a Jacobian's worth of memory is worth sparing
-    return moved - x, change
+    return moved - x, along_axes(values, rows, x, moved, centre)
 
 
 def inward(xp: Backend, x: Array, step: Array, box: Box, reach: int = 1) -> Array:
@@ -103,4 +101,6 @@ def complex_step(values: Values, rows: Rows, x: Array) -> Array:
     dtype = xp.complex64 if xp.itemsize == 4 else xp.complex128
     step = xp.eps * rows.size(x)
     x = xp.astype(x, dtype)
-    return _slope(xp, xp.imag(along_axes(values, rows, x, x + 1j * xp.astype(step, dtype))), step)
+    return _slope(
+        xp, xp.imag(along_axes(values, rows, x, x + 1j * xp.astype(step, dtype), 0.0)), step
+    )

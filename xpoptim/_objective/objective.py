@@ -54,8 +54,6 @@ class Objective:
     engine carries it and changes it only through `refine` and `next_stage`.
     """
 
-    # The default `xtol` is eps to this power.
-    accuracy = 0.5
     # Whether derivatives come from finite differences, which `refine` can improve.
     differenced = False
     # Whether the gradient comes from differences of f itself, and so cannot see through its noise.
@@ -70,6 +68,7 @@ class Objective:
     def __init__(self, batch: Batch) -> None:
         self.batch = batch
         self.xp = batch.xp
+        self.xtol: float = batch.xp.eps**0.5  # the default
 
     def width(self) -> int | None:
         """Floats per problem that an evaluation holds beyond x, or `None` before it is known."""

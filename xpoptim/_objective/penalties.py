@@ -228,7 +228,12 @@ class AugmentedLagrangian(_Penalised):
             allowed = xp.eps**0.5 * (xp.matvec(xp.abs(jacobian), scale) + xp.abs(values))
         # The weights grow together, so their proportions are fixed units for the constraints.
         units = xp.sqrt(context.weights / context.weights[:, :1])
-        return xp.all(miss <= allowed, axis=-1), xp.largest(miss * units)
+        met, measure = xp.all(miss <= allowed, axis=-1), xp.largest(miss * units)
+        if self._ctol is None:  # while stages gain quickly, another digit is cheap
+            met = met & (
+                xp.all(miss <= 0.05 * allowed, axis=-1) | (measure > 0.25 * context.measure)
+            )
+        return met, measure
 
     def needs_proof(self, rows: Rows, point: Point, context: _Context) -> Array:
         met, measure = self._progress(rows, point, context)

@@ -95,7 +95,8 @@ def survey(
 
         reach = xp.largest(probe.offset / extent)
         slope = xp.dot(residual, probe.offset)
-        stiffness = xp.maximum(curvature, xp.abs(slope) * reach)
+        # The step stops at x's extent, unless the probe itself is nearly that long.
+        stiffness = xp.maximum(curvature, xp.abs(slope) * xp.minimum(reach, 0.01))
         length = -xp.ratio(slope, stiffness)
         step = step + length[:, None] * probe.offset
         gain = gain - 0.5 * length * probe.slope

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from .._arrays import Array, linalg, map_arrays
@@ -9,7 +10,7 @@ from . import gauss_newton
 from .batch import Rows
 from .budget import Budget
 from .calibration import Calibration, calibrate
-from .derivatives import Differentiable, forward_step
+from .derivatives import Differentiable, Digest, forward_step
 from .differences import Box
 from .losses import Loss
 from .objective import DerivedObjective, Evidence, Point
@@ -25,9 +26,6 @@ class _Bulk(NamedTuple):
 
 class ResidualObjective(DerivedObjective):
     """Its points carry the Gauss-Newton `factor` as their `extra`."""
-
-    # Gauss-Newton converges only linearly on noisy data, so the last digit costs a whole step.
-    accuracy = 0.43
 
     def __init__(
         self,
@@ -46,6 +44,8 @@ class ResidualObjective(DerivedObjective):
         self._absolute_sigma, self._count_points = absolute_sigma, count_points
         # A Jacobian from the user might be wrong, which only probes can tell.
         self.has_model = function.differenced
+        # Gauss-Newton converges only linearly on noisy data, so the last digit costs a whole step.
+        self.xtol = max(self.xtol, 5e-7)
 
     def width(self) -> int | None:
         return self._length.value and self._length.value * (self.batch.n + 2) // 3
@@ -68,8 +68,16 @@ class ResidualObjective(DerivedObjective):
             def wanted(residuals: Array) -> Array:
                 return active[cut] & (self._cost(residuals) <= ceiling[cut])
 
-            r, jacobian, cost = self.function.evaluate(part, x[cut, ...], steps, wanted, part.box)
-            return self._point(x[cut, ...], r, jacobian), xp.counters(part.k) + cost
+            inputs = (part, x[cut, ...], steps, wanted, part.box)
+            if self._keep_jac or self._loss:
+                r, jacobian, cost = self.function.evaluate(*inputs)
+                point = self._point(x[cut, ...], r, jacobian)
+            else:
+                blank = xp.zeros((part.k, x.shape[1], x.shape[1] + 1))
+                digest = Digest(partial(gauss_newton.factorise, xp), blank)
+                r, factor, cost = self.function.evaluate(*inputs, digest)
+                point = self._factored_point(x[cut, ...], factor, _Bulk(r, None))
+            return point, xp.counters(part.k) + cost
 
         # A piece at a time, so that its Jacobian is reduced while it is still in cache.
         return xp.join_rows([piece(cut, part) for cut, part in rows.pieces])
@@ -90,13 +98,15 @@ class ResidualObjective(DerivedObjective):
     def _point(self, x: Array, residuals: Array, jacobian: Array) -> Point:
         xp = self.xp
         bulk = _Bulk(residuals, jacobian if self._keep_jac or self._loss else None)
-        value = self._cost(residuals)
         if self._loss is not None:  # weights that give the loss's gradient and about its curvature
             _, slope, curvature = self._robust(residuals)
             root = xp.sqrt(xp.maximum(curvature, _LEAST_CURVATURE * slope))
             residuals, jacobian = residuals * (slope / root), jacobian * root[:, None, :]
-        factor = gauss_newton.factorise(xp, residuals, jacobian)
-        return Point(x, value, xp.vecmat(factor[..., -1], factor[..., :-1]), factor, bulk=bulk)
+        return self._factored_point(x, gauss_newton.factorise(xp, residuals, jacobian), bulk)
+
+    def _factored_point(self, x: Array, factor: Array, bulk: _Bulk) -> Point:
+        gradient = self.xp.vecmat(factor[..., -1], factor[..., :-1])
+        return Point(x, self._cost(bulk.residuals), gradient, factor, bulk=bulk)
 
     def refine(
         self, rows: Rows, point: Point, context: Any, wanted: Array, budget: Budget, box: Box = None
@@ -139,7 +149,7 @@ class ResidualObjective(DerivedObjective):
         accurate = xp.all((rounding < third * changes) & (changes < third * misfit), axis=-1)
         factor = point.extra
         step = linalg.solve_triangular(xp, factor[..., :-1], factor[..., -1], lower=False)
-        resting = xp.largest(step / rows.size(point.x)) <= 2 * xp.eps**self.accuracy
+        resting = xp.largest(step / rows.size(point.x)) <= 2 * self.xtol
         sound = gauss_newton.is_well_conditioned(xp, factor, lengths * lengths)
         return accurate & resting & sound & ~context.central
 
@@ -182,7 +192,7 @@ class ResidualObjective(DerivedObjective):
     def tolerance(self, rows: Rows, value: Array, gain: Array, xtol: float) -> Array:
         """Finer while a step would remove much of the cost, on which the errors depend."""
         xp = rows.xp
-        if xtol != xp.eps**self.accuracy:
+        if xtol != self.xtol:
             return xtol
         return xtol * xp.maximum(xp.real_numbers(gain <= 1e-4 * value), xp.eps**0.25)
 

@@ -30,7 +30,7 @@ class CommonOptions(TypedDict, total=False):
         Stop when no (projected) gradient entry exceeds this, in place of the default test.
     xtol
         The relative accuracy in x that the default test aims for. Default sqrt(eps), and for
-        fits eps^0.43.
+        fits no less than 5e-7.
     maxiter, maxfev
         Hard limits for each problem. Defaults max(1000, 200 n) and none.
     callback
@@ -110,7 +110,7 @@ def default_maxiter(n: int) -> int:
 
 
 def make_run(objective: Objective, method: Method, common: CommonOptions) -> Run:
-    batch, xp = objective.batch, objective.xp
+    batch = objective.batch
     callback = common.get("callback")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, but got {callback!r:.60}")
@@ -129,7 +129,7 @@ def make_run(objective: Objective, method: Method, common: CommonOptions) -> Run
         method=method,
         search=method._line_search(),
         gtol=tolerance("gtol", common.get("gtol")),
-        xtol=xp.eps**objective.accuracy if xtol is None else xtol,
+        xtol=objective.xtol if xtol is None else xtol,
         maxiter=default_maxiter(batch.n) if maxiter is None else maxiter,
         maxfev=_limit("maxfev", common.get("maxfev"), 1),
         tile=_limit("tile", common.get("tile"), 1),

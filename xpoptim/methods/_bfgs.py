@@ -36,8 +36,8 @@ def bfgs_terms(
 class BFGS(DenseMethod):
     """BFGS with a self-scaling inverse Hessian. It takes bounds.
 
-    H is multiplied by s'y / y'Hy before its first update (LeNir, equation 2.41), and by that
-    ratio clipped to [1, 2] before each later one: BFGS shrinks a matrix that is too large
+    H is multiplied by twice s'y / y'Hy (LeNir, equation 2.41) before its first update, and by
+    that ratio clipped to [1, 2] before each later one: BFGS shrinks a matrix that is too large
     quickly, but is slow to enlarge one that is too small.
 
     Parameters
@@ -86,7 +86,7 @@ class BFGS(DenseMethod):
         a, b = xp.dot(y, hy), xp.dot(s, y)
         gamma = b / a
         use = step.is_convex(rows, b) & (gamma > 0) & (gamma < xp.huge)
-        gamma = xp.minimum(xp.maximum(gamma, memory.scaled), 2 / memory.scaled)
+        gamma = xp.where(memory.scaled > 0, xp.clamp(gamma, 1.0, 2.0), 2 * gamma)
         ones = xp.full((rows.k,), 1.0)
         gamma, scaled = xp.choose(use, (gamma, ones), (ones, memory.scaled))
         matrix = xp.add_squares(memory.packed, gamma, *bfgs_terms(xp, s, hy, a, b, gamma, use))

@@ -18,7 +18,7 @@ from ._active_set import step_within_bounds
 from ._base import Heading, Method, Step
 
 # Both are empirical, from NIST's problems with perturbed starts.
-_FIRST_DAMPING = 0.1
+_FIRST_DAMPING = 0.03
 _SCALE_DECAY = 0.9  # Moré's scales never shrink, which can hold a variable still for good
 
 

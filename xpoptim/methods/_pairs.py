@@ -2,9 +2,9 @@
 
 This is the compact form of Byrd, Nocedal and Schnabel, "Representations of quasi-Newton matrices
 and their use in limited memory methods": a product takes two passes over the pairs and no loop.
-With each pair scaled to s'y = 1, R the upper triangle of S'Y, and u = R^-1 S'v,
+With each pair scaled to s'y = 1, and R the upper triangle of S'Y,
 
-    H v = gamma (v - Y u) + S R^-T ((I + gamma Y'Y) u - gamma Y'v).
+    u = R^-1 S'v,    q = gamma (v - Y u),    H v = q + S R^-T (u - Y'q).
 
 R^-1 is kept rather than R. Dropping the oldest pair only deletes its row and column, so pairs can
 sit in any slots, and an empty slot is a row and a column of zeros.
@@ -16,20 +16,20 @@ from .._arrays import Array, Backend
 
 
 class Pairs(NamedTuple):
-    vectors: Array  # (k, 2m, n): s in the first m slots and y in the last
+    s: Array  # (k, m, n)
+    y: Array
     inverse: Array  # R^-1
-    gram: Array  # Y'Y
     gamma: Array  # the first matrix is gamma I
     count: Array  # of pairs stored since it was last emptied
 
 
 def floats(n: int, m: int) -> int:
-    return 2 * m * (n + m)
+    return m * (2 * n + m)
 
 
 def empty(xp: Backend, k: int, n: int, m: int) -> Pairs:
-    inverse, gram = xp.zeros((k, m, m)), xp.zeros((k, m, m))
-    return Pairs(xp.zeros((k, 2 * m, n)), inverse, gram, xp.full((k,), 1.0), xp.counters(k))
+    s, y = xp.zeros((k, m, n)), xp.zeros((k, m, n))
+    return Pairs(s, y, xp.zeros((k, m, m)), xp.full((k,), 1.0), xp.counters(k))
 
 
 def cleared(xp: Backend, pairs: Pairs, mask: Array) -> Pairs:
@@ -43,27 +43,22 @@ def stored(xp: Backend, pairs: Pairs, s: Array, y: Array, sy: Array, mask: Array
     """With a new pair in the marked rows, over the oldest if full. `pairs` may be overwritten."""
     if xp.surely_none(mask):
         return pairs
-    m = pairs.gram.shape[1]
+    m = pairs.s.shape[1]
     slot = pairs.count % m
     # Scaling s and y alike leaves the update as it is.
     unit = xp.where(mask, 1 / xp.sqrt(sy), 0.0)[:, None]
     y = y * unit
-    vectors = xp.write_slot(pairs.vectors, slot, s * unit, mask)
-    vectors = xp.write_slot(vectors, slot + m, y, mask)
-    products = xp.matvec(vectors, y)
+    all_s = xp.write_slot(pairs.s, slot, s * unit, mask)
+    all_y = xp.write_slot(pairs.y, slot, y, mask)
     new = xp.real_numbers(xp.slots(slot, m))
     inverse = xp.write_slot(pairs.inverse, slot, xp.zeros(new.shape), mask)
-    column = new - xp.matvec(inverse, products[:, :m] * (1 - new))
+    column = new - xp.matvec(inverse, xp.matvec(all_s, y) * (1 - new))
     inverse = xp.write_slot(inverse.mT, slot, column, mask).mT
-    gram = xp.write_slot(pairs.gram, slot, products[:, m:], mask)
-    gram = xp.write_slot(gram.mT, slot, products[:, m:], mask).mT
-    return Pairs(vectors, inverse, gram, pairs.gamma, pairs.count + xp.integers(mask))
+    return Pairs(all_s, all_y, inverse, pairs.gamma, pairs.count + xp.integers(mask))
 
 
 def times(xp: Backend, pairs: Pairs, v: Array) -> Array:
     """H v."""
-    m, gamma = pairs.gram.shape[1], pairs.gamma[:, None]
-    products = xp.matvec(pairs.vectors, v)
-    u = xp.matvec(pairs.inverse, products[:, :m])
-    p = xp.vecmat(u + gamma * (xp.matvec(pairs.gram, u) - products[:, m:]), pairs.inverse)
-    return gamma * v + xp.vecmat(xp.concat([p, -gamma * u], axis=-1), pairs.vectors)
+    u = xp.matvec(pairs.inverse, xp.matvec(pairs.s, v))
+    q = pairs.gamma[:, None] * (v - xp.vecmat(u, pairs.y))
+    return q + xp.vecmat(xp.vecmat(u - xp.matvec(pairs.y, q), pairs.inverse), pairs.s)

@@ -1,6 +1,7 @@
 """From a graph to machine code, through LLVM."""
 
 import ctypes
+import os
 import struct
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -28,6 +29,11 @@ def _llvm() -> Any:
 @cache
 def _features() -> str:
     return str(_llvm().get_host_cpu_features().flatten())
+
+
+def policy() -> str:
+    """Whether to compile: "never", "always", or anything else for when it pays."""
+    return os.environ.get("XPOPTIM_FUSE", "auto")
 
 
 def lanes(itemsize: int) -> int:
@@ -107,6 +113,16 @@ class _Writer:
         self.lines.append(f"store {stored} {name}, ptr {address}, align 1")
 
 
+def data_pointers(count: int) -> str:
+    """Lines that load each %data<j> from the NumPy array %array<j>."""
+    # An array's data pointer follows its object header: NumPy's PyArray_DATA, fixed by its ABI.
+    return "\n".join(
+        f"%field{j} = getelementptr i8, ptr %array{j}, i64 {object.__basicsize__}\n"
+        f"%data{j} = load ptr, ptr %field{j}"
+        for j in range(count)
+    )
+
+
 def _source(
     graph: Graph, count: int, outputs: Sequence[Sequence[Node]], itemsize: int, width: int
 ) -> str:
@@ -126,12 +142,6 @@ def _source(
         for target in targets.get(node.number, ()):
             body.store(node, *target)
     arrays = range(count + len(outputs))
-    # An array's data pointer follows its object header: NumPy's PyArray_DATA, fixed by its ABI.
-    pointers = [
-        f"%field{j} = getelementptr i8, ptr %array{j}, i64 {object.__basicsize__}\n"
-        f"%data{j} = load ptr, ptr %field{j}"
-        for j in arrays
-    ]
     # The last group of rows overlaps the one before. That is harmless, as outputs are new arrays.
     return "\n".join(
         [
@@ -139,7 +149,7 @@ def _source(
             "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)",
             f"define void @kernel(i64 %k, {', '.join(f'ptr %array{j}' for j in arrays)}) {{",
             "entry:",
-            *pointers,
+            data_pointers(len(arrays)),
             f"%last = sub i64 %k, {width}",
             "br label %loop",
             "loop:",
@@ -161,15 +171,20 @@ def compile_kernel(
     graph: Graph, count: int, outputs: Sequence[Sequence[Node]], itemsize: int, width: int
 ) -> Callable[..., None]:
     """`kernel(k, *inputs, *outputs)`, for `count` inputs; Fortran arrays of k >= width rows."""
+    return jit(_source(graph, count, outputs, itemsize, width), count + len(outputs))
+
+
+def jit(source: str, arrays: int) -> Callable[..., None]:
+    """The function `kernel` of LLVM source, which takes a count and then this many arrays."""
     llvm = _llvm()
-    module = llvm.parse_assembly(_source(graph, count, outputs, itemsize, width))
+    module = llvm.parse_assembly(source)
     module.verify()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=llvm.get_host_cpu_name(), features=_features(), opt=1, jit=True
     )
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
-    signature = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.py_object] * (count + len(outputs)))
+    signature = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.py_object] * arrays)
     kernel: Any = signature(engine.get_function_address("kernel"))
     kernel.engine = engine  # which owns the code
     return kernel

@@ -1,6 +1,5 @@
 """Running a function as it is until compiling it pays, and compiled from then on."""
 
-import os
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import numpy as np
 
 from ..backend import Array, Backend
 from ..records import map_arrays
-from .codegen import compile_kernel, lanes
+from .codegen import compile_kernel, lanes, policy
 from .graph import Node, UntraceableError
 from .tracer import TracingBackend
 
@@ -92,7 +91,7 @@ def fused(
 
     Functions with equal keys must compute the same thing. The kernels are kept between solves.
     """
-    setting = os.environ.get("XPOPTIM_FUSE", "auto")
+    setting = policy()
     threshold = {"never": np.inf, "always": 0}.get(setting, _BREAK_EVEN_ROWS)
     last: list[Any] = [None, None]
 

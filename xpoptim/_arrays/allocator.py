@@ -1,0 +1,55 @@
+"""Keeping glibc from unmapping each round's temporaries, only to fault them in again."""
+
+import contextlib
+import ctypes
+import os
+import platform
+import threading
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+_RETAINED_BYTES = 30 * 2**20
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+_DEFAULT_MMAP_THRESHOLD = 128 * 2**10
+_LOCK = threading.Lock()
+_solves = 0
+
+
+@cache
+def _fixed_thresholds() -> tuple[Any, int, int] | None:
+    """`mallopt` and the two thresholds, if the environment has fixed them, as Dask does."""
+    # Where they are not fixed, freeing one large untouched block raises them.
+    np.empty(_RETAINED_BYTES, np.uint8)
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    mmap = os.environ.get("MALLOC_MMAP_THRESHOLD_", str(_DEFAULT_MMAP_THRESHOLD))
+    if not (trim.isdigit() and mmap.isdigit()) or int(trim) > _RETAINED_BYTES:
+        return None
+    if platform.libc_ver()[0] != "glibc":
+        return None
+    return ctypes.CDLL(None).mallopt, int(trim), int(mmap)
+
+
+@contextlib.contextmanager
+def retaining_memory() -> Iterator[None]:
+    """Raise fixed thresholds, which would make a solve several times slower, while any runs."""
+    fixed = _fixed_thresholds()
+    if fixed is None:
+        yield
+        return
+    mallopt, trim, mmap = fixed
+
+    def count(change: int) -> None:
+        global _solves
+        with _LOCK:
+            _solves += change
+            mallopt(_M_TRIM_THRESHOLD, 2 * _RETAINED_BYTES if _solves else trim)
+            mallopt(_M_MMAP_THRESHOLD, max(_RETAINED_BYTES, mmap) if _solves else mmap)
+
+    count(1)
+    try:
+        yield
+    finally:
+        count(-1)
