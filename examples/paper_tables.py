@@ -11,7 +11,7 @@ import numpy as np
 import xpoptim as xo
 from xpoptim import methods, problems
 
-SEARCH = xo.searches.Fibonacci(points=25, first_step=0.01)
+SEARCH = xo.searches.Fibonacci(points=35, first_step=0.01)
 AS_PRINTED = {"search": SEARCH, "safeguarded": False}
 PEARSONS = {
     "1, reset": methods.ProjectedGradient(**AS_PRINTED),

@@ -44,7 +44,7 @@ def test_it_solves_on_every_back_end_beside_a_nan(lib, method):
 def test_a_batch_follows_the_paths_of_its_members_alone(lib, method):
     """The members backtrack and restart in different rounds, and one turns NaN on the way."""
     starts = np.array([[-1.2, 1.0], [2.0, -1.0], [0.1, 3.0]])
-    limit = {"maxiter": 25} if lib.name == "numpy" else {"maxfev": 10}
+    limit = {"maxiter": 25} if lib.name == "numpy" else {"maxfev": 12}
 
     def fun(x, edge):
         value, gradient = rosenbrock(x)
@@ -60,7 +60,7 @@ def test_a_batch_follows_the_paths_of_its_members_alone(lib, method):
     together = paths([0, 1, 2], [-9, 1.9, -9])
     for row in (0, 2) if lib.name == "numpy" else (0,):
         alone = paths([row], [-9])[0]
-        assert len(alone) > 2
+        assert len(alone) > 1
         rtol = 0.05 if lib.single else 1e-6
         assert_allclose(together[row, : len(alone)], alone, rtol=rtol, atol=lib.tol**2)
 

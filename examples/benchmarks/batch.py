@@ -58,6 +58,33 @@ def compare(name, arguments):
             f"{solved:.2%}",
             share,
         )
+    return each
+
+
+def draw(times, path):
+    """Bars of the time per problem, from each workload's {solver: seconds}."""
+    import matplotlib.pyplot as plt
+
+    _, ax = plt.subplots(figsize=(7, 3.4), layout="constrained")
+    kinds = {
+        "xpoptim": ("xpoptim",),
+        "JAX, its best setting": ("opt",),
+        "SciPy, looped": ("SciPy",),
+    }
+    for i, (label, prefixes) in enumerate(kinds.items()):
+        best = [
+            1e6 * min((t for who, t in each.items() if who.startswith(prefixes)), default=np.nan)
+            for each in times.values()
+        ]
+        places = np.arange(len(times)) + (i - 1) * 0.27
+        bars = ax.barh(places, best, 0.25, label=label, color=("C0", "C1", "0.7")[i])
+        ax.bar_label(bars, [f"{t:,.{int(t < 100)}f}" for t in best], padding=3, fontsize=8)
+    ax.set_yticks(range(len(times)), times)
+    ax.set(xscale="log", xlim=(1, 1e5), xlabel="microseconds per problem (less is better)")
+    ax.invert_yaxis()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    plt.savefig(path, dpi=110)
 
 
 if __name__ == "__main__":
@@ -68,7 +95,9 @@ if __name__ == "__main__":
     options.add_argument(
         "--all-peers", action="store_true", help="also plain jit(vmap), which is slow"
     )
+    options.add_argument("--chart", help="where to save a chart")
     arguments = options.parse_args()
     header("Workload", "Solver", "us per problem", "Time / ours", "Solved", "In the objective")
-    for name in arguments.workloads:
-        compare(name, arguments)
+    times = {name: compare(name, arguments) for name in arguments.workloads}
+    if arguments.chart:
+        draw(times, arguments.chart)

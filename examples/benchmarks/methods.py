@@ -48,6 +48,27 @@ def on_a_batch(names, size, repeats):
         )
 
 
+def dense_or_limited(sizes, size):
+    """What decides the default method. The objective is convex, of condition 900."""
+    header("n", "bfgs: evaluations", "us per problem", "lbfgs: evaluations", "us per problem")
+    for n in sizes:
+        rng = np.random.default_rng(0)
+        mixing = np.linalg.qr(rng.normal(size=(n, n)))[0] * np.geomspace(1, 30, n)
+
+        def fg(x, mixing=mixing):
+            z = x @ mixing
+            root = np.sqrt(1 + z * z)
+            return root.sum(axis=-1), z / root @ mixing.T
+
+        solve = partial(xo.minimize, fg, rng.normal(size=(size, n)) / 10, jac=True, gtol=1e-5)
+        seconds, results = race({m: partial(solve, method=m) for m in ("bfgs", "lbfgs")}, 3)
+        cells = [
+            (f"{result.nfev.mean():.0f}", f"{seconds[name] / size * 1e6:,.0f}")
+            for name, result in results.items()
+        ]
+        row(n, *cells[0], *cells[1])
+
+
 def on_cutest(names, problems, workers):
     header("Method", f"Solved of {len(problems)}", "Calls / SciPy's L-BFGS-B")
     calls = {}
@@ -83,14 +104,16 @@ def draw_profile(calls, path):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--only", choices=["batch", "cutest"])
+    options.add_argument("--only", choices=["batch", "default", "cutest"])
     options.add_argument("--workers", type=int, help="processes for the CUTEst problems")
     options.add_argument("--chart", help="where to save the performance profile")
     arguments = options.parse_args()
     names = ["bfgs", "cg"] if arguments.quick else list(xo.METHODS)
-    if arguments.only != "cutest":
+    if arguments.only in (None, "batch"):
         on_a_batch(names, *((4, 1) if arguments.quick else (2000, 3)))
-    if arguments.only != "batch" and importlib.util.find_spec("optiprofiler"):
+    if arguments.only in (None, "default"):
+        dense_or_limited(*(([3], 2) if arguments.quick else ([25, 50, 100, 200, 400], 200)))
+    if arguments.only in (None, "cutest") and importlib.util.find_spec("optiprofiler"):
         calls = on_cutest(names, cutest.names_of("u", arguments.quick), arguments.workers)
         if arguments.chart:
             draw_profile(calls, arguments.chart)
