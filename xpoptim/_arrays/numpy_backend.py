@@ -48,7 +48,7 @@ class NumPyBackend(Backend):
 
     def plan(self, state_bytes: int, call_bytes: int) -> tuple[int, int]:
         # Up to a point, a tile that overflows the cache is better than a round's fixed cost.
-        tile = max(_TILE_BYTES // state_bytes, min(512, 4 * _TILE_BYTES // state_bytes))
+        tile = max(_TILE_BYTES // state_bytes, min(128, 4 * _TILE_BYTES // state_bytes))
         # The tile's data are gathered into one copy, which must stay modest too.
         tile = min(tile, 4 * _TILE_BYTES // call_bytes)
         return max(1, tile), max(1, _CALL_BYTES // call_bytes)

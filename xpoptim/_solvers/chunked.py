@@ -68,27 +68,7 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
     axes = tuple(f"batch{i}" for i in range(len(shape)))
     arguments: list[Any] = [_positions(da, shape, chunks), axes]
     for name, given in spread.items():
-        lead = given.lead()
-        own_axes = range(len(shape) - len(lead), len(shape))
-        if len(lead) > len(shape) or any(
-            s not in (1, shape[i]) for s, i in zip(lead, own_axes, strict=True)
-        ):
-            raise ValueError(
-                f"{name} has shape {_shape(given.value)}, but its leading axes must be the "
-                f"batch's, {shape}, or have size 1"
-            )
-        array = given.value
-        if not is_lazy(array):
-            array = array if is_array(array) else np.asarray(array)
-            array = da.from_array(array, chunks=-1, asarray=False)
-        core = array.ndim - len(lead)
-        cuts = [
-            chunks[i] if size == shape[i] else -1 for size, i in zip(lead, own_axes, strict=True)
-        ]
-        arguments += [
-            array.rechunk((*cuts, *[-1] * core)),
-            (*[axes[i] for i in own_axes], *[f"{name}{i}" for i in range(core)]),
-        ]
+        arguments += _aligned(da, name, given, shape, chunks, axes)
 
     lazy = [name for name, given in inputs.items() if is_lazy(given.value)]
     width = fields["history.fun"][0] if "history.fun" in fields else 0
@@ -121,6 +101,28 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
             lazy_fields.pop("history.fun"), lazy_fields.pop("history.gnorm")
         )
     return lazy_fields
+
+
+def _aligned(
+    da: Any, name: str, given: _Input, shape: tuple[int, ...], chunks: Any, axes: tuple[str, ...]
+) -> tuple[Array, tuple[str, ...]]:
+    """An input in the batch's chunks, with the labels of its axes."""
+    lead, array = given.lead(), given.value
+    own_axes = range(len(shape) - len(lead), len(shape))
+    if len(lead) > len(shape) or any(
+        size not in (1, shape[i]) for size, i in zip(lead, own_axes, strict=True)
+    ):
+        raise ValueError(
+            f"{name} has shape {_shape(array)}, but its leading axes must be the batch's, "
+            f"{shape}, or have size 1"
+        )
+    if not is_lazy(array):
+        array = array if is_array(array) else np.asarray(array)
+        array = da.from_array(array, chunks=-1, asarray=False)
+    core = array.ndim - len(lead)
+    cuts = [chunks[i] if size == shape[i] else -1 for size, i in zip(lead, own_axes, strict=True)]
+    labels = (*[axes[i] for i in own_axes], *[f"{name}{i}" for i in range(core)])
+    return array.rechunk((*cuts, *[-1] * core)), labels
 
 
 def _inputs(call: dict[str, Any], common: Any, n: int) -> tuple[dict[str, _Input], tuple[int, ...]]:

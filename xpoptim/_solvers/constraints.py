@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._arrays import to_backend
+from .._objective.barrier import Barrier
 from .._objective.batch import Batch
 from .._objective.bounds import check_order
 from .._objective.constraints import Constraints, Part
 from .._objective.derivatives import Differentiable
 from .._objective.function import Length, needs_more_than
+from .._objective.multipliers import AugmentedLagrangian
 from .._objective.objective import Objective
-from .._objective.penalties import AugmentedLagrangian, Barrier
 from .setup import as_tuple
 
 

@@ -12,8 +12,8 @@ from .._objective.batch import Batch
 from .._objective.blocks import ControlObjective, SeparableObjective, Structure
 from .._objective.constraints import Constraints
 from .._objective.function import Function, Output
+from .._objective.multipliers import AugmentedLagrangian
 from .._objective.objective import Objective
-from .._objective.penalties import AugmentedLagrangian
 from ..methods import VMCG
 from ..methods._base import Method, check_choice, check_count
 from .constraints import linear_part
