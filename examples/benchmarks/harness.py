@@ -28,9 +28,9 @@ class Timed:
     def __init__(self, function):
         self.function, self.seconds = function, 0.0
 
-    def __call__(self, *arguments):
+    def __call__(self, *arguments, **options):
         start = time.perf_counter()
-        output = self.function(*arguments)
+        output = self.function(*arguments, **options)
         self.seconds += time.perf_counter() - start
         return output
 

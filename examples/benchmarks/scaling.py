@@ -1,12 +1,16 @@
 """Time and memory against the batch's size, and one problem, large or small, against SciPy."""
 
+import contextlib
+import io
 import tracemalloc
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import scipy.optimize
 import workloads
-from harness import header, parser, race, row
+from harness import Timed, header, parser, race, row
+from tqdm.auto import tqdm
 
 import xpoptim as xo
 
@@ -26,6 +30,20 @@ def batch_growth(size):
         assert result.success.mean() > 0.999
         row(f"{count:,}", f"{seconds[count] / count * 1e6:.2f}", f"{(peak - held) / 1e6:.1f}")
     print(f"\nTen times the batch takes {seconds[10 * size] / seconds[size]:.1f} times as long.")
+
+
+def progress_cost(size):
+    """The bar's own time. The difference between two whole runs would be lost in their noise."""
+    x0, fg = workloads.make("rosen2", size=size)[1], workloads.rosenbrock(np)
+    solve = partial(xo.minimize, fg, x0, jac=True, gtol=1e-5, progress=True)
+    timers = {name: Timed(getattr(tqdm, name)) for name in ("__init__", "update", "close")}
+    methods = {name: lambda *a, t=timer, **k: t(*a, **k) for name, timer in timers.items()}
+    with contextlib.redirect_stderr(io.StringIO()):
+        solve()
+        with mock.patch.multiple(tqdm, **methods):
+            seconds, _ = race({"run": solve}, 1)
+    share = sum(timer.seconds for timer in timers.values()) / seconds["run"]
+    print(f"The progress bar takes {share:.2%} of a run of {size:,}.")
 
 
 def single_problems(n, repeats):
@@ -55,4 +73,5 @@ def single_problems(n, repeats):
 if __name__ == "__main__":
     quick = parser(__doc__).parse_args().quick
     batch_growth(20 if quick else 100_000)
+    progress_cost(20 if quick else 100_000)
     single_problems(*((200, 1) if quick else (1_000_000, 30)))

@@ -191,8 +191,15 @@ class Backend:
         return packed
 
     def add_squares(self, matrix: Array, scale: Array, plus: Array, minus: Array) -> Array:
-        """scale * matrix + plus plus' - minus minus', packed. It may overwrite `matrix`."""
+        """scale * matrix + plus plus' - minus minus', packed."""
         return scale[:, None, None] * matrix + (self.outer(plus, plus) - self.outer(minus, minus))
+
+    def add_squares_and_apply(
+        self, matrix: Array, scale: Array, plus: Array, minus: Array, vector: Array
+    ) -> tuple[Array, Array]:
+        """`add_squares`, and the new matrix times a vector. It may overwrite `matrix`."""
+        matrix = self.add_squares(matrix, scale, plus, minus)
+        return matrix, self.matvec(self.unpacked(matrix), vector)
 
     def clamp(self, array: Array, lower: Array, upper: Array) -> Array:
         """`clip`, which on CuPy would make the host wait."""

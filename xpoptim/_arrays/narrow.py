@@ -38,6 +38,9 @@ class NarrowBackend(Backend):
         change = plus.T[rows] * plus.T[columns] - minus.T[rows] * minus.T[columns]
         return scale[:, None] * matrix + change.T
 
+    # Tracing fuses the two, so no subclass's shortcut is wanted.
+    add_squares_and_apply = Backend.add_squares_and_apply
+
     def dot(self, a: Array, b: Array) -> Array:
         return self.sum_of_products(a, b)
 

@@ -112,9 +112,14 @@ class NumPyBackend(Backend):
             return np.einsum("...i,...ij->...j", vector, matrix)
         return super().vecmat(vector, matrix)
 
-    def add_squares(self, matrix: Array, scale: Array, plus: Array, minus: Array) -> Array:
-        updated = squares.add_squares(matrix, scale, plus, minus)
-        return super().add_squares(matrix, scale, plus, minus) if updated is None else updated
+    def add_squares_and_apply(
+        self, matrix: Array, scale: Array, plus: Array, minus: Array, vector: Array
+    ) -> tuple[Array, Array]:
+        if compiled := squares.add_and_apply(matrix, scale, plus, minus, vector):
+            return compiled
+        matrix = self.add_squares(matrix, scale, plus, minus)
+        # Row after row, as the compiled code sums.
+        return matrix, np.add.reduce(np.multiply(matrix, vector[..., None], order="C"), axis=1)
 
     def count(self, mask: Array) -> int:
         return int(np.count_nonzero(mask))

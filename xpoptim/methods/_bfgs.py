@@ -89,8 +89,9 @@ class BFGS(DenseMethod):
         gamma = xp.where(memory.scaled > 0, xp.clamp(gamma, 1.0, 2.0), 2 * gamma)
         ones = xp.full((rows.k,), 1.0)
         gamma, scaled = xp.choose(use, (gamma, ones), (ones, memory.scaled))
-        matrix = xp.add_squares(memory.packed, gamma, *bfgs_terms(xp, s, hy, a, b, gamma, use))
-        return _Memory(matrix, scaled), _heading(rows, matrix, step.new)
+        terms, pull = bfgs_terms(xp, s, hy, a, b, gamma, use), _pull(rows, step.new)
+        matrix, uphill = xp.add_squares_and_apply(memory.packed, gamma, *terms, pull)
+        return _Memory(matrix, scaled), _heading(rows, matrix, step.new, uphill)
 
     def _resume(
         self, rows: Rows, memory: _Memory, point: Point, measured: tuple[Array, Array] | None
@@ -110,18 +111,21 @@ class BFGS(DenseMethod):
         return memory, _heading(rows, memory.packed, point)
 
 
-def _heading(rows: Rows, packed: Array, point: Point) -> Heading:
-    xp, matrix = rows.xp, rows.xp.unpacked(packed)
-    if rows.box is None:
-        direction = -xp.matvec(matrix, point.gradient)
-    else:
-        direction = _bounded_direction(rows, matrix, point)
+def _pull(rows: Rows, point: Point) -> Array:
+    return point.gradient if rows.box is None else rows.projected(point.x, point.gradient)
+
+
+def _heading(rows: Rows, packed: Array, point: Point, uphill: Array | None = None) -> Heading:
+    """`uphill` is H times the pull, if that is known already."""
+    xp = rows.xp
+    direction = -(xp.matvec(xp.unpacked(packed), _pull(rows, point)) if uphill is None else uphill)
+    if rows.box is not None:
+        direction = _bounded_direction(rows, xp.unpacked(packed), point, direction)
     return Heading(direction, xp.full((rows.k,), 1.0))
 
 
-def _bounded_direction(rows: Rows, matrix: Array, point: Point) -> Array:
+def _bounded_direction(rows: Rows, matrix: Array, point: Point, free_step: Array) -> Array:
     xp = rows.xp
-    free_step = -xp.matvec(matrix, rows.projected(point.x, point.gradient))
 
     def solve(matrix: Array, free_step: Array, held: Array, target: Array) -> Array:
         """d = -H (g - mu), with forces mu on the held variables alone."""

@@ -1,6 +1,6 @@
-"""A rank-two update of many matrices in one pass, for sizes too large to trace.
+"""A rank-two update of many symmetric matrices, and a product with them, in one pass.
 
-NumPy needs several passes, which cost more than all the rest of a round.
+These are too large to trace, and NumPy's several passes cost more than the rest of a round.
 """
 
 from collections.abc import Callable
@@ -15,8 +15,10 @@ _WIDTH = 16  # entries at a time
 _LEAST_ENTRIES = 50_000  # below this, NumPy is too quick for compiling to pay
 
 
-def add_squares(matrix: Array, scale: Array, plus: Array, minus: Array) -> Array | None:
-    """`Backend.add_squares` to the last bit, or `None` if it is better left to NumPy."""
+def add_and_apply(
+    matrix: Array, scale: Array, plus: Array, minus: Array, vector: Array
+) -> tuple[Array, Array] | None:
+    """`Backend.add_squares_and_apply`, or `None` if that is better left to NumPy."""
     k, n = plus.shape
     least = {"never": np.inf, "always": 1}.get(policy(), _LEAST_ENTRIES)
     if matrix.size < least or n < _WIDTH or matrix.shape != (k, n, n):
@@ -25,16 +27,17 @@ def add_squares(matrix: Array, scale: Array, plus: Array, minus: Array) -> Array
     if kernel is None:
         return None
     matrix = np.require(matrix, requirements=("C", "W"))
-    sides = ((scale, (k,)), (plus, (k, n)), (minus, (k, n)))
+    sides = ((scale, (k,)), (plus, (k, n)), (minus, (k, n)), (vector, (k, n)))
     others = [np.ascontiguousarray(np.broadcast_to(*side), matrix.dtype) for side in sides]
-    kernel(k, matrix, *others)
-    return matrix
+    product = np.zeros((k, n), matrix.dtype)
+    kernel(k, matrix, *others, product)
+    return matrix, product
 
 
 @lru_cache(maxsize=32)
 def _kernel(n: int, itemsize: int) -> Callable[..., None] | None:
     try:
-        return jit(_source(n, "double" if itemsize == 8 else "float"), 4)
+        return jit(_source(n, "double" if itemsize == 8 else "float"), 6)
     except (ImportError, OSError):  # the last: executable memory is denied
         return None
 
@@ -43,9 +46,9 @@ def _source(n: int, real: str) -> str:
     """One loop over the rows of all the matrices, and one along each row."""
     whole, rest = n - n % _WIDTH, n % _WIDTH
     return f"""
-define void @kernel(i64 %k, ptr %array0, ptr %array1, ptr %array2, ptr %array3) {{
+define void @kernel(i64 %k, {", ".join(f"ptr %array{j}" for j in range(6))}) {{
 entry:
-  {data_pointers(4)}
+  {data_pointers(6)}
   %rows = mul i64 %k, {n}
   br label %row
 row:
@@ -56,6 +59,7 @@ row:
   {_load("%s", real, real, 1, "%problem")}
   {_load("%p", real, real, 2, "%i")}
   {_load("%q", real, real, 3, "%i")}
+  {_load("%g", real, real, 4, "%i")}
   br label %along
 along:
   %j = phi i64 [0, %row], [%next_j, %along]
@@ -81,13 +85,13 @@ def _load(name: str, real: str, loaded: str, array: int, index: str) -> str:
 
 
 def _update(v: str, real: str, width: int, column: str) -> str:
-    """m = s m + (p p' - q q') for `width` entries of a row. Local names start with `v`."""
+    """m = s m + (p p' - q q') and out += m g, for part of a row. Local names start with `v`."""
     vector = f"<{width} x {real}>"
     splats = "".join(
         f"{v}{x}1 = insertelement {vector} poison, {real} %{x}, i32 0\n"
         f"{v}{x} = shufflevector {vector} {v}{x}1, {vector} poison, "
         f"<{width} x i32> zeroinitializer\n"
-        for x in "spq"
+        for x in "spqg"
     )
     return f"""{splats}
   {v}entry = add i64 %start, {column}
@@ -100,4 +104,8 @@ def _update(v: str, real: str, width: int, column: str) -> str:
   {v}change = fsub {vector} {v}pp, {v}qq
   {v}scaled = fmul {vector} {v}s, {v}m
   {v}sum = fadd {vector} {v}scaled, {v}change
-  store {vector} {v}sum, ptr {v}m.at, align 1"""
+  store {vector} {v}sum, ptr {v}m.at, align 1
+  {_load(f"{v}out", real, vector, 5, f"{v}other")}
+  {v}term = fmul {vector} {v}sum, {v}g
+  {v}total = fadd {vector} {v}out, {v}term
+  store {vector} {v}total, ptr {v}out.at, align 1"""
