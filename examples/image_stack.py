@@ -33,14 +33,14 @@ def main():
     fit = xo.curve_fit(decay, TIMES, simulate(16 if arguments.quick else 200), p0=[100, 1, 5])
     print(fit.message)
 
-    figure, axes = plt.subplots(2, 3, figsize=(12.5, 6.4), layout="constrained")
+    figure, axes = plt.subplots(2, 3, figsize=(13.5, 6.4), layout="constrained")
     parameters, _ = fit  # NaN where the fit failed
     maps = {name: parameters[..., i] for i, name in enumerate(["height", "lifetime", "floor"])}
     maps |= {"error of height": fit.stderr[..., 0], "error of lifetime": fit.stderr[..., 1]}
     for ax, (title, values) in zip(axes.flat, maps.items(), strict=False):
         low, high = np.nanpercentile(values, [0.5, 99.5])
         image = ax.imshow(values, vmin=low, vmax=high, interpolation="nearest")
-        figure.colorbar(image, ax=ax)
+        figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.05, 1)))
         ax.set_title(title)
     xo.plot.statuses(fit, ax=axes[1, 2]).set_title("status")
     for ax in axes.flat:

@@ -38,3 +38,11 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture
 def lib(request):
     return LIBRARIES[request.param]()
+
+
+@pytest.fixture(autouse=True)
+def _reseed(request):
+    """A test's random numbers must not depend on which tests ran before it."""
+    generator = getattr(getattr(request.node, "module", None), "RNG", None)
+    if generator is not None:
+        generator.bit_generator.state = type(generator.bit_generator)(0).state
