@@ -6,6 +6,7 @@ import os
 import array_api_compat
 import numpy as np
 import workloads
+from batch import solved_share
 from harness import header, parser, race, row
 
 import xpoptim as xo
@@ -35,8 +36,7 @@ def compare(name, size, device, with_jax):
         runners["JAX"] = peer
     seconds, outputs = race(runners, 3)  # the first run compiles
     if with_jax:
-        gradient = factory(np)(np.asarray(outputs["JAX"]), *data)[1]
-        outputs["JAX"] = size, np.mean(np.abs(gradient).max(axis=-1) <= 1e-5)
+        outputs["JAX"] = size, solved_share(factory(np), outputs["JAX"], data)
     for who, (count, solved) in outputs.items():
         row(name, f"{size:,}", who, f"{seconds[who] / count * 1e6:,.2f}", f"{solved:.2%}")
 

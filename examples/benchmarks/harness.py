@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import tracemalloc
 
 
 def parser(description):
@@ -20,6 +21,15 @@ def race(runners, repeats):
             outputs[name] = run()
             best[name] = min(best[name], time.perf_counter() - start)
     return best, outputs
+
+
+def traced(run):
+    """The function's output, the bytes still held after it, and the most that it held."""
+    tracemalloc.start()
+    output = run()
+    held, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return output, held, peak
 
 
 class Timed:

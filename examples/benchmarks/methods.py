@@ -1,14 +1,13 @@
 """Every method, on a batch workload and on the CUTEst problems without bounds."""
 
 import importlib.util
-import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import cutest
 import numpy as np
 import workloads
-from harness import header, parser, race, row
+from harness import header, parser, race, row, traced
 
 import xpoptim as xo
 
@@ -32,10 +31,8 @@ def on_a_batch(names, size, repeats):
     rounds = {name: seconds[name] / rows_evaluated[name] for name in names}
     header("Method", "Solved", "Evaluations", "us per problem", "Round / bfgs's", "Memory, MB")
     for name, result in results.items():
-        tracemalloc.start()
-        xo.minimize(fg, x0, jac=True, method=name, gtol=1e-5, maxiter=20)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        short = partial(xo.minimize, fg, x0, jac=True, method=name, gtol=1e-5, maxiter=20)
+        peak = traced(short)[2]
         cost = "" if name == "newton" else f"{rounds[name] / rounds['bfgs']:.1f}"
         each = f"{seconds[name] / size * 1e6:,.0f}"
         row(

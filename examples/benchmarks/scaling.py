@@ -2,14 +2,13 @@
 
 import contextlib
 import io
-import tracemalloc
 from functools import partial
 from unittest import mock
 
 import numpy as np
 import scipy.optimize
 import workloads
-from harness import Timed, header, parser, race, row
+from harness import Timed, header, parser, race, row, traced
 from tqdm.auto import tqdm
 
 import xpoptim as xo
@@ -23,10 +22,7 @@ def batch_growth(size):
         runners[count] = partial(xo.minimize, workloads.rosenbrock(np), x0, jac=True, gtol=1e-5)
     seconds, _ = race(runners, 3)
     for count, run in runners.items():
-        tracemalloc.start()
-        result = run()
-        held, peak = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
+        result, held, peak = traced(run)
         assert result.success.mean() > 0.999
         row(f"{count:,}", f"{seconds[count] / count * 1e6:.2f}", f"{(peak - held) / 1e6:.1f}")
     print(f"\nTen times the batch takes {seconds[10 * size] / seconds[size]:.1f} times as long.")

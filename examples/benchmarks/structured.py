@@ -4,12 +4,10 @@ Every run goes until the largest gradient entry is 1e-8 of the first. "Scaled" L
 each block's scale, which Oren's method has to find.
 """
 
-import tracemalloc
-
 import numpy as np
 import scipy.optimize
 import workloads
-from harness import header, parser, race, row
+from harness import header, parser, race, row, traced
 
 import xpoptim as xo
 
@@ -95,10 +93,7 @@ def against_lbfgsb(name, make, h, seed, repeats):
 def growth(name, make, h):
     solve, _ = make(h, 0)
     seconds, results = race({"ours": lambda: solve(maxiter=16, gtol=0)}, 2)
-    tracemalloc.start()
-    solve(maxiter=8, gtol=0)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = traced(lambda: solve(maxiter=8, gtol=0))[2]
     row(
         name,
         f"{h:,}",

@@ -33,11 +33,16 @@ def solve(xp: Backend, matrix: Array, right: Array) -> tuple[Array, Array]:
     return xp.where(sound[..., None, None], solution, 0.0), sound
 
 
-def solve_definite(xp: Backend, matrix: Array, right: Array) -> tuple[Array, Array]:
-    """As `solve`, for symmetric positive definite matrices and right sides (k, n)."""
+def inverse(xp: Backend, matrix: Array) -> Array:
+    """The inverses, with NaN for the members that have none."""
+    found, sound = solve(xp, matrix, xp.broadcast_to(xp.eye(matrix.shape[-1]), matrix.shape))
+    return xp.where(sound[..., None, None], found, np.nan)
+
+
+def solve_definite(xp: Backend, matrix: Array, right: Array) -> Array:
+    """The solution of `solve`, for symmetric positive definite matrices and right sides (k, n)."""
     if not xp.eliminates:
-        solution, sound = solve(xp, matrix, right[..., None])
-        return solution[..., 0], sound
+        return solve(xp, matrix, right[..., None])[0][..., 0]
     eliminated = []
     for _ in range(right.shape[-1] - 1):
         column = matrix[:, 1:, 0] / matrix[:, :1, 0]
@@ -48,7 +53,7 @@ def solve_definite(xp: Backend, matrix: Array, right: Array) -> tuple[Array, Arr
     for column, partial in reversed(eliminated):
         solution = xp.concat([partial - xp.dot(column, solution)[:, None], solution], axis=-1)
     sound = xp.isfinite(xp.largest(solution))
-    return xp.where(sound[:, None], solution, 0.0), sound
+    return xp.where(sound[:, None], solution, 0.0)
 
 
 def eigh(xp: Backend, matrix: Array) -> tuple[Array, Array, Array]:
@@ -116,14 +121,14 @@ def rotate(rotation: tuple[Array, Array], first: Array, second: Array) -> tuple[
     return cos * first + sin * second, cos * second - sin * first
 
 
-def rotations_to_first(xp: Backend, vector: Array) -> list[tuple[int, tuple[Array, Array]]]:
-    """Rotations of entries (i, i + 1), last pair first, that leave only the first entry."""
-    rotations, carried = [], vector[:, -1]
-    for i in reversed(range(vector.shape[-1] - 1)):
-        cos, sin = givens(xp, vector[:, i], carried)
-        carried = cos[:, 0] * vector[:, i] + sin[:, 0] * carried
-        rotations.append((i, (cos, sin)))
-    return rotations
+def rotated_toward_first(xp: Backend, vectors: list[Array], weights: Array) -> list[Array]:
+    """The vectors, rotated in pairs, last first, until the first is along their weighted sum."""
+    vectors, carried = list(vectors), weights[:, -1]
+    for i in reversed(range(weights.shape[-1] - 1)):
+        cos, sin = givens(xp, weights[:, i], carried)
+        carried = cos[:, 0] * weights[:, i] + sin[:, 0] * carried
+        vectors[i], vectors[i + 1] = rotate((cos, sin), vectors[i], vectors[i + 1])
+    return vectors
 
 
 def without_subdiagonal(xp: Backend, rows: list[Array]) -> list[Array]:

@@ -114,7 +114,8 @@ class _Loop:
         """Until enough problems are parked to be worth dropping."""
         xp, run = self._xp, self._run
         state = xp.join_rows(self._active)
-        self._active, counted = [state], state is self._counted
+        counted, self._counted = state is self._counted, None  # or it would outlive its use
+        self._active = [state]
         rows = Rows(self._batch, state.index)
         stepper = rounds.Rounds(run, rows, state.context)
         # A function that is called row by row gains nothing from carrying parked rows.

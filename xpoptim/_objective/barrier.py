@@ -87,7 +87,8 @@ class Barrier(Penalised):
 
     def next_stage(self, rows: Rows, point: Point, context: Context, unbounded: Array) -> Stage:
         xp = self.xp
-        slack = xp.minimum(*self._slacks(rows, point.extra.constraints))
+        below, above = self._slacks(rows, point.extra.constraints)
+        slack = xp.minimum(below, above)
         following = context._replace(
             weights=0.1 * context.weights,
             multipliers=self._fitted(rows, point, xp.minimum(slack, xp.huge**0.25)),
@@ -96,7 +97,6 @@ class Barrier(Penalised):
             stage=context.stage + 1,
         )
         again = ~unbounded & ~self.needs_proof(rows, point, context)
-        below, above = self._slacks(rows, point.extra.constraints)
         pushing = xp.where(
             (below < above) == (following.multipliers > 0), following.multipliers, 0.0
         )

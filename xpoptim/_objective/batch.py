@@ -12,6 +12,21 @@ from .._arrays import Array, Backend, Divisible
 T = TypeVar("T")
 
 
+def padded_lead(
+    name: str, shape: tuple[int, ...], lead: tuple[int, ...], batch_shape: tuple[int, ...]
+) -> tuple[int, ...]:
+    """An array's leading axes, padded with ones to the batch's, to which they must broadcast."""
+    padded = (1,) * (len(batch_shape) - len(lead)) + lead
+    if len(lead) > len(batch_shape) or any(
+        size not in (1, wanted) for size, wanted in zip(padded, batch_shape, strict=True)
+    ):
+        raise ValueError(
+            f"{name} has shape {shape}, but its leading axes must be the batch's, {batch_shape}, "
+            "or have size 1"
+        )
+    return padded
+
+
 class PerProblem:
     """An array led by the batch's axes. Axes of size 1 are shared and never expanded."""
 
@@ -19,14 +34,7 @@ class PerProblem:
         self, xp: Backend, name: str, array: Array, batch_shape: tuple[int, ...], core_ndim: int
     ) -> None:
         lead = tuple(array.shape[: array.ndim - core_ndim])
-        padded = (1,) * (len(batch_shape) - len(lead)) + lead
-        if len(lead) > len(batch_shape) or any(
-            size not in (1, wanted) for size, wanted in zip(padded, batch_shape, strict=True)
-        ):
-            raise ValueError(
-                f"{name} has shape {tuple(array.shape)}, but its leading axes must be the "
-                f"batch's, {batch_shape}, or have size 1"
-            )
+        padded = padded_lead(name, tuple(array.shape), lead, batch_shape)
         self._xp, self._lead, self._batch_shape = xp, padded, batch_shape
         self.core: tuple[int, ...] = tuple(array.shape[len(lead) :])
         self.array = xp.reshape(array, (math.prod(lead), *self.core))
@@ -187,18 +195,21 @@ class Rows(Divisible):
         """How far each variable has come from its start, relative to its extent."""
         return self.xp.abs(x - self.start()) / self.extent(x)
 
-    def zoom(self, journey: Array) -> Array:
+    def zoom(self, x: Array) -> Array:
         """A factor on sizes, for a variable that may be a large offset plus a small quantity.
 
         Such a variable, a date or a wavelength, shows itself by a short journey. Single precision
         has no digits to spare for this.
         """
+        return self._zoom_for(self.journey(x))
+
+    def _zoom_for(self, journey: Array) -> Array:
         return self.xp.clamp(1e3 * journey, min(1.0, 1e8 * self.xp.eps**0.75), 1.0)
 
     def overall_zoom(self, x: Array) -> Array:
         """`zoom` for each problem as a whole, (k, 1); none if it started where it is."""
         xp, journey = self.xp, self.xp.max(self.journey(x), axis=-1, keepdims=True)
-        return xp.where(journey > xp.eps**0.5, self.zoom(journey), 1.0)
+        return xp.where(journey > xp.eps**0.5, self._zoom_for(journey), 1.0)
 
     def natural_scale(self, x: Array, gradient: Array) -> Array:
         """A length for each variable: `x_scale`, or a guess from the point and its gradient.

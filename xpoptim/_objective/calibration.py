@@ -124,10 +124,10 @@ def _better_step(
     """The step that balances noise, noise / h, against truncation, h^2 |f'''|."""
     xp = rows.xp
     bend_seen, slope_seen = bend * step * step > 10 * noise, slope * step > 10 * noise
-    zoom = rows.zoom(rows.journey(x))
-    length = xp.maximum(zoom * rows.extent(x), step)
+    zoom, extent = rows.zoom(x), rows.extent(x)
+    length = xp.maximum(zoom * extent, step)
     # A straight line that outruns x's extent shows that the start understated it.
-    length = xp.where((step > rows.extent(x)) & ~bend_seen, 1e4 * step, length)
+    length = xp.where((step > extent) & ~bend_seen, 1e4 * step, length)
     if vector:  # f''' is about f' / length^2
         length = xp.where(bend_seen, xp.minimum(length, slope / bend), length)
         cube = noise / slope * length * length

@@ -33,13 +33,13 @@ def examine(
     site, to_bounds = _site(objective, rows, point, context, noise)
     found = survey(objective, rows, site, wanted, budget, with_matrix)
 
-    # A mismatch matters if it would move the minimum by more than rounding can excuse.
-    shifted = found.mismatch * found.move > xp.eps**0.3 * found.curvature
     noise_known = objective.differenced
     if objective.differenced:
         # Differences cannot be wrong, but they can step over a feature narrower than themselves.
         shifted = found.mismatch > 2 * found.highest[:, None]
     else:
+        # A mismatch matters if it would move the minimum by more than rounding can excuse.
+        shifted = found.mismatch * found.move > xp.eps**0.3 * found.curvature
         doubtful = xp.any(shifted & (found.mismatch > 10 * noise[:, None]), axis=-1)
         doubtful = found.completed & (doubtful | thorough)
         if noise_known := bool(xp.any(doubtful)):
@@ -52,7 +52,7 @@ def examine(
     if noise_known:
         resolved = resolved & _is_sharp(objective, rows, site, found, noise, unexplained, budget)
 
-    step, escape = to_bounds + found.step, 0.1 * rows.overall_zoom(x) * found.escape
+    step, escape = to_bounds + found.step, 0.1 * site.zoom * found.escape
     escape_reach = xp.largest(escape / site.width)
     return Evidence(
         step=rows.inside(x + step) - x if rows.box is not None else step,
@@ -71,14 +71,14 @@ def _site(
     objective: Objective, rows: Rows, point: Point, context: Any, noise: Array
 ) -> tuple[Site, Array]:
     """How to probe, and the step that puts the held variables on their bounds."""
-    xp, x = rows.xp, point.x
+    xp, x, zoom = rows.xp, point.x, rows.overall_zoom(point.x)
     if objective.differenced:
         steps = objective.difference_steps(rows, x, context)
         # Wide enough for the change in the gradient to stand out from its noise.
         width = xp.minimum(10 * steps, xp.maximum(steps, 0.1 * rows.extent(x)))
         gradient_noise = noise[:, None] / steps
     else:
-        width = xp.eps**0.45 * rows.size(rows.overall_zoom(x) * x)
+        width = xp.eps**0.45 * rows.size(zoom * x)
         gradient_noise = xp.eps * xp.abs(point.gradient)
     held, to_bounds = xp.zeros_like(x, dtype=xp.bool), xp.zeros(x.shape)
     if rows.box is not None:
@@ -88,7 +88,7 @@ def _site(
     room = objective.probe_room(rows, point, context)
     if room is not None:
         width = xp.minimum(width, (room[1] - room[0]) / 2)
-    return Site(point, context, room, width, held, gradient_noise), to_bounds
+    return Site(point, context, room, zoom, width, held, gradient_noise), to_bounds
 
 
 def _is_sharp(

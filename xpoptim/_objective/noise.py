@@ -39,7 +39,7 @@ def measure_noise(
     """
     xp = rows.xp
     noise = xp.zeros((rows.k,))
-    size = rows.size(rows.zoom(rows.journey(x)) * x)
+    size = rows.size(rows.zoom(x) * x)
     spacing = xp.eps**0.45 * size * generic_pattern(xp, x.shape[1])
     widest = 0.1 * rows.extent(x)
     # Values rounded to a coarser grid than their dtype's are all equal over a short line.

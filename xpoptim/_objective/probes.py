@@ -26,6 +26,7 @@ class Site(NamedTuple):
     point: Point
     context: Any
     room: Box
+    zoom: Array  # `Rows.overall_zoom`
     width: Array  # of a probe, in each variable
     held: Array  # the variables that press against a bound
     gradient_noise: Array
@@ -62,7 +63,7 @@ def survey(
     objective: Objective, rows: Rows, site: Site, wanted: Array, budget: Budget, with_matrix: bool
 ) -> Survey:
     xp, x = rows.xp, site.point.x
-    n, extent, size = x.shape[1], rows.extent(x), rows.size(rows.overall_zoom(x) * x)
+    n, extent, size = x.shape[1], rows.extent(x), rows.size(site.zoom * x)
     full = n <= _LARGEST_FULL_CHECK
     free_width, travel = xp.where(site.held, 0.0, site.width), x - rows.start()
     residual = xp.where(site.held, 0.0, rows.reduced(site.point.gradient))

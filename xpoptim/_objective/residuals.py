@@ -155,7 +155,7 @@ class ResidualObjective(DerivedObjective):
 
     def _doubt(self, rows: Rows, point: Point, context: Any) -> Array:
         """The error in each column of the Jacobian, or the least length that would matter."""
-        xp, zoom = self.xp, rows.zoom(rows.journey(point.x))
+        xp, zoom = self.xp, rows.zoom(point.x)
         extent = rows.extent(point.x)
         lengths = gauss_newton.column_lengths(xp, point.extra)
         negligible = xp.eps**0.6 * xp.largest(lengths * zoom * extent)[:, None] / extent

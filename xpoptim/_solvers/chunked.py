@@ -14,6 +14,7 @@ import numpy as np
 from .._arrays import Array, choose_backend, is_array, is_lazy, to_backend
 from .._engine.observers import wants_result
 from .._engine.result import History, Result
+from .._objective.batch import padded_lead
 from .._objective.bounds import Bounds, bound_sides
 from .constraints import as_list
 from .curve_fit import count_parameters
@@ -108,14 +109,8 @@ def _aligned(
 ) -> tuple[Array, tuple[str, ...]]:
     """An input in the batch's chunks, with the labels of its axes."""
     lead, array = given.lead(), given.value
+    padded_lead(name, _shape(array), lead, shape)  # for its check
     own_axes = range(len(shape) - len(lead), len(shape))
-    if len(lead) > len(shape) or any(
-        size not in (1, shape[i]) for size, i in zip(lead, own_axes, strict=True)
-    ):
-        raise ValueError(
-            f"{name} has shape {_shape(array)}, but its leading axes must be the batch's, "
-            f"{shape}, or have size 1"
-        )
     if not is_lazy(array):
         array = array if is_array(array) else np.asarray(array)
         array = da.from_array(array, chunks=-1, asarray=False)

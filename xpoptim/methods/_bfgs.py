@@ -131,7 +131,7 @@ def _bounded_direction(rows: Rows, matrix: Array, point: Point, free_step: Array
         """d = -H (g - mu), with forces mu on the held variables alone."""
         scale = xp.where(held, 1 / xp.sqrt(xp.diagonal(matrix)), 0.0)
         block = matrix * xp.outer(scale, scale) + xp.diagonal_matrix(xp.real_numbers(~held))
-        force, _ = linalg.solve_definite(xp, block, scale * (target - free_step))
+        force = linalg.solve_definite(xp, block, scale * (target - free_step))
         return xp.where(held, target, free_step + xp.matvec(matrix, scale * force))
 
     def pinned(held: Array, target: Array) -> Array:

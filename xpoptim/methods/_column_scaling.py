@@ -22,17 +22,10 @@ class _Memory(NamedTuple):
     sigma: Array | None = None
 
 
-def _columns(matrix: Array) -> list[Array]:
-    return [matrix[..., j] for j in range(matrix.shape[-1])]
-
-
 def _rotated_toward_first(xp: Backend, factor: Array, weights: Array) -> list[Array]:
     """The factor's columns, rotated so that the first is parallel to `factor @ weights`."""
-    columns = _columns(factor)
-    rotations = linalg.rotations_to_first(xp, weights)
-    for j, rotation in rotations:
-        columns[j], columns[j + 1] = linalg.rotate(rotation, columns[j], columns[j + 1])
-    return columns
+    columns = [factor[..., j] for j in range(factor.shape[-1])]
+    return linalg.rotated_toward_first(xp, columns, weights)
 
 
 def _root(xp: Backend, matrix: Array, power: float) -> Array:
@@ -149,10 +142,8 @@ class LaleeNocedal(DenseMethod):
             object.__setattr__(self, "limits", tuple(float(limit) for limit in self.limits))
 
     def _inverse_hessian(self, rows: Rows, memory: _Memory) -> Array:
-        xp = rows.xp
-        identity = xp.broadcast_to(xp.eye(rows.batch.n), memory.factor.shape)
-        inverse, sound = linalg.solve(xp, memory.factor, identity)
-        return xp.where(sound[:, None, None], inverse.mT @ inverse, xp.nan)
+        inverse = linalg.inverse(rows.xp, memory.factor)
+        return inverse.mT @ inverse
 
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
         xp, given = rows.xp, self._given_matrix(rows)

@@ -195,9 +195,7 @@ def _to_scaled(xp: Backend, basis: _Basis, gradient: Array) -> Array:
 
 def _bfgs_factor(xp: Backend, factor: Array, s: Array, first: Array) -> Array:
     """The triangular factor of the BFGS update of C'C, where `first` is y / sqrt(s'y)."""
-    rows = _rows(factor)
-    for i, rotation in linalg.rotations_to_first(xp, xp.matvec(factor, s)):
-        rows[i], rows[i + 1] = linalg.rotate(rotation, rows[i], rows[i + 1])
+    rows = linalg.rotated_toward_first(xp, _rows(factor), xp.matvec(factor, s))
     return xp.rows(linalg.without_subdiagonal(xp, [first, *rows[1:]]))
 
 

@@ -63,15 +63,11 @@ def start_from_known_rows(
             "expected (..., m, n) with m <= n, and (..., n)"
         )
 
-    def inverse(matrix: Array) -> Array:
-        found, sound = linalg.solve(xp, matrix, xp.broadcast_to(xp.eye(m), matrix.shape))
-        return xp.where(sound[..., None, None], found, np.nan)
-
     with xp.on_device(), np.errstate(all="ignore"):
         identity = xp.eye(n)
         steps, changes = identity[:, :m], rows.mT  # S and Y
-        oblique = inverse(rows[..., :m]) @ steps.mT  # (S'Y)^-1 S'
-        orthogonal = inverse(rows @ changes) @ rows  # (Y'Y)^-1 Y'
+        oblique = linalg.inverse(xp, rows[..., :m]) @ steps.mT  # (S'Y)^-1 S'
+        orthogonal = linalg.inverse(xp, rows @ changes) @ rows  # (Y'Y)^-1 Y'
         if form == "reduced":
             basis = (identity - oblique.mT @ rows)[..., m:]
             matrix = basis @ basis.mT

@@ -113,14 +113,16 @@ class _Writer:
         self.lines.append(f"store {stored} {name}, ptr {address}, align 1")
 
 
-def data_pointers(count: int) -> str:
-    """Lines that load each %data<j> from the NumPy array %array<j>."""
+def prologue(count: int) -> str:
+    """The opening of `kernel(k, *arrays)`, in which %data<j> points to each array's data."""
+    arguments = ", ".join(f"ptr %array{j}" for j in range(count))
     # An array's data pointer follows its object header: NumPy's PyArray_DATA, fixed by its ABI.
-    return "\n".join(
+    pointers = [
         f"%field{j} = getelementptr i8, ptr %array{j}, i64 {object.__basicsize__}\n"
         f"%data{j} = load ptr, ptr %field{j}"
         for j in range(count)
-    )
+    ]
+    return "\n".join([f"define void @kernel(i64 %k, {arguments}) {{", "entry:", *pointers])
 
 
 def _source(
@@ -141,15 +143,12 @@ def _source(
             body.value(node)
         for target in targets.get(node.number, ()):
             body.store(node, *target)
-    arrays = range(count + len(outputs))
     # The last group of rows overlaps the one before. That is harmless, as outputs are new arrays.
     return "\n".join(
         [
             *(f"declare {body.intrinsic(name)}({body.vector('f')})" for name in ("fabs", "sqrt")),
             "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)",
-            f"define void @kernel(i64 %k, {', '.join(f'ptr %array{j}' for j in arrays)}) {{",
-            "entry:",
-            data_pointers(len(arrays)),
+            prologue(count + len(outputs)),
             f"%last = sub i64 %k, {width}",
             "br label %loop",
             "loop:",

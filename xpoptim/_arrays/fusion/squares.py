@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..backend import Array
-from .codegen import data_pointers, jit, policy
+from .codegen import jit, policy, prologue
 
 _WIDTH = 16  # entries at a time
 _LEAST_ENTRIES = 50_000  # below this, NumPy is too quick for compiling to pay
@@ -46,9 +46,7 @@ def _source(n: int, real: str) -> str:
     """One loop over the rows of all the matrices, and one along each row."""
     whole, rest = n - n % _WIDTH, n % _WIDTH
     return f"""
-define void @kernel(i64 %k, {", ".join(f"ptr %array{j}" for j in range(6))}) {{
-entry:
-  {data_pointers(6)}
+{prologue(6)}
   %rows = mul i64 %k, {n}
   br label %row
 row:
