@@ -73,7 +73,7 @@ def test_it_takes_any_search(method):
 
 
 def test_compiling_changes_no_bit(method, monkeypatch):
-    from xpoptim._arrays.fusion import fused
+    from xpoptim._compile.fusion import fused
 
     starts = np.random.default_rng(0).uniform(-2, 2, (37, 3))
     starts[5] = np.nan

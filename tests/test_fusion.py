@@ -10,7 +10,8 @@ from scipy.optimize import LinearConstraint
 
 import xpoptim as xo
 from xpoptim._arrays import choose_backend
-from xpoptim._arrays.fusion import codegen, fused, squares
+from xpoptim._compile.fusion import codegen, fused, squares
+from xpoptim._compile.numpy_backend import fuse
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (45, 2))
 T = np.linspace(0, 1, 40)
@@ -72,7 +73,7 @@ def test_special_values_and_every_remainder_of_rows(dtype, rows, kernels, monkey
     a, b = (grid.ravel()[-rows:].astype(dtype) for grid in np.meshgrid(SPECIAL, SPECIAL))
     xp = choose_backend({"a": a}).tuned(1)
     with np.errstate(all="ignore"):
-        np.testing.assert_equal(xp.fuse(function, "special", 0)(a, b), function(xp, a, b))
+        np.testing.assert_equal(fuse(xp, function, "special", 0)(a, b), function(xp, a, b))
     assert kernels
 
 

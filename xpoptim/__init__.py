@@ -1,12 +1,13 @@
 """Minimise one smooth function, or a million independent ones in a single call."""
 
 import importlib as _importlib
+import sys as _sys
 from types import ModuleType as _ModuleType
 
-from . import methods, problems, searches
-from ._engine.result import Result
+from . import _pickles, methods, problems, searches
+from ._batch.bounds import Bounds
 from ._engine.status import Status
-from ._objective.bounds import Bounds
+from ._execute.result import FitResult, History, Iterate, Result
 from ._solvers.check_gradient import check_gradient
 from ._solvers.curve_fit import curve_fit
 from ._solvers.least_squares import least_squares
@@ -19,6 +20,9 @@ __all__ = [
     "METHODS",
     "Bounds",
     "CommonOptions",
+    "FitResult",
+    "History",
+    "Iterate",
     "Result",
     "Status",
     "allocate",
@@ -32,6 +36,9 @@ __all__ = [
     "problems",
     "searches",
 ]
+
+
+_pickles.publish(_sys.modules[__name__], methods, searches, problems)
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 
 from ._arrays import to_host as _to_host
-from ._engine.result import Result
 from ._engine.status import Status
+from ._execute.result import Result
 from .methods._base import check_choice as _check_choice
 
 __all__ = ["convergence", "statuses"]

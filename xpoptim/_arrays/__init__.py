@@ -2,17 +2,21 @@
 
 from .backend import Array, Backend, Chooser
 from .intake import choose_backend, is_array, is_lazy, to_backend, to_host
-from .records import Divisible, map_arrays
+from .precision import HALF_PRECISION, EpsPower
+from .records import Divisible, map_arrays, sliced
 
 __all__ = [
+    "HALF_PRECISION",
     "Array",
     "Backend",
     "Chooser",
     "Divisible",
+    "EpsPower",
     "choose_backend",
     "is_array",
     "is_lazy",
     "map_arrays",
+    "sliced",
     "to_backend",
     "to_host",
 ]

@@ -2,8 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Hashable, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat as compat
@@ -55,15 +54,6 @@ class Backend:
     def tuned(self, n: int) -> "Backend":
         """The back end to use for problems of n variables."""
         return self
-
-    def fuse(
-        self, function: Callable[..., Any], key: Hashable, expected_rows: int
-    ) -> Callable[..., Any]:
-        """`function(xp, *records)` as a function of the records, compiled if that is faster.
-
-        Functions with equal keys must compute the same thing.
-        """
-        return partial(function, self)
 
     def on_device(self) -> contextlib.AbstractContextManager[Any]:
         """The context in which to allocate: on the device of the input."""
@@ -124,11 +114,11 @@ class Backend:
     def diagonal_matrix(self, diagonal: Array) -> Array:
         return self.own(diagonal[..., None] * self.eye(diagonal.shape[-1]))
 
-    def columns(self, arrays: Sequence[Array]) -> Array:
+    def stack_columns(self, arrays: Sequence[Array]) -> Array:
         """Stack along a new last axis."""
         return self.stack(arrays, axis=-1)
 
-    def rows(self, vectors: Sequence[Array]) -> Array:
+    def stack_rows(self, vectors: Sequence[Array]) -> Array:
         """Stack vectors as the rows of matrices."""
         return self.stack(vectors, axis=1)
 
@@ -303,6 +293,41 @@ class Backend:
             return self.put_rows(self.own(target), positions, rows)
 
         return map_arrays(scatter, otherwise, function(*self.take_rows(inputs, positions)))
+
+    # Control flow that a kernel can follow too
+
+    def none_marked(self, mask: Array) -> bool:
+        """As `surely_none`, but worth making the host wait for."""
+        return not bool(self.any(mask))
+
+    def if_any(self, mask: Array, function: Callable[[], Record], otherwise: Record) -> Record:
+        """Rows of `function()` where `mask` holds; it is not called if no row is marked."""
+        return otherwise if self.none_marked(mask) else self.choose(mask, function(), otherwise)
+
+    def repeat_step(
+        self,
+        count: Any,
+        step: Callable[[Any, Record], Record],
+        carry: Record,
+        pending: Callable[[Record], Array] | None = None,
+    ) -> Record:
+        """`carry = step(i, carry)` for i up to `count`, or until `pending(carry)` marks no row."""
+        for i in range(count):
+            if pending is not None and self.none_marked(pending(carry)):
+                break
+            carry = step(i, carry)
+        return carry
+
+    def shelf(self, count: int, like: Array) -> Any:
+        """Room for `count` arrays, which are put there in order and read by index."""
+        return ()
+
+    def shelved(self, shelf: Any, place: Any, array: Array) -> Any:
+        return (*shelf[:place], array)
+
+    def stored(self, array: Array) -> Array:
+        """The array, which will be read several times. A kernel would otherwise recompute it."""
+        return array
 
     # Differentiation
 

@@ -8,6 +8,7 @@ after it.
 import numpy as np
 
 from .backend import Array, Backend
+from .precision import HALF_PRECISION
 
 
 def _sanitised(xp: Backend, matrix: Array) -> tuple[Array, Array]:
@@ -29,7 +30,7 @@ def solve(xp: Backend, matrix: Array, right: Array) -> tuple[Array, Array]:
         solution = xp.linalg.solve(matrix, right)
     error = xp.max(xp.abs(matrix @ solution - right), axis=(-2, -1))
     size = xp.max(xp.abs(matrix) @ xp.abs(solution), axis=(-2, -1))
-    sound = sound & (error <= xp.eps**0.5 * size) & xp.isfinite(size)
+    sound = sound & (error <= HALF_PRECISION(xp) * size) & xp.isfinite(size)
     return xp.where(sound[..., None, None], solution, 0.0), sound
 
 
@@ -64,7 +65,7 @@ def eigh(xp: Backend, matrix: Array) -> tuple[Array, Array, Array]:
     matrix, sound = _sanitised(xp, matrix)
     values, vectors = xp.linalg.eigh(matrix)
     error = xp.max(xp.abs(from_eigen(values, vectors) - matrix), axis=(-2, -1))
-    sound = sound & (error <= xp.eps**0.5 * xp.max(xp.abs(matrix), axis=(-2, -1)))
+    sound = sound & (error <= HALF_PRECISION(xp) * xp.max(xp.abs(matrix), axis=(-2, -1)))
     values = xp.where(sound[..., None], values, 1.0)
     return values, xp.where(sound[..., None, None], vectors, xp.eye(matrix.shape[-1])), sound
 
@@ -80,7 +81,7 @@ def triangularise(xp: Backend, columns: Array, count: int) -> Array:
     accurate as Householder's (Björck, "Solving linear least squares problems by Gram-Schmidt
     orthogonalization"). A column that is zero gives a row of zeros.
     """
-    rows = []
+    rows, columns = [], xp.stored(columns)
     for i in range(count):
         products = xp.dot(columns, columns[:, :1, :])
         shares = products / xp.maximum(products[:, :1], xp.tiny)
@@ -89,7 +90,7 @@ def triangularise(xp: Backend, columns: Array, count: int) -> Array:
         )
         if i + 1 < count:
             columns = columns[:, 1:, :] - shares[:, 1:, None] * columns[:, :1, :]
-    return xp.rows(rows)
+    return xp.stack_rows(rows)
 
 
 def solve_triangular(xp: Backend, matrix: Array, right: Array, *, lower: bool) -> Array:
@@ -103,7 +104,7 @@ def solve_triangular(xp: Backend, matrix: Array, right: Array, *, lower: bool) -
             right = right[:, 1:] - unknown[:, None] * matrix[:, j + 1 :, j]
         elif not lower and j > 0:
             right = right[:, :j] - unknown[:, None] * matrix[:, :j, j]
-    return xp.columns(solved if lower else solved[::-1])
+    return xp.stack_columns(solved if lower else solved[::-1])
 
 
 def givens(xp: Backend, keep: Array, remove: Array) -> tuple[Array, Array]:
@@ -160,4 +161,4 @@ def cholesky(xp: Backend, matrix: Array) -> tuple[Array, Array]:
     except (np.linalg.LinAlgError, RuntimeError):
         return matrix, xp.zeros_like(sound)
     error = xp.max(xp.abs(lower @ lower.mT - matrix))
-    return lower, sound & (error <= xp.eps**0.5 * xp.max(xp.abs(matrix)))
+    return lower, sound & (error <= HALF_PRECISION(xp) * xp.max(xp.abs(matrix)))

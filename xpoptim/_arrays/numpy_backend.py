@@ -1,6 +1,6 @@
 """NumPy, tuned: cache-sized tiles, work on marked rows only, and two memory orders."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -8,8 +8,6 @@ import numpy as np
 
 from .allocator import retaining_memory
 from .backend import Array, Backend, Chooser, Record
-from .fusion import squares
-from .fusion.fused import fused
 from .narrow import NarrowBackend
 from .records import map_arrays
 
@@ -115,8 +113,6 @@ class NumPyBackend(Backend):
     def add_squares_and_apply(
         self, matrix: Array, scale: Array, plus: Array, minus: Array, vector: Array
     ) -> tuple[Array, Array]:
-        if compiled := squares.add_and_apply(matrix, scale, plus, minus, vector):
-            return compiled
         matrix = self.add_squares(matrix, scale, plus, minus)
         # Row after row, as the compiled code sums.
         return matrix, np.add.reduce(np.multiply(matrix, vector[..., None], order="C"), axis=1)
@@ -198,16 +194,11 @@ class NarrowNumPyBackend(NarrowBackend, NumPyBackend):
     def _order(self, shape: tuple[int, ...]) -> Any:
         return "F" if shape and shape[-1] <= _LONGEST_NARROW_AXIS else "C"
 
-    def fuse(
-        self, function: Callable[..., Any], key: Hashable, expected_rows: int
-    ) -> Callable[..., Any]:
-        return fused(self, function, key, expected_rows)
-
-    def columns(self, arrays: Sequence[Array]) -> Array:
+    def stack_columns(self, arrays: Sequence[Array]) -> Array:
         return np.array([array.T for array in arrays]).T
 
-    def rows(self, vectors: Sequence[Array]) -> Array:
-        return self.own(self.columns(vectors).mT)
+    def stack_rows(self, vectors: Sequence[Array]) -> Array:
+        return self.own(self.stack_columns(vectors).mT)
 
     def _join(self, *arrays: Array) -> Array:
         if not any(array.flags.f_contiguous and len(array) > 1 for array in arrays):

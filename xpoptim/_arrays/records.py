@@ -23,3 +23,7 @@ def map_arrays(function: Callable[..., Any], first: Any, *others: Any) -> Any:
         return function(first, *others)
     fields = [map_arrays(function, *field) for field in zip(first, *others, strict=True)]
     return tuple.__new__(type(first), fields)
+
+
+def sliced(record: Any, cut: slice) -> Any:
+    return map_arrays(lambda array: array[cut, ...], record)

@@ -1,1 +1,1 @@
-"""The one loop that every solver runs: rounds, stopping, tiles, and the result."""
+"""What happens to one problem, as pure functions of its state: start, round, review, stopping."""

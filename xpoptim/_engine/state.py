@@ -1,38 +1,41 @@
 """The settings of a run, and the state of its problems."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._arrays import Array
-from .._objective.objective import Objective, Point
+from .._batch.batch import Batch
+from .._batch.budget import Budget
+from .._certify.certifier import Certifier, LastExamination
+from .._certify.differencing import Differencing
+from .._objectives.objective import Objective, Point
+from .._objectives.stages import Stages
 from ..methods._base import Heading, Method
 from ..searches._base import Search
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Run:
+    """What is solved, by which parts, and to which limits."""
+
+    batch: Batch
     objective: Objective
     method: Method
     search: Search
-    gtol: float | None
-    xtol: float
-    maxiter: int
-    maxfev: int | None
-    tile: int | None
-    callback: Callable[..., Any] | None
-    history: bool
-    progress: bool
+    differencing: Differencing
+    certifier: Certifier
+    stages: Stages
+    gtol: Any  # the limits are numbers, or in a kernel its inputs
+    maxiter: Any
+    maxfev: Any
 
 
-class Ledger(NamedTuple):
+class Reviewed(NamedTuple):
     """What a review leaves for the next one; rounds do not read it."""
 
     status: Array  # UNFINISHED until a review decides
     refined: Array  # the differences have been fitted once
-    first_value: Array
-    value: Array  # at the last examination, or infinite
-    gain: Array  # predicted then
+    last: LastExamination
 
 
 class State(NamedTuple):
@@ -42,14 +45,14 @@ class State(NamedTuple):
     point: Point  # the last one accepted
     context: Any  # the objective's
     memory: Any  # the method's
-    bracket: Any  # the search's
+    search_memory: Any
     heading: Heading  # its length is that of the next trial
     target: Array  # where that trial is
     trials: Array  # so far on this line
     nit: Array
-    nfev: Array
+    budget: Budget
     noise: Array  # measured in f, beyond its rounding
     idle: Array  # steps since the last review that gained no more than the noise
-    running: Array  # the others are parked, to be reviewed
-    flagged: Array  # parked for seeming finished or stuck, rather than at a limit
-    ledger: Ledger
+    running: Array  # the others wait for a review
+    seems_done: Array  # waiting because it seems finished or stuck, rather than at a limit
+    reviewed: Reviewed

@@ -1,18 +1,27 @@
-"""When a problem stops, and with which status.
+"""The cheap tests that make a problem wait for a review, and the statuses that a review gives."""
 
-A round makes only cheap tests, which park a problem. The review then judges it on evidence.
-"""
+import math
+from typing import Any
 
 from .._arrays import Array
-from .._objective.batch import Rows
-from .._objective.objective import Evidence, Point
+from .._batch.rows import Rows
+from .._certify import thresholds
+from .._objectives.objective import Point
 from ..methods._base import Heading
-from .state import Ledger, Run
+from .state import Run, State
 from .status import Status
+
+OPEN = Status.UNFINISHED.value
+# A search that is retreating says less of the distance to the minimum, for the function may just
+# be sharper than expected, so its step must be this much shorter.
+# Empirical: tests/test_stopping.py.
+_RETREAT = 0.01
 
 
 def meets_gtol(run: Run, rows: Rows, point: Point, heading: Heading) -> Array:
-    met = rows.xp.largest(rows.projected(point.x, point.gradient)) <= run.gtol
+    if run.gtol is None:
+        return rows.xp.flags(rows.k, False)
+    met = rows.xp.largest(rows.region.projected(point.x, point.gradient)) <= run.gtol
     return met if heading.saddle is None else met & ~heading.saddle
 
 
@@ -20,83 +29,46 @@ def seems_finished(run: Run, rows: Rows, point: Point, heading: Heading, moved: 
     if run.gtol is not None:
         return moved & meets_gtol(run, rows, point, heading)
     xp = rows.xp
-    limit = run.objective.tolerance(rows, point.value, -0.5 * heading.slope, run.xtol)
-    # A search that is retreating says less, for the function may just be sharper than expected.
-    limit = limit * (0.01 + 0.99 * xp.real_numbers(moved))
-    return heading.length * xp.largest(heading.direction / rows.size(point.x)) <= limit
+    limit = run.certifier.tolerance(rows, point.value, -0.5 * heading.slope)
+    limit = limit * (_RETREAT + (1 - _RETREAT) * xp.real_numbers(moved))
+    return (
+        heading.length * xp.largest(heading.direction / rows.scales.for_accuracy(point.x)) <= limit
+    )
 
 
-def patience(run: Run) -> int:
-    """How many steps may go by slopes alone before a review asks whether they lead anywhere."""
-    return 3 if run.objective.limited_by_values else 20
-
-
-def round_cost(run: Run, rows: Rows, context: object) -> Array:
+def round_cost(run: Run, rows: Rows, context: Any) -> Array:
     """The most that a round adds to `nfev`."""
     cost = run.objective.cost(rows, context)
-    return cost + run.objective.hessian_cost(rows, context) if run.method._needs_hessian else cost
+    extra = run.method._completion_cost(run.objective, rows, context)
+    return cost if extra is None else cost + extra
 
 
-def last_affordable(run: Run, rows: Rows, context: object) -> Array | None:
-    """The highest `nfev` from which a problem may still take a round."""
-    if run.maxfev is None:
-        return None
-    return rows.xp.counters(rows.k, run.maxfev) - round_cost(run, rows, context)
+def paused(run: Run, rows: Rows, state: State, finished: Array, cost: Array) -> State:
+    """Stop the problems that seem finished, have no way downhill, or have reached a limit.
 
-
-def within_limits(run: Run, nit: Array, nfev: Array, affordable: Array | None) -> Array:
-    allowed = nit < run.maxiter
-    return allowed if affordable is None else allowed & (nfev <= affordable)
+    The others get their next trial point. `cost` is that of a round.
+    """
+    xp, heading, x = rows.xp, state.heading, state.point.x
+    expected = heading.length * heading.slope
+    going = (expected < 0) & (expected > -math.inf) & (heading.length > 0) & ~finished
+    running = state.budget.allowed(state.running & going & (state.nit < run.maxiter), cost)
+    # A problem that waits is passed again at its own point.
+    target = rows.region.inside(x + heading.length[:, None] * heading.direction)
+    return state._replace(
+        target=xp.choose(running, target, x),
+        running=running,
+        seems_done=state.seems_done | (state.running & ~going),
+    )
 
 
 def has_run_away(rows: Rows, point: Point) -> Array:
     xp = rows.xp
-    distance = xp.largest(point.x / xp.maximum(rows.typical, 1.0))
-    return (distance > xp.eps**-1.5) | (point.value < -(xp.huge**0.75))
+    distance = xp.largest(point.x / xp.maximum(rows.scales.typical, 1.0))
+    return (distance > thresholds.RUN_AWAY(xp)) | (point.value < -(xp.huge**0.75))
 
 
-def judge(run: Run, rows: Rows, point: Point, evidence: Evidence, ledger: Ledger) -> Array:
-    """The status that the evidence supports; UNFINISHED if it is worth going on."""
-    xp = rows.xp
-    noise = 10 * evidence.noise
-    zoom = 1.0 if run.objective.has_model else rows.overall_zoom(point.x)
-    relative = xp.largest(evidence.step / rows.size(zoom * point.x))
-    overall = xp.largest(evidence.step / rows.extent(point.x))
-    credible = evidence.resolved & ~evidence.contradicted & ~evidence.concave
-    if not run.objective.staged:
-        credible = credible & ~_is_still_falling(rows, point, evidence, ledger)
-    convex = evidence.escape_gain == 0
-    exhausted = evidence.gain <= noise
-    progressed = point.value < ledger.value - noise
-    if run.objective.limited_by_values:
-        stuck = ~progressed | (exhausted & convex & credible)
-        near = overall <= xp.eps**0.125
-    else:
-        stuck = ~progressed & ~(evidence.gain < 0.25 * ledger.gain)
-        near = overall <= xp.eps**0.25
-    close = overall <= xp.eps ** (0.22 if run.objective.differenced else 0.4)
-    at_precision = credible & (close | (exhausted & near))
-    status = xp.counters(rows.k, Status.UNFINISHED.value)
-    status = marked(rows, status, stuck, Status.STALLED)
-    status = marked(rows, status, stuck & at_precision, Status.ROUNDING)
-    if run.gtol is not None:
-        return status
-    # A little slack, or a step just over the tolerance would be examined again and again.
-    limit = run.objective.tolerance(rows, point.value, evidence.gain - noise, run.xtol)
-    accurate = relative <= 2 * limit
-    return marked(rows, status, credible & convex & accurate, Status.CONVERGED)
-
-
-def _is_still_falling(rows: Rows, point: Point, evidence: Evidence, ledger: Ledger) -> Array:
-    """Whether a step that is tiny beside x's journey would gain a fair share of what that did.
-
-    That is a pole, or a feature far smaller than the start suggests, and not yet a minimum.
-    """
-    xp = rows.xp
-    journey = xp.largest(rows.journey(point.x))
-    least = xp.eps**0.25 * (ledger.first_value - point.value) + 10 * xp.eps * xp.abs(point.value)
-    return (journey > xp.eps**0.125) & (xp.maximum(evidence.gain, 0.1 * evidence.noise) > least)
-
-
-def marked(rows: Rows, status: Array, mask: Array, code: Status) -> Array:
-    return rows.xp.where(mask, code.value, status)
+def marked(rows: Rows, status: Array, *codes: tuple[Array, Status]) -> Array:
+    """The statuses with each code where its mask holds; a later one overrides an earlier."""
+    for mask, code in codes:
+        status = rows.xp.where(mask, code.value, status)
+    return status

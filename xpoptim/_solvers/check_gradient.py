@@ -1,15 +1,17 @@
 """`check_gradient`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
-from .._objective.batch import Rows
-from .._objective.budget import Budget
-from .._objective.derivatives import Differentiable
-from .._objective.objective import ScalarObjective
+from .._batch.budget import Budget
+from .._batch.rows import Rows
+from .._calls.derivatives import Differentiable
+from .._certify.differencing import GradientDifferencing, Refined
+from .._objectives.scalar import ScalarObjective
 from .options import CommonOptions
 from .setup import backend_for, make_batch
 
@@ -42,7 +44,7 @@ def check_gradient(
             raise ValueError(f"jac must be True or a function to be checked, but got {jac!r}")
         plain = (lambda *arguments: fun(*arguments)[0]) if jac is True else fun
         reference = ScalarObjective(Differentiable("fun", plain, "3-point", batch), None)
-        batch.call_rows = xp.plan(1, 64 * batch.n * xp.itemsize)[1]
+        batch = replace(batch, call_rows=xp.plan(1, 64 * batch.n * xp.itemsize)[1])
         errors = [xp.zeros((0, batch.n))]
         with np.errstate(all="ignore"):
             if batch.size:
@@ -52,13 +54,15 @@ def check_gradient(
 
 
 def _errors(given: ScalarObjective, reference: ScalarObjective, rows: Rows) -> Array:
-    xp, x = rows.xp, rows.start()
+    xp, x = rows.xp, rows.scales.start
     everyone = xp.flags(rows.k, True)
     point = given.evaluate(rows, x, None, everyone)[0]
     steps = reference.first_context(rows, x)
     coarse = reference.evaluate(rows, x, steps, everyone)[0]
-    budget = Budget(xp, xp.counters(rows.k), None)
-    fine, steps, noise = reference.refine(rows, coarse, steps, everyone, budget)
+    at = Refined(
+        point=coarse, context=steps, noise=xp.zeros((rows.k,)), budget=Budget.of(xp, rows.k, None)
+    )
+    fine, steps, noise, _ = GradientDifferencing().refine(reference, rows, at, everyone)
     # Halving the step shows the truncation error.
     step = reference.difference_steps(rows, x, steps)
     halved = reference.evaluate(rows, x, steps._replace(fitted=step / 2), everyone)[0]

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array, choose_backend, is_array, is_lazy, to_backend
-from .._engine.observers import wants_result
-from .._engine.result import History, Result
-from .._objective.batch import padded_lead
-from .._objective.bounds import Bounds, bound_sides
+from .._batch.batch import padded_lead
+from .._batch.bounds import Bounds, bound_sides
+from .._execute.observers import wants_result
+from .._execute.result import History, Result
 from .constraints import as_list
 from .curve_fit import count_parameters
 from .minimize import resolve_method

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._arrays import to_backend
-from .._objective.barrier import Barrier
-from .._objective.batch import Batch
-from .._objective.bounds import check_order
-from .._objective.constraints import Constraints, Part
-from .._objective.derivatives import Differentiable
-from .._objective.function import Length, needs_more_than
-from .._objective.multipliers import AugmentedLagrangian
-from .._objective.objective import Objective
+from .._batch.batch import Batch
+from .._batch.bounds import check_order
+from .._calls.derivatives import Differentiable
+from .._calls.function import Length, needs_more_than
+from .._objectives.constrained.barrier import Barrier
+from .._objectives.constrained.constraints import Constraints, Part
+from .._objectives.constrained.multipliers import AugmentedLagrangian
+from .._objectives.objective import Objective
 from .setup import as_tuple
 
 

@@ -8,17 +8,18 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from .._arrays import Array, Backend, is_array, linalg, to_backend
-from .._engine.loop import solve
-from .._engine.result import FitResult
-from .._objective.batch import Batch, Rows
-from .._objective.bounds import bound_sides, like_variables
-from .._objective.derivatives import Differentiable
-from .._objective.function import Length
-from .._objective.residuals import ResidualObjective
+from .._batch.batch import Batch
+from .._batch.bounds import bound_sides, like_variables
+from .._batch.rows import Rows
+from .._calls.derivatives import Differentiable
+from .._calls.function import Length
+from .._execute.loop import solve
+from .._execute.result import FitResult
+from .._objectives.fitting.residuals import ResidualObjective
 from ..methods._base import check_choice
 from ..methods._levenberg import LevenbergMarquardt
 from .least_squares import LossName, checked_loss
-from .options import CommonOptions, check_names, make_run
+from .options import CommonOptions, check_names, make_execution, make_run
 from .setup import backend_for, make_batch, named_batch_args
 
 
@@ -118,7 +119,9 @@ def curve_fit(
             absolute_sigma=absolute_sigma,
             count_points=data.count_points if "missing" in data.per_problem else None,
         )
-        return solve(make_run(objective, LevenbergMarquardt(), common), FitResult)
+        return solve(
+            make_run(objective, LevenbergMarquardt(), common), make_execution(common), FitResult
+        )
 
 
 def count_parameters(model: Callable[..., Any], common: CommonOptions) -> int:

@@ -4,15 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias, Unpack
 
-from .._engine.loop import solve
-from .._engine.result import Result
-from .._objective.derivatives import Differentiable
-from .._objective.function import Length
-from .._objective.losses import LOSSES, Loss
-from .._objective.residuals import ResidualObjective
+from .._calls.derivatives import Differentiable
+from .._calls.function import Length
+from .._execute.loop import solve
+from .._execute.result import Result
+from .._objectives.fitting.losses import LOSSES, Loss
+from .._objectives.fitting.residuals import ResidualObjective
 from ..methods._base import check_choice
 from ..methods._levenberg import LevenbergMarquardt
-from .options import CommonOptions, check_names, make_run, tolerance
+from .options import CommonOptions, check_names, make_execution, make_run, tolerance
 from .setup import backend_for, make_batch
 
 LossName: TypeAlias = Literal["linear", "soft_l1", "huber", "cauchy"]
@@ -74,7 +74,9 @@ def least_squares(
         batch = make_batch(xp, x0, args, common, bounds=bounds)
         function = Differentiable("residual", residual, jac, batch, Length("points"))
         objective = ResidualObjective(function, *robust, keep_jac=keep_jac)
-        return solve(make_run(objective, LevenbergMarquardt(), common), Result)
+        return solve(
+            make_run(objective, LevenbergMarquardt(), common), make_execution(common), Result
+        )
 
 
 def checked_loss(loss: str, f_scale: float) -> tuple[Loss | None, float]:

@@ -4,15 +4,17 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack
 
-from .._engine.loop import solve
-from .._engine.result import Result
-from .._objective.derivatives import Differentiable
-from .._objective.function import Function, Output
-from .._objective.objective import Objective, ScalarObjective
+from .._calls.derivatives import Differentiable
+from .._calls.function import Function, Output
+from .._execute.loop import solve
+from .._execute.result import Result
+from .._objectives.objective import Objective
+from .._objectives.scalar import ScalarObjective
 from ..methods._base import Method, check_choice
 from ..methods._names import METHODS
+from ..methods._newton import Newton
 from .constraints import constrained
-from .options import CommonOptions, check_names, make_run, suggestion, tolerance
+from .options import CommonOptions, check_names, make_execution, make_run, suggestion, tolerance
 from .setup import backend_for, make_batch
 
 # Above this size a round of `bfgs` costs more than its fewer evaluations save; the measurement is
@@ -98,7 +100,7 @@ def minimize(
         batch = make_batch(xp, x0, args, common, bounds=bounds, as_pairs=True)
         chosen = resolve_method(method, batch.n)
         hessian = None
-        if hess is not None and not chosen._needs_hessian:
+        if hess is not None and not isinstance(chosen, Newton):
             warnings.warn(
                 f"method {type(chosen).__name__} does not use hess", RuntimeWarning, stacklevel=2
             )
@@ -106,7 +108,7 @@ def minimize(
             hessian = Function("hess", hess, batch, [Output("Hessian", (batch.n, batch.n))])
         objective: Objective = ScalarObjective(Differentiable("fun", fun, jac, batch), hessian)
         objective = constrained(objective, constraints, constraint_method, tolerance("ctol", ctol))
-        result = solve(make_run(objective, chosen, common), Result)
+        result = solve(make_run(objective, chosen, common), make_execution(common), Result)
     if display:
         print(result)
     return result

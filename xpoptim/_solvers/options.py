@@ -3,11 +3,15 @@
 import difflib
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal, TypedDict
 
+from .._certify.choice import certification
 from .._engine.state import Run
-from .._objective.objective import Objective
+from .._execute.settings import Execution
+from .._objectives.objective import Objective
+from .._objectives.stages import Stages
 from ..methods._base import Method, check_choice, check_count
 
 
@@ -111,27 +115,34 @@ def default_maxiter(n: int) -> int:
 
 def make_run(objective: Objective, method: Method, common: CommonOptions) -> Run:
     batch = objective.batch
-    callback = common.get("callback")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable, but got {callback!r:.60}")
-    if batch.box is not None and not method._takes_bounds:
-        raise ValueError(
-            f"method {type(method).__name__} cannot take bounds; use 'bfgs' or 'lbfgs'"
-        )
+    if batch.box is not None:
+        method._check_bounds()
     _check_memory(objective, method)
-    xtol, maxiter = (
-        tolerance("xtol", common.get("xtol")),
+    gtol, maxiter = (
+        tolerance("gtol", common.get("gtol")),
         _limit("maxiter", common.get("maxiter"), 0),
     )
-    method._prepare(batch)
+    differencing, certifier = certification(objective, tolerance("xtol", common.get("xtol")), gtol)
+    method = method._prepare(batch)
     return Run(
+        batch=replace(batch, subspace=method._subspace(batch)),
         objective=objective,
         method=method,
         search=method._line_search(),
-        gtol=tolerance("gtol", common.get("gtol")),
-        xtol=objective.xtol if xtol is None else xtol,
+        differencing=differencing,
+        certifier=certifier,
+        stages=objective if isinstance(objective, Stages) else Stages(),
+        gtol=gtol,
         maxiter=default_maxiter(batch.n) if maxiter is None else maxiter,
         maxfev=_limit("maxfev", common.get("maxfev"), 1),
+    )
+
+
+def make_execution(common: CommonOptions) -> Execution:
+    callback = common.get("callback")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, but got {callback!r:.60}")
+    return Execution(
         tile=_limit("tile", common.get("tile"), 1),
         callback=callback,
         history=bool(common.get("history", False)),

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 from .._arrays import Array, Backend, choose_backend, is_array, to_backend
-from .._objective.batch import Batch
-from .._objective.bounds import bound_sides, check_order, like_variables
+from .._batch.batch import Batch, PerProblem
+from .._batch.bounds import bound_sides, check_order, like_variables
+from .._compile.numpy_backend import tuned
 from .options import CommonOptions
 
 
@@ -94,7 +96,7 @@ def make_batch(
     n = math.prod(variables)
     if n == 0:
         raise ValueError(f"{name} has shape {tuple(start.shape)}, but needs at least one variable")
-    xp = xp.tuned(n)
+    xp = tuned(xp, n)
     start = like_variables(xp, name, start, variables)
     data = {
         key: to_backend(xp, key, value, real=False)
@@ -118,29 +120,36 @@ def make_batch(
                 f"{key} has shape {tuple(array.shape)}, but must start with the batch's axes, "
                 f"{shape}; data that all problems share goes in args"
             )
-    batch = Batch(
-        xp,
-        shape,
-        start,
-        list(data.values()),
-        as_tuple(args),
-        vectorized=bool(common.get("vectorized", True)),
-        row_major=common.get("order") == "C",
+    rows = partial(PerProblem, xp, batch_shape=shape)
+    return Batch(
+        xp=xp,
+        shape=shape,
         variable_shape=variables,
+        start=rows("x0", start, core_ndim=1),
+        data=tuple(rows(key, a, core_ndim=a.ndim - len(shape)) for key, a in data.items()),
+        args=as_tuple(args),
+        row_by_row=not (common.get("vectorized", True) and shape),
+        row_major=common.get("order") == "C",
+        box=_box(xp, sides, shape) if sides else None,
+        x_scale=_x_scale(xp, common.get("x_scale"), variables, shape),
     )
-    if sides:
-        _set_bounds(batch, sides)
-    if common.get("x_scale") is not None:
-        scale = like_variables(xp, "x_scale", common["x_scale"], variables)
-        if not bool(xp.all((scale > 0) & (scale < math.inf))):
-            raise ValueError("x_scale must be positive and finite in every entry")
-        batch.x_scale = batch.per_problem("x_scale", scale, 1)
-    return batch
 
 
-def _set_bounds(batch: Batch, sides: Mapping[str, Array]) -> None:
-    xp, (lower, upper) = batch.xp, sides.values()
-    low, high = (batch.per_problem(name, side, 1) for name, side in sides.items())
+def _box(
+    xp: Backend, sides: Mapping[str, Array], shape: tuple[int, ...]
+) -> tuple[PerProblem, PerProblem] | None:
+    lower, upper = sides.values()
+    low, high = (PerProblem(xp, name, side, shape, 1) for name, side in sides.items())
     check_order(xp, "bounds", lower, upper)
-    if bool(xp.any(xp.isfinite(lower)) | xp.any(xp.isfinite(upper))):
-        batch.box = low, high
+    return (low, high) if bool(xp.any(xp.isfinite(lower)) | xp.any(xp.isfinite(upper))) else None
+
+
+def _x_scale(
+    xp: Backend, given: Any, variables: tuple[int, ...], shape: tuple[int, ...]
+) -> PerProblem | None:
+    if given is None:
+        return None
+    scale = like_variables(xp, "x_scale", given, variables)
+    if not bool(xp.all((scale > 0) & (scale < math.inf))):
+        raise ValueError("x_scale must be positive and finite in every entry")
+    return PerProblem(xp, "x_scale", scale, shape, 1)

@@ -1,24 +1,24 @@
 """`minimize_separable`, `allocate` and `optimal_control`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
 
 from .._arrays import Array, to_backend
-from .._engine.loop import solve
-from .._engine.result import Result
-from .._objective.batch import Batch
-from .._objective.blocks import ControlObjective, SeparableObjective, Structure
-from .._objective.constraints import Constraints
-from .._objective.function import Function, Output
-from .._objective.multipliers import AugmentedLagrangian
-from .._objective.objective import Objective
+from .._batch.batch import Batch
+from .._calls.function import Function, Output
+from .._execute.loop import solve
+from .._execute.result import Result
+from .._objectives.blocks import ControlObjective, SeparableObjective, Structure
+from .._objectives.constrained.constraints import Constraints
+from .._objectives.constrained.multipliers import AugmentedLagrangian
 from ..methods import VMCG
 from ..methods._base import Method, check_choice, check_count
 from .constraints import linear_part
 from .minimize import resolve_method
-from .options import CommonOptions, check_names, make_run, tolerance
+from .options import CommonOptions, check_names, make_execution, make_run, tolerance
 from .setup import backend_for, make_batch
 
 
@@ -76,7 +76,7 @@ def minimize_separable(
     xp = backend_for(common, x0=x0)
     with xp.on_device():
         batch = make_batch(xp, x0, args, common, blocks=True, bounds=bounds)
-        _set_padding(batch, sizes)
+        batch = _padded(batch, sizes)
         functions = (
             _value_and_gradient("cost", cost, batch),
             _value_and_gradient("coupling", coupling, batch),
@@ -141,7 +141,7 @@ def allocate(
         )
         leading = {"b": tuple(b.shape[:-1]), "A": tuple(A.shape[:-2])}
         batch = make_batch(xp, x0, args, common, blocks=True, bounds=bounds, last_resort=leading)
-        _set_padding(batch, sizes)
+        batch = _padded(batch, sizes)
         batch.per_problem("b", b, min(b.ndim, 1))  # for its check of the shape
         part = linear_part(batch, "A", A, b, b)
         rank = A.shape[-2] if A.ndim > 1 else 1
@@ -258,9 +258,9 @@ def _per_step(batch: Batch, name: str, given: Any, shape: tuple[int, int]) -> Ar
     return batch.xp.broadcast_to(array, full)
 
 
-def _set_padding(batch: Batch, sizes: Any) -> None:
+def _padded(batch: Batch, sizes: Any) -> Batch:
     if sizes is None:
-        return
+        return batch
     xp, (h, m) = batch.xp, batch.variable_shape
     sizes = to_backend(xp, "sizes", sizes)
     if tuple(sizes.shape) != (h,) or not bool(
@@ -270,12 +270,13 @@ def _set_padding(batch: Batch, sizes: Any) -> None:
             f"sizes must be {h} whole numbers from 1 to {m}, one for each block, but has shape "
             f"{tuple(sizes.shape)} or other values"
         )
-    batch.padding = xp.reshape(xp.real_numbers(xp.arange(0, m)) >= sizes[:, None], (h * m,))
-    batch.subspace = batch.per_problem("sizes", xp.real_numbers(~batch.padding), 1)
+    padding = xp.reshape(xp.real_numbers(xp.arange(0, m)) >= sizes[:, None], (h * m,))
+    subspace = batch.per_problem("sizes", xp.real_numbers(~padding), 1)
+    return replace(batch, padding=padding, subspace=subspace)
 
 
 def _solve(
-    objective: Objective,
+    objective: SeparableObjective | ControlObjective | AugmentedLagrangian,
     method: str | Method | None,
     rank: int,
     hess: Callable[..., Any] | None,
@@ -286,7 +287,9 @@ def _solve(
     if hess is not None:
         shape = (*batch.variable_shape, batch.variable_shape[-1])
         blocks = Function("hess", hess, batch, [Output("Hessian blocks", shape)])
-    batch.method_data["structure"] = Structure(int(rank), objective.block_change, blocks)
     default = method is None or (isinstance(method, str) and method.lower() == "vmcg")
     chosen = VMCG() if default else resolve_method(method, batch.n)
-    return solve(make_run(objective, chosen, common), Result)
+    chosen = chosen._in_blocks(
+        Structure(rank=int(rank), change=objective.block_change, hess=blocks)
+    )
+    return solve(make_run(objective, chosen, common), make_execution(common), Result)

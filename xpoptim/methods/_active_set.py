@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 from .._arrays import Array
-from .._objective.batch import Rows
-from .._objective.objective import Point
+from .._batch.rows import Rows
+from .._objectives.objective import Point
 
 
 def move_to_bound(rows: Rows, x: Array, step: Array) -> Array:
     """`step` cut at the bounds, but slightly beyond, so that rounding cannot leave x short."""
-    return (rows.inside(x + step) - x) * (1 + 8 * rows.xp.eps)
+    return (rows.region.inside(x + step) - x) * (1 + 8 * rows.xp.eps)
 
 
 def step_within_bounds(rows: Rows, point: Point, pinned: Callable[[Array, Array], Array]) -> Array:
@@ -18,9 +18,9 @@ def step_within_bounds(rows: Rows, point: Point, pinned: Callable[[Array, Array]
     `pinned(held, target)` is the model's step when the held variables must move by `target`.
     """
     xp, x = rows.xp, point.x
-    held = rows.blocked(x, -point.gradient)
+    held = rows.region.blocked(x, -point.gradient)
     first = pinned(held, xp.zeros(x.shape))
-    crossing = rows.inside(x + first) != x + first
+    crossing = rows.region.inside(x + first) != x + first
     if xp.surely_none(xp.any(crossing, axis=-1)):
         return first
     second = pinned(held | crossing, xp.where(crossing, move_to_bound(rows, x, first), 0.0))

@@ -4,11 +4,17 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, ClassVar, NamedTuple
 
-from .._arrays import Array
-from .._objective.batch import Batch, Rows
-from .._objective.objective import Point
-from ..searches._base import Demands, Search
+from .._arrays import Array, Chooser, EpsPower
+from .._batch.batch import Batch, PerProblem
+from .._batch.rows import Rows
+from .._objectives.blocks import Structure
+from .._objectives.objective import Objective, Point
+from ..searches._base import Demands, Search, Verdict
 from ..searches._wolfe import Wolfe
+
+# A product of vectors is trusted once it is this share of its terms, which keeps a quarter of
+# its digits.
+ABOVE_ROUNDING = EpsPower(0.75)
 
 
 class Heading(NamedTuple):
@@ -19,6 +25,15 @@ class Heading(NamedTuple):
     demands: Demands = Demands()
     slope: Array = None  # for the search's tests, if not gradient' direction
     saddle: Array | None = None  # not a minimum, however small the gradient
+    damping: Array = None  # for a search that retries by damping the direction
+
+    def aimed(self, rows: Rows, point: Point) -> "Heading":
+        """With its direction made feasible and its starting slope filled in."""
+        xp, direction = rows.xp, rows.region.confined(self.direction)
+        if rows.region.box is not None:
+            direction = xp.where(rows.region.blocked(point.x, direction), 0.0, direction)
+        slope = xp.dot(point.gradient, direction) if self.slope is None else self.slope
+        return self._replace(direction=direction, slope=slope)
 
 
 class Step(NamedTuple):
@@ -31,6 +46,8 @@ class Step(NamedTuple):
     y: Array  # new.gradient - old.gradient
     heading: Heading  # that led to the trial, with its length and its starting slope
     taken: Array
+    verdict: Verdict
+    pick: Chooser  # its first argument where the trial was taken
 
     def matching_length(self, rows: Rows, direction: Array) -> Array:
         """The length at which `direction` predicts the same decrease as the last step did.
@@ -48,7 +65,7 @@ class Step(NamedTuple):
 
     def is_convex(self, rows: Rows, curvature: Array) -> Array:
         """Whether s'y, given as `curvature`, is safely positive. Units do not affect this."""
-        return curvature > -(rows.xp.eps**0.75) * self.heading.length * self.heading.slope
+        return curvature > -ABOVE_ROUNDING(rows.xp) * self.heading.length * self.heading.slope
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -70,17 +87,6 @@ class Method:
     search: Search | None = None
 
     _default_search: ClassVar[Search] = Wolfe()
-    _takes_bounds: ClassVar[bool] = False
-    _needs_hessian: ClassVar[bool] = False
-    # By default the engine keeps the old memory of problems that took no step. A method with a
-    # large memory leaves those rows unchanged itself, and may then work in place.
-    _masks_itself: ClassVar[bool] = False
-    # Whether `_advance` also runs in a round in which no problem took a step.
-    _sees_every_trial: ClassVar[bool] = False
-    # Whether the method, rather than the search, says where to go after a rejected trial.
-    _steers_retries: ClassVar[bool] = False
-    # Whether `_resume` can use a measured inverse Hessian.
-    _takes_matrix: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.search, Search | None):
@@ -92,30 +98,58 @@ class Method:
     def _line_search(self) -> Search:
         return self.search or self._default_search
 
-    def _is_arithmetic(self) -> bool:
-        """Whether `_advance` reads only its memory, the step and the bounds."""
-        return not self._needs_hessian
-
     def _floats(self, n: int) -> int:
         """The size of one problem's memory."""
         return 2 * n
 
-    def _prepare(self, batch: Batch) -> None:
-        """Check the options against the problem, and put their arrays in `batch.method_data`."""
+    def _prepare(self, batch: Batch) -> "Method":
+        """The method checked against a batch, with arrays among its options as rows of that."""
+        return self
+
+    def _check_bounds(self) -> None:
+        raise ValueError(f"method {type(self).__name__} cannot take bounds; use 'bfgs' or 'lbfgs'")
+
+    def _in_blocks(self, structure: Structure) -> "Method":
+        return self
+
+    def _subspace(self, batch: Batch) -> PerProblem | None:
+        """The directions to which the options confine x, if not all."""
+        return batch.subspace
+
+    def _completed(
+        self, objective: Objective, rows: Rows, point: Point, context: Any, wanted: Array
+    ) -> Point:
+        """An accepted point, with whatever the method needs beyond its gradient."""
+        return point
+
+    def _completion_cost(self, objective: Objective, rows: Rows, context: Any) -> Array | None:
+        return None
 
     def _start(self, rows: Rows, point: Point) -> tuple[Any, Heading]:
         raise NotImplementedError
 
     def _advance(self, rows: Rows, memory: Any, step: Step) -> tuple[Any, Heading]:
+        """The memory and the heading after a step. They are ignored where none was taken."""
         raise NotImplementedError
+
+    def _respond(self, rows: Rows, memory: Any, step: Step) -> tuple[Any, Heading]:
+        """After any trial: a new line where it was taken, and another length where not."""
+        retry = step.heading._replace(length=step.verdict.length)
+        if rows.xp.surely_none(step.taken):
+            return memory, retry
+        learnt, turned = self._advance(rows, memory, step)
+        return self._kept(step, learnt, memory), step.pick(turned.aimed(rows, step.new), retry)
+
+    def _kept(self, step: Step, learnt: Any, memory: Any) -> Any:
+        return step.pick(learnt, memory)
 
     def _resume(
         self, rows: Rows, memory: Any, point: Point, measured: tuple[Array, Array] | None
     ) -> tuple[Any, Heading]:
         """Go on after the engine has refined the gradient or changed the subproblem.
 
-        `measured` is a mask and the inverse Hessians that the engine found for those rows. The
-        next step may be along a direction of the engine's rather than the one returned here.
+        `measured` is a mask, and for those rows factors F of the inverse Hessians F F' that the
+        engine found. The next step may be along a direction of the engine's rather than this one.
         """
         return self._start(rows, point)
 
@@ -130,6 +164,20 @@ class Method:
     def _blank_report(self, batch: Batch) -> dict[str, tuple[int, ...]]:
         """Their shapes for one problem."""
         return {}
+
+
+class Bounded:
+    """For a method whose directions respect bounds."""
+
+    def _check_bounds(self) -> None:
+        pass
+
+
+class InPlace:
+    """For a method with a large memory, whose `_advance` leaves rows that took no step alone."""
+
+    def _kept(self, step: Step, learnt: Any, memory: Any) -> Any:
+        return learnt
 
 
 def check_count(name: str, value: Any, least: int) -> None:

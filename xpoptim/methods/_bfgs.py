@@ -1,13 +1,13 @@
 """Self-scaling BFGS, the default for small problems."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 from .._arrays import Array, Backend, linalg
-from .._objective.batch import Rows
-from .._objective.objective import Point
+from .._batch.rows import Rows
+from .._objectives.objective import Point
 from ._active_set import step_within_bounds
-from ._base import Heading, Step
+from ._base import Bounded, Heading, InPlace, Step
 from ._dense import DenseMethod, packed_symmetric
 from ._first_step import first_metric
 
@@ -33,7 +33,7 @@ def bfgs_terms(
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class BFGS(DenseMethod):
+class BFGS(Bounded, InPlace, DenseMethod):
     """BFGS with a self-scaling inverse Hessian. It takes bounds.
 
     H is multiplied by twice s'y / y'Hy (LeNir, equation 2.41) before its first update, and by
@@ -61,10 +61,6 @@ class BFGS(DenseMethod):
     True
     """
 
-    _takes_bounds: ClassVar[bool] = True
-    _masks_itself: ClassVar[bool] = True
-    _takes_matrix: ClassVar[bool] = True
-
     def _inverse_hessian(self, rows: Rows, memory: _Memory) -> Array:
         return rows.xp.unpacked(memory.packed)
 
@@ -79,9 +75,9 @@ class BFGS(DenseMethod):
 
     def _advance(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
         xp, s, y = rows.xp, step.s, step.y
-        if rows.box is not None:
+        if rows.region.box is not None:
             # A variable that rests on a bound may have any gradient, and says nothing of the rest.
-            y = xp.where((s == 0) & rows.blocked(step.new.x, -step.new.gradient), 0.0, y)
+            y = xp.where((s == 0) & rows.region.blocked(step.new.x, -step.new.gradient), 0.0, y)
         hy = xp.matvec(xp.unpacked(memory.packed), y)
         a, b = xp.dot(y, hy), xp.dot(s, y)
         gamma = b / a
@@ -101,7 +97,8 @@ class BFGS(DenseMethod):
         sound = xp.dot(point.gradient, xp.matvec(xp.unpacked(memory.packed), point.gradient)) > 0
         memory = xp.choose(sound & (memory.scaled > 0), memory, fresh)
         if measured is not None:
-            mask, matrix = measured
+            mask, factor = measured
+            matrix = factor @ factor.mT
             # Variables on a bound were not probed, and keep their old diagonal.
             missing = xp.diagonal(matrix) == 0
             kept = xp.where(missing, xp.abs(xp.diagonal(xp.unpacked(memory.packed))), 0.0)
@@ -112,14 +109,18 @@ class BFGS(DenseMethod):
 
 
 def _pull(rows: Rows, point: Point) -> Array:
-    return point.gradient if rows.box is None else rows.projected(point.x, point.gradient)
+    return (
+        point.gradient
+        if rows.region.box is None
+        else rows.region.projected(point.x, point.gradient)
+    )
 
 
 def _heading(rows: Rows, packed: Array, point: Point, uphill: Array | None = None) -> Heading:
     """`uphill` is H times the pull, if that is known already."""
     xp = rows.xp
     direction = -(xp.matvec(xp.unpacked(packed), _pull(rows, point)) if uphill is None else uphill)
-    if rows.box is not None:
+    if rows.region.box is not None:
         direction = _bounded_direction(rows, xp.unpacked(packed), point, direction)
     return Heading(direction, xp.full((rows.k,), 1.0))
 

@@ -4,15 +4,16 @@ Oren, "A combined variable metric - conjugate gradient algorithm for a class of 
 unconstrained minimization problems", Algorithms 1 and 2. Blocks are (k, h, m, m).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, NamedTuple
 
-from .._arrays import Array, Backend, linalg, to_backend
-from .._objective.batch import Batch, Rows
-from .._objective.blocks import Structure
-from .._objective.objective import Point
+from .._arrays import HALF_PRECISION, Array, Backend, linalg, to_backend
+from .._batch.batch import Batch
+from .._batch.rows import Rows
+from .._objectives.blocks import Structure
+from .._objectives.objective import Point
 from ..searches import Search
-from ._base import Heading, Method, Step, check_choice
+from ._base import ABOVE_ROUNDING, Bounded, Heading, Method, Step, check_choice
 from ._conjugate import ACCURATE_SEARCH, is_descent
 from ._dense import keeps_matrix
 from ._first_step import plain_metric
@@ -32,7 +33,7 @@ class _Memory(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class VMCG(Method):
+class VMCG(Bounded, Method):
     """Oren's method, for a Hessian that is block diagonal plus rank r. It takes bounds.
 
     Each cycle takes r + 1 conjugate gradient steps in a frozen metric, while every block of D
@@ -75,7 +76,6 @@ class VMCG(Method):
     keep_hess_inv: bool | None = None
 
     _default_search: ClassVar[Search] = ACCURATE_SEARCH
-    _takes_bounds: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -83,27 +83,32 @@ class VMCG(Method):
         if self.cap is not None and not self.cap > 0:
             raise ValueError(f"cap must be positive, but got {self.cap}")
 
-    def _is_arithmetic(self) -> bool:
-        return False
-
     def _floats(self, n: int) -> int:
         return 16 * n  # for blocks of about four
 
-    def _prepare(self, batch: Batch) -> None:
-        if "structure" not in batch.method_data:
-            raise ValueError(
-                "method VMCG needs a problem in blocks; use minimize_separable, allocate or "
-                "optimal_control"
-            )
-        if self.hess_inv0 is not None:
-            h, m = batch.variable_shape
-            given = to_backend(batch.xp, "hess_inv0", self.hess_inv0)
-            if tuple(given.shape[-3:]) not in ((m, m), (h, m, m)):
-                raise ValueError(
-                    f"hess_inv0 has shape {tuple(given.shape)}, but expected {(h, m, m)}"
-                )
-            given = batch.xp.broadcast_to(given, (*given.shape[:-3], h, m, m))
-            batch.method_data["hess_inv0"] = batch.per_problem("hess_inv0", given, 3)
+    def _in_blocks(self, structure: Structure) -> Method:
+        return _VMCGInBlocks(structure=structure, **vars(self))
+
+    def _prepare(self, batch: Batch) -> Method:
+        raise ValueError(
+            "method VMCG needs a problem in blocks; use minimize_separable, allocate or "
+            "optimal_control"
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _VMCGInBlocks(VMCG):
+    structure: Structure
+
+    def _prepare(self, batch: Batch) -> Method:
+        if self.hess_inv0 is None:
+            return self
+        h, m = batch.variable_shape
+        given = to_backend(batch.xp, "hess_inv0", self.hess_inv0)
+        if tuple(given.shape[-3:]) not in ((m, m), (h, m, m)):
+            raise ValueError(f"hess_inv0 has shape {tuple(given.shape)}, but expected {(h, m, m)}")
+        given = batch.xp.broadcast_to(given, (*given.shape[:-3], h, m, m))
+        return replace(self, hess_inv0=batch.per_problem("hess_inv0", given, 3))
 
     def _blank_report(self, batch: Batch) -> dict[str, tuple[int, ...]]:
         shape = (*batch.variable_shape, batch.variable_shape[-1])
@@ -113,7 +118,7 @@ class VMCG(Method):
         return dict.fromkeys(self._blank_report(rows.batch), memory.blocks)
 
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
-        xp, given = rows.xp, rows.batch.method_data.get("hess_inv0")
+        xp, given = rows.xp, self.hess_inv0
         if given is not None:
             blocks = xp.own(rows.of(given))
         else:
@@ -132,18 +137,18 @@ class VMCG(Method):
 
     def _advance(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
         xp, new, (blocks, untried, cycle) = rows.xp, step.new, memory
-        structure: Structure = rows.batch.method_data["structure"]
+        structure = self.structure
         if structure.hess is None:
             change = structure.change(step.old, new)
             p, q, x = (_in_blocks(rows, vector) for vector in (step.s, change, new.x))
             blocks, untried = self._learn(xp, blocks, untried, p, q, x)
 
-        gradient = rows.projected(new.x, new.gradient)
+        gradient = rows.region.projected(new.x, new.gradient)
         scaled = _times(rows, cycle.frozen, gradient)
         square = xp.dot(gradient, scaled)
         direction = (square / cycle.square)[:, None] * step.heading.direction - scaled  # (19)
-        if rows.box is not None:
-            direction = xp.where(rows.blocked(new.x, direction), 0.0, direction)
+        if rows.region.box is not None:
+            direction = xp.where(rows.region.blocked(new.x, direction), 0.0, direction)
         cycle = _Cycle(cycle.frozen, square, cycle.steps + 1, direction)
         over = (cycle.steps > structure.rank) | ~is_descent(rows, new.gradient, direction, square)
         # Freezing costs far more than a step, so it is worth making the host wait to skip it.
@@ -166,7 +171,7 @@ class VMCG(Method):
         dq = xp.matvec(blocks, q)
         if self.update == "bfgs":
             a, b = xp.dot(q, dq), xp.dot(p, q)
-            use, root = moved & (b > xp.eps**0.5 * p_length * q_length), xp.sqrt(a + b)
+            use, root = moved & (b > HALF_PRECISION(xp) * p_length * q_length), xp.sqrt(a + b)
             minus = xp.where(use[..., None], dq / root[..., None], 0.0)
             plus = xp.where(use[..., None], (root / b)[..., None] * p - minus, 0.0)
             return blocks + (xp.outer(plus, plus) - xp.outer(minus, minus)), untried & ~moved
@@ -175,23 +180,23 @@ class VMCG(Method):
         size = xp.abs(vq) if self.safeguarded else vq
         use = (
             moved
-            & (size > xp.eps**0.5 * v_length * q_length)
-            & (v_length > xp.eps**0.75 * p_length)
+            & (size > HALF_PRECISION(xp) * v_length * q_length)
+            & (v_length > ABOVE_ROUNDING(xp) * p_length)
         )
         weight = xp.where(use, 1 / vq, 0.0)
         return blocks + weight[..., None, None] * xp.outer(v, v), untried & ~moved  # (18)
 
     def _new_cycle(self, rows: Rows, blocks: Array, x: Array, gradient: Array) -> _Cycle:
-        xp, hess = rows.xp, rows.batch.method_data["structure"].hess
+        xp, hess = rows.xp, self.structure.hess
         if hess is not None:
             frozen = _definite(rows, hess(rows, x)[0], inverted=True)
         elif self.safeguarded and self.update == "rank-one":
             frozen = _definite(rows, blocks, inverted=False)
         else:
             frozen = blocks
-        if rows.box is not None:
-            frozen = _with_held(xp, frozen, _in_blocks(rows, rows.blocked(x, -gradient)))
-        gradient = rows.projected(x, gradient)
+        if rows.region.box is not None:
+            frozen = _with_held(xp, frozen, _in_blocks(rows, rows.region.blocked(x, -gradient)))
+        gradient = rows.region.projected(x, gradient)
         if self.cap is not None:
             reach = xp.norm(xp.matvec(frozen, _in_blocks(rows, gradient)))
             frozen = frozen * (self.cap / xp.maximum(reach, self.cap))[..., None, None]
@@ -204,7 +209,7 @@ def _in_blocks(rows: Rows, vector: Array) -> Array:
 
 
 def _times(rows: Rows, blocks: Array, vector: Array) -> Array:
-    return rows.confined(
+    return rows.region.confined(
         rows.xp.reshape(rows.xp.matvec(blocks, _in_blocks(rows, vector)), vector.shape)
     )
 
@@ -226,7 +231,7 @@ def _definite(rows: Rows, blocks: Array, *, inverted: bool) -> Array:
     largest = xp.max(values, axis=-1, keepdims=True)
     # A block with no curvature at all borrows that of its neighbours.
     largest = xp.where(largest > 0, largest, xp.mean(largest, axis=1, keepdims=True))
-    values = xp.maximum(values, xp.eps**0.5 * xp.where(largest > 0, largest, 1.0))
+    values = xp.maximum(values, HALF_PRECISION(xp) * xp.where(largest > 0, largest, 1.0))
     if inverted:
         return linalg.from_eigen(1 / values, vectors)
     # A rank-one update with a small denominator leaves one huge eigenvalue.

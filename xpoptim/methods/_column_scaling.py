@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from .._arrays import Array, Backend, linalg
-from .._objective.batch import Rows
-from .._objective.objective import Point
+from .._batch.rows import Rows
+from .._objectives.objective import Point
 from ..searches._base import Demands
 from ._base import Heading, Step, check_choice, check_count
 from ._dense import DenseMethod
@@ -95,11 +95,13 @@ class PowellScaling(DenseMethod):
         rest = [column - (xp.dot(y, column) / sy)[:, None] * s for column in columns[1:]]
         sigma = xp.minimum(memory.sigma, xp.norm(first))
         if self.floor == "largest":
-            sigma = xp.max(xp.columns([xp.norm(column) for column in [first, *rest]]), axis=-1)
+            sigma = xp.max(
+                xp.stack_columns([xp.norm(column) for column in [first, *rest]]), axis=-1
+            )
         if self.floor != "none":
             rest = [xp.maximum(sigma / xp.norm(column), 1.0)[:, None] * column for column in rest]
         use = step.is_convex(rows, sy) & (memory.steps >= 0)
-        learnt = xp.columns([first, *rest]), sigma
+        learnt = xp.stack_columns([first, *rest]), sigma
         factor, sigma = xp.choose(use, learnt, (memory.factor, memory.sigma))
         return _Memory(factor, memory.steps + 1, sigma), self._heading(rows, factor, step.new)
 
@@ -178,7 +180,7 @@ class LaleeNocedal(DenseMethod):
             for j, column in enumerate(columns[1:], start=1):
                 length = xp.norm(column)
                 columns[j] = (xp.clamp(length, low, high) / length)[:, None] * column
-        return xp.columns(linalg.without_subdiagonal(xp, columns))
+        return xp.stack_columns(linalg.without_subdiagonal(xp, columns))
 
     def _heading(self, rows: Rows, memory: _Memory, point: Point, step: Step | None) -> Heading:
         xp, factor = rows.xp, memory.factor

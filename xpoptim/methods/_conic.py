@@ -6,11 +6,11 @@ zero, and the same formulas are ordinary conjugate gradients.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
-from .._arrays import Array, Backend
-from .._objective.batch import Rows
-from .._objective.objective import Point
+from .._arrays import HALF_PRECISION, Array, Backend, EpsPower
+from .._batch.rows import Rows
+from .._objectives.objective import Point
 from ..searches import Conic as ConicSearch
 from ..searches import Search
 from ..searches._base import Demands
@@ -19,6 +19,10 @@ from ..searches._interpolation import chord
 from ._base import Heading, Method, Step
 from ._conjugate import conjugated
 from ._first_step import first_length
+
+# A direction is downhill if its slope is this share of its terms: 4e-10 in float64, the order that
+# tests/test_luksan.py needs for finite termination. Empirical.
+_DOWNHILL = EpsPower(0.6)
 
 # What the current search is for.
 _FIT, _LEVEL, _CORRECT, _CROSS = range(4)  # finding c; within l = constant; x + v; along u
@@ -67,7 +71,7 @@ def _downhill(xp: Backend, gradient: Array, direction: Array) -> Array:
 
 
 def _is_usable(xp: Backend, gradient: Array, direction: Array) -> Array:
-    return xp.dot(gradient, direction) < -(xp.eps**0.6) * xp.dot(
+    return xp.dot(gradient, direction) < -_DOWNHILL(xp) * xp.dot(
         xp.abs(gradient), xp.abs(direction)
     )
 
@@ -76,9 +80,6 @@ def _is_usable(xp: Backend, gradient: Array, direction: Array) -> Array:
 class _ConicMethod(Method):
     k: float = -2
     safeguarded: bool = True
-
-    _masks_itself: ClassVar[bool] = True
-    _sees_every_trial: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -108,12 +109,12 @@ class _ConicMethod(Method):
         length = first_length(rows, point, point.gradient)
         return memory, Heading(-point.gradient, length, self._demands(xp.flags(rows.k, True)))
 
-    def _advance(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
+    def _respond(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
         xp, sample, trial = rows.xp, memory.sample, step.trial
-        cycle, heading = memory.cycle, step.heading
+        cycle, heading = memory.cycle, step.heading._replace(length=step.verdict.length)
         if not xp.surely_none(step.taken):
-            turned, heading = self._turn(rows, memory, step)
-            cycle = xp.choose(step.taken, turned, cycle)
+            learnt, turned = self._turn(rows, memory, step)
+            cycle, heading = step.pick((learnt, turned.aimed(rows, step.new)), (cycle, heading))
         # The first usable trial is kept, because later ones crowd around the accepted point.
         keep = (sample.length == 0) & xp.isfinite(trial.value)
         sample = xp.choose(keep, _Sample(step.heading.length, trial.value, trial.gradient), sample)
@@ -140,7 +141,7 @@ class _ConicMethod(Method):
         c = (tops[1] - tops[0]) * (1 / (k * t * (bottoms[1] - bottoms[0])))[:, None]
         sound = xp.isfinite(xp.dot(c, c))
         if self.safeguarded:  # l must vary, and linearly
-            sound = sound & (xp.abs(t - 1) > xp.eps**0.5)
+            sound = sound & (xp.abs(t - 1) > HALF_PRECISION(xp))
             sound = sound & (xp.abs(tilts[0] - tilts[1]) <= 1e-3 * xp.abs(tilts[1]))
         return xp.where(sound[:, None], c, 0.0)
 
@@ -158,7 +159,7 @@ class _ConicMethod(Method):
         weight = xp.dot(y, cycle.u if self.safeguarded else c) / xp.dot(y, step.s)
         u = xp.choose(cycle.phase == _LEVEL, cycle.u - weight[:, None] * step.s, cycle.u)
         projected = _project(xp, c, gradient)
-        solved = xp.largest(projected) <= xp.eps**0.5 * xp.largest(gradient)
+        solved = xp.largest(projected) <= HALF_PRECISION(xp) * xp.largest(gradient)
         steps = xp.where(fitted, xp.integers(~modelled), cycle.steps + 1)
         return _Common(fitted, modelled, steps, c, xp.choose(fitted, c, u), y, projected, solved)
 
@@ -261,7 +262,7 @@ class ConicImperfect(_ConicMethod):
         (h, v), sy = cycle.extra, xp.dot(s, now.y)
         h = _project(xp, now.c, now.y - (sy / xp.dot(s, h))[:, None] * h)  # (4.4)
         # h's length follows that of the step, and would drift.
-        spent = xp.largest(h) <= xp.eps**0.5 * xp.largest(now.y)
+        spent = xp.largest(h) <= HALF_PRECISION(xp) * xp.largest(now.y)
         h = h * (xp.largest(now.projected) / xp.largest(h))[:, None]
         v = v - (xp.dot(s, gradient) / sy)[:, None] * s  # (4.8)
         fresh = now.fitted | ~now.modelled
@@ -277,7 +278,7 @@ class ConicImperfect(_ConicMethod):
         done = xp.where(now.modelled, level_done, self._is_level_done(rows, step, now))
         done = done | (cycle.phase == _CORRECT)
         correct = done & (cycle.phase == _LEVEL) & _is_usable(xp, gradient, v)
-        correct = correct & (xp.largest(v) > xp.eps**0.5 * xp.largest(s))
+        correct = correct & (xp.largest(v) > HALF_PRECISION(xp) * xp.largest(s))
         direction = xp.choose(done, xp.choose(correct, v, _downhill(xp, gradient, now.u)), within)
         restart = (done & ~now.modelled) | ~_is_usable(xp, gradient, direction)
         direction = xp.choose(restart, -gradient, direction)

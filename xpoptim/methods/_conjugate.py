@@ -3,13 +3,14 @@
 LeNir, "Variable storage conjugate gradient methods", sections 2.1 and 2.2.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, NamedTuple
 
 from .._arrays import Array, to_backend
-from .._objective.batch import Batch, PerProblem, Rows
-from .._objective.function import Function, Output, needs_more_than
-from .._objective.objective import Point
+from .._batch.batch import Batch, PerProblem
+from .._batch.rows import Rows
+from .._calls.function import Function, Output, needs_more_than
+from .._objectives.objective import Point
 from ..searches import Search, Wolfe
 from ._base import Heading, Method, Step, check_choice, check_count
 from ._dense import square_matrices
@@ -43,27 +44,21 @@ class _Preconditioned(Method):
 
     _default_search: ClassVar[Search] = ACCURATE_SEARCH
 
-    def _is_arithmetic(self) -> bool:
-        return self.preconditioner is None
-
-    def _prepare(self, batch: Batch) -> None:
+    def _prepare(self, batch: Batch) -> Method:
         given, name = self.preconditioner, "preconditioner"
         if callable(given):
             own: Any = {} if needs_more_than(given, 1) else {"data": (), "args": ()}
-            batch.method_data[name] = Function(
-                name, given, batch, [Output("vector", (batch.n,))], **own
-            )
+            given = Function(name, given, batch, [Output("vector", (batch.n,))], **own)
         elif given is not None:
             array = to_backend(batch.xp, name, given)
             if tuple(array.shape) == (batch.n,):
-                batch.method_data[name] = batch.per_problem(name, array, 1)
+                given = batch.per_problem(name, array, 1)
             else:
-                batch.method_data[name] = batch.per_problem(
-                    name, square_matrices(batch, name, array), 2
-                )
+                given = batch.per_problem(name, square_matrices(batch, name, array), 2)
+        return replace(self, preconditioner=given)
 
     def _precondition(self, rows: Rows, diagonal: Array, vector: Array) -> Array:
-        given = rows.batch.method_data.get("preconditioner")
+        given = self.preconditioner
         if given is None:
             return diagonal * vector
         if not isinstance(given, PerProblem):

@@ -1,11 +1,12 @@
 """What the methods that hold an n x n inverse Hessian share."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._arrays import Array, Backend, linalg, to_backend
-from .._objective.batch import Batch, PerProblem, Rows
+from .._batch.batch import Batch, PerProblem
+from .._batch.rows import Rows
 from ._base import Method
 
 
@@ -20,27 +21,28 @@ class DenseMethod(Method):
     def _inverse_hessian(self, rows: Rows, memory: Any) -> Array:
         return memory.matrix
 
-    def _prepare(self, batch: Batch) -> None:
+    def _prepare(self, batch: Batch) -> Method:
         if self.hess_inv0 is None:
-            return
-        xp = batch.xp
+            return self
         matrix = square_matrices(batch, "hess_inv0", self.hess_inv0)
-        batch.method_data["hess_inv0"] = batch.per_problem("hess_inv0", matrix, 2)
-        projector = _range_projector(xp, matrix)
+        return replace(self, hess_inv0=batch.per_problem("hess_inv0", matrix, 2))
+
+    def _subspace(self, batch: Batch) -> PerProblem | None:
+        given = self.hess_inv0
+        projector = given and _range_projector(batch.xp, given.array)
         if projector is None:
-            return
+            return batch.subspace
         if batch.box is not None:
             raise ValueError(
                 "hess_inv0 is singular, which confines x to a plane, and that cannot be combined "
                 "with bounds; pass the plane as constraints instead"
             )
-        batch.subspace = batch.per_problem("hess_inv0", projector, 2)
+        return given.holding(projector)
 
     def _given_matrix(self, rows: Rows) -> Array | None:
-        given: PerProblem | None = rows.batch.method_data.get("hess_inv0")
-        if given is None:
+        if self.hess_inv0 is None:
             return None
-        xp, matrix = rows.xp, rows.of(given)
+        xp, matrix = rows.xp, rows.of(self.hess_inv0)
         # The warm start from a failed problem holds NaN.
         finite = xp.all(xp.isfinite(matrix), axis=(-2, -1), keepdims=True)
         return xp.own(xp.where(finite, matrix, xp.eye(rows.batch.n)))

@@ -1,8 +1,8 @@
 """Scales for the first step, when nothing is known of the curvature."""
 
 from .._arrays import Array
-from .._objective.batch import Rows
-from .._objective.objective import Point
+from .._batch.rows import Rows
+from .._objectives.objective import Point
 
 # The most that a first trial moves a variable, over its scale; from the CUTEst and NIST benchmarks.
 _FIRST_MOVE = 0.3
@@ -10,13 +10,13 @@ _FIRST_MOVE = 0.3
 
 def first_metric(rows: Rows, point: Point) -> Array:
     """A diagonal inverse Hessian, in the variables' scales, whose step is a fair first trial."""
-    scale = rows.natural_scale(point.x, point.gradient)
+    scale = rows.first_scale(point.x, point.gradient)
     return _sized(rows, point, scale, scale)
 
 
 def plain_metric(rows: Rows, point: Point) -> Array:
     """As `first_metric`, but a multiple of the identity, as in the papers, unless `x_scale`."""
-    scale = rows.natural_scale(point.x, point.gradient)
+    scale = rows.first_scale(point.x, point.gradient)
     if rows.batch.x_scale is not None:
         return _sized(rows, point, scale, scale)
     longest = rows.xp.max(scale, axis=-1, keepdims=True)
@@ -25,7 +25,7 @@ def plain_metric(rows: Rows, point: Point) -> Array:
 
 def first_length(rows: Rows, point: Point, direction: Array) -> Array:
     """The multiple of `direction` that is a fair first trial."""
-    return _length(rows, direction, rows.natural_scale(point.x, point.gradient))
+    return _length(rows, direction, rows.first_scale(point.x, point.gradient))
 
 
 def _length(rows: Rows, direction: Array, scale: Array) -> Array:
@@ -33,5 +33,5 @@ def _length(rows: Rows, direction: Array, scale: Array) -> Array:
 
 
 def _sized(rows: Rows, point: Point, shape: Array, scale: Array) -> Array:
-    direction = shape * (shape * rows.projected(point.x, point.gradient))
+    direction = shape * (shape * rows.region.projected(point.x, point.gradient))
     return shape * (shape * _length(rows, direction, scale)[:, None])

@@ -1,14 +1,14 @@
 """Limited-memory BFGS, the default for large problems."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 from .._arrays import Array
-from .._objective.batch import Rows
-from .._objective.objective import Point
+from .._batch.rows import Rows
+from .._objectives.objective import Point
 from . import _pairs
 from ._active_set import move_to_bound
-from ._base import Heading, Method, Step, check_count
+from ._base import Bounded, Heading, InPlace, Method, Step, check_count
 from ._first_step import first_metric
 
 
@@ -18,7 +18,7 @@ class _Memory(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class LBFGS(Method):
+class LBFGS(Bounded, InPlace, Method):
     """Limited-memory BFGS, in O(mn) memory per problem. It takes bounds.
 
     Parameters
@@ -38,9 +38,6 @@ class LBFGS(Method):
 
     m: int = 10
 
-    _takes_bounds: ClassVar[bool] = True
-    _masks_itself: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("m", self.m, 1)
@@ -57,7 +54,7 @@ class LBFGS(Method):
     def _advance(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
         xp, (pairs, scale) = rows.xp, memory
         s, y = step.s / scale, step.y * scale
-        if rows.box is not None:  # so that the pairs describe the free variables alone
+        if rows.region.box is not None:  # so that the pairs describe the free variables alone
             y = xp.where(s == 0, 0.0, y)
         sy = xp.dot(s, y)
         gamma = sy / xp.dot(y, y)
@@ -70,12 +67,12 @@ class LBFGS(Method):
 def _heading(rows: Rows, memory: _Memory, point: Point) -> Heading:
     xp, (pairs, scale) = rows.xp, memory
     downhill = -scale * point.gradient
-    if rows.box is None:
+    if rows.region.box is None:
         return Heading(scale * _pairs.times(xp, pairs, downhill), xp.full((rows.k,), 1.0))
     # A variable that a plain gradient step would carry to its bound takes that step alone
     # (Bertsekas, "Projected Newton methods"). Otherwise the search could jam just short of it.
     plain = pairs.gamma[:, None] * scale * downhill
-    held = rows.blocked(point.x + plain, plain)
+    held = rows.region.blocked(point.x + plain, plain)
     direction = scale * _pairs.times(xp, pairs, xp.where(held, 0.0, downhill))
     to_bound = move_to_bound(rows, point.x, plain)
     return Heading(xp.where(held, to_bound, direction), xp.full((rows.k,), 1.0))

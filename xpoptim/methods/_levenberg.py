@@ -1,86 +1,61 @@
 """Levenberg-Marquardt, for the fitting solvers.
 
 The variables are scaled by the lengths of the Jacobian's columns, as in Moré, "The
-Levenberg-Marquardt algorithm: implementation and theory", so their units do not matter. The
-damping follows Nielsen, "Damping parameter in Marquardt's method".
+Levenberg-Marquardt algorithm: implementation and theory", so their units do not matter.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from functools import partial
+from typing import ClassVar
 
-from .._arrays import Array
-from .._objective.batch import Rows
-from .._objective.gauss_newton import column_lengths, damped_step, predicted_gain
-from .._objective.objective import Point
+from .._arrays import HALF_PRECISION, Array
+from .._batch.rows import Rows
+from .._objectives.fitting.gauss_newton import column_lengths, damped_step
+from .._objectives.objective import Point
 from ..searches import Search
-from ..searches._decrease import Decrease
+from ..searches._damping import Damping
 from ._active_set import step_within_bounds
-from ._base import Heading, Method, Step
+from ._base import Bounded, Heading, Method, Step
 
 # Both are empirical, from NIST's problems with perturbed starts.
 _FIRST_DAMPING = 0.03
-_SCALE_DECAY = 0.9  # Moré's scales never shrink, which can hold a variable still for good
-
-
-class _Memory(NamedTuple):
-    damping: Array
-    growth: Array  # of the damping, at the next rejection
-    scale: Array
+_WEIGHT_DECAY = 0.9  # Moré's scales never shrink, which can hold a variable still for good
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class LevenbergMarquardt(Method):
-    _default_search: ClassVar[Search] = Decrease()
-    _takes_bounds: ClassVar[bool] = True
-    _masks_itself: ClassVar[bool] = True
-    _sees_every_trial: ClassVar[bool] = True
-    _steers_retries: ClassVar[bool] = True
+class LevenbergMarquardt(Bounded, Method):
+    """Its memory is a weight for each variable, which the damping multiplies."""
+
+    _default_search: ClassVar[Search] = Damping()
 
     def _floats(self, n: int) -> int:
         return 3 * n * n
 
-    def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
+    def _start(self, rows: Rows, point: Point) -> tuple[Array, Heading]:
         xp = rows.xp
-        lengths = column_lengths(xp, point.extra)
+        lengths = column_lengths(xp, point.factor)
         # A variable that barely affects the residuals at the start would otherwise be thrown far
         # away, often onto a plateau.
-        extent = rows.extent(point.x)
-        scale = xp.maximum(lengths, xp.largest(lengths * extent)[:, None] / extent)
-        memory = _Memory(xp.full((rows.k,), _FIRST_DAMPING), xp.full((rows.k,), 2.0), scale)
-        return memory, _heading(rows, memory, point)
+        scale = rows.scales.for_steps(point.x)
+        weights = xp.maximum(lengths, xp.largest(lengths * scale)[:, None] / scale)
+        return weights, _heading(rows, point, weights, xp.full((rows.k,), _FIRST_DAMPING))
 
     def _resume(
-        self, rows: Rows, memory: _Memory, point: Point, measured: tuple[Array, Array] | None
-    ) -> tuple[_Memory, Heading]:
-        xp = rows.xp
-        light = xp.full((rows.k,), xp.eps**0.5)
-        memory = _Memory(light, xp.full((rows.k,), 2.0), column_lengths(xp, point.extra))
-        return memory, _heading(rows, memory, point)
+        self, rows: Rows, memory: Array, point: Point, measured: tuple[Array, Array] | None
+    ) -> tuple[Array, Heading]:
+        xp, weights = rows.xp, column_lengths(rows.xp, point.factor)
+        return weights, _heading(rows, point, weights, xp.full((rows.k,), HALF_PRECISION(xp)))
 
-    def _advance(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
-        xp, old, new = rows.xp, step.old, step.new
-        predicted = predicted_gain(xp, old, step.s)
-        # When the gain is too small for the values to show, the slopes show it.
-        by_slopes = -0.5 * xp.dot(old.gradient + new.gradient, step.s)
-        gain = xp.where(predicted > 1e4 * xp.eps * old.value, old.value - new.value, by_slopes)
-        miss = 2 * xp.clamp(xp.ratio(gain, predicted), 0.0, 1.0) - 1
-        factor = xp.where(step.taken, xp.maximum(1 - miss * miss * miss, 0.02), memory.growth)
-        scale = xp.maximum(_SCALE_DECAY * memory.scale, column_lengths(xp, new.extra))
-        memory = _Memory(
-            xp.clamp(factor * memory.damping, xp.eps * xp.eps, xp.huge**0.5),
-            xp.where(step.taken, 2.0, xp.minimum(2 * memory.growth, 1e3)),
-            xp.choose(step.taken, scale, memory.scale),
-        )
-        return memory, _heading(rows, memory, new)
+    def _respond(self, rows: Rows, memory: Array, step: Step) -> tuple[Array, Heading]:
+        xp, verdict = rows.xp, step.verdict
+        weights = xp.maximum(_WEIGHT_DECAY * memory, column_lengths(xp, step.new.factor))
+        weights = step.pick(weights, memory)
+        heading = _heading(rows, step.new, weights, verdict.damping).aimed(rows, step.new)
+        return weights, heading._replace(length=xp.where(step.taken, 1.0, verdict.length))
 
 
-def _heading(rows: Rows, memory: _Memory, point: Point) -> Heading:
-    xp, factor = rows.xp, point.extra
-    weights = xp.sqrt(memory.damping)[:, None] * memory.scale
-    if rows.box is None:
-        direction = damped_step(xp, factor, weights)
-    else:
-        direction = step_within_bounds(
-            rows, point, lambda *pins: damped_step(xp, factor, weights, *pins)
-        )
-    return Heading(direction, xp.full((rows.k,), 1.0))
+def _heading(rows: Rows, point: Point, weights: Array, damping: Array) -> Heading:
+    xp = rows.xp
+    step = partial(damped_step, xp, point.factor, xp.sqrt(damping)[:, None] * weights)
+    direction = step() if rows.region.box is None else step_within_bounds(rows, point, step)
+    return Heading(direction=direction, length=xp.full((rows.k,), 1.0), damping=damping)

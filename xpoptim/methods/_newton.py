@@ -1,13 +1,17 @@
 """Newton's method: Pearson, "Variable metric methods of minimisation", Algorithm 5."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
-from .._arrays import Array, linalg
-from .._objective.batch import Rows
-from .._objective.objective import Point
+from .._arrays import HALF_PRECISION, Array, EpsPower, linalg
+from .._batch.rows import Rows
+from .._objectives.objective import Objective, Point
 from ._base import Heading, Step
 from ._dense import DenseMethod
+
+# An eigenvalue this far below zero, beside the largest, is beyond the error of a Hessian from
+# differences of an exact gradient, which has half the digits.
+_SADDLE = EpsPower(0.4)
 
 
 class _Memory(NamedTuple):
@@ -43,10 +47,19 @@ class Newton(DenseMethod):
 
     safeguarded: bool = True
 
-    _needs_hessian: ClassVar[bool] = True
-
     def _floats(self, n: int) -> int:
         return 4 * n * n
+
+    def _completed(
+        self, objective: Objective, rows: Rows, point: Point, context: Any, wanted: Array
+    ) -> Point:
+        n = rows.batch.n
+        stale = rows.xp.zeros((rows.k, n, n)) if point.hessian is None else point.hessian
+        inputs = (point._replace(hessian=None), context, wanted)
+        return point._replace(hessian=rows.where(wanted, objective.hessian, inputs, stale))
+
+    def _completion_cost(self, objective: Objective, rows: Rows, context: Any) -> Array:
+        return objective.hessian_cost(rows, context)
 
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
         xp, given = rows.xp, self._given_matrix(rows)
@@ -68,27 +81,30 @@ class Newton(DenseMethod):
         return self._turn(rows, point)
 
     def _turn(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
-        xp, extent = rows.xp, rows.extent(point.x)
-        hessian, gradient = _reduced_hessian(rows, point.hessian), rows.reduced(point.gradient)
-        scale = xp.full(extent.shape, 1.0)
+        xp, scale = rows.xp, rows.scales.for_steps(point.x)
+        hessian, gradient = (
+            _reduced_hessian(rows, point.hessian),
+            rows.region.reduced(point.gradient),
+        )
+        units = xp.full(scale.shape, 1.0)
         if self.safeguarded:  # a unit diagonal, so that the units of x do not hide an eigenvalue
-            effects = xp.abs(xp.diagonal(hessian)) * extent * extent
-            floor = xp.eps**0.5 * xp.largest(xp.largest(hessian * xp.outer(extent, extent)))
-            scale = xp.ratio(extent, xp.sqrt(xp.maximum(effects, floor[:, None])), extent)
-        values, vectors, _ = linalg.eigh(xp, hessian * xp.outer(scale, scale))
-        vectors = vectors * scale[..., None]
+            effects = xp.abs(xp.diagonal(hessian)) * scale * scale
+            floor = HALF_PRECISION(xp) * xp.largest(xp.largest(hessian * xp.outer(scale, scale)))
+            units = xp.ratio(scale, xp.sqrt(xp.maximum(effects, floor[:, None])), scale)
+        values, vectors, _ = linalg.eigh(xp, hessian * xp.outer(units, units))
+        vectors = vectors * units[..., None]
         size = xp.largest(values)[:, None]
         positive = xp.where(size > 0, xp.maximum(xp.abs(values), 10 * xp.eps * size), 1.0)
         matrix = linalg.from_eigen(1 / positive, vectors)
         direction = -xp.matvec(matrix, gradient)
 
-        saddle = values[:, 0] < -(xp.eps**0.4) * size[:, 0]
+        saddle = values[:, 0] < -_SADDLE(xp) * size[:, 0]
         lowest = vectors[..., 0]
-        stride = 0.1 / xp.largest(lowest / extent)
+        stride = 0.1 / xp.largest(lowest / scale)
         stride = xp.where(xp.dot(gradient, lowest) > 0, -stride, stride)
         escaping = saddle
         if self.safeguarded:
-            escaping = saddle & (xp.largest(direction / extent) < 0.01)
+            escaping = saddle & (xp.largest(direction / scale) < 0.01)
         kept = direction if self.safeguarded else 0.0
         direction = xp.choose(escaping, kept + stride[:, None] * lowest, direction)
         # At a saddle the slope is zero, so the search measures against the curvature as well.
@@ -102,9 +118,9 @@ class Newton(DenseMethod):
 def _reduced_hessian(rows: Rows, hessian: Array) -> Array:
     """Where x is confined to a plane: the curvature within it, and a positive one across it."""
     hessian = 0.5 * (hessian + hessian.mT)
-    if rows.batch.subspace is None:
+    xp, within = rows.xp, rows.region.subspace
+    if within is None:
         return hessian
-    xp, within = rows.xp, rows.of(rows.batch.subspace)
     within = xp.diagonal_matrix(within) if within.ndim == 2 else within
     across = xp.eye(rows.batch.n) - within
     stiffness = xp.largest(xp.largest(hessian))[:, None, None]

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from .._arrays import Array, Backend, linalg
-from .._objective.batch import Rows
-from .._objective.objective import Point
+from .._batch.rows import Rows
+from .._objectives.objective import Point
 from ._base import Heading, Method, Step, check_choice, check_count
 from ._first_step import first_length
 from ._shortest import ShortestFamily
@@ -196,7 +196,7 @@ def _to_scaled(xp: Backend, basis: _Basis, gradient: Array) -> Array:
 def _bfgs_factor(xp: Backend, factor: Array, s: Array, first: Array) -> Array:
     """The triangular factor of the BFGS update of C'C, where `first` is y / sqrt(s'y)."""
     rows = linalg.rotated_toward_first(xp, _rows(factor), xp.matvec(factor, s))
-    return xp.rows(linalg.without_subdiagonal(xp, [first, *rows[1:]]))
+    return xp.stack_rows(linalg.without_subdiagonal(xp, [first, *rows[1:]]))
 
 
 def _without_oldest(xp: Backend, basis: _Basis) -> _Basis:
@@ -207,13 +207,13 @@ def _without_oldest(xp: Backend, basis: _Basis) -> _Basis:
         rotation = linalg.givens(xp, history[i][:, i], history[i + 1][:, i])
         for parts in (vectors, history, columns):
             parts[i], parts[i + 1] = linalg.rotate(rotation, parts[i], parts[i + 1])
-    factor = xp.rows(linalg.without_subdiagonal(xp, _rows(xp.columns(columns))))
+    factor = xp.stack_rows(linalg.without_subdiagonal(xp, _rows(xp.stack_columns(columns))))
     slots = len(vectors)
     used = xp.arange(0, slots) < slots - 1
     history[-1], vectors[-1] = 0 * history[-1], 0 * vectors[-1]
-    triangle = xp.rows(history)
+    triangle = xp.stack_rows(history)
     return _Basis(
-        xp.rows(vectors),
+        xp.stack_rows(vectors),
         xp.concat([triangle, 0 * triangle[..., :1]], axis=-1),
         xp.where(used[:, None] & used[None, :], factor, xp.eye(slots)),
     )

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
 from .._arrays import Array, Backend
-from .._objective.batch import Rows
-from .._objective.objective import Point
+from .._batch.rows import Rows
+from .._objectives.objective import Point
 from ..searches import Search, Wolfe
 from ._base import Heading, Method, Step, check_choice
 from ._conjugate import ACCURATE_SEARCH

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._arrays import Array, Backend, choose_backend, linalg, to_backend
+from .._arrays import HALF_PRECISION, Array, Backend, choose_backend, linalg, to_backend
 from ._base import check_choice
 
 
@@ -101,7 +101,7 @@ def start_on_plane(A: Any, b: Any, x0: Any) -> tuple[Array, Array]:
         for _ in range(2):  # the second pass removes the error of the normal equations
             x = x + pseudo_inverse @ (b[..., None] - A @ x)
         size = xp.abs(A) @ (xp.abs(x) + xp.abs(x0[..., None]))
-        met = xp.all(xp.abs(A @ x - b[..., None]) <= xp.eps**0.5 * size, axis=-2)
+        met = xp.all(xp.abs(A @ x - b[..., None]) <= HALF_PRECISION(xp) * size, axis=-2)
         return xp.where(met, x[..., 0], np.nan), matrix
 
 

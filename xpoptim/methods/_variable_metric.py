@@ -8,11 +8,12 @@ b = s'y; the direction is -H'g, and the transpose matters because some updates a
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
-from .._arrays import Array, Backend
-from .._objective.batch import Batch, Rows
-from .._objective.objective import Point
+from .._arrays import HALF_PRECISION, Array, Backend
+from .._batch.batch import Batch
+from .._batch.rows import Rows
+from .._objectives.objective import Point
 from ..searches import Search, Wolfe
-from ._base import Heading, Step, check_choice
+from ._base import ABOVE_ROUNDING, Heading, Step, check_choice
 from ._conjugate import ACCURATE_SEARCH
 from ._dense import DenseMethod
 from ._first_step import first_length, plain_metric
@@ -88,7 +89,7 @@ class _VariableMetric(DenseMethod):
         use = step.is_convex(rows, pair.b) & (memory.steps >= 0)
         # An unsymmetric H may be indefinite, so only there can y'Hy be negative and still be used.
         size = xp.dot(xp.abs(pair.y), xp.abs(pair.hy))
-        use = use & ((pair.a if self._is_symmetric else xp.abs(pair.a)) > xp.eps**0.75 * size)
+        use = use & ((pair.a if self._is_symmetric else xp.abs(pair.a)) > ABOVE_ROUNDING(xp) * size)
         if self.hess_inv0 is None and self._scales_first():
             memory, pair = _scaled(xp, memory, pair, use & memory.unscaled)
         memory = xp.choose(use, self._learn(rows, memory, pair, step), memory)
@@ -101,14 +102,16 @@ class _VariableMetric(DenseMethod):
         period = self._period(rows.batch.n)
         reset = memory.steps >= (2**30 if period is None else period)
         if self.safeguarded:
-            reset = reset | ~(slope < -(xp.eps**0.5) * xp.dot(xp.abs(gradient), xp.abs(direction)))
+            reset = reset | ~(
+                slope < -HALF_PRECISION(xp) * xp.dot(xp.abs(gradient), xp.abs(direction))
+            )
         else:
             direction = xp.choose(slope > 0, -direction, direction)
         afresh = memory._replace(matrix=first, steps=memory.steps * 0)
         if memory.estimate is not None:
             afresh = afresh._replace(estimate=first)
         if memory.log_det is not None:
-            afresh = afresh._replace(log_det=xp.columns([memory.log_det[:, 1]] * 2))
+            afresh = afresh._replace(log_det=xp.stack_columns([memory.log_det[:, 1]] * 2))
         memory, direction = xp.choose(reset, (afresh, plain), (memory, direction))
         length = step.matching_length(rows, direction)
         return memory, Heading(
@@ -157,14 +160,11 @@ class _WithDeterminant(_VariableMetric):
         """det H+ / det H (Pearson, section 5)."""
         return pair.b / pair.a
 
-    def _is_arithmetic(self) -> bool:
-        return not self.keep_det
-
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
         memory, heading = super()._start(rows, point)
         if self.keep_det:
             log_det = rows.xp.linalg.slogdet(memory.matrix)[1]
-            memory = memory._replace(log_det=rows.xp.columns([log_det] * 2))
+            memory = memory._replace(log_det=rows.xp.stack_columns([log_det] * 2))
         return memory, heading
 
     def _learn(self, rows: Rows, memory: _Memory, pair: _Pair, step: Step) -> _Memory:
@@ -173,7 +173,7 @@ class _WithDeterminant(_VariableMetric):
             return learnt
         change = xp.log(xp.abs(self._determinant_ratio(xp, memory.matrix, pair, step)))
         return learnt._replace(
-            log_det=xp.columns([memory.log_det[:, 0] + change, memory.log_det[:, 1]])
+            log_det=xp.stack_columns([memory.log_det[:, 0] + change, memory.log_det[:, 1]])
         )
 
     def _report(self, rows: Rows, memory: _Memory) -> dict[str, Array]:

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from typing import ClassVar, Literal, NamedTuple
 
 from .._arrays import Array
-from .._objective.batch import Rows
-from .._objective.objective import Point
+from .._batch.rows import Rows
+from .._objectives.objective import Point
 from ..searches import Cubic, Search
 from ..searches._base import Demands
 from . import _pairs
-from ._base import Heading, Method, Step, check_choice, check_count
+from ._base import Heading, InPlace, Method, Step, check_choice, check_count
 from ._conjugate import conjugated, is_descent
 
 
@@ -22,13 +22,12 @@ class _Memory(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class _VariableStorage(Method):
+class _VariableStorage(InPlace, Method):
     m: int = 8
     scaled: bool = True
     period: int | None = None
 
     _default_search: ClassVar[Search] = Cubic()
-    _masks_itself: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -43,7 +42,7 @@ class _VariableStorage(Method):
         xp = rows.xp
         memory = _Memory(_pairs.empty(xp, rows.k, rows.batch.n, self.m), xp.counters(rows.k))
         # The thesis's first trial has length 1, here in the units of `x_scale` if given.
-        unit = 1.0 if rows.batch.x_scale is None else xp.min(rows.typical, axis=-1)
+        unit = 1.0 if rows.batch.x_scale is None else xp.min(rows.scales.typical, axis=-1)
         direction = -xp.ratio(point.gradient, xp.largest(point.gradient)[:, None])
         length = unit / xp.norm(direction)
         return memory, Heading(direction, length, Demands(forced=xp.flags(rows.k, True)))

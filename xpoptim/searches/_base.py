@@ -1,7 +1,8 @@
-"""What passes between the engine and a line search."""
+"""What passes between the engine and a search: a trial in, "accept" or how to retry out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from .._arrays import Array, Backend
 
@@ -15,7 +16,7 @@ class Demands(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """One point on each problem's line; every field is (k,)."""
+    """One point on each problem's line; its arrays are (k,)."""
 
     length: Array
     count: Array  # of earlier trials on this line
@@ -28,12 +29,15 @@ class Trial(NamedTuple):
     demands: Demands
     bent: Array | None = None  # a bound has turned the line
     vetoed: Array | None = None  # the method could not go on from here
+    damping: Array = None  # of the direction, if the method has any
+    ends: Any = None  # the points at the start of the line and at the trial
 
 
 class Verdict(NamedTuple):
     memory: Any
     accept: Array
     length: Array  # the next trial's, where not accepted; zero gives up
+    damping: Array = None  # for the next direction
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,8 +49,9 @@ class Search:
     True
     """
 
-    # Whether a rise in value is enough to reject a trial, so that it needs no gradient.
-    _needs_no_slope: ClassVar[bool] = False
+    def _ceiling(self, value: Array, noise: Callable[[], Array]) -> Array | None:
+        """The value above which a trial is rejected whatever its gradient, if there is one."""
+        return None
 
     def _start(self, xp: Backend, k: int) -> Any:
         """Room for the search's memory. A count of zero in a trial says to ignore its content."""

@@ -6,9 +6,12 @@ Lukšan, "Conjugate gradient algorithms for conic functions", sections 2, 4 and 
 import math
 from dataclasses import dataclass
 
-from .._arrays import Array, Backend
+from .._arrays import Array, Backend, EpsPower
 from ._interpolation import Chord, cubic_minimiser
 from ._wolfe import Wolfe
+
+# After a Newton step this short, two thirds of the root's digits are right.
+_SETTLED = EpsPower(0.33)
 
 
 def check_exponent(k: float) -> None:
@@ -42,7 +45,7 @@ def level_ratio(xp: Backend, k: float, points: Chord, level: Array) -> Array:
         derivative = ((k + 2) * high * t - (k + 1) * middle) * tk + low
         move = residual / (derivative * t)
         t = t * (1 - xp.clamp(move, -0.25, 0.25))
-    return xp.where(xp.abs(move) < xp.eps**0.33, t, math.nan)
+    return xp.where(xp.abs(move) < _SETTLED(xp), t, math.nan)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -39,7 +39,7 @@ class WolfeConditions(Search):
             accept = accept & ~trial.vetoed
         rejected = running & ~accept
         fallback = Verdict(memory, accept, xp.zeros(trial.length.shape))
-        inputs = (memory, trial._replace(bent=None, vetoed=None))
+        inputs = (memory, trial._replace(bent=None, vetoed=None, ends=None))
         return xp.on_rows(rejected, lambda *inputs: self._retry(xp, *inputs), inputs, fallback)
 
     def _lowered(self, trial: Trial) -> Array:

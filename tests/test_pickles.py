@@ -1,0 +1,53 @@
+"""Pickles of version 1, made with commit 15893da, load and work; new ones name public paths."""
+
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.optimize
+from libraries import rosenbrock
+from numpy.testing import assert_allclose, assert_array_equal
+
+import xpoptim as xo
+
+
+@pytest.fixture(scope="module")
+def old():
+    return pickle.loads((Path(__file__).parent / "data" / "version_1.pickle").read_bytes())
+
+
+def test_results(old):
+    result = old["result"]
+    assert type(result) is xo.Result and result.message.startswith("CONVERGED")
+    assert_allclose(result["x"], 1)
+    assert result.history.fun[0] == pytest.approx(24.2) and "hess_inv" in repr(result)
+    assert_array_equal(old["iterate"].x, result.x)
+    popt, pcov = old["fit"]
+    assert_allclose(popt, [[2, 1.02], [np.nan, np.nan]], rtol=1e-6)
+    assert pcov.shape == (2, 2, 2) and "NONFINITE" in repr(old["fit"])
+    assert "CONVERGED" in repr(old["single fit"])
+
+
+def test_bounds_and_statuses(old):
+    assert old["statuses"] == list(xo.Status)[:10]
+    assert all(type(status) is xo.Status for status in old["statuses"])
+    assert_allclose(xo.minimize(rosenbrock, [0, 0], jac=True, bounds=old["bounds"]).x, [0.5, 0.25])
+
+
+def test_methods(old):
+    for name, method in old["methods"].items():
+        result = xo.minimize(rosenbrock, [0.9, 0.8], jac=True, method=method, gtol=1e-4)
+        assert result.success, name
+    cost = lambda x: (np.sum(np.cosh(x)), np.sinh(x))  # noqa: E731
+    assert xo.allocate(cost, np.zeros((2, 1)), [[1, 1]], [4], method=old["blocks"]).success
+    assert scipy.optimize.minimize(scipy.optimize.rosen, [0.9, 0.8], method=old["scipy"]).success
+
+
+def test_new_pickles_name_only_public_paths(old):
+    stream = pickle.dumps(old, protocol=3)
+    paths = {text.split()[0] for op, text, _ in pickletools.genops(stream) if op.name == "GLOBAL"}
+    ours = {path for path in paths if path.startswith("xpoptim")}
+    assert ours == {"xpoptim", "xpoptim.methods", "xpoptim.searches", "xpoptim.scipy"}
+    assert_array_equal(pickle.loads(stream)["fit"].cov, old["fit"].cov)

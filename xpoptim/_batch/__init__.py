@@ -1,0 +1,1 @@
+"""The problems of one call as frozen records: rows of data, their bounds and their scales."""

@@ -1,0 +1,93 @@
+"""The batch of problems, and arrays that hold a value for each."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, Backend
+
+
+def padded_lead(
+    name: str, shape: tuple[int, ...], lead: tuple[int, ...], batch_shape: tuple[int, ...]
+) -> tuple[int, ...]:
+    """An array's leading axes, padded with ones to the batch's, to which they must broadcast."""
+    padded = (1,) * (len(batch_shape) - len(lead)) + lead
+    if len(lead) > len(batch_shape) or any(
+        size not in (1, wanted) for size, wanted in zip(padded, batch_shape, strict=True)
+    ):
+        raise ValueError(
+            f"{name} has shape {shape}, but its leading axes must be the batch's, {batch_shape}, "
+            "or have size 1"
+        )
+    return padded
+
+
+class PerProblem:
+    """An array led by the batch's axes. Axes of size 1 are shared and never expanded."""
+
+    def __init__(
+        self, xp: Backend, name: str, array: Array, batch_shape: tuple[int, ...], core_ndim: int
+    ) -> None:
+        lead = tuple(array.shape[: array.ndim - core_ndim])
+        padded = padded_lead(name, tuple(array.shape), lead, batch_shape)
+        self._xp, self._lead, self._batch_shape = xp, padded, batch_shape
+        self.core: tuple[int, ...] = tuple(array.shape[len(lead) :])
+        self.array = xp.reshape(array, (math.prod(lead), *self.core))
+
+    def holding(self, array: Array) -> "PerProblem":
+        """Other values for the same rows."""
+        other = copy.copy(self)
+        other.array, other.core = array, tuple(array.shape[1:])
+        return other
+
+    def rows(self, index: Array) -> Array:
+        if self.array.shape[0] == 1:
+            return self._xp.broadcast_to(self.array, (index.shape[0], *self.core))
+        return self._xp.gather(self.array, self.sources(index))
+
+    def sources(self, index: Array) -> Array:
+        """The rows of `array` that belong to these problems."""
+        if self._lead == self._batch_shape:
+            return index
+        source, stride = 0, 1
+        for size, full in zip(self._lead[::-1], self._batch_shape[::-1], strict=True):
+            if size > 1:
+                source = source + index % full * stride
+            index, stride = index // full, stride * size
+        return source
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Batch:
+    """Everything about the problems of one call that does not change while they are solved."""
+
+    xp: Backend
+    shape: tuple[int, ...]
+    variable_shape: tuple[int, ...]
+    start: PerProblem
+    data: tuple[PerProblem, ...]
+    args: tuple[Any, ...]
+    row_by_row: bool  # the user's functions are written for one problem
+    row_major: bool
+    box: tuple[PerProblem, PerProblem] | None = None
+    x_scale: PerProblem | None = None
+    # A projector, or its diagonal, onto the directions in which x may move, if not all.
+    subspace: PerProblem | None = None
+    padding: Array | None = None  # (n,) mask of the entries that only fill out blocks
+    call_rows: int = 1  # the most rows in one call of the user's function
+    # The engine silences floating-point warnings; the user's code runs under their settings.
+    user_errstate: Any = field(default_factory=np.geterr)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def n(self) -> int:
+        return self.start.core[0]
+
+    def per_problem(self, name: str, array: Array, core_ndim: int) -> PerProblem:
+        return PerProblem(self.xp, name, array, self.shape, core_ndim)

@@ -1,0 +1,36 @@
+"""The count of evaluations, held to `maxfev` for each problem."""
+
+from typing import NamedTuple, Self
+
+from .._arrays import Array, Backend
+
+
+class Budget(NamedTuple):
+    nfev: Array
+    limit: Array | None = None
+    exhausted: Array | None = None  # something was refused
+
+    @classmethod
+    def of(cls, xp: Backend, k: int, maxfev: int | None) -> Self:
+        if maxfev is None:
+            return cls(nfev=xp.counters(k))
+        return cls(nfev=xp.counters(k), limit=xp.counters(k) + maxfev, exhausted=xp.flags(k, False))
+
+    def allowed(self, wanted: Array, cost: Array) -> Array:
+        """The wanted rows that can afford `cost`."""
+        return wanted if self.limit is None else wanted & (self.nfev + cost <= self.limit)
+
+    def charged(self, xp: Backend, mask: Array, cost: Array) -> Self:
+        return self._replace(nfev=self.nfev + xp.integers(mask) * cost)
+
+    def spend(self, xp: Backend, wanted: Array, cost: Array) -> tuple[Self, Array]:
+        """Charge the wanted rows that can afford `cost`, and return them too."""
+        if self.exhausted is None:
+            return self.charged(xp, wanted, cost), wanted
+        exhausted = self.exhausted | (wanted & ~self.allowed(wanted, cost))
+        wanted = wanted & ~exhausted
+        return self._replace(exhausted=exhausted).charged(xp, wanted, cost), wanted
+
+    def refused(self, mask: Array) -> Array:
+        """The marked rows that were refused something."""
+        return mask & (False if self.exhausted is None else self.exhausted)

@@ -1,0 +1,86 @@
+"""The problems that are being worked on, with their data."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+from .._arrays import Array, Divisible
+from .batch import Batch, PerProblem
+from .region import Region
+from .scales import Scales, balanced_scale
+
+T = TypeVar("T")
+
+
+class Rows(Divisible):
+    """Some problems of a batch, by flat index. Their data are gathered once, when first needed."""
+
+    def __init__(self, batch: Batch, index: Array) -> None:
+        self.batch = batch
+        self.xp = batch.xp
+        self.index = index
+        self.k: int = index.shape[0]
+        self._memo: dict[int, tuple[Any, Any]] = {}
+
+    def subset(self, positions: Array) -> "Rows":
+        return Rows(self.batch, self.xp.take(self.index, positions))
+
+    def repeated(self, times: int) -> "Rows":
+        if times == 1:
+            return self
+        index = self.xp.reshape(self.xp.broadcast_to(self.index, (times, self.k)), (-1,))
+        return Rows(self.batch, index)
+
+    def memo(self, key: Any, compute: Callable[[], T]) -> T:
+        """`compute()`, remembered for as long as `key` is the same object."""
+        if id(key) not in self._memo:
+            self._memo[id(key)] = key, compute()
+        return self._memo[id(key)][1]
+
+    def of(self, values: PerProblem) -> Array:
+        return self.memo(values, lambda: values.rows(self.index))
+
+    def _own(self, values: PerProblem) -> Array:
+        return self.xp.own(values.rows(self.index))
+
+    @cached_property
+    def region(self) -> Region:
+        box, subspace = self.batch.box, self.batch.subspace
+        return Region(
+            xp=self.xp,
+            box=box and (self._own(box[0]), self._own(box[1])),
+            subspace=subspace and self.of(subspace),
+        )
+
+    @cached_property
+    def scales(self) -> Scales:
+        x_scale = self.batch.x_scale
+        return Scales.of(self.region, self._own(self.batch.start), x_scale and self._own(x_scale))
+
+    def first_scale(self, x: Array, gradient: Array) -> Array:
+        """Each variable's scale before any curvature is known: `x_scale`, or a guess."""
+        if self.batch.x_scale is not None:
+            return self.scales.typical
+        return balanced_scale(self.xp, x, self.region.projected(x, gradient))
+
+    def where(
+        self, mask: Array, function: Callable[..., T], inputs: tuple[Any, ...], otherwise: T
+    ) -> T:
+        """`function(rows, *inputs)` for the marked rows, where it calls the user's code.
+
+        A vectorised function may be given the other rows too, so their inputs must be harmless.
+        """
+        only = self.batch.row_by_row
+        return self.xp.on_rows(mask, function, (self, *inputs), otherwise, only=only)
+
+    @property
+    def pieces(self) -> list[tuple[slice, "Rows"]]:
+        """Equal parts that are each small enough for one call of the user's function."""
+        # Caching `self` would be a cycle, which holds the rows' data until a garbage collection.
+        return [(slice(None), self)] if self.k <= self.batch.call_rows else self._parts
+
+    @cached_property
+    def _parts(self) -> list[tuple[slice, "Rows"]]:
+        count = -(-self.k // self.batch.call_rows)
+        cuts = [slice(i * self.k // count, (i + 1) * self.k // count) for i in range(count)]
+        return [(cut, Rows(self.batch, self.index[cut])) for cut in cuts]

@@ -1,0 +1,1 @@
+"""The user's functions: checked calls, and derivatives by differences."""

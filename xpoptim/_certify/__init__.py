@@ -1,0 +1,1 @@
+"""The evidence that a point is a minimum: refined derivatives, probes, noise and thresholds."""

@@ -1,0 +1,151 @@
+"""Fitting the steps of central differences to a function's noise and curvature.
+
+A step that is a fixed fraction of x sees nothing when f holds a large constant, when its values
+are coarser than their dtype, or when the start understates a variable's size. The gradient is
+then zero, and would pass for proof of a minimum.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._arrays import HALF_PRECISION, Array
+from .._batch.budget import Budget
+from .._batch.region import Box
+from .._batch.rows import Rows
+from .._calls import differences
+from .._calls.derivatives import CENTRAL_STEP, Differentiable, Steps
+from .._calls.differences import Stencil
+from . import thresholds
+from .noise import magnitude, measure_noise
+
+_PASSES = 10
+_WIDENING = 100.0
+
+
+class Calibration(NamedTuple):
+    derivative: Array
+    steps: Steps
+    noise: Array  # in the output, (k,)
+
+
+def calibrate(
+    function: Differentiable,
+    rows: Rows,
+    x: Array,
+    output: Array,
+    before: Calibration,
+    wanted: Array,
+    budget: Budget,
+    box: Box,
+) -> tuple[Calibration, Budget]:
+    """`before`, with fitted central steps and the derivative they give in the wanted rows."""
+    xp, n = rows.xp, x.shape[1]
+    step = function.central_step(rows, x, before.steps)
+
+    def sample(rows: Rows, x: Array, output: Array, step: Array, box: Box) -> Stencil:
+        return differences.stencil(function.values, rows, x, output, step, box)
+
+    blank = xp.zeros(before.derivative.shape)
+    samples = Stencil(step, -step, blank, blank)
+    result, pending, noise = before, wanted, None
+    horizon = 10 * xp.maximum(rows.scales.for_steps(x), 1.0)
+    blind = xp.zeros(x.shape)  # the longest step that showed nothing
+    for remaining in reversed(range(_PASSES)):
+        budget, pending = budget.spend(xp, pending, 2 * n)
+        if not bool(xp.any(pending)):
+            break
+        moves = xp.where(pending[:, None], step, 0.0)
+        samples = rows.where(pending, sample, (x, output, moves, box), samples)
+        first, second = differences.parabola(xp, samples)
+        slope, bend = magnitude(xp, first, 2), magnitude(xp, second, 2)
+        if noise is None:
+            noise, budget = _noise(
+                function, rows, x, output, (slope, bend, step), pending, budget, box
+            )
+        visible = thresholds.FAR_ABOVE_NOISE(xp) * noise[:, None]
+        level = _is_level(rows, samples, slope)
+        far_out = (step >= horizon) | (remaining == 0)
+        inert = (samples.near == 0) | (level & far_out)
+        if not function.vector:
+            # Walls far above the noise enclose a floor that is really flat, not merely rounded.
+            walls = xp.minimum(samples.near_change, samples.far_change)
+            inert = inert | ((blind > 0) & (walls > visible))
+            blind = xp.where(level, step, blind)
+        first = xp.where(inert if first.ndim == 2 else inert[..., None], 0.0, first)
+        fitted = Steps(pending, xp.where(inert, 0.0, step))
+        sound = pending & xp.all(xp.isfinite(slope), axis=-1)
+        result = xp.choose(sound, Calibration(first, fitted, noise), result)
+        better = _better_step(rows, x, function.vector, step, slope, bend, noise[:, None])
+        # Do not go back to where rounding hid everything.
+        modest = slope * step <= visible
+        better = xp.where(modest, xp.maximum(better, 10 * blind), better)
+        better = xp.where(level, xp.minimum(_WIDENING * step, horizon), better)
+        if remaining < _PASSES - 2:  # a start such as 1e-100 says nothing of a variable's size
+            unseen = better >= _WIDENING * step
+            better = xp.where(unseen, xp.maximum(better, HALF_PRECISION(xp)), better)
+        # Within a factor of five the error changes little. A bound may forbid a longer step.
+        cramped = xp.abs(samples.near) < 0.9 * step
+        sharp = noise[:, None] < thresholds.SHARP_SLOPE(xp) * slope * step
+        short = level | ((better > 5 * step) & ~sharp)
+        poor = ~inert & ((better < step / 5) | (short & ~cramped))
+        step = xp.where(poor, better, step)
+        pending = pending & xp.any(poor, axis=-1)
+    return result, budget
+
+
+def _noise(
+    function: Differentiable,
+    rows: Rows,
+    x: Array,
+    output: Array,
+    found: tuple[Array, Array, Array],
+    wanted: Array,
+    budget: Budget,
+    box: Box,
+) -> tuple[Array, Budget]:
+    xp = rows.xp
+    slope, bend, step = found
+    least = magnitude(xp, output, 1)
+    if function.vector:
+        # Residuals are small differences of terms as large as x times their slope. When second
+        # differences are negligible beside first ones, the noise is known to be harmless.
+        least = xp.maximum(least, xp.max(slope * xp.abs(x), axis=-1))
+        wanted = wanted & ~xp.all(bend * step < 100 * CENTRAL_STEP(xp) * slope, axis=-1)
+    measured, budget = measure_noise(function.values, rows, x, output, wanted, budget, box)
+    return xp.maximum(measured, xp.eps * xp.where(xp.isfinite(least), least, 0.0)), budget
+
+
+def _is_level(rows: Rows, samples: Stencil, slope: Array) -> Array:
+    """Variables along which the samples show nothing to gain."""
+    near, far = samples.near_change, samples.far_change
+    if near.ndim == 2:  # also a plateau with a wall on one side
+        return ((near == 0) & ~(far < 0)) | ((far == 0) & ~(near < 0))
+    return (slope == 0) & (magnitude(rows.xp, near, 2) == 0)
+
+
+def _better_step(
+    rows: Rows, x: Array, vector: bool, step: Array, slope: Array, bend: Array, noise: Array
+) -> Array:
+    """The step that balances noise, noise / h, against truncation, h^2 |f'''|."""
+    xp = rows.xp
+    bend_seen, slope_seen = (
+        bend * step * step > thresholds.SIGNIFICANT * noise,
+        slope * step > thresholds.SIGNIFICANT * noise,
+    )
+    offset_factor, scale = rows.scales.offset_factors(x), rows.scales.for_steps(x)
+    length = xp.maximum(offset_factor * scale, step)
+    # A straight line that outruns x's scale shows that the start understated it.
+    length = xp.where((step > scale) & ~bend_seen, 1e4 * step, length)
+    if vector:  # f''' is about f' / length^2
+        length = xp.where(bend_seen, xp.minimum(length, slope / bend), length)
+        cube = noise / slope * length * length
+    else:  # f''' is about f'' / length; on a straight line, f' / length stands in for f''
+        cube = noise / xp.where(bend_seen, bend, xp.maximum(bend, slope / length)) * length
+    better = xp.maximum(
+        cube ** (1 / 3), HALF_PRECISION(xp) * rows.scales.for_accuracy(offset_factor * x)
+    )
+    better = xp.where(bend_seen | slope_seen, xp.minimum(better, _WIDENING * step), math.nan)
+    better = xp.where(xp.isfinite(better), better, _WIDENING * step)
+    # Residuals that change alike on both sides have been stepped right over.
+    too_wide = ~xp.isfinite(slope) | (bend_seen & ~slope_seen & vector)
+    return xp.where(too_wide, step / _WIDENING, better)

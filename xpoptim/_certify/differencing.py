@@ -1,0 +1,122 @@
+"""Making a derivative from differences as good as it can be, before anything rests on it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from .._arrays import Array, linalg, sliced
+from .._batch.budget import Budget
+from .._batch.region import Box
+from .._batch.rows import Rows
+from .._calls.derivatives import Steps, forward_step
+from .._objectives.fitting import gauss_newton
+from .._objectives.fitting.residuals import ResidualObjective
+from .._objectives.objective import Point
+from . import thresholds
+from .calibration import Calibration, calibrate
+
+
+class Refined(NamedTuple):
+    point: Point
+    context: Any
+    noise: Array  # in the value
+    budget: Budget
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Differencing:
+    """As it stands, for a derivative that needs no refining."""
+
+    # Whether a derivative that meets `gtol` is believed as it is.
+    believed: bool = True
+
+    def refine(
+        self, objective: Any, rows: Rows, at: Refined, wanted: Array, box: Box = None
+    ) -> Refined | None:
+        """`at`, with the best derivative that differences give in the wanted rows."""
+        return None
+
+    def ready(self, wanted: Array, refined_before: Array) -> Array:
+        """The rows that are worth examining now."""
+        return wanted
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GradientDifferencing(Differencing):
+    def refine(
+        self, objective: Any, rows: Rows, at: Refined, wanted: Array, box: Box = None
+    ) -> Refined:
+        point, before = at.point, Calibration(at.point.gradient, at.context, at.noise)
+        inputs = (point.x, point.value, before, wanted, at.budget, box or rows.region.box)
+        (gradient, steps, noise), budget = calibrate(objective.function, rows, *inputs)
+        return Refined(
+            point=point._replace(gradient=gradient), context=steps, noise=noise, budget=budget
+        )
+
+    def ready(self, wanted: Array, refined_before: Array) -> Array:
+        # Probes cost n gradients, so the method first gets its chance with the better gradient.
+        return wanted & refined_before
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PenalisedDifferencing(GradientDifferencing):
+    """Refines the objective beneath a penalty."""
+
+    def refine(
+        self, objective: Any, rows: Rows, at: Refined, wanted: Array, box: Box = None
+    ) -> Refined:
+        point, box = objective.inner_point(rows, at.point)
+        inner = at._replace(point=point, context=at.context.inner)
+        inner = super().refine(objective.inner, rows, inner, wanted, box)
+        return inner._replace(
+            point=objective.with_inner(rows, at.point, inner.point, at.context),
+            context=at.context._replace(inner=inner.context),
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class JacobianDifferencing(Differencing):
+    xtol: float
+
+    def refine(
+        self, objective: Any, rows: Rows, at: Refined, wanted: Array, box: Box = None
+    ) -> Refined:
+        def in_pieces(chosen: Rows, *inputs: Any) -> Refined:
+            pieces = [
+                _calibrated(objective, part, *sliced(inputs, cut)) for cut, part in chosen.pieces
+            ]
+            return rows.xp.join_rows(pieces)
+
+        wanted = wanted & ~self._forward_suffices(rows, at.point, at.context)
+        return rows.where(wanted, in_pieces, (at, wanted), at)
+
+    def _forward_suffices(self, rows: Rows, point: Point, steps: Steps) -> Array:
+        """Where a forward Jacobian is accurate, and has led to a point that it leaves in place.
+
+        A Jacobian spoilt by noise differs from point to point, so its steps do not die away.
+        """
+        xp, factor, error = rows.xp, point.factor, thresholds.FORWARD_SUFFICES(rows.xp)
+        lengths = gauss_newton.column_lengths(xp, factor)
+        changes = lengths * forward_step(rows, point.x)
+        misfit = xp.sqrt(2 * point.value)[:, None]
+        rounding = xp.eps * xp.maximum(xp.largest(lengths * point.x)[:, None], misfit)
+        accurate = xp.all((rounding < error * changes) & (changes < error * misfit), axis=-1)
+        step = linalg.solve_triangular(xp, factor[..., :-1], factor[..., -1], lower=False)
+        resting = xp.largest(step / rows.scales.for_accuracy(point.x)) <= 2 * self.xtol
+        sound = gauss_newton.is_well_conditioned(xp, factor, lengths * lengths)
+        return accurate & resting & sound & ~steps.central
+
+
+def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: Array) -> Refined:
+    xp, old, residuals = rows.xp, at.point, at.point.bulk.residuals
+    blank = xp.zeros((rows.k, rows.batch.n, residuals.shape[1]))
+    before = Calibration(blank, at.context, xp.full((rows.k,), math.nan))
+    (jacobian, steps, noise), budget = calibrate(
+        objective.function, rows, old.x, residuals, before, wanted, at.budget, rows.region.box
+    )
+    return Refined(
+        point=xp.choose(noise >= 0, objective.point_from(rows, old.x, residuals, jacobian), old),
+        context=steps,
+        noise=xp.where(noise >= 0, noise * (xp.sqrt(2 * old.value) + noise), 0.0),
+        budget=budget,
+    )

@@ -1,0 +1,200 @@
+"""Independent evidence on whether a point is a minimum.
+
+A method's own step is no proof: a quasi-Newton matrix that never explored a flat direction
+predicts a tiny step far from the minimum. So the curvature is measured afresh, and weighed against
+the noise in the values.
+"""
+
+from typing import Any, NamedTuple
+
+from .._arrays import Array, Backend
+from .._batch.budget import Budget
+from .._batch.rows import Rows
+from .._objectives.objective import Objective, Point
+from . import thresholds
+from .noise import measure_noise
+from .probes import Site, Survey, moved_within, survey
+
+
+class Evidence(NamedTuple):
+    """What a local model, made without the method, says about a point."""
+
+    step: Array  # to the minimum of the local model, with curvature taken as positive
+    gain: Array  # the decrease that the model predicts for that step
+    escape: Array  # a direction of negative curvature, or zero
+    escape_gain: Array
+    concave: Array  # the curvature is negative beyond doubt
+    contradicted: Array  # the values do not change as the gradient says
+    noise: Array  # in the value
+    resolved: Array  # that noise leaves the minimum's position well defined
+    # Conjugate directions as columns, each of unit curvature: F F' is the inverse Hessian.
+    inverse_factor: Array = None
+
+
+class Question(NamedTuple):
+    """The points that are to be examined."""
+
+    point: Point
+    context: Any
+    noise: Array  # in the value, as far as it is known
+    wanted: Array
+    repeated: Array  # examined before, so the noise is measured even if nothing suggests any
+
+
+class _Reading(NamedTuple):
+    """What the noise makes of a survey."""
+
+    noise: Array
+    contradicted: Array
+    sharp: Array  # the minimum's position is well defined
+    budget: Budget
+
+
+class GradientProbes:
+    """Probes of a gradient that has all its digits, but may be wrong."""
+
+    close = thresholds.CLOSE
+    _values_must_fall = False
+
+    def examine(
+        self, objective: Objective, rows: Rows, question: Question, budget: Budget
+    ) -> tuple[Evidence, Budget]:
+        xp, point, x = rows.xp, question.point, question.point.x
+        question = question._replace(noise=xp.maximum(question.noise, xp.eps * xp.abs(point.value)))
+        site, to_bounds = self._site(objective, rows, question)
+        found, budget = survey(objective, rows, site, question.wanted, budget)
+        reading = self._read(objective, rows, question, site, found, budget)
+
+        step, escape = to_bounds + found.step, 0.1 * site.offset_factor * found.escape
+        escape_reach = xp.largest(escape / site.width)
+        factor = None
+        if found.offsets is not None and rows.region.subspace is None:
+            factor = xp.ratio(xp.stack_columns(found.offsets), xp.sqrt(found.stiffness)[:, None, :])
+        evidence = Evidence(
+            step=rows.region.inside(x + step) - x if rows.region.box is not None else step,
+            gain=found.gain - xp.dot(point.gradient, to_bounds),
+            escape=escape,
+            escape_gain=-0.5 * found.lowest * escape_reach * escape_reach,
+            concave=found.lowest < -thresholds.CONCAVE * found.highest,
+            contradicted=reading.contradicted,
+            noise=reading.noise,
+            resolved=xp.all(xp.isfinite(found.turn + found.mismatch), axis=-1) & reading.sharp,
+            inverse_factor=factor,
+        )
+        return evidence, reading.budget
+
+    def _site(self, objective: Objective, rows: Rows, question: Question) -> tuple[Site, Array]:
+        """How to probe, and the step that puts the held variables on their bounds."""
+        xp, region, point, x = rows.xp, rows.region, question.point, question.point.x
+        width, gradient_noise = self._widths(objective, rows, question)
+        held, to_bounds = xp.full(x.shape, False, xp.bool), xp.zeros(x.shape)
+        if region.box is not None:
+            landing = region.inside(x - xp.where(point.gradient < 0, -width, width))
+            held = region.blocked(landing, -point.gradient) & (point.gradient != 0)
+            to_bounds = xp.where(held, landing - x, 0.0)
+        room = objective.probe_room(rows, point, question.context)
+        site = Site(
+            point=point,
+            context=question.context,
+            room=room,
+            offset_factor=rows.scales.offset_factor(x),
+            width=width if room is None else xp.minimum(width, (room[1] - room[0]) / 2),
+            held=held,
+            gradient_noise=gradient_noise,
+            values_must_fall=self._values_must_fall,
+        )
+        return site, to_bounds
+
+    def _widths(self, objective: Objective, rows: Rows, question: Question) -> tuple[Array, Array]:
+        """A probe's width in each variable, and the noise in each entry of the gradient."""
+        xp, x = rows.xp, question.point.x
+        scale = rows.scales.for_accuracy(rows.scales.offset_factor(x) * x)
+        return thresholds.SHORT_DISTANCE(xp) * scale, xp.eps * xp.abs(question.point.gradient)
+
+    def _read(
+        self,
+        objective: Objective,
+        rows: Rows,
+        question: Question,
+        site: Site,
+        found: Survey,
+        budget: Budget,
+    ) -> _Reading:
+        xp, point, noise = rows.xp, site.point, question.noise
+        shifted = found.mismatch * found.move > thresholds.HARMLESS_SHIFT(xp) * found.curvature
+        suspect = shifted & (found.mismatch > thresholds.SIGNIFICANT * noise[:, None])
+        suspect = found.completed & (xp.any(suspect, axis=-1) | question.repeated)
+
+        def with_measured_noise() -> tuple[Array, Array, Budget]:
+            at = (point.x, point.value, suspect, budget, site.room, (site.context,))
+            measured, left = measure_noise(objective.values, rows, *at)
+            measured = xp.maximum(noise, measured)
+            noisy, blur = _blur(xp, point, found, measured)
+            sharp = blur <= thresholds.SHARP(xp)
+            # Noise in a gradient looks like steep curvature, so the values must confirm a rise.
+            tested = suspect & noisy & sharp & (xp.largest(found.climb) > 0)
+            left, tested = left.spend(xp, tested, 1)
+
+            higher = moved_within(xp, site, xp.sqrt(200 * measured)[:, None] * found.climb)
+            inputs = (xp.choose(tested, higher, point.x), site.context)
+            rise = rows.where(tested, objective.values, inputs, point.value) - point.value
+            confirmed = ~tested | (rise > thresholds.SIGNIFICANT * measured)
+            return measured, (sharp & confirmed) | ~noisy, left
+
+        noise, sharp, budget = xp.if_any(
+            suspect, with_measured_noise, (noise, xp.flags(rows.k, True), budget)
+        )
+        contradicted = xp.any(shifted & _is_unexplained(found, noise), axis=-1)
+        return _Reading(noise=noise, contradicted=contradicted, sharp=sharp, budget=budget)
+
+
+class DifferenceProbes(GradientProbes):
+    """Probes of a gradient from differences, whose noise was measured to fit their steps."""
+
+    close = thresholds.CLOSE_BY_DIFFERENCES
+    _values_must_fall = True
+
+    def _widths(self, objective: Objective, rows: Rows, question: Question) -> tuple[Array, Array]:
+        xp, x = rows.xp, question.point.x
+        steps = objective.difference_steps(rows, x, question.context)
+        # Wide enough for the change in the gradient to stand out from its noise.
+        width = xp.minimum(
+            thresholds.SIGNIFICANT * steps, xp.maximum(steps, 0.1 * rows.scales.for_steps(x))
+        )
+        return width, question.noise[:, None] / steps
+
+    def _read(
+        self,
+        objective: Objective,
+        rows: Rows,
+        question: Question,
+        site: Site,
+        found: Survey,
+        budget: Budget,
+    ) -> _Reading:
+        xp, noise = rows.xp, question.noise
+        # Differences cannot be wrong, but they can step over a feature narrower than themselves.
+        shifted, unexplained = (
+            found.mismatch > 2 * found.highest[:, None],
+            _is_unexplained(found, noise),
+        )
+        noisy, blur = _blur(xp, site.point, found, noise)
+        # The wide probes that go with a wide blur overstate the curvature of a curved valley.
+        quadratic = ~xp.any(unexplained, axis=-1) & (blur <= thresholds.BLURRED(xp))
+        tolerable = quadratic | (blur <= thresholds.BLURRED_UNLESS_QUADRATIC(xp))
+        sharp = xp.where(noisy, blur <= thresholds.SHARP(xp), tolerable)
+        contradicted = xp.any(shifted & unexplained, axis=-1)
+        return _Reading(noise=noise, contradicted=contradicted, sharp=sharp, budget=budget)
+
+
+def _is_unexplained(found: Survey, noise: Array) -> Array:
+    return found.mismatch > thresholds.UNEXPLAINED * noise[:, None]
+
+
+def _blur(xp: Backend, point: Point, found: Survey, noise: Array) -> tuple[Array, Array]:
+    """Whether f is noisy, and how far x can move before the value rises above that noise."""
+    # The size of the terms that f is made of, judged by how much it changes over x's scale.
+    change = xp.max(xp.ratio(found.curvature, found.reach * found.reach), axis=-1)
+    noisy = noise > thresholds.NOISY(xp) * (xp.abs(point.value) + change)
+    blur = found.reach * xp.sqrt(xp.ratio(2 * noise[:, None], found.curvature))
+    return noisy, xp.max(blur, axis=-1)

@@ -1,0 +1,249 @@
+"""Measuring the curvature at a point, by short probes along conjugate directions.
+
+Each probe is conjugate to the earlier ones, so a flat direction is measured directly, rather than
+as the small difference of large entries of a Hessian.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from .._arrays import Array, Backend
+from .._batch.budget import Budget
+from .._batch.region import Box
+from .._batch.rows import Rows
+from .._objectives.objective import Objective, Point
+from . import thresholds
+from .noise import generic_pattern
+
+# Up to this many variables every direction is probed. Beyond it the probes are a few steps of
+# conjugate gradients, and the evidence covers their span.
+LARGEST_FULL_CHECK = 64
+_KRYLOV_PROBES = 20
+
+
+class Site(NamedTuple):
+    """The point that is examined, and how."""
+
+    point: Point
+    context: Any
+    room: Box
+    offset_factor: Array
+    width: Array  # of a probe, in each variable
+    held: Array  # the variables that press against a bound
+    gradient_noise: Array
+    values_must_fall: bool  # across a kink, differences show a negative curvature that is not there
+
+
+class Survey(NamedTuple):
+    """What the probes found. The fields from `stiffness` on have a column for each probe."""
+
+    completed: Array  # the rows that could afford every probe
+    step: Array  # to the minimum of the local model
+    gain: Array
+    climb: Array  # a move that adds about 1/2 to the value for each convex probe
+    escape: Array  # the probe of most negative curvature, stretched to x's scale
+    lowest: Array  # its curvature, or zero
+    highest: Array  # the largest absolute curvature
+    offsets: Any  # a shelf of the probes, if they span every direction
+    stiffness: Array  # the curvature that the step assumes
+    reach: Array  # the probe's length, over x's scale
+    move: Array  # the same, over the scale for accuracy
+    curvature: Array  # absolute, and no less than its own error
+    mismatch: Array
+    turn: Array  # of the gradient
+
+
+class _Probe(NamedTuple):
+    offset: Array
+    change: Array  # in the gradient
+    rise: Array  # in the value
+    slope: Array  # gradient' offset
+    curvature: Array  # change' offset
+    mismatch: Array  # between the change in value and the trapezoid rule on the slopes
+
+
+class _Findings(NamedTuple):
+    """The survey as it goes. The shelves have an entry for each probe so far."""
+
+    budget: Budget
+    wanted: Array
+    residual: Array  # the gradient that the model predicts after `step`
+    step: Array
+    gain: Array
+    climb: Array
+    escape: Array
+    lowest: Array
+    highest: Array
+    offsets: Any  # a shelf of the probes
+    duals: Any  # and of the changes in the gradient, over the curvatures
+    columns: tuple[Any, ...]  # shelves for the fields of `Survey` from `stiffness` on
+
+
+def survey(
+    objective: Objective, rows: Rows, site: Site, wanted: Array, budget: Budget
+) -> tuple[Survey, Budget]:
+    xp, x = rows.xp, site.point.x
+    full = x.shape[1] <= LARGEST_FULL_CHECK
+    count, zero, still = (
+        x.shape[1] if full else _KRYLOV_PROBES,
+        xp.zeros((rows.k,)),
+        xp.zeros(x.shape),
+    )
+    start = _Findings(
+        budget=budget,
+        wanted=wanted,
+        residual=xp.where(site.held, 0.0, rows.region.reduced(site.point.gradient)),
+        step=still,
+        gain=zero,
+        climb=still,
+        escape=still,
+        lowest=zero,
+        highest=zero,
+        offsets=xp.shelf(count, x),
+        duals=xp.shelf(count, x),
+        columns=tuple(xp.shelf(count, zero) for _ in range(6)),
+    )
+    end = xp.repeat_step(count, _Prober(objective, rows, site, full), start)
+    stiffness, reach, move, curvature, mismatch, turn = map(xp.stack_columns, end.columns)
+    found = Survey(
+        completed=end.wanted,
+        step=end.step,
+        gain=end.gain,
+        climb=end.climb,
+        escape=end.escape,
+        lowest=end.lowest,
+        highest=end.highest,
+        offsets=end.offsets if full else None,
+        stiffness=stiffness,
+        reach=reach,
+        move=move,
+        curvature=curvature,
+        mismatch=mismatch,
+        turn=turn,
+    )
+    return found, end.budget
+
+
+class _Prober:
+    """Takes probe j, and adds what it shows to the findings."""
+
+    def __init__(self, objective: Objective, rows: Rows, site: Site, full: bool) -> None:
+        x = site.point.x
+        self._objective, self._rows, self._site, self._full = objective, rows, site, full
+        self._scale = rows.scales.for_steps(x)
+        self._fine_scale = rows.scales.for_accuracy(site.offset_factor * x)
+        self._free_width = rows.xp.where(site.held, 0.0, site.width)
+        self._travel = x - rows.scales.start
+
+    def __call__(self, j: Any, last: _Findings) -> _Findings:
+        rows, site, xp = self._rows, self._site, self._rows.xp
+        budget, wanted = last.budget.spend(
+            xp, last.wanted, self._objective.cost(rows, site.context)
+        )
+        probe = _probe(self._objective, rows, site, self._direction(j, last), wanted)
+
+        highest = xp.maximum(last.highest, xp.abs(probe.curvature))
+        error = xp.dot(xp.abs(probe.offset), site.gradient_noise)
+        error = error + thresholds.CURVATURE_RESOLUTION(xp) * highest
+        curvature = xp.maximum(xp.abs(probe.curvature), error)
+        # No curvature, and yet the gradient turns: a saddle such as xy, which the next probes
+        # reveal if they are made conjugate to this one.
+        turn = xp.largest(probe.change * self._free_width)
+        pivot = xp.where(probe.curvature == 0, 1e-3 * turn, probe.curvature)
+        usable = xp.abs(pivot) > error
+        dual = xp.where(usable[:, None], xp.ratio(probe.change, pivot[:, None]), 0.0)
+
+        reach = xp.largest(probe.offset / self._scale)
+        slope = xp.dot(last.residual, probe.offset)
+        # The step stops at x's scale, unless the probe itself is nearly that long.
+        stiffness = xp.maximum(curvature, xp.abs(slope) * xp.minimum(reach, 0.01))
+        length = -xp.ratio(slope, stiffness)
+        convex = usable & (pivot > 0)
+        moved = xp.where(convex, length, 0.0)[:, None] * probe.change
+        unit = xp.ratio(probe.offset, xp.sqrt(stiffness)[:, None])
+
+        lower = probe.curvature < xp.minimum(last.lowest, -4 * error)
+        if site.values_must_fall:
+            lower = lower & (probe.rise < 0)
+        move = xp.largest(probe.offset / self._fine_scale)
+        news = (stiffness, reach, move, curvature, probe.mismatch, turn)
+        return _Findings(
+            budget=budget,
+            wanted=wanted,
+            residual=last.residual + xp.where(site.held, 0.0, rows.region.reduced(moved)),
+            step=last.step + length[:, None] * probe.offset,
+            gain=last.gain - 0.5 * length * probe.slope,
+            climb=last.climb + xp.where(convex[:, None], unit, 0.0),
+            escape=xp.where(lower[:, None], xp.ratio(probe.offset, reach[:, None]), last.escape),
+            lowest=xp.where(lower, probe.curvature, last.lowest),
+            highest=highest,
+            offsets=self._remembered(last.offsets, j, probe.offset),
+            duals=self._remembered(last.duals, j, dual),
+            columns=tuple(
+                xp.shelved(shelf, j, new) for shelf, new in zip(last.columns, news, strict=True)
+            ),
+        )
+
+    def _remembered(self, shelf: Any, j: Any, vector: Array) -> Any:
+        """Conjugate gradients need only their last two directions."""
+        return self._rows.xp.shelved(shelf, j, vector) if self._full else (*shelf[-1:], vector)
+
+    def _direction(self, j: Any, last: _Findings) -> Array:
+        """The next axis or residual, made conjugate to the earlier probes and one width long."""
+        rows, xp, width = self._rows, self._rows.xp, self._site.width
+        n = width.shape[1]
+        if self._full:
+            direction = xp.where(xp.arange(0, n) == j, self._free_width, 0.0)
+        else:
+            pull = last.residual * self._free_width
+            pull = xp.ratio(pull, xp.largest(pull)[:, None], generic_pattern(xp, n))
+            direction = self._free_width * pull
+        direction = xp.repeat_step(
+            j if self._full else min(j, 2),
+            lambda i, d: d - xp.dot(last.duals[i], d)[:, None] * last.offsets[i],
+            direction,
+        )
+        direction = rows.region.confined(direction)
+        direction = xp.ratio(direction, xp.largest(xp.ratio(direction, width))[:, None])
+        # Downhill, or failing that onward, so that the far side of an inflection is seen.
+        lean = xp.dot(self._site.point.gradient, direction)
+        onward = -xp.dot(xp.ratio(self._travel, width * width), direction)
+        return xp.where((xp.where(lean == 0, onward, lean) >= 0)[:, None], -direction, direction)
+
+
+def moved_within(xp: Backend, site: Site, move: Array) -> Array:
+    """x + move, or x - move if only that fits into the room."""
+    x, room = site.point.x, site.room
+    if room is None:
+        return x + move
+    fits, back_fits = (
+        xp.all((end >= room[0]) & (end <= room[1]), axis=-1) for end in (x + move, x - move)
+    )
+    return xp.clamp(xp.choose(~fits & back_fits, x - move, x + move), *room)
+
+
+def _probe(objective: Objective, rows: Rows, site: Site, direction: Array, wanted: Array) -> _Probe:
+    xp, point, context = rows.xp, site.point, site.context
+    x = moved_within(xp, site, direction)
+
+    def evaluate(part: Rows, x: Array, context: Any, active: Array) -> tuple[Array, Array]:
+        found = objective.evaluate(part, x, context, active)[0]
+        return found.value, found.gradient
+
+    x = xp.choose(wanted, x, point.x)
+    value, gradient = rows.where(
+        wanted, evaluate, (x, context, wanted), (point.value, point.gradient)
+    )
+    offset, change = x - point.x, gradient - point.gradient
+    slope, curvature = xp.dot(point.gradient, offset), xp.dot(change, offset)
+    mismatch = xp.abs(value - point.value - slope - 0.5 * curvature)
+    # Outside the function's domain nothing is learnt, which counts as no curvature.
+    known = xp.isfinite(mismatch)
+    return _Probe(
+        offset=offset,
+        change=xp.where(known[:, None], change, 0.0),
+        rise=value - point.value,
+        slope=slope,
+        curvature=xp.where(known, curvature, 0.0),
+        mismatch=xp.where(known, mismatch, math.nan),
+    )

@@ -1,0 +1,70 @@
+"""Every threshold on which a verdict rests.
+
+Each has its derivation, or is marked empirical with the check that it was chosen to pass:
+"stopping" is tests/test_stopping.py and tests/test_reported.py, and "NIST" is
+examples/benchmarks/nist.py.
+"""
+
+from .._arrays import EpsPower
+
+# Noise
+
+# A change counts once it is this many standard deviations of the noise.
+SIGNIFICANT = 10.0
+# A function is noisy if its noise is this far above the rounding of its terms; a sum of a million
+# terms stays below it.
+NOISY = EpsPower(1, 1e3)
+# Noise is sampled, and a gradient probed, over this relative distance: sqrt(eps), where the change
+# in a gradient has half its digits, widened a few times.
+SHORT_DISTANCE = EpsPower(0.45)
+
+# Probes
+
+# Curvatures are resolved to this share of the largest one. Empirical: NIST.
+CURVATURE_RESOLUTION = EpsPower(0.8, 0.01)
+# Negative curvature beyond this share of the largest rules out a minimum; less may be a curved
+# valley of minima. Empirical: stopping.
+CONCAVE = 1e-3
+# A mismatch of values and slopes is unexplained beyond this many times the noise, and matters if
+# it would move the minimum by this much. Empirical: stopping.
+UNEXPLAINED = 30.0
+HARMLESS_SHIFT = EpsPower(0.3)
+
+# How far from the minimum, relative to x's scale, a point may be and still count as ROUNDING
+
+# An error of d in the gradient or the values leaves x uncertain by d or sqrt(d). Gradients are
+# allowed to have lost half their digits, and values, when they are all there is, three quarters.
+SHARP = EpsPower(0.25)
+BLURRED = EpsPower(0.125)
+# Between those two, for values that do not look quadratic. Empirical: stopping.
+BLURRED_UNLESS_QUADRATIC = EpsPower(0.165)
+# So close that the predicted gain need not be lost in the noise as well. Empirical: stopping.
+CLOSE, CLOSE_BY_DIFFERENCES = EpsPower(0.4), EpsPower(0.22)
+
+# Progress
+
+# An examination has made progress if it predicts less than this share of the last one's gain.
+SHRINKING_GAIN = 0.25
+# Steps that gain no more than the noise, before a review asks whether they lead anywhere. A
+# gradient can see through noise in the values, and differences cannot. Empirical: NIST.
+PATIENCE, PATIENCE_BY_VALUES = 20, 3
+# x has run away once it is this many times its typical size, which has then left no trace in it.
+RUN_AWAY = EpsPower(-1.5)
+
+# Fits
+
+# Gauss-Newton converges only linearly on noisy data, so the last digit costs a whole step.
+# Empirical: the loosest that leaves NIST right to six digits.
+FIT_XTOL = 5e-7
+# While a step would remove more than this share of the cost, the errors, which depend on the
+# cost, do not yet have four digits, and the tolerance is finer.
+LARGE_GAIN, FINER_XTOL = 1e-4, EpsPower(0.25)
+# A forward Jacobian needs no central one if its errors are no larger than a central one's step.
+FORWARD_SUFFICES = EpsPower(1 / 3)
+
+# Fitting the steps of differences. All are empirical: stopping.
+
+# A change this many times the noise is far too large for rounding to have hidden it nearby.
+FAR_ABOVE_NOISE = EpsPower(-0.6)
+# A slope with this many digits needs no longer step.
+SHARP_SLOPE = EpsPower(0.55)

@@ -1,0 +1,1 @@
+"""From array code to machine code. Nothing here knows about optimisation."""

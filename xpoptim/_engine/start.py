@@ -1,0 +1,58 @@
+"""The first state of a problem."""
+
+import math
+
+from .._batch.budget import Budget
+from .._batch.rows import Rows
+from .._certify.certifier import LastExamination
+from .rounds import completed
+from .state import Reviewed, Run, State
+from .status import Status
+from .stopping import OPEN, marked, meets_gtol, paused, round_cost
+
+
+def start(run: Run, rows: Rows) -> State:
+    """The state of new problems, after their first evaluation."""
+    xp, objective, x = rows.xp, run.objective, rows.scales.start
+    zero, everyone = xp.counters(rows.k), xp.flags(rows.k, True)
+    budget, context = Budget.of(xp, rows.k, run.maxfev), objective.first_context(rows, x)
+    affordable = budget.allowed(everyone, objective.cost(rows, context))
+    point, cost, context = objective.begin(rows, x, context, affordable)
+    finite = xp.isfinite(point.value) & xp.isfinite(xp.largest(point.gradient) + xp.largest(x))
+    status = marked(
+        rows,
+        zero + OPEN,
+        (~affordable, Status.MAXFEV),
+        (~finite, Status.NONFINITE),
+        (objective.is_outside(rows, point), Status.INFEASIBLE),
+    )
+    if run.maxfev is not None:
+        point = point._replace(gradient=xp.where(affordable[:, None], point.gradient, math.nan))
+    point, budget = completed(
+        run, rows, point, context, status == OPEN, budget.charged(xp, everyone, cost)
+    )
+    memory, heading = run.method._start(rows, point)
+    infinite = xp.full((rows.k,), math.inf)
+    last = LastExamination(
+        first_value=run.stages.first_value(rows, point), value=infinite, gain=infinite
+    )
+    state = State(
+        index=rows.index,
+        point=point,
+        context=context,
+        memory=memory,
+        search_memory=run.search._start(xp, rows.k),
+        heading=heading.aimed(rows, point),
+        target=x,
+        trials=zero,
+        nit=zero,
+        budget=budget,
+        noise=xp.zeros((rows.k,)),
+        idle=zero,
+        running=status == OPEN,
+        seems_done=~everyone,
+        reviewed=Reviewed(status=status, refined=~everyone, last=last),
+    )
+    return paused(
+        run, rows, state, meets_gtol(run, rows, point, heading), round_cost(run, rows, context)
+    )

@@ -1,0 +1,1 @@
+"""How a batch is run: in tiles of arrays or in kernels, with its observers and its result."""

@@ -1,0 +1,92 @@
+"""Rounds on arrays, with everything after the evaluation fused into one pass where that pays."""
+
+from dataclasses import fields, is_dataclass, replace
+from numbers import Real
+from typing import Any, NoReturn
+
+from .._arrays import Array, Backend
+from .._batch.batch import Batch, PerProblem
+from .._batch.region import Box, Region
+from .._batch.rows import Rows
+from .._batch.scales import Scales
+from .._compile.fusion.graph import UntraceableError
+from .._compile.numpy_backend import fuse
+from .._engine import rounds
+from .._engine.state import Run, State
+from .._engine.stopping import round_cost
+from .._objectives.objective import Point
+
+_ROUNDS_PER_PROBLEM = 30  # a guess, which only decides when compiling a round will pay
+
+
+class Rounds:
+    """Takes rounds for fixed rows."""
+
+    def __init__(self, run: Run, rows: Rows, context: Any) -> None:
+        self._run, self._rows = run, rows
+        cost = (
+            None
+            if run.maxfev is None
+            else rows.xp.counters(rows.k) + round_cost(run, rows, context)
+        )
+        smallest = rows.scales.smallest if run.gtol is None else None
+        self._fixed = rows.region.box, smallest, cost
+
+        def conclude(xp: Backend, state: State, trial: Point, fixed: Any) -> tuple[State, Array]:
+            seen = rows if xp is rows.xp else _RowsInRound(replace(run.batch, xp=xp), *fixed[:2])
+            return rounds.conclude(run, seen, state, trial, fixed[2])
+
+        key = describe(
+            (run.method, run.search, run.certifier, run.gtol, run.maxiter, run.batch.subspace)
+        )
+        self._conclude = fuse(rows.xp, conclude, key, _ROUNDS_PER_PROBLEM * run.batch.size)
+
+    def take(self, state: State) -> tuple[State, Array]:
+        """The next state, and the mask of the problems that took a step."""
+        state, trial = rounds.evaluate_trial(self._run, self._rows, state)
+        # Only what the arithmetic reads goes in; a method that completes its points reads more.
+        point, context = state.point, None if state.point.hessian is None else state.context
+        lean = state._replace(
+            index=None,
+            point=point._replace(bulk=None),
+            context=context,
+            reviewed=None,  # type: ignore[arg-type]
+        )
+        new, taken = self._conclude(lean, trial._replace(bulk=None), self._fixed)
+        bulk = point.bulk and self._rows.xp.choose(taken, trial.bulk, point.bulk)
+        return new._replace(
+            index=state.index,
+            point=new.point._replace(bulk=bulk),
+            context=state.context,
+            reviewed=state.reviewed,
+        ), taken
+
+
+class _RowsInRound(Rows):
+    """Rows as a fused round sees them: their bounds and scales, but no data and no function."""
+
+    def __init__(self, batch: Batch, box: Box, smallest: Array) -> None:
+        super().__init__(batch, batch.xp.counters(1))
+        self.region = Region(
+            xp=batch.xp, box=box, subspace=batch.subspace and self.of(batch.subspace)
+        )
+        self.scales = Scales(xp=batch.xp, start=None, typical=None, smallest=smallest)
+
+    def of(self, values: PerProblem) -> NoReturn:
+        raise UntraceableError("the round reads the user's data")
+
+    @property
+    def pieces(self) -> NoReturn:
+        raise UntraceableError("the round calls the user's code")
+
+    def where(self, *arguments: Any) -> NoReturn:
+        raise UntraceableError("the round calls the user's code")
+
+
+def describe(settings: Any) -> Any:
+    """What the arithmetic of a method, a search or another part depends on, apart from arrays."""
+    if is_dataclass(settings):
+        return type(settings), *(describe(getattr(settings, f.name)) for f in fields(settings))
+    if isinstance(settings, tuple):
+        return tuple(describe(item) for item in settings)
+    return settings if isinstance(settings, str | Real | None) else type(settings)

@@ -1,0 +1,74 @@
+"""What a caller can watch during a run: the callback, the history and the progress bar."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._batch.rows import Rows
+from .._engine.state import Run, State
+from .result import History, Iterate
+
+
+class Callback:
+    def __init__(self, run: Run, function: Callable[..., Any]) -> None:
+        self._run, self._function = run, function
+        self._by_name = wants_result(function)
+
+    def __call__(self, rows: Rows, state: State, taken: Array) -> None:
+        xp, objective = rows.xp, self._run.objective
+        positions = xp.nonzero(taken)[0]
+        if positions.shape[0] == 0:
+            return
+        point, nit, index = xp.take_rows((state.point, state.nit, state.index), positions)
+        fields = {"x": objective.shaped(point.x), "nit": nit, "index": index}
+        fields |= objective.glimpse(point)
+        if not rows.batch.shape:
+            fields = {name: xp.unwrap(value[0, ...]) for name, value in fields.items()}
+        with np.errstate(**rows.batch.user_errstate):
+            if self._by_name:
+                self._function(intermediate_result=Iterate(**fields))
+            else:
+                self._function(fields["x"])
+
+
+def wants_result(callback: Callable[..., Any]) -> bool:
+    """SciPy's rule: the parameter's name tells the new form from the older `callback(xk)`."""
+    try:
+        return "intermediate_result" in inspect.signature(callback).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+class Recorder:
+    """Collects the history. A later entry for a problem and iteration replaces an earlier one."""
+
+    def __init__(self, run: Run) -> None:
+        self._objective = run.objective
+        self._entries: list[tuple[Array, Array, Array, Array]] = []
+
+    def __call__(self, rows: Rows, state: State) -> None:
+        point = state.point
+        gnorm = rows.xp.largest(rows.region.projected(point.x, point.gradient))
+        self._entries.append((state.index, state.nit, self._objective.progress_value(point), gnorm))
+
+    def history(self, nit: Array) -> History:
+        xp, batch = self._objective.xp, self._objective.batch
+        width = int(xp.max(nit)) + 1 if batch.size else 1
+        values, norms = (xp.full((batch.size * width,), math.nan) for _ in range(2))
+        for index, iteration, value, gnorm in self._entries:
+            positions = index * width + xp.astype(iteration, index.dtype)
+            values, norms = (
+                xp.put_rows(values, positions, value),
+                xp.put_rows(norms, positions, gnorm),
+            )
+        return History(*(xp.reshape(table, (*batch.shape, width)) for table in (values, norms)))
+
+
+def progress_bar(total: int) -> Any:
+    from tqdm.auto import tqdm  # slow to import, and it looks for a notebook
+
+    return tqdm(total=total, unit=" problems")

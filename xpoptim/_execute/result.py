@@ -1,0 +1,181 @@
+"""What the solvers return."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from .._arrays import Array, is_lazy, to_host
+from .._engine.status import MEANINGS, Status
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Each problem's value and largest (projected) gradient entry, (..., iterations + 1).
+
+    Entries after a problem's last iteration are NaN.
+
+    >>> import xpoptim as xo
+    >>> xo.minimize(lambda x: (x[0] - 1) ** 4, [3.0], history=True, maxiter=2).history.fun.shape
+    (3,)
+    """
+
+    fun: Array
+    gnorm: Array
+
+
+class _Fields:
+    """Access by key, as SciPy's results allow."""
+
+    def keys(self) -> list[str]:
+        names = [field.name for field in fields(self)]  # type: ignore[arg-type]
+        return [name for name in names if getattr(self, name) is not None]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.keys()
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self:
+            raise KeyError(name)
+        return getattr(self, name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return getattr(self, name) if name in self else default
+
+    def values(self) -> list[Any]:
+        return [getattr(self, name) for name in self.keys()]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.keys())
+
+    def items(self) -> list[tuple[str, Any]]:
+        return [(name, getattr(self, name)) for name in self.keys()]
+
+
+@dataclass(kw_only=True, eq=False)
+class Iterate(_Fields):
+    """What a callback is given: the problems that have just taken a step.
+
+    >>> import xpoptim as xo
+    >>> def show(intermediate_result):
+    ...     print(intermediate_result.nit)
+    >>> _ = xo.minimize(lambda x: (x[0] - 1) ** 4, [3.0], callback=show, maxiter=1)
+    1
+    """
+
+    x: Array
+    fun: Array
+    nit: Array
+    index: Array
+    jac: Array = None
+    cost: Array = None
+    grad: Array = None
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Result(_Fields):
+    """The outcome of a solve. Arrays are led by the batch's axes, and stay on its device.
+
+    A field that does not apply is `None`.
+
+    Attributes
+    ----------
+    x, fun, jac
+        The point, (..., n), with its value, (...), and its gradient, (..., n). For a fit, `fun`
+        is the residuals, (..., points), and `jac` their Jacobian, kept only with `keep_jac`.
+    success, status
+        Whether each problem was solved, and its `Status`, (...).
+    nit, nfev
+        The steps taken, and the points evaluated, finite differences included, (...).
+    hess_inv, hess_inv_logdet
+        A dense method's inverse Hessian, (..., n, n), and the logarithm of its determinant.
+    multipliers, violation
+        The Lagrange multipliers, (..., constraints), and the largest violation, (...).
+    states, costates
+        Of a control problem, (..., N + 1, r).
+    cost, grad, cov, stderr
+        Of a fit: half the sum of squares, its gradient, the parameters' covariance, (..., n, n),
+        and their standard errors, (..., n).
+    history
+        With `history=True`: `history.fun` and `history.gnorm`, (..., iterations + 1).
+
+    Examples
+    --------
+    >>> import numpy as np, xpoptim as xo
+    >>> centres = np.array([[1.0], [np.nan], [3.0]])
+    >>> result = xo.minimize(lambda x, c: (x - c) ** 2, [0.0], batch_args=(centres,), gtol=1e-6)
+    >>> result.success
+    array([ True, False,  True])
+    >>> result.message
+    '3 problems: 2 CONVERGED, 1 NONFINITE'
+    """
+
+    x: Array
+    fun: Array
+    jac: Array = None
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    hess_inv: Array = None
+    hess_inv_logdet: Array = None
+    multipliers: Array = None
+    violation: Array = None
+    states: Array = None
+    costates: Array = None
+    cost: Array = None
+    grad: Array = None
+    cov: Array = None
+    stderr: Array = None
+    history: History | None = None
+
+    @property
+    def message(self) -> str:
+        """A summary by status. Reading it copies the statuses to the host."""
+        if is_lazy(self.status):
+            return f"{self.status.size:,} problems, not yet computed"
+        codes = to_host(self.status)
+        if codes.ndim == 0:
+            return f"{Status(int(codes)).name}: {MEANINGS[Status(int(codes))]}"
+        counts = np.bincount(codes.ravel(), minlength=len(Status))
+        parts = [f"{counts[status]:,} {status.name}" for status in Status if counts[status]]
+        return f"{codes.size:,} problems" + (": " if parts else "") + ", ".join(parts)
+
+    def keys(self) -> list[str]:
+        return [*super().keys(), "message"]
+
+    def __repr__(self) -> str:
+        lines = [f"{type(self).__name__}: {self.message}"]
+        for name in self.keys()[:-1]:
+            value = getattr(self, name)
+            shape = tuple((value.fun if name == "history" else value).shape)
+            if (
+                self.status.ndim == 0
+                and len(shape) < 2
+                and name != "history"
+                and not is_lazy(value)
+            ):
+                lines.append(f"{name:>12}: {np.array2string(to_host(value), threshold=12)}")
+            else:
+                lines.append(f"{name:>12}: shape {shape}")
+        return "\n".join(lines)
+
+
+class FitResult(Result):
+    """A `Result` that also unpacks as `popt, pcov`, with NaN for a fit that failed.
+
+    >>> import xpoptim as xo
+    >>> popt, pcov = xo.curve_fit(lambda t, slope: slope * t, [1, 2, 3], [2, 4, 6])
+    >>> popt.round(6)
+    array([2.])
+    """
+
+    def __iter__(self) -> Iterator[Array]:
+        where = array_namespace(self.x).where
+        yield where(self.success[..., None], self.x, np.nan)
+        yield where(self.success[..., None, None], self.cov, np.nan)
+
+    def __getitem__(self, name: str | int | slice) -> Any:
+        return super().__getitem__(name) if isinstance(name, str) else tuple(self)[name]

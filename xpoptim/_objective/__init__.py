@@ -1,1 +1,0 @@
-"""The user's functions: rows of data, checked calls, derivatives, bounds and constraints."""

@@ -1,0 +1,150 @@
+"""Objectives whose Hessian is block diagonal plus a matrix of low rank.
+
+Oren, "A combined variable metric - conjugate gradient algorithm for a class of large scale
+unconstrained minimization problems", sections 2 and 4.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._arrays import Array, Backend
+from .._batch.batch import PerProblem
+from .._batch.region import Box
+from .._batch.rows import Rows
+from .._calls.function import Function
+from .objective import BlockTerms, Objective, Point
+
+
+class Structure(NamedTuple):
+    """What a block method is told about the problem."""
+
+    rank: int
+    # The part of the change in the gradient that the block diagonal of the Hessian causes.
+    change: Callable[[Point, Point], Array]
+    hess: Function | None
+
+
+class SeparableObjective(Objective):
+    """A sum over blocks, plus a coupling term if there is one."""
+
+    def __init__(self, cost: Function, coupling: Function | None, batch: Any) -> None:
+        super().__init__(batch)
+        self._cost, self._coupling = cost, coupling
+
+    def evaluate(
+        self,
+        rows: Rows,
+        x: Array,
+        context: Any,
+        active: Array,
+        ceiling: Array | None = None,
+        box: Box = None,
+    ) -> tuple[Point, Array]:
+        value, separable = _flat(rows, self._cost, x)
+        if self._coupling is None:
+            return Point(x, value, separable), 1
+        coupled, gradient = _flat(rows, self._coupling, x)
+        return Point(x, value + coupled, separable + gradient, terms=BlockTerms(separable)), 1
+
+    def block_change(self, old: Point, new: Point) -> Array:
+        return new.terms.separable - old.terms.separable
+
+
+def _flat(rows: Rows, function: Function, x: Array) -> tuple[Array, Array]:
+    """A value and its gradient, which is zero in the padding whatever the function says."""
+    value, gradient = function(rows, x)
+    gradient = rows.xp.reshape(gradient, x.shape)
+    if rows.batch.padding is not None:
+        gradient = rows.xp.where(rows.batch.padding, 0.0, gradient)
+    return value, gradient
+
+
+class ControlObjective(Objective):
+    """J(u) = sum of stage costs + G(final state), with state[i+1] = A[i] state[i] + drive[i].
+
+    The final state is linear in the drives, with coefficients Phi[i] = A[N-1] ... A[i] that are
+    multiplied out once. So neither sweep of Algorithm 2 needs a loop over the steps.
+    """
+
+    def __init__(
+        self,
+        stage_cost: Function,
+        drive: Function | Array,
+        terminal_cost: Function,
+        dynamics: Array,
+        state0: PerProblem,
+        batch: Any,
+    ) -> None:
+        super().__init__(batch)
+        xp = self.xp
+        self._stage_cost, self._drive, self._terminal_cost = stage_cost, drive, terminal_cost
+        self._dynamics, self._state0 = dynamics, state0
+        self._steps, self._r = dynamics.shape[0], dynamics.shape[-1]
+        products = xp.flip(_scan(xp, xp.flip(dynamics, axis=0).mT, None)[0], axis=0).mT
+        # Row a of this is row a of every Phi[i], for i = 0 to N, side by side.
+        transitions = xp.concat([products, xp.eye(self._r)[None, ...]], axis=0)
+        self._transitions = xp.row_major(
+            xp.reshape(xp.permute_dims(transitions, (1, 0, 2)), (self._r, -1))
+        )
+
+    def width(self) -> int:
+        return self._r * (self.batch.n + 2 * self._steps)
+
+    def evaluate(
+        self,
+        rows: Rows,
+        x: Array,
+        context: Any,
+        active: Array,
+        ceiling: Array | None = None,
+        box: Box = None,
+    ) -> tuple[Point, Array]:
+        xp = self.xp
+        value, stage_gradient = _flat(rows, self._stage_cost, x)
+        if isinstance(self._drive, Function):
+            drives, jacobian = self._drive(rows, x)
+        else:
+            drives, jacobian = xp.matvec(self._drive, self.shaped(x)), None
+        inputs = xp.concat([rows.of(self._state0), xp.reshape(drives, (rows.k, -1))], axis=-1)
+        terminal, last_costate = self._terminal_cost(rows, inputs @ self._transitions.mT)
+        adjoint = BlockTerms(stage_gradient, jacobian, last_costate)
+        return Point(x, value + terminal, self._gradient(adjoint), terms=adjoint, bulk=(drives,)), 1
+
+    def _costates(self, last: Array) -> Array:
+        return self.xp.reshape(last @ self._transitions, (-1, self._steps + 1, self._r))
+
+    def _gradient(self, adjoint: BlockTerms) -> Array:
+        """L + F lambda, (37)."""
+        jacobian = self._drive if adjoint.drive_jacobian is None else adjoint.drive_jacobian
+        pulled = self.xp.vecmat(self._costates(adjoint.last_costate)[:, 1:, :], jacobian)
+        return adjoint.separable + self.xp.reshape(pulled, adjoint.separable.shape)
+
+    def block_change(self, old: Point, new: Point) -> Array:
+        """(39): the change in the gradient with the costates held at their new values."""
+        return new.gradient - self._gradient(
+            old.terms._replace(last_costate=new.terms.last_costate)
+        )
+
+    def report(self, rows: Rows, point: Point, context: Any) -> dict[str, Array]:
+        xp, first = self.xp, rows.of(self._state0)[:, None, :]
+        products, driven = _scan(xp, self._dynamics, point.bulk[0])
+        states = xp.concat([first, xp.matvec(products, first) + driven], axis=1)
+        costates = self._costates(point.terms.last_costate)
+        return self.glimpse(point) | {"states": states, "costates": costates}
+
+    def blank_report(self) -> dict[str, tuple[int, ...]]:
+        path = (self._steps + 1, self._r)
+        return super().blank_report() | {"states": path, "costates": path}
+
+
+def _scan(xp: Backend, matrices: Array, offsets: Array | None) -> tuple[Array, Array]:
+    """Compose the maps v -> matrices[i] v + offsets[:, i] from 0 to each i, by doubling."""
+    steps, span = matrices.shape[0], 1
+    while span < steps:
+        later = matrices[span:, ...]
+        if offsets is not None:
+            carried = xp.matvec(later, offsets[:, :-span, :]) + offsets[:, span:, :]
+            offsets = xp.concat([offsets[:, :span, :], carried], axis=1)
+        matrices = xp.concat([matrices[:span, ...], later @ matrices[:-span, ...]], axis=0)
+        span *= 2
+    return matrices, offsets

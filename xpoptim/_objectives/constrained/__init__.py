@@ -1,0 +1,1 @@
+"""Constraints, and the objectives that turn them into a sequence of unconstrained problems."""

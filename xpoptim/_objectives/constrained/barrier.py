@@ -1,0 +1,119 @@
+"""Inequalities by a logarithmic barrier."""
+
+import math
+from typing import Any
+
+from ..._arrays import Array, EpsPower
+from ..._batch.region import Box
+from ..._batch.rows import Rows
+from ..objective import Objective, Point
+from ..scalar import ScalarObjective
+from ..stages import Stage
+from .constraints import Constraints
+from .penalties import MOST_STAGES, Context, Penalised
+
+# A stage that moves x by less than this is the last. Next to a constraint, differences have too
+# little room to be accurate for as long. Empirical: Pearson's tables in examples/paper_tables.py.
+_RESTING, _RESTING_BY_DIFFERENCES = EpsPower(0.42), EpsPower(0.33)
+
+
+class Barrier(Penalised):
+    """Fiacco and McCormick's logarithmic barrier (SUMT), as in Pearson's section 6."""
+
+    def __init__(self, inner: Objective, constraints: Constraints, ctol: float | None) -> None:
+        if isinstance(inner, ScalarObjective) and inner.differenced:
+            # `_box` goes by linearised constraints, and a curved one could be crossed.
+            inside = inner.function.within(
+                lambda rows, x: self._inside(rows, constraints.values(rows, x))
+            )
+            inner = inner.with_function(inside)
+        super().__init__(inner, constraints, ctol)
+
+    def _inside(self, rows: Rows, values: Array) -> Array:
+        return self.xp.all(self.xp.minimum(*self._slacks(rows, values)) > 0, axis=-1)
+
+    def _stiffness(self, rows: Rows, values: Array, context: Context) -> Array:
+        return context.weights * sum(1 / (slack * slack) for slack in self._slacks(rows, values))
+
+    def _slacks(self, rows: Rows, values: Array) -> tuple[Array, Array]:
+        lower, upper = self._constraints.limits(rows)
+        return values - lower, upper - values
+
+    def _term(self, rows: Rows, values: Array, context: Context) -> tuple[Array, Array]:
+        xp, (below, above) = self.xp, self._slacks(rows, values)
+        logs = sum(xp.where(slack == math.inf, 0.0, xp.log(slack)) for slack in (below, above))
+        return -xp.dot(context.weights, logs), context.weights * (1 / below - 1 / above)
+
+    def _first_weights(self, rows: Rows, pull: Array, values: Array, spans: Array) -> Array:
+        return self.xp.zeros(values.shape) + 0.1 / values.shape[1] * pull[:, None]
+
+    def _box(self, rows: Rows, x: Array, at: tuple[Array, Array]) -> Box:
+        """Around x, well within what the linearised constraints allow along each variable."""
+        xp, (below, above), jacobian = self.xp, self._slacks(rows, at[0]), at[1]
+
+        def room(falling: Array) -> Array:
+            slack = xp.where(falling, below[..., None], above[..., None])
+            least = xp.min(xp.ratio(slack, xp.abs(jacobian), math.inf), axis=1)
+            return xp.clamp(0.25 * least, 0.0, 1e-3 * rows.scales.for_steps(x))
+
+        return rows.region.inside(x - room(jacobian > 0)), rows.region.inside(
+            x + room(jacobian < 0)
+        )
+
+    def _evaluate_inner(
+        self, rows: Rows, x: Array, context: Any, active: Array, at: tuple[Array, Array]
+    ) -> tuple[Point, Array]:
+        xp = self.xp
+
+        def evaluate(part: Rows, x: Array, context: Any, active: Array, box: Box) -> Any:
+            point, cost = self.inner.evaluate(part, x, context, active, None, box)
+            return point.value, point.gradient, xp.counters(part.k) + cost
+
+        inside = self._inside(rows, at[0])
+        inputs = (rows, x, context, active, self._box(rows, x, at) if self.differenced else None)
+        outside = xp.full((rows.k,), math.nan), xp.full(x.shape, math.nan), xp.counters(rows.k)
+        value, gradient, cost = xp.on_rows(inside, evaluate, inputs, outside, only=True)
+        return Point(x, value, gradient), cost
+
+    def is_outside(self, rows: Rows, point: Point) -> Array:
+        slack = self.xp.minimum(*self._slacks(rows, point.unpenalised.constraints))
+        return self.xp.any(slack <= 0, axis=-1)
+
+    def probe_room(self, rows: Rows, point: Point, context: Any) -> Box:
+        xp, (values, jacobian) = self.xp, self._at(rows, point)
+        slack = xp.minimum(*self._slacks(rows, values))
+        least = xp.min(xp.ratio(slack[..., None], xp.abs(jacobian), math.inf), axis=1)
+        # A probe moves every variable at once.
+        room = xp.clamp(0.25 / self.batch.n * least, 0.0, 1e-3 * rows.scales.for_steps(point.x))
+        return rows.region.inside(point.x - room), rows.region.inside(point.x + room)
+
+    def needs_proof(self, rows: Rows, point: Point, context: Context) -> Array:
+        """The last stage: x has stopped moving, and not because the barrier still holds it."""
+        xp, pull = self.xp, self._pull(rows, point.x, point.unpenalised.gradient)
+        least = (_RESTING_BY_DIFFERENCES if self.differenced else _RESTING)(xp)
+        resting = xp.largest((point.x - context.anchor) / rows.scales.for_steps(point.x)) <= least
+        released = (context.weights[:, 0] <= 1e-3 * pull) | (pull <= 0.5 * context.measure)
+        return (resting & released & (context.stage > 0)) | (context.stage >= MOST_STAGES)
+
+    def next_stage(self, rows: Rows, point: Point, context: Context, unbounded: Array) -> Stage:
+        xp = self.xp
+        below, above = self._slacks(rows, point.unpenalised.constraints)
+        slack = xp.minimum(below, above)
+        following = context._replace(
+            weights=0.1 * context.weights,
+            multipliers=self._fitted(rows, point, xp.minimum(slack, xp.huge**0.25)),
+            anchor=point.x,
+            measure=self._pull(rows, point.x, point.unpenalised.gradient),
+            stage=context.stage + 1,
+        )
+        again = ~unbounded & ~self.needs_proof(rows, point, context)
+        pushing = xp.where(
+            (below < above) == (following.multipliers > 0), following.multipliers, 0.0
+        )
+        return Stage(
+            context=following,
+            x=point.x,
+            again=again,
+            infeasible=xp.flags(rows.k, False),
+            balanced=self._is_balanced(rows, point, pushing),
+        )

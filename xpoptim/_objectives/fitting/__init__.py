@@ -1,0 +1,1 @@
+"""Sums of squared residuals, their Gauss-Newton factor, and the parameters' covariance."""

@@ -1,0 +1,168 @@
+"""What the engine asks of any problem: evaluating it, and reporting a point."""
+
+from typing import Any, NamedTuple
+
+from .._arrays import HALF_PRECISION, Array, EpsPower
+from .._batch.batch import Batch
+from .._batch.region import Box
+from .._batch.rows import Rows
+from .._calls import differences
+from .._calls.derivatives import DIFFERENCES, Differentiable
+
+# The step for differences of a gradient that has half the digits: the root of that error.
+SECOND_DIFFERENCE = EpsPower(0.25)
+
+
+class BlockTerms(NamedTuple):
+    """What the gradient of an objective in blocks is made of."""
+
+    separable: Array  # the gradient of the sum over the blocks
+    drive_jacobian: Array | None = None  # of a control problem, unless it is constant
+    last_costate: Array | None = None
+
+
+class Unpenalised(NamedTuple):
+    """The objective beneath a penalty or a barrier."""
+
+    value: Array
+    gradient: Array
+    constraints: Array
+
+
+class Point(NamedTuple):
+    """Everything known at one point of each problem. An objective fills the fields that it has."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    factor: Array = None  # a fit's [R, Q'r], (k, n, n + 1), for the Jacobian Q R
+    terms: BlockTerms = None  # type: ignore[assignment]
+    unpenalised: Unpenalised = None  # type: ignore[assignment]
+    hessian: Array = None
+    bulk: Any = None  # a record too wide for a round's arithmetic, which only carries it along
+
+
+class Objective:
+    """A smooth function of each problem's variables.
+
+    `context` is a record of per-problem settings, such as difference steps or multipliers. The
+    engine carries it, and only refining the differences or starting a stage changes it.
+    """
+
+    # Where the derivative comes from: "given", "exact", "cs", or differences (`Differentiable`).
+    scheme: str | None = "given"
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+        self.xp = batch.xp
+
+    @property
+    def differenced(self) -> bool:
+        return self.scheme in DIFFERENCES
+
+    def width(self) -> int | None:
+        """Floats per problem that an evaluation holds beyond x, or `None` before it is known."""
+        return 0
+
+    def first_context(self, rows: Rows, x: Array) -> Any:
+        return None
+
+    def cost(self, rows: Rows, context: Any) -> Array:
+        """The most that one evaluation adds to `nfev`."""
+        return 1
+
+    def evaluate(
+        self,
+        rows: Rows,
+        x: Array,
+        context: Any,
+        active: Array,
+        ceiling: Array | None = None,
+        box: Box = None,
+    ) -> tuple[Point, Array]:
+        """The point at x, and what it adds to `nfev`.
+
+        Only active rows need a gradient, and of those none that is known to be rejected for a
+        value above `ceiling`. Differences stay within `box`, by default the bounds.
+        """
+        raise NotImplementedError
+
+    def values(self, rows: Rows, x: Array, context: Any) -> Array:
+        return self.evaluate(rows, x, context, rows.xp.flags(rows.k, False))[0].value
+
+    def begin(self, rows: Rows, x: Array, context: Any, active: Array) -> tuple[Point, Array, Any]:
+        """The first point, its cost, and the context, which may depend on that point."""
+        return *self.evaluate(rows, x, context, active), context
+
+    def difference_steps(self, rows: Rows, x: Array, context: Any) -> Array:
+        raise NotImplementedError
+
+    def hessian_cost(self, rows: Rows, context: Any) -> Array:
+        return self.batch.n * self.cost(rows, context)
+
+    def hessian(
+        self, rows: Rows, point: Point, context: Any, active: Array, box: Box = None
+    ) -> Array:
+        """Second derivatives, by differences of the gradient."""
+        xp = self.xp
+
+        def gradients(copies: Rows, x: Array) -> Array:
+            inputs = (context, active, None, box)
+            if copies is not rows:
+                inputs = xp.take_rows(inputs, xp.arange(0, copies.k) % rows.k)
+            return self.evaluate(copies, x, *inputs)[0].gradient
+
+        step = (SECOND_DIFFERENCE if self.differenced else HALF_PRECISION)(
+            xp
+        ) * rows.scales.for_steps(point.x)
+        step = step * xp.real_numbers(active)[:, None]
+        matrix = differences.forward(
+            gradients, rows, point.x, point.gradient, step, box or rows.region.box
+        )
+        return 0.5 * (matrix + matrix.mT)
+
+    def probe_room(self, rows: Rows, point: Point, context: Any) -> Box:
+        """The box within which the function is smooth enough to probe."""
+        return rows.region.box
+
+    def is_outside(self, rows: Rows, point: Point) -> Array:
+        """The points at which constraints forbid evaluating the function."""
+        return rows.xp.flags(rows.k, False)
+
+    def progress_value(self, point: Point) -> Array:
+        """The number that the user is minimising."""
+        return point.value
+
+    def glimpse(self, point: Point) -> dict[str, Array]:
+        """The fields of a result that cost nothing to give."""
+        return {"fun": point.value, "jac": self.shaped(point.gradient)}
+
+    def report(self, rows: Rows, point: Point, context: Any) -> dict[str, Array]:
+        """All the fields of a result that describe the point. The user's code is not called."""
+        return self.glimpse(point)
+
+    def blank_report(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of those fields for one problem, as far as they are known without a call."""
+        return {"fun": (), "jac": self.batch.variable_shape}
+
+    def shaped(self, flat: Array) -> Array:
+        shape = self.batch.variable_shape
+        return flat if len(shape) == 1 else self.xp.reshape(flat, (flat.shape[0], *shape))
+
+
+class DerivedObjective(Objective):
+    """An objective built on one function of the user's, whose context is its difference steps."""
+
+    def __init__(self, function: Differentiable) -> None:
+        super().__init__(function.batch)
+        self.function = function
+        self.scheme = function.scheme
+
+    def first_context(self, rows: Rows, x: Array) -> Any:
+        return self.function.first_steps(rows)
+
+    def cost(self, rows: Rows, context: Any) -> Array:
+        return 1 + self.function.derivative_cost(rows, context)
+
+    def difference_steps(self, rows: Rows, x: Array, context: Any) -> Array:
+        return self.function.central_step(rows, x, context)

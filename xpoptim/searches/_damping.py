@@ -1,0 +1,47 @@
+"""Levenberg-Marquardt's way to retry: the same length, in a direction that is damped more.
+
+The damping follows Nielsen, "Damping parameter in Marquardt's method".
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .._arrays import Array, Backend, EpsPower
+from .._objectives.fitting.gauss_newton import predicted_gain
+from ._base import Search, Trial, Verdict
+from ._wolfe import MOST_TRIALS
+
+# A gain below this share of the value has too few digits, and is taken from the slopes.
+_VISIBLE_GAIN = EpsPower(1, 1e4)
+# The most that one trial changes the damping. Empirical: examples/benchmarks/nist.py.
+_FASTEST_FALL, _FASTEST_GROWTH = 0.02, 1e3
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Damping(Search):
+    """Accepts any decrease. Its memory is the damping's growth at the next rejection."""
+
+    def _ceiling(self, value: Array, noise: Callable[[], Array]) -> Array:
+        return value + noise()
+
+    def _start(self, xp: Backend, k: int) -> Array:
+        return xp.zeros((k,))
+
+    def _judge(self, xp: Backend, memory: Array, trial: Trial, running: Array) -> Verdict:
+        old, new = trial.ends
+        accept = (trial.change <= trial.noise) & (trial.change > -math.inf)
+        accept = accept & xp.isfinite(trial.slope)
+        s = new.x - old.x
+        predicted = predicted_gain(xp, old, s)
+        by_slopes = -0.5 * xp.dot(old.gradient + new.gradient, s)
+        gain = xp.where(predicted > _VISIBLE_GAIN(xp) * old.value, -trial.change, by_slopes)
+        miss = 2 * xp.clamp(xp.ratio(gain, predicted), 0.0, 1.0) - 1
+        growth = xp.where(trial.count == 0, 2.0, memory)
+        factor = xp.where(accept, xp.maximum(1 - miss * miss * miss, _FASTEST_FALL), growth)
+        return Verdict(
+            memory=xp.minimum(2 * growth, _FASTEST_GROWTH),
+            accept=accept,
+            length=xp.real_numbers(trial.count < MOST_TRIALS),
+            damping=xp.clamp(factor * trial.damping, xp.eps * xp.eps, xp.huge**0.5),
+        )
