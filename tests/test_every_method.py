@@ -73,14 +73,14 @@ def test_it_takes_any_search(method):
 
 
 def test_compiling_changes_no_bit(method, monkeypatch):
-    from xpoptim._compile.fusion import fused
+    from xpoptim._compile import fused
 
     starts = np.random.default_rng(0).uniform(-2, 2, (37, 3))
     starts[5] = np.nan
     call = {"jac": True, "method": method, "maxiter": 12}
     plain = xo.minimize(xo.problems.nondia(3).fun, starts, **call)
-    runs, run = [], fused._Kernel.__call__
-    monkeypatch.setattr(fused._Kernel, "__call__", lambda *a: runs.append(None) or run(*a))
+    runs, run = [], fused._Pass.__call__
+    monkeypatch.setattr(fused._Pass, "__call__", lambda *a: runs.append(None) or run(*a))
     monkeypatch.setenv("XPOPTIM_FUSE", "always")
     compiled = xo.minimize(xo.problems.nondia(3).fun, starts, **call)
     assert bool(runs) == (method != "newton")

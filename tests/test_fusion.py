@@ -10,8 +10,9 @@ from scipy.optimize import LinearConstraint
 
 import xpoptim as xo
 from xpoptim._arrays import choose_backend
-from xpoptim._compile.fusion import codegen, fused, squares
+from xpoptim._compile import cache, fused
 from xpoptim._compile.numpy_backend import fuse
+from xpoptim._compile.targets import cpu
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (45, 2))
 T = np.linspace(0, 1, 40)
@@ -22,8 +23,8 @@ SPECIAL = np.array([0, -0.0, 1, -2.5, 1e-30, 3e30, np.inf, -np.inf, np.nan])
 def kernels(monkeypatch):
     """The kernels that have run, with none left over from other tests."""
     fused._entry.cache_clear()
-    used, run = set(), fused._Kernel.__call__
-    monkeypatch.setattr(fused._Kernel, "__call__", lambda self, *a: used.add(self) or run(self, *a))
+    used, run = set(), fused._Pass.__call__
+    monkeypatch.setattr(fused._Pass, "__call__", lambda self, *a: used.add(self) or run(self, *a))
     yield used
     fused._entry.cache_clear()
 
@@ -83,12 +84,12 @@ def test_a_larger_matrix_is_updated_alike(n, dtype, monkeypatch):
     starts = np.random.default_rng(0).uniform(-2, 2, (5, n)).astype(dtype)
     starts[2], fun = np.nan, xo.problems.nondia(n).fun
     call = {"jac": True, "maxiter": 9, "method": xo.methods.BFGS(keep_hess_inv=True)}
-    squares._kernel.cache_clear()
+    cache.clear()
     plain = xo.minimize(fun, starts, **call)
-    assert squares._kernel.cache_info().currsize == 0
+    assert not cache._kept
     monkeypatch.setenv("XPOPTIM_FUSE", "always")
     assert_array_equal(xo.minimize(fun, starts, **call).hess_inv, plain.hess_inv)
-    assert squares._kernel.cache_info().hits
+    assert cache._kept
 
 
 def test_only_enough_work_is_compiled(kernels, monkeypatch):
@@ -105,6 +106,6 @@ def test_what_cannot_be_compiled_runs_on_numpy(obstacle, kernels, monkeypatch):
     method = xo.methods.Conic(k=0.5) if obstacle == "a power" else "bfgs"
     if obstacle == "no llvmlite":
         monkeypatch.setitem(sys.modules, "llvmlite", None)
-        codegen._llvm.cache_clear()
+        cpu._llvm.cache_clear()
     assert xo.minimize(rosenbrock, STARTS[:2], jac=True, method=method).success.all()
     assert not kernels

@@ -6,6 +6,7 @@ from types import ModuleType as _ModuleType
 
 from . import _pickles, methods, problems, searches
 from ._batch.bounds import Bounds
+from ._compile.errors import CompileError
 from ._engine.status import Status
 from ._execute.result import FitResult, History, Iterate, Result
 from ._solvers.check_gradient import check_gradient
@@ -20,6 +21,7 @@ __all__ = [
     "METHODS",
     "Bounds",
     "CommonOptions",
+    "CompileError",
     "FitResult",
     "History",
     "Iterate",

@@ -3,7 +3,7 @@
 from .backend import Array, Backend, Chooser
 from .intake import choose_backend, is_array, is_lazy, to_backend, to_host
 from .precision import HALF_PRECISION, EpsPower
-from .records import Divisible, map_arrays, sliced
+from .records import Divisible, leaves, map_arrays, rebuilt, sliced
 
 __all__ = [
     "HALF_PRECISION",
@@ -15,7 +15,9 @@ __all__ = [
     "choose_backend",
     "is_array",
     "is_lazy",
+    "leaves",
     "map_arrays",
+    "rebuilt",
     "sliced",
     "to_backend",
     "to_host",

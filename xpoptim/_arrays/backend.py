@@ -31,6 +31,7 @@ class Backend:
     eliminates = False
     # Whether costly work on a few rows is worth gathering them for, which gives a new shape.
     skips_rows = True
+    has_autodiff = False
 
     def __init__(self, namespace: Any, device: Any, dtype: Any) -> None:
         self.namespace = namespace
@@ -325,6 +326,10 @@ class Backend:
     def shelved(self, shelf: Any, place: Any, array: Array) -> Any:
         return (*shelf[:place], array)
 
+    def subroutine(self, key: Any, function: Callable[..., Record], *inputs: Any) -> Record:
+        """`function(*inputs)`. A kernel has one copy of the code for each key."""
+        return function(*inputs)
+
     def stored(self, array: Array) -> Array:
         """The array, which will be read several times. A kernel would otherwise recompute it."""
         return array
@@ -333,8 +338,4 @@ class Backend:
 
     def autodiff(self, function: Callable[..., Array], vector: bool) -> Callable[..., Any]:
         """Wrap a function of independent rows so that it also returns its derivative."""
-        raise ValueError(
-            "jac='autodiff' needs PyTorch or JAX arrays, but the problem's arrays come from "
-            f"{self.namespace.__name__.rpartition('.')[2]}; supply the derivative, or use "
-            "jac='cs' or jac=None"
-        )
+        raise NotImplementedError

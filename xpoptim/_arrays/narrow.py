@@ -26,17 +26,21 @@ class NarrowBackend(Backend):
     def sum_of_products(self, a: Array, b: Array) -> Array:
         raise NotImplementedError
 
+    def picked(self, array: Array, *places: Array) -> Array:
+        """The same entries of each problem's vector or matrix."""
+        return array[:, *places]
+
     def packed(self, matrix: Array) -> Array:
         rows, columns, _ = _triangle(matrix.shape[-1])
-        return matrix.T[columns, rows].T
+        return self.picked(matrix, rows, columns)
 
     def unpacked(self, packed: Array) -> Array:
-        return packed.T[_triangle(math.isqrt(2 * packed.shape[-1]))[2]].T
+        return self.picked(packed, _triangle(math.isqrt(2 * packed.shape[-1]))[2])
 
     def add_squares(self, matrix: Array, scale: Array, plus: Array, minus: Array) -> Array:
         rows, columns, _ = _triangle(plus.shape[-1])
-        change = plus.T[rows] * plus.T[columns] - minus.T[rows] * minus.T[columns]
-        return scale[:, None] * matrix + change.T
+        plus, minus = (self.picked(v, rows) * self.picked(v, columns) for v in (plus, minus))
+        return scale[:, None] * matrix + (plus - minus)
 
     # Tracing fuses the two, so no subclass's shortcut is wanted.
     add_squares_and_apply = Backend.add_squares_and_apply

@@ -194,6 +194,9 @@ class NarrowNumPyBackend(NarrowBackend, NumPyBackend):
     def _order(self, shape: tuple[int, ...]) -> Any:
         return "F" if shape and shape[-1] <= _LONGEST_NARROW_AXIS else "C"
 
+    def picked(self, array: Array, *places: Array) -> Array:
+        return array.T[tuple(place.T for place in places[::-1])].T  # which keeps the memory order
+
     def stack_columns(self, arrays: Sequence[Array]) -> Array:
         return np.array([array.T for array in arrays]).T
 

@@ -43,6 +43,8 @@ class CuPyBackend(_ScatteringBackend):
 
 
 class TorchBackend(_ScatteringBackend):
+    has_autodiff = True
+
     def convert(self, value: Any, dtype: Any = None) -> Array:
         # Left attached, every round would extend the caller's autograd graph.
         return super().convert(value.detach() if hasattr(value, "detach") else value, dtype)
@@ -73,6 +75,7 @@ class TorchBackend(_ScatteringBackend):
 
 class JaxBackend(Backend):
     skips_rows = False
+    has_autodiff = True
 
     def padded(self, count: int, limit: int) -> int:
         # Each new shape compiles every operation again, so sizes are powers of four from 256.

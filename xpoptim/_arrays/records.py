@@ -4,7 +4,7 @@ All per-problem state has this form, so the engine can cut and join it without k
 means. `None` marks a field that is not in use.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 
@@ -27,3 +27,28 @@ def map_arrays(function: Callable[..., Any], first: Any, *others: Any) -> Any:
 
 def sliced(record: Any, cut: slice) -> Any:
     return map_arrays(lambda array: array[cut, ...], record)
+
+
+def leaves(record: Any) -> list[Any]:
+    """The arrays of a record, in order."""
+    if not isinstance(record, tuple):
+        return [] if record is None else [record]
+    found = []
+    for field in record:
+        if isinstance(field, tuple):
+            found += leaves(field)
+        elif field is not None:
+            found.append(field)
+    return found
+
+
+def rebuilt(record: Any, arrays: Iterable[Any]) -> Any:
+    """A record of the same form, with other arrays as its leaves."""
+    feed = iter(arrays)
+    if not isinstance(record, tuple):
+        return None if record is None else next(feed)
+    fields = [
+        rebuilt(field, feed) if isinstance(field, tuple) else None if field is None else next(feed)
+        for field in record
+    ]
+    return tuple.__new__(type(record), fields)

@@ -26,16 +26,37 @@ def padded_lead(
 
 
 class PerProblem:
-    """An array led by the batch's axes. Axes of size 1 are shared and never expanded."""
+    """An array led by the batch's axes. Axes of size 1 are shared and never expanded.
+
+    If `real`, rows are converted to the working dtype as they are read.
+    """
 
     def __init__(
-        self, xp: Backend, name: str, array: Array, batch_shape: tuple[int, ...], core_ndim: int
+        self,
+        xp: Backend,
+        name: str,
+        array: Array,
+        batch_shape: tuple[int, ...],
+        core_ndim: int,
+        *,
+        real: bool = False,
     ) -> None:
         lead = tuple(array.shape[: array.ndim - core_ndim])
         padded = padded_lead(name, tuple(array.shape), lead, batch_shape)
         self._xp, self._lead, self._batch_shape = xp, padded, batch_shape
+        self._real = real
         self.core: tuple[int, ...] = tuple(array.shape[len(lead) :])
         self.array = xp.reshape(array, (math.prod(lead), *self.core))
+
+    @property
+    def dtype(self) -> Any:
+        """Of its rows."""
+        return self._xp.dtype if self._real else self.array.dtype
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every problem has a row of its own."""
+        return self._lead == self._batch_shape
 
     def holding(self, array: Array) -> "PerProblem":
         """Other values for the same rows."""
@@ -45,12 +66,15 @@ class PerProblem:
 
     def rows(self, index: Array) -> Array:
         if self.array.shape[0] == 1:
-            return self._xp.broadcast_to(self.array, (index.shape[0], *self.core))
-        return self._xp.gather(self.array, self.sources(index))
+            return self._xp.broadcast_to(self._converted(self.array), (index.shape[0], *self.core))
+        return self._converted(self._xp.gather(self.array, self.sources(index)))
+
+    def _converted(self, rows: Array) -> Array:
+        return self._xp.real_numbers(rows) if self._real else rows
 
     def sources(self, index: Array) -> Array:
         """The rows of `array` that belong to these problems."""
-        if self._lead == self._batch_shape:
+        if self.is_whole:
             return index
         source, stride = 0, 1
         for size, full in zip(self._lead[::-1], self._batch_shape[::-1], strict=True):
@@ -89,5 +113,7 @@ class Batch:
     def n(self) -> int:
         return self.start.core[0]
 
-    def per_problem(self, name: str, array: Array, core_ndim: int) -> PerProblem:
-        return PerProblem(self.xp, name, array, self.shape, core_ndim)
+    def per_problem(
+        self, name: str, array: Array, core_ndim: int, *, real: bool = False
+    ) -> PerProblem:
+        return PerProblem(self.xp, name, array, self.shape, core_ndim, real=real)

@@ -40,6 +40,9 @@ class Rows(Divisible):
     def of(self, values: PerProblem) -> Array:
         return self.memo(values, lambda: values.rows(self.index))
 
+    def real_arrays(self) -> None:
+        """Called before the user's code is given these rows. Rows that are being traced refuse."""
+
     def _own(self, values: PerProblem) -> Array:
         return self.xp.own(values.rows(self.index))
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._arrays import Array, EpsPower
-from .._batch.batch import Batch
+from .._batch.batch import Batch, PerProblem
 from .._batch.region import Box
 from .._batch.rows import Rows
 from . import differences
@@ -46,6 +46,7 @@ class Differentiable:
         length: Length | None = None,
         *,
         jac_name: str = "jac",
+        may_be_for_one: bool = False,
         **calling: Any,
     ) -> None:
         self.batch, self.length, self.vector = batch, length, length is not None
@@ -55,6 +56,8 @@ class Differentiable:
         jac = None if jac is False else jac
         self._derivative: Function | None = None
         self._joint = jac is True or (isinstance(jac, str) and jac == "autodiff")
+        if self._joint and jac is not True and not batch.xp.has_autodiff:
+            raise ValueError(f"{jac_name}='autodiff' needs PyTorch or JAX arrays here")
         if self._joint:
             function = function if jac is True else batch.xp.autodiff(function, self.vector)
         elif callable(jac):
@@ -65,10 +68,22 @@ class Differentiable:
                 f"'autodiff', but got {jac!r:.60}"
             )
         outputs = [value, derivative] if self._joint else [value]
-        self._function = Function(name, function, batch, outputs, **calling)
+        self._function: Any = Function(name, function, batch, outputs, **calling)
+        self.data: tuple[PerProblem, ...] = self._function.data
+        self.callables = [own for own in (self._function, self._derivative) if own is not None]
+        self.may_be_for_one = may_be_for_one  # even though the batch is vectorised
         self.scheme = "given" if self._joint or callable(jac) else jac
         self.differenced = self.scheme in DIFFERENCES
         self._domain: Callable[[Rows, Array], Array] | None = None
+
+    def replaced(self, call: Any, length: int | None = None) -> "Differentiable":
+        """With `call(rows, x)` in place of the user's code, which gives the derivative too."""
+        other = copy.copy(self)
+        other._function, other._derivative, other.differenced = call, None, False
+        other.scheme = "given" if self.scheme == "given" else "exact"
+        if length is not None:
+            other.length = Length("points", length)
+        return other
 
     def within(self, domain: Callable[[Rows, Array], Array]) -> "Differentiable":
         """This scalar function, sampled by differences only at the points that `domain` marks."""

@@ -54,37 +54,40 @@ class Function:
     ) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be callable, but got {function!r:.60}")
-        self.name, self._function, self._batch, self._outputs = name, function, batch, outputs
-        self._data = batch.data if data is None else tuple(data)
-        self._args = batch.args if args is None else args
+        self.name, self.function, self._batch, self.outputs = name, function, batch, outputs
+        self.data = batch.data if data is None else tuple(data)
+        self.args = batch.args if args is None else args
         self._argument_shape = argument_shape or batch.variable_shape
         self._fresh_output = fresh_output
         self._vetted, self._tried_one = batch.row_by_row, False
 
     def __call__(self, rows: Rows, x: Array) -> tuple[Array, ...]:
-        xp, pieces = rows.xp, rows.pieces
-        if self._batch.row_by_row:
+        xp = rows.xp
+        rows.real_arrays()
+        if rows.batch.row_by_row:
             return xp.join_rows([self._call_one(rows, x, i) for i in range(rows.k)])
         if not self._vetted:
             return self._call_first(rows, x)
-        return xp.join_rows([self._call_many(part, x[cut, ...]) for cut, part in pieces])
+        return xp.join_rows([self._call_many(part, x[cut, ...]) for cut, part in rows.pieces])
 
     def _call_many(self, rows: Rows, x: Array) -> tuple[Array, ...]:
-        return self._call(x, [rows.of(values) for values in self._data], (rows.k,))
+        return self._call(rows.batch, x, [rows.of(values) for values in self.data], (rows.k,))
 
     def _call_one(self, rows: Rows, x: Array, i: int) -> tuple[Array, ...]:
-        data = [rows.xp.unwrap(rows.of(values)[i, ...]) for values in self._data]
-        return self._call(x[i, ...], data, ())
+        data = [rows.xp.unwrap(rows.of(values)[i, ...]) for values in self.data]
+        return self._call(rows.batch, x[i, ...], data, ())
 
-    def _call(self, x: Array, data: list[Array], lead: tuple[int, ...]) -> tuple[Array, ...]:
-        xp, outputs = self._batch.xp, self._outputs
+    def _call(
+        self, batch: Batch, x: Array, data: list[Array], lead: tuple[int, ...]
+    ) -> tuple[Array, ...]:
+        xp, outputs = self._batch.xp, self.outputs
         real = x.dtype == xp.dtype
         # A copy, because the function may keep or overwrite its argument.
         x = xp.row_major(x) if self._batch.row_major else xp.own(x)
         if x.shape[len(lead) :] != self._argument_shape:
             x = xp.reshape(x, (*lead, *self._argument_shape))
-        with np.errstate(**self._batch.user_errstate):
-            returned = self._function(x, *data, *self._args)
+        with np.errstate(**batch.user_errstate):
+            returned = self.function(x, *data, *self.args)
         if len(outputs) == 1:
             return (self._checked(returned, outputs[0], lead, real),)
         if not isinstance(returned, tuple | list) or len(returned) != len(outputs):

@@ -6,8 +6,8 @@ from typing import Any
 
 from .._arrays import Array, Backend
 from .._arrays.numpy_backend import NarrowNumPyBackend, NumPyBackend
-from .fusion import squares
-from .fusion.fused import fused
+from . import squares
+from .fused import fused
 
 
 class _WideBackend(NumPyBackend):

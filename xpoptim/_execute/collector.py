@@ -3,10 +3,26 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from .._arrays import Array
 from .._batch.rows import Rows
 from .._engine.state import Run, State
 from .._engine.status import Status
+
+_COUNTS = {"nit": 0, "nfev": 0, "status": Status.UNFINISHED.value}  # before a problem starts
+
+
+def reported(run: Run, rows: Rows, state: State) -> dict[str, Array]:
+    """The fields of the result for some rows."""
+    return {
+        "x": run.objective.shaped(state.point.x),
+        "nit": state.nit,
+        "nfev": state.budget.nfev,
+        **run.objective.report(rows, state.point, state.context),
+        **run.method._report(rows, state.memory),
+        "status": state.reviewed.status,  # last, in case of an interrupt
+    }
 
 
 class Collector:
@@ -15,15 +31,27 @@ class Collector:
         self._fields: dict[str, Array] = {}
 
     def write(self, rows: Rows, state: State) -> None:
-        objective, point = self._run.objective, state.point
-        self._put(
-            rows,
-            x=objective.shaped(point.x),
-            nit=state.nit,
-            nfev=state.budget.nfev,
-            **objective.report(rows, point, state.context),
-            **self._run.method._report(rows, state.memory),
-            status=state.reviewed.status,  # last, in case of an interrupt
+        self._put(rows, **reported(self._run, rows, state))
+
+    def unfilled(self, size: int) -> dict[str, Array]:
+        """The fields, for a kernel to write to. A row with no `nfev` has not been written."""
+        for name, shape in self._shapes().items():
+            dtype = np.int32 if name in _COUNTS else self._xp.dtype
+            self._fields[name] = (np.zeros if name == "nfev" else np.empty)((size, *shape), dtype)
+        return self._fields
+
+    def blank_unwritten(self, status: Status) -> None:
+        index = np.flatnonzero(self._field("nfev", ()) == 0)
+        for name, field in self._fields.items():
+            field[index] = _COUNTS.get(name, math.nan)
+        self.write_unstarted(Rows(self._batch, index), status)
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes = {"x": self._batch.variable_shape, **dict.fromkeys(_COUNTS, ())}
+        return (
+            shapes
+            | self._run.objective.blank_report()
+            | self._run.method._blank_report(self._batch)
         )
 
     def write_unstarted(self, rows: Rows, status: Status) -> None:
@@ -32,10 +60,10 @@ class Collector:
 
     def fields(self) -> dict[str, Array]:
         """Each field, led by the batch's axes."""
-        xp, batch, run = self._xp, self._batch, self._run
-        shapes = {"x": batch.variable_shape, "nit": (), "nfev": (), "status": ()}
-        shapes |= run.objective.blank_report() | run.method._blank_report(batch)
-        flat = {name: self._field(name, shape) for name, shape in shapes.items()} | self._fields
+        xp, batch = self._xp, self._batch
+        flat = {
+            name: self._field(name, shape) for name, shape in self._shapes().items()
+        } | self._fields
         flat["success"] = flat["status"] <= Status.ROUNDING.value
         return {
             name: xp.unwrap(xp.reshape(array, (*batch.shape, *array.shape[1:])))
@@ -51,9 +79,8 @@ class Collector:
         if name in self._fields:
             return self._fields[name]
         xp = self._xp
-        counts = {"nit": 0, "nfev": 0, "status": Status.UNFINISHED.value}
-        dtype: Any = xp.int32 if name in counts else xp.dtype
+        dtype: Any = xp.int32 if name in _COUNTS else xp.dtype
         # Row-major, as users expect, whatever order the engine works in.
         size = self._batch.size
-        flat = xp.full((size * math.prod(shape),), counts.get(name, math.nan), dtype)
+        flat = xp.full((size * math.prod(shape),), _COUNTS.get(name, math.nan), dtype)
         return xp.reshape(flat, (size, *shape))

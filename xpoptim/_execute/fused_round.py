@@ -9,7 +9,7 @@ from .._batch.batch import Batch, PerProblem
 from .._batch.region import Box, Region
 from .._batch.rows import Rows
 from .._batch.scales import Scales
-from .._compile.fusion.graph import UntraceableError
+from .._compile.errors import UntraceableError
 from .._compile.numpy_backend import fuse
 from .._engine import rounds
 from .._engine.state import Run, State
@@ -75,12 +75,11 @@ class _RowsInRound(Rows):
     def of(self, values: PerProblem) -> NoReturn:
         raise UntraceableError("the round reads the user's data")
 
-    @property
-    def pieces(self) -> NoReturn:
+    def real_arrays(self) -> NoReturn:
         raise UntraceableError("the round calls the user's code")
 
     def where(self, *arguments: Any) -> NoReturn:
-        raise UntraceableError("the round calls the user's code")
+        self.real_arrays()
 
 
 def describe(settings: Any) -> Any:

@@ -1,11 +1,8 @@
 """The loop: problems enter a tile, take rounds, wait for a review, and leave."""
 
-import contextlib
 import math
 from dataclasses import replace
-from typing import Any, TypeVar
-
-import numpy as np
+from typing import Any
 
 from .._arrays import Array
 from .._batch.rows import Rows
@@ -16,25 +13,7 @@ from .._engine.status import Status
 from .collector import Collector
 from .fused_round import Rounds
 from .observers import Callback, Recorder, progress_bar
-from .result import Result
 from .settings import Execution
-
-Outcome = TypeVar("Outcome", bound=Result)
-
-
-def solve(run: Run, how: Execution, result_type: type[Outcome]) -> Outcome:
-    """Run every problem to its end. An exception leaves with `partial_result` attached."""
-    with run.objective.xp.on_device(), np.errstate(all="ignore"):
-        loop = _Loop(run, how)
-        try:
-            loop.run()
-            return result_type(**loop.close(Status.STOPPED))
-        except BaseException as error:
-            # A failure here must not hide the error that is being reported.
-            with contextlib.suppress(Exception):
-                partial = result_type(**loop.close(Status.UNFINISHED))
-                error.partial_result = partial  # type: ignore[attr-defined]
-            raise
 
 
 def _plan(run: Run, tile: int | None) -> tuple[int, int, float]:
@@ -56,10 +35,12 @@ def _plan(run: Run, tile: int | None) -> tuple[int, int, float]:
     return *xp.plan(state * xp.itemsize, call * xp.itemsize), share
 
 
-class _Loop:
+class Loop:
     """Every problem is in one place: not yet admitted, active, waiting, or in the collector."""
 
-    def __init__(self, run: Run, how: Execution) -> None:
+    def __init__(self, run: Run, how: Execution, collector: Collector, index: Array = None) -> None:
+        """`index` names the problems to solve, if not all."""
+        self._index, self._size = index, run.batch.size if index is None else index.shape[0]
         self._run, self._how, self._xp = run, how, run.batch.xp
         self._plan()
         self._admitted = 0
@@ -67,24 +48,23 @@ class _Loop:
         self._waiting: list[State] = []
         self._counted: State | None = None  # known to be running, so the host need not wait
         self._stopped = False
-        self._collector = Collector(run)
+        self._collector = collector
         self._callback = None if how.callback is None else Callback(run, how.callback)
         self._recorder = Recorder(run) if how.history else None
-        self._bar = progress_bar(self._batch.size) if how.progress else None
+        self._bar = progress_bar(self._size) if how.progress else None
 
     def _plan(self) -> None:
         self._tile, call_rows, self._drop_share = _plan(self._run, self._how.tile)
         self._batch = replace(self._run.batch, call_rows=call_rows)
 
     def run(self) -> None:
-        batch = self._batch
-        if batch.size and self._run.objective.width() is None:
-            self._admit(min(batch.size, self._tile, 8))  # a few problems show how large they are
+        if self._size and self._run.objective.width() is None:
+            self._admit(min(self._size, self._tile, 8))  # a few problems show how large they are
             self._plan()
-        while self._active or self._waiting or self._admitted < batch.size:
+        while self._active or self._waiting or self._admitted < self._size:
             # The stragglers of one tile join the next.
-            if _count(self._active) <= self._tile // 4 and self._admitted < batch.size:
-                self._admit(min(self._tile - _count(self._active), batch.size - self._admitted))
+            if _count(self._active) <= self._tile // 4 and self._admitted < self._size:
+                self._admit(min(self._tile - _count(self._active), self._size - self._admitted))
             if self._active:
                 self._take_rounds()
             if self._stopped:
@@ -92,7 +72,7 @@ class _Loop:
                     self._review()
                 return
             count = _count(self._waiting)
-            if count and (not self._active or 2 * count >= min(self._tile, batch.size)):
+            if count and (not self._active or 2 * count >= min(self._tile, self._size)):
                 self._review()
 
     def close(self, unfinished: Status) -> dict[str, Any]:
@@ -100,8 +80,8 @@ class _Loop:
         for state in self._active + self._waiting:
             rows = Rows(self._batch, state.index)
             self._collector.write(rows, settle(self._run, rows, state, unfinished))
-        if self._admitted < self._batch.size:
-            index = self._xp.arange(self._admitted, self._batch.size)
+        if self._admitted < self._size:
+            index = self._next(self._size - self._admitted)
             self._collector.write_unstarted(Rows(self._batch, index), unfinished)
         if self._bar is not None:
             self._bar.close()
@@ -110,8 +90,12 @@ class _Loop:
             fields["history"] = self._recorder.history(fields["nit"])
         return fields
 
+    def _next(self, count: int) -> Array:
+        first, end = self._admitted, self._admitted + count
+        return self._xp.arange(first, end) if self._index is None else self._index[first:end]
+
     def _admit(self, count: int) -> None:
-        rows = Rows(self._batch, self._xp.arange(self._admitted, self._admitted + count))
+        rows = Rows(self._batch, self._next(count))
         state = start(self._run, rows)
         self._active, self._admitted = [*self._active, state], self._admitted + count
         if self._recorder is not None:

@@ -100,6 +100,8 @@ class Result(_Fields):
         and their standard errors, (..., n).
     history
         With `history=True`: `history.fun` and `history.gnorm`, (..., iterations + 1).
+    compiled
+        Whether the function and the solve were compiled; see `jit` in `CommonOptions`.
 
     Examples
     --------
@@ -130,6 +132,7 @@ class Result(_Fields):
     cov: Array = None
     stderr: Array = None
     history: History | None = None
+    compiled: bool = False
 
     @property
     def message(self) -> str:
@@ -144,7 +147,8 @@ class Result(_Fields):
         return f"{codes.size:,} problems" + (": " if parts else "") + ", ".join(parts)
 
     def keys(self) -> list[str]:
-        return [*super().keys(), "message"]
+        # Programs take every key but "message" and "history" for an array.
+        return [*(name for name in super().keys() if name != "compiled"), "message"]
 
     def __repr__(self) -> str:
         lines = [f"{type(self).__name__}: {self.message}"]

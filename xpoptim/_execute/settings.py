@@ -1,8 +1,8 @@
-"""How a run is carried out and watched, none of which changes its answers."""
+"""How a run is carried out and watched."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -11,3 +11,19 @@ class Execution:
     callback: Callable[..., Any] | None = None
     history: bool = False
     progress: bool = False
+    jit: bool | None = None
+    threads: int | None = None
+    whole_size: int | None = None  # of the batch that this is a chunk of
+    rehearsal: bool = False  # only find out whether it would be compiled
+
+
+class Rehearsed(Exception):
+    """Ends a rehearsal. Its argument is whether the solve would be compiled."""
+
+
+class Chunk(NamedTuple):
+    """Stands in for the option `jit` when a solver is called for part of a larger batch."""
+
+    jit: bool | None
+    whole_size: int
+    rehearsal: bool = False

@@ -1,6 +1,8 @@
 """What the engine asks of any problem: evaluating it, and reporting a point."""
 
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple, Self
 
 from .._arrays import HALF_PRECISION, Array, EpsPower
 from .._batch.batch import Batch
@@ -63,6 +65,14 @@ class Objective:
     def width(self) -> int | None:
         """Floats per problem that an evaluation holds beyond x, or `None` before it is known."""
         return 0
+
+    def settings(self) -> dict[str, float]:
+        """The numbers that it depends on, which a kernel takes as inputs."""
+        return {}
+
+    def description(self) -> Hashable:
+        """All else that its arithmetic depends on, apart from the user's function."""
+        return type(self), self.scheme
 
     def first_context(self, rows: Rows, x: Array) -> Any:
         return None
@@ -157,6 +167,14 @@ class DerivedObjective(Objective):
         super().__init__(function.batch)
         self.function = function
         self.scheme = function.scheme
+
+    def with_function(
+        self, function: Differentiable, settings: Mapping[str, Any] | None = None
+    ) -> Self:
+        other = copy.copy(self)
+        other.function, other.scheme = function, function.scheme
+        vars(other).update({name: settings[name] for name in self.settings()} if settings else {})
+        return other
 
     def first_context(self, rows: Rows, x: Array) -> Any:
         return self.function.first_steps(rows)

@@ -32,9 +32,6 @@ class ScalarObjective(DerivedObjective):
     def values(self, rows: Rows, x: Array, context: Any) -> Array:
         return self.function.values(rows, x)
 
-    def with_function(self, function: Any) -> "ScalarObjective":
-        return ScalarObjective(function, self._hess)
-
     def hessian_cost(self, rows: Rows, context: Any) -> Array:
         return super().hessian_cost(rows, context) if self._hess is None else 0
 

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 
@@ -13,13 +13,13 @@ from .._batch.bounds import bound_sides, like_variables
 from .._batch.rows import Rows
 from .._calls.derivatives import Differentiable
 from .._calls.function import Length
-from .._execute.loop import solve
 from .._execute.result import FitResult
+from .._execute.solve import solve
 from .._objectives.fitting.residuals import ResidualObjective
 from ..methods._base import check_choice
 from ..methods._levenberg import LevenbergMarquardt
 from .least_squares import LossName, checked_loss
-from .options import CommonOptions, check_names, make_execution, make_run
+from .options import CommonOptions, check_names, make_execution, make_run, own_derivative
 from .setup import backend_for, make_batch, named_batch_args
 
 
@@ -92,6 +92,7 @@ def curve_fit(
     if not callable(model):
         raise TypeError(f"model must be callable, but got {model!r:.60}")
     xp = backend_for(common, p0=p0, y=y)
+    jac = own_derivative(xp, jac, common)
     with xp.on_device(), np.errstate(all="ignore"):
         y = to_backend(xp, "y", y)
         if y.ndim == 0 or y.shape[-1] == 0:
@@ -110,6 +111,7 @@ def curve_fit(
             batch,
             Length("points", y.shape[-1]),
             data=[*data.per_problem.values(), *batch.data],
+            may_be_for_one=True,
             fresh_output=jac is not True and not callable(jac),
         )
         objective = ResidualObjective(
@@ -209,21 +211,14 @@ class _Data:
     def wrap(self, function: Callable[..., Any], returns: str) -> Callable[..., Any]:
         """A function of (t, *parameters) as one of x and the data, for the weighted residuals."""
 
-        def wrapped(x: Array, *data: Array) -> Any:
-            own = dict(zip(self.per_problem, data, strict=False))
-            n = x.shape[-1]
-            parameters = [x[i] if x.ndim == 1 else x[:, i : i + 1] for i in range(n)]
-            output = function(own.get("t", self._t), *parameters, *data[len(own) :])
-            if returns == "values":
-                return self._residuals(output, own)
-            if returns == "jacobian":
-                return self._jacobian(output, own, n)
-            return self._residuals(output[0], own), self._jacobian(output[1], own, n)
+        return _Wrapped(self, function, self._t, returns)
 
-        return wrapped
-
-    def _fitting(self, what: str, output: Any, shape: tuple[int, ...]) -> Array:
+    def _fitting(self, what: str, output: Any, shape: tuple[int, ...], like: Array) -> Array:
         """The output, if it broadcasts to `shape`."""
+        if isinstance(output, list | tuple) and is_array(like):
+            output = (
+                like.__array_namespace__().asarray(output) if hasattr(like, "recording") else output
+            )
         if not is_array(output) or isinstance(output, np.ma.MaskedArray):
             output = to_backend(self._xp, what, output, real=False)
         got = tuple(output.shape)
@@ -235,13 +230,15 @@ class _Data:
         return output
 
     def _residuals(self, output: Any, own: dict[str, Array]) -> Array:
-        output = self._fitting("the model's output", output, tuple(own["y"].shape))
+        output = self._fitting("the model's output", output, tuple(own["y"].shape), own["y"])
         with np.errstate(all="ignore"):
             return self._weighted(output - own["y"], own, ())
 
     def _jacobian(self, output: Any, own: dict[str, Array], n: int) -> Array:
         shape = (*own["y"].shape, n)
-        output = self._xp.broadcast_to(self._fitting("the output of jac", output, shape), shape)
+        output = self._xp.broadcast_to(
+            self._fitting("the output of jac", output, shape, own["y"]), shape
+        )
         with np.errstate(all="ignore"):
             return self._weighted(output, own, (None,))
 
@@ -253,6 +250,27 @@ class _Data:
         if self._whitening is None:
             return array
         return self._xp.astype(self._whitening, array.dtype) @ array
+
+
+class _Wrapped(NamedTuple):
+    data: _Data
+    function: Callable[..., Any]
+    t: Any
+    returns: str
+
+    def __call__(self, x: Array, *arrays: Array) -> Any:
+        data, n = self.data, x.shape[-1]
+        own = dict(zip(data.per_problem, arrays, strict=False))
+        parameters = [x[i] if x.ndim == 1 else x[:, i : i + 1] for i in range(n)]
+        output = self.function(own.get("t", self.t), *parameters, *arrays[len(own) :])
+        if self.returns == "values":
+            return data._residuals(output, own)
+        if self.returns == "jacobian":
+            return data._jacobian(output, own, n)
+        return data._residuals(output[0], own), data._jacobian(output[1], own, n)
+
+    def _in_sandbox(self, convert: Callable[[Any], Any]) -> "_Wrapped":
+        return self._replace(function=convert(self.function), t=convert(self.t))
 
 
 def _whitening(xp: Backend, covariance: Array, missing: Array | None) -> Array:

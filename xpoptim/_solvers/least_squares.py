@@ -6,13 +6,13 @@ from typing import Any, Literal, TypeAlias, Unpack
 
 from .._calls.derivatives import Differentiable
 from .._calls.function import Length
-from .._execute.loop import solve
 from .._execute.result import Result
+from .._execute.solve import solve
 from .._objectives.fitting.losses import LOSSES, Loss
 from .._objectives.fitting.residuals import ResidualObjective
 from ..methods._base import check_choice
 from ..methods._levenberg import LevenbergMarquardt
-from .options import CommonOptions, check_names, make_execution, make_run, tolerance
+from .options import CommonOptions, check_names, make_execution, make_run, own_derivative, tolerance
 from .setup import backend_for, make_batch
 
 LossName: TypeAlias = Literal["linear", "soft_l1", "huber", "cauchy"]
@@ -70,6 +70,7 @@ def least_squares(
     check_names("least_squares", common)
     robust = checked_loss(loss, f_scale)
     xp = backend_for(common, x0=x0)
+    jac = own_derivative(xp, jac, common)
     with xp.on_device():
         batch = make_batch(xp, x0, args, common, bounds=bounds)
         function = Differentiable("residual", residual, jac, batch, Length("points"))

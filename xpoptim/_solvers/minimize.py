@@ -6,15 +6,23 @@ from typing import Any, Literal, Unpack
 
 from .._calls.derivatives import Differentiable
 from .._calls.function import Function, Output
-from .._execute.loop import solve
 from .._execute.result import Result
+from .._execute.solve import solve
 from .._objectives.objective import Objective
 from .._objectives.scalar import ScalarObjective
 from ..methods._base import Method, check_choice
 from ..methods._names import METHODS
 from ..methods._newton import Newton
 from .constraints import constrained
-from .options import CommonOptions, check_names, make_execution, make_run, suggestion, tolerance
+from .options import (
+    CommonOptions,
+    check_names,
+    make_execution,
+    make_run,
+    own_derivative,
+    suggestion,
+    tolerance,
+)
 from .setup import backend_for, make_batch
 
 # Above this size a round of `bfgs` costs more than its fewer evaluations save; the measurement is
@@ -96,6 +104,7 @@ def minimize(
     check_choice("constraint_method", constraint_method, ("multipliers", "barrier"))
     display = _apply_scipy_options(common, tol, options or {})
     xp = backend_for(common, x0=x0)
+    jac = own_derivative(xp, jac, common)
     with xp.on_device():
         batch = make_batch(xp, x0, args, common, bounds=bounds, as_pairs=True)
         chosen = resolve_method(method, batch.n)

@@ -7,9 +7,12 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal, TypedDict
 
+import numpy as np
+
+from .._arrays import Backend
 from .._certify.choice import certification
 from .._engine.state import Run
-from .._execute.settings import Execution
+from .._execute.settings import Chunk, Execution
 from .._objectives.objective import Objective
 from .._objectives.stages import Stages
 from ..methods._base import Method, check_choice, check_count
@@ -48,6 +51,13 @@ class CommonOptions(TypedDict, total=False):
         The most rows in one call. By default it is chosen for the device.
     order
         "C" gives the function row-major arrays; by default x may come in any memory order.
+    jit
+        Whether the function and the whole solve are compiled. By default they are, on NumPy, if
+        the function is visibly pure and the batch is large enough to repay it. `True` compiles
+        or raises `CompileError`; `False` only ever calls the function on real arrays.
+    threads
+        The threads of a compiled solve. By default the cores that the process may use, within
+        `OMP_NUM_THREADS`, and one inside a Dask task.
 
     Examples
     --------
@@ -71,6 +81,8 @@ class CommonOptions(TypedDict, total=False):
     progress: bool
     tile: int | None
     order: Literal["C"] | None
+    jit: bool | None
+    threads: int | None
 
 
 class _TooLargeError(MemoryError, ValueError):
@@ -138,11 +150,29 @@ def make_run(objective: Objective, method: Method, common: CommonOptions) -> Run
     )
 
 
+def own_derivative(xp: Backend, jac: Any, common: CommonOptions) -> Any:
+    """`jac`; but where the array library has no autodiff, "autodiff" means to compile."""
+    if not isinstance(jac, str) or jac != "autodiff" or xp.has_autodiff:
+        return jac
+    if common.get("jit") is False:
+        raise ValueError("jac='autodiff' compiles the function, so it cannot go with jit=False")
+    common["jit"] = common.get("jit") or True
+    return None
+
+
 def make_execution(common: CommonOptions) -> Execution:
     callback = common.get("callback")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, but got {callback!r:.60}")
+    given: Any = common.get("jit")
+    jit, whole_size, rehearsal = given if isinstance(given, Chunk) else (given, None, False)
+    if not isinstance(jit, bool | np.bool_ | None):
+        raise ValueError(f"jit must be True, False or None, but got {jit!r:.60}")
     return Execution(
+        jit=None if jit is None else bool(jit),
+        whole_size=whole_size,
+        rehearsal=rehearsal,
+        threads=_limit("threads", common.get("threads"), 1),
         tile=_limit("tile", common.get("tile"), 1),
         callback=callback,
         history=bool(common.get("history", False)),

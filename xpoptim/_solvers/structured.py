@@ -9,8 +9,8 @@ import numpy as np
 from .._arrays import Array, to_backend
 from .._batch.batch import Batch
 from .._calls.function import Function, Output
-from .._execute.loop import solve
 from .._execute.result import Result
+from .._execute.solve import solve
 from .._objectives.blocks import ControlObjective, SeparableObjective, Structure
 from .._objectives.constrained.constraints import Constraints
 from .._objectives.constrained.multipliers import AugmentedLagrangian

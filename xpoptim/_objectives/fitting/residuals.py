@@ -1,7 +1,7 @@
 """A sum of squared residuals, or of a robust loss of them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -36,13 +36,19 @@ class ResidualObjective(DerivedObjective):
         count_points: Callable[[Rows], Array] | None = None,
     ) -> None:
         super().__init__(function)
-        assert function.length is not None
-        self._length = function.length
-        self._loss, self._f_scale, self._keep_jac = loss, f_scale, keep_jac
+        self._loss, self.f_scale, self._keep_jac = loss, f_scale, keep_jac
         self._absolute_sigma, self._count_points = absolute_sigma, count_points
 
     def width(self) -> int | None:
-        return self._length.value and self._length.value * (self.batch.n + 2) // 3
+        count = self.function.count()
+        return count and count * (self.batch.n + 2) // 3
+
+    def settings(self) -> dict[str, float]:
+        return {} if self._loss is None else {"f_scale": self.f_scale}
+
+    def description(self) -> Hashable:
+        options = self._loss, self._keep_jac, self._absolute_sigma, self._count_points is None
+        return super().description(), options
 
     def evaluate(
         self,
@@ -81,13 +87,13 @@ class ResidualObjective(DerivedObjective):
 
     def _robust(self, xp: Backend, residuals: Array) -> tuple[Array, Array, Array]:
         assert self._loss is not None
-        scaled = residuals / self._f_scale
+        scaled = residuals / self.f_scale
         return self._loss(xp, scaled * scaled)
 
     def _cost(self, xp: Backend, residuals: Array) -> Array:
         if self._loss is None:
             return 0.5 * xp.dot(residuals, residuals)
-        return 0.5 * self._f_scale**2 * xp.sum(self._robust(xp, residuals)[0], axis=-1)
+        return 0.5 * (self.f_scale * self.f_scale) * xp.sum(self._robust(xp, residuals)[0], axis=-1)
 
     def point_from(self, rows: Rows, x: Array, residuals: Array, jacobian: Array) -> Point:
         xp = rows.xp
@@ -133,13 +139,13 @@ class ResidualObjective(DerivedObjective):
 
     def _freedom(self, rows: Rows, fixed: Array | None) -> Array:
         xp = rows.xp
-        freedom = xp.full((rows.k,), float(self._length.value or 0))
+        freedom = xp.full((rows.k,), float(self.function.count() or 0))
         if self._count_points is not None:
             freedom = self._count_points(rows)
         freedom = freedom - self.batch.n
         return freedom if fixed is None else freedom + xp.sum(xp.real_numbers(fixed), axis=-1)
 
     def blank_report(self) -> dict[str, tuple[int, ...]]:
-        m, n = self._length.value or 0, self.batch.n
+        m, n = self.function.count() or 0, self.batch.n
         shapes = {"fun": (m,), "cost": (), "grad": (n,), "cov": (n, n), "stderr": (n,)}
         return shapes | ({"jac": (m, n)} if self._keep_jac else {})

@@ -1,0 +1,193 @@
+"""Exact derivatives of a graph by its variables, in reverse mode.
+
+The derivative of a sum over a loop is a sum over the same loop, so one pass gives both. A term of
+the chain rule that is NaN while the value is finite has a factor of zero: it comes from the side
+of a `where` that was not chosen, or from an overflow that was later squashed. It counts as zero.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+from .graph import Graph, Node, reachable
+
+Gradient: TypeAlias = dict[Node, Node]  # by variable; one that is missing has zero
+_Parts: TypeAlias = list[tuple[Node, Any]]
+
+
+def _of(name: str, *x: Node) -> Node:
+    return x[0].graph.function(name, *x)
+
+
+def _power_by_base(value: Node, x: Node, y: Node) -> Node:
+    at_zero = y.equals(1.0).where(1.0, ((y > 1) | y.equals(0.0)).where(0.0, math.inf))
+    return x.equals(0.0).where(at_zero, y * value / x)
+
+
+def _bell(x: Node) -> Node:
+    return 2 / math.sqrt(math.pi) * _of("exp", -(x * x))
+
+
+# The derivative by each argument, from the value and the arguments.
+_PARTIALS: dict[str, Callable[..., Sequence[Any]]] = {
+    "add": lambda v, a, b: (1, 1),
+    "sub": lambda v, a, b: (1, -1),
+    "neg": lambda v, a: (-1,),
+    "mul": lambda v, a, b: (b, a),
+    "div": lambda v, a, b: (1 / b, -(v * (1 / b))),
+    "abs": lambda v, a: ((a > 0).where(1.0, (a < 0).where(-1.0, 0.0)),),
+    "copysign": lambda v, a, b: (v.equals(a).where(1.0, -1.0), 0),
+    "max": lambda v, a, b: ((a >= b).where(1.0, 0.0), (a >= b).where(0.0, 1.0)),
+    "min": lambda v, a, b: ((a <= b).where(1.0, 0.0), (a <= b).where(0.0, 1.0)),
+    "select": lambda v, mask, a, b: (0, mask.where(1.0, 0.0), mask.where(0.0, 1.0)),
+    "sqrt": lambda v, a: (0.5 / v,),
+    "cbrt": lambda v, a: (1 / (3 * v * v),),
+    "exp": lambda v, a: (v,),
+    "exp2": lambda v, a: (math.log(2) * v,),
+    "expm1": lambda v, a: (_of("exp", a),),
+    "log": lambda v, a: (1 / a,),
+    "log2": lambda v, a: (1 / math.log(2) / a,),
+    "log10": lambda v, a: (1 / math.log(10) / a,),
+    "log1p": lambda v, a: (1 / (1 + a),),
+    "power": lambda v, a, b: (_power_by_base(v, a, b), v * _of("log", abs(a))),
+    "hypot": lambda v, a, b: (a / v, b / v),
+    "logaddexp": lambda v, a, b: (_of("expit", a - b), _of("expit", b - a)),
+    "expit": lambda v, a: (v * _of("expit", -a),),
+    "sin": lambda v, a: (_of("cos", a),),
+    "cos": lambda v, a: (-_of("sin", a),),
+    "tan": lambda v, a: (1 + v * v,),
+    "arcsin": lambda v, a: (1 / ((1 - a) * (1 + a)).sqrt(),),
+    "arccos": lambda v, a: (-1 / ((1 - a) * (1 + a)).sqrt(),),
+    "arctan": lambda v, a: (1 / (1 + a * a),),
+    "arctan2": lambda v, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
+    "sinh": lambda v, a: (_of("cosh", a),),
+    "cosh": lambda v, a: (_of("sinh", a),),
+    "tanh": lambda v, a: ((1 - v) * (1 + v),),
+    "arcsinh": lambda v, a: (1 / (1 + a * a).sqrt(),),
+    "arccosh": lambda v, a: (1 / ((a - 1) * (a + 1)).sqrt(),),
+    "arctanh": lambda v, a: (1 / ((1 - a) * (1 + a)),),
+    "erf": lambda v, a: (_bell(a),),
+    "erfc": lambda v, a: (-_bell(a),),
+    "gamma": lambda v, a: (v * _of("digamma", a),),
+    "gammaln": lambda v, a: (_of("digamma", a),),
+}
+# Through these, whatever is not finite in a derivative is not finite in the value either.
+_TRANSPARENT = {"add", "sub", "neg", "mul"}
+_FLAT = {"floor", "rint", "to_float", "gather"}
+
+
+class Differentiator:
+    def __init__(self, graph: Graph) -> None:
+        self._graph, self._one = graph, graph.constant(1.0, "f")
+        self._gradients: dict[Node, Gradient] = {}
+        self._varying: list[bool] = []
+
+    def gradient(self, root: Node) -> Gradient:
+        if root.op == "variable" or not self._varies(root):
+            return {root: self._one} if root.op == "variable" else {}
+        if root not in self._gradients:
+            # Whatever does not change along a loop is differentiated once, outside it.
+            total = _Sums()
+            for edge, weight, risky in self._sweep(root, lambda node: node.free == root.free):
+                for variable, slope in self.gradient(edge).items():
+                    total.add(variable, weight * slope, risky)
+            self._gradients[root] = {variable: total.clean(variable) for variable in total.terms}
+        return self._gradients[root]
+
+    def _varies(self, node: Node) -> bool:
+        for new in self._graph.nodes[len(self._varying) : node.number + 1]:
+            moved = new.op not in _FLAT and any(self._varying[s.number] for s in new.inputs)
+            self._varying.append(new.op == "variable" or (new.kind in "fp" and moved))
+        return self._varying[node.number]
+
+    def _sweep(self, root: Node, inside: Callable[[Node], Any]) -> list[tuple[Node, Node, bool]]:
+        """The root's derivative by each node at the edge of a region, and whether it may be NaN."""
+        weights, edges = _Sums(), []
+        weights.add(root, self._one, False)
+        for node in reversed(reachable([root], lambda node: not self._varies(node))):
+            if node not in weights.terms or not self._varies(node):
+                continue
+            weight, risky = weights.terms[node], node in weights.risky
+            if node.op == "variable" or not inside(node):
+                edges.append((node, weight, risky))
+                continue
+            for source, slope in self._partials(node):
+                if self._varies(source):
+                    weights.add(source, weight * slope, risky or node.op not in _TRANSPARENT)
+        return edges
+
+    def _partials(self, node: Node) -> _Parts:
+        if node.op == "reduce":
+            return self._through_loop(node)
+        if node.op == "read":
+            return self._through_table(node)
+        slopes = _PARTIALS[node.value if node.op == "function" else node.op](node, *node.inputs)
+        return list(zip(node.inputs, slopes, strict=True))
+
+    def _through_loop(self, node: Node) -> _Parts:
+        graph, (index, body) = self._graph, node.inputs
+        share = self._one
+        if node.value in ("max", "min"):  # shared among ties
+            hit = body.equals(node).where(1.0, 0.0)
+            share = hit / graph.reduce("add", index, hit)
+        elif node.value == "mul":  # the product of the other factors, some of which may be zero
+            zero = body.equals(0.0)
+            zeros = graph.reduce("add", index, zero.where(1.0, 0.0))
+            others = graph.reduce("mul", index, zero.where(1.0, body))
+            share = zeros.equals(zero.where(1.0, 0.0)).where(others / zero.where(1.0, body), 0.0)
+        return [
+            (
+                edge,
+                graph.reduce(
+                    "add", index, _zero_for_nan(share * weight) if risky else share * weight
+                ),
+            )
+            for edge, weight, risky in self._sweep(body, lambda inner: inner.free & index.free)
+        ]
+
+    def _through_table(self, node: Node) -> _Parts:
+        """Straight to the variables, by a table of the entries' derivatives for each."""
+        graph, (table, place) = self._graph, node.inputs
+        fixed = table.inputs[:1] if table.op == "table" else ()
+        gradients = [self.gradient(entry) for entry in table.inputs[len(fixed) :]]
+        parts: _Parts = []
+        for variable in dict.fromkeys(variable for gradient in gradients for variable in gradient):
+            row = [gradient.get(variable, graph.constant(0.0, "f")) for gradient in gradients]
+            slopes = graph.node(table.op, "p", *fixed, *row, value=table.value)
+            parts.append((variable, graph.read(slopes, place, "f")))
+        return parts
+
+
+class _Sums:
+    """Sums of terms, by key. A term that may be NaN is cleaned before it can spoil another."""
+
+    def __init__(self) -> None:
+        self.terms: dict[Node, Node] = {}
+        self.risky: set[Node] = set()
+
+    def add(self, key: Node, term: Node, risky: bool) -> None:
+        if key in self.terms:
+            earlier = self.terms[key]
+            if not (earlier is term and risky):  # a square gives the same term twice
+                earlier, term = self.clean(key), _zero_for_nan(term) if risky else term
+            term = earlier + term
+        self.terms[key] = term
+        if risky:
+            self.risky.add(key)
+
+    def clean(self, key: Node) -> Node:
+        return _zero_for_nan(self.terms[key]) if key in self.risky else self.terms[key]
+
+
+def _zero_for_nan(term: Node) -> Node:
+    if (
+        term.op == "constant"
+        or _is_clean(term)
+        or (term.op == "add" and all(map(_is_clean, term.inputs)))
+    ):
+        return term
+    return term.equals(term).where(term, 0.0)
+
+
+def _is_clean(term: Node) -> bool:
+    return term.op == "select" and term.inputs[0].inputs == (term.inputs[1],) * 2

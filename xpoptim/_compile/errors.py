@@ -1,0 +1,22 @@
+"""Why something could not be compiled."""
+
+
+class CompileError(ValueError):
+    """`jit=True` was asked for, but the function or an option cannot be compiled.
+
+    The message names the operation and the line, or the option.
+
+    >>> import numpy as np, xpoptim as xo
+    >>> try:
+    ...     xo.minimize(lambda x: np.sort(x)[0] ** 2, [1.0, 2.0], jit=True)
+    ... except xo.CompileError as error:
+    ...     print("numpy.sort" in str(error))
+    True
+    """
+
+
+class UntraceableError(BaseException):
+    """Traced code did something that has no compiled form.
+
+    It is not an `Exception`, so that the traced code cannot catch it and go on differently.
+    """

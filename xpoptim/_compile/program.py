@@ -1,0 +1,78 @@
+"""What a kernel does for each group of problems, and the memory that it touches."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .graph import Graph, Index, Node
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """Actions whose values all come from memory as it was before the stage.
+
+    It runs `times` times at most, and only while `guard` holds for some problem of the group.
+    """
+
+    actions: Sequence[Node]
+    guard: Node | None = None
+    times: Node | None = None
+
+
+class Memory:
+    """Nodes for the arguments of a kernel. Each argument is one machine word."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.arguments: list[Any] = []  # a label for each, from which the caller knows what to pass
+        self.group = graph.node("group", "n")
+        self.width = graph.node("width", "n")  # the problems in a group
+
+    def _argument(self, label: Any, kind: Any) -> Node:
+        if label not in self.arguments:
+            self.arguments.append(label)
+        return self.graph.node("argument", kind, value=self.arguments.index(label))
+
+    def pointer(self, label: Any) -> Node:
+        return self._argument(label, "p")
+
+    def number(self, label: Any) -> Node:
+        return self._argument(label, "n")
+
+    def room(self, words: int) -> Node:
+        """A table that lasts while one group is worked on."""
+        return self.graph.node("room", "p", value=(words, self.graph.unique()))
+
+    def group_table(self, label: Any, words: int) -> Node:
+        """This group's part of an array of shape (groups, words, width)."""
+        return self.graph.node("advance", "p", self.pointer(label), self.group * words)
+
+    def own_rows(self, pointer: Node, rows: Node, stride: Index) -> Node:
+        """A place for each problem: its row of an array, whose rows are `stride` bytes apart."""
+        return self.graph.node("rows", "p", pointer, rows, self.graph.converted(stride, "n"))
+
+    def load(
+        self, pointer: Node, offset: Index, dtype: Any, kind: Any, *, shared: bool = False
+    ) -> Node:
+        """At a byte offset: one value for all problems if `shared`, else one each, in sequence."""
+        value = (np.dtype(dtype), shared)
+        return self.graph.node(
+            "load", kind, pointer, self.graph.converted(offset, "n"), value=value
+        )
+
+    def store(self, pointer: Node, offset: Index, dtype: Any, value: Node) -> Node:
+        offset = self.graph.converted(offset, "n")
+        return self.graph.node("store", "v", pointer, offset, value, value=np.dtype(dtype))
+
+    def write(self, table: Node, place: Index, value: Node) -> Node:
+        """Its last input is the old word, which is read first in case something still needs it."""
+        place = self.graph.converted(place, "n")
+        return self.graph.node(
+            "write", "v", table, place, value, self.graph.read(table, place, value.kind)
+        )
+
+    def each(self, index: Node, actions: Sequence[Node], *, last: bool = False) -> Node:
+        """Actions for each value of an index; if `last`, after all else in the stage."""
+        return self.graph.node("each", "v", index, *actions, value="last" if last else None)

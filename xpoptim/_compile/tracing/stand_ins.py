@@ -1,0 +1,226 @@
+"""What a traced function gets in place of `numpy`, `math`, `scipy.special` and the builtins.
+
+NumPy's protocols miss `math.sqrt(p)`, `float(p)` and `np.array([p, q])`, and these catch them. They
+are also the list of what a pure function may use: anything that is not here has no stand-in.
+"""
+
+import builtins
+import math
+import operator
+import sys
+from collections.abc import Callable
+from functools import partial, reduce
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import numerics, shapes, ufuncs  # noqa: F401, which register the functions
+from .recording import Recording
+from .symbol import (
+    FUNCTIONS,
+    UFUNCS,
+    Symbol,
+    apply_function,
+    apply_ufunc,
+    is_symbolic,
+    unwrapped,
+    wrapped,
+)
+
+MODULES = {"numpy", "numpy.linalg", "numpy.polynomial", "numpy.polynomial.polynomial", "numpy.fft"}
+MODULES |= {
+    "math",
+    "scipy",
+    "scipy.special",
+    "scipy.constants",
+    "array_api_compat",
+    "array_api_compat.numpy",
+}
+# Pure, but with no symbolic form: they serve for values that do not depend on the parameters.
+_PURE = set(
+    """zeros ones empty eye identity arange logspace geomspace meshgrid indices diag tri tril triu
+    vander argmax argmin argsort sort unique searchsorted digitize median percentile ptp nanmax
+    nanmin nanmean nanmedian cumprod gradient nonzero flatnonzero count_nonzero allclose
+    array_equal average pad insert isin imag iscomplexobj isrealobj finfo iinfo issubdtype isdtype
+    broadcast_shapes inv pinv solve det cholesky fft ifft rfft irfft fftfreq rfftfreq
+    factorial comb binom fsum""".split()  # noqa: SIM905
+)
+_BUILTINS = """abs all any bool complex dict divmod enumerate filter frozenset int iter len list map next
+pow range reversed round set slice sorted str sum tuple zip hasattr callable True False None Ellipsis
+Exception ValueError TypeError RuntimeError AssertionError NotImplementedError""".split()  # noqa: SIM905
+_MATH = {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
+_MATH |= {"pow": "power", "lgamma": "gammaln"}
+
+
+class ImpureError(Exception):
+    """Something that may count, log, draw random numbers or write, for all that can be seen."""
+
+
+class _Named(NamedTuple):
+    """Enough of a ufunc to apply SciPy's without importing it."""
+
+    name: str
+
+    @property
+    def __name__(self) -> str:
+        return self.name
+
+    def __call__(self, *samples: Any) -> Any:
+        return np.float64(1)
+
+
+class _Callable:
+    """A function or a type of NumPy's, which sees symbols wherever they are in its arguments."""
+
+    def __init__(self, recording: Recording, real: Any) -> None:
+        self._recording, self.stands_for = recording, real
+        if isinstance(real, type):
+            self.dtype = np.dtype(real)  # which lets NumPy take this for a dtype
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        recording, real = self._recording, self.stands_for
+        if isinstance(real, np.ufunc):
+            if len(args) > real.nin or "out" in kwargs:
+                kwargs["out"] = args[real.nin :] or (kwargs["out"],)
+            return apply_ufunc(recording, real, "__call__", args[: real.nin], kwargs)
+        if not isinstance(real, type):
+            return apply_function(recording, real, args, kwargs)
+        if not is_symbolic(args):
+            return wrapped(recording, real(*unwrapped(args)))
+        if real is float and args[0].ndim:
+            raise TypeError("only 0-dimensional arrays can be converted to Python scalars")
+        return shapes.astype(recording, args[0], real)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("reduce", "outer", "accumulate") or not isinstance(
+            self.stands_for, np.ufunc
+        ):
+            raise AttributeError(name)
+        return lambda *args, **options: apply_ufunc(
+            self._recording, self.stands_for, name, args, options
+        )
+
+    def __eq__(self, other: Any) -> bool:
+        return bool(self.stands_for == unwrapped(other))
+
+    def __hash__(self) -> int:
+        return hash(self.stands_for)
+
+
+class Module:
+    """A module's attributes, each through `convert`."""
+
+    def __init__(self, real: ModuleType, convert: Callable[[Any], Any]) -> None:
+        self._real, self._convert = real, convert
+        self.__name__ = real.__name__
+
+    def __getattr__(self, name: str) -> Any:
+        real = np if self._real.__name__ == "array_api_compat.numpy" else self._real
+        return self._convert(getattr(real, name))
+
+
+def numpy_for(recording: Recording) -> Module:
+    def convert(value: Any) -> Any:
+        return (
+            Module(value, convert)
+            if isinstance(value, ModuleType)
+            else library(recording, value, False)
+        )
+
+    return Module(np, convert)
+
+
+def is_library(value: Any) -> bool:
+    owner = getattr(value, "__module__", None) or ""
+    return isinstance(value, np.ufunc) or owner.partition(".")[0] in (
+        "numpy",
+        "scipy",
+        "math",
+        "array_api_compat",
+    )
+
+
+def library(recording: Recording, value: Any, strict: bool) -> Any:
+    """The stand-in for one of those libraries' objects. If not `strict`, others pass as they are."""
+    name = getattr(value, "__name__", "")
+    if value is np.errstate:
+        return partial(_errstate, recording)
+    if name == "array_namespace":
+        return lambda *arrays, **options: numpy_for(recording)
+    if getattr(math, name, None) is value:
+        return partial(_math, recording, value)
+    if isinstance(value, type) and issubclass(value, np.generic | np.ndarray | np.dtype):
+        return _Callable(recording, value) if value in (np.float32, np.float64) else value
+    if isinstance(value, np.ufunc):  # but one from `frompyfunc` runs any Python code
+        special = sys.modules.get("scipy.special")
+        pure = getattr(np, name, None) is value or getattr(special, name, None) is value
+    else:
+        listed = name in _PURE or f"{getattr(value, '__module__', '')}.{name}" in FUNCTIONS
+        pure = listed and "random" not in value.__module__
+    if pure:
+        return (
+            partial(_unwrapping, value) if isinstance(value, type) else _Callable(recording, value)
+        )
+    if name == "device" and value.__module__.startswith("array_api_compat"):
+        return lambda array: "cpu"
+    if strict:
+        raise ImpureError(name)
+    return value
+
+
+def _unwrapping(real: Any, *args: Any) -> Any:
+    return real(*unwrapped(args))
+
+
+def _errstate(recording: Recording, **settings: Any) -> Any:
+    if set(settings.values()) - {"ignore", "warn"}:
+        raise recording.refuse("an np.errstate that acts on errors")
+    return np.errstate(all="ignore")
+
+
+def _math(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
+    if not is_symbolic(args):
+        return real(*unwrapped(args), **options)
+    name = _MATH.get(real.__name__, real.__name__)
+    if name in ("fsum", "prod"):
+        return reduce(operator.add if name == "fsum" else operator.mul, args[0])
+    if any(np.ndim(a) for a in args):
+        raise TypeError("only 0-dimensional arrays can be converted to Python scalars")
+    if name == "log" and len(args) == 2:
+        return np.log(args[0]) / np.log(args[1])
+    if name == "hypot":
+        return reduce(np.hypot, args, 0.0)
+    if name not in UFUNCS or name == "remainder":  # which is not NumPy's
+        raise recording.refuse(f"the function math.{real.__name__}")
+    return UFUNCS[name](recording, getattr(np, name, _Named(name)), *args)
+
+
+def _extreme(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
+    """Python's `max` or `min`, without a path for each outcome."""
+    items = list(args[0]) if len(args) == 1 else args
+    if (
+        options
+        or not is_symbolic(items)
+        or any(np.size(item) != 1 or isinstance(item, list | tuple) for item in items)
+    ):
+        return real(items, **options)
+    beats = operator.gt if real is max else operator.lt
+    return reduce(
+        lambda best, item: numerics.where(recording, beats(item, best), item, best), items
+    )
+
+
+def _isinstance(value: Any, types: Any) -> bool:
+    if isinstance(value, Symbol):
+        value = np.empty(0) if value.shape else value.dtype.type(0)
+    return isinstance(value, unwrapped(types))
+
+
+def builtins_for(recording: Recording) -> dict[str, Any]:
+    return {name: getattr(builtins, name) for name in _BUILTINS} | {
+        "max": partial(_extreme, recording, max),
+        "min": partial(_extreme, recording, min),
+        "float": _Callable(recording, float),
+        "isinstance": _isinstance,
+    }

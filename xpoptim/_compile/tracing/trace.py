@@ -1,0 +1,190 @@
+"""Tracing a function of the variables and the data, along each way through its branches."""
+
+import linecache
+import math
+import traceback
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..differentiate import Differentiator
+from ..errors import UntraceableError
+from ..graph import Graph, Index, Node, reachable
+from ..rewrite import rewritten, with_reciprocals
+from ..tensor import Shape, Tensor, elementwise, flat
+from .recording import Recording
+from .sandbox import Sandbox
+from .symbol import Symbol, lift
+
+_OWN_FOLDERS = str(Path(np.__file__).parent), str(Path(__file__).parents[2])
+
+
+class Output(NamedTuple):
+    """An array of one problem, as its nodes for one value of the index of its long axes."""
+
+    shape: Shape
+    axes: tuple[int, ...]
+    index: Node | None
+    row: Sequence[Node]
+
+
+class Traced(NamedTuple):
+    outputs: list[Output]
+    inputs: Any  # the captured numbers
+    key: Hashable  # equal for equal graphs
+
+
+def unrolled_length(n: int) -> int:
+    """The longest axis that is not a loop: the variables, with room for one more."""
+    return max(n + 1, 6)
+
+
+def trace(
+    call: Callable[[Callable[[Any], Any], Any, list[Any]], Sequence[Any]],
+    dtype: Any,
+    x_shape: Shape,
+    data: Sequence[tuple[Shape, Any]],
+    *,
+    strict: bool,
+) -> Traced:
+    """`call(convert, x, data)` runs the user's code, which it first passes through `convert`.
+
+    `data` are the shapes and dtypes of one problem's arrays.
+    """
+    graph = Graph(dtype, short=unrolled_length(math.prod(x_shape)))
+    recording = Recording(graph)
+    sandbox = Sandbox(recording, strict=strict)
+    x = Tensor.build(
+        graph, x_shape, lambda at: graph.node("variable", "f", value=flat(at, x_shape))
+    )
+    own = [
+        Symbol(recording, _data(graph, j, *form), form[1], writeable=False)
+        for j, form in enumerate(data)
+    ]
+    merged: list[Tensor] = []
+    try:
+        with np.errstate(all="ignore"):
+            remains = True
+            while remains:
+                found = [
+                    lift(recording, part, "f")
+                    for part in call(sandbox.convert, Symbol(recording, x, dtype), own)
+                ]
+                if recording.refusal is not None:
+                    raise recording.refusal
+                taken, remains = recording.end_path()
+                merged = [
+                    elementwise(graph.select, taken, *pair)
+                    for pair in zip(found, merged, strict=False)
+                ] or found
+            outputs = [_output(part) for part in merged]
+    except (Exception, UntraceableError) as error:
+        raise UntraceableError(_explained(recording.refusal or error)) from error
+    return Traced(outputs, recording.inputs(), _key(outputs))
+
+
+def _data(graph: Graph, number: int, shape: Shape, dtype: Any) -> Tensor:
+    if dtype.kind not in "biuf":
+        raise UntraceableError(f"its data are {dtype}")
+
+    def element(at: tuple[Index, ...]) -> Node:
+        node = graph.node("data", "f", graph.converted(flat(at, shape), "n"), value=number)
+        return node.differs(0.0) if dtype.kind == "b" else node
+
+    return Tensor.build(graph, shape, element)
+
+
+def _output(values: Tensor) -> Output:
+    axes = values.loop_axes()
+    index = values.loop(axes) if axes else None
+    return Output(
+        values.shape,
+        axes,
+        index,
+        [values.element(at) for at in values.rows(axes, 0 if index is None else index)],
+    )
+
+
+def _key(outputs: list[Output]) -> Hashable:
+    nodes = reachable([node for output in outputs for node in output.row])
+    places = {node: place for place, node in enumerate(nodes)}
+    body = tuple(
+        (n.op, n.kind, repr(n.value) if n.kind == "f" else n.value, *map(places.get, n.inputs))
+        for n in nodes
+    )
+    return body, tuple(
+        (output.shape, output.axes, *map(places.get, output.row)) for output in outputs
+    )
+
+
+def _explained(error: BaseException) -> str:
+    """The operation, and the user's line."""
+    reason = (
+        f"{error} has no compiled form"
+        if isinstance(error, UntraceableError)
+        else f"it raised {error!r}"
+    )
+    frames = [(f.f_code.co_filename, line) for f, line in traceback.walk_tb(error.__traceback__)]
+    theirs = [
+        frame
+        for frame in frames
+        if not frame[0].startswith(_OWN_FOLDERS) and "-packages" not in frame[0]
+    ]
+    theirs = theirs or [frame for frame in frames if not frame[0].startswith(_OWN_FOLDERS)]
+    if not theirs:
+        return reason
+    text = linecache.getline(*theirs[-1]).strip()
+    return f"{reason}, in {theirs[-1][0]}, line {theirs[-1][1]}" + (f": {text}" if text else "")
+
+
+def with_derivative(traced: Traced, n: int) -> list[Output]:
+    """The outputs, and if there is only one, also its derivative, which has a last axis of n."""
+    outputs = [output._replace(row=with_reciprocals(output.row)) for output in traced.outputs]
+    if len(outputs) > 1:
+        return outputs
+    (value,), graph = outputs, outputs[0].row[0].graph
+    variables, zero = (
+        [graph.node("variable", "f", value=j) for j in range(n)],
+        graph.constant(0, "f"),
+    )
+    gradients = map(Differentiator(graph).gradient, value.row)
+    row = [gradient.get(variable, zero) for gradient in gradients for variable in variables]
+    return [value, value._replace(shape=(*value.shape, n), row=row)]
+
+
+def instantiated(
+    output: Output,
+    x: Tensor,
+    data: Sequence[Callable[[Node], Node]],
+    inputs: Callable[[Node | None], Node],
+) -> Tensor:
+    """An output in the graph of x. `inputs(None)` is their address, and else each gives an entry."""
+    graph, variables = x.graph, list(x.nodes.flat)
+
+    def rule(node: Node, new: list[Node]) -> Node | None:
+        if node.op in ("input", "inputs"):
+            return inputs(new[0] if new else None)
+        if node.op == "data":
+            return data[node.value](new[0])
+        if node.op == "function":
+            return graph.function(node.value, *new)
+        return variables[node.value] if node.op == "variable" else None
+
+    row = rewritten(output.row, graph, rule)
+    if output.index is None:
+        return Tensor.of(graph, row).reshape(output.shape)
+    index = graph.index(output.index.value[0])
+    inner = [axis for axis in range(len(output.shape)) if axis not in output.axes]
+
+    def element(at: tuple[Index, ...]) -> Node:
+        long, short = (
+            flat([at[a] for a in axes], [output.shape[a] for a in axes])
+            for axes in (output.axes, inner)
+        )
+        if long is index:
+            return graph.pick(row, short)
+        return graph.read(graph.table(index, row), long * len(row) + short, "f")
+
+    return Tensor(graph, output.shape, element=element)

@@ -1,0 +1,1 @@
+"""The whole solve in one kernel, traced from the same engine that runs on arrays."""

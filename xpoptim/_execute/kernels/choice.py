@@ -1,0 +1,46 @@
+"""Whether a solve is compiled. The choice depends on the call alone."""
+
+import math
+
+from ..._arrays.numpy_backend import NumPyBackend
+from ..._certify.probes import LARGEST_FULL_CHECK
+from ..._compile.fused import policy
+from ..._engine.state import Run
+from ..._objectives.objective import DerivedObjective
+from ..settings import Execution
+
+# Rough costs in microseconds, from examples/benchmarks/compiling.py: of a problem's rounds on
+# arrays, of one entry of data in one evaluation there, and of compiling.
+_ENGINE, _ENGINE_PER_SQUARE, _ENTRY = 12.0, 1.0, 0.005
+_COMPILING, _COMPILING_PER_VARIABLE = 150_000.0, 50_000.0
+
+
+def obstacle(run: Run, how: Execution) -> str | None:
+    """The option that prevents compiling, if there is one."""
+    objective = run.objective
+    if not isinstance(run.batch.xp, NumPyBackend):
+        return "only solves on NumPy arrays are compiled"
+    if not isinstance(objective, DerivedObjective):
+        return "constraints and the structured solvers are not compiled"
+    if objective.scheme not in (None, "given"):
+        return f"jac={objective.scheme!r} asks for differences; leave jac out for exact derivatives"
+    if how.callback is not None or how.history:
+        return "callback and history need every step, which a kernel does not show"
+    if set(run.batch.user_errstate.values()) - {"ignore", "warn"}:
+        return "np.errstate is set to act on floating-point errors, which a kernel does not raise"
+    if run.batch.n > LARGEST_FULL_CHECK:
+        return f"it has more than {LARGEST_FULL_CHECK} variables"
+    return None
+
+
+def repays_compiling(run: Run, size: int) -> bool:
+    """Whether `size` problems would take longer on arrays than compiling does."""
+    if policy() in ("never", "always"):
+        return policy() == "always" and size > 0
+    objective, n = run.objective, run.batch.n
+    assert isinstance(objective, DerivedObjective)
+    entries = n + sum(math.prod(values.core) for values in objective.function.data)
+    rounds = 8 if objective.function.vector else 12 + 2 * n
+    evaluations = rounds * (n + 1 if objective.differenced else 1)
+    each = _ENGINE + _ENGINE_PER_SQUARE * n * n + _ENTRY * entries * evaluations
+    return size * each >= _COMPILING + _COMPILING_PER_VARIABLE * n

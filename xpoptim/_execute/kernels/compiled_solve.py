@@ -1,0 +1,77 @@
+"""A compiled solve, from tracing the function to the last straggler."""
+
+import contextlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._certify.choice import certification
+from ..._engine.state import Run
+from ..._engine.status import Status
+from ..._objectives.objective import DerivedObjective
+from ..collector import Collector
+from ..loop import Loop
+from ..observers import progress_bar
+from ..settings import Execution
+from .function import check, trace_function
+from .launcher import Launcher
+from .workers import Workers
+
+
+class CompiledSolve:
+    """Making one raises `UntraceableError` if the run cannot be compiled."""
+
+    def __init__(self, run: Run, how: Execution) -> None:
+        objective = run.objective
+        assert isinstance(objective, DerivedObjective)
+        self._on_arrays, self._how = run, how
+        traced, self._row_by_row, length = trace_function(
+            objective.function, run.batch, strict=how.jit is not True
+        )
+        exact = objective.with_function(objective.function.replaced(None, length))
+        differencing, certifier = certification(exact, run.certifier.xtol, run.gtol)
+        self._run = replace(run, objective=exact, differencing=differencing, certifier=certifier)
+        self._launcher = Launcher(self._run, traced)
+        check(run, self._row_by_row, self._report_at)
+        self._collector = Collector(self._run)
+        self._rest: Loop | None = None
+        self._complete = False
+
+    def _report_at(self, index: Array, x: Array) -> dict[str, Array]:
+        launcher, results = self._launcher, Collector(self._run).unfilled(len(index))
+        stages = {"starts": 1, "rounds": 0, "reviews": 0}
+        launcher.launch(
+            index,
+            launcher.new_state(len(index)),
+            results,
+            launcher.compiled.kernel.scratch(),
+            stages,
+            x,
+        )
+        return results
+
+    def run(self) -> None:
+        batch, how = self._run.batch, self._how
+        with progress_bar(batch.size) if how.progress else contextlib.nullcontext() as bar:
+            workers = Workers(
+                self._launcher, self._run, how, self._collector.unfilled(batch.size), bar
+            )
+            workers.run()
+        self._complete = True
+        rough = np.sort(np.concatenate([np.empty(0, np.int64), *workers.rough]))
+        if len(rough):  # a difference may be finite where the derivative is not
+            run = replace(
+                self._on_arrays,
+                batch=replace(batch, row_by_row=batch.row_by_row or self._row_by_row),
+            )
+            self._rest = Loop(run, Execution(tile=how.tile), self._collector, rough)
+            self._rest.run()
+
+    def close(self, unfinished: Status) -> dict[str, Any]:
+        if self._rest is not None:
+            return self._rest.close(unfinished) | {"compiled": True}
+        if not self._complete:
+            self._collector.blank_unwritten(unfinished)
+        return self._collector.fields() | {"compiled": True}
