@@ -1,4 +1,4 @@
-"""Fit NIST's Eckerle4 measurements, then refit 100,000 bootstrap resamples in one call.
+"""Fit NIST's Eckerle4 measurements, then refit a million bootstrap resamples in one call.
 
 The data and the certified values are from NIST's Statistical Reference Datasets: K. Eckerle,
 "Circular Interference Transmittance Study". The model is (b1 / b2) exp(-((x - b3) / b2)^2 / 2).
@@ -26,46 +26,31 @@ CERTIFIED = [1.5543827178, 4.0888321754, 451.54121844]
 CERTIFIED_SPREAD = [1.5408051163e-2, 4.6803020753e-2, 4.6800518816e-2]
 
 
-def model(b):
-    """The curve and its standardised wavelength, for parameters (3,) or (k, 3)."""
-    z = (WAVELENGTH - b[..., 2:]) / b[..., 1:2]
-    return b[..., :1] / b[..., 1:2] * np.exp(-0.5 * z * z), z
-
-
-def misfit(b, y):
-    """Half the sum of squares, and its gradient."""
-    curve, z = model(b)
-    residual = curve - y
-    level, tilted = np.vecdot(residual, curve), residual * curve * z
-    parts = [
-        level / b[..., 0],
-        (np.vecdot(tilted, z) - level) / b[..., 1],
-        tilted.sum(-1) / b[..., 1],
-    ]
-    return 0.5 * np.vecdot(residual, residual), np.stack(parts, axis=-1)
+def model(wavelength, b1, b2, b3):
+    return b1 / b2 * np.exp(-0.5 * ((wavelength - b3) / b2) ** 2)
 
 
 def bootstrap(count):
-    fit = xo.minimize(misfit, START, args=(TRANSMITTANCE,), jac=True)
-    curve = model(fit.x)[0]
+    fit = xo.curve_fit(model, WAVELENGTH, TRANSMITTANCE, START)
+    curve = model(WAVELENGTH, *fit.x)
     # Residuals understate the errors, because three parameters were fitted to them.
     errors = (TRANSMITTANCE - curve) * np.sqrt(35 / (35 - 3))
     resamples = curve + np.random.default_rng(0).choice(errors - errors.mean(), (count, 35))
 
     started = time.perf_counter()
-    refits = xo.minimize(misfit, fit.x, batch_args=(resamples,), jac=True)
+    refits = xo.curve_fit(model, WAVELENGTH, resamples, fit.x)
     return fit, refits, time.perf_counter() - started
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="1,000 resamples")
-    fit, refits, seconds = bootstrap(1_000 if parser.parse_args().quick else 100_000)
+    fit, refits, seconds = bootstrap(1_000 if parser.parse_args().quick else 1_000_000)
     spread = refits.x[refits.success].std(axis=0)
     print(f"{'':4}{'fitted':>14}{'certified':>14}{'bootstrap sd':>15}{'certified sd':>15}")
     for i, row in enumerate(zip(fit.x, CERTIFIED, spread, CERTIFIED_SPREAD, strict=True)):
         print("b{:<3}{:14.7f}{:14.7f}{:15.5f}{:15.5f}".format(i + 1, *row))
-    print(f"\n{refits.message}, in {seconds:.2f} s")
+    print(f"\n{refits.message}, in {seconds:.2f} s" + ", compiling included" * refits.compiled)
 
 
 if __name__ == "__main__":

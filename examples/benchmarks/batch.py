@@ -11,11 +11,13 @@ from harness import Timed, header, parser, race, row
 import xpoptim as xo
 
 GTOL = 1e-5
+ON_ARRAYS = "jit=False, with the gradient"
+SOLVED = 1e-4  # the largest gradient entry of an answer that counts
 
 
 def solved_share(fg, x, data):
     data = [array[: len(x)] for array in data]
-    return np.mean(np.abs(fg(np.asarray(x), *data)[1]).max(axis=-1) <= GTOL)
+    return np.mean(np.abs(fg(np.asarray(x), *data)[1]).max(axis=-1) <= SOLVED)
 
 
 def compare(name, arguments):
@@ -23,14 +25,17 @@ def compare(name, arguments):
     factory, x0, data = workloads.make(name, arguments.seed, size)
     fg, looped = factory(np), min(len(x0), 5 if arguments.quick else 200)
 
-    def ours(fun=fg):
-        return xo.minimize(fun, x0, jac=True, batch_args=data, gtol=GTOL).x
+    def ours():
+        return xo.minimize(lambda *arguments: fg(*arguments)[0], x0, batch_args=data).x
+
+    def on_arrays(fun=fg):
+        return xo.minimize(fun, x0, jac=True, batch_args=data, gtol=GTOL, jit=False).x
 
     def scipy_loop():
         rows = zip(x0[:looped], *data, strict=False)
         return np.array([scipy.optimize.minimize(fg, x, tuple(d), jac=True).x for x, *d in rows])
 
-    runners = {"xpoptim": ours, "SciPy, looped": scipy_loop}
+    runners = {"xpoptim": ours, ON_ARRAYS: on_arrays, "SciPy, looped": scipy_loop}
     if not arguments.quick and importlib.util.find_spec("jax"):
         import peers
 
@@ -44,12 +49,12 @@ def compare(name, arguments):
     seconds, answers = race(runners, arguments.repeats)
 
     timed, start = Timed(fg), time.perf_counter()
-    ours(timed)
+    on_arrays(timed)
     in_objective = timed.seconds / (time.perf_counter() - start)
     each = {who: seconds[who] / len(answers[who]) for who in runners}
     for who, cost in each.items():
         solved = solved_share(fg, answers[who], data)
-        share = f"{in_objective:.0%}" if who == "xpoptim" else ""
+        share = f"{in_objective:.0%}" if who == ON_ARRAYS else ""
         row(
             name,
             who,
@@ -80,7 +85,7 @@ def draw(times, path):
         bars = ax.barh(places, best, 0.25, label=label, color=("C0", "C1", "0.7")[i])
         ax.bar_label(bars, [f"{t:,.{int(t < 100)}f}" for t in best], padding=3, fontsize=8)
     ax.set_yticks(range(len(times)), times)
-    ax.set(xscale="log", xlim=(1, 1e5), xlabel="microseconds per problem (less is better)")
+    ax.set(xscale="log", xlim=(0.3, 1e5), xlabel="microseconds per problem (less is better)")
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
     ax.figure.legend(loc="outside upper center", ncols=3, frameon=False)

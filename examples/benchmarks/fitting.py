@@ -1,41 +1,61 @@
-"""`curve_fit` on the peak data, from the model alone, against a loop over SciPy's."""
+"""`curve_fit`, given only the model, beside fitters written by hand and a loop over SciPy's."""
 
+import fit_peers
 import numpy as np
 import scipy.optimize
-import workloads
 from harness import header, parser, race, row
 
 import xpoptim as xo
 
-T = np.linspace(-4, 4, 64)
 
+def compare(name, arguments):
+    factory, t, y, p0 = fit_peers.make(name, arguments.seed, 20 if arguments.quick else 200_000)
+    model, starts = factory(np), np.broadcast_to(p0, (len(y), p0.shape[-1]))
+    runners = {
+        "ours": lambda: xo.curve_fit(model, t, y, p0),
+        "jit=False": lambda: xo.curve_fit(model, t, y[:10_000], starts[:10_000], jit=False).x,
+        "SciPy": lambda: [
+            scipy.optimize.curve_fit(model, t, *pair) for pair in zip(y[:300], starts, strict=False)
+        ],
+    }
+    if not arguments.quick:
+        runners["JAX"] = fit_peers.by_jax(factory, t, y, p0)
+        if name in fit_peers.BY_HAND:
+            runners["Numba"] = fit_peers.by_numba(name, t, y, p0)
+    seconds, found = race(runners, 1 if arguments.quick else arguments.repeats)
+    fit, found["ours"] = found["ours"], found["ours"].x
+    each = {who: 1e6 * seconds[who] / len(found[who]) for who in runners}
 
-def peak(t, height, centre, width, floor):
-    z = (t - centre) / width
-    return height * np.exp(-0.5 * z * z) + floor
+    def cost(x):
+        return np.sum((model(t, *x.astype(float).T[..., None]) - y) ** 2, axis=-1)
+
+    peers = [who for who in ("Numba", "JAX") if who in found] or ["jit=False"]
+    lowest = np.fmin.reduce([cost(found[who]) for who in peers])
+    good = fit.success & (cost(fit.x) <= (1 + (1e-8 if y.dtype == float else 1e-3)) * lowest)
+    times = [
+        f"{each[who]:.3g}" if who in each else ""
+        for who in ("ours", "Numba", "JAX", "jit=False", "SciPy")
+    ]
+    row(name, *times, f"{min(each[who] for who in peers) / each['ours']:.1f}", f"{good.mean():.3%}")
 
 
 if __name__ == "__main__":
-    quick = parser(__doc__).parse_args().quick
-    _, starts, (y,) = workloads.make("peak", size=10 if quick else None)
-    runners = {
-        "ours": lambda: xo.curve_fit(peak, T, y, starts[0]),
-        "SciPy": lambda: [
-            scipy.optimize.curve_fit(peak, T, curve, starts[0]) for curve in y[:1000]
-        ],
-    }
-    seconds, fits = race(runners, 1 if quick else 5)
-    ours, count = fits["ours"], len(fits["SciPy"])
-    popt = np.array([p for p, _ in fits["SciPy"]])
-    popt[:, 2] = np.abs(popt[:, 2])  # the model does not see the width's sign
-    stderr = np.sqrt([np.diag(cov) for _, cov in fits["SciPy"]])
-    each, theirs = seconds["ours"] / len(y), seconds["SciPy"] / count
-    header("Ours, us a fit", "SciPy", "SciPy / ours", "Solved", "Parameters differ by", "Errors by")
-    row(
-        f"{each * 1e6:.0f}",
-        f"{theirs * 1e6:.0f}",
-        f"{theirs / each:.1f}",
-        f"{ours.success.mean():.2%}",
-        f"{np.max(np.abs(ours.x[:count] - popt) / stderr):.0e} standard errors",
-        f"{np.max(np.abs(ours.stderr[:count] / stderr - 1)):.0e}, relative",
+    options = parser(__doc__)
+    options.add_argument(
+        "workloads", nargs="*", default=[*fit_peers.BY_HAND, "ringdown", "stretched"]
     )
+    options.add_argument("--seed", type=int, default=0)
+    options.add_argument("--repeats", type=int, default=5)
+    arguments = options.parse_args()
+    header(
+        "Workload",
+        "Ours, us a fit",
+        "Numba",
+        "JAX",
+        "Ours, jit=False",
+        "SciPy",
+        "Faster peer / ours",
+        "Solved, and as low",
+    )
+    for name in arguments.workloads:
+        compare(name, arguments)

@@ -6,7 +6,10 @@ of a `where` that was not chosen, or from an overflow that was later squashed. I
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add, mul
 from typing import Any, TypeAlias
 
 from .graph import Graph, Node, reachable
@@ -73,6 +76,7 @@ _PARTIALS: dict[str, Callable[..., Sequence[Any]]] = {
 }
 # Through these, whatever is not finite in a derivative is not finite in the value either.
 _TRANSPARENT = {"add", "sub", "neg", "mul"}
+_MANY_SUMS = 8  # more than this do not stay in registers
 _FLAT = {"floor", "rint", "to_float", "gather"}
 
 
@@ -135,15 +139,16 @@ class Differentiator:
             zeros = graph.reduce("add", index, zero.where(1.0, 0.0))
             others = graph.reduce("mul", index, zero.where(1.0, body))
             share = zeros.equals(zero.where(1.0, 0.0)).where(others / zero.where(1.0, body), 0.0)
-        return [
-            (
-                edge,
-                graph.reduce(
-                    "add", index, _zero_for_nan(share * weight) if risky else share * weight
-                ),
-            )
-            for edge, weight, risky in self._sweep(body, lambda inner: inner.free & index.free)
-        ]
+        edges = self._sweep(body, lambda inner: inner.free & index.free)
+        terms = _split_off_common_factor(index, [share * weight for _, weight, _ in edges])
+        cleaned = [_zero_for_nan(t) if edge[2] else t for t, edge in zip(terms, edges, strict=True)]
+        sums = [graph.reduce("add", index, term) for term in cleaned]
+        if len(edges) > _MANY_SUMS:  # cleaning would double the work, so it waits for a NaN
+            plain = [graph.reduce("add", index, term) for term in terms]
+            spoilt = reduce(add, plain).differs(reduce(add, plain))
+            pairs = zip(sums, plain, strict=True)
+            sums = graph.when(spoilt, [spoilt.where(*pair) for pair in pairs], plain)
+        return [(edge[0], total) for edge, total in zip(edges, sums, strict=True)]
 
     def _through_table(self, node: Node) -> _Parts:
         """Straight to the variables, by a table of the entries' derivatives for each."""
@@ -177,6 +182,24 @@ class _Sums:
 
     def clean(self, key: Node) -> Node:
         return _zero_for_nan(self.terms[key]) if key in self.risky else self.terms[key]
+
+
+def _split_off_common_factor(index: Node, terms: list[Node]) -> list[Node]:
+    """Many sums of w times a column, as in a product with a matrix, read w from a table.
+
+    That gives two short loops, in each of which the processor can overlap several passes.
+    """
+    factors = Counter(factor for term in terms if term.op == "mul" for factor in term.inputs)
+    common, count = max(factors.items(), key=lambda item: item[1], default=(index, 0))
+    if count <= _MANY_SUMS or not common.free & index.free:
+        return terms
+    stored = index.graph.read(index.graph.table(index, [common]), index, "f")
+    return [
+        reduce(mul, [stored if factor is common else factor for factor in term.inputs])
+        if term.op == "mul"
+        else term
+        for term in terms
+    ]
 
 
 def _zero_for_nan(term: Node) -> Node:

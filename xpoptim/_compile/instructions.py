@@ -132,11 +132,12 @@ class Instructions:
         return self.emit(f"icmp slt {own} {word}, zeroinitializer") if kind == "b" else word
 
     def write(self, table: str, place: str, kind: str, value: str) -> None:
+        """Volatile, or LLVM makes a selection a masked store, which is slow on AMD."""
         own = self.types["i" if kind == "b" else kind]
         if kind == "b":
             value = self.emit(f"sext {self.types['b']} {value} to {own}")
         self.lines.append(
-            f"store {own} {value}, ptr {self.offset(table, place, self.word_bytes)}, align 4"
+            f"store volatile {own} {value}, ptr {self.offset(table, place, self.word_bytes)}, align 4"
         )
 
     def lane_pointers(self, pointer: str, rows: str, stride: str) -> list[str]:

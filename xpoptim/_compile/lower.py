@@ -142,14 +142,20 @@ class _Writer:
         self._bound = bound
 
     @contextlib.contextmanager
-    def loop(self, count: str, first: list[str], types: list[str], bit: int = 0) -> Iterator[_Loop]:
-        """A loop whose carried values are still valid after it."""
+    def loop(
+        self, count: str, first: list[str], types: list[str], bit: int = 0, *, once: bool = False
+    ) -> Iterator[_Loop]:
+        """A loop whose carried values are still valid after it.
+
+        If it is known to run at least `once`, the test comes last, and the following values are.
+        """
         code, before, head = self.code, self._block, self._label()
         loop = _Loop(code.name(), [code.name() for _ in first], [], self._label())
         code.lines.append(f"br label %{head}")
         self.enter(head)
         at = len(code.lines)
-        self.leave_unless(loop, code.emit(f"icmp slt i64 {loop.index}, {count}"))
+        if not once:
+            self.leave_unless(loop, code.emit(f"icmp slt i64 {loop.index}, {count}"))
         with self._scope(bit):
             yield loop
         step = code.emit(f"add i64 {loop.index}, 1")
@@ -164,7 +170,7 @@ class _Writer:
             f"{name} = phi {own} [{a}, %{before}], [{b}, %{self._block}]"
             for name, own, a, b in phis
         ]
-        code.lines.append(f"br label %{head}")
+        self.jump_if(code.emit(f"icmp slt i64 {step}, {count}") if once else "true", head, loop.end)
         self.enter(loop.end)
 
     def leave_unless(self, loop: _Loop, condition: str) -> None:
@@ -187,7 +193,7 @@ class _Writer:
         ]
         first = [code.constant(_IDENTITIES[op], entry.kind) for _, entry, op in sums]
         types = [code.types[entry.kind] for _, entry, _ in sums]
-        with self.loop(str(index.value[0]), first, types, index.free) as loop:
+        with self.loop(str(index.value[0]), first, types, index.free, once=True) as loop:
             self._names[index] = loop.index
             self.compute([entry for node in nodes for entry in node.inputs[1:]])
             totals = {}
@@ -202,7 +208,7 @@ class _Writer:
         self._names |= dict.fromkeys(nodes) | tables
         self._names |= {
             n: total
-            for (n, _, _), total in zip(sums, loop.carried, strict=True)
+            for (n, _, _), total in zip(sums, loop.following, strict=True)
             if n.op == "reduce"
         }
 

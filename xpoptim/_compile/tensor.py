@@ -220,13 +220,18 @@ class Tensor:
     __add__, __radd__ = _operator("add"), _operator("add", swapped=True)
     __sub__, __rsub__ = _operator("sub"), _operator("sub", swapped=True)
     __mul__, __rmul__ = _operator("mul"), _operator("mul", swapped=True)
-    __truediv__, __rtruediv__ = _operator("div"), _operator("div", swapped=True)
+    __rtruediv__ = _operator("div", swapped=True)
     __and__ = __rand__ = _operator("and")
     __or__ = __ror__ = _operator("or")
     __lt__, __gt__ = _operator("lt"), _operator("lt", swapped=True)
     __le__, __ge__ = _operator("le"), _operator("le", swapped=True)
     __eq__, __ne__ = _operator("eq"), _operator("ne")  # type: ignore[assignment]
     __hash__ = object.__hash__
+
+    def __truediv__(self, divisor: Any) -> "Tensor":
+        if not self.graph.exact and type(divisor) is Tensor and 2 * divisor.size < self.size:
+            return self * (1 / divisor)  # a division takes as long as ten products
+        return elementwise(operator.truediv, self, divisor)
 
     def __mod__(self, divisor: Any) -> "Tensor":
         """Of numbers that are not negative, and for floats by a power of two."""

@@ -230,6 +230,9 @@ class TracingBackend(NarrowBackend):
             shelf.shape,
         )
 
+    def routine_actions(self) -> list[Node]:
+        return [action for stage, _, _ in self._routines.values() for action in stage.actions]
+
     def subroutine(self, key: Any, function: Callable[..., Record], *inputs: Any) -> Record:
         graph, arguments = self.graph, flattened(inputs)
         if any(node.kind == "p" for node in arguments.nodes):

@@ -148,7 +148,7 @@ class Result(_Fields):
 
     def keys(self) -> list[str]:
         # Programs take every key but "message" and "history" for an array.
-        return [*(name for name in super().keys() if name != "compiled"), "message"]
+        return [*filter("compiled".__ne__, super().keys()), "message"]
 
     def __repr__(self) -> str:
         lines = [f"{type(self).__name__}: {self.message}"]

@@ -115,6 +115,7 @@ class Objective:
     ) -> Array:
         """Second derivatives, by differences of the gradient."""
         xp = self.xp
+        rows.real_arrays()
 
         def gradients(copies: Rows, x: Array) -> Array:
             inputs = (context, active, None, box)

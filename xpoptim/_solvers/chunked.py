@@ -16,6 +16,7 @@ from .._batch.batch import padded_lead
 from .._batch.bounds import Bounds, bound_sides
 from .._execute.observers import wants_result
 from .._execute.result import History, Result
+from .._execute.settings import Chunk, Rehearsed
 from .constraints import as_list
 from .curve_fit import count_parameters
 from .minimize import resolve_method
@@ -73,12 +74,24 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
 
     lazy = [name for name, given in inputs.items() if is_lazy(given.value)]
     width = fields["history.fun"][0] if "history.fun" in fields else 0
-    task = partial(_solve_chunk, solver, call, shared, list(spread), lazy, dtype, width)
+    like = inputs[lazy[0]].value._meta if lazy else np.empty(0)
+
+    def task_with(jit: Any) -> Callable[..., Any]:
+        return partial(
+            _solve_chunk, solver, call | {"jit": jit}, shared, list(spread), lazy, dtype, width
+        )
+
+    jit = True if call.get("jac") == "autodiff" and call.get("jit") is None else call.get("jit")
+    if isinstance(like, np.ndarray):
+        compiled = _would_compile(
+            task_with(Chunk(jit, math.prod(shape), rehearsal=True)), spread, shape, jit
+        )
+        task = task_with(Chunk(jit, math.prod(shape)) if compiled else False)
+    else:
+        compiled, task = False, task_with(call.get("jit"))
     name = f"{solver.__name__}-{uuid.uuid4().hex}"
     blank = np.empty((0,) * len(shape), object)
     solved = da.blockwise(task, axes, *arguments, name=name, concatenate=True, meta=blank)
-
-    like = inputs[lazy[0]].value._meta if lazy else np.empty(0)
 
     def field(key: str, core: tuple[Any, ...]) -> Array:
         added = {f"core{i}": size for i, size in enumerate(core)}
@@ -101,7 +114,32 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
         lazy_fields["history"] = History(
             lazy_fields.pop("history.fun"), lazy_fields.pop("history.gnorm")
         )
-    return lazy_fields
+    return lazy_fields | {"compiled": compiled}
+
+
+def _would_compile(
+    rehearse: Callable[..., Any], spread: dict[str, _Input], shape: tuple[int, ...], jit: Any
+) -> bool:
+    """Decided once for all chunks, on a few made-up problems of the same form."""
+    lead = tuple(min(size, 2) for size in shape)
+
+    def stand_in(name: str, given: _Input) -> Array:
+        value, own = given.value, given.lead()
+        if not is_lazy(value):
+            return np.asarray(value)[tuple(slice(2) for _ in own)]
+        form = (*(min(size, 2) for size in own), *value.shape[len(own) :])
+        if name.startswith("method."):
+            return np.broadcast_to(np.eye(form[-1], dtype=value.dtype), form)
+        return np.full(form, {"bounds.lb": 0, "bounds.ub": 2}.get(name, 1), value.dtype)
+
+    try:
+        rehearse(np.zeros(lead, int), *(stand_in(*item) for item in spread.items()))
+    except Rehearsed as outcome:
+        return bool(outcome.args[0])
+    except (TypeError, ValueError):  # a malformed call fails in its chunks, with the real data
+        if jit is not None and jit is not False:
+            raise
+    return False
 
 
 def _aligned(
@@ -177,7 +215,8 @@ def _chunks(inputs: dict[str, _Input], shape: tuple[int, ...]) -> list[tuple[int
         if is_lazy(given.value) and len(lead) <= len(shape):
             for own, axis in enumerate(range(len(shape) - len(lead), len(shape))):
                 if lead[own] == shape[axis]:
-                    chunks[axis] = given.value.chunks[own]
+                    # An empty chunk could not know the lengths that only a call shows.
+                    chunks[axis] = tuple(filter(None, given.value.chunks[own])) or (0,)
     return chunks
 
 

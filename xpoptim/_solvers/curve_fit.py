@@ -206,7 +206,7 @@ class _Data:
         return missing
 
     def count_points(self, rows: Rows) -> Array:
-        return self._xp.sum(self._xp.real_numbers(~rows.of(self.per_problem["missing"])), axis=-1)
+        return rows.xp.sum(rows.xp.real_numbers(~rows.of(self.per_problem["missing"])), axis=-1)
 
     def wrap(self, function: Callable[..., Any], returns: str) -> Callable[..., Any]:
         """A function of (t, *parameters) as one of x and the data, for the weighted residuals."""

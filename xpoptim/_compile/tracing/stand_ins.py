@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable
 from functools import partial, reduce
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -46,8 +46,8 @@ _PURE = set(
     broadcast_shapes inv pinv solve det cholesky fft ifft rfft irfft fftfreq rfftfreq
     factorial comb binom fsum""".split()  # noqa: SIM905
 )
-_BUILTINS = """abs all any bool complex dict divmod enumerate filter frozenset int iter len list map next
-pow range reversed round set slice sorted str sum tuple zip hasattr callable True False None Ellipsis
+_BUILTINS = """abs all any bool complex dict divmod enumerate filter frozenset int iter len list
+map next pow range reversed round set slice sorted str sum tuple zip hasattr callable Ellipsis
 Exception ValueError TypeError RuntimeError AssertionError NotImplementedError""".split()  # noqa: SIM905
 _MATH = {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
 _MATH |= {"pow": "power", "lgamma": "gammaln"}
@@ -57,17 +57,14 @@ class ImpureError(Exception):
     """Something that may count, log, draw random numbers or write, for all that can be seen."""
 
 
-class _Named(NamedTuple):
+def _named(name: str) -> Any:
     """Enough of a ufunc to apply SciPy's without importing it."""
 
-    name: str
-
-    @property
-    def __name__(self) -> str:
-        return self.name
-
-    def __call__(self, *samples: Any) -> Any:
+    def on_samples(*samples: Any) -> Any:
         return np.float64(1)
+
+    on_samples.__name__ = name
+    return on_samples
 
 
 class _Callable:
@@ -142,7 +139,7 @@ def is_library(value: Any) -> bool:
 
 
 def library(recording: Recording, value: Any, strict: bool) -> Any:
-    """The stand-in for one of those libraries' objects. If not `strict`, others pass as they are."""
+    """The stand-in for one of those libraries' objects. Unless `strict`, others pass."""
     name = getattr(value, "__name__", "")
     if value is np.errstate:
         return partial(_errstate, recording)
@@ -193,7 +190,7 @@ def _math(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
         return reduce(np.hypot, args, 0.0)
     if name not in UFUNCS or name == "remainder":  # which is not NumPy's
         raise recording.refuse(f"the function math.{real.__name__}")
-    return UFUNCS[name](recording, getattr(np, name, _Named(name)), *args)
+    return UFUNCS[name](recording, getattr(np, name, _named(name)), *args)
 
 
 def _extreme(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:

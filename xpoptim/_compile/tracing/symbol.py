@@ -21,8 +21,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {}
 # These make views, or their results may be written to, so NumPy cannot do them at once.
 ALIASING: set[str] = set()
 
-_METHODS = """sum mean prod max min any all std var cumsum dot clip ravel squeeze swapaxes repeat take
-copy astype diagonal round""".split()  # noqa: SIM905
+_METHODS = """sum mean prod max min any all std var cumsum dot clip ravel squeeze swapaxes repeat
+take copy astype diagonal round""".split()  # noqa: SIM905
 _READING = {"item", "tolist", "argmax", "argmin", "argsort", "searchsorted", "nonzero", "imag"}
 _MOST_UNROLLED = 512
 

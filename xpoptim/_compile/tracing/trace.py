@@ -160,7 +160,7 @@ def instantiated(
     data: Sequence[Callable[[Node], Node]],
     inputs: Callable[[Node | None], Node],
 ) -> Tensor:
-    """An output in the graph of x. `inputs(None)` is their address, and else each gives an entry."""
+    """An output in the graph of x. `inputs` gives one of those, or with `None` their address."""
     graph, variables = x.graph, list(x.nodes.flat)
 
     def rule(node: Node, new: list[Node]) -> Node | None:

@@ -105,9 +105,7 @@ def _result_dtype(recording: Recording, ufunc: Any, operands: Any) -> Any:
     samples = [a if type(a) in (bool, int, float) else np.ones((), dtype_of(a)) for a in operands]
     dtype = np.asarray(ufunc(*samples)).dtype
     if dtype.kind != "b" and dtype not in (np.float32, np.float64, np.int64):
-        raise recording.refuse(
-            f"{ufunc.__name__} giving {dtype}, for which astype(float) is the cure,"
-        )
+        raise recording.refuse(f"{ufunc.__name__} in {dtype}")
     return dtype
 
 

@@ -25,7 +25,7 @@ class Compiled:
         self.kernel = cpu.Kernel(
             program.graph,
             program.stages,
-            cpu.lanes(program.graph.dtype.itemsize) * int(__import__("os").environ.get("W", 1)),
+            cpu.lanes(program.graph.dtype.itemsize),
         )
         self.arguments, self.words, self.work = (
             program.memory.arguments,

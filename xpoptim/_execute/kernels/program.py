@@ -19,7 +19,7 @@ from ..._arrays import Array, leaves, rebuilt
 from ..._batch.batch import Batch, PerProblem
 from ..._batch.rows import Rows
 from ..._compile.errors import UntraceableError
-from ..._compile.graph import Node
+from ..._compile.graph import Node, reachable
 from ..._compile.program import Memory, Stage
 from ..._compile.tensor import Tensor, flat, unravel
 from ..._compile.tracing.trace import Traced, instantiated, unrolled_length, with_derivative
@@ -226,10 +226,11 @@ class Program:
             table.place_of(state.reviewed.status),
             table.place_of(rough),
         )
-        self.work = sum(self.graph.iterations(node) for node in self.graph.nodes)
+        one_round = reachable([*self.stages[2].actions, *xp.routine_actions()])
+        self.work = sum(map(self.graph.iterations, one_round))
 
     def _traced_run(self, run: Run, rows: _KernelRows, traced: Traced) -> tuple[Run, Objective]:
-        """The run with its numbers as inputs and its evaluation shared, and one that is not shared."""
+        """The run, with one copy of the evaluation for all stages; and the objective itself."""
         assert isinstance(run.objective, DerivedObjective)
         memory, xp, function = self.memory, rows.xp, run.objective.function
         outputs, settings = with_derivative(traced, run.batch.n), {}
