@@ -24,7 +24,7 @@ def closed_form(first, second, S, Y):
 
 
 def fifth_form():
-    """The form for which the paper finds no recursion: its iterates, and its last matrix."""
+    """The form for which the paper finds no recursion: its iterates."""
     points, H = [X0], R
     for _ in range(N):
         g = A @ points[-1]
@@ -32,21 +32,25 @@ def fifth_form():
         points.append(points[-1] - g @ d / (d @ A @ d) * d)
         S = np.diff(points, axis=0).T
         H = closed_form("R", "A", S, A @ S)
-    return np.array(points[1:]), H
+    return np.array(points[1:])
 
 
 @pytest.mark.parametrize("safeguarded", [True, False])
 @pytest.mark.parametrize("kind", ALL)
 def test_all_take_the_same_n_steps_to_the_minimum(kind, safeguarded):
     points, result = iterates(FUN, X0, kind(hess_inv0=R, search=EXACT, safeguarded=safeguarded), N)
-    assert_allclose(points, fifth_form()[0], atol=1e-11)
+    assert_allclose(points, fifth_form(), atol=1e-11)
     assert np.linalg.norm(result.jac) < 1e-12 * np.linalg.norm(A @ X0)
     if kind is not methods.ProjectedGradient:
         assert_allclose(result.hess_inv @ A, np.eye(N), atol=1e-10)
 
 
 def test_the_fifth_form_ends_at_the_inverse_too():
-    assert_allclose(fifth_form()[1] @ A, np.eye(N), atol=1e-10)
+    """It has no recursion, so it is formed from the steps that DFP takes, which are its own."""
+    S = np.diff(
+        np.r_[[X0], iterates(FUN, X0, methods.DFP(hess_inv0=R, search=EXACT), N)[0]], axis=0
+    ).T
+    assert_allclose(closed_form("R", "A", S, A @ S) @ A, np.eye(N), atol=1e-10)
 
 
 def test_the_projection_vanishes_after_n_steps():

@@ -104,7 +104,7 @@ class Graph:
     def pair(self, a: Any, b: Any) -> tuple["Node", "Node"]:
         """A Python scalar or an index takes the kind of the other operand, as in the array API."""
         if type(a) is not Node:
-            kind = "f" if b.kind == "n" and isinstance(a, float) else b.kind
+            kind: Kind = "f" if b.kind == "n" and isinstance(a, float) else b.kind
             return self.constant(a, kind), self.converted(b, kind)
         if type(b) is not Node:
             b, a = self.pair(b, a)
@@ -117,7 +117,7 @@ class Graph:
 
     def binary(self, op: str, a: Any, b: Any) -> "Node":
         a, b = self.pair(a, b)
-        kind = "b" if op in _COMPARISONS else a.kind
+        kind: Kind = "b" if op in _COMPARISONS else a.kind
         if op in _COMMUTATIVE and (
             a.op == "constant" or (b.op != "constant" and a.number > b.number)
         ):
@@ -152,7 +152,7 @@ class Graph:
 
     def unary(self, op: str, a: "Node") -> "Node":
         if a.op == "constant" and (op in ("neg", "abs") or a.value in (0, 1)):
-            return self.constant({"neg": operator.neg, "abs": abs}.get(op, float)(a.value), "f")
+            return self.constant(-a.value if op == "neg" else abs(a.value), "f")
         if a.op == "neg" and op in ("neg", "abs"):
             return a.inputs[0] if op == "neg" else self.unary(op, a.inputs[0])
         return a if a.op == op == "abs" else self.node(op, "f", a)

@@ -132,7 +132,7 @@ class Instructions:
         return self.emit(f"icmp slt {own} {word}, zeroinitializer") if kind == "b" else word
 
     def write(self, table: str, place: str, kind: str, value: str) -> None:
-        """Volatile, or LLVM makes a selection a masked store, which is slow on AMD."""
+        """Volatile keeps a selection from becoming a masked store, which is slow on AMD."""
         own = self.types["i" if kind == "b" else kind]
         if kind == "b":
             value = self.emit(f"sext {self.types['b']} {value} to {own}")

@@ -82,7 +82,7 @@ def lower(graph: Graph, stages: Sequence[Stage], width: int) -> Lowered:
 
 
 class _Loop(NamedTuple):
-    index: str
+    counter: str
     carried: list[str]
     following: list[str]  # their next values, which the body supplies
     end: str
@@ -155,12 +155,12 @@ class _Writer:
         self.enter(head)
         at = len(code.lines)
         if not once:
-            self.leave_unless(loop, code.emit(f"icmp slt i64 {loop.index}, {count}"))
+            self.leave_unless(loop, code.emit(f"icmp slt i64 {loop.counter}, {count}"))
         with self._scope(bit):
             yield loop
-        step = code.emit(f"add i64 {loop.index}, 1")
+        step = code.emit(f"add i64 {loop.counter}, 1")
         phis = zip(
-            [loop.index, *loop.carried],
+            [loop.counter, *loop.carried],
             ["i64", *types],
             ["0", *first],
             [step, *loop.following],
@@ -194,7 +194,7 @@ class _Writer:
         first = [code.constant(_IDENTITIES[op], entry.kind) for _, entry, op in sums]
         types = [code.types[entry.kind] for _, entry, _ in sums]
         with self.loop(str(index.value[0]), first, types, index.free, once=True) as loop:
-            self._names[index] = loop.index
+            self._names[index] = loop.counter
             self.compute([entry for node in nodes for entry in node.inputs[1:]])
             totals = {}
             for (node, entry, op), total in zip(sums, loop.carried, strict=True):
@@ -203,7 +203,7 @@ class _Writer:
             for node, table in tables.items():
                 row = node.inputs[1:]
                 self._put(
-                    table, loop.index, row, [totals.get((node, e)) or self.value(e) for e in row]
+                    table, loop.counter, row, [totals.get((node, e)) or self.value(e) for e in row]
                 )
         self._names |= dict.fromkeys(nodes) | tables
         self._names |= {
@@ -218,7 +218,7 @@ class _Writer:
         first, following = ends[: len(placeholders)], ends[len(placeholders) :]
         types = [self.code.types[value.kind] for value in first]
         with self.loop(self.value(count), self._values(first), types, counter.free) as loop:
-            self._names |= dict(zip(node.value, [loop.index, *loop.carried], strict=True))
+            self._names |= dict(zip(node.value, [loop.counter, *loop.carried], strict=True))
             if pending.op != "constant":
                 self.compute([pending])
                 self.leave_unless(loop, self.code.any_lane(self.value(pending)))

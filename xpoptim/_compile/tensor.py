@@ -118,7 +118,7 @@ class Tensor:
         shape: Shape,
         kind: Kind,
         axes: Sequence[int],
-        first: int = 0,
+        first: Index = 0,
         *,
         may_loop: bool = True,
     ) -> "Tensor":
@@ -301,7 +301,7 @@ def concatenate(tensors: Sequence[Tensor], axis: int) -> Tensor:
             if isinstance(i, Node) or first <= i < end:
                 own = clamped(i - first, tensor.shape[axis])
                 node = tensor.element((*at[:axis], own, *at[axis + 1 :]))
-                found = node if found is None else graph.select(i < end, node, found)  # type: ignore[arg-type]
+                found = node if found is None else graph.select(i < end, node, found)
             end = first
         assert found is not None
         return found
@@ -339,7 +339,7 @@ def unravel(place: Any, shape: Sequence[int]) -> tuple[Index, ...]:
     return tuple(reversed(index))
 
 
-def _plus(a: Any, b: Any) -> Index:
+def _plus(a: Any, b: Any) -> Any:
     return b if type(a) is int and a == 0 else a if type(b) is int and b == 0 else a + b
 
 

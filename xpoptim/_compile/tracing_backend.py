@@ -84,7 +84,7 @@ class TracingBackend(NarrowBackend):
     any, all = _reduction("or"), _reduction("and")
 
     def __init__(self, memory: Memory) -> None:
-        self.memory, self.graph = memory, memory.graph
+        self._memory, self.graph = memory, memory.graph
         graph = memory.graph
         super().__init__(np, "cpu", graph.dtype)
         self.where = partial(elementwise, graph.select)
@@ -221,7 +221,7 @@ class TracingBackend(NarrowBackend):
         )
 
     def shelf(self, count: int, like: Array) -> Any:
-        return _Shelf(self.memory.room(count * like.size), count, like.shape)
+        return _Shelf(self._memory.room(count * like.size), count, like.shape)
 
     def shelved(self, shelf: Any, place: Any, array: Array) -> Any:
         return _Shelf(
@@ -239,14 +239,14 @@ class TracingBackend(NarrowBackend):
             return function(*inputs)
         key = key, map_arrays(lambda array: array.shape, inputs)
         if key not in self._routines:
-            room = self.memory.room(0)
+            room = self._memory.room(0)
             parameters = [graph.read(room, i, node.kind) for i, node in enumerate(arguments.nodes)]
             outputs = flattened(function(*arguments.rebuild(parameters)))
             if any(node.kind == "p" for node in outputs.nodes):
                 raise UntraceableError("the problem has too many variables")
             room.value = len(parameters) + len(outputs.nodes), room.value[1]
             writes = [
-                self.memory.write(room, i, node)
+                self._memory.write(room, i, node)
                 for i, node in enumerate(outputs.nodes, len(parameters))
             ]
             self._routines[key] = Stage(writes), room, outputs

@@ -1,7 +1,7 @@
 """What the engine asks of any problem: evaluating it, and reporting a point."""
 
 import copy
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 from .._arrays import HALF_PRECISION, Array, EpsPower
@@ -70,7 +70,7 @@ class Objective:
         """The numbers that it depends on, which a kernel takes as inputs."""
         return {}
 
-    def description(self) -> Hashable:
+    def description(self) -> Any:
         """All else that its arithmetic depends on, apart from the user's function."""
         return type(self), self.scheme
 

@@ -98,7 +98,10 @@ def _expanded(terms: list[Decimal], roots: list[Decimal], unit: Decimal) -> list
     """In powers of x: terms[0] + (x - roots[0]) / unit * (terms[1] + ...)."""
     result: list[Decimal] = []
     for term, root in zip(terms[::-1], roots[::-1], strict=True):
-        result = [(a - root * b) / unit for a, b in zip([0, *result], [*result, 0], strict=True)]
+        result = [
+            (a - root * b) / unit
+            for a, b in zip([Decimal(0), *result], [*result, Decimal(0)], strict=True)
+        ]
         result[0] += term
     return result
 

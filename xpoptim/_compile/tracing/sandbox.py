@@ -103,8 +103,11 @@ def _refuse_write(*_: Any) -> NoReturn:
 
 
 class _List(list[Any]):
-    __setitem__ = __delitem__ = __iadd__ = __imul__ = _refuse_write
-    append = extend = insert = pop = remove = clear = sort = reverse = _refuse_write
+    """A list that cannot be changed."""
+
+
+for _name in (*_MUTATORS, "__setitem__", "__delitem__", "__iadd__", "__imul__"):
+    setattr(_List, _name, _refuse_write)
 
 
 class _Object:
@@ -174,8 +177,8 @@ class Sandbox:
         if type(value) is partial:
             keywords = {name: self.convert(item) for name, item in value.keywords.items()}
             return partial(self.convert(value.func), *self.convert(value.args), **keywords)
-        if getattr(builtins, str(getattr(value, "__name__", "")), None) is value:
-            return self._builtins.get(value.__name__) or self._unknown(value)
+        if getattr(builtins, name := str(getattr(value, "__name__", "")), None) is value:
+            return self._builtins.get(name) or self._unknown(value)
         if stand_ins.is_library(value):
             return stand_ins.library(self._recording, value, self._strict)
         if isinstance(value, FunctionType):
@@ -183,7 +186,7 @@ class Sandbox:
         return self._read_only(value) if self._strict else value
 
     def _read_only(self, value: Any) -> Any:
-        kind = type(value)
+        kind: Any = type(value)
         if kind is list:
             plain = all(type(item) in (int, float) for item in value)
             return _List(value if plain else map(self.convert, value))
@@ -204,9 +207,7 @@ class Sandbox:
         if self._strict and reach.has_effects:
             raise ImpureError(function.__name__)
         names = {} if self._strict else dict(function.__globals__)
-        names["__builtins__"] = (
-            self._builtins if self._strict else function.__builtins__ | self._builtins
-        )
+        names["__builtins__"] = self._builtins if self._strict else vars(builtins) | self._builtins
         cells = tuple(CellType() for _ in code.co_freevars)
         copy = FunctionType(code, names, function.__name__, None, cells)
         self._copies[id(function)] = function, copy

@@ -30,7 +30,7 @@ def implements(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]
     return register
 
 
-def as_symbol(recording: Recording, value: Any) -> Symbol:
+def as_symbol(recording: Recording, value: Any) -> Any:
     if isinstance(value, Symbol):
         return value
     if is_symbolic(value):

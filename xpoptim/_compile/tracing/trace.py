@@ -26,7 +26,7 @@ class Output(NamedTuple):
 
     shape: Shape
     axes: tuple[int, ...]
-    index: Node | None
+    counter: Node | None
     row: Sequence[Node]
 
 
@@ -173,9 +173,9 @@ def instantiated(
         return variables[node.value] if node.op == "variable" else None
 
     row = rewritten(output.row, graph, rule)
-    if output.index is None:
+    if output.counter is None:
         return Tensor.of(graph, row).reshape(output.shape)
-    index = graph.index(output.index.value[0])
+    index = graph.index(output.counter.value[0])
     inner = [axis for axis in range(len(output.shape)) if axis not in output.axes]
 
     def element(at: tuple[Index, ...]) -> Node:

@@ -12,7 +12,7 @@ from ..settings import Execution
 # Rough costs in microseconds, from examples/benchmarks/compiling.py: of a problem's rounds on
 # arrays, of one entry of data in one evaluation there, and of compiling.
 _ENGINE, _ENGINE_PER_SQUARE, _ENTRY = 12.0, 1.0, 0.005
-_COMPILING, _COMPILING_PER_VARIABLE = 150_000.0, 50_000.0
+_COMPILING, _COMPILING_PER_VARIABLE = 60_000.0, 50_000.0
 
 
 def obstacle(run: Run, how: Execution) -> str | None:

@@ -198,8 +198,8 @@ class Program:
         def is_rough(point: Point, mask: Array) -> Array:
             return mask & xp.isfinite(point.value) & ~xp.isfinite(xp.sum(point.gradient, axis=-1))
 
-        first = start(run, rows)._replace(index=None)
-        first = first, is_rough(first.point, xp.flags(1, True))
+        started = start(run, rows)._replace(index=None)
+        first = started, is_rough(started.point, xp.flags(1, True))
         table = _StateTable(memory, first)
         state, rough = table.record
         charged, trial = rounds.evaluate_trial(run, rows, state)

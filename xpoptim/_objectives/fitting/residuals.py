@@ -1,7 +1,7 @@
 """A sum of squared residuals, or of a robust loss of them."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -46,7 +46,7 @@ class ResidualObjective(DerivedObjective):
     def settings(self) -> dict[str, float]:
         return {} if self._loss is None else {"f_scale": self.f_scale}
 
-    def description(self) -> Hashable:
+    def description(self) -> Any:
         options = self._loss, self._keep_jac, self._absolute_sigma, self._count_points is None
         return super().description(), options
 
