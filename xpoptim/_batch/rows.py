@@ -1,8 +1,10 @@
 """The problems that are being worked on, with their data."""
 
+import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from .._arrays import Array, Divisible
 from .batch import Batch, PerProblem
@@ -59,6 +61,12 @@ class Rows(Divisible):
     def scales(self) -> Scales:
         x_scale = self.batch.x_scale
         return Scales.of(self.region, self._own(self.batch.start), x_scale and self._own(x_scale))
+
+    def with_smallest(self, smallest: Array) -> Self:
+        """These rows, with another floor under the variables' scales."""
+        other = copy.copy(self)
+        other.scales = replace(self.scales, smallest=smallest)
+        return other
 
     def first_scale(self, x: Array, gradient: Array) -> Array:
         """Each variable's scale before any curvature is known: `x_scale`, or a guess."""

@@ -25,6 +25,7 @@ class Steps(NamedTuple):
 
     central: Array  # (k,) mask; the others take forward differences
     fitted: Array  # (k, n) central steps fitted to the function, or zero before that
+    independent: Array  # (k,) mask: the Jacobian's columns only seem dependent, by a few heavy rows
 
 
 class Digest(NamedTuple):
@@ -108,7 +109,11 @@ class Differentiable:
         if not self.differenced:
             return None
         xp = rows.xp
-        return Steps(xp.flags(rows.k, self.scheme == "3-point"), xp.zeros((rows.k, self.batch.n)))
+        return Steps(
+            central=xp.flags(rows.k, self.scheme == "3-point"),
+            fitted=xp.zeros((rows.k, self.batch.n)),
+            independent=xp.flags(rows.k, False),
+        )
 
     def derivative_cost(self, rows: Rows, steps: Steps | None) -> Array:
         """The points at which the function is evaluated for one derivative."""

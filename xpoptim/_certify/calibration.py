@@ -6,6 +6,8 @@ then zero, and would pass for proof of a minimum.
 """
 
 import math
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from .._arrays import HALF_PRECISION, Array
@@ -42,13 +44,12 @@ def calibrate(
     xp, n = rows.xp, x.shape[1]
     step = function.central_step(rows, x, before.steps)
 
-    def sample(rows: Rows, x: Array, output: Array, step: Array, box: Box) -> Stencil:
-        return differences.stencil(function.values, rows, x, output, step, box)
-
+    sample = partial(differences.stencil, function.values)
     blank = xp.zeros(before.derivative.shape)
     samples = Stencil(step, -step, blank, blank)
     result, pending, noise = before, wanted, None
-    horizon = 10 * xp.maximum(rows.scales.for_steps(x), 1.0)
+    unseen = xp.full(x.shape, False, xp.bool)
+    horizon = _horizon(rows, x)
     blind = xp.zeros(x.shape)  # the longest step that showed nothing
     for remaining in reversed(range(_PASSES)):
         budget, pending = budget.spend(xp, pending, 2 * n)
@@ -63,16 +64,22 @@ def calibrate(
                 function, rows, x, output, (slope, bend, step), pending, budget, box
             )
         visible = thresholds.FAR_ABOVE_NOISE(xp) * noise[:, None]
+        curved = thresholds.SIGNIFICANT**2 * noise[:, None]
         level = _is_level(rows, samples, slope)
         far_out = (step >= horizon) | (remaining == 0)
         inert = (samples.near == 0) | (level & far_out)
-        if not function.vector:
+        if function.vector:  # nothing nearer, and no straight line here: there is no slope to see
+            inert = inert | ((blind > 0) & (bend * step > slope) & (bend * step * step > curved))
+        else:
             # Walls far above the noise enclose a floor that is really flat, not merely rounded.
             walls = xp.minimum(samples.near_change, samples.far_change)
             inert = inert | ((blind > 0) & (walls > visible))
-            blind = xp.where(level, step, blind)
+        blind = xp.where(level, step, blind)
         first = xp.where(inert if first.ndim == 2 else inert[..., None], 0.0, first)
-        fitted = Steps(pending, xp.where(inert, 0.0, step))
+        unseen = xp.where(
+            pending[:, None], inert & level & (xp.abs(samples.near) >= 0.9 * step), unseen
+        )
+        fitted = result.steps._replace(central=pending, fitted=xp.where(inert, 0.0, step))
         sound = pending & xp.all(xp.isfinite(slope), axis=-1)
         result = xp.choose(sound, Calibration(first, fitted, noise), result)
         better = _better_step(rows, x, function.vector, step, slope, bend, noise[:, None])
@@ -81,8 +88,8 @@ def calibrate(
         better = xp.where(modest, xp.maximum(better, 10 * blind), better)
         better = xp.where(level, xp.minimum(_WIDENING * step, horizon), better)
         if remaining < _PASSES - 2:  # a start such as 1e-100 says nothing of a variable's size
-            unseen = better >= _WIDENING * step
-            better = xp.where(unseen, xp.maximum(better, HALF_PRECISION(xp)), better)
+            faint = better >= _WIDENING * step
+            better = xp.where(faint, xp.maximum(better, HALF_PRECISION(xp)), better)
         # Within a factor of five the error changes little. A bound may forbid a longer step.
         cramped = xp.abs(samples.near) < 0.9 * step
         sharp = noise[:, None] < thresholds.SHARP_SLOPE(xp) * slope * step
@@ -90,7 +97,58 @@ def calibrate(
         poor = ~inert & ((better < step / 5) | (short & ~cramped))
         step = xp.where(poor, better, step)
         pending = pending & xp.any(poor, axis=-1)
-    return result, budget
+    return _beyond_the_horizon(function, rows, x, output, result, unseen, budget, box)
+
+
+def _beyond_the_horizon(
+    function: Differentiable,
+    rows: Rows,
+    x: Array,
+    output: Array,
+    found: Calibration,
+    unseen: Array,
+    budget: Budget,
+    box: Box,
+) -> tuple[Calibration, Budget]:
+    """Look again at the variables that showed nothing, in case their scale is far too small.
+
+    One counts only if the function is straight that far. The function may fail out there, and
+    is forgiven.
+    """
+    xp, step = rows.xp, _horizon(rows, x)
+    quiet = Rows(replace(rows.batch, user_errstate={"all": "ignore"}), rows.index)
+    blank = xp.zeros(found.derivative.shape)
+    for _ in range(thresholds.FAR_PASSES):
+        budget, pending = budget.spend(xp, xp.any(unseen, axis=-1), 2 * x.shape[1])
+        if xp.none_marked(pending):
+            break
+        step, unseen = (
+            xp.minimum(thresholds.FAR_WIDENING(xp) * step, xp.huge**0.5),
+            unseen & pending[:, None],
+        )
+        inputs = (x, output, xp.where(unseen, step, 0.0), box)
+        try:
+            samples = quiet.where(
+                pending,
+                partial(differences.stencil, function.values),
+                inputs,
+                Stencil(step, -step, blank, blank),
+            )
+        except (ArithmeticError, ValueError):
+            break
+        first, second = differences.parabola(xp, samples)
+        slope, reach = magnitude(xp, first, 2), xp.abs(samples.near)
+        straight = unseen & (magnitude(xp, second, 2) * reach < 0.5 * slope) & xp.isfinite(slope)
+        first = xp.where(
+            straight if first.ndim == 2 else straight[..., None], first, found.derivative
+        )
+        steps = found.steps._replace(fitted=xp.where(straight, reach, found.steps.fitted))
+        found, unseen = found._replace(derivative=first, steps=steps), unseen & (slope == 0)
+    return found, budget
+
+
+def _horizon(rows: Rows, x: Array) -> Array:
+    return 10 * rows.xp.maximum(rows.scales.for_steps(x), 1.0)
 
 
 def _noise(

@@ -10,6 +10,8 @@ from .._objectives.objective import Objective, Point
 from . import thresholds
 from .evidence import Evidence, GradientProbes, Question
 
+SLACK = 2  # on the tolerance, or a step just over it would be examined again and again
+
 
 class LastExamination(NamedTuple):
     """What one examination leaves for the next."""
@@ -17,6 +19,7 @@ class LastExamination(NamedTuple):
     first_value: Array
     value: Array  # at the last examination, or infinite
     gain: Array  # predicted then
+    smallest: Array  # the floor under the variables' scales
 
 
 class Judgement(NamedTuple):
@@ -25,6 +28,7 @@ class Judgement(NamedTuple):
     converged: Array
     stuck: Array
     at_precision: Array  # if stuck, rounding explains it
+    run_away: Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,9 +41,26 @@ class Certifier:
     patience: ClassVar[int] = thresholds.PATIENCE
     _near: ClassVar[EpsPower] = thresholds.SHARP
 
-    def tolerance(self, rows: Rows, value: Array, gain: Array) -> Array:
-        """The relative size at which a step with this predicted gain is not worth taking."""
-        return self.xtol
+    def needs_early_review(self, rows: Rows, point: Point) -> Array:
+        """The starts from which the method should not set off unaided."""
+        return rows.xp.flags(rows.k, False)
+
+    def is_short(self, rows: Rows, point: Point, step: Array, gain: Array, moved: Array) -> Array:
+        """Whether a step with this predicted gain is so short that a review is due."""
+        return rows.xp.largest(step / rows.scales.for_accuracy(point.x)) <= self.xtol
+
+    def first_trend(self, rows: Rows, point: Point) -> Any:
+        """A record by which `follow` tells that a problem is running away, or `None`."""
+        return None
+
+    def follow(self, rows: Rows, trend: Any, point: Point, nit: Array, moved: Array) -> Any:
+        return trend
+
+    def has_run_away(self, rows: Rows, point: Point) -> Array:
+        """Of a problem that is not solved."""
+        xp = rows.xp
+        distance = xp.largest(point.x / xp.maximum(rows.scales.typical, 1.0))
+        return (distance > thresholds.RUN_AWAY(xp)) | (point.value < -(xp.huge**0.75))
 
     def examine(
         self,
@@ -50,37 +71,38 @@ class Certifier:
         budget: Budget,
     ) -> tuple[Evidence, Judgement, Budget]:
         evidence, budget = self.probes.examine(objective, rows, question, budget)
-        return evidence, self._judge(rows, question.point, evidence, last), budget
-
-    def _judge(
-        self, rows: Rows, point: Point, evidence: Evidence, last: LastExamination
-    ) -> Judgement:
-        xp, noise = rows.xp, thresholds.SIGNIFICANT * evidence.noise
-        credible = evidence.resolved & ~evidence.contradicted & ~evidence.concave
-        credible = credible & ~_is_still_falling(rows, point, evidence, last)
-        convex, spent = evidence.escape_gain == 0, evidence.gain <= noise
-        lowered = point.value < last.value - noise
-        distance = xp.largest(evidence.step / rows.scales.for_steps(point.x))
-        at_precision = (distance <= self.probes.close(xp)) | (spent & (distance <= self._near(xp)))
-        converged = xp.flags(rows.k, False)
+        xp, point = rows.xp, question.point
+        spent = evidence.gain <= thresholds.SIGNIFICANT * evidence.noise
+        # A variable near zero has a scale from its start, which may be far too large. So the gain
+        # must also be negligible beside the noise, or beside what x's own digits are worth.
+        close = self.probes.close(xp)
+        digits = close if self.xtol is None else close + self.xtol
+        negligible = spent | (evidence.gain <= digits * digits * evidence.terms)
+        credible = evidence.resolved & ~evidence.contradicted & ~evidence.concave & negligible
+        rescaled = xp.any(evidence.smallest < rows.scales.smallest, axis=-1)
+        credible = credible & ~rescaled & ~_is_still_falling(rows, point, evidence, last)
+        convex, converged = evidence.escape_gain == 0, xp.flags(rows.k, False)
         if self.xtol is not None:
-            # A little slack, or a step just over the tolerance would be examined again and again.
-            limit = 2 * self.tolerance(rows, point.value, evidence.gain - noise)
-            accurate = xp.largest(evidence.step / self._scale(rows, point.x)) <= limit
-            converged = credible & convex & accurate
-        return Judgement(
+            scale = rows.scales.for_accuracy(rows.scales.offset_factor(point.x) * point.x)
+            converged = credible & convex & (xp.largest(evidence.step / scale) <= SLACK * self.xtol)
+        distance = xp.largest(evidence.step / rows.scales.for_steps(point.x))
+        judgement = Judgement(
             converged=converged,
-            stuck=self._is_stuck(lowered, spent & convex & credible, evidence.gain, last.gain),
-            at_precision=credible & at_precision,
+            stuck=self._is_stuck(point, evidence, last, spent & convex & credible) & ~rescaled,
+            at_precision=credible & ((distance <= close) | (spent & (distance <= self._near(xp)))),
+            run_away=xp.flags(rows.k, False),
         )
-
-    def _scale(self, rows: Rows, x: Array) -> Array:
-        return rows.scales.for_accuracy(rows.scales.offset_factor(x) * x)
+        evidence, budget = toward_zero(
+            objective, rows, question, evidence, ~negligible | rescaled, budget
+        )
+        return evidence, judgement, budget
 
     def _is_stuck(
-        self, lowered: Array, nothing_left: Array, gain: Array, last_gain: Array
+        self, point: Point, evidence: Evidence, last: LastExamination, nothing_left: Array
     ) -> Array:
-        return ~lowered & ~(gain < thresholds.SHRINKING_GAIN * last_gain)
+        return ~_is_lower(point, evidence, last) & ~(
+            evidence.gain < thresholds.SHRINKING_GAIN * last.gain
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -91,9 +113,38 @@ class ValueCertifier(Certifier):
     _near: ClassVar[EpsPower] = thresholds.BLURRED
 
     def _is_stuck(
-        self, lowered: Array, nothing_left: Array, gain: Array, last_gain: Array
+        self, point: Point, evidence: Evidence, last: LastExamination, nothing_left: Array
     ) -> Array:
-        return ~lowered | nothing_left
+        return ~_is_lower(point, evidence, last) | nothing_left
+
+
+def _is_lower(point: Point, evidence: Evidence, last: LastExamination) -> Array:
+    return point.value < last.value - thresholds.SIGNIFICANT * evidence.noise
+
+
+def toward_zero(
+    objective: Objective,
+    rows: Rows,
+    question: Question,
+    evidence: Evidence,
+    wanted: Array,
+    budget: Budget,
+) -> tuple[Evidence, Budget]:
+    """The step, taken all the way for the variables that are vanishing, if that does as well.
+
+    No relative accuracy is ever reached on the way to zero, so zero itself is tried.
+    """
+    xp, point, x, step = rows.xp, question.point, question.point.x, evidence.step
+    vanishing = (xp.abs(x + step) < thresholds.VANISHING * xp.abs(x)) & (
+        xp.abs(x) <= rows.scales.smallest
+    )
+    budget, tried = budget.spend(xp, question.wanted & wanted & xp.any(vanishing, axis=-1), 1)
+    whole = xp.where(vanishing, -x, step)
+    end = xp.choose(tried, rows.region.inside(x + whole), x)
+    value = rows.where(tried, objective.values, (end, question.context), point.value)
+    better = tried & (point.value - value >= (1 - thresholds.LINEAR) * evidence.gain)
+    better = better & (xp.dot(point.gradient, whole) < 0)
+    return evidence._replace(step=xp.choose(better, whole, step)), budget
 
 
 def _is_still_falling(rows: Rows, point: Point, evidence: Evidence, last: LastExamination) -> Array:

@@ -15,7 +15,7 @@ from .differencing import (
     PenalisedDifferencing,
 )
 from .evidence import DifferenceProbes, GradientProbes
-from .fits import FitCertifier, GaussNewtonCertifier
+from .fits import FitCertifier
 
 
 def certification(
@@ -28,11 +28,12 @@ def certification(
     settings: Any = {"probes": probes, "xtol": xtol if gtol is None else None}
     believed = objective.scheme == "2-point"
     if fit:
-        kind = FitCertifier if objective.scheme in ("given", "cs") else GaussNewtonCertifier
         differencing = (
             JacobianDifferencing(believed=believed, xtol=default) if differenced else Differencing()
         )
-        return differencing, kind(tightens=xtol == default, **settings)
+        return differencing, FitCertifier(
+            tightens=xtol == default, suspects_jacobian=objective.scheme == "given", **settings
+        )
     if not differenced:
         return Differencing(), Certifier(**settings)
     if isinstance(objective, Penalised):

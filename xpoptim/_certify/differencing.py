@@ -114,9 +114,36 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
     (jacobian, steps, noise), budget = calibrate(
         objective.function, rows, old.x, residuals, before, wanted, at.budget, rows.region.box
     )
+    point = xp.choose(noise >= 0, objective.point_from(rows, old.x, residuals, jacobian), old)
+    steps = steps._replace(independent=xp.flags(rows.k, False))
+    dependent = wanted & ~_is_independent(objective, rows, point, steps)
+
+    def when_levelled(
+        part: Rows, x: Array, residuals: Array, jacobian: Array, steps: Steps
+    ) -> Array:
+        # A row with a tiny sigma has large errors, but they do not spread to the other rows.
+        terms = xp.vecmat(xp.abs(x), xp.abs(jacobian)) + xp.abs(residuals)
+        present = xp.real_numbers(terms > 0)
+        usual = xp.exp(xp.dot(present, xp.log(terms + 1 - present)) / xp.sum(present, axis=-1))
+        weights = xp.ratio(
+            1.0, xp.maximum(terms / (thresholds.HEAVY_ROW * usual[:, None]), 1.0), 1.0
+        )
+        levelled = objective.point_from(
+            part, x, weights * residuals, weights[:, None, :] * jacobian
+        )
+        return _is_independent(objective, part, levelled, steps) & xp.any(weights < 1, axis=-1)
+
+    independent = xp.on_rows(
+        dependent, when_levelled, (rows, old.x, residuals, jacobian, steps), steps.independent
+    )
     return Refined(
-        point=xp.choose(noise >= 0, objective.point_from(rows, old.x, residuals, jacobian), old),
-        context=steps,
+        point=point,
+        context=steps._replace(independent=independent),
         noise=xp.where(noise >= 0, noise * (xp.sqrt(2 * old.value) + noise), 0.0),
         budget=budget,
     )
+
+
+def _is_independent(objective: ResidualObjective, rows: Rows, point: Point, steps: Steps) -> Array:
+    pivots = rows.xp.abs(rows.xp.diagonal(point.factor[..., :-1]))
+    return rows.xp.all(pivots > objective.column_errors(rows, point, steps), axis=-1)

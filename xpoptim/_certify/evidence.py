@@ -5,6 +5,7 @@ predicts a tiny step far from the minimum. So the curvature is measured afresh, 
 the noise in the values.
 """
 
+import math
 from typing import Any, NamedTuple
 
 from .._arrays import Array, Backend
@@ -27,6 +28,9 @@ class Evidence(NamedTuple):
     contradicted: Array  # the values do not change as the gradient says
     noise: Array  # in the value
     resolved: Array  # that noise leaves the minimum's position well defined
+    terms: Array  # the change in the value when x changes by its own size
+    smallest: Array  # the floor under the scales, lowered where it proved far too high
+    hint: Array = None  # the step is only a better start, to be ignored if it gains nothing
     # Conjugate directions as columns, each of unit curvature: F F' is the inverse Hessian.
     inverse_factor: Array = None
 
@@ -38,6 +42,7 @@ class Question(NamedTuple):
     context: Any
     noise: Array  # in the value, as far as it is known
     wanted: Array
+    at_start: Array
     repeated: Array  # examined before, so the noise is measured even if nothing suggests any
 
 
@@ -79,6 +84,8 @@ class GradientProbes:
             contradicted=reading.contradicted,
             noise=reading.noise,
             resolved=xp.all(xp.isfinite(found.turn + found.mismatch), axis=-1) & reading.sharp,
+            terms=found.terms,
+            smallest=_lowered_floor(rows, point, found, reading.noise),
             inverse_factor=factor,
         )
         return evidence, reading.budget
@@ -100,6 +107,7 @@ class GradientProbes:
             offset_factor=rows.scales.offset_factor(x),
             width=width if room is None else xp.minimum(width, (room[1] - room[0]) / 2),
             held=held,
+            noise=question.noise,
             gradient_noise=gradient_noise,
             values_must_fall=self._values_must_fall,
         )
@@ -185,6 +193,23 @@ class DifferenceProbes(GradientProbes):
         sharp = xp.where(noisy, blur <= thresholds.SHARP(xp), tolerable)
         contradicted = xp.any(shifted & unexplained, axis=-1)
         return _Reading(noise=noise, contradicted=contradicted, sharp=sharp, budget=budget)
+
+
+def _lowered_floor(rows: Rows, point: Point, found: Survey, noise: Array) -> Array:
+    """A variable near zero is probed on the scale of its start. That says nothing of a function
+    which changes by its own size over a far shorter distance."""
+    xp, floor = rows.xp, rows.scales.smallest
+    size = (xp.abs(point.value) + found.terms)[:, None]
+    distance = xp.ratio(size, xp.abs(point.gradient), math.inf)
+    if found.offsets is not None:
+        distance = xp.minimum(distance, xp.ratio(xp.sqrt(size), found.along_axis, math.inf))
+    distance = xp.maximum(distance, xp.abs(point.x))
+    # Noise beyond the rounding of the probes themselves shows terms that have cancelled.
+    plain = noise <= thresholds.SIGNIFICANT**2 * thresholds.NOISY(xp) * xp.maximum(
+        found.highest, size[:, 0]
+    )
+    too_high = (floor > thresholds.OVERSIZED(xp) * distance) & (size > 0) & plain[:, None]
+    return xp.where(too_high, xp.maximum(distance, xp.tiny**0.5), floor)
 
 
 def _is_unexplained(found: Survey, noise: Array) -> Array:

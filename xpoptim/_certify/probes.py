@@ -30,6 +30,7 @@ class Site(NamedTuple):
     offset_factor: Array
     width: Array  # of a probe, in each variable
     held: Array  # the variables that press against a bound
+    noise: Array  # in the value
     gradient_noise: Array
     values_must_fall: bool  # across a kink, differences show a negative curvature that is not there
 
@@ -44,6 +45,7 @@ class Survey(NamedTuple):
     escape: Array  # the probe of most negative curvature, stretched to x's scale
     lowest: Array  # its curvature, or zero
     highest: Array  # the largest absolute curvature
+    terms: Array  # the most that curvature adds to the value when x changes by its own size
     offsets: Any  # a shelf of the probes, if they span every direction
     stiffness: Array  # the curvature that the step assumes
     reach: Array  # the probe's length, over x's scale
@@ -51,6 +53,7 @@ class Survey(NamedTuple):
     curvature: Array  # absolute, and no less than its own error
     mismatch: Array
     turn: Array  # of the gradient
+    along_axis: Array  # the root of the second derivative by the probe's own variable
 
 
 class _Probe(NamedTuple):
@@ -74,8 +77,10 @@ class _Findings(NamedTuple):
     escape: Array
     lowest: Array
     highest: Array
+    terms: Array
     offsets: Any  # a shelf of the probes
     duals: Any  # and of the changes in the gradient, over the curvatures
+    sizes: Any  # and of those curvatures
     columns: tuple[Any, ...]  # shelves for the fields of `Survey` from `stiffness` on
 
 
@@ -99,12 +104,16 @@ def survey(
         escape=still,
         lowest=zero,
         highest=zero,
+        terms=zero,
         offsets=xp.shelf(count, x),
         duals=xp.shelf(count, x),
-        columns=tuple(xp.shelf(count, zero) for _ in range(6)),
+        sizes=xp.shelf(count, zero),
+        columns=tuple(xp.shelf(count, zero) for _ in range(7)),
     )
     end = xp.repeat_step(count, _Prober(objective, rows, site, full), start)
-    stiffness, reach, move, curvature, mismatch, turn = map(xp.stack_columns, end.columns)
+    stiffness, reach, move, curvature, mismatch, turn, along_axis = map(
+        xp.stack_columns, end.columns
+    )
     found = Survey(
         completed=end.wanted,
         step=end.step,
@@ -113,6 +122,7 @@ def survey(
         escape=end.escape,
         lowest=end.lowest,
         highest=end.highest,
+        terms=end.terms,
         offsets=end.offsets if full else None,
         stiffness=stiffness,
         reach=reach,
@@ -120,6 +130,7 @@ def survey(
         curvature=curvature,
         mismatch=mismatch,
         turn=turn,
+        along_axis=along_axis,
     )
     return found, end.budget
 
@@ -132,6 +143,7 @@ class _Prober:
         self._objective, self._rows, self._site, self._full = objective, rows, site, full
         self._scale = rows.scales.for_steps(x)
         self._fine_scale = rows.scales.for_accuracy(site.offset_factor * x)
+        self._own_size = rows.xp.maximum(rows.xp.abs(site.offset_factor * x), rows.xp.tiny)
         self._free_width = rows.xp.where(site.held, 0.0, site.width)
         self._travel = x - rows.scales.start
 
@@ -140,11 +152,22 @@ class _Prober:
         budget, wanted = last.budget.spend(
             xp, last.wanted, self._objective.cost(rows, site.context)
         )
-        probe = _probe(self._objective, rows, site, self._direction(j, last), wanted)
+        direction, cancelled = self._direction(j, last)
+        probe = _probe(self._objective, rows, site, direction, wanted)
+        reach = xp.largest(probe.offset / self._scale)
+        slope = xp.dot(last.residual, probe.offset)
+        share = xp.largest(probe.offset / self._own_size)
+        terms = xp.maximum(last.terms, xp.ratio(xp.abs(probe.curvature) / share, share))
 
         highest = xp.maximum(last.highest, xp.abs(probe.curvature))
         error = xp.dot(xp.abs(probe.offset), site.gradient_noise)
-        error = error + thresholds.CURVATURE_RESOLUTION(xp) * highest
+        # A curvature far below the highest may only be in other units. Where much could be gained
+        # along it, its error is judged by the curvatures that were cancelled to find it.
+        resolution = thresholds.CURVATURE_RESOLUTION(xp)
+        own = xp.maximum(xp.abs(probe.curvature), error + resolution * cancelled)
+        worth = xp.maximum(thresholds.SIGNIFICANT * site.noise, thresholds.CLOSE(xp) ** 2 * terms)
+        matters = 0.5 * xp.abs(slope) * (xp.abs(slope) / own) > worth
+        error = error + resolution * xp.where(matters, xp.minimum(cancelled, highest), highest)
         curvature = xp.maximum(xp.abs(probe.curvature), error)
         # No curvature, and yet the gradient turns: a saddle such as xy, which the next probes
         # reveal if they are made conjugate to this one.
@@ -153,8 +176,6 @@ class _Prober:
         usable = xp.abs(pivot) > error
         dual = xp.where(usable[:, None], xp.ratio(probe.change, pivot[:, None]), 0.0)
 
-        reach = xp.largest(probe.offset / self._scale)
-        slope = xp.dot(last.residual, probe.offset)
         # The step stops at x's scale, unless the probe itself is nearly that long.
         stiffness = xp.maximum(curvature, xp.abs(slope) * xp.minimum(reach, 0.01))
         length = -xp.ratio(slope, stiffness)
@@ -166,7 +187,9 @@ class _Prober:
         if site.values_must_fall:
             lower = lower & (probe.rise < 0)
         move = xp.largest(probe.offset / self._fine_scale)
-        news = (stiffness, reach, move, curvature, probe.mismatch, turn)
+        own_move = xp.largest(xp.where(xp.arange(0, probe.offset.shape[1]) == j, probe.offset, 0.0))
+        along_axis = xp.ratio(xp.sqrt(xp.abs(probe.curvature) + cancelled), own_move)
+        news = (stiffness, reach, move, curvature, probe.mismatch, turn, along_axis)
         return _Findings(
             budget=budget,
             wanted=wanted,
@@ -177,8 +200,10 @@ class _Prober:
             escape=xp.where(lower[:, None], xp.ratio(probe.offset, reach[:, None]), last.escape),
             lowest=xp.where(lower, probe.curvature, last.lowest),
             highest=highest,
+            terms=terms,
             offsets=self._remembered(last.offsets, j, probe.offset),
             duals=self._remembered(last.duals, j, dual),
+            sizes=self._remembered(last.sizes, j, xp.abs(pivot)),
             columns=tuple(
                 xp.shelved(shelf, j, new) for shelf, new in zip(last.columns, news, strict=True)
             ),
@@ -188,8 +213,11 @@ class _Prober:
         """Conjugate gradients need only their last two directions."""
         return self._rows.xp.shelved(shelf, j, vector) if self._full else (*shelf[-1:], vector)
 
-    def _direction(self, j: Any, last: _Findings) -> Array:
-        """The next axis or residual, made conjugate to the earlier probes and one width long."""
+    def _direction(self, j: Any, last: _Findings) -> tuple[Array, Array]:
+        """The next axis or residual, made conjugate to the earlier probes and one width long.
+
+        Also the curvature along it that being conjugate has removed.
+        """
         rows, xp, width = self._rows, self._rows.xp, self._site.width
         n = width.shape[1]
         if self._full:
@@ -198,17 +226,27 @@ class _Prober:
             pull = last.residual * self._free_width
             pull = xp.ratio(pull, xp.largest(pull)[:, None], generic_pattern(xp, n))
             direction = self._free_width * pull
-        direction = xp.repeat_step(
-            j if self._full else min(j, 2),
-            lambda i, d: d - xp.dot(last.duals[i], d)[:, None] * last.offsets[i],
-            direction,
-        )
+
+        def conjugated(i: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            share = xp.dot(last.duals[i], found[0])
+            return found[0] - share[:, None] * last.offsets[i], found[
+                1
+            ] + share * share * last.sizes[i]
+
+        count = j if self._full else min(j, 2)
+        direction, cancelled = xp.repeat_step(count, conjugated, (direction, xp.zeros((rows.k,))))
         direction = rows.region.confined(direction)
-        direction = xp.ratio(direction, xp.largest(xp.ratio(direction, width))[:, None])
+        widths = xp.largest(xp.ratio(direction, width))
+        direction, cancelled = (
+            xp.ratio(direction, widths[:, None]),
+            xp.ratio(cancelled / widths, widths),
+        )
         # Downhill, or failing that onward, so that the far side of an inflection is seen.
         lean = xp.dot(self._site.point.gradient, direction)
         onward = -xp.dot(xp.ratio(self._travel, width * width), direction)
-        return xp.where((xp.where(lean == 0, onward, lean) >= 0)[:, None], -direction, direction)
+        return xp.where(
+            (xp.where(lean == 0, onward, lean) >= 0)[:, None], -direction, direction
+        ), cancelled
 
 
 def moved_within(xp: Backend, site: Site, move: Array) -> Array:

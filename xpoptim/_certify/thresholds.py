@@ -22,6 +22,8 @@ SHORT_DISTANCE = EpsPower(0.45)
 
 # Curvatures are resolved to this share of the largest one. Empirical: NIST.
 CURVATURE_RESOLUTION = EpsPower(0.8, 0.01)
+# A scale this many times the function's own makes a probe too long to have a quarter of its digits.
+OVERSIZED = EpsPower(-0.2)
 # Negative curvature beyond this share of the largest rules out a minimum; less may be a curved
 # valley of minima. Empirical: stopping.
 CONCAVE = 1e-3
@@ -43,6 +45,9 @@ CLOSE, CLOSE_BY_DIFFERENCES = EpsPower(0.4), EpsPower(0.22)
 
 # Progress
 
+# A variable is heading for zero if its step leaves no more than this share of it, as Newton's
+# does on any power up to the tenth.
+VANISHING = 0.9
 # An examination has made progress if it predicts less than this share of the last one's gain.
 SHRINKING_GAIN = 0.25
 # Steps that gain no more than the noise, before a review asks whether they lead anywhere. A
@@ -61,6 +66,19 @@ FIT_XTOL = 5e-7
 LARGE_GAIN, FINER_XTOL = 1e-4, EpsPower(0.25)
 # A forward Jacobian needs no central one if its errors are no larger than a central one's step.
 FORWARD_SUFFICES = EpsPower(1 / 3)
+# The rounding of residuals, relative to the largest term that they are made of.
+RESIDUAL_ROUNDING = EpsPower(1, 8)
+# A residual is heavy if its terms are this many times the geometric mean of all.
+HEAVY_ROW = 1e3
+# A start is far if the misfit is this many times what any variable does over its own scale. A
+# variable is linear if the cost follows its parabola this well. Empirical: tests/test_units.py.
+FAR_START, LINEAR = 10.0, 0.01
+# A fit is running away if, twice running, a variable grows by this factor while the number of
+# steps doubles, and the cost falls by less than this share; unless the linear model could still
+# remove half of it. Empirical: NIST's slow problems go on, and fits to noise stop.
+RUNAWAY_GROWTH, RUNAWAY_GAIN, FIRST_CHECKPOINT = 1.3, 0.01, 8
+# One that the data no longer determine has run away if it has grown by this factor.
+FADED_GROWTH = 1e3
 
 # Fitting the steps of differences. All are empirical: stopping.
 
@@ -68,3 +86,6 @@ FORWARD_SUFFICES = EpsPower(1 / 3)
 FAR_ABOVE_NOISE = EpsPower(-0.6)
 # A slope with this many digits needs no longer step.
 SHARP_SLOPE = EpsPower(0.55)
+# Beyond a variable's scale, steps grow by this factor, which keeps the first to show anything on
+# the straight part of the function; and do so this many times.
+FAR_WIDENING, FAR_PASSES = EpsPower(-0.75), 3

@@ -16,12 +16,14 @@ from .._objectives.objective import Point
 from ..methods._base import Heading
 from .state import Run, State
 from .status import Status
-from .stopping import OPEN, has_run_away, marked, meets_gtol, paused, round_cost
+from .stopping import OPEN, marked, meets_gtol, paused, round_cost
 
 
 def review(run: Run, rows: Rows, state: State) -> State:
     """The state with each status decided, or still UNFINISHED and ready for another round."""
-    xp = rows.xp
+    xp, rows = rows.xp, rows.with_smallest(state.reviewed.last.smallest)
+    if state.trend is not None:
+        state = _marked(rows, state, (is_waiting(state) & state.trend.run_away, Status.UNBOUNDED))
     waiting = is_waiting(state)
     done = waiting & state.seems_done
     claimed = done & run.stages.needs_proof(rows, state.point, state.context)
@@ -33,7 +35,11 @@ def review(run: Run, rows: Rows, state: State) -> State:
     state = _marked(rows, state, (state.budget.refused(waiting), Status.MAXFEV))
     unsolved = waiting & (state.reviewed.status != Status.CONVERGED.value)
     if not xp.surely_none(unsolved):
-        state = _marked(rows, state, (unsolved & has_run_away(rows, state.point), Status.UNBOUNDED))
+        state = _marked(
+            rows,
+            state,
+            (unsolved & run.certifier.has_run_away(rows, state.point), Status.UNBOUNDED),
+        )
     examined = examined & is_waiting(state)
     ended = done & ~state.budget.refused(done) & ~(claimed & is_waiting(state))
     state = _next_stage(run, rows, state, ended, evidence)
@@ -92,6 +98,7 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
         context=state.context,
         noise=xp.where(state.reviewed.refined, state.noise / 2, 0.0),
         wanted=wanted,
+        at_start=(state.nit == 0) & (last.value == math.inf),
         repeated=last.value < math.inf,
     )
     if xp.none_marked(wanted):
@@ -100,6 +107,13 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
         run.objective, rows, question, last, state.budget
     )
     noted = 2 * evidence.noise, last._replace(value=point.value, gain=evidence.gain)
+    # What was measured on the wrong scale is forgotten.
+    infinite = xp.full((rows.k,), math.inf)
+    afresh = (
+        xp.zeros((rows.k,)),
+        last._replace(value=infinite, gain=infinite, smallest=evidence.smallest),
+    )
+    noted = xp.choose(xp.any(evidence.smallest < last.smallest, axis=-1), afresh, noted)
     noise, last = xp.choose(wanted, noted, (state.noise, last))
     state = state._replace(noise=noise, budget=budget, reviewed=state.reviewed._replace(last=last))
     stuck = wanted & judgement.stuck
@@ -109,6 +123,7 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
         (stuck, Status.STALLED),
         (stuck & judgement.at_precision, Status.ROUNDING),
         (wanted & judgement.converged, Status.CONVERGED),
+        (wanted & judgement.run_away, Status.UNBOUNDED),
     ), evidence
 
 
@@ -158,6 +173,13 @@ def _resume(
     if evidence is not None and evidence.inverse_factor is not None:
         measured = examined, evidence.inverse_factor
     memory, heading = run.method._resume(rows, state.memory, point, measured)
+    if evidence is not None and evidence.hint is not None:
+        hint = examined & evidence.hint
+        memory, heading = xp.on_rows(hint, run.method._start, (rows, point), (memory, heading))
+        # Differences that were fitted to the start would not suit the better one.
+        first = run.objective.first_context(rows, point.x)
+        state = state._replace(context=xp.choose(hint, first, state.context))
+        examined = examined & ~(hint & ~(evidence.gain > 0))
     heading = heading.aimed(rows, point)
     if evidence is not None:
         heading = xp.choose(examined, _follow(rows, point, heading, evidence), heading)

@@ -63,9 +63,12 @@ def conclude(run: Run, rows: Rows, state: State, trial: Point, cost: Array) -> t
         nit=state.nit + steps,
         budget=budget,
         idle=idle,
+        trend=run.certifier.follow(rows, state.trend, new, state.nit + steps, taken),
     )
     finished = seems_finished(run, rows, new, heading, taken)
     finished = finished | plunging | (idle >= run.certifier.patience)
+    if state.trend is not None:
+        finished = finished | state.trend.run_away
     return paused(run, rows, state, finished, cost), taken
 
 

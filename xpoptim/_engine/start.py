@@ -26,15 +26,18 @@ def start(run: Run, rows: Rows) -> State:
         (~finite, Status.NONFINITE),
         (objective.is_outside(rows, point), Status.INFEASIBLE),
     )
-    if run.maxfev is not None:
-        point = point._replace(gradient=xp.where(affordable[:, None], point.gradient, math.nan))
+    known = affordable & xp.isfinite(point.value)  # elsewhere no differences were taken
+    point = point._replace(gradient=xp.where(known[:, None], point.gradient, math.nan))
     point, budget = completed(
         run, rows, point, context, status == OPEN, budget.charged(xp, everyone, cost)
     )
     memory, heading = run.method._start(rows, point)
     infinite = xp.full((rows.k,), math.inf)
     last = LastExamination(
-        first_value=run.stages.first_value(rows, point), value=infinite, gain=infinite
+        first_value=run.stages.first_value(rows, point),
+        value=infinite,
+        gain=infinite,
+        smallest=rows.scales.smallest,
     )
     state = State(
         index=rows.index,
@@ -49,10 +52,10 @@ def start(run: Run, rows: Rows) -> State:
         budget=budget,
         noise=xp.zeros((rows.k,)),
         idle=zero,
+        trend=run.certifier.first_trend(rows, point),
         running=status == OPEN,
         seems_done=~everyone,
         reviewed=Reviewed(status=status, refined=~everyone, last=last),
     )
-    return paused(
-        run, rows, state, meets_gtol(run, rows, point, heading), round_cost(run, rows, context)
-    )
+    early = meets_gtol(run, rows, point, heading) | run.certifier.needs_early_review(rows, point)
+    return paused(run, rows, state, early, round_cost(run, rows, context))

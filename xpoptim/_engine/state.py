@@ -53,6 +53,7 @@ class State(NamedTuple):
     budget: Budget
     noise: Array  # measured in f, beyond its rounding
     idle: Array  # steps since the last review that gained no more than the noise
+    trend: Any  # the certifier's
     running: Array  # the others wait for a review
     seems_done: Array  # waiting because it seems finished or stuck, rather than at a limit
     reviewed: Reviewed

@@ -5,7 +5,6 @@ from typing import Any
 
 from .._arrays import Array
 from .._batch.rows import Rows
-from .._certify import thresholds
 from .._objectives.objective import Point
 from ..methods._base import Heading
 from .state import Run, State
@@ -15,7 +14,7 @@ OPEN = Status.UNFINISHED.value
 # A search that is retreating says less of the distance to the minimum, for the function may just
 # be sharper than expected, so its step must be this much shorter.
 # Empirical: tests/test_stopping.py.
-_RETREAT = 0.01
+_RETREAT = 100.0
 
 
 def meets_gtol(run: Run, rows: Rows, point: Point, heading: Heading) -> Array:
@@ -28,11 +27,9 @@ def meets_gtol(run: Run, rows: Rows, point: Point, heading: Heading) -> Array:
 def seems_finished(run: Run, rows: Rows, point: Point, heading: Heading, moved: Array) -> Array:
     if run.gtol is not None:
         return moved & meets_gtol(run, rows, point, heading)
-    xp = rows.xp
-    limit = run.certifier.tolerance(rows, point.value, -0.5 * heading.slope)
-    limit = limit * (_RETREAT + (1 - _RETREAT) * xp.real_numbers(moved))
-    return (
-        heading.length * xp.largest(heading.direction / rows.scales.for_accuracy(point.x)) <= limit
+    length = heading.length * (_RETREAT + (1 - _RETREAT) * rows.xp.real_numbers(moved))
+    return run.certifier.is_short(
+        rows, point, length[:, None] * heading.direction, -0.5 * heading.slope, moved
     )
 
 
@@ -59,12 +56,6 @@ def paused(run: Run, rows: Rows, state: State, finished: Array, cost: Array) -> 
         running=running,
         seems_done=state.seems_done | (state.running & ~going),
     )
-
-
-def has_run_away(rows: Rows, point: Point) -> Array:
-    xp = rows.xp
-    distance = xp.largest(point.x / xp.maximum(rows.scales.typical, 1.0))
-    return (distance > thresholds.RUN_AWAY(xp)) | (point.value < -(xp.huge**0.75))
 
 
 def marked(rows: Rows, status: Array, *codes: tuple[Array, Status]) -> Array:

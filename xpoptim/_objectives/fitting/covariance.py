@@ -16,19 +16,29 @@ _EXACT_ERROR, _CENTRAL_ERROR, _FORWARD_OVER_CENTRAL = EpsPower(0.8), EpsPower(0.
 
 
 def column_errors(rows: Rows, point: Point, step: Array | None, central: Array | None) -> Array:
-    """The error in each column of the Jacobian, or the least length that would matter.
-
-    `step` is that of central differences, if it comes from differences.
-    """
-    xp, offsets = rows.xp, rows.scales.offset_factors(point.x)
-    scale, lengths = rows.scales.for_steps(point.x), column_lengths(xp, point.factor)
-    negligible = _NEGLIGIBLE(xp) * xp.largest(lengths * offsets * scale)[:, None] / scale
+    """The error in each column of the Jacobian. `step` is that of central differences, if any."""
+    xp, lengths = rows.xp, column_lengths(rows.xp, point.factor)
     if step is None or central is None:
-        return xp.where(lengths < negligible, negligible, _EXACT_ERROR(xp) * lengths)
-    terms = xp.maximum(xp.largest(lengths * offsets * point.x), xp.sqrt(2 * point.value))[:, None]
-    errors = xp.maximum(10 * xp.eps * terms / step, _CENTRAL_ERROR(xp) * lengths)
-    errors = xp.where(central[:, None], errors, errors * _FORWARD_OVER_CENTRAL(xp))
-    return xp.where(lengths < negligible, xp.maximum(negligible, errors), errors)
+        return _EXACT_ERROR(xp) * lengths
+    errors = xp.maximum(10 * xp.eps * _terms(rows, point) / step, _CENTRAL_ERROR(xp) * lengths)
+    return xp.where(central[:, None], errors, errors * _FORWARD_OVER_CENTRAL(xp))
+
+
+def with_negligible(rows: Rows, point: Point, errors: Array) -> Array:
+    """The errors, raised for a variable that is lost in rounding over the whole of its scale."""
+    xp = rows.xp
+    negligible = _NEGLIGIBLE(xp) * _terms(rows, point) / rows.scales.for_steps(point.x)
+    return xp.where(
+        column_lengths(xp, point.factor) < negligible, xp.maximum(negligible, errors), errors
+    )
+
+
+def _terms(rows: Rows, point: Point) -> Array:
+    """The size of what the residuals are made of, (k, 1)."""
+    xp, x = rows.xp, rows.scales.offset_factors(point.x) * point.x
+    return xp.maximum(xp.largest(column_lengths(xp, point.factor) * x), xp.sqrt(2 * point.value))[
+        :, None
+    ]
 
 
 def scaled_by_scatter(xp: Backend, cov: Array, cost: Array, freedom: Array) -> Array:

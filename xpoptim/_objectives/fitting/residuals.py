@@ -114,7 +114,10 @@ class ResidualObjective(DerivedObjective):
         if context is None:
             return covariance.column_errors(rows, point, None, None)
         step = self.difference_steps(rows, point.x, context)
-        return covariance.column_errors(rows, point, step, context.central)
+        errors = covariance.column_errors(rows, point, step, context.central)
+        return rows.xp.choose(
+            context.independent, covariance.column_errors(rows, point, None, None), errors
+        )
 
     def glimpse(self, point: Point) -> dict[str, Array]:
         return {"fun": point.bulk.residuals, "cost": point.value, "grad": point.gradient}
@@ -125,16 +128,16 @@ class ResidualObjective(DerivedObjective):
             curvature = xp.maximum(self._robust(xp, residuals)[2], xp.eps)
             jacobian = jacobian * xp.sqrt(curvature)[:, None, :]
             point = point._replace(factor=gauss_newton.orthogonalised(xp, residuals, jacobian))
+        known = xp.isfinite(point.value) & ~xp.any(xp.isnan(point.gradient), axis=-1)
         if self._keep_jac:
-            fields["jac"] = jacobian.mT
+            fields["jac"] = xp.where(known[:, None, None], jacobian.mT, math.nan)
         box = rows.region.box
         fixed = None if box is None else box[0] == box[1]
-        cov = covariance.inverse_normal(
-            xp, point.factor, self.column_errors(rows, point, context), fixed
-        )
+        errors = covariance.with_negligible(rows, point, self.column_errors(rows, point, context))
+        cov = covariance.inverse_normal(xp, point.factor, errors, fixed)
         if not self._absolute_sigma:
             cov = covariance.scaled_by_scatter(xp, cov, point.value, self._freedom(rows, fixed))
-        cov = xp.where(xp.isfinite(point.value)[:, None, None], cov, math.nan)
+        cov = xp.where(known[:, None, None], cov, math.nan)
         return fields | {"cov": cov, "stderr": xp.sqrt(xp.diagonal(cov))}
 
     def _freedom(self, rows: Rows, fixed: Array | None) -> Array:
