@@ -40,8 +40,8 @@ def test_every_source_of_gradients(lib, jac):
 def test_autodiff(lib):
     centre = np.array([[1.0, -2.0], [0.5, 3.0]])
     call = {"x0": lib.array([0.5, 0.5]), "jac": "autodiff", "batch_args": (lib.array(centre),)}
-    if lib.name not in ("torch", "jax"):
-        with pytest.raises(ValueError, match="PyTorch or JAX"):
+    if lib.name in ("strict", "cupy"):
+        with pytest.raises(xo.CompileError, match="NumPy"):
             xo.minimize(bowl_value, **call)
         return
     result = xo.minimize(bowl_value, **call)

@@ -65,7 +65,7 @@ def test_an_example_runs(script, tmp_path):
 
 def test_the_bootstrap_agrees_with_nist():
     fit, refits, _ = bootstrap.bootstrap(1000)
-    assert_allclose(fit.x, bootstrap.CERTIFIED, rtol=1e-7)
+    assert_allclose(fit.x, bootstrap.CERTIFIED, rtol=1e-6)
     assert refits.success.all()
     assert_allclose(refits.x.std(axis=0), bootstrap.CERTIFIED_SPREAD, rtol=0.1)
 

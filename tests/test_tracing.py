@@ -14,6 +14,7 @@ from scipy import special
 
 import xpoptim as xo
 from xpoptim._compile import cache
+from xpoptim._execute.kernels import choice
 
 T = np.linspace(0, 2, 8)
 RATES = np.linspace(0.5, 2, 20)[:, None]
@@ -24,7 +25,7 @@ RNG = np.random.default_rng(0)
 
 @pytest.fixture(autouse=True)
 def _compile_whatever_is_pure(monkeypatch):
-    monkeypatch.setenv("XPOPTIM_FUSE", "always")
+    monkeypatch.setattr(choice, "repays_compiling", lambda run, size: True)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from typing import Any
 from ._execute.result import FitResult as _FitResult
 from ._execute.result import Result
 from ._solvers import chunked as _chunked
+from ._solvers import scipy_spellings as _spellings
 from ._solvers.curve_fit import curve_fit as _curve_fit
 from ._solvers.least_squares import least_squares as _least_squares
 from ._solvers.minimize import minimize as _minimize
@@ -17,6 +18,7 @@ from ._solvers.minimize import minimize as _minimize
 __all__ = ["curve_fit", "least_squares", "minimize"]
 
 
+@_spellings.like_scipys_minimize
 def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Result:
     """`xpoptim.minimize`, where x0, (..., n), the data or the bounds may be Dask arrays.
 
@@ -29,6 +31,7 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -
     return Result(**_chunked.solve(_minimize, fun=fun, x0=x0, args=args, **options))
 
 
+@_spellings.like_scipys_least_squares
 def least_squares(residual: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Result:
     """`xpoptim.least_squares`, where x0, (..., n), the data or the bounds may be Dask arrays.
 
@@ -43,6 +46,7 @@ def least_squares(residual: Callable[..., Any], x0: Any, args: Any = (), **optio
     return Result(**_chunked.solve(_least_squares, residual=residual, x0=x0, args=args, **options))
 
 
+@_spellings.like_scipys_curve_fit
 def curve_fit(
     model: Callable[..., Any], t: Any, y: Any, p0: Any = None, **options: Any
 ) -> _FitResult:

@@ -24,6 +24,7 @@ _COLOURS = {
     Status.INFEASIBLE: "#882255",
     Status.STOPPED: "#777777",
     Status.UNFINISHED: "#CCCCCC",
+    Status.SKIPPED: "#FFFFFF",
 }
 
 

@@ -36,14 +36,22 @@ class _ScipyMethod:
     def __call__(self, fun: Any, x0: Any, args: Any = (), **options: Any) -> Any:
         from scipy.optimize import OptimizeResult
 
-        if options.pop("hessp", None) is not None:
-            raise ValueError("no method of xpoptim uses hessp; 'newton' takes hess")
-        names = ["jac", "hess", "bounds", "constraints", "constraint_method", "ctol", "tol"]
+        names = [
+            "jac",
+            "hess",
+            "hessp",
+            "bounds",
+            "constraints",
+            "constraint_method",
+            "ctol",
+            "tol",
+        ]
         names += _CommonOptions.__annotations__
         keywords = {name: options.pop(name) for name in names if name in options}
         result = _minimize(fun, x0, args, method=self._chosen, options=options, **keywords)
         fields = dict(result.items())
         fields |= {
-            name: fields[name].item() for name in ("fun", "success", "status", "nit", "nfev")
+            name: fields[name].item()
+            for name in ("fun", "success", "status", "nit", "nfev", "njev")
         }
         return OptimizeResult(fields)

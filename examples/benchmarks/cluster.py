@@ -5,7 +5,7 @@ import dask.array as da
 import numpy as np
 import workloads
 from distributed import Client, LocalCluster, wait
-from fitting import T, peak
+from fit_peers import peak
 from harness import header, parser, race, row
 
 import xpoptim as xo
@@ -25,7 +25,7 @@ if __name__ == "__main__":
         y = seeds.map_blocks(chunk, chunks=(size // 8, 64), new_axis=1, meta=np.empty((0, 0)))
 
         def fit(allowed):
-            result = xo.dask.curve_fit(peak, T, y, [2, 0, 1, 0.5])
+            result = xo.dask.curve_fit(peak(np), np.linspace(-4, 4, 64), y, [2, 0, 1, 0.5])
             futures = client.compute([result.x, result.success], workers=allowed)
             wait(futures)
             return dask.compute(*client.gather(futures))[1].mean()

@@ -1,7 +1,7 @@
 """The only layer that knows which array library a solve runs on."""
 
 from .backend import Array, Backend, Chooser
-from .intake import choose_backend, is_array, is_lazy, to_backend, to_host
+from .intake import choose_backend, has_mask, is_array, is_lazy, to_backend, to_host
 from .precision import HALF_PRECISION, EpsPower
 from .records import Divisible, leaves, map_arrays, rebuilt, sliced
 
@@ -13,6 +13,7 @@ __all__ = [
     "Divisible",
     "EpsPower",
     "choose_backend",
+    "has_mask",
     "is_array",
     "is_lazy",
     "leaves",

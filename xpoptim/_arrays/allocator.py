@@ -7,6 +7,7 @@ import platform
 import threading
 from collections.abc import Iterator
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,26 @@ _LOCK = threading.Lock()
 _solves = 0
 
 
+def _initial_environment() -> dict[str, str]:
+    """As glibc read it. `os.environ` may have changed since, as it does under a local cluster."""
+    try:
+        entries = os.fsdecode(Path("/proc/self/environ").read_bytes()).split("\0")
+    except OSError:
+        return {}
+    return dict(entry.partition("=")[::2] for entry in entries)
+
+
 @cache
 def _fixed_thresholds() -> tuple[Any, int, int] | None:
-    """`mallopt` and the two thresholds, if the environment has fixed them, as Dask does."""
-    # Where they are not fixed, freeing one large untouched block raises them.
+    """`mallopt` and the two thresholds, if the process began with them fixed, as Dask's workers do.
+
+    Only then can they be put back: `mallopt` ends glibc's own adjustment of them for good.
+    """
+    # Where they are not fixed, freeing one large untouched block raises them, as any array would.
     np.empty(_RETAINED_BYTES, np.uint8)
-    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    mmap = os.environ.get("MALLOC_MMAP_THRESHOLD_", str(_DEFAULT_MMAP_THRESHOLD))
+    environment = _initial_environment()
+    trim = environment.get("MALLOC_TRIM_THRESHOLD_", "")
+    mmap = environment.get("MALLOC_MMAP_THRESHOLD_", str(_DEFAULT_MMAP_THRESHOLD))
     if not (trim.isdigit() and mmap.isdigit()) or int(trim) > _RETAINED_BYTES:
         return None
     if platform.libc_ver()[0] != "glibc":

@@ -1,13 +1,13 @@
 """The operations that algorithms use, written against the array API standard."""
 
 import contextlib
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat as compat
 import numpy as np
 
+from .limits import process_memory
 from .records import Divisible, map_arrays
 
 Array: TypeAlias = Any
@@ -56,16 +56,20 @@ class Backend:
         """The back end to use for problems of n variables."""
         return self
 
+    def in_double(self) -> "Backend | None":
+        """This back end in float64, if the device has that."""
+        info = self.namespace.__array_namespace_info__()
+        if "float64" not in info.dtypes(device=self.device, kind="real floating"):
+            return None
+        return type(self)(self.namespace, self.device, self.namespace.float64)
+
     def on_device(self) -> contextlib.AbstractContextManager[Any]:
         """The context in which to allocate: on the device of the input."""
         return contextlib.nullcontext()
 
     def memory(self) -> float:
         """The most bytes that a solve could hold."""
-        try:
-            return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        except (AttributeError, ValueError, OSError):  # Windows does not say
-            return float("inf")
+        return process_memory()
 
     def plan(self, state_bytes: int, call_bytes: int) -> tuple[int, int]:
         """Rows per tile and rows per call of the user's function, from the bytes a row needs."""
@@ -80,8 +84,8 @@ class Backend:
 
     def convert(self, value: Any, dtype: Any = None) -> Array:
         """An array on this device from host data or from an array of this library."""
-        if isinstance(value, np.ndarray) and not (value.flags.writeable and value.flags.carray):
-            value = value.copy()
+        if isinstance(value, np.ndarray):
+            value = np.require(value, value.dtype.newbyteorder("="), ("C", "W", "A"))
         return self.namespace.asarray(value, dtype=dtype, device=self.device)
 
     def is_native(self, value: Any) -> bool:

@@ -11,6 +11,10 @@ from .numpy_backend import NumPyBackend
 from .other_backends import CuPyBackend, JaxBackend, TorchBackend
 
 
+class _ComplexError(TypeError, ValueError):
+    """SciPy raises the second."""
+
+
 def is_array(value: Any) -> bool:
     """Whether `value` belongs to an array library; lists, scalars and pandas objects do not."""
     return not isinstance(value, np.generic) and compat.is_array_api_obj(value)
@@ -26,14 +30,20 @@ def _library(array: Array) -> str:
     return type(array).__module__.partition(".")[0].replace("jaxlib", "jax")
 
 
+def has_mask(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(has_mask(item) for item in value if not isinstance(item, float | int))
+    return isinstance(value, np.ma.MaskedArray)
+
+
 def _host_array(name: str, value: Any) -> Array:
-    if isinstance(value, np.ma.MaskedArray):
+    if has_mask(value):
         raise TypeError(
-            f"{name} is a masked array, and its mask would be ignored; pass a plain array, "
-            "such as the result of .filled(nan)"
+            f"{name} is or holds a masked array, and its mask would be ignored; pass a plain "
+            "array, such as the result of .filled(nan)"
         )
     try:
-        array = np.asarray(value)
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if array.dtype == object and value is not None:  # pandas' nullable columns, fractions
             array = array.astype(float)
     except (TypeError, ValueError) as error:
@@ -76,13 +86,15 @@ def _host_dtype(values: Mapping[str, Any]) -> Any:
     for value in values.values():
         dtype = getattr(value, "dtype", None)
         if isinstance(dtype, np.dtype) and dtype.kind == "f":
-            return np.float32 if dtype == np.float32 else np.float64
+            return np.float32 if dtype.itemsize <= 4 else np.float64
     return np.float64
 
 
 def _float_dtype(namespace: Any, device: Any, arrays: Mapping[str, Array]) -> Any:
     for name, array in arrays.items():
         if namespace.isdtype(array.dtype, "real floating"):
+            if namespace.finfo(array.dtype).bits == 16 and name not in ("x0", "p0", "u0"):
+                return namespace.float32  # data may be stored in fewer digits than a solve needs
             if namespace.finfo(array.dtype).bits not in (32, 64):
                 raise TypeError(f"{name} has dtype {array.dtype}; expected float32 or float64")
             return array.dtype
@@ -104,7 +116,7 @@ def to_backend(xp: Backend, name: str, value: Any, *, real: bool = True) -> Arra
     else:
         complex_valued, working = xp.isdtype(value.dtype, "complex floating"), real
     if real and complex_valued:
-        raise TypeError(
+        raise _ComplexError(
             f"{name} is complex ({value.dtype}), but must be real; treat real and imaginary "
             "parts as separate numbers"
         )

@@ -41,6 +41,9 @@ class NumPyBackend(Backend):
         # The choice depends on n alone, so that rounding does not depend on the tile.
         return NarrowNumPyBackend(self.device, self.dtype) if n <= _MOST_NARROW_VARIABLES else self
 
+    def in_double(self) -> Backend:
+        return type(self)(self.device, np.dtype(float))
+
     def on_device(self) -> AbstractContextManager[Any]:
         return retaining_memory()
 

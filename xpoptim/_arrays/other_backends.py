@@ -55,10 +55,19 @@ class TorchBackend(_ScatteringBackend):
     def autodiff(self, function: Callable[..., Array], vector: bool) -> Callable[..., Any]:
         import torch
 
+        def usable(value: Any) -> Any:  # autograd refuses a tensor that was made in inference mode
+            return (
+                value.clone() if isinstance(value, torch.Tensor) and value.is_inference() else value
+            )
+
         def with_derivative(x: Array, *data: Any) -> tuple[Array, Array]:
-            with torch.enable_grad():
-                x = x.detach().requires_grad_()
-                value = function(x.clone(), *data)
+            with torch.inference_mode(False), torch.enable_grad():
+                x = usable(x).detach().requires_grad_()
+                value = torch.as_tensor(function(x.clone(), *map(usable, data)), device=x.device)
+                if not value.requires_grad:  # a constant, such as infinity outside the domain
+                    zeros = x.new_zeros((*value.shape, x.shape[-1]) if vector else x.shape)
+                    # A finite value that has left the graph is not known to be flat.
+                    return value, zeros if not value.isfinite().any() else zeros + torch.nan
                 if not vector:
                     return value, torch.autograd.grad(value.sum(), x)[0]
                 # Differentiating the reverse pass gives a column per variable, not per residual.

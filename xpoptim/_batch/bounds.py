@@ -37,7 +37,9 @@ def _without_none(side: Any, missing: float) -> Any:
 
 def bound_sides(bounds: Any, n: int, *, as_pairs: bool) -> tuple[Any, Any]:
     """(lower, upper) as the caller gave them, with infinities for `None`."""
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+    if bounds is None:
+        lower = upper = None
+    elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         lower, upper = bounds.lb, bounds.ub
     elif as_pairs:
         expected = f"bounds must be {n} (low, high) pairs, or an object such as Bounds(lb, ub)"
@@ -69,16 +71,22 @@ def like_variables(xp: Backend, name: str, value: Any, shape: tuple[int, ...]) -
     """`value` as (..., n), where its last axes broadcast to the variables' shape."""
     array = to_backend(xp, name, value)
     lead = tuple(array.shape[: max(array.ndim - len(shape), 0)])
-    tail = array.shape[len(lead) :]
-    if any(size not in (1, wanted) for size, wanted in zip(tail[::-1], shape[::-1], strict=False)):
-        raise ValueError(
-            f"{name} has shape {tuple(array.shape)}, but must broadcast to the variables, {shape}"
-        )
+    check_broadcasts(name, tuple(array.shape), shape)
     return xp.reshape(xp.broadcast_to(array, (*lead, *shape)), (*lead, math.prod(shape)))
 
 
-def check_order(xp: Backend, name: str, lower: Array, upper: Array) -> None:
+def check_broadcasts(name: str, given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    if any(size not in (1, wanted) for size, wanted in zip(given[::-1], shape[::-1], strict=False)):
+        raise ValueError(f"{name} has shape {given}, but must broadcast to the variables, {shape}")
+
+
+def check_order(
+    xp: Backend, name: str, lower: Array, upper: Array, *, dead_members: bool = False
+) -> None:
     sound = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
+    for side in (lower, upper):
+        if dead_members and side.ndim > 1:  # one problem's NaN is for its status to report
+            sound = sound | xp.isnan(side)
     if bool(xp.all(sound)):
         return
     first = int(xp.argmin(xp.reshape(xp.integers(sound), (-1,))))

@@ -7,29 +7,39 @@ from .._arrays import Array, Backend
 
 class Budget(NamedTuple):
     nfev: Array
+    njev: Array
     limit: Array | None = None
     exhausted: Array | None = None  # something was refused
 
     @classmethod
     def of(cls, xp: Backend, k: int, maxfev: int | None) -> Self:
         if maxfev is None:
-            return cls(nfev=xp.counters(k))
-        return cls(nfev=xp.counters(k), limit=xp.counters(k) + maxfev, exhausted=xp.flags(k, False))
+            return cls(nfev=xp.counters(k), njev=xp.counters(k))
+        return cls(
+            nfev=xp.counters(k),
+            njev=xp.counters(k),
+            limit=xp.counters(k) + maxfev,
+            exhausted=xp.flags(k, False),
+        )
 
     def allowed(self, wanted: Array, cost: Array) -> Array:
         """The wanted rows that can afford `cost`."""
         return wanted if self.limit is None else wanted & (self.nfev + cost <= self.limit)
 
-    def charged(self, xp: Backend, mask: Array, cost: Array) -> Self:
-        return self._replace(nfev=self.nfev + xp.integers(mask) * cost)
+    def charged(self, xp: Backend, mask: Array, cost: Array, derivatives: Array = None) -> Self:
+        count = xp.integers(mask)
+        njev = self.njev if derivatives is None else self.njev + count * derivatives
+        return self._replace(nfev=self.nfev + count * cost, njev=njev)
 
-    def spend(self, xp: Backend, wanted: Array, cost: Array) -> tuple[Self, Array]:
+    def spend(
+        self, xp: Backend, wanted: Array, cost: Array, derivatives: Array = None
+    ) -> tuple[Self, Array]:
         """Charge the wanted rows that can afford `cost`, and return them too."""
         if self.exhausted is None:
-            return self.charged(xp, wanted, cost), wanted
+            return self.charged(xp, wanted, cost, derivatives), wanted
         exhausted = self.exhausted | (wanted & ~self.allowed(wanted, cost))
         wanted = wanted & ~exhausted
-        return self._replace(exhausted=exhausted).charged(xp, wanted, cost), wanted
+        return self._replace(exhausted=exhausted).charged(xp, wanted, cost, derivatives), wanted
 
     def refused(self, mask: Array) -> Array:
         """The marked rows that were refused something."""

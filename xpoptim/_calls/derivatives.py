@@ -47,7 +47,7 @@ class Differentiable:
         length: Length | None = None,
         *,
         jac_name: str = "jac",
-        may_be_for_one: bool = False,
+        first_step: Array = None,
         **calling: Any,
     ) -> None:
         self.batch, self.length, self.vector = batch, length, length is not None
@@ -72,7 +72,8 @@ class Differentiable:
         self._function: Any = Function(name, function, batch, outputs, **calling)
         self.data: tuple[PerProblem, ...] = self._function.data
         self.callables = [own for own in (self._function, self._derivative) if own is not None]
-        self.may_be_for_one = may_be_for_one  # even though the batch is vectorised
+        self._first_step = first_step  # of differences, relative to x, if the caller chose it
+        self.may_be_for_one: bool = self._function.may_be_for_one
         self.scheme = "given" if self._joint or callable(jac) else jac
         self.differenced = self.scheme in DIFFERENCES
         self._domain: Callable[[Rows, Array], Array] | None = None
@@ -108,10 +109,12 @@ class Differentiable:
     def first_steps(self, rows: Rows) -> Steps | None:
         if not self.differenced:
             return None
-        xp = rows.xp
+        xp, chosen = rows.xp, self._first_step
         return Steps(
-            central=xp.flags(rows.k, self.scheme == "3-point"),
-            fitted=xp.zeros((rows.k, self.batch.n)),
+            central=xp.flags(rows.k, self.scheme == "3-point" or chosen is not None),
+            fitted=xp.zeros((rows.k, self.batch.n))
+            if chosen is None
+            else chosen * rows.scales.typical,
             independent=xp.flags(rows.k, False),
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._arrays import Array, to_backend
 from .._batch.batch import Batch, PerProblem
 from .._batch.rows import Rows
+from .independence import CHECKED_CALLS, ROW_ROUNDING, NotVectorizedError, mixes_rows
 
 
 class Length:
@@ -25,6 +26,17 @@ class Length:
 class Output(NamedTuple):
     name: str
     shape: tuple[int | Length, ...]  # for one problem
+
+
+def takes(function: Callable[..., Any], count: int) -> bool:
+    """Whether `function` can be called with `count` positional arguments, as far as it says."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:
+        pass
+    return True
 
 
 def needs_more_than(function: Callable[..., Any], count: int) -> bool:
@@ -51,6 +63,7 @@ class Function:
         args: tuple[Any, ...] | None = None,
         argument_shape: tuple[int, ...] | None = None,
         fresh_output: bool = False,
+        may_be_for_one: bool = False,
     ) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be callable, but got {function!r:.60}")
@@ -60,15 +73,34 @@ class Function:
         self._argument_shape = argument_shape or batch.variable_shape
         self._fresh_output = fresh_output
         self._vetted, self._tried_one = batch.row_by_row, False
+        self.may_be_for_one = may_be_for_one  # even though the batch is vectorised
+        self._checks_rows, self._calls = True, 0
 
     def __call__(self, rows: Rows, x: Array) -> tuple[Array, ...]:
         xp = rows.xp
         rows.real_arrays()
         if rows.batch.row_by_row:
             return xp.join_rows([self._call_one(rows, x, i) for i in range(rows.k)])
-        if not self._vetted:
-            return self._call_first(rows, x)
-        return xp.join_rows([self._call_many(part, x[cut, ...]) for cut, part in rows.pieces])
+        outputs = self._call_pieces(rows, x) if self._vetted else self._call_first(rows, x)
+        if self._checks_rows and min(rows.k, rows.batch.call_rows) > 1 and x.dtype == xp.dtype:
+            self._calls += 1
+            if self._calls in CHECKED_CALLS:
+                self._check_rows(rows, x, outputs[0])
+        return outputs
+
+    def _call_pieces(self, rows: Rows, x: Array) -> tuple[Array, ...]:
+        return rows.xp.join_rows([self._call_many(part, x[cut, ...]) for cut, part in rows.pieces])
+
+    def _check_rows(self, rows: Rows, x: Array, together: Array) -> None:
+        mixes = mixes_rows(lambda *at: self._call_many(*at)[0], rows, x, together)
+        self._checks_rows = mixes is not None
+        if mixes:
+            raise NotVectorizedError(
+                f"{self.name} mixes the rows of a batch: a problem's value changes with the others "
+                "in the call, as it does under a sum or a maximum with no axis. Reduce with "
+                "axis=-1 and keepdims=True, or pass vectorized=False.",
+                "it mixes the curves of a batch, as a sum or a maximum with no axis does",
+            )
 
     def _call_many(self, rows: Rows, x: Array) -> tuple[Array, ...]:
         return self._call(rows.batch, x, [rows.of(values) for values in self.data], (rows.k,))
@@ -140,16 +172,36 @@ class Function:
             part, points = Rows(rows.batch, rows.index[cut]), x[cut, ...]
             try:
                 results += [self._call_many(p, points[c, ...]) for c, p in part.pieces]
-            except (ValueError, TypeError, IndexError, RuntimeError) as error:
+            except Exception as error:
                 advice = self._advice(Rows(rows.batch, rows.index[:1]), x[:1, ...])
                 if advice is None:
                     raise
-                raise ValueError(f"{advice} (With {part.k} row(s): {error})") from error
+                raise type(advice)(f"{advice} (With {part.k} row(s): {error})") from error
+            if self.may_be_for_one and not self._tried_one:
+                self._check_meaning(part, points, results[0][0])
             # For one row, a scalar is taken for a squeezed value, so that alone proves little.
             self._tried_one, self._vetted = True, part.k > 1
         return xp.join_rows(results)
 
-    def _advice(self, first: Rows, x: Array) -> str | None:
+    def _check_meaning(self, row: Rows, x: Array, as_a_row: Array) -> None:
+        """A model of one problem may accept a row, and yet index it as if it were its points."""
+        xp = row.xp
+        try:
+            alone = self._call_one(row, x, 0)[0]
+        except Exception:  # it is written for rows
+            return
+        gap, size = (
+            xp.max(xp.abs(xp.where(xp.isfinite(alone), a, 0.0))) for a in (alone - as_a_row, alone)
+        )
+        if bool(gap > ROW_ROUNDING(xp) * size) and bool(
+            xp.all((self._call_one(row, x, 0)[0] == alone) | xp.isnan(alone))
+        ):
+            raise NotVectorizedError(
+                f"{self.name} is written for one problem; pass vectorized=False.",
+                "it gives other values for a column of parameters than for numbers",
+            )
+
+    def _advice(self, first: Rows, x: Array) -> ValueError | None:
         """Tell the two common mistakes from a function's own error, by what it does accept."""
         batch, xp = first.batch, first.xp
 
@@ -167,13 +219,13 @@ class Function:
         if all(accepts_rows(first.repeated(k)) for k in counts):
             return None
         if accepts(lambda: self._call_one(first, x, 0)):
-            return (
+            return NotVectorizedError(
                 f"{self.name} is written for one problem, but was given a batch: x has shape "
                 f"(k, {', '.join(map(str, self._argument_shape))}), a problem to a row. Index "
                 "with x[..., i] and reduce with axis=-1, or pass vectorized=False."
             )
         if batch.size > 1 and accepts_rows(Rows(batch, xp.arange(0, batch.size))):
-            return (
+            return ValueError(
                 f"{self.name} works only on all {batch.size} problems at once, so it seems to "
                 "hold per-problem data in a closure or in args. It is called on changing subsets "
                 "of the rows: pass that data in batch_args, which is cut to match."

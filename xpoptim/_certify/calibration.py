@@ -52,7 +52,7 @@ def calibrate(
     horizon = _horizon(rows, x)
     blind = xp.zeros(x.shape)  # the longest step that showed nothing
     for remaining in reversed(range(_PASSES)):
-        budget, pending = budget.spend(xp, pending, 2 * n)
+        budget, pending = budget.spend(xp, pending, 2 * n, 1)
         if not bool(xp.any(pending)):
             break
         moves = xp.where(pending[:, None], step, 0.0)

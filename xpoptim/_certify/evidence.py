@@ -85,7 +85,7 @@ class GradientProbes:
             noise=reading.noise,
             resolved=xp.all(xp.isfinite(found.turn + found.mismatch), axis=-1) & reading.sharp,
             terms=found.terms,
-            smallest=_lowered_floor(rows, point, found, reading.noise),
+            smallest=_lowered_floor(rows, site, found, reading.noise),
             inverse_factor=factor,
         )
         return evidence, reading.budget
@@ -131,6 +131,7 @@ class GradientProbes:
         xp, point, noise = rows.xp, site.point, question.noise
         shifted = found.mismatch * found.move > thresholds.HARMLESS_SHIFT(xp) * found.curvature
         suspect = shifted & (found.mismatch > thresholds.SIGNIFICANT * noise[:, None])
+        suspect = suspect | (_lowered_floor(rows, site, found, noise) < rows.scales.smallest)
         suspect = found.completed & (xp.any(suspect, axis=-1) | question.repeated)
 
         def with_measured_noise() -> tuple[Array, Array, Budget]:
@@ -195,20 +196,20 @@ class DifferenceProbes(GradientProbes):
         return _Reading(noise=noise, contradicted=contradicted, sharp=sharp, budget=budget)
 
 
-def _lowered_floor(rows: Rows, point: Point, found: Survey, noise: Array) -> Array:
+def _lowered_floor(rows: Rows, site: Site, found: Survey, noise: Array) -> Array:
     """A variable near zero is probed on the scale of its start. That says nothing of a function
     which changes by its own size over a far shorter distance."""
-    xp, floor = rows.xp, rows.scales.smallest
+    xp, point, floor = rows.xp, site.point, rows.scales.smallest
     size = (xp.abs(point.value) + found.terms)[:, None]
     distance = xp.ratio(size, xp.abs(point.gradient), math.inf)
     if found.offsets is not None:
         distance = xp.minimum(distance, xp.ratio(xp.sqrt(size), found.along_axis, math.inf))
     distance = xp.maximum(distance, xp.abs(point.x))
-    # Noise beyond the rounding of the probes themselves shows terms that have cancelled.
-    plain = noise <= thresholds.SIGNIFICANT**2 * thresholds.NOISY(xp) * xp.maximum(
-        found.highest, size[:, 0]
-    )
-    too_high = (floor > thresholds.OVERSIZED(xp) * distance) & (size > 0) & plain[:, None]
+    # Noise beyond the rounding of the probes shows larger terms that have cancelled; unless it
+    # came from moving a held variable, which the probes leave alone.
+    rounding = thresholds.NOISY(xp) * xp.maximum(found.highest, size[:, 0])
+    cancels = (noise > thresholds.SIGNIFICANT**2 * rounding) & ~xp.any(site.held, axis=-1)
+    too_high = (floor > thresholds.OVERSIZED(xp) * distance) & (size > 0) & ~cancels[:, None]
     return xp.where(too_high, xp.maximum(distance, xp.tiny**0.5), floor)
 
 

@@ -150,7 +150,7 @@ class _Prober:
     def __call__(self, j: Any, last: _Findings) -> _Findings:
         rows, site, xp = self._rows, self._site, self._rows.xp
         budget, wanted = last.budget.spend(
-            xp, last.wanted, self._objective.cost(rows, site.context)
+            xp, last.wanted, self._objective.cost(rows, site.context), 1
         )
         direction, cancelled = self._direction(j, last)
         probe = _probe(self._objective, rows, site, direction, wanted)

@@ -137,7 +137,8 @@ class Instructions:
         if kind == "b":
             value = self.emit(f"sext {self.types['b']} {value} to {own}")
         self.lines.append(
-            f"store volatile {own} {value}, ptr {self.offset(table, place, self.word_bytes)}, align 4"
+            f"store volatile {own} {value}, "
+            f"ptr {self.offset(table, place, self.word_bytes)}, align 4"
         )
 
     def lane_pointers(self, pointer: str, rows: str, stride: str) -> list[str]:

@@ -146,7 +146,7 @@ def _next_stage(
         rows, state, (ended & stage.infeasible, Status.INFEASIBLE), (again, Status.UNFINISHED)
     )
     cost = round_cost(run, rows, state.context)
-    budget, again = state.budget.spend(xp, again & (state.nit < run.maxiter), cost)
+    budget, again = state.budget.spend(xp, again & (state.nit < run.maxiter), cost, 1)
     state = _marked(rows, state, (budget.refused(state.seems_done), Status.MAXFEV))
     context = xp.choose(ended, stage.context, state.context)
 

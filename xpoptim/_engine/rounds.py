@@ -26,7 +26,10 @@ def evaluate_trial(run: Run, rows: Rows, state: State) -> tuple[State, Point]:
     """The first half of a round: the state charged for an evaluation, and the point found."""
     ceiling = run.search._ceiling(state.point.value, lambda: _noise(rows.xp, state))
     trial, cost = run.objective.evaluate(rows, state.target, state.context, state.running, ceiling)
-    return state._replace(budget=state.budget.charged(rows.xp, state.running, cost)), trial
+    budget = state.budget.charged(
+        rows.xp, state.running, cost, run.objective.derivatives_in(rows.xp, cost)
+    )
+    return state._replace(budget=budget), trial
 
 
 def conclude(run: Run, rows: Rows, state: State, trial: Point, cost: Array) -> tuple[State, Array]:
@@ -81,7 +84,7 @@ def completed(
         return point, budget
     wanted = budget.allowed(wanted, cost)
     point = run.method._completed(run.objective, rows, point, context, wanted)
-    return point, budget.charged(rows.xp, wanted, cost)
+    return point, budget.charged(rows.xp, wanted, cost, cost // run.objective.cost(rows, context))
 
 
 def _noise(xp: Backend, state: State) -> Array:

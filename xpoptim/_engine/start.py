@@ -29,7 +29,12 @@ def start(run: Run, rows: Rows) -> State:
     known = affordable & xp.isfinite(point.value)  # elsewhere no differences were taken
     point = point._replace(gradient=xp.where(known[:, None], point.gradient, math.nan))
     point, budget = completed(
-        run, rows, point, context, status == OPEN, budget.charged(xp, everyone, cost)
+        run,
+        rows,
+        point,
+        context,
+        status == OPEN,
+        budget.charged(xp, everyone, cost, objective.derivatives_in(xp, cost)),
     )
     memory, heading = run.method._start(rows, point)
     infinite = xp.full((rows.k,), math.inf)

@@ -22,6 +22,7 @@ class Status(IntEnum):
     INFEASIBLE = 7
     STOPPED = 8
     UNFINISHED = 9
+    SKIPPED = 10
 
 
 MEANINGS = {
@@ -35,4 +36,5 @@ MEANINGS = {
     Status.INFEASIBLE: "the constraints are not met",
     Status.STOPPED: "stopped by the callback",
     Status.UNFINISHED: "the run was interrupted",
+    Status.SKIPPED: "left out by `where`, or a fit with no usable point",
 }

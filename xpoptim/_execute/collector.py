@@ -10,15 +10,26 @@ from .._batch.rows import Rows
 from .._engine.state import Run, State
 from .._engine.status import Status
 
-_COUNTS = {"nit": 0, "nfev": 0, "status": Status.UNFINISHED.value}  # before a problem starts
+# The fields that hold integers, with their values before a problem starts.
+INTEGERS = dict.fromkeys(("nit", "nfev", "njev", "dof", "active_mask"), 0) | {
+    "status": Status.UNFINISHED.value
+}
+_SKIPPED = {"status": Status.SKIPPED.value, "cov": math.inf, "stderr": math.inf}
 
 
 def reported(run: Run, rows: Rows, state: State) -> dict[str, Array]:
     """The fields of the result for some rows."""
+    xp, box, x, active = rows.xp, rows.region.box, state.point.x, {}
+    if box is not None:
+        active["active_mask"] = run.objective.shaped(
+            xp.integers((x >= box[1]) & (x > box[0])) - xp.integers(x <= box[0])
+        )
     return {
         "x": run.objective.shaped(state.point.x),
         "nit": state.nit,
         "nfev": state.budget.nfev,
+        "njev": state.budget.njev,
+        **active,
         **run.objective.report(rows, state.point, state.context),
         **run.method._report(rows, state.memory),
         "status": state.reviewed.status,  # last, in case of an interrupt
@@ -26,7 +37,8 @@ def reported(run: Run, rows: Rows, state: State) -> dict[str, Array]:
 
 
 class Collector:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, skipped: Array = None) -> None:
+        self._skipped = skipped
         self._run, self._batch, self._xp = run, run.batch, run.objective.xp
         self._fields: dict[str, Array] = {}
 
@@ -36,18 +48,23 @@ class Collector:
     def unfilled(self, size: int) -> dict[str, Array]:
         """The fields, for a kernel to write to. A row with no `nfev` has not been written."""
         for name, shape in self._shapes().items():
-            dtype = np.int32 if name in _COUNTS else self._xp.dtype
+            dtype = np.int32 if name in INTEGERS else self._xp.dtype
             self._fields[name] = (np.zeros if name == "nfev" else np.empty)((size, *shape), dtype)
         return self._fields
 
     def blank_unwritten(self, status: Status) -> None:
         index = np.flatnonzero(self._field("nfev", ()) == 0)
         for name, field in self._fields.items():
-            field[index] = _COUNTS.get(name, math.nan)
+            field[index] = INTEGERS.get(name, math.nan)
         self.write_unstarted(Rows(self._batch, index), status)
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
-        shapes = {"x": self._batch.variable_shape, **dict.fromkeys(_COUNTS, ())}
+        shapes = {
+            "x": self._batch.variable_shape,
+            **dict.fromkeys(("nit", "nfev", "njev", "status"), ()),
+        }
+        if self._batch.box is not None:
+            shapes["active_mask"] = self._batch.variable_shape
         return (
             shapes
             | self._run.objective.blank_report()
@@ -64,6 +81,13 @@ class Collector:
         flat = {
             name: self._field(name, shape) for name, shape in self._shapes().items()
         } | self._fields
+        if self._skipped is not None:
+            for name, field in flat.items():
+                blank = xp.full((), (INTEGERS | _SKIPPED).get(name, math.nan), field.dtype)
+                rows = xp.broadcast_to(blank, (self._skipped.shape[0], *field.shape[1:]))
+                flat[name] = xp.put_rows(field, self._skipped, rows)
+        if batch.box is None:  # zeros that take no memory
+            flat["active_mask"] = xp.broadcast_to(xp.full((), 0, xp.int32), flat["x"].shape)
         flat["success"] = flat["status"] <= Status.ROUNDING.value
         return {
             name: xp.unwrap(xp.reshape(array, (*batch.shape, *array.shape[1:])))
@@ -79,8 +103,8 @@ class Collector:
         if name in self._fields:
             return self._fields[name]
         xp = self._xp
-        dtype: Any = xp.int32 if name in _COUNTS else xp.dtype
+        dtype: Any = xp.int32 if name in INTEGERS else xp.dtype
         # Row-major, as users expect, whatever order the engine works in.
         size = self._batch.size
-        flat = xp.full((size * math.prod(shape),), _COUNTS.get(name, math.nan), dtype)
+        flat = xp.full((size * math.prod(shape),), INTEGERS.get(name, math.nan), dtype)
         return xp.reshape(flat, (size, *shape))

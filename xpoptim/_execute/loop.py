@@ -12,7 +12,7 @@ from .._engine.state import Run, State
 from .._engine.status import Status
 from .collector import Collector
 from .fused_round import Rounds
-from .observers import Callback, Recorder, progress_bar
+from .observers import Callback, Recorder
 from .settings import Execution
 
 
@@ -38,8 +38,8 @@ def _plan(run: Run, tile: int | None) -> tuple[int, int, float]:
 class Loop:
     """Every problem is in one place: not yet admitted, active, waiting, or in the collector."""
 
-    def __init__(self, run: Run, how: Execution, collector: Collector, index: Array = None) -> None:
-        """`index` names the problems to solve, if not all."""
+    def __init__(self, run: Run, how: Execution, collector: Collector) -> None:
+        index = how.selected
         self._index, self._size = index, run.batch.size if index is None else index.shape[0]
         self._run, self._how, self._xp = run, how, run.batch.xp
         self._plan()
@@ -47,11 +47,11 @@ class Loop:
         self._active: list[State] = []
         self._waiting: list[State] = []
         self._counted: State | None = None  # known to be running, so the host need not wait
-        self._stopped = False
+        self.stopped = False
         self._collector = collector
         self._callback = None if how.callback is None else Callback(run, how.callback)
         self._recorder = Recorder(run) if how.history else None
-        self._bar = progress_bar(self._size) if how.progress else None
+        self._bar = how.bar
 
     def _plan(self) -> None:
         self._tile, call_rows, self._drop_share = _plan(self._run, self._how.tile)
@@ -67,7 +67,7 @@ class Loop:
                 self._admit(min(self._tile - _count(self._active), self._size - self._admitted))
             if self._active:
                 self._take_rounds()
-            if self._stopped:
+            if self.stopped:
                 if self._waiting:
                     self._review()
                 return
@@ -83,8 +83,6 @@ class Loop:
         if self._admitted < self._size:
             index = self._next(self._size - self._admitted)
             self._collector.write_unstarted(Rows(self._batch, index), unfinished)
-        if self._bar is not None:
-            self._bar.close()
         fields = self._collector.fields()
         if self._recorder is not None:
             fields["history"] = self._recorder.history(fields["nit"])
@@ -124,7 +122,7 @@ class Loop:
                 if self._recorder is not None:
                     self._recorder(rows, state)
                 if self._callback is not None and self._is_told_to_stop(rows, state, taken):
-                    self._stopped = True
+                    self.stopped = True
                     state = state._replace(seems_done=state.seems_done & ~was_running)
                     self._active, self._waiting = self._moved(
                         state, was_running, xp.count(was_running)

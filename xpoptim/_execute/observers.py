@@ -1,5 +1,6 @@
 """What a caller can watch during a run: the callback, the history and the progress bar."""
 
+import contextlib
 import inspect
 import math
 from collections.abc import Callable
@@ -25,7 +26,7 @@ class Callback:
             return
         point, nit, index = xp.take_rows((state.point, state.nit, state.index), positions)
         fields = {"x": objective.shaped(point.x), "nit": nit, "index": index}
-        fields |= objective.glimpse(point)
+        fields |= objective.glimpse(rows.subset(positions), point)
         if not rows.batch.shape:
             fields = {name: xp.unwrap(value[0, ...]) for name, value in fields.items()}
         with np.errstate(**rows.batch.user_errstate):
@@ -68,7 +69,9 @@ class Recorder:
         return History(*(xp.reshape(table, (*batch.shape, width)) for table in (values, norms)))
 
 
-def progress_bar(total: int) -> Any:
+def progress_bar(total: int, shown: bool) -> contextlib.AbstractContextManager[Any]:
+    if not shown:
+        return contextlib.nullcontext()
     from tqdm.auto import tqdm  # slow to import, and it looks for a notebook
 
     return tqdm(total=total, unit=" problems")

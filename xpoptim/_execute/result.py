@@ -1,5 +1,7 @@
 """What the solvers return."""
 
+import contextlib
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import Any
@@ -7,8 +9,10 @@ from typing import Any
 import numpy as np
 from array_api_compat import array_namespace
 
-from .._arrays import Array, is_lazy, to_host
+from .._arrays import Array, choose_backend, is_lazy, to_host
 from .._engine.status import MEANINGS, Status
+
+_NOT_ARRAYS = ("names", "compiled")
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +88,7 @@ class Result(_Fields):
     ----------
     x, fun, jac
         The point, (..., n), with its value, (...), and its gradient, (..., n). For a fit, `fun`
-        is the residuals, (..., points), and `jac` their Jacobian, kept only with `keep_jac`.
+        is the residuals, (..., points), and `jac` their Jacobian, if those are kept.
     success, status
         Whether each problem was solved, and its `Status`, (...).
     nit, nfev
@@ -98,6 +102,14 @@ class Result(_Fields):
     cost, grad, cov, stderr
         Of a fit: half the sum of squares, its gradient, the parameters' covariance, (..., n, n),
         and their standard errors, (..., n).
+    dof, reduced_chi2, r_squared
+        Of a fit: points less free parameters; 2 `cost` / `dof`; and from `curve_fit`, the share
+        of the weighted variance, or of the deviance, that the model explains.
+    names, params, errors
+        The parameters' names, and dicts by those of views into `x` and `stderr`.
+    njev, optimality, active_mask
+        As in SciPy: the derivatives taken; the largest projected gradient entry; and -1 or 1 for
+        a variable on its lower or upper bound.
     history
         With `history=True`: `history.fun` and `history.gnorm`, (..., iterations + 1).
     compiled
@@ -132,7 +144,35 @@ class Result(_Fields):
     cov: Array = None
     stderr: Array = None
     history: History | None = None
+    njev: Array = None
+    optimality: Array = None
+    active_mask: Array = None
+    dof: Array = None
+    reduced_chi2: Array = None
+    r_squared: Array = None
+    names: tuple[str, ...] | None = None
     compiled: bool = False
+
+    @property
+    def params(self) -> dict[str, Array]:
+        """A fit's parameters by name, as views into `x`."""
+        return self._by_name(self.x)
+
+    @property
+    def errors(self) -> dict[str, Array]:
+        """Their standard errors by name, as views into `stderr`."""
+        if self.stderr is None:
+            raise AttributeError("only the result of a fit has errors")
+        return self._by_name(self.stderr)
+
+    def _by_name(self, array: Array) -> dict[str, Array]:
+        names = self.names or [f"p{i}" for i in range(array.shape[-1])]
+        return {name: array[..., i] if array.ndim > 1 else array[i] for i, name in enumerate(names)}
+
+    @property
+    def constr_violation(self) -> Array:
+        """SciPy's name for `violation`, which is zero without constraints."""
+        return 0.0 * self.status if self.violation is None else self.violation
 
     @property
     def message(self) -> str:
@@ -148,10 +188,12 @@ class Result(_Fields):
 
     def keys(self) -> list[str]:
         # Programs take every key but "message" and "history" for an array.
-        return [*filter("compiled".__ne__, super().keys()), "message"]
+        return [*(name for name in _Fields.keys(self) if name not in _NOT_ARRAYS), "message"]
 
     def __repr__(self) -> str:
         lines = [f"{type(self).__name__}: {self.message}"]
+        if self.stderr is not None and self.status.ndim == 0 and not is_lazy(self.x):
+            return "\n".join([*lines, *self._table()])
         for name in self.keys()[:-1]:
             value = getattr(self, name)
             shape = tuple((value.fun if name == "history" else value).shape)
@@ -166,6 +208,18 @@ class Result(_Fields):
                 lines.append(f"{name:>12}: shape {shape}")
         return "\n".join(lines)
 
+    def _table(self) -> Iterator[str]:
+        width = max(9, *map(len, self.params))
+        yield f"{'parameter':<{width}} {'value':>14} {'error':>10}"
+        for name, value, error in zip(
+            self.params, to_host(self.x), to_host(self.stderr), strict=True
+        ):
+            yield f"{name:<{width}} {value:14.7g} {error:10.3g}"
+        shown = [
+            name for name in ("cost", "dof", "reduced_chi2", "r_squared", "nfev") if name in self
+        ]
+        yield ", ".join(f"{name} {to_host(self[name]).item():.6g}" for name in shown)
+
 
 class FitResult(Result):
     """A `Result` that also unpacks as `popt, pcov`, with NaN for a fit that failed.
@@ -177,9 +231,20 @@ class FitResult(Result):
     """
 
     def __iter__(self) -> Iterator[Array]:
-        where = array_namespace(self.x).where
-        yield where(self.success[..., None], self.x, np.nan)
-        yield where(self.success[..., None, None], self.cov, np.nan)
+        if self.status.ndim == 0 and not is_lazy(self.status) and not bool(self.success):
+            warnings.warn(
+                f"the fit failed, so it unpacks as NaN. {self.message}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        with (
+            contextlib.nullcontext()
+            if is_lazy(self.x)
+            else choose_backend({"x": self.x}).on_device()
+        ):
+            where = array_namespace(self.x).where
+            popt = where(self.success[..., None], self.x, np.nan)
+            return iter((popt, where(self.success[..., None, None], self.cov, np.nan)))
 
     def __getitem__(self, name: str | int | slice) -> Any:
         return super().__getitem__(name) if isinstance(name, str) else tuple(self)[name]

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from .._arrays import Array
+from .._engine.state import Run
+
 
 @dataclass(frozen=True, kw_only=True)
 class Execution:
@@ -11,6 +14,10 @@ class Execution:
     callback: Callable[..., Any] | None = None
     history: bool = False
     progress: bool = False
+    bar: Any = None  # while one is shown
+    selected: Array = None  # the flat indices of the problems to solve, if not all
+    skipped: Array = None
+    starts: Any = None  # a count, or (s, n)
     jit: bool | None = None
     threads: int | None = None
     whole_size: int | None = None  # of the batch that this is a chunk of
@@ -27,3 +34,7 @@ class Chunk(NamedTuple):
     jit: bool | None
     whole_size: int
     rehearsal: bool = False
+
+
+def count_selected(run: Run, how: Execution) -> int:
+    return run.batch.size if how.selected is None else int(how.selected.shape[0])

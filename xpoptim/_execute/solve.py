@@ -1,6 +1,8 @@
 """Running a batch to its end, in kernels if it can be and on arrays if not."""
 
 import contextlib
+from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -12,37 +14,56 @@ from .collector import Collector
 from .kernels import choice
 from .kernels.compiled_solve import CompiledSolve
 from .loop import Loop
+from .observers import progress_bar
 from .result import Result
-from .settings import Execution, Rehearsed
+from .settings import Execution, Rehearsed, count_selected
+from .starts import Best, Starts
 
 Outcome = TypeVar("Outcome", bound=Result)
 
 
-def solve(run: Run, how: Execution, result_type: type[Outcome]) -> Outcome:
+def solve(run: Run, how: Execution, make_result: Callable[..., Outcome]) -> Outcome:
     """An exception leaves with `partial_result` attached."""
-    with run.batch.xp.on_device(), np.errstate(all="ignore"):
-        runner: CompiledSolve | Loop | None = None
-        try:
-            runner = _compiled(run, how)
-            if how.rehearsal:
-                raise Rehearsed(runner is not None)
-            runner = runner or Loop(run, how, Collector(run))
-            runner.run()
-            return result_type(**runner.close(Status.STOPPED))
-        except BaseException as error:
-            # A failure here must not hide the error that is being reported.
-            with contextlib.suppress(Exception):
-                runner = runner or Loop(run, Execution(), Collector(run))
-                error.partial_result = result_type(**runner.close(Status.UNFINISHED))  # type: ignore[attr-defined]
-            raise
+    starts, best = Starts(run.batch, how.starts), Best(run.batch)
+    total = count_selected(run, how) * starts.count
+    with (
+        run.batch.xp.on_device(),
+        np.errstate(all="ignore"),
+        progress_bar(total, how.progress) as bar,
+    ):
+        how = replace(
+            how, bar=bar, whole_size=how.whole_size * starts.count if how.whole_size else total
+        )
+        for start in starts:
+            own, runner = replace(run, batch=replace(run.batch, start=start)), None
+            try:
+                runner = _runner(own, how)
+                runner.run()
+                best.add(runner.close(Status.STOPPED))
+            except BaseException as error:
+                # A failure here must not hide the error that is being reported.
+                with contextlib.suppress(Exception):
+                    runner = runner or Loop(own, Execution(), Collector(own, how.skipped))
+                    best.add(runner.close(Status.UNFINISHED))
+                    error.partial_result = make_result(**best.fields)  # type: ignore[attr-defined]
+                raise
+            if runner.stopped:
+                break
+        return make_result(**best.fields)
+
+
+def _runner(run: Run, how: Execution) -> CompiledSolve | Loop:
+    compiled = _compiled(run, how)
+    if how.rehearsal:
+        raise Rehearsed(compiled is not None)
+    return compiled or Loop(run, how, Collector(run, how.skipped))
 
 
 def _compiled(run: Run, how: Execution) -> CompiledSolve | None:
-    if how.jit is False or not run.batch.size:
+    if how.jit is False or not count_selected(run, how):
         return None
     reason = choice.obstacle(run, how)
-    size = how.whole_size or run.batch.size
-    if reason is None and (how.jit or choice.repays_compiling(run, size)):
+    if reason is None and (how.jit or choice.repays_compiling(run, how.whole_size or 0)):
         try:
             return CompiledSolve(run, how)
         except UntraceableError as error:

@@ -130,7 +130,7 @@ class ControlObjective(Objective):
         products, driven = _scan(xp, self._dynamics, point.bulk[0])
         states = xp.concat([first, xp.matvec(products, first) + driven], axis=1)
         costates = self._costates(point.terms.last_costate)
-        return self.glimpse(point) | {"states": states, "costates": costates}
+        return super().report(rows, point, context) | {"states": states, "costates": costates}
 
     def blank_report(self) -> dict[str, tuple[int, ...]]:
         path = (self._steps + 1, self._r)

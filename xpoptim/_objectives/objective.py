@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
-from .._arrays import HALF_PRECISION, Array, EpsPower
+from .._arrays import HALF_PRECISION, Array, Backend, EpsPower
 from .._batch.batch import Batch
 from .._batch.region import Box
 from .._batch.rows import Rows
@@ -66,7 +66,7 @@ class Objective:
         """Floats per problem that an evaluation holds beyond x, or `None` before it is known."""
         return 0
 
-    def settings(self) -> dict[str, float]:
+    def settings(self) -> dict[str, Any]:
         """The numbers that it depends on, which a kernel takes as inputs."""
         return {}
 
@@ -96,6 +96,14 @@ class Objective:
         value above `ceiling`. Differences stay within `box`, by default the bounds.
         """
         raise NotImplementedError
+
+    def derivatives_in(self, xp: Backend, cost: Array) -> Array:
+        """How many derivatives an evaluation of this cost took. Differences may be left out."""
+        return (
+            1
+            if isinstance(cost, int) or self.scheme in ("given", "exact")
+            else xp.integers(cost > 1)
+        )
 
     def values(self, rows: Rows, x: Array, context: Any) -> Array:
         return self.evaluate(rows, x, context, rows.xp.flags(rows.k, False))[0].value
@@ -144,17 +152,18 @@ class Objective:
         """The number that the user is minimising."""
         return point.value
 
-    def glimpse(self, point: Point) -> dict[str, Array]:
+    def glimpse(self, rows: Rows, point: Point) -> dict[str, Array]:
         """The fields of a result that cost nothing to give."""
         return {"fun": point.value, "jac": self.shaped(point.gradient)}
 
     def report(self, rows: Rows, point: Point, context: Any) -> dict[str, Array]:
         """All the fields of a result that describe the point. The user's code is not called."""
-        return self.glimpse(point)
+        optimality = rows.xp.largest(rows.region.projected(point.x, point.gradient))
+        return self.glimpse(rows, point) | {"optimality": optimality}
 
     def blank_report(self) -> dict[str, tuple[int, ...]]:
         """The shapes of those fields for one problem, as far as they are known without a call."""
-        return {"fun": (), "jac": self.batch.variable_shape}
+        return {"fun": (), "jac": self.batch.variable_shape, "optimality": ()}
 
     def shaped(self, flat: Array) -> Array:
         shape = self.batch.variable_shape
@@ -174,7 +183,6 @@ class DerivedObjective(Objective):
     ) -> Self:
         other = copy.copy(self)
         other.function, other.scheme = function, function.scheme
-        vars(other).update({name: settings[name] for name in self.settings()} if settings else {})
         return other
 
     def first_context(self, rows: Rows, x: Array) -> Any:

@@ -11,19 +11,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, choose_backend, is_array, is_lazy, to_backend
+from .._arrays import Array, choose_backend, has_mask, is_array, is_lazy, to_backend
 from .._batch.batch import padded_lead
 from .._batch.bounds import Bounds, bound_sides
+from .._execute.collector import INTEGERS
 from .._execute.observers import wants_result
 from .._execute.result import History, Result
 from .._execute.settings import Chunk, Rehearsed
+from .._objectives.fitting.residuals import fit_fields
 from .constraints import as_list
-from .curve_fit import count_parameters
+from .curve_data import axes_last, curve_axes, unmasked
 from .minimize import resolve_method
 from .options import check_names, default_maxiter
+from .parameters import Stacker, resolved, signature_names
 from .setup import batch_shape, named_batch_args
+from .single_precision import abscissa_spoiler
 
-_COUNTS = {"success": np.bool_, "status": np.int32, "nit": np.int32, "nfev": np.int32}
+_DTYPES = {"success": np.bool_} | dict.fromkeys(INTEGERS, np.int32)
 
 
 class _Input(NamedTuple):
@@ -56,11 +60,15 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
     common: Any = {k: v for k, v in call.items() if k not in inspect.signature(solver).parameters}
     check_names(solver.__name__, common)
     start = call.get("x0", call.get("p0"))
-    n = count_parameters(call["model"], common) if start is None else (_shape(start) or (1,))[-1]
+    names = None
     if solver.__name__ == "minimize":
+        n = (_shape(start) or (1,))[-1]
         call["method"] = resolve_method(call.get("method"), n)
+    else:
+        call, names = _plain_fit(call, common)
+        n = len(names)
     inputs, shape = _inputs(call, common, n)
-    dtype = _dtype(inputs)
+    dtype = _dtype(call, inputs, start)
     fields = _fields(call, inputs, shape, n)
     call = _without(call, inputs)
 
@@ -95,7 +103,7 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
 
     def field(key: str, core: tuple[Any, ...]) -> Array:
         added = {f"core{i}": size for i, size in enumerate(core)}
-        kind = _COUNTS.get(key, dtype)
+        kind = _DTYPES.get(key, dtype)
         meta = da.utils.meta_from_array(like, len(shape) + len(core), kind)
         pick = partial(_field_of, key)
         return da.blockwise(
@@ -114,7 +122,32 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
         lazy_fields["history"] = History(
             lazy_fields.pop("history.fun"), lazy_fields.pop("history.gnorm")
         )
-    return lazy_fields | {"compiled": compiled}
+    return lazy_fields | {"compiled": compiled, "names": names}
+
+
+def _plain_fit(call: dict[str, Any], common: Any) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """A fit's call with no dicts and with each curve's axes last, and its parameters' names."""
+    key = "p0" if "model" in call else "x0"
+    known = signature_names(call["model"], len(named_batch_args(common))) if key == "p0" else ()
+    options = call.get(key), call.get("bounds"), call.pop("fixed", None)
+
+    def convert(name: str, value: Any) -> Array:
+        return value if is_array(value) else np.asarray(value, float)
+
+    with np.errstate(all="ignore"):
+        names, call[key], call["bounds"] = resolved(Stacker(convert, np), known, *options, key)
+    if key == "p0":
+        y = call["y"] = call["y"] if is_array(call["y"]) else np.ma.asarray(call["y"])
+        axes = curve_axes(call.get("axis", -1), y.ndim)
+        moved = [
+            "y",
+            *["sigma"] * (y.ndim > 1),
+            *["t"] * bool(call.get("batch_t") and len(_shape(call["t"])) == y.ndim),
+        ]
+        for name in [name for name in moved if call.get(name) is not None]:
+            call[name] = axes_last(np, convert(name, call[name]), y.ndim, axes)
+        call["axis"] = tuple(range(-len(axes), 0))
+    return call, names
 
 
 def _would_compile(
@@ -161,7 +194,10 @@ def _aligned(
 def _inputs(call: dict[str, Any], common: Any, n: int) -> tuple[dict[str, _Input], tuple[int, ...]]:
     """The arguments that may be cut, in the order in which they decide the dtype; and the shape."""
     vectors = {name: call.get(name) for name in ("x0", "p0", "y")}
-    leading = {name: _Input(v, 1) for name, v in vectors.items() if v is not None}
+    axes = len(call.get("axis", (-1,)))
+    leading = {
+        name: _Input(v, axes if name == "y" else 1) for name, v in vectors.items() if v is not None
+    }
     sides = {}
     if call.get("bounds") is not None:
         lower, upper = bound_sides(call["bounds"], n, as_pairs="fun" in call)
@@ -178,7 +214,9 @@ def _inputs(call: dict[str, Any], common: Any, n: int) -> tuple[dict[str, _Input
     if call.get("x_scale") is not None:
         inputs["x_scale"] = _Input(call["x_scale"], 1)
     if call.get("sigma") is not None:
-        inputs["sigma"] = _Input(call["sigma"], 1 if shape else 2)
+        inputs["sigma"] = _Input(call["sigma"], axes if shape else 2 * axes)
+    if call.get("where") is not None:
+        inputs["where"] = _Input(call["where"], 0)
     if call.get("batch_t") or is_lazy(call.get("t")):
         ndim = len(_shape(call["t"]))
         inputs["t"] = _Input(call["t"], max(ndim - len(shape), 1) if call.get("batch_t") else ndim)
@@ -199,12 +237,21 @@ def _without(call: dict[str, Any], inputs: dict[str, _Input]) -> dict[str, Any]:
     return call
 
 
-def _dtype(inputs: dict[str, _Input]) -> Any:
-    for name, (value, _) in inputs.items():
-        decides = name in ("x0", "p0", "y") or name.startswith("batch_args")
-        if decides and is_array(value) and value.dtype.kind == "f":
-            return value.dtype
-    return np.dtype(float)
+def _dtype(call: dict[str, Any], inputs: dict[str, _Input], start: Any) -> Any:
+    """`start` is as the caller gave it. Lazy data are not read, so they cannot ask for float64."""
+    given = [
+        value for name, (value, _) in inputs.items() if name == "y" or name.startswith("batch_args")
+    ]
+    deciding = [
+        value.dtype for value in (start, *given) if is_array(value) and value.dtype.kind == "f"
+    ]
+    dtype = np.promote_types(deciding[0], np.float32) if deciding else np.dtype(float)
+    if dtype == np.float32 and "y" in inputs and not (is_array(start) and start.dtype == dtype):
+        t = None if is_lazy(call["t"]) else unmasked(call["t"])[0]
+        return (
+            np.dtype(float) if abscissa_spoiler(t, _shape(inputs["y"].value)[-1], start) else dtype
+        )
+    return dtype
 
 
 def _chunks(inputs: dict[str, _Input], shape: tuple[int, ...]) -> list[tuple[int, ...]]:
@@ -232,17 +279,17 @@ def _fields(
     call: dict[str, Any], inputs: dict[str, _Input], shape: tuple[int, ...], n: int
 ) -> dict[str, tuple[Any, ...]]:
     """The shapes of one problem's fields. A length that only a call would show is NaN."""
-    fields: dict[str, tuple[Any, ...]] = {"x": (n,), **dict.fromkeys(_COUNTS, ())}
+    fields: dict[str, tuple[Any, ...]] = {"x": (n,), "active_mask": (n,)}
+    fields |= dict.fromkeys(("success", "status", "nit", "nfev", "njev", "optimality"), ())
     if "fun" in call:
         fields |= {"fun": (), "jac": (n,)}
         fields |= call["method"]._blank_report(SimpleNamespace(shape=shape, n=n))
         if as_list(call.get("constraints")):
             fields |= {"multipliers": (math.nan,), "violation": ()}
     else:
-        points = _shape(inputs["y"].value)[-1] if "y" in inputs else math.nan
-        fields |= {"fun": (points,), "cost": (), "grad": (n,), "cov": (n, n), "stderr": (n,)}
-        if call.get("keep_jac"):
-            fields["jac"] = (points, n)
+        points = _shape(inputs["y"].value)[-len(call["axis"]) :] if "y" in inputs else (math.nan,)
+        keep_jac = not shape if call.get("keep_jac") is None else call["keep_jac"]
+        fields |= fit_fields(n, points, call.get("keep_fun", True), keep_jac, "y" in inputs)
     if call.get("history"):  # chunks must agree on its length before any has run
         limits = (
             call.get("maxiter"),
@@ -270,7 +317,9 @@ def _solve_chunk(
     xp = choose_backend({name: values[name] for name in lazy[:1]})
     with xp.on_device():
         values = {
-            name: to_backend(xp, name, value, real=False) if is_array(value) else value
+            name: to_backend(xp, name, value, real=False)
+            if is_array(value) and not has_mask(value)
+            else value
             for name, value in values.items()
         }
         for name in {"x0", "p0"} & set(values):

@@ -1,23 +1,30 @@
 """`least_squares`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeAlias, Unpack
 
+from .._arrays import Array
+from .._batch.batch import Batch
+from .._batch.bounds import like_variables
 from .._calls.derivatives import Differentiable
 from .._calls.function import Length
 from .._execute.result import Result
 from .._execute.solve import solve
-from .._objectives.fitting.losses import LOSSES, Loss
+from .._objectives.fitting.losses import ROBUST, Loss, least_squares_loss
 from .._objectives.fitting.residuals import ResidualObjective
 from ..methods._base import check_choice
+from ..methods._dense import keeps_matrix
 from ..methods._levenberg import LevenbergMarquardt
 from .options import CommonOptions, check_names, make_execution, make_run, own_derivative, tolerance
+from .parameters import arrays_in, resolved, stacker_for
+from .scipy_spellings import like_scipys_least_squares
 from .setup import backend_for, make_batch
 
-LossName: TypeAlias = Literal["linear", "soft_l1", "huber", "cauchy"]
+LossName: TypeAlias = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | Callable[..., Any]
 
 
+@like_scipys_least_squares
 def least_squares(
     residual: Callable[..., Any],
     x0: Any,
@@ -25,9 +32,12 @@ def least_squares(
     *,
     jac: Any = None,
     bounds: Any = None,
+    fixed: Mapping[str, Any] | None = None,
     loss: LossName = "linear",
     f_scale: float = 1.0,
-    keep_jac: bool = False,
+    keep_fun: bool = True,
+    keep_jac: bool | None = None,
+    diff_step: Any = None,
     **common: Unpack[CommonOptions],
 ) -> Result:
     """Minimise a sum of squares, or a batch of them, by Levenberg-Marquardt.
@@ -42,13 +52,18 @@ def least_squares(
     jac
         As for `minimize`, but a Jacobian: (points, n), or (k, points, n).
     bounds
-        `Bounds(lb, ub)` or `(lb, ub)`.
+        `Bounds(lb, ub)`, `(lb, ub)`, or a dict of (low, high) by name: "p0", "p1" and so on.
+    fixed
+        A dict of values by name. A fixed parameter keeps its place in `x`.
     loss, f_scale
         A robust loss, and the size of residual at which it sets in, as in SciPy.
-    keep_jac
-        Keep the Jacobian at the solution in the result.
+    keep_fun, keep_jac
+        Keep the residuals, and their Jacobian, in the result. By default the Jacobian is kept for
+        one problem and not for a batch.
+    diff_step
+        The relative step of the first differences. The last are fitted to the function.
     **common
-        See `CommonOptions`.
+        See `CommonOptions`. SciPy's keywords are accepted too.
 
     Returns
     -------
@@ -68,20 +83,41 @@ def least_squares(
            [ 2., -1.]])
     """
     check_names("least_squares", common)
-    robust = checked_loss(loss, f_scale)
-    xp = backend_for(common, x0=x0)
+    chosen = checked_loss(loss, f_scale)
+    xp = backend_for(common, x0=x0, **arrays_in("x0", x0))
     jac = own_derivative(xp, jac, common)
     with xp.on_device():
+        if any(isinstance(option, Mapping) for option in (x0, bounds)) or fixed is not None:
+            _, x0, bounds = resolved(stacker_for(xp), (), x0, bounds, fixed, "x0")
         batch = make_batch(xp, x0, args, common, bounds=bounds)
-        function = Differentiable("residual", residual, jac, batch, Length("points"))
-        objective = ResidualObjective(function, *robust, keep_jac=keep_jac)
+        function = Differentiable(
+            "residual",
+            residual,
+            jac,
+            batch,
+            Length("points"),
+            first_step=relative_step(batch, diff_step),
+        )
+        objective = ResidualObjective(
+            function, chosen, keep_fun=keep_fun, keep_jac=keeps_matrix(keep_jac, batch)
+        )
         return solve(
-            make_run(objective, LevenbergMarquardt(), common), make_execution(common), Result
+            make_run(objective, LevenbergMarquardt(), common), make_execution(batch, common), Result
         )
 
 
-def checked_loss(loss: str, f_scale: float) -> tuple[Loss | None, float]:
-    check_choice("loss", loss, tuple(LOSSES))
+def checked_loss(loss: Any, f_scale: float, *others: str) -> Loss:
+    if not callable(loss):
+        check_choice("loss", loss, ("linear", *ROBUST, *others))
     if tolerance("f_scale", f_scale) in (None, 0, math.inf):
         raise ValueError(f"f_scale must be positive and finite, but got {f_scale!r}")
-    return LOSSES[loss], float(f_scale)
+    return least_squares_loss("linear" if loss in others else loss, float(f_scale))
+
+
+def relative_step(batch: Batch, diff_step: Any) -> Array | None:
+    if diff_step is None:
+        return None
+    step = like_variables(batch.xp, "diff_step", diff_step, (batch.n,))
+    if step.ndim > 1 or not bool(batch.xp.all((step > 0) & (step < math.inf))):
+        raise ValueError(f"diff_step must be positive, and a number or of shape ({batch.n},)")
+    return step

@@ -23,14 +23,15 @@ from .options import (
     suggestion,
     tolerance,
 )
+from .scipy_spellings import NEAREST_METHODS, like_scipys_minimize
 from .setup import backend_for, make_batch
 
 # Above this size a round of `bfgs` costs more than its fewer evaluations save; the measurement is
 # in docs/methods.md.
 _LARGEST_DENSE = 100
-_SCIPY_OPTIONS = {"maxiter": "maxiter", "maxfun": "maxfev", "maxfev": "maxfev", "gtol": "gtol"}
 
 
+@like_scipys_minimize
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -64,8 +65,8 @@ def minimize(
         "lbfgs" above.
     jac
         `True` if `fun` returns (value, gradient); a function for the gradient; `None`, "2-point"
-        or "3-point" for finite differences; "cs" for the complex step; "autodiff" on PyTorch
-        and JAX.
+        or "3-point" for finite differences; "cs" for the complex step; "autodiff" for exact
+        derivatives, which on NumPy means `jit=True`. In a compiled solve `None` is exact too.
     hess
         A function for the Hessian, (n, n) or (k, n, n), for the method "newton".
     bounds
@@ -80,7 +81,8 @@ def minimize(
         The largest violation that counts as success; by default sqrt(eps) times each
         constraint's scale.
     tol, options
-        As in SciPy: `tol` is `gtol`; the options are "maxiter", "maxfun", "gtol" and "disp".
+        As in SciPy: `tol` is `gtol`; the options are "maxiter", "maxfun", "gtol", "ftol" and
+        "disp". `hessp` and SciPy's positional order are accepted too.
     **common
         See `CommonOptions`.
 
@@ -102,7 +104,6 @@ def minimize(
     """
     check_names("minimize", common)
     check_choice("constraint_method", constraint_method, ("multipliers", "barrier"))
-    display = _apply_scipy_options(common, tol, options or {})
     xp = backend_for(common, x0=x0)
     jac = own_derivative(xp, jac, common)
     with xp.on_device():
@@ -111,16 +112,13 @@ def minimize(
         hessian = None
         if hess is not None and not isinstance(chosen, Newton):
             warnings.warn(
-                f"method {type(chosen).__name__} does not use hess", RuntimeWarning, stacklevel=2
+                f"method {type(chosen).__name__} does not use hess", RuntimeWarning, stacklevel=3
             )
         elif hess not in (None, "2-point", "3-point"):
             hessian = Function("hess", hess, batch, [Output("Hessian", (batch.n, batch.n))])
         objective: Objective = ScalarObjective(Differentiable("fun", fun, jac, batch), hessian)
         objective = constrained(objective, constraints, constraint_method, tolerance("ctol", ctol))
-        result = solve(make_run(objective, chosen, common), make_execution(common), Result)
-    if display:
-        print(result)
-    return result
+        return solve(make_run(objective, chosen, common), make_execution(batch, common), Result)
 
 
 def resolve_method(method: str | Method | None, n: int) -> Method:
@@ -135,29 +133,13 @@ def resolve_method(method: str | Method | None, n: int) -> Method:
         )
     name = method.lower()
     name = "lbfgs" if name in ("l-bfgs-b", "l-bfgs") else name
+    if name in NEAREST_METHODS:
+        raise ValueError(
+            f"SciPy's method {method!r} is not here; the nearest is {NEAREST_METHODS[name]}"
+        )
     if name not in METHODS:
         raise ValueError(
             f"unknown method {method!r}.{suggestion(name, METHODS)} The methods are: "
             f"{', '.join(METHODS)}"
         )
     return METHODS[name]
-
-
-def _apply_scipy_options(common: Any, tol: float | None, options: Mapping[str, Any]) -> bool:
-    """Move SciPy's options into `common`, where ours take precedence. Returns `disp`."""
-    if not isinstance(options, Mapping):
-        raise TypeError(f"options must be a dict, but got {options!r:.60}")
-    for key, name in _SCIPY_OPTIONS.items():
-        if common.get(name) is None:
-            common[name] = options.get(key)
-    if common["gtol"] is None:
-        common["gtol"] = tolerance("tol", tol)
-    unknown = [key for key in options if key not in (*_SCIPY_OPTIONS, "disp")]
-    if unknown:
-        warnings.warn(
-            f"options {', '.join(map(repr, unknown))} are not used and were ignored; the known "
-            "ones are 'maxiter', 'maxfun', 'gtol' and 'disp'",
-            UserWarning,
-            stacklevel=3,
-        )
-    return bool(options.get("disp"))

@@ -9,10 +9,12 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
-from .._arrays import Backend
+from .._arrays import Array, Backend, to_backend
+from .._batch.batch import Batch, padded_lead
 from .._certify.choice import certification
 from .._engine.state import Run
 from .._execute.settings import Chunk, Execution
+from .._objectives.fitting.residuals import ResidualObjective
 from .._objectives.objective import Objective
 from .._objectives.stages import Stages
 from ..methods._base import Method, check_choice, check_count
@@ -51,6 +53,13 @@ class CommonOptions(TypedDict, total=False):
         The most rows in one call. By default it is chosen for the device.
     order
         "C" gives the function row-major arrays; by default x may come in any memory order.
+    where
+        Booleans that broadcast to the batch. A problem marked `False` is never evaluated, and
+        has the status SKIPPED, NaN in `x` and `fun`, and infinite errors.
+    starts
+        More starts than `x0`: an array (s, n), or a count of fixed quasi-random ones, across the
+        bounds where those are narrow and else around `x0`. The run with the lowest feasible value
+        is reported. Limits apply to each start, and `nfev` is the total.
     jit
         Whether the function and the whole solve are compiled. By default they are, on NumPy, if
         the function is visibly pure and the batch is large enough to repay it. `True` compiles
@@ -83,6 +92,8 @@ class CommonOptions(TypedDict, total=False):
     order: Literal["C"] | None
     jit: bool | None
     threads: int | None
+    where: Any
+    starts: Any
 
 
 class _TooLargeError(MemoryError, ValueError):
@@ -160,7 +171,9 @@ def own_derivative(xp: Backend, jac: Any, common: CommonOptions) -> Any:
     return None
 
 
-def make_execution(common: CommonOptions) -> Execution:
+def make_execution(batch: Batch, common: CommonOptions, usable: Array = None) -> Execution:
+    """`usable` marks, in the flattened batch, the problems that have something to solve."""
+    selected, skipped = _selection(batch, common.get("where"), usable)
     callback = common.get("callback")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, but got {callback!r:.60}")
@@ -172,6 +185,9 @@ def make_execution(common: CommonOptions) -> Execution:
         jit=None if jit is None else bool(jit),
         whole_size=whole_size,
         rehearsal=rehearsal,
+        selected=selected,
+        skipped=skipped,
+        starts=_starts(batch, common.get("starts")),
         threads=_limit("threads", common.get("threads"), 1),
         tile=_limit("tile", common.get("tile"), 1),
         callback=callback,
@@ -180,15 +196,42 @@ def make_execution(common: CommonOptions) -> Execution:
     )
 
 
+def _selection(batch: Batch, where: Any, usable: Array) -> tuple[Array, Array]:
+    xp = batch.xp
+    if where is not None:
+        mask = to_backend(xp, "where", where, real=False)
+        if mask.dtype != xp.bool:
+            raise TypeError(f"where must hold booleans, but has dtype {mask.dtype}")
+        padded_lead("where", tuple(mask.shape), tuple(mask.shape), batch.shape)
+        mask = xp.reshape(xp.broadcast_to(mask, batch.shape), (batch.size,))
+        usable = mask if usable is None else usable & mask
+    if usable is None or xp.none_marked(~usable):
+        return None, None
+    return xp.nonzero(usable)[0], xp.nonzero(~usable)[0]
+
+
+def _starts(batch: Batch, given: Any) -> Any:
+    if given is None or isinstance(given, Real):
+        return _limit("starts", given, 0)
+    starts = to_backend(batch.xp, "starts", given)
+    if tuple(starts.shape[1:]) != batch.variable_shape:
+        expected = ", ".join(map(str, batch.variable_shape))
+        raise ValueError(
+            f"starts has shape {tuple(starts.shape)}, but expected a count or (s, {expected})"
+        )
+    return batch.xp.reshape(starts, (starts.shape[0], batch.n))
+
+
 def _check_memory(objective: Objective, method: Method) -> None:
     batch, xp = objective.batch, objective.xp
     kept = sum(math.prod(shape) for shape in method._blank_report(batch).values())
     # An update holds the matrix and a temporary as large.
     needed = (2 * method._floats(batch.n) + batch.size * kept) * xp.itemsize
     if needed > 2**26 and needed > xp.memory():
+        fit = isinstance(objective, ResidualObjective)
+        advice = "minimize, on the sum of squares, with " * fit + "method='lbfgs'"
         raise _TooLargeError(
-            f"method {type(method).__name__} needs {needed / 1e9:,.1f} GB for n = {batch.n:,}"
-            f"{' with hess_inv kept' if kept and batch.shape else ''}, but only "
-            f"{xp.memory() / 1e9:,.1f} GB is available; method='lbfgs' needs memory proportional "
-            "to n"
+            f"{'a fit' if fit else f'method {type(method).__name__}'} needs {needed / 1e9:,.1f} GB "
+            f"for n = {batch.n:,}{' with hess_inv kept' if kept and batch.shape else ''}, but only "
+            f"{xp.memory() / 1e9:,.1f} GB is available; {advice} needs memory proportional to n"
         )

@@ -140,8 +140,8 @@ def _box(
 ) -> tuple[PerProblem, PerProblem] | None:
     lower, upper = sides.values()
     low, high = (PerProblem(xp, name, side, shape, 1) for name, side in sides.items())
-    check_order(xp, "bounds", lower, upper)
-    return (low, high) if bool(xp.any(xp.isfinite(lower)) | xp.any(xp.isfinite(upper))) else None
+    check_order(xp, "bounds", lower, upper, dead_members=True)
+    return (low, high) if bool(xp.any(lower != -math.inf) | xp.any(upper != math.inf)) else None
 
 
 def _x_scale(

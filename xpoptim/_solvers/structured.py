@@ -292,4 +292,4 @@ def _solve(
     chosen = chosen._in_blocks(
         Structure(rank=int(rank), change=objective.block_change, hess=blocks)
     )
-    return solve(make_run(objective, chosen, common), make_execution(common), Result)
+    return solve(make_run(objective, chosen, common), make_execution(batch, common), Result)

@@ -10,8 +10,9 @@ from ..._objectives.objective import DerivedObjective
 from ..settings import Execution
 
 # Rough costs in microseconds, from examples/benchmarks/compiling.py: of a problem's rounds on
-# arrays, of one entry of data in one evaluation there, and of compiling.
-_ENGINE, _ENGINE_PER_SQUARE, _ENTRY = 12.0, 1.0, 0.005
+# arrays, of one entry of data in one evaluation there, of a call for one row,
+# and of compiling.
+_ENGINE, _ENGINE_PER_SQUARE, _ENTRY, _CALL = 12.0, 1.0, 0.005, 20.0
 _COMPILING, _COMPILING_PER_VARIABLE = 60_000.0, 50_000.0
 
 
@@ -35,12 +36,16 @@ def obstacle(run: Run, how: Execution) -> str | None:
 
 def repays_compiling(run: Run, size: int) -> bool:
     """Whether `size` problems would take longer on arrays than compiling does."""
-    if policy() in ("never", "always"):
-        return policy() == "always" and size > 0
+    if policy() == "never":
+        return False
     objective, n = run.objective, run.batch.n
     assert isinstance(objective, DerivedObjective)
     entries = n + sum(math.prod(values.core) for values in objective.function.data)
     rounds = 8 if objective.function.vector else 12 + 2 * n
     evaluations = rounds * (n + 1 if objective.differenced else 1)
-    each = _ENGINE + _ENGINE_PER_SQUARE * n * n + _ENTRY * entries * evaluations
+    each = (
+        _ENGINE
+        + _ENGINE_PER_SQUARE * n * n
+        + (_ENTRY * entries + _CALL * run.batch.row_by_row) * evaluations
+    )
     return size * each >= _COMPILING + _COMPILING_PER_VARIABLE * n

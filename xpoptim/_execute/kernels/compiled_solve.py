@@ -1,6 +1,5 @@
 """A compiled solve, from tracing the function to the last straggler."""
 
-import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +12,7 @@ from ..._engine.status import Status
 from ..._objectives.objective import DerivedObjective
 from ..collector import Collector
 from ..loop import Loop
-from ..observers import progress_bar
-from ..settings import Execution
+from ..settings import Execution, count_selected
 from .function import check, trace_function
 from .launcher import Launcher
 from .workers import Workers
@@ -34,10 +32,17 @@ class CompiledSolve:
         differencing, certifier = certification(exact, run.certifier.xtol, run.gtol)
         self._run = replace(run, objective=exact, differencing=differencing, certifier=certifier)
         self._launcher = Launcher(self._run, traced)
-        check(run, self._row_by_row, self._report_at)
-        self._collector = Collector(self._run)
+        size = count_selected(run, how)
+        few = np.array([0, size // 3, size // 2, size - 1])
+        check(
+            run,
+            few if how.selected is None else how.selected[few],
+            self._row_by_row,
+            self._report_at,
+        )
+        self._collector = Collector(self._run, how.skipped)
         self._rest: Loop | None = None
-        self._complete = False
+        self._complete = self.stopped = False
 
     def _report_at(self, index: Array, x: Array) -> dict[str, Array]:
         launcher, results = self._launcher, Collector(self._run).unfilled(len(index))
@@ -54,11 +59,8 @@ class CompiledSolve:
 
     def run(self) -> None:
         batch, how = self._run.batch, self._how
-        with progress_bar(batch.size) if how.progress else contextlib.nullcontext() as bar:
-            workers = Workers(
-                self._launcher, self._run, how, self._collector.unfilled(batch.size), bar
-            )
-            workers.run()
+        workers = Workers(self._launcher, self._run, how, self._collector.unfilled(batch.size))
+        workers.run()
         self._complete = True
         rough = np.sort(np.concatenate([np.empty(0, np.int64), *workers.rough]))
         if len(rough):  # a difference may be finite where the derivative is not
@@ -66,7 +68,7 @@ class CompiledSolve:
                 self._on_arrays,
                 batch=replace(batch, row_by_row=batch.row_by_row or self._row_by_row),
             )
-            self._rest = Loop(run, Execution(tile=how.tile), self._collector, rough)
+            self._rest = Loop(run, Execution(tile=how.tile, selected=rough), self._collector)
             self._rest.run()
 
     def close(self, unfinished: Status) -> dict[str, Any]:

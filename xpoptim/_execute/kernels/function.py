@@ -65,16 +65,18 @@ def _trace(
     )
 
 
-def check(run: Run, row_by_row: bool, compiled: Callable[[Array, Array], dict[str, Array]]) -> None:
-    """Compare the kernel with the real function, on a few problems at different points.
+def check(
+    run: Run, index: Array, row_by_row: bool, compiled: Callable[[Array, Array], dict[str, Array]]
+) -> None:
+    """Compare the kernel with the real function, on four problems at different points.
 
     `compiled(index, x)` gives the kernel's report for those problems at x.
     """
-    objective, size = run.objective, run.batch.size
+    objective = run.objective
     assert isinstance(objective, DerivedObjective)
     rows = Rows(
         replace(run.batch, row_by_row=row_by_row, call_rows=4, user_errstate={"all": "ignore"}),
-        np.array([0, size // 3, size // 2, size - 1]),
+        index,
     )
     start = rows.scales.start
     moves = np.array([[0.0], [0.02], [-0.05], [0.09]], start.dtype) * generic_pattern(
@@ -82,20 +84,22 @@ def check(run: Run, row_by_row: bool, compiled: Callable[[Array, Array], dict[st
     )
     x = rows.region.inside(start + moves * rows.scales.for_steps(start))
     try:
-        real = {"fun": objective.function.values(rows, x)}
-        if not objective.differenced:
-            point = objective.evaluate(rows, x, None, rows.xp.flags(rows.k, True))[0]
-            real["grad" if objective.function.vector else "jac"] = point.gradient
+        given = rows.xp.flags(rows.k, not objective.differenced)
+        point = objective.evaluate(rows, x, objective.first_context(rows, x), given)[0]
+        real = objective.glimpse(rows, point)
     except Exception as error:
         raise UntraceableError(f"on real arrays it raised {error!r}") from error
     ours = compiled(rows.index, x)
-    for name, theirs in real.items():
+    for name in (
+        {"fun", "cost", *(() if objective.differenced else ("grad", "jac"))} & set(real) & set(ours)
+    ):
+        theirs = real[name]
         both = np.isfinite(theirs) & np.isfinite(ours[name])
         allowed = _AGREEMENT(rows.xp) * np.max(np.abs(theirs), where=both, initial=0.0)
-        if np.any(np.abs(ours[name] - theirs)[both] > allowed) or np.any(
-            np.isfinite(theirs).all(axis=tuple(range(1, theirs.ndim)))
-            != np.isfinite(ours[name]).all(axis=tuple(range(1, theirs.ndim)))
-        ):
+        finite = [
+            np.isfinite(part).reshape(rows.k, -1).all(axis=1) for part in (theirs, ours[name])
+        ]
+        if np.any(np.abs(ours[name] - theirs)[both] > allowed) or np.any(finite[0] != finite[1]):
             raise UntraceableError(
                 "its values on real arrays are not those of its trace, as when a function mixes "
                 "the rows of a batch, or draws random numbers"

@@ -67,9 +67,16 @@ def settings_of(run: Run) -> dict[str, Any]:
 class _KernelRows(Rows):
     """One problem, whose data are read from tables that the first stage fills."""
 
-    def __init__(self, batch: Batch, memory: Memory, sources: dict[PerProblem, Source]) -> None:
+    def __init__(
+        self,
+        batch: Batch,
+        memory: Memory,
+        sources: dict[PerProblem, Source],
+        of_function: Sequence[PerProblem],
+    ) -> None:
         super().__init__(batch, batch.xp.counters(1))
         self._memory, self._sources = memory, sources
+        self._of_function = of_function  # whose long axes are loops; a method's arrays are unrolled
         self._tables: dict[PerProblem, Node] = {}
         self.fetches: list[Node] = []
 
@@ -82,7 +89,7 @@ class _KernelRows(Rows):
             self._memory.graph,
             shape,
             lambda at: self.entry(values, flat(at, shape)),
-            may_loop=len(shape) == 2,
+            may_loop=values in self._of_function,
         )
         return found != 0 if values.dtype == bool else found
 
@@ -191,7 +198,10 @@ class Program:
         self.memory = memory = Memory(self.graph)
         xp = TracingBackend(memory)
         rows = _KernelRows(
-            replace(run.batch, xp=xp), memory, dict(zip(sources_of(run), sources, strict=True))
+            replace(run.batch, xp=xp),
+            memory,
+            dict(zip(sources_of(run), sources, strict=True)),
+            run.objective.function.data,
         )
         run, inline = self._traced_run(run, rows, traced)
 

@@ -12,7 +12,7 @@ from ..._arrays import Array
 from ..._engine.state import Run
 from ..._engine.status import Status
 from ..._engine.stopping import OPEN
-from ..settings import Execution
+from ..settings import Execution, count_selected
 from .launcher import Launcher
 
 # Operations of one launch, should every problem take every round: some tens of milliseconds.
@@ -44,15 +44,15 @@ class Workers:
     """Each takes tiles of new problems in turn, and keeps its own stragglers."""
 
     def __init__(
-        self, launcher: Launcher, run: Run, how: Execution, results: dict[str, Array], bar: Any
+        self, launcher: Launcher, run: Run, how: Execution, results: dict[str, Array]
     ) -> None:
         self._launcher, self._results, self._bar, self._size = (
             launcher,
             results,
-            bar,
-            run.batch.size,
+            how.bar,
+            count_selected(run, how),
         )
-        compiled, width = launcher.compiled, launcher.width
+        self._selected, compiled, width = how.selected, launcher.compiled, launcher.width
         self._rounds = max(
             1, min(_ROUNDS + _ROUNDS_PER_VARIABLE * run.batch.n, int(_LAUNCH_WORK / compiled.work))
         )
@@ -105,6 +105,7 @@ class Workers:
                 first = None if 2 * len(stragglers) >= tile else next(self._firsts, None)
             if first is not None:
                 index = np.arange(first, min(first + tile, self._size))
+                index = index if self._selected is None else self._selected[index]
             elif len(stragglers):
                 index, words = stragglers[:tile], launcher.padded(their_words[:tile])
                 stragglers, their_words = stragglers[tile:], their_words[tile:]

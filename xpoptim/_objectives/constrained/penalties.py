@@ -175,12 +175,15 @@ class Penalised(Objective, Stages):
     def progress_value(self, point: Point) -> Array:
         return point.unpenalised.value
 
-    def glimpse(self, point: Point) -> dict[str, Array]:
+    def glimpse(self, rows: Rows, point: Point) -> dict[str, Array]:
         return {"fun": point.unpenalised.value, "jac": self.shaped(point.unpenalised.gradient)}
 
     def report(self, rows: Rows, point: Point, context: Context) -> dict[str, Array]:
         violation = self.xp.largest(self._constraints.excess(rows, point.unpenalised.constraints))
-        return self.glimpse(point) | {"multipliers": context.multipliers, "violation": violation}
+        return super().report(rows, point, context) | {
+            "multipliers": context.multipliers,
+            "violation": violation,
+        }
 
     def blank_report(self) -> dict[str, tuple[int, ...]]:
         count = sum(filter(None, self._constraints.counts()))

@@ -1,33 +1,144 @@
-"""Robust losses, as SciPy defines them: the cost is sum(rho(z)) f_scale^2 / 2, z = (r / f_scale)^2.
+"""From residuals to a cost, and to the least-squares problem that models that cost nearby."""
 
-Each returns rho, rho', and rho' + 2 z rho'', which is the curvature along a residual.
-"""
-
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
 
-from ..._arrays import Array, Backend
+from ..._arrays import Array, to_backend
+from ..._batch.rows import Rows
 
-Loss = Callable[[Backend, Array], tuple[Array, Array, Array]]
+# Each gives rho, rho', and rho' + 2 z rho'', which is the curvature along a residual.
+Rho: TypeAlias = Callable[[Rows, Array], tuple[Array, Array, Array]]
+
+# An outlier has little or negative curvature, and steps that trusted it would be far too long.
+# Empirical: the robust fits of tests/test_fitting.py.
+_LEAST_CURVATURE = 0.3
 
 
-def _soft_l1(xp: Backend, z: Array) -> tuple[Array, Array, Array]:
-    root = xp.sqrt(1 + z)
+@dataclass(frozen=True)
+class Loss:
+    """As it stands, half the sum of squares."""
+
+    f_scale: Any = None
+
+    def cost(self, rows: Rows, residuals: Array) -> Array:
+        return 0.5 * rows.xp.dot(residuals, residuals)
+
+    def modelled(self, rows: Rows, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
+        """Residuals and a Jacobian that have the cost's gradient, and about its curvature."""
+        return residuals, jacobian
+
+    def final_weights(self, rows: Rows, residuals: Array) -> Array | None:
+        """Of the Jacobian from which the errors come, unless that is the one of `modelled`."""
+        return None
+
+    def shown(self, rows: Rows, residuals: Array) -> Array:
+        return residuals
+
+
+@dataclass(frozen=True, kw_only=True)
+class RobustLoss(Loss):
+    """As SciPy defines them: sum(rho(z)) f_scale^2 / 2, with z = (r / f_scale)^2."""
+
+    rho: Rho
+
+    def _terms(self, rows: Rows, residuals: Array) -> tuple[Array, Array, Array]:
+        scaled = residuals / self.f_scale
+        return self.rho(rows, scaled * scaled)
+
+    def cost(self, rows: Rows, residuals: Array) -> Array:
+        return (
+            0.5
+            * (self.f_scale * self.f_scale)
+            * rows.xp.sum(self._terms(rows, residuals)[0], axis=-1)
+        )
+
+    def modelled(self, rows: Rows, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
+        xp, (_, slope, curvature) = rows.xp, self._terms(rows, residuals)
+        root = xp.sqrt(xp.maximum(xp.maximum(curvature, _LEAST_CURVATURE * slope), xp.tiny))
+        return residuals * (slope / root), jacobian * root[:, None, :]
+
+    def final_weights(self, rows: Rows, residuals: Array) -> Array:
+        """SciPy's, so that the errors are SciPy's."""
+        return rows.xp.sqrt(rows.xp.maximum(self._terms(rows, residuals)[2], rows.xp.eps))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PoissonLoss(Loss):
+    """Half the deviance, minimised by Fisher's scoring. The residuals are model - counts.
+
+    A negative mean has an infinite cost, and so has a mean of zero where something was counted.
+    """
+
+    counts: Callable[[Rows], Array]
+
+    def _terms(self, rows: Rows, residuals: Array) -> Array:
+        xp, counts = rows.xp, self.counts(rows)
+        # In this form nothing cancels that is larger than the residual.
+        terms = residuals - counts * xp.log1p(residuals / xp.where(counts > 0, counts, math.inf))
+        return xp.where(residuals + counts < 0, math.inf, terms)
+
+    def cost(self, rows: Rows, residuals: Array) -> Array:
+        return rows.xp.maximum(rows.xp.sum(self._terms(rows, residuals), axis=-1), 0.0)
+
+    def modelled(self, rows: Rows, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
+        weights = self._weights(rows, residuals)
+        return residuals * weights, jacobian * weights[:, None, :]
+
+    def _weights(self, rows: Rows, residuals: Array) -> Array:
+        xp = rows.xp
+        # A mean below eps says nothing more than that no count is expected.
+        return 1 / xp.sqrt(xp.maximum(residuals + self.counts(rows), xp.eps))
+
+    def shown(self, rows: Rows, residuals: Array) -> Array:
+        size = rows.xp.sqrt(2 * rows.xp.maximum(self._terms(rows, residuals), 0.0))
+        return rows.xp.where(residuals < 0, -size, size)
+
+
+def _soft_l1(rows: Rows, z: Array) -> tuple[Array, Array, Array]:
+    root = rows.xp.sqrt(1 + z)
     return 2 * z / (1 + root), 1 / root, 1 / (root * (1 + z))
 
 
-def _huber(xp: Backend, z: Array) -> tuple[Array, Array, Array]:
-    root = xp.sqrt(xp.maximum(z, 1.0))
+def _huber(rows: Rows, z: Array) -> tuple[Array, Array, Array]:
+    xp, root = rows.xp, rows.xp.sqrt(rows.xp.maximum(z, 1.0))
     return xp.where(z <= 1, z, 2 * root - 1), 1 / root, xp.real_numbers(z <= 1)
 
 
-def _cauchy(xp: Backend, z: Array) -> tuple[Array, Array, Array]:
+def _cauchy(rows: Rows, z: Array) -> tuple[Array, Array, Array]:
     slope = 1 / (1 + z)
-    return xp.log1p(z), slope, (1 - z) * slope * slope
+    return rows.xp.log1p(z), slope, (1 - z) * slope * slope
 
 
-LOSSES: dict[str, Loss | None] = {
-    "linear": None,
+def _arctan(rows: Rows, z: Array) -> tuple[Array, Array, Array]:
+    slope = 1 / (1 + z * z)
+    return rows.xp.atan(z), slope, (4 * slope - 3) * slope
+
+
+def _from_user(
+    function: Callable[[Array], Any], rows: Rows, z: Array
+) -> tuple[Array, Array, Array]:
+    """SciPy's form: a vector z to its rho, rho' and rho''."""
+    rows.real_arrays()
+    xp, size = rows.xp, math.prod(z.shape)
+    found = to_backend(xp, "the output of loss", function(xp.reshape(z, (size,))))
+    if tuple(found.shape) != (3, size):
+        raise ValueError(f"loss returned shape {tuple(found.shape)}, but expected {(3, size)}")
+    rho, slope, bend = (xp.reshape(found[i, :], z.shape) for i in range(3))
+    return rho, slope, slope + 2 * z * bend
+
+
+ROBUST: dict[str, Rho] = {
     "soft_l1": _soft_l1,
     "huber": _huber,
     "cauchy": _cauchy,
+    "arctan": _arctan,
 }
+
+
+def least_squares_loss(loss: Any, f_scale: float) -> Loss:
+    if callable(loss):
+        return RobustLoss(f_scale=f_scale, rho=partial(_from_user, loss))
+    return Loss() if loss == "linear" else RobustLoss(f_scale=f_scale, rho=ROBUST[loss])

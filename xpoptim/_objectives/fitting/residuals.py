@@ -1,20 +1,19 @@
-"""A sum of squared residuals, or of a robust loss of them."""
+"""A cost made of residuals: their sum of squares, or another loss."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-from ..._arrays import Array, Backend, sliced
+from ..._arrays import Array, sliced
 from ..._batch.region import Box
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable, Digest
 from ..objective import DerivedObjective, Point
 from . import covariance, gauss_newton
-from .losses import Loss
-
-# An outlier has little or negative curvature, and steps that trusted it would be far too long.
-_LEAST_CURVATURE = 0.3
+from .curves import Curves
+from .losses import Loss, PoissonLoss, RobustLoss
 
 
 class _Bulk(NamedTuple):
@@ -28,27 +27,37 @@ class ResidualObjective(DerivedObjective):
     def __init__(
         self,
         function: Differentiable,
-        loss: Loss | None,
-        f_scale: float,
+        loss: Loss,
         *,
-        keep_jac: bool,
+        keep_fun: bool = True,
+        keep_jac: bool = False,
         absolute_sigma: bool = False,
-        count_points: Callable[[Rows], Array] | None = None,
+        curves: Curves | None = None,
     ) -> None:
         super().__init__(function)
-        self._loss, self.f_scale, self._keep_jac = loss, f_scale, keep_jac
-        self._absolute_sigma, self._count_points = absolute_sigma, count_points
+        self._loss, self._curves, self._absolute_sigma = loss, curves, absolute_sigma
+        self._keep_fun, self._keep_jac = keep_fun, keep_jac
+        self._needs_jacobian = keep_jac or isinstance(loss, RobustLoss)
 
     def width(self) -> int | None:
         count = self.function.count()
         return count and count * (self.batch.n + 2) // 3
 
-    def settings(self) -> dict[str, float]:
-        return {} if self._loss is None else {"f_scale": self.f_scale}
+    def settings(self) -> dict[str, Any]:
+        return {"f_scale": self._loss.f_scale}
+
+    def with_function(
+        self, function: Differentiable, settings: Mapping[str, Any] | None = None
+    ) -> Self:
+        other = super().with_function(function)
+        if settings is not None:
+            other._loss = replace(self._loss, f_scale=settings.get("f_scale"))
+        return other
 
     def description(self) -> Any:
-        options = self._loss, self._keep_jac, self._absolute_sigma, self._count_points is None
-        return super().description(), options
+        loss = type(self._loss), getattr(self._loss, "rho", None)
+        kept = self._keep_fun, self._keep_jac, self._absolute_sigma
+        return super().description(), loss, kept, self._curves and self._curves.description()
 
     def evaluate(
         self,
@@ -63,92 +72,128 @@ class ResidualObjective(DerivedObjective):
         ceiling = xp.full((rows.k,), xp.huge) if ceiling is None else ceiling
 
         def piece(cut: slice, part: Rows) -> tuple[Point, Array]:
-            steps = part.memo(context, lambda: sliced(context, cut))
+            steps, at = part.memo(context, lambda: sliced(context, cut)), x[cut, ...]
 
             def wanted(residuals: Array) -> Array:
-                return active[cut] & (self._cost(xp, residuals) <= ceiling[cut])
+                return active[cut] & (self._loss.cost(part, residuals) <= ceiling[cut])
 
-            inputs = (part, x[cut, ...], steps, wanted, part.region.box)
-            if self._keep_jac or self._loss:
+            inputs = (part, at, steps, wanted, part.region.box)
+            if self._needs_jacobian or type(self._loss) is not Loss:
                 r, jacobian, cost = self.function.evaluate(*inputs)
-                point = self.point_from(part, x[cut, ...], r, jacobian)
+                point = self.point_from(part, at, r, jacobian)
             else:
                 blank = xp.zeros((part.k, x.shape[1], x.shape[1] + 1))
-                digest = Digest(partial(gauss_newton.factorise, xp), blank)
-                r, factor, cost = self.function.evaluate(*inputs, digest)
-                point = self._factored_point(xp, x[cut, ...], factor, _Bulk(r, None))
+                r, factor, cost = self.function.evaluate(
+                    *inputs, Digest(partial(gauss_newton.factorise, xp), blank)
+                )
+                point = self._factored_point(part, at, factor, _Bulk(r, None))
             return point, xp.counters(part.k) + cost
 
         # A piece at a time, so that its Jacobian is reduced while it is still in cache.
         return xp.join_rows([piece(cut, part) for cut, part in rows.pieces])
 
     def values(self, rows: Rows, x: Array, context: Any) -> Array:
-        return self._cost(rows.xp, self.function.values(rows, x))
-
-    def _robust(self, xp: Backend, residuals: Array) -> tuple[Array, Array, Array]:
-        assert self._loss is not None
-        scaled = residuals / self.f_scale
-        return self._loss(xp, scaled * scaled)
-
-    def _cost(self, xp: Backend, residuals: Array) -> Array:
-        if self._loss is None:
-            return 0.5 * xp.dot(residuals, residuals)
-        return 0.5 * (self.f_scale * self.f_scale) * xp.sum(self._robust(xp, residuals)[0], axis=-1)
+        return self._loss.cost(rows, self.function.values(rows, x))
 
     def point_from(self, rows: Rows, x: Array, residuals: Array, jacobian: Array) -> Point:
-        xp = rows.xp
-        bulk = _Bulk(residuals, jacobian if self._keep_jac or self._loss else None)
-        if self._loss is not None:  # weights that give the loss's gradient and about its curvature
-            _, slope, curvature = self._robust(xp, residuals)
-            root = xp.sqrt(xp.maximum(curvature, _LEAST_CURVATURE * slope))
-            residuals, jacobian = residuals * (slope / root), jacobian * root[:, None, :]
-        return self._factored_point(xp, x, gauss_newton.factorise(xp, residuals, jacobian), bulk)
+        factor = gauss_newton.factorise(rows.xp, *self._loss.modelled(rows, residuals, jacobian))
+        return self._factored_point(
+            rows, x, factor, _Bulk(residuals, jacobian if self._needs_jacobian else None)
+        )
 
-    def _factored_point(self, xp: Backend, x: Array, factor: Array, bulk: _Bulk) -> Point:
-        gradient = xp.vecmat(factor[..., -1], factor[..., :-1])
+    def _factored_point(self, rows: Rows, x: Array, factor: Array, bulk: _Bulk) -> Point:
+        gradient = rows.xp.vecmat(factor[..., -1], factor[..., :-1])
         return Point(
-            x=x, value=self._cost(xp, bulk.residuals), gradient=gradient, factor=factor, bulk=bulk
+            x=x,
+            value=self._loss.cost(rows, bulk.residuals),
+            gradient=gradient,
+            factor=factor,
+            bulk=bulk,
         )
 
     def column_errors(self, rows: Rows, point: Point, context: Any) -> Array:
+        exact = covariance.column_errors(rows, point, None, None)
         if context is None:
-            return covariance.column_errors(rows, point, None, None)
+            return exact
         step = self.difference_steps(rows, point.x, context)
-        errors = covariance.column_errors(rows, point, step, context.central)
         return rows.xp.choose(
-            context.independent, covariance.column_errors(rows, point, None, None), errors
+            context.independent, exact, covariance.column_errors(rows, point, step, context.central)
         )
 
-    def glimpse(self, point: Point) -> dict[str, Array]:
-        return {"fun": point.bulk.residuals, "cost": point.value, "grad": point.gradient}
+    def glimpse(self, rows: Rows, point: Point) -> dict[str, Array]:
+        shown = self._loss.shown(rows, point.bulk.residuals)
+        shown = rows.xp.reshape(shown, (rows.k, *self._shape()))
+        return {"fun": shown, "cost": point.value, "grad": point.gradient}
+
+    def _shape(self) -> tuple[int, ...]:
+        return (self.function.count() or 0,) if self._curves is None else self._curves.core
 
     def report(self, rows: Rows, point: Point, context: Any) -> dict[str, Array]:
-        xp, fields, (residuals, jacobian) = rows.xp, self.glimpse(point), point.bulk
-        if self._loss is not None:  # SciPy's weights, so that the errors are SciPy's
-            curvature = xp.maximum(self._robust(xp, residuals)[2], xp.eps)
-            jacobian = jacobian * xp.sqrt(curvature)[:, None, :]
+        xp, fields, (residuals, jacobian) = (
+            rows.xp,
+            super().report(rows, point, context),
+            point.bulk,
+        )
+        if not self._keep_fun:
+            del fields["fun"]
+        weights = self._loss.final_weights(rows, residuals)
+        if weights is not None:
+            jacobian = jacobian * weights[:, None, :]
             point = point._replace(factor=gauss_newton.orthogonalised(xp, residuals, jacobian))
-        known = xp.isfinite(point.value) & ~xp.any(xp.isnan(point.gradient), axis=-1)
+        elif self._keep_jac:
+            jacobian = self._loss.modelled(rows, residuals, jacobian)[1]
+        known = (xp.isfinite(point.value) & ~xp.any(xp.isnan(point.gradient), axis=-1))[
+            :, None, None
+        ]
         if self._keep_jac:
-            fields["jac"] = xp.where(known[:, None, None], jacobian.mT, math.nan)
+            fields["jac"] = xp.where(known, jacobian.mT, math.nan)
+
         box = rows.region.box
         fixed = None if box is None else box[0] == box[1]
         errors = covariance.with_negligible(rows, point, self.column_errors(rows, point, context))
-        cov = covariance.inverse_normal(xp, point.factor, errors, fixed)
+        cov, freedom = (
+            covariance.inverse_normal(xp, point.factor, errors, fixed),
+            self._freedom(rows, fixed),
+        )
         if not self._absolute_sigma:
-            cov = covariance.scaled_by_scatter(xp, cov, point.value, self._freedom(rows, fixed))
-        cov = xp.where(known[:, None, None], cov, math.nan)
-        return fields | {"cov": cov, "stderr": xp.sqrt(xp.diagonal(cov))}
+            cov = covariance.scaled_by_scatter(xp, cov, point.value, freedom)
+        cov = xp.where(known, cov, math.nan)
+        fields |= {"cov": cov, "stderr": xp.sqrt(xp.diagonal(cov)), "dof": xp.integers(freedom)}
+        fields["reduced_chi2"] = xp.where(freedom > 0, 2 * point.value / freedom, math.nan)
+        if self._curves is not None:
+            loss = self._loss if isinstance(self._loss, PoissonLoss) else Loss()
+            unexplained = (
+                point.value if type(loss) is type(self._loss) else loss.cost(rows, residuals)
+            )
+            fields["r_squared"] = 1 - unexplained / loss.cost(
+                rows, self._curves.residuals_of_mean(rows)
+            )
+        return fields
 
     def _freedom(self, rows: Rows, fixed: Array | None) -> Array:
         xp = rows.xp
-        freedom = xp.full((rows.k,), float(self.function.count() or 0))
-        if self._count_points is not None:
-            freedom = self._count_points(rows)
-        freedom = freedom - self.batch.n
+        points = xp.full((rows.k,), float(self.function.count() or 0))
+        freedom = (
+            points if self._curves is None else points - self._curves.count_missing(rows)
+        ) - self.batch.n
         return freedom if fixed is None else freedom + xp.sum(xp.real_numbers(fixed), axis=-1)
 
     def blank_report(self) -> dict[str, tuple[int, ...]]:
-        m, n = self.function.count() or 0, self.batch.n
-        shapes = {"fun": (m,), "cost": (), "grad": (n,), "cov": (n, n), "stderr": (n,)}
-        return shapes | ({"jac": (m, n)} if self._keep_jac else {})
+        return fit_fields(
+            self.batch.n, self._shape(), self._keep_fun, self._keep_jac, self._curves is not None
+        )
+
+
+def fit_fields(
+    n: int, points: tuple[Any, ...], keep_fun: bool, keep_jac: bool, of_curves: bool
+) -> dict[str, tuple[Any, ...]]:
+    """The shapes of one fit's fields."""
+    shapes: dict[str, tuple[Any, ...]] = {"grad": (n,), "cov": (n, n), "stderr": (n,)}
+    shapes |= dict.fromkeys(
+        ["cost", "optimality", "dof", "reduced_chi2", *["r_squared"] * of_curves], ()
+    )
+    return (
+        shapes
+        | ({"fun": points} if keep_fun else {})
+        | ({"jac": (math.prod(points), n)} if keep_jac else {})
+    )

@@ -1,0 +1,132 @@
+"""The measured curves of a fit, and the residuals that a model leaves in them."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array, Backend, is_array, to_backend
+from ..._batch.batch import PerProblem
+from ..._batch.rows import Rows
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Curves:
+    xp: Backend
+    core: tuple[int, ...]  # the shape of one curve
+    # "y", and if there are any: "sigma", "mask", "t", and the "whitening" of a covariance.
+    arrays: Mapping[str, PerProblem]
+    omits_nan: bool
+
+    def description(self) -> Any:
+        return self.core, tuple(self.arrays), self.omits_nan
+
+    def own(self, rows: Rows) -> dict[str, Array]:
+        return {name: rows.of(values) for name, values in self.arrays.items() if name != "t"}
+
+    def missing(self, own: Mapping[str, Array]) -> Array | None:
+        """Which points are omitted, shaped as y."""
+        missing = own.get("mask")
+        for name in [name for name in ("y", "sigma") if name in own and self.omits_nan]:
+            missing = (
+                own[name] != own[name] if missing is None else missing | (own[name] != own[name])
+            )
+        return missing
+
+    def weighted(
+        self, xp: Any, array: Array, own: Mapping[str, Array], extra: tuple[int, ...] = ()
+    ) -> Array:
+        """Differences from y, or with one `extra` axis their derivatives, with the points flat."""
+        widen, missing = (..., *[None] * len(extra)), self.missing(own)
+        if "sigma" in own:
+            array = array / own["sigma"][widen]
+        if missing is not None:
+            array = xp.where(missing[widen], 0.0, array)
+        lead = own["y"].shape[: own["y"].ndim - len(self.core)]
+        if len(self.core) > 1:
+            array = xp.reshape(array, (*lead, math.prod(self.core), *extra))
+        if "whitening" not in own:
+            return array
+        return own["whitening"] @ array if extra else (own["whitening"] @ array[..., None])[..., 0]
+
+    def _flat(self, rows: Rows, array: Array) -> Array:
+        return rows.xp.reshape(array, (rows.k, math.prod(self.core)))
+
+    def count_missing(self, rows: Rows) -> Array:
+        missing = self.missing(self.own(rows))
+        return (
+            0.0
+            if missing is None
+            else rows.xp.sum(self._flat(rows, rows.xp.real_numbers(missing)), axis=-1)
+        )
+
+    def counts(self, rows: Rows) -> Array:
+        """y, with zero for an omitted point, whose residual is zero too."""
+        own = self.own(rows)
+        missing = self.missing(own)
+        return self._flat(
+            rows, own["y"] if missing is None else rows.xp.where(missing, 0.0, own["y"])
+        )
+
+    def residuals_of_mean(self, rows: Rows) -> Array:
+        """Those of the best constant."""
+        xp, own = rows.xp, self.own(rows)
+        ones = self.weighted(xp, xp.real_numbers((own["y"] != own["y"]) | True), own)
+        y = self.weighted(xp, own["y"], own)
+        return (xp.dot(ones, y) / xp.dot(ones, ones))[:, None] * ones - y
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Model:
+    """A function of (t, *parameters) as one of x and the data, which gives weighted residuals."""
+
+    curves: Curves
+    function: Callable[..., Any]
+    t: Any  # unless each problem has its own
+    returns: tuple[str, ...]  # "values", "jacobian", or both
+    xp: Any
+
+    def __call__(self, x: Array, *arrays: Array) -> Any:
+        own, n = dict(zip(self.curves.arrays, arrays, strict=False)), x.shape[-1]
+        ones = (None,) * (len(self.curves.core) - 1)
+        parameters = [
+            x[i] if x.ndim == 1 else x[(slice(None), slice(i, i + 1), *ones)] for i in range(n)
+        ]
+        outputs = self.function(own.get("t", self.t), *parameters, *arrays[len(own) :])
+        if len(self.returns) == 1:
+            return self._weighted(outputs, self.returns[0], own, n)
+        return tuple(
+            self._weighted(*pair, own, n) for pair in zip(outputs, self.returns, strict=True)
+        )
+
+    def _weighted(self, output: Any, kind: str, own: dict[str, Array], n: int) -> Array:
+        xp, y, extra = self.xp, own["y"], () if kind == "values" else (n,)
+        what, shape = "the output of jac" if extra else "the model's output", (*y.shape, *extra)
+        if not isinstance(xp, Backend):
+            output = xp.asarray(output)
+        elif not is_array(output) or isinstance(output, np.ma.MaskedArray):
+            output = to_backend(xp, what, _dense(output), real=False)
+        got = tuple(output.shape)
+        if len(got) > len(shape) or any(
+            a not in (1, b) for a, b in zip(got[::-1], shape[::-1], strict=False)
+        ):
+            # One problem's column, or an image that was flattened.
+            flat = (*y.shape[: y.ndim - len(self.curves.core)], math.prod(self.curves.core), *extra)
+            if got not in (flat, (*shape, 1)):
+                raise ValueError(f"{what} has shape {got}, but expected {shape}, to match y")
+            output = xp.reshape(output, shape)
+        with np.errstate(all="ignore"):
+            array = xp.broadcast_to(output, shape) if extra else output - y
+            return self.curves.weighted(xp, array, own, extra)
+
+    def _in_sandbox(self, convert: Callable[[Any], Any]) -> "Model":
+        return replace(self, function=convert(self.function), t=convert(self.t), xp=convert(np))
+
+
+def _dense(output: Any) -> Any:
+    """A model of masked data may give masked values, which are then not finite."""
+    return (
+        output.astype(float).filled(math.nan) if isinstance(output, np.ma.MaskedArray) else output
+    )

@@ -1,0 +1,257 @@
+"""The data of `curve_fit`, from whatever form they came in, with each curve's axes last."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from numbers import Integral
+from operator import or_
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Backend, has_mask, is_array, linalg, to_backend
+from .._batch.batch import Batch
+from .._batch.rows import Rows
+from .._objectives.fitting.curves import Curves
+
+_SCAN_ENTRIES = 2**20  # checks read this much at a time, so a mapped stack is never held whole
+
+
+class Data(NamedTuple):
+    """Arrays in their own dtypes."""
+
+    t: Any
+    y: Array
+    sigma: Array = None
+    mask: Array = None  # of the points that were masked in y, t or sigma
+    axes: int = 1  # of one curve
+
+    @property
+    def core(self) -> tuple[int, ...]:
+        return tuple(self.y.shape[self.y.ndim - self.axes :])
+
+
+def unmasked(value: Any) -> tuple[Any, Any]:
+    """A value without its masks, also those inside lists and tuples, and the mask or `None`."""
+    if not has_mask(value):
+        return value, None
+    if isinstance(value, list | tuple):
+        value = np.ma.stack(
+            [np.ma.MaskedArray(*unmasked(item)) if has_mask(item) else item for item in value]
+        )
+    return np.ma.getdata(value), np.ma.getmaskarray(value)
+
+
+def curve_axes(axis: Any, ndim: int) -> tuple[int, ...]:
+    axes = tuple(axis) if isinstance(axis, tuple | list) else (axis,)
+    if not (axes and all(isinstance(a, Integral) and -ndim <= int(a) < ndim for a in axes)) or len(
+        {a % ndim for a in axes}
+    ) < len(axes):
+        raise ValueError(
+            f"axis must be one of y's {ndim} axes, from {-ndim} to {ndim - 1}, or a tuple of "
+            f"different ones, but got {axis!r}"
+        )
+    return tuple(int(a) % ndim for a in axes)
+
+
+def axes_last(xp: Any, array: Array, ndim: int, axes: tuple[int, ...]) -> Array:
+    """An array that broadcasts to y, which has `ndim` axes, with those of a curve moved last."""
+    if axes == tuple(range(ndim - len(axes), ndim)) and array.ndim >= len(axes):
+        return array
+    array = array[(*[None] * (ndim - array.ndim), ...)]
+    return xp.moveaxis(array, axes, tuple(range(ndim - len(axes), ndim)))
+
+
+def arranged(xp: Backend, t: Any, y: Any, sigma: Any, axis: Any, batch_t: bool) -> Data:
+    (t, t_mask), (y, mask), (sigma, sigma_mask) = unmasked(t), unmasked(y), unmasked(sigma)
+    y = _real(xp, "y", y)
+    t_shape = _shape_of(t)
+    if y.ndim == 0 and t_shape:  # a model that returns its own residuals
+        y = xp.broadcast_to(y, t_shape[-1:])
+    if y.ndim == 0 or y.shape[-1] == 0:
+        raise ValueError(f"y has shape {tuple(y.shape)}, but expected (..., points)")
+    masks = [xp.convert(m) for m in (mask, sigma_mask) if m is not None]
+    others = masks if sigma is None else [_real(xp, "sigma", sigma), *masks]
+    if (
+        y.ndim == 2
+        and y.shape[0] > 1 == y.shape[1]
+        and axis == -1
+        and not batch_t
+        and t_shape[:1] == y.shape[:1]
+    ):
+        # Columns, as scikit-learn and pandas give them, are one curve and not a batch of points.
+        y, others = y[:, 0], [a[:, 0] if a.shape[1:] == (1,) else a for a in others]
+        if t_shape[1:] == (1,):
+            t = t.iloc[:, 0] if hasattr(t, "iloc") else xp.reshape(_real(xp, "t", t), (-1,))
+    axes = curve_axes(axis, y.ndim)
+    for array in others:
+        covariance = y.ndim == 1 and tuple(array.shape) == tuple(y.shape) * 2
+        pairs = zip(array.shape[::-1], y.shape[::-1], strict=False)
+        if not covariance and any(1 not in pair and pair[0] != pair[1] for pair in pairs):
+            raise ValueError(
+                f"sigma has shape {tuple(array.shape)}, but must broadcast to y, {tuple(y.shape)}"
+            )
+    if batch_t and len(t_shape) == y.ndim and axis != -1:
+        t, t_mask = (
+            a if a is None else axes_last(xp, _real(xp, "t", a), y.ndim, axes) for a in (t, t_mask)
+        )
+    y, *others = (axes_last(xp, array, y.ndim, axes) for array in (y, *others))
+    data = Data(t=t, y=y, sigma=None if sigma is None else others.pop(0), axes=len(axes))
+    if t_mask is not None:
+        others.append(points_of(xp, xp.convert(t_mask), data, batch_t))
+    return data._replace(mask=reduce(or_, others) if others else None)
+
+
+def _real(xp: Backend, name: str, value: Any) -> Array:
+    """An array keeps its dtype, and is converted only as its rows are read."""
+    array = to_backend(xp, name, value, real=False)
+    return to_backend(xp, name, array) if xp.isdtype(array.dtype, "complex floating") else array
+
+
+def _shape_of(t: Any) -> tuple[int, ...]:
+    try:
+        return tuple(t.shape if hasattr(t, "shape") else np.shape(t))
+    except (TypeError, ValueError, RuntimeError):  # ragged, or on a device
+        return ()
+
+
+def abscissae(xp: Backend, t: Any, batch_t: bool) -> Any:
+    """As an array of floats on the solve's device, if it can be one; otherwise as it came."""
+    if is_array(t) and xp.is_float_array(t) and xp.finfo(t.dtype).bits >= 8 * xp.itemsize:
+        return t
+    try:
+        return to_backend(xp, "t", t)
+    except (TypeError, ValueError, RuntimeError):
+        if batch_t:
+            raise
+        return t
+
+
+def points_of(xp: Backend, marks: Array, data: Data, batch_t: bool) -> Array:
+    """From marks on the entries of t, those on the points, which may each have several."""
+    lead = tuple(marks.shape[: data.y.ndim - data.axes]) if batch_t else ()
+    own, points = tuple(marks.shape[len(lead) :]), math.prod(data.core)
+    if any(math.prod(own[i:]) == points for i in range(len(own))):
+        return xp.reshape(
+            xp.any(xp.reshape(marks, (*lead, -1, points)), axis=-2), (*lead, *data.core)
+        )
+    if own[:1] == (points,):
+        return xp.reshape(
+            xp.any(xp.reshape(marks, (*lead, points, -1)), axis=-1), (*lead, *data.core)
+        )
+    raise ValueError(
+        f"t has NaN or masked entries, but its shape, {own}, does not show which of "
+        f"the {points} points they belong to"
+    )
+
+
+def curves_of(batch: Batch, data: Data, nan_policy: str | None, batch_t: bool) -> Curves:
+    xp, t, mask, core = batch.xp, data.t, data.mask, data.core
+    omits = nan_policy in ("omit", "raise")
+    if omits and is_array(t) and xp.is_float_array(t) and bool(xp.any(xp.isnan(t))):
+        bad = points_of(xp, xp.isnan(t), data, batch_t)
+        mask = bad if mask is None else mask | bad
+        if nan_policy == "raise":
+            raise ValueError(_HOLDS_NAN)
+    arrays = {"y": batch.per_problem("y", data.y, data.axes, real=True)}
+    if mask is not None:
+        arrays["mask"] = batch.per_problem("the mask", _filled_out(xp, mask, core), data.axes)
+    if batch_t:
+        arrays["t"] = batch.per_problem("t", t, max(t.ndim - len(batch.shape), 1))
+    curves = Curves(xp=xp, core=core, arrays=arrays, omits_nan=omits)
+    if (
+        data.sigma is not None
+        and data.y.ndim == 1
+        and tuple(data.sigma.shape) == core * 2
+        and not batch.shape
+    ):
+        missing = curves.missing(curves.own(Rows(batch, xp.arange(0, 1))))
+        whitening = _whitening(
+            xp, xp.real_numbers(data.sigma), None if missing is None else missing[0, :]
+        )
+        arrays = arrays | {"whitening": batch.per_problem("sigma", whitening, 2)}
+    elif data.sigma is not None:
+        arrays = arrays | {
+            "sigma": batch.per_problem(
+                "sigma", _filled_out(xp, data.sigma, core), data.axes, real=True
+            )
+        }
+    curves = replace(curves, arrays=arrays)
+    if nan_policy == "raise":
+        unmasked = replace(curves, arrays={name: a for name, a in arrays.items() if name != "mask"})
+        if bool(xp.any(scan(batch, core, lambda rows: unmasked.count_missing(rows) > 0))):
+            raise ValueError(_HOLDS_NAN)
+    return curves
+
+
+_HOLDS_NAN = "t, y or sigma holds NaN, and nan_policy is 'raise'"
+
+
+def _filled_out(xp: Backend, array: Array, core: tuple[int, ...]) -> Array:
+    return xp.broadcast_to(array, (*array.shape[: max(array.ndim - len(core), 0)], *core))
+
+
+def scan(batch: Batch, core: tuple[int, ...], test: Callable[[Rows], Array]) -> Array:
+    """A mask over the flattened batch."""
+    xp, step = batch.xp, max(1, _SCAN_ENTRIES // math.prod(core))
+    parts = [
+        test(Rows(batch, xp.arange(i, min(i + step, batch.size))))
+        for i in range(0, batch.size, step)
+    ]
+    return xp.concat([xp.flags(0, True), *parts])
+
+
+def usable(batch: Batch, curves: Curves) -> Array | None:
+    """The curves that have a point left, if any may have none."""
+    if not curves.omits_nan and "mask" not in curves.arrays:
+        return None
+    return scan(
+        batch, curves.core, lambda rows: curves.count_missing(rows) < math.prod(curves.core)
+    )
+
+
+def check_counts(batch: Batch, curves: Curves) -> None:
+    xp = batch.xp
+    negative = scan(batch, curves.core, lambda rows: xp.any(curves.counts(rows) < 0, axis=-1))
+    if bool(xp.any(negative)):
+        first = tuple(
+            map(int, np.unravel_index(int(xp.argmax(xp.integers(negative))), batch.shape or (1,)))
+        )
+        raise ValueError(
+            "loss='poisson' expects counts, which are not negative, but y has a negative value"
+            + f" in the curve at {first}" * bool(batch.shape)
+        )
+
+
+def _whitening(xp: Backend, covariance: Array, missing: Array | None) -> Array:
+    """L^-1, where L L' is the covariance of the points that are present."""
+    identity = xp.eye(covariance.shape[0])
+    if missing is not None:
+        covariance = xp.where(missing[:, None] | missing[None, :], identity, covariance)
+    lower, sound = linalg.cholesky(xp, covariance)
+    if not bool(sound):
+        raise ValueError("sigma has shape (points, points), so it must be positive definite")
+    return linalg.solve(xp, lower, identity)[0]
+
+
+class _Columns(dict[str, Array]):
+    """A table's columns as plain arrays, which broadcast against the parameters of a batch."""
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+    def _in_sandbox(self, convert: Callable[[Any], Any]) -> "_Columns":
+        return _Columns({name: convert(column) for name, column in self.items()})
+
+
+def forms_of(xp: Backend, given: Any, t: Any) -> list[Any]:
+    """The forms in which a model may expect `t`, the fastest first."""
+    if not hasattr(given, "columns"):
+        return [t]
+    columns = _Columns(
+        {name: abscissae(xp, np.asarray(given[name]), False) for name in given.columns}
+    )
+    return [t, columns, given] if t is not given else [columns, given]

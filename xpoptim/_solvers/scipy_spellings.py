@@ -1,0 +1,197 @@
+"""SciPy's ways of calling the solvers, translated into ours. No released meaning changes."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from numbers import Real
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+from .._arrays import Array, choose_backend, is_array, is_lazy, to_backend
+from .._calls.function import takes
+from ..methods._base import check_choice, check_count
+from .options import tolerance
+
+P = ParamSpec("P")
+R = TypeVar("R")
+Call: TypeAlias = dict[str, Any]
+
+_FIT_METHODS = ("lm", "trf", "dogbox", None)
+# These choose how SciPy does its linear algebra or its calls, which leaves the answer as it is.
+_NO_EFFECT = ("tr_solver", "tr_options", "jac_sparsity", "workers", "factor")
+_ONLY_SCIPYS = {"args", "kwargs", "method", "max_nfev", "ftol", "diff_step", "verbose", *_NO_EFFECT}
+_OPTIONS = {"maxiter": "maxiter", "maxfun": "maxfev", "maxfev": "maxfev", "gtol": "gtol"}
+NEAREST_METHODS = {
+    **dict.fromkeys(
+        ("nelder-mead", "powell"), "'bfgs', which needs no gradient from you but a smooth function"
+    ),
+    **dict.fromkeys(
+        ("newton-cg", "dogleg", "trust-ncg", "trust-krylov", "trust-exact"), "'newton'"
+    ),
+    **dict.fromkeys(
+        ("slsqp", "trust-constr", "cobyla", "cobyqa"), "the default, which takes constraints"
+    ),
+    "tnc": "'lbfgs'",
+}
+
+
+def _accepting(
+    translate: Callable[[Call], Callable[[Any], Any] | None], positional: str, **renamed: str
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """A decorator. `translate` edits the call, and may return what is to be done to the result."""
+
+    def decorate(solver: Callable[P, R]) -> Callable[P, R]:
+        @functools.wraps(solver)
+        def accept(*args: Any, **keywords: Any) -> Any:
+            names = positional.split()
+            if names[2] == "jac" and len(args) == 3 and not _is_jac(args[0], args[2], keywords):
+                names[2] = "args"
+            if len(args) > len(names):
+                raise TypeError(
+                    f"{solver.__name__}() takes at most {len(names)} positional arguments"
+                )
+            call = dict(zip(names, args, strict=False))
+            for keyword, value in keywords.items():
+                name = renamed.get(keyword, keyword)
+                if name in call:
+                    raise TypeError(f"{solver.__name__}() got multiple values for {name!r}")
+                call[name] = value
+            finish = translate(call)
+            result = solver(**call)  # type: ignore[call-arg]
+            return result if finish is None else finish(result)
+
+        return accept
+
+    return decorate
+
+
+def _is_jac(residual: Any, third: Any, keywords: Call) -> bool:
+    """The third argument of `least_squares` is our `args`, and SciPy's `jac`."""
+    if "jac" in keywords or not (callable(third) or isinstance(third, str)):
+        return False
+    if _ONLY_SCIPYS & set(keywords) or not takes(residual, 2):
+        return True
+    return isinstance(third, str) and third in ("2-point", "3-point", "cs") and takes(residual, 1)
+
+
+def _shown(result: Any) -> Any:
+    print(result)
+    return result
+
+
+def _ftol(call: Call, ftol: Any) -> None:
+    """SciPy's default is the same for both, and an error of d in x leaves one of d^2 in f."""
+    if call.get("xtol") is None and ftol is not None:
+        call["xtol"] = tolerance("ftol", ftol)
+
+
+def _fit(call: Call) -> Callable[[Any], Any] | None:
+    method = call.pop("method", None)
+    if method not in _FIT_METHODS:
+        raise ValueError(
+            f"method must be 'lm', 'trf' or 'dogbox', which all mean our Levenberg-Marquardt, "
+            f"but got {method!r:.60}"
+        )
+    for name in _NO_EFFECT:
+        call.pop(name, None)
+    _ftol(call, call.pop("ftol", None))
+    if isinstance(call.get("x_scale"), str):  # the Jacobian's columns always scale the steps
+        check_choice("x_scale", call.pop("x_scale"), ("jac",))
+    if (epsfcn := call.pop("epsfcn", None)) is not None:
+        call["diff_step"] = epsfcn**0.5
+    if (most := call.pop("max_nfev", None)) is not None:  # which does not count differences
+        check_count("max_nfev", most := int(most), 1)
+        if callable(call.get("jac")):
+            call.setdefault("maxfev", most)
+        call.setdefault("maxiter", most - 1)
+    verbose = call.pop("verbose", 0)
+    check_choice("verbose", verbose, (0, 1, 2))
+    return _shown if verbose else None
+
+
+def _least_squares(call: Call) -> Callable[[Any], Any] | None:
+    if keywords := call.pop("kwargs", None):
+        call |= {
+            name: partial(call[name], **keywords)
+            for name in ("residual", "jac")
+            if callable(call.get(name))
+        }
+    if isinstance(call.get("args"), list) and "method" in call:  # SciPy unpacks any sequence here
+        call["args"] = tuple(call["args"])
+    return _fit(call)
+
+
+def _curve_fit(call: Call) -> Callable[[Any], Any] | None:
+    if "args" in call:
+        raise ValueError(
+            "curve_fit takes no args; use a closure, or batch_args for per-problem data"
+        )
+    if call.pop("check_finite", None):
+        if call.get("nan_policy") == "omit":
+            raise ValueError("check_finite=True refuses the NaN that nan_policy='omit' would drop")
+        for name in ("t", "y"):
+            if is_lazy(call[name]):
+                raise ValueError("check_finite=True would read the whole of a Dask array")
+            if is_array(call[name]) or name == "y" or isinstance(call[name], list | tuple):
+                xp = choose_backend({name: call[name]})
+                if not bool(xp.all(xp.isfinite(to_backend(xp, name, call[name], real=False)))):
+                    raise ValueError(
+                        f"{name} must not contain infs or NaNs, as check_finite is True"
+                    )
+    full, finish = call.pop("full_output", False), _fit(call)
+
+    def full_output(fit: Any) -> tuple[Any, ...]:
+        fit = fit if finish is None else finish(fit)
+        # SciPy's codes from 1 to 4 are success.
+        code = 5 - 4 * choose_backend({"x": fit.x}).integers(fit.success)
+        return *fit, {"nfev": fit.nfev, "fvec": fit.fun}, fit.message, code
+
+    return full_output if full else finish
+
+
+def _minimize(call: Call) -> Callable[[Any], Any] | None:
+    options, tol = call.pop("options", None) or {}, call.pop("tol", None)
+    if not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dict, but got {options!r:.60}")
+    for key, name in _OPTIONS.items():  # ours take precedence
+        if call.get(name) is None and (value := options.get(key)) is not None:
+            fraction = name != "gtol" and isinstance(value, Real) and 1 < float(value) < math.inf
+            call[name] = int(value) if fraction else value
+    if call.get("gtol") is None:
+        call["gtol"] = tolerance("tol", tol)
+    _ftol(call, call.pop("ftol", options.get("ftol")))
+    if unknown := [key for key in options if key not in (*_OPTIONS, "ftol", "disp")]:
+        warnings.warn(
+            f"options {', '.join(map(repr, unknown))} are not used and were ignored; the known "
+            "ones are 'maxiter', 'maxfun', 'gtol', 'ftol' and 'disp'",
+            UserWarning,
+            stacklevel=3,
+        )
+    if (hessp := call.pop("hessp", None)) is not None and call.get("hess") is None:
+        call["hess"] = partial(_hessian_from_products, hessp)
+    return _shown if options.get("disp") else None
+
+
+def _hessian_from_products(hessp: Callable[..., Any], x: Array, *data: Any) -> Array:
+    xp = choose_backend({"x": x})
+    axes = [xp.own(xp.broadcast_to(axis, x.shape)) for axis in xp.unstack(xp.eye(x.shape[-1]))]
+    return xp.stack([to_backend(xp, "hessp", hessp(x, axis, *data)) for axis in axes], axis=-1)
+
+
+like_scipys_minimize = _accepting(
+    _minimize, "fun x0 args method jac hess hessp bounds constraints tol callback options"
+)
+like_scipys_curve_fit = _accepting(
+    _curve_fit,
+    "model t y p0 sigma absolute_sigma check_finite bounds method jac",
+    f="model",
+    xdata="t",
+    ydata="y",
+)
+like_scipys_least_squares = _accepting(
+    _least_squares,
+    "residual x0 jac bounds method ftol xtol gtol x_scale loss f_scale diff_step tr_solver "
+    "tr_options jac_sparsity max_nfev verbose args kwargs callback workers",
+    fun="residual",
+)
