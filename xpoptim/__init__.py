@@ -14,6 +14,7 @@ from ._solvers.curve_fit import curve_fit
 from ._solvers.least_squares import least_squares
 from ._solvers.minimize import minimize
 from ._solvers.options import CommonOptions
+from ._solvers.propagate import propagate
 from ._solvers.structured import allocate, minimize_separable, optimal_control
 from .methods._names import METHODS
 
@@ -36,6 +37,7 @@ __all__ = [
     "minimize_separable",
     "optimal_control",
     "problems",
+    "propagate",
     "searches",
 ]
 
@@ -45,6 +47,6 @@ _pickles.publish(_sys.modules[__name__], methods, searches, problems)
 
 def __getattr__(name: str) -> _ModuleType:
     """The companions, which import their libraries only when they are first used."""
-    if name in ("dask", "plot", "scipy"):
+    if name in ("dask", "plot", "scipy", "xarray"):
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

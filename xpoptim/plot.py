@@ -1,6 +1,6 @@
 """Pictures of a result, by Matplotlib (the extra `plot`)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -8,9 +8,11 @@ import numpy as np
 from ._arrays import to_host as _to_host
 from ._engine.status import Status
 from ._execute.result import Result
+from ._solvers.curve_data import curve_axes as _curve_axes
+from ._solvers.propagate import propagate as _propagate
 from .methods._base import check_choice as _check_choice
 
-__all__ = ["convergence", "statuses"]
+__all__ = ["convergence", "fits", "maps", "statuses"]
 
 # Cool for success and warm or grey for failure, mostly from Okabe and Ito's palette.
 _COLOURS = {
@@ -29,13 +31,15 @@ _COLOURS = {
 
 
 def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
+    return _figure().subplots() if ax is None else ax
+
+
+def _figure(size: tuple[float, float] | None = None) -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("xpoptim.plot needs Matplotlib: install the extra 'plot'") from error
-    return plt.subplots(layout="constrained")[1]
+    return plt.figure(figsize=size, layout="constrained")
 
 
 def convergence(
@@ -132,3 +136,162 @@ def statuses(result: Result, *, ax: Any = None) -> Any:
     ax.margins(x=0.15)
     ax.set(xlabel="problems")
     return ax
+
+
+def fits(
+    model: Callable[..., Any],
+    t: Any,
+    y: Any,
+    fit: Result,
+    which: Any = None,
+    *,
+    axis: int = -1,
+    sigma: Any = None,
+) -> Any:
+    """Draw chosen curves with their data, a band of two standard errors, and data less model.
+
+    Parameters
+    ----------
+    model, t, y, axis, sigma
+        As they were given to `curve_fit`. `t` is one array that all curves share.
+    fit
+        Its result.
+    which
+        A list of indices into the batch, or booleans of its shape. By default four of the
+        successes, from the best fit to the worst.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import numpy as np, xpoptim as xo
+    >>> line, t = (lambda t, a, b: a * t + b), np.arange(4.0)
+    >>> y = np.array([[0, 1.1, 1.9, 3], [1, 2.9, 5.2, 7]])
+    >>> len(xo.plot.fits(line, t, y, xo.curve_fit(line, t, y), [1]).axes)
+    2
+    """
+    t, y = _with_gaps(t), _with_gaps(y)
+    axes = _curve_axes(axis, y.ndim)
+    expected = (*fit.status.shape, *t.shape)
+    if t.ndim != 1 or len(axes) != 1 or np.moveaxis(y, axis, -1).shape != expected:
+        raise ValueError(
+            f"t must have one axis, and y the batch's shape {tuple(fit.status.shape)} with t's "
+            f"points along axis, but t has the shape {t.shape} and y {y.shape}"
+        )
+    bars = np.broadcast_to(np.nan if sigma is None else _with_gaps(sigma), y.shape)
+    y, bars = np.moveaxis(y, axis, -1), np.moveaxis(bars, axis, -1)
+    chosen = _chosen(fit, which)
+    columns = min(len(chosen), 4)
+    lines = -(-len(chosen) // columns)
+    figure = _figure((3.2 * columns, 3.4 * lines))
+    grid = figure.add_gridspec(2 * lines, columns, height_ratios=[3, 1] * lines)
+    for i, index in enumerate(chosen):
+        top = figure.add_subplot(grid[2 * (i // columns), i % columns])
+        bottom = figure.add_subplot(grid[2 * (i // columns) + 1, i % columns], sharex=top)
+        fields = ("x", "cov", "success", "status")
+        one = Result(**{k: _to_host(fit[k][(*index, ...)]) for k in fields})
+        _draw_fit(top, bottom, model, t, y[index], bars[index], one)
+        top.set_title(f"{list(index) or ''} {Status(int(one.status)).name}", fontsize="medium")
+        if i % columns == 0:
+            bottom.set_ylabel("data - fit")
+    return figure
+
+
+def _with_gaps(values: Any) -> Any:
+    """On the host, with NaN for what is masked."""
+    if not isinstance(values, np.ndarray | list | tuple | int | float):
+        values = _to_host(values)
+    return np.ma.asarray(values, float).filled(np.nan)
+
+
+def _chosen(fit: Result, which: Any) -> list[tuple[int, ...]]:
+    shape = tuple(fit.status.shape)
+    if which is None:
+        good, cost = _to_host(fit.success).ravel(), _to_host(fit.cost).ravel()
+        pool = np.flatnonzero(good | ~good.any())
+        pool = pool[np.argsort(cost[pool])]
+        places = pool[np.linspace(0, len(pool) - 1, min(len(pool), 4)).round().astype(int)]
+        which = [np.unravel_index(place, shape) for place in places]
+    elif np.asarray(which).dtype == bool:
+        which = np.argwhere(which)
+    chosen = [tuple(int(i) for i in np.atleast_1d(index)) for index in which]
+    if not chosen or any(len(index) != len(shape) for index in chosen):
+        raise ValueError(f"which must be a list of indices into a batch of the shape {shape}")
+    return chosen
+
+
+def _draw_fit(
+    top: Any, bottom: Any, model: Callable[..., Any], t: Any, y: Any, bars: Any, fit: Result
+) -> None:
+    low, high = np.nanmin(t), np.nanmax(t)
+    decades = low > 0 and np.nanmedian(t) < 0.05 * high  # as doses are spaced
+    grid = (np.geomspace if decades else np.linspace)(low, high, 200)
+    with np.errstate(all="ignore"):
+        fitted = np.broadcast_to(model(t, *fit.x), t.shape)
+        # A model that normalises or convolves depends on its grid, and is drawn on the data's.
+        try:
+            part = model(np.concatenate([t, grid]), *fit.x)[: len(t)]
+            pointwise = np.allclose(part, fitted, rtol=1e-6, atol=0, equal_nan=True)
+        except (TypeError, ValueError, IndexError):
+            pointwise = False
+        grid = grid if pointwise else t
+        order = np.argsort(grid)
+        curve = np.broadcast_to(model(grid, *fit.x), grid.shape)[order]
+    error = _propagate(lambda *p: model(grid, *p) + 0 * grid, fit)[1][order]
+    colour = _COLOURS[Status.CONVERGED if fit.success else Status.STALLED]
+    top.errorbar(t, y, bars, fmt="o", color="0.25", ms=3, lw=0.8)
+    top.plot(grid[order], curve, color=colour)
+    top.set_ylim(top.get_ylim())  # a wide band must not hide the data
+    top.fill_between(
+        grid[order], curve - 2 * error, curve + 2 * error, color=colour, alpha=0.25, lw=0
+    )
+    top.set_xscale("log" if decades else "linear")
+    top.tick_params(labelbottom=False)
+    bottom.axhline(0, color=colour, lw=0.8)
+    bottom.errorbar(t, y - fitted, bars, fmt="o", color="0.25", ms=3, lw=0.8)
+
+
+def maps(fit: Result, names: Sequence[str] | None = None, *, errors: bool = False) -> Any:
+    """Draw a picture of each parameter: a map if the batch has two axes, or else a histogram.
+
+    Problems that failed or were skipped are grey. The scale spans the 1st to 99th percentile.
+
+    Parameters
+    ----------
+    names
+        The parameters to show; by default all.
+    errors
+        Add a row of their standard errors.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import numpy as np, xpoptim as xo
+    >>> fit = xo.curve_fit(lambda t, a, b: a * t + b, [0, 1, 2], np.ones((3, 4, 3)))
+    >>> xo.plot.maps(fit, ["b"]).axes[0].get_title()
+    'b'
+    """
+    names = list(fit.params) if names is None else [names] if isinstance(names, str) else names
+    for name in names:
+        _check_choice("each name", name, tuple(fit.params))
+    sources = {"{}": fit.params} | ({"error of {}": fit.errors} if errors else {})
+    good, figure = _to_host(fit.success), _figure((3.3 * len(names), 2.8 * len(sources)))
+    grid = figure.subplots(len(sources), len(names), squeeze=False)
+    for row, (title, source) in zip(grid, sources.items(), strict=True):
+        for ax, name in zip(row, names, strict=True):
+            values = np.ma.masked_invalid(np.where(good, _to_host(source[name]), np.nan))
+            shown = values.compressed()
+            low, high = np.percentile(shown, [1, 99]) if shown.size else (0, 1)
+            if values.ndim == 2:
+                ax.set_facecolor("0.85")
+                figure.colorbar(ax.imshow(values, vmin=low, vmax=high, interpolation="nearest"))
+            else:
+                pad = 1e-6 * abs(high) or 1e-6 * (low == high)
+                ax.hist(shown, 40, range=(low - pad, high + pad), color=_COLOURS[Status.CONVERGED])
+            ax.set_title(title.format(name))
+    return figure

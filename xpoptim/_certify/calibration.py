@@ -51,6 +51,7 @@ def calibrate(
     unseen = xp.full(x.shape, False, xp.bool)
     horizon = _horizon(rows, x)
     blind = xp.zeros(x.shape)  # the longest step that showed nothing
+    longest = step
     for remaining in reversed(range(_PASSES)):
         budget, pending = budget.spend(xp, pending, 2 * n, 1)
         if not bool(xp.any(pending)):
@@ -88,7 +89,7 @@ def calibrate(
         better = xp.where(modest, xp.maximum(better, 10 * blind), better)
         better = xp.where(level, xp.minimum(_WIDENING * step, horizon), better)
         if remaining < _PASSES - 2:  # a start such as 1e-100 says nothing of a variable's size
-            faint = better >= _WIDENING * step
+            faint = (better >= _WIDENING * step) & (longest < HALF_PRECISION(xp))
             better = xp.where(faint, xp.maximum(better, HALF_PRECISION(xp)), better)
         # Within a factor of five the error changes little. A bound may forbid a longer step.
         cramped = xp.abs(samples.near) < 0.9 * step
@@ -96,6 +97,7 @@ def calibrate(
         short = level | ((better > 5 * step) & ~sharp)
         poor = ~inert & ((better < step / 5) | (short & ~cramped))
         step = xp.where(poor, better, step)
+        longest = xp.maximum(longest, step)
         pending = pending & xp.any(poor, axis=-1)
     return _beyond_the_horizon(function, rows, x, output, result, unseen, budget, box)
 
@@ -143,7 +145,9 @@ def _beyond_the_horizon(
             straight if first.ndim == 2 else straight[..., None], first, found.derivative
         )
         steps = found.steps._replace(fitted=xp.where(straight, reach, found.steps.fitted))
-        found, unseen = found._replace(derivative=first, steps=steps), unseen & (slope == 0)
+        found = found._replace(derivative=first, steps=steps)
+        # A change of a few roundings shows neither the slope nor a bend.
+        unseen = unseen & (slope * reach <= thresholds.SIGNIFICANT**2 * found.noise[:, None])
     return found, budget
 
 

@@ -142,8 +142,7 @@ def toward_zero(
     whole = xp.where(vanishing, -x, step)
     end = xp.choose(tried, rows.region.inside(x + whole), x)
     value = rows.where(tried, objective.values, (end, question.context), point.value)
-    expected = xp.minimum(evidence.gain, xp.where(point.value > 0, point.value, evidence.gain))
-    better = tried & (point.value - value >= (1 - thresholds.LINEAR) * expected)
+    better = tried & (point.value - value >= (1 - thresholds.LINEAR) * evidence.gain)
     better = better & (xp.dot(point.gradient, whole) < 0)
     return evidence._replace(step=xp.choose(better, whole, step)), budget
 

@@ -131,8 +131,8 @@ class GradientProbes:
         xp, point, noise = rows.xp, site.point, question.noise
         shifted = found.mismatch * found.move > thresholds.HARMLESS_SHIFT(xp) * found.curvature
         suspect = shifted & (found.mismatch > thresholds.SIGNIFICANT * noise[:, None])
-        suspect = suspect | (_lowered_floor(rows, site, found, noise) < rows.scales.smallest)
-        suspect = found.completed & (xp.any(suspect, axis=-1) | question.repeated)
+        oversized = xp.any(_lowered_floor(rows, site, found, noise) < rows.scales.smallest, axis=-1)
+        suspect = found.completed & (xp.any(suspect, axis=-1) | question.repeated | oversized)
 
         def with_measured_noise() -> tuple[Array, Array, Budget]:
             at = (point.x, point.value, suspect, budget, site.room, (site.context,))

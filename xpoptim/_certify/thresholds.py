@@ -76,7 +76,7 @@ FAR_START, LINEAR = 10.0, 0.01
 # A fit is running away if, twice running, a variable grows by this factor while the number of
 # steps doubles, and the cost falls by less than this share; unless the linear model could still
 # remove half of it. Empirical: NIST's slow problems go on, and fits to noise stop.
-RUNAWAY_GROWTH, RUNAWAY_GAIN, FIRST_CHECKPOINT = 1.3, 0.01, 8
+RUNAWAY_GROWTH, RUNAWAY_GAIN, FIRST_CHECKPOINT = 1.3, 0.01, 4
 # One that the data no longer determine has run away if it has grown by this factor.
 FADED_GROWTH = 1e3
 

@@ -78,7 +78,7 @@ class Iterate(_Fields):
     grad: Array = None
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
+@dataclass(eq=False, repr=False)  # Dask rebuilds it from its fields in order
 class Result(_Fields):
     """The outcome of a solve. Arrays are led by the batch's axes, and stay on its device.
 
@@ -127,12 +127,12 @@ class Result(_Fields):
     """
 
     x: Array
-    fun: Array
+    fun: Array = None
     jac: Array = None
-    success: Array
-    status: Array
-    nit: Array
-    nfev: Array
+    success: Array = None
+    status: Array = None
+    nit: Array = None
+    nfev: Array = None
     hess_inv: Array = None
     hess_inv_logdet: Array = None
     multipliers: Array = None

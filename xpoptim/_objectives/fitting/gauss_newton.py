@@ -71,8 +71,8 @@ def damped_step(
     if held is not None:
         right = right + xp.vecmat(target, columns)
         columns = xp.where(held[..., None], 0.0, columns)
-    # A column of zeros gets a step of zero, whatever its weight.
-    weights = xp.where(weights > xp.tiny**0.5, weights, 1.0)
+    # A column of zeros gets a step of zero, if its weight's square does not underflow.
+    weights = xp.where(weights > 2 * xp.tiny**0.5, weights, 2 * xp.tiny**0.5)
     reduced = damped_factor(xp, xp.concat([columns, right[:, None, :]], axis=1), weights)
     step = -linalg.solve_triangular(xp, reduced[..., :-1], reduced[..., -1], lower=False)
     return step if held is None else xp.where(held, target, step)
