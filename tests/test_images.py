@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from libraries import to_host
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
@@ -56,10 +57,10 @@ def test_names_where_starts_and_counts_on_every_library(lib):
     counts = np.round(100 * Y)
     options = {"loss": "poisson", "fixed": {"floor": 100}, "starts": 2}
     expected = xo.curve_fit(decay, T, counts, {"height": 200}, where=RATES > 0.6, **options)
-    fit = xo.curve_fit(decay, lib(T), lib(counts), {"height": 200}, where=RATES > 0.6, **options)
-    assert_allclose(lib.host(fit.x), expected.x, rtol=2e-3)
+    fit = xo.curve_fit(decay, lib.array(T), lib.array(counts), {"height": 200}, where=RATES > 0.6, **options)
+    assert_allclose(to_host(fit.x), expected.x, rtol=2e-3)
     life = [xo.propagate(lambda height, rate, floor: 1 / rate, f)[1] for f in (fit, expected)]
-    assert_allclose(lib.host(life[0]), life[1], rtol=1e-2)
+    assert_allclose(to_host(life[0]), life[1], rtol=1e-2)
 
 
 @every_path
@@ -139,7 +140,7 @@ def test_an_integer_stack_is_never_converted_whole(tmp_path, jit):
     stack = np.lib.format.open_memmap(tmp_path / "stack.npy", "w+", np.uint8, (250, 200, 200))
     stack[:] = np.round(200 * t)[:, None, None]
     tracemalloc.start()
-    fit = xo.curve_fit(lambda t, a: a * t, t, stack, axis=0, keep_fun=False, jit=jit, tile_size=512)
+    fit = xo.curve_fit(lambda t, a: a * t, t, stack, axis=0, keep_fun=False, jit=jit, tile=512)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert_allclose(fit.x, 200, rtol=1e-3)

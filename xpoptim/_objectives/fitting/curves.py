@@ -128,5 +128,5 @@ class Model:
 def _dense(output: Any) -> Any:
     """A model of masked data may give masked values, which are then not finite."""
     return (
-        output.astype(float).filled(math.nan) if isinstance(output, np.ma.MaskedArray) else output
+        np.ma.filled(output.astype(float), math.nan) if isinstance(output, np.ma.MaskedArray) else output
     )
