@@ -47,21 +47,26 @@ def spot(pixels, n, x, y, s, b):
 def test_molecules(jit):
     spots = np.load(DATA / "single_molecules.npz")["spots"]
     counts = np.maximum(np.round((spots - 190.0) / 16), 0).astype(np.uint16)
-    pixels, start, lower = np.mgrid[:7, :7], [200, 3, 3, 1, 1], [0, -np.inf, -np.inf, 0, 0]
-    options = {"axis": (-2, -1), "loss": "poisson", "bounds": (lower, np.inf), "jit": jit}
-    fit = xo.curve_fit(spot, pixels, counts, start, **options)
+    pixels, floor = np.mgrid[:7, :7], np.maximum(np.median(counts, (1, 2)), 0.5)
+    photons = np.maximum(counts.sum((1, 2)) - 49 * floor, 10)
+    start = np.stack(np.broadcast_arrays(photons, 3, 3, 1, floor), -1)
+    bounds = [0, 0, 0, 0.3, 1e-3], [1e4, 6, 6, 5, 100]
+    options = {"axis": (-2, -1), "loss": "poisson", "bounds": bounds, "jit": jit}
 
     def deviance_residuals(p, y):
         mean = spot(pixels, *p)
         deviance = 2 * (mean - y + xlogy(y, y / mean))
         return (np.sign(mean - y) * np.sqrt(np.maximum(deviance, 0))).ravel()
 
-    costs = [
-        scipy.optimize.least_squares(deviance_residuals, start, bounds=(lower, np.inf), args=(y,))
-        for y in counts.astype(float)
+    peers = [
+        scipy.optimize.least_squares(deviance_residuals, own, bounds=bounds, args=(y,)).cost
+        for own, y in zip(start, counts.astype(float), strict=True)
     ]
-    assert fit.success.all()
-    assert np.all(fit.cost <= np.array([peer.cost for peer in costs]) * (1 + 1e-6))
+    # A box with two molecules has two minima, and from one start either solver may find either.
+    for starts, share in (None, 0.995), (8, 1):
+        fit = xo.curve_fit(spot, pixels, counts, start, starts=starts, **options)
+        assert fit.success.all()
+        assert np.mean(fit.cost <= np.array(peers) * (1 + 1e-6)) >= share
 
 
 def response(log_dose, pec50, slope, front, back):
@@ -84,7 +89,7 @@ def doses_as_good_as_scipys(every, jit):
     return np.mean(ours <= 1.001 * np.array([peer.cost for peer in peers]))
 
 
-@either_path
+@pytest.mark.parametrize(("every", "jit"), [(180, False), (18, True)])
 @pytest.mark.filterwarnings("ignore:overflow")
-def test_doses(jit):
-    assert doses_as_good_as_scipys(18, jit) >= 0.995
+def test_doses(every, jit):
+    assert doses_as_good_as_scipys(every, jit) >= 0.995

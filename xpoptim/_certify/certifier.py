@@ -100,9 +100,9 @@ class Certifier:
     def _is_stuck(
         self, point: Point, evidence: Evidence, last: LastExamination, nothing_left: Array
     ) -> Array:
-        return ~_is_lower(point, evidence, last) & ~(
-            evidence.gain < thresholds.SHRINKING_GAIN * last.gain
-        )
+        # Rounding can make a gain negative, and that must not count as progress for ever.
+        shrinking = (evidence.gain < thresholds.SHRINKING_GAIN * last.gain) & (last.gain > 0)
+        return ~_is_lower(point, evidence, last) & ~shrinking
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

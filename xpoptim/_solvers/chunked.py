@@ -83,6 +83,7 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
     lazy = [name for name, given in inputs.items() if is_lazy(given.value)]
     width = fields["history.fun"][0] if "history.fun" in fields else 0
     like = inputs[lazy[0]].value._meta if lazy else np.empty(0)
+    like = np.ma.getdata(like) if isinstance(like, np.ma.MaskedArray) else like
 
     def task_with(jit: Any) -> Callable[..., Any]:
         return partial(
