@@ -46,7 +46,11 @@ SOLVES = {name: minimize(method=name) for name in xo.METHODS} | {
     "fibonacci": minimize(
         method=xo.methods.DFP(search=xo.searches.Fibonacci(points=3), keep_det=True), maxiter=2
     ),
-    "multipliers": minimize(constraints=LinearConstraint([[1, 1, 1]], 4, 4)),
+    "sqp": minimize(constraints=LinearConstraint([[1, 1, 1]], 4, 4)),
+    "multipliers": minimize(
+        constraints=LinearConstraint([[1, 1, 1]], 4, 4), constraint_method="multipliers"
+    ),
+    "cg bounded": minimize(method="cg", bounds=xo.Bounds(-1, [0.5, 9, 9])),
     "barrier": minimize(constraints=LinearConstraint([[0, 0, 1]], 0), constraint_method="barrier"),
     "fit": fit(),
     "robust bounded fit": fit(loss="huber", bounds=(-1, 3), sigma=0.5),
@@ -95,8 +99,8 @@ def test_waits_are_few_and_cupy_accepts_every_call(name, watched):
     totals, calls = watched(name)
     used = {function for function, _, _ in calls}
     assert not used & {"clip", "sign", "__dlpack__", "__array__"}
-    # A run of under ten rounds is mostly the checks at its two ends.
-    assert totals["waits"] <= (1 if name == "bfgs" else 3) * max(totals["rounds"], 10)
+    # The constant is for the reviews, and the check that the function keeps its rows apart.
+    assert totals["waits"] <= {"bfgs": 0.5, "sqp": 8}.get(name, 3) * totals["rounds"] + 12
 
     cupy = pytest.importorskip("cupy")
     import array_api_compat.cupy as namespace

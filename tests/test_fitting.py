@@ -189,7 +189,8 @@ def test_the_fields_are_scipys():
     assert_allclose(result.jac, decay_jacobian(T, *result.x), atol=1e-6)
     assert_allclose(result.grad, result.fun @ result.jac)
     assert_allclose([result.cost, result.history.fun[-1]], result.fun @ result.fun / 2)
-    assert xo.least_squares(residual, [1, 1, 1]).jac is None
+    assert xo.least_squares(residual, [1, 1, 1]).jac.shape == (len(T), 3)
+    assert xo.least_squares(residual, [1, 1, 1], keep_jac=False).jac is None
 
 
 @pytest.mark.parametrize("maxfev", [1, 4, 9, 20, 35, 42, 48])
@@ -250,7 +251,6 @@ def test_a_single_precision_model_is_fitted_in_double():
         ({"nan_policy": "drop"}, "nan_policy must be"),
         ({"bounds": [(0, 1)] * 3}, r"bounds must be \(lb, ub\)"),
         ({"model": lambda t, *p: t}, "p0 is needed"),
-        ({"model": lambda t, a: t * (1 if a > 0 else 2) * a}, "vectorized=False"),
     ],
 )
 def test_a_malformed_fit_names_its_cause(change, message):

@@ -57,7 +57,9 @@ def test_names_where_starts_and_counts_on_every_library(lib):
     counts = np.round(100 * Y)
     options = {"loss": "poisson", "fixed": {"floor": 100}, "starts": 2}
     expected = xo.curve_fit(decay, T, counts, {"height": 200}, where=RATES > 0.6, **options)
-    fit = xo.curve_fit(decay, lib.array(T), lib.array(counts), {"height": 200}, where=RATES > 0.6, **options)
+    fit = xo.curve_fit(
+        decay, lib.array(T), lib.array(counts), {"height": 200}, where=RATES > 0.6, **options
+    )
     assert_allclose(to_host(fit.x), expected.x, rtol=2e-3)
     life = [xo.propagate(lambda height, rate, floor: 1 / rate, f)[1] for f in (fit, expected)]
     assert_allclose(to_host(life[0]), life[1], rtol=1e-2)

@@ -85,8 +85,8 @@ def test_scipys_calls_run(capsys):
     assert xo.minimize(rosen, [-1.2, 1], method="CG", options={"maxiter": 3}).nit == 3
     assert xo.minimize(rosen, [-1.2, 1], method="L-BFGS-B", options={"maxfun": 1e1}).nfev <= 10
     assert_allclose(xo.minimize(bowl_value, [0, 0], args=CENTRES[0]).x, CENTRES[0], atol=1e-6)
-    with pytest.warns(UserWarning, match="'ftol'"):
-        xo.minimize(rosen, [1, 1], options={"ftol": 1e-9, "disp": True})
+    with pytest.warns(UserWarning, match="'maxcor'"):
+        xo.minimize(rosen, [1, 1], options={"ftol": 1e-9, "maxcor": 5, "disp": True})
     assert "CONVERGED" in capsys.readouterr().out
     with pytest.warns(RuntimeWarning, match="does not use hess"):
         xo.minimize(rosen, [1, 1], hess=scipy.optimize.rosen_hess)

@@ -38,8 +38,9 @@ def has_mask(value: Any) -> bool:
 
 def _host_array(name: str, value: Any) -> Array:
     if has_mask(value):
+        verb = "holds" if isinstance(value, list | tuple) else "is"
         raise TypeError(
-            f"{name} is or holds a masked array, and its mask would be ignored; pass a plain "
+            f"{name} {verb} a masked array, and its mask would be ignored; pass a plain "
             "array, such as the result of .filled(nan)"
         )
     try:

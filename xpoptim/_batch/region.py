@@ -1,5 +1,6 @@
 """Where the variables may go: within bounds, or within a plane."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -18,6 +19,12 @@ class Region:
     def inside(self, x: Array) -> Array:
         """The nearest point within the bounds."""
         return x if self.box is None else self.xp.clamp(x, *self.box)
+
+    def room(self, x: Array) -> tuple[Array, Array]:
+        """The limits on a step from x."""
+        if self.box is None:
+            return self.xp.full(x.shape, -math.inf), self.xp.full(x.shape, math.inf)
+        return self.box[0] - x, self.box[1] - x
 
     def blocked(self, x: Array, direction: Array) -> Array:
         """The variables that a bound stops from moving along `direction`."""

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from .._arrays import Array, EpsPower
 from .._batch.rows import Rows
 
-# The calls of several rows that are checked. Under a common start the first shows little.
-CHECKED_CALLS = frozenset({1, 3, 9, 27})
+# The calls of several rows that are checked. Under a common start the first would show little.
+CHECKED_CALLS = frozenset({2, 5, 27})
 # Rows may differ by what a relative change of x this large would cause: far above rounding.
 ROW_ROUNDING = EpsPower(0.4)
 _REPEATS = 3

@@ -20,6 +20,7 @@ class LastExamination(NamedTuple):
     value: Array  # at the last examination, or infinite
     gain: Array  # predicted then
     smallest: Array  # the floor under the variables' scales
+    violation: Array = None  # the least at an examination of a point that breaks its constraints
 
 
 class Judgement(NamedTuple):
@@ -29,6 +30,7 @@ class Judgement(NamedTuple):
     stuck: Array
     at_precision: Array  # if stuck, rounding explains it
     run_away: Array
+    infeasible: Array = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

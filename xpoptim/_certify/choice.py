@@ -3,11 +3,13 @@
 from typing import Any
 
 from .._arrays import HALF_PRECISION
+from .._objectives.constrained.linearised import Constrained
 from .._objectives.constrained.penalties import Penalised
 from .._objectives.fitting.residuals import ResidualObjective
 from .._objectives.objective import Objective
 from . import thresholds
 from .certifier import Certifier, ValueCertifier
+from .constrained import ConstrainedCertifier, ConstrainedValueCertifier
 from .differencing import (
     Differencing,
     GradientDifferencing,
@@ -34,6 +36,11 @@ def certification(
         return differencing, FitCertifier(
             tightens=xtol == default, suspects_jacobian=objective.scheme == "given", **settings
         )
+    if isinstance(objective, Constrained):
+        settings["rough_jacobian"] = any(f.differenced for f in objective.constraints.functions())
+        if differenced:
+            return GradientDifferencing(believed=False), ConstrainedValueCertifier(**settings)
+        return Differencing(), ConstrainedCertifier(**settings)
     if not differenced:
         return Differencing(), Certifier(**settings)
     if isinstance(objective, Penalised):

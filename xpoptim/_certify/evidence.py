@@ -33,6 +33,8 @@ class Evidence(NamedTuple):
     hint: Array = None  # the step is only a better start, to be ignored if it gains nothing
     # Conjugate directions as columns, each of unit curvature: F F' is the inverse Hessian.
     inverse_factor: Array = None
+    has_step: Array = None  # if not every row has one that is worth following
+    violation: Array = None  # as in `LastExamination`
 
 
 class Question(NamedTuple):
@@ -44,6 +46,8 @@ class Question(NamedTuple):
     wanted: Array
     at_start: Array
     repeated: Array  # examined before, so the noise is measured even if nothing suggests any
+    axes: Array = None  # (k, n, n), the rows to probe along, if not the variables' own axes
+    gradient_error: Array = 0.0  # beyond that of its own kind of derivative
 
 
 class _Reading(NamedTuple):
@@ -108,7 +112,8 @@ class GradientProbes:
             width=width if room is None else xp.minimum(width, (room[1] - room[0]) / 2),
             held=held,
             noise=question.noise,
-            gradient_noise=gradient_noise,
+            gradient_noise=gradient_noise + question.gradient_error,
+            axes=question.axes,
             values_must_fall=self._values_must_fall,
         )
         return site, to_bounds

@@ -32,6 +32,7 @@ class Site(NamedTuple):
     held: Array  # the variables that press against a bound
     noise: Array  # in the value
     gradient_noise: Array
+    axes: Array | None  # as in `Question`
     values_must_fall: bool  # across a kink, differences show a negative curvature that is not there
 
 
@@ -88,7 +89,7 @@ def survey(
     objective: Objective, rows: Rows, site: Site, wanted: Array, budget: Budget
 ) -> tuple[Survey, Budget]:
     xp, x = rows.xp, site.point.x
-    full = x.shape[1] <= LARGEST_FULL_CHECK
+    full = x.shape[1] <= LARGEST_FULL_CHECK or site.axes is not None
     count, zero, still = (
         x.shape[1] if full else _KRYLOV_PROBES,
         xp.zeros((rows.k,)),
@@ -149,11 +150,11 @@ class _Prober:
 
     def __call__(self, j: Any, last: _Findings) -> _Findings:
         rows, site, xp = self._rows, self._site, self._rows.xp
-        budget, wanted = last.budget.spend(
-            xp, last.wanted, self._objective.cost(rows, site.context), 1
-        )
         direction, cancelled = self._direction(j, last)
-        probe = _probe(self._objective, rows, site, direction, wanted)
+        needed = last.wanted if site.axes is None else last.wanted & (xp.largest(direction) > 0)
+        budget, paid = last.budget.spend(xp, needed, self._objective.cost(rows, site.context), 1)
+        wanted = paid | (last.wanted & ~needed)
+        probe = _probe(self._objective, rows, site, direction, paid)
         reach = xp.largest(probe.offset / self._scale)
         slope = xp.dot(last.residual, probe.offset)
         share = xp.largest(probe.offset / self._own_size)
@@ -220,7 +221,9 @@ class _Prober:
         """
         rows, xp, width = self._rows, self._rows.xp, self._site.width
         n = width.shape[1]
-        if self._full:
+        if self._site.axes is not None:
+            direction = xp.vecmat(xp.real_numbers(xp.arange(0, n) == j)[None, :], self._site.axes)
+        elif self._full:
             direction = xp.where(xp.arange(0, n) == j, self._free_width, 0.0)
         else:
             pull = last.residual * self._free_width

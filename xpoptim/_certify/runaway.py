@@ -31,7 +31,9 @@ def follow(rows: Rows, trend: Trend, point: Point, nit: Array, moved: Array) -> 
     def checked(trend: Trend, x: Array, value: Array, factor: Array, box: Box) -> Trend:
         grown = (xp.abs(x) > thresholds.RUNAWAY_GROWTH * trend.size) & _is_unbounded(xp, x, box)
         growing = xp.any(grown, axis=-1)
-        slow = trend.value - value < thresholds.RUNAWAY_GAIN * value
+        # A fit that gains nothing at all is only drifting along a valley of minima.
+        gain = (trend.value - value) / value
+        slow = (gain < thresholds.RUNAWAY_GAIN) & (gain > thresholds.DRIFT_GAIN(xp))
         hopeless = xp.dot(factor[..., -1], factor[..., -1]) < value
         return Trend(
             size=xp.abs(x),

@@ -56,6 +56,13 @@ PATIENCE, PATIENCE_BY_VALUES = 20, 3
 # x has run away once it is this many times its typical size, which has then left no trace in it.
 RUN_AWAY = EpsPower(-1.5)
 
+# Constraints
+
+# The step of a constraint's central differences, which turns its rounding into a slope's error.
+JACOBIAN_STEP = EpsPower(1 / 3)
+# A problem is infeasible once a fresh attempt leaves this share of its least violation so far.
+SHRINKING_VIOLATION = 0.9
+
 # Fits
 
 # Gauss-Newton converges only linearly on noisy data, so the last digit costs a whole step.
@@ -77,6 +84,9 @@ FAR_START, LINEAR = 10.0, 0.01
 # steps doubles, and the cost falls by less than this share; unless the linear model could still
 # remove half of it. Empirical: NIST's slow problems go on, and fits to noise stop.
 RUNAWAY_GROWTH, RUNAWAY_GAIN, FIRST_CHECKPOINT = 1.3, 0.01, 4
+# A share of the cost this small is within the rounding of residuals with a quarter of their digits
+# cancelled.
+DRIFT_GAIN = EpsPower(0.75)
 # One that the data no longer determine has run away if it has grown by this factor.
 FADED_GROWTH = 1e3
 

@@ -82,7 +82,9 @@ class _Pass:
     def __call__(self, k: int, arrays: list[Array]) -> Any:
         arrays = [np.asfortranarray(array) for array in arrays]
         arrays += [np.empty((k, *shape), dtype, "F") for shape, dtype in self._layouts]
-        self._kernel.launch([k, *map(cpu.address, arrays)], -(-k // self._kernel.width))
+        self._kernel.launch(
+            [k, *map(cpu.address, arrays)], -(-k // self._kernel.width), self._kernel.scratch()
+        )
         return rebuilt(self._template, [arrays[place] for place in self._places])
 
 

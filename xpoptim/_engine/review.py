@@ -106,7 +106,10 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
     evidence, judgement, budget = run.certifier.examine(
         run.objective, rows, question, last, state.budget
     )
-    noted = 2 * evidence.noise, last._replace(value=point.value, gain=evidence.gain)
+    noted = (
+        2 * evidence.noise,
+        last._replace(value=point.value, gain=evidence.gain, violation=evidence.violation),
+    )
     # What was measured on the wrong scale is forgotten.
     infinite = xp.full((rows.k,), math.inf)
     afresh = (
@@ -117,6 +120,8 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
     noise, last = xp.choose(wanted, noted, (state.noise, last))
     state = state._replace(noise=noise, budget=budget, reviewed=state.reviewed._replace(last=last))
     stuck = wanted & judgement.stuck
+    if judgement.infeasible is not None:
+        state = _marked(rows, state, (wanted & judgement.infeasible, Status.INFEASIBLE))
     return _marked(
         rows,
         state,
@@ -146,7 +151,8 @@ def _next_stage(
         rows, state, (ended & stage.infeasible, Status.INFEASIBLE), (again, Status.UNFINISHED)
     )
     cost = round_cost(run, rows, state.context)
-    budget, again = state.budget.spend(xp, again & (state.nit < run.maxiter), cost, 1)
+    again = (again & (state.nit < run.maxiter)) | (ended & stage.finishing)
+    budget, again = state.budget.spend(xp, again, cost, 1)
     state = _marked(rows, state, (budget.refused(state.seems_done), Status.MAXFEV))
     context = xp.choose(ended, stage.context, state.context)
 
@@ -182,6 +188,7 @@ def _resume(
         examined = examined & ~(hint & ~(evidence.gain > 0))
     heading = heading.aimed(rows, point)
     if evidence is not None:
+        examined = examined if evidence.has_step is None else examined & evidence.has_step
         heading = xp.choose(examined, _follow(rows, point, heading, evidence), heading)
     zero, everyone = xp.counters(rows.k), xp.flags(rows.k, True)
     state = state._replace(

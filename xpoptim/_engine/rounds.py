@@ -104,7 +104,7 @@ def _on_line(run: Run, rows: Rows, state: State, trial: Point) -> Trial:
         # The slope on arrival shows an overshoot, which the slope onward would hide.
         arriving = xp.dot(trial.gradient, x - old.x) / heading.length
         slope = xp.where(bent & (arriving > 0), arriving, xp.dot(trial.gradient, along))
-    return Trial(
+    line = Trial(
         length=heading.length,
         count=state.trials,
         value0=old.value,
@@ -115,7 +115,7 @@ def _on_line(run: Run, rows: Rows, state: State, trial: Point) -> Trial:
         noise=_noise(xp, state),
         demands=heading.demands,
         bent=bent,
-        vetoed=run.method._vetoes(rows, state.memory, old, trial, along),
         damping=heading.damping,
         ends=(old, trial),
     )
+    return run.method._weighed(rows, state.memory, line, along)

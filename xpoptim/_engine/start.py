@@ -43,6 +43,7 @@ def start(run: Run, rows: Rows) -> State:
         value=infinite,
         gain=infinite,
         smallest=rows.scales.smallest,
+        violation=point.constraints and infinite,
     )
     state = State(
         index=rows.index,

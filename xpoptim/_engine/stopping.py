@@ -20,8 +20,9 @@ _RETREAT = 100.0
 def meets_gtol(run: Run, rows: Rows, point: Point, heading: Heading) -> Array:
     if run.gtol is None:
         return rows.xp.flags(rows.k, False)
-    met = rows.xp.largest(rows.region.projected(point.x, point.gradient)) <= run.gtol
-    return met if heading.saddle is None else met & ~heading.saddle
+    gradient = point.gradient if heading.force is None else point.gradient - heading.force
+    met = rows.xp.largest(rows.region.projected(point.x, gradient)) <= run.gtol
+    return met if heading.unsolved is None else met & ~heading.unsolved
 
 
 def seems_finished(run: Run, rows: Rows, point: Point, heading: Heading, moved: Array) -> Array:

@@ -1,11 +1,11 @@
 """What the engine asks of any problem: evaluating it, and reporting a point."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 from .._arrays import HALF_PRECISION, Array, Backend, EpsPower
-from .._batch.batch import Batch
+from .._batch.batch import Batch, PerProblem
 from .._batch.region import Box
 from .._batch.rows import Rows
 from .._calls import differences
@@ -31,6 +31,25 @@ class Unpenalised(NamedTuple):
     constraints: Array
 
 
+class Linearised(NamedTuple):
+    """The constraints at a point."""
+
+    values: Array
+    jacobian: Array  # (k, c, n)
+    lower: Array  # the limits, less the values
+    upper: Array
+    rounding: Array  # in the values
+    allowed: Array  # the violation that counts as none
+    scale: Array  # of the variables
+
+    def violation(self, xp: Backend, change: Array = 0.0) -> Array:
+        """How far each value, after a change, lies beyond its limits."""
+        return xp.maximum(xp.maximum(self.lower - change, change - self.upper), 0.0)
+
+    def is_met(self, xp: Backend, change: Array = 0.0) -> Array:
+        return xp.all(self.violation(xp, change) <= self.allowed, axis=-1)
+
+
 class Point(NamedTuple):
     """Everything known at one point of each problem. An objective fills the fields that it has."""
 
@@ -40,6 +59,7 @@ class Point(NamedTuple):
     factor: Array = None  # a fit's [R, Q'r], (k, n, n + 1), for the Jacobian Q R
     terms: BlockTerms = None  # type: ignore[assignment]
     unpenalised: Unpenalised = None  # type: ignore[assignment]
+    constraints: Linearised = None  # type: ignore[assignment]
     hessian: Array = None
     bulk: Any = None  # a record too wide for a round's arithmetic, which only carries it along
 
@@ -184,6 +204,19 @@ class DerivedObjective(Objective):
         other = copy.copy(self)
         other.function, other.scheme = function, function.scheme
         return other
+
+    def functions(self) -> list[Differentiable]:
+        """All of the user's that it calls."""
+        return [self.function]
+
+    def with_functions(
+        self, functions: Sequence[Differentiable], settings: Mapping[str, Any] | None = None
+    ) -> Self:
+        return self.with_function(functions[0], settings)
+
+    def arrays(self) -> list[PerProblem]:
+        """Those that it reads itself, rather than through a function."""
+        return []
 
     def first_context(self, rows: Rows, x: Array) -> Any:
         return self.function.first_steps(rows)

@@ -15,6 +15,7 @@ class Stage(NamedTuple):
     again: Array  # solve the new subproblem, from x
     infeasible: Array
     balanced: Array  # the constraints' forces explain the gradient
+    finishing: Array = False  # no stage follows, but x is a better answer than the point
 
 
 class Stages:

@@ -1,18 +1,24 @@
-"""From SciPy's ways of stating constraints to a penalised objective."""
+"""From SciPy's ways of stating constraints to an objective and a method that respect them."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from .._arrays import to_backend
+import numpy as np
+
+from .._arrays import Array, to_backend
 from .._batch.batch import Batch
 from .._batch.bounds import check_order
 from .._calls.derivatives import Differentiable
 from .._calls.function import Length, needs_more_than
 from .._objectives.constrained.barrier import Barrier
 from .._objectives.constrained.constraints import Constraints, Part
+from .._objectives.constrained.linearised import Constrained
 from .._objectives.constrained.multipliers import AugmentedLagrangian
 from .._objectives.objective import Objective
+from .._objectives.scalar import ScalarObjective
+from ..methods import SQP, Method
 from .setup import as_tuple
 
 
@@ -23,23 +29,52 @@ def as_list(constraints: Any) -> list[Any]:
 
 
 def constrained(
-    objective: Objective, constraints: Any, method: str, ctol: float | None
-) -> Objective:
-    batch = objective.batch
-    parts = [
-        _part(batch, f"constraints[{i}]", given) for i, given in enumerate(as_list(constraints))
-    ]
-    if not parts:
-        return objective
-    if method == "multipliers":
-        return AugmentedLagrangian(objective, Constraints(parts), ctol)
-    for part in parts:
-        if bool(batch.xp.any(part.lower.array == part.upper.array)):
+    objective: ScalarObjective,
+    given: Any,
+    method: Method,
+    route: str | None,
+    ctol: float | None,
+    selected: Array,
+) -> tuple[Objective, Method]:
+    """The problem as the engine is to see it, and the method for that."""
+    batch, given = objective.batch, as_list(given)
+    parts = [_part(batch, f"constraints[{i}]", own) for i, own in enumerate(given)]
+    constraints = Constraints(parts)
+    if isinstance(method, SQP) and route is not None:
+        raise ValueError("method 'sqp' takes the constraints itself; leave out constraint_method")
+    equalities = [p.name for p in parts if bool(batch.xp.any(p.lower.array == p.upper.array))]
+    if route == "barrier":
+        if equalities:
             raise ValueError(
-                f"{part.name} is an equality, but the barrier takes only inequalities; use "
+                f"{equalities[0]} is an equality, but the barrier takes only inequalities; use "
                 "constraint_method='multipliers'"
             )
-    return Barrier(objective, Constraints(parts), ctol)
+        return Barrier(objective, constraints, ctol), method
+    if any(_is_kept(batch, *pair) for pair in zip(given, parts, strict=True)):
+        barrier = Barrier(objective, constraints, ctol, steps_inside=True)
+        if route is not None:
+            obstacle = "constraint_method is 'multipliers'"
+        elif equalities:
+            obstacle = f"{equalities[0]} is an equality"
+        elif not barrier.can_start(selected):
+            obstacle = "a start is outside the constraints"
+        else:
+            return barrier, method  # and "sqp", which is left with no constraints, is BFGS
+        warnings.warn(
+            f"keep_feasible needs the barrier, which cannot be used because {obstacle}; fun may be "
+            "called outside the constraints",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    if isinstance(method, SQP):
+        return Constrained(objective.function, constraints, ctol), method._with_constraints()
+    return AugmentedLagrangian(objective, constraints, ctol), method
+
+
+def _is_kept(batch: Batch, given: Any, part: Part) -> bool:
+    """As in SciPy, `keep_feasible` means nothing for an equality."""
+    asked = np.any(getattr(given, "keep_feasible", False))
+    return bool(asked) and bool(batch.xp.any(part.lower.array != part.upper.array))
 
 
 def linear_part(batch: Batch, name: str, matrix: Any, lower: Any, upper: Any) -> Part:

@@ -87,7 +87,8 @@ class CurveFit:
         return result
 
     def _run(self, batch: Batch, curves: Curves, t: Any) -> Run:
-        model, jac = partial(Model, curves=curves, t=t, xp=batch.xp), self.jac
+        model = partial(Model, curves=curves, t=t, xp=batch.xp, as_numbers=batch.row_by_row)
+        jac = self.jac
         function = Differentiable(
             "model",
             model(

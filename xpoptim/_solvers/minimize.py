@@ -8,12 +8,11 @@ from .._calls.derivatives import Differentiable
 from .._calls.function import Function, Output
 from .._execute.result import Result
 from .._execute.solve import solve
-from .._objectives.objective import Objective
 from .._objectives.scalar import ScalarObjective
 from ..methods._base import Method, check_choice
 from ..methods._names import METHODS
 from ..methods._newton import Newton
-from .constraints import constrained
+from .constraints import as_list, constrained
 from .options import (
     CommonOptions,
     check_names,
@@ -29,6 +28,8 @@ from .setup import backend_for, make_batch
 # Above this size a round of `bfgs` costs more than its fewer evaluations save; the measurement is
 # in docs/methods.md.
 _LARGEST_DENSE = 100
+# Up to this size `sqp` is no slower than the method of multipliers; see docs/constraints.md.
+_LARGEST_SQP = 60
 
 
 @like_scipys_minimize
@@ -42,7 +43,7 @@ def minimize(
     hess: Any = None,
     bounds: Any = None,
     constraints: Any = (),
-    constraint_method: Literal["multipliers", "barrier"] = "multipliers",
+    constraint_method: Literal["multipliers", "barrier"] | None = None,
     ctol: float | None = None,
     tol: float | None = None,
     options: Mapping[str, Any] | None = None,
@@ -62,7 +63,7 @@ def minimize(
         Passed to the functions untouched.
     method
         A name from `METHODS` or an object from `methods`. By default "bfgs" up to n = 100 and
-        "lbfgs" above.
+        "lbfgs" above; with constraints, "sqp" up to n = 60.
     jac
         `True` if `fun` returns (value, gradient); a function for the gradient; `None`, "2-point"
         or "3-point" for finite differences; "cs" for the complex step; "autodiff" for exact
@@ -75,11 +76,12 @@ def minimize(
     constraints
         SciPy's dicts, `LinearConstraint` or `NonlinearConstraint`, or a sequence of them.
     constraint_method
-        "multipliers", from any start; or "barrier", for inequalities from a strictly feasible
-        start, which never calls `fun` outside them.
+        How a method other than "sqp" takes them: "multipliers" (the default), from any start; or
+        "barrier", for inequalities from a strictly feasible start, which never calls `fun`
+        outside them. A constraint's `keep_feasible` chooses the barrier.
     ctol
-        The largest violation that counts as success; by default sqrt(eps) times each
-        constraint's scale.
+        The largest violation that counts as success. By default it is sqrt(eps) times each
+        constraint's scale, but at most 1e-7 unless that is lost in the constraint's rounding.
     tol, options
         As in SciPy: `tol` is `gtol`; the options are "maxiter", "maxfun", "gtol", "ftol" and
         "disp". `hessp` and SciPy's positional order are accepted too.
@@ -103,7 +105,7 @@ def minimize(
            [ 3., -4.]])
     """
     check_names("minimize", common)
-    check_choice("constraint_method", constraint_method, ("multipliers", "barrier"))
+    check_choice("constraint_method", constraint_method, ("multipliers", "barrier", None))
     xp = backend_for(common, x0=x0)
     jac = own_derivative(xp, jac, common)
     with xp.on_device():
@@ -116,9 +118,16 @@ def minimize(
             )
         elif hess not in (None, "2-point", "3-point"):
             hessian = Function("hess", hess, batch, [Output("Hessian", (batch.n, batch.n))])
-        objective: Objective = ScalarObjective(Differentiable("fun", fun, jac, batch), hessian)
-        objective = constrained(objective, constraints, constraint_method, tolerance("ctol", ctol))
-        return solve(make_run(objective, chosen, common), make_execution(batch, common), Result)
+        objective = ScalarObjective(Differentiable("fun", fun, jac, batch), hessian)
+        if not as_list(constraints):
+            return solve(make_run(objective, chosen, common), make_execution(batch, common), Result)
+        if method is None and constraint_method is None and batch.n <= _LARGEST_SQP:
+            chosen = METHODS["sqp"]
+        how = make_execution(batch, common)
+        problem, chosen = constrained(
+            objective, constraints, chosen, constraint_method, tolerance("ctol", ctol), how.selected
+        )
+        return solve(make_run(problem, chosen, common), how, Result)
 
 
 def resolve_method(method: str | Method | None, n: int) -> Method:
@@ -132,7 +141,7 @@ def resolve_method(method: str | Method | None, n: int) -> Method:
             f"methods.BFGS(), but got {method!r:.60}"
         )
     name = method.lower()
-    name = "lbfgs" if name in ("l-bfgs-b", "l-bfgs") else name
+    name = {"l-bfgs-b": "lbfgs", "l-bfgs": "lbfgs", "slsqp": "sqp"}.get(name, name)
     if name in NEAREST_METHODS:
         raise ValueError(
             f"SciPy's method {method!r} is not here; the nearest is {NEAREST_METHODS[name]}"

@@ -17,7 +17,8 @@ from .._execute.settings import Chunk, Execution
 from .._objectives.fitting.residuals import ResidualObjective
 from .._objectives.objective import Objective
 from .._objectives.stages import Stages
-from ..methods._base import Method, check_choice, check_count
+from ..methods._base import Bounded, Method, check_choice, check_count
+from ..methods._within_bounds import WithinBounds
 
 
 class CommonOptions(TypedDict, total=False):
@@ -138,8 +139,6 @@ def default_maxiter(n: int) -> int:
 
 def make_run(objective: Objective, method: Method, common: CommonOptions) -> Run:
     batch = objective.batch
-    if batch.box is not None:
-        method._check_bounds()
     _check_memory(objective, method)
     gtol, maxiter = (
         tolerance("gtol", common.get("gtol")),
@@ -147,8 +146,11 @@ def make_run(objective: Objective, method: Method, common: CommonOptions) -> Run
     )
     differencing, certifier = certification(objective, tolerance("xtol", common.get("xtol")), gtol)
     method = method._prepare(batch)
+    batch = replace(batch, subspace=method._subspace(batch))
+    if batch.box is not None and not isinstance(method, Bounded):
+        method = WithinBounds(inner=method)
     return Run(
-        batch=replace(batch, subspace=method._subspace(batch)),
+        batch=batch,
         objective=objective,
         method=method,
         search=method._line_search(),

@@ -29,9 +29,7 @@ NEAREST_METHODS = {
     **dict.fromkeys(
         ("newton-cg", "dogleg", "trust-ncg", "trust-krylov", "trust-exact"), "'newton'"
     ),
-    **dict.fromkeys(
-        ("slsqp", "trust-constr", "cobyla", "cobyqa"), "the default, which takes constraints"
-    ),
+    **dict.fromkeys(("trust-constr", "cobyla", "cobyqa"), "'sqp'"),
     "tnc": "'lbfgs'",
 }
 

@@ -111,7 +111,7 @@ def allocate(
     constraint_method
         The method of "multipliers", or the plain "penalty", which is slower.
     ctol
-        The largest violation that counts as success; by default sqrt(eps) times each row's scale.
+        The largest violation that counts as success; by default as for `minimize`.
     **common
         See `CommonOptions`.
 

@@ -16,6 +16,7 @@ from ._lbfgs import LBFGS
 from ._newton import Newton
 from ._reduced_hessian import LRHR, RHPCG
 from ._shortest import ShortestResiduals
+from ._sqp import SQP
 from ._starts import start_from_known_rows, start_on_plane
 from ._variable_metric import DFP, Broyden, McCormick, Pearson, ProjectedGradient, ProjectedNewton
 from ._variable_storage import CGQN, MQN, VSQN
@@ -30,6 +31,7 @@ __all__ = [
     "MQN",
     "PSRCS",
     "RHPCG",
+    "SQP",
     "VMCG",
     "VSQN",
     "Beale",

@@ -12,6 +12,15 @@ def move_to_bound(rows: Rows, x: Array, step: Array) -> Array:
     return (rows.region.inside(x + step) - x) * (1 + 8 * rows.xp.eps)
 
 
+def nearly_held(rows: Rows, x: Array, plain: Array) -> tuple[Array, Array]:
+    """The variables that a plain gradient step would carry to their bounds, and those steps.
+
+    They take that step alone (Bertsekas, "Projected Newton methods for optimization problems with
+    simple constraints", 1982). Otherwise a search could jam just short of a bound.
+    """
+    return rows.region.blocked(x + plain, plain), move_to_bound(rows, x, plain)
+
+
 def step_within_bounds(rows: Rows, point: Point, pinned: Callable[[Array, Array], Array]) -> Array:
     """Toward the model's minimum within the bounds, by two passes of an active-set method.
 

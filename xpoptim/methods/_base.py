@@ -9,7 +9,7 @@ from .._batch.batch import Batch, PerProblem
 from .._batch.rows import Rows
 from .._objectives.blocks import Structure
 from .._objectives.objective import Objective, Point
-from ..searches._base import Demands, Search, Verdict
+from ..searches._base import Demands, Search, Trial, Verdict
 from ..searches._wolfe import Wolfe
 
 # A product of vectors is trusted once it is this share of its terms, which keeps a quarter of
@@ -24,7 +24,8 @@ class Heading(NamedTuple):
     length: Array  # of the first trial, as a multiple of the direction
     demands: Demands = Demands()
     slope: Array = None  # for the search's tests, if not gradient' direction
-    saddle: Array | None = None  # not a minimum, however small the gradient
+    unsolved: Array | None = None  # not a minimum, however small the gradient
+    force: Array = None  # the part of the gradient that constraints balance
     damping: Array = None  # for a search that retries by damping the direction
 
     def aimed(self, rows: Rows, point: Point) -> "Heading":
@@ -106,8 +107,9 @@ class Method:
         """The method checked against a batch, with arrays among its options as rows of that."""
         return self
 
-    def _check_bounds(self) -> None:
-        raise ValueError(f"method {type(self).__name__} cannot take bounds; use 'bfgs' or 'lbfgs'")
+    def _arrays(self) -> list[PerProblem]:
+        """Those among its options, once it is prepared."""
+        return [option for option in vars(self).values() if isinstance(option, PerProblem)]
 
     def _in_blocks(self, structure: Structure) -> "Method":
         return self
@@ -153,9 +155,9 @@ class Method:
         """
         return self._start(rows, point)
 
-    def _vetoes(self, rows: Rows, memory: Any, old: Point, trial: Point, along: Array) -> Array:
-        """The trials that the search must not accept, or `None`."""
-        return None
+    def _weighed(self, rows: Rows, memory: Any, trial: Trial, along: Array) -> Trial:
+        """A trial as the search is to see it: with the method's vetoes, or its merit function."""
+        return trial
 
     def _report(self, rows: Rows, memory: Any) -> dict[str, Array]:
         """Fields for the result."""
@@ -167,10 +169,7 @@ class Method:
 
 
 class Bounded:
-    """For a method whose directions respect bounds."""
-
-    def _check_bounds(self) -> None:
-        pass
+    """For a method whose own model takes the bounds. The others run in `WithinBounds`."""
 
 
 class InPlace:

@@ -7,7 +7,7 @@ from .._arrays import Array
 from .._batch.rows import Rows
 from .._objectives.objective import Point
 from . import _pairs
-from ._active_set import move_to_bound
+from ._active_set import nearly_held
 from ._base import Bounded, Heading, InPlace, Method, Step, check_count
 from ._first_step import first_metric
 
@@ -69,10 +69,6 @@ def _heading(rows: Rows, memory: _Memory, point: Point) -> Heading:
     downhill = -scale * point.gradient
     if rows.region.box is None:
         return Heading(scale * _pairs.times(xp, pairs, downhill), xp.full((rows.k,), 1.0))
-    # A variable that a plain gradient step would carry to its bound takes that step alone
-    # (Bertsekas, "Projected Newton methods"). Otherwise the search could jam just short of it.
-    plain = pairs.gamma[:, None] * scale * downhill
-    held = rows.region.blocked(point.x + plain, plain)
+    held, to_bound = nearly_held(rows, point.x, pairs.gamma[:, None] * scale * downhill)
     direction = scale * _pairs.times(xp, pairs, xp.where(held, 0.0, downhill))
-    to_bound = move_to_bound(rows, point.x, plain)
     return Heading(xp.where(held, to_bound, direction), xp.full((rows.k,), 1.0))

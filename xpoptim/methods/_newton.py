@@ -111,7 +111,7 @@ class Newton(DenseMethod):
         bend = xp.where(escaping, 0.5 * values[:, 0] * stride * stride, 0.0)
         slope = xp.dot(gradient, direction) + bend
         return _Memory(matrix), Heading(
-            direction, xp.full((rows.k,), 1.0), slope=slope, saddle=saddle
+            direction, xp.full((rows.k,), 1.0), slope=slope, unsolved=saddle
         )
 
 

@@ -81,7 +81,11 @@ class _VariableMetric(DenseMethod):
         self, rows: Rows, memory: _Memory, point: Point, measured: tuple[Array, Array] | None
     ) -> tuple[_Memory, Heading]:
         fresh, heading = self._start(rows, point)
-        return fresh._replace(steps=fresh.steps - 1), heading
+        fresh = fresh._replace(steps=fresh.steps - 1)
+        if measured is None or self._is_projection:
+            return fresh, heading
+        # What has been learnt is also the result's `hess_inv`, and the next step is the engine's.
+        return rows.xp.choose(measured[0], memory._replace(steps=fresh.steps), fresh), heading
 
     def _advance(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
         xp, gradient = rows.xp, step.new.gradient

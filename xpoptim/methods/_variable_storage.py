@@ -10,7 +10,7 @@ from .._arrays import Array
 from .._batch.rows import Rows
 from .._objectives.objective import Point
 from ..searches import Cubic, Search
-from ..searches._base import Demands
+from ..searches._base import Demands, Trial
 from . import _pairs
 from ._base import Heading, InPlace, Method, Step, check_choice, check_count
 from ._conjugate import conjugated, is_descent
@@ -178,12 +178,13 @@ class CGQN(_VariableStorage):
     m: int = 4
     scaled: bool = False
 
-    def _vetoes(self, rows: Rows, memory: _Memory, old: Point, trial: Point, along: Array) -> Array:
-        """Where the next direction would not be well downhill, (2.28)."""
-        xp, y = rows.xp, trial.gradient - old.gradient
-        scaled = _pairs.times(xp, memory.pairs, trial.gradient)
+    def _weighed(self, rows: Rows, memory: _Memory, trial: Trial, along: Array) -> Trial:
+        """Vetoed where the next direction would not be well downhill, (2.28)."""
+        xp, (old, new) = rows.xp, trial.ends
+        y, scaled = new.gradient - old.gradient, _pairs.times(xp, memory.pairs, new.gradient)
         beta = xp.dot(y, scaled) / xp.dot(y, along)
-        return beta * xp.dot(along, trial.gradient) > 0.2 * xp.dot(trial.gradient, scaled)
+        vetoed = beta * xp.dot(along, new.gradient) > 0.2 * xp.dot(new.gradient, scaled)
+        return trial._replace(vetoed=vetoed)
 
     def _advance(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
         xp, pairs, gradient = rows.xp, memory.pairs, step.new.gradient

@@ -6,6 +6,7 @@ from ..._arrays.numpy_backend import NumPyBackend
 from ..._certify.probes import LARGEST_FULL_CHECK
 from ..._compile.fused import policy
 from ..._engine.state import Run
+from ..._objectives.constrained.linearised import Constrained
 from ..._objectives.objective import DerivedObjective
 from ..settings import Execution
 
@@ -14,6 +15,7 @@ from ..settings import Execution
 # and of compiling.
 _ENGINE, _ENGINE_PER_SQUARE, _ENTRY, _CALL = 12.0, 1.0, 0.005, 20.0
 _COMPILING, _COMPILING_PER_VARIABLE = 60_000.0, 50_000.0
+_CONSTRAINED_SOLVING, _CONSTRAINED_COMPILING = 5.0, 4.0  # factors on those
 
 
 def obstacle(run: Run, how: Execution) -> str | None:
@@ -22,7 +24,7 @@ def obstacle(run: Run, how: Execution) -> str | None:
     if not isinstance(run.batch.xp, NumPyBackend):
         return "only solves on NumPy arrays are compiled"
     if not isinstance(objective, DerivedObjective):
-        return "constraints and the structured solvers are not compiled"
+        return "the structured solvers, the method of multipliers and the barrier are not compiled"
     if objective.scheme not in (None, "given"):
         return f"jac={objective.scheme!r} asks for differences; leave jac out for exact derivatives"
     if how.callback is not None or how.history:
@@ -40,7 +42,8 @@ def repays_compiling(run: Run, size: int) -> bool:
         return False
     objective, n = run.objective, run.batch.n
     assert isinstance(objective, DerivedObjective)
-    entries = n + sum(math.prod(values.core) for values in objective.function.data)
+    functions = objective.functions()
+    entries = sum(n + sum(math.prod(values.core) for values in own.data) for own in functions)
     rounds = 8 if objective.function.vector else 12 + 2 * n
     evaluations = rounds * (n + 1 if objective.differenced else 1)
     each = (
@@ -48,4 +51,7 @@ def repays_compiling(run: Run, size: int) -> bool:
         + _ENGINE_PER_SQUARE * n * n
         + (_ENTRY * entries + _CALL * run.batch.row_by_row) * evaluations
     )
-    return size * each >= _COMPILING + _COMPILING_PER_VARIABLE * n
+    compiling = _COMPILING + _COMPILING_PER_VARIABLE * n
+    if isinstance(objective, Constrained):
+        each, compiling = _CONSTRAINED_SOLVING * each, _CONSTRAINED_COMPILING * compiling
+    return size * each >= compiling

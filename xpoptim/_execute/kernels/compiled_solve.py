@@ -25,13 +25,15 @@ class CompiledSolve:
         objective = run.objective
         assert isinstance(objective, DerivedObjective)
         self._on_arrays, self._how = run, how
-        traced, self._row_by_row, length = trace_function(
-            objective.function, run.batch, strict=how.jit is not True
+        functions = objective.functions()
+        traces = [trace_function(own, run.batch, strict=how.jit is not True) for own in functions]
+        self._row_by_row = traces[0].row_by_row
+        exact = objective.with_functions(
+            [own.replaced(None, trace.length) for own, trace in zip(functions, traces, strict=True)]
         )
-        exact = objective.with_function(objective.function.replaced(None, length))
         differencing, certifier = certification(exact, run.certifier.xtol, run.gtol)
         self._run = replace(run, objective=exact, differencing=differencing, certifier=certifier)
-        self._launcher = Launcher(self._run, traced)
+        self._launcher = Launcher(self._run, [trace.traced for trace in traces])
         size = count_selected(run, how)
         few = np.array([0, size // 3, size // 2, size - 1])
         check(
@@ -47,15 +49,15 @@ class CompiledSolve:
     def _report_at(self, index: Array, x: Array) -> dict[str, Array]:
         launcher, results = self._launcher, Collector(self._run).unfilled(len(index))
         stages = {"starts": 1, "rounds": 0, "reviews": 0}
-        launcher.launch(
-            index,
-            launcher.new_state(len(index)),
-            results,
-            launcher.compiled.kernel.scratch(),
-            stages,
-            x,
+        state = launcher.new_state(len(index))
+        launcher.launch(index, state, results, launcher.compiled.kernel.scratch(), stages, x)
+        words = state[:, launcher.compiled.constraint_words].mT
+        values = (
+            words.reshape(len(state) * launcher.width, words.shape[-1])[: len(index)]
+            .copy()
+            .view(x.dtype)
         )
-        return results
+        return results | {f"constraint {i}": column for i, column in enumerate(values.T)}
 
     def run(self) -> None:
         batch, how = self._run.batch, self._how

@@ -89,10 +89,12 @@ def check(
         real = objective.glimpse(rows, point)
     except Exception as error:
         raise UntraceableError(f"on real arrays it raised {error!r}") from error
+    if objective.differenced:
+        real = {name: values for name, values in real.items() if name not in ("grad", "jac")}
+    if point.constraints is not None:
+        real |= {f"constraint {i}": column for i, column in enumerate(point.constraints.values.T)}
     ours = compiled(rows.index, x)
-    for name in (
-        {"fun", "cost", *(() if objective.differenced else ("grad", "jac"))} & set(real) & set(ours)
-    ):
+    for name in set(real) & set(ours):
         theirs = real[name]
         both = np.isfinite(theirs) & np.isfinite(ours[name])
         allowed = _AGREEMENT(rows.xp) * np.max(np.abs(theirs), where=both, initial=0.0)

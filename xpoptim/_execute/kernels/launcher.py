@@ -1,6 +1,7 @@
 """A compiled program, bound to the arrays of one call."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -33,10 +34,11 @@ class Compiled:
             program.work,
         )
         self.status_word, self.rough_word = program.status_word, program.rough_word
+        self.constraint_words = program.constraint_words
 
 
 class Launcher:
-    def __init__(self, run: Run, traced: Traced) -> None:
+    def __init__(self, run: Run, traces: Sequence[Traced]) -> None:
         self._sources, self._dtype = sources_of(run), run.batch.xp.dtype
         self._arrays = [self._readable(values, i) for i, values in enumerate(self._sources)]
         forms = tuple(
@@ -53,7 +55,7 @@ class Launcher:
             batch.subspace,
         )
         key = (
-            traced.key,
+            tuple(traced.key for traced in traces),
             self._dtype,
             forms,
             tuple(settings),
@@ -61,16 +63,16 @@ class Launcher:
             run.objective.description(),
             bool(batch.shape),
         )
-        self.compiled = cached(key, lambda: Compiled(Program(run, traced, forms)))
+        self.compiled = cached(key, lambda: Compiled(Program(run, traces, forms)))
         self.width = self.compiled.kernel.width
-        self._held = traced.inputs, np.array(list(settings.values()), float)
+        self._held: dict[Any, Array] = {
+            ("inputs", i): traced.inputs for i, traced in enumerate(traces)
+        }
+        self._held["settings"] = np.array(list(settings.values()), self._dtype)
         self._fixed: dict[Any, int] = {
             name: settings[name] for name in ("maxiter", "maxfev") if name in settings
         }
-        self._fixed |= {
-            "inputs": cpu.address(self._held[0]),
-            "settings": cpu.address(self._held[1]),
-        }
+        self._fixed |= {label: cpu.address(array) for label, array in self._held.items()}
         for number, array in enumerate(self._arrays):
             self._fixed |= _placed(number, array)
 

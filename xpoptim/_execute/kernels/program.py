@@ -7,7 +7,6 @@ a table of words in memory.
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import fields as dataclass_fields
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -18,6 +17,7 @@ import numpy as np
 from ..._arrays import Array, leaves, rebuilt
 from ..._batch.batch import Batch, PerProblem
 from ..._batch.rows import Rows
+from ..._calls.derivatives import Differentiable
 from ..._compile.errors import UntraceableError
 from ..._compile.graph import Node, reachable
 from ..._compile.program import Memory, Stage
@@ -29,12 +29,15 @@ from ..._engine.review import is_waiting, review
 from ..._engine.start import start
 from ..._engine.state import Run, State
 from ..._engine.stopping import round_cost
+from ..._objectives.constrained.linearised import Constrained
 from ..._objectives.objective import DerivedObjective, Objective, Point
 from ..collector import reported
 
 # A method's matrix is looped over beyond this many entries. Empirical: it balances the time to
 # compile against the speed of `bfgs`. A fit's matrices are triangular, which only unrolling uses.
 _LARGEST_UNROLLED = 160
+# The entries of the rows of `sqp`'s subproblem, beyond which compiling takes many seconds.
+_LARGEST_QUADRATIC_PROGRAM = 200
 
 
 class Source(NamedTuple):
@@ -48,9 +51,10 @@ class Source(NamedTuple):
 def sources_of(run: Run) -> list[PerProblem]:
     """Every array that a problem has a row of; the start is first."""
     assert isinstance(run.objective, DerivedObjective)
-    batch, options = run.batch, [getattr(run.method, f.name) for f in dataclass_fields(run.method)]
-    found = [batch.start, *(batch.box or ()), batch.x_scale, batch.subspace, *options]
-    return [v for v in (*found, *run.objective.function.data) if isinstance(v, PerProblem)]
+    batch, objective = run.batch, run.objective
+    found = [batch.start, *(batch.box or ()), batch.x_scale, batch.subspace, *run.method._arrays()]
+    found += [*objective.arrays(), *objective.function.data]  # any other function has the same data
+    return [values for values in found if values is not None]
 
 
 def settings_of(run: Run) -> dict[str, Any]:
@@ -187,13 +191,17 @@ class _StateTable:
 class Program:
     """Its results are written at every launch, so they always hold each problem's latest point."""
 
-    def __init__(self, run: Run, traced: Traced, sources: Sequence[Source]) -> None:
+    def __init__(self, run: Run, traces: Sequence[Traced], sources: Sequence[Source]) -> None:
         assert isinstance(run.objective, DerivedObjective)
-        n, vector = run.batch.n, run.objective.function.vector
+        n, unrolled = run.batch.n, run.objective.function.vector
+        if isinstance(run.objective, Constrained):
+            unrolled, count = True, run.objective.constraints.count() or 0
+            if (count + n) * n > _LARGEST_QUADRATIC_PROGRAM:
+                raise UntraceableError("it has too many variables and constraints")
         self.graph = KernelGraph(
             run.batch.xp.dtype,
             short=unrolled_length(n),
-            largest_unrolled=math.inf if vector else _LARGEST_UNROLLED,
+            largest_unrolled=math.inf if unrolled else _LARGEST_UNROLLED,
         )
         self.memory = memory = Memory(self.graph)
         xp = TracingBackend(memory)
@@ -203,7 +211,7 @@ class Program:
             dict(zip(sources_of(run), sources, strict=True)),
             run.objective.function.data,
         )
-        run, inline = self._traced_run(run, rows, traced)
+        run, inline = self._traced_run(run, rows, traces)
 
         def is_rough(point: Point, mask: Array) -> Array:
             return mask & xp.isfinite(point.value) & ~xp.isfinite(xp.sum(point.gradient, axis=-1))
@@ -236,33 +244,30 @@ class Program:
             table.place_of(state.reviewed.status),
             table.place_of(rough),
         )
+        values = state.point.constraints and state.point.constraints.values
+        place = 0 if values is None else table.place_of(values)
+        self.constraint_words = slice(place, place + (0 if values is None else values.size))
         one_round = reachable([*self.stages[2].actions, *xp.routine_actions()])
         self.work = sum(map(self.graph.iterations, one_round))
 
-    def _traced_run(self, run: Run, rows: _KernelRows, traced: Traced) -> tuple[Run, Objective]:
+    def _traced_run(
+        self, run: Run, rows: _KernelRows, traces: Sequence[Traced]
+    ) -> tuple[Run, Objective]:
         """The run, with one copy of the evaluation for all stages; and the objective itself."""
         assert isinstance(run.objective, DerivedObjective)
-        memory, xp, function = self.memory, rows.xp, run.objective.function
-        outputs, settings = with_derivative(traced, run.batch.n), {}
+        memory, xp, settings = self.memory, rows.xp, {}
         for place, name in enumerate(settings_of(run)):
-            node = memory.load(memory.pointer("settings"), 8 * place, np.float64, "f", shared=True)
+            node = memory.load(
+                memory.pointer("settings"), xp.itemsize * place, xp.dtype, "f", shared=True
+            )
             settings[name] = (
                 memory.graph.converted(memory.number(name), "i") if name.startswith("max") else node
             )
 
-        def inputs(place: Node | None) -> Node:
-            pointer = memory.pointer("inputs")
-            return (
-                pointer
-                if place is None
-                else memory.load(pointer, place * xp.itemsize, xp.dtype, "f", shared=True)
-            )
-
-        def call(rows: Rows, x: Array) -> tuple[Array, ...]:
-            data = [partial(rows.entry, values) for values in function.data]  # type: ignore[attr-defined]
-            return tuple(instantiated(output, x, data, inputs) for output in outputs)
-
-        inline = run.objective.with_function(function.replaced(call), settings)
+        functions = enumerate(zip(run.objective.functions(), traces, strict=True))
+        inline = run.objective.with_functions(
+            [self._instantiated(number, *pair) for number, pair in functions], settings
+        )
         everyone, shared = xp.flags(1, True), copy.copy(inline)
 
         def evaluate(x: Array) -> Point:
@@ -283,6 +288,28 @@ class Program:
             maxiter=settings["maxiter"],
             maxfev=settings.get("maxfev"),
         ), inline
+
+    def _instantiated(
+        self, number: int, function: Differentiable, traced: Traced
+    ) -> Differentiable:
+        memory, dtype = self.memory, self.graph.dtype
+        outputs = with_derivative(traced, function.batch.n)
+
+        def inputs(place: Node | None) -> Node:
+            pointer = memory.pointer(("inputs", number))
+            if place is None:
+                return pointer
+            return memory.load(pointer, place * dtype.itemsize, dtype, "f", shared=True)
+
+        def call(rows: _KernelRows, x: Array) -> tuple[Array, ...]:
+            data = [partial(rows.entry, values) for values in function.data]
+            found = tuple(instantiated(output, x, data, inputs) for output in outputs)
+            if number == 0:
+                return found
+            # Constraints are part of the state, which has no long axes.
+            return tuple(Tensor.build(x.graph, a.shape, a.element, may_loop=False) for a in found)
+
+        return function.replaced(call)
 
     def _report(self, run: Run, rows: Rows, state: State) -> list[Node]:
         memory, actions, point = self.memory, [], state.point

@@ -1,26 +1,43 @@
 """Inequalities by a logarithmic barrier."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
-from ..._arrays import Array, EpsPower
+import numpy as np
+
+from ..._arrays import Array, EpsPower, quadratic
 from ..._batch.region import Box
 from ..._batch.rows import Rows
 from ..objective import Objective, Point
 from ..scalar import ScalarObjective
 from ..stages import Stage
-from .constraints import Constraints
+from .constraints import Constraints, rounding_of
 from .penalties import MOST_STAGES, Context, Penalised
 
 # A stage that moves x by less than this is the last. Next to a constraint, differences have too
 # little room to be accurate for as long. Empirical: Pearson's tables in examples/paper_tables.py.
 _RESTING, _RESTING_BY_DIFFERENCES = EpsPower(0.42), EpsPower(0.33)
+# A step inside, relative to x's scale. What a constraint's bend takes of it is its square.
+_MARGIN = EpsPower(0.25)
+_SCANNED_ROWS = 1024
 
 
 class Barrier(Penalised):
-    """Fiacco and McCormick's logarithmic barrier (SUMT), as in Pearson's section 6."""
+    """Fiacco and McCormick's logarithmic barrier (SUMT), as in Pearson's section 6.
 
-    def __init__(self, inner: Objective, constraints: Constraints, ctol: float | None) -> None:
+    With `steps_inside`, a start on the constraints' boundary is first moved off it.
+    """
+
+    def __init__(
+        self,
+        inner: Objective,
+        constraints: Constraints,
+        ctol: float | None,
+        *,
+        steps_inside: bool = False,
+    ) -> None:
+        self._steps_inside = steps_inside
         if isinstance(inner, ScalarObjective) and inner.differenced:
             # `_box` goes by linearised constraints, and a curved one could be crossed.
             inside = inner.function.within(
@@ -28,6 +45,51 @@ class Barrier(Penalised):
             )
             inner = inner.with_function(inside)
         super().__init__(inner, constraints, ctol)
+
+    def begin(
+        self, rows: Rows, x: Array, context: Context, active: Array
+    ) -> tuple[Point, Array, Context]:
+        return super().begin(rows, self._first_point(rows), context, active)
+
+    def can_start(self, selected: Array) -> bool:
+        """Whether every problem that is to be solved starts inside, or is NaN."""
+        xp = self.xp
+        index = xp.arange(0, self.batch.size) if selected is None else selected
+        for first in range(0, index.shape[0], _SCANNED_ROWS):
+            part = index[first : min(first + _SCANNED_ROWS, index.shape[0])]
+            rows = Rows(replace(self.batch, call_rows=_SCANNED_ROWS), part)
+            with np.errstate(all="ignore"):
+                slacks = self._slacks(rows, self._constraints.values(rows, self._first_point(rows)))
+            if bool(xp.any(xp.minimum(*slacks) <= 0)):
+                return False
+        return True
+
+    def _first_point(self, rows: Rows) -> Array:
+        xp, x, scale = self.xp, rows.scales.start, rows.scales.typical
+        if not self._steps_inside:
+            return x
+        values, jacobian = self._constraints.evaluate(rows, x)
+        (below, above), rounding = self._slacks(rows, values), rounding_of(xp, x, values, jacobian)
+        slack = xp.minimum(below, above)
+        touching = xp.any(slack <= rounding, axis=-1) & xp.all(slack >= -rounding, axis=-1)
+
+        def inward() -> Array:
+            margin = xp.minimum(
+                _MARGIN(xp) * xp.matvec(xp.abs(jacobian), scale), (below + above) / 4
+            )
+            (lower, upper), axes = rows.region.room(x), xp.diagonal_matrix(scale)
+            lower = xp.concat([margin - below, lower], axis=-1)
+            program = quadratic.QuadraticProgram(
+                gradient=xp.zeros(x.shape),
+                normals=xp.concat([jacobian @ axes, axes], axis=1),
+                lower=lower,
+                upper=xp.concat([above - margin, upper], axis=-1),
+                prices=xp.full(lower.shape, math.inf),
+                slack=xp.zeros(lower.shape),
+            )
+            return rows.region.inside(x + scale * quadratic.solve(xp, program).u)
+
+        return xp.if_any(touching, inward, x)
 
     def _inside(self, rows: Rows, values: Array) -> Array:
         return self.xp.all(self.xp.minimum(*self._slacks(rows, values)) > 0, axis=-1)

@@ -1,15 +1,17 @@
 """Constraints lower <= c(x) <= upper, gathered into one vector."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..._arrays import Array, Backend, EpsPower, linalg
+from ..._arrays import HALF_PRECISION, Array, Backend, EpsPower, linalg
 from ..._batch.batch import PerProblem
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable
 
 # Keeps redundant constraints from making a system singular, while staying above its rounding.
 _LEAST_COST = EpsPower(0.7)
+_LARGEST_VIOLATION = 1e-7
+_ROUNDING = EpsPower(1, 4)  # of a value, relative to its terms
 
 
 class Part(NamedTuple):
@@ -24,6 +26,25 @@ class Part(NamedTuple):
 class Constraints:
     def __init__(self, parts: Sequence[Part]) -> None:
         self._parts = parts
+
+    def functions(self) -> list[Differentiable]:
+        return [part.source for part in self._parts if isinstance(part.source, Differentiable)]
+
+    def with_functions(self, functions: Sequence[Differentiable]) -> "Constraints":
+        others = dict(zip(self.functions(), functions, strict=True))
+        return Constraints(
+            [p._replace(source=others.get(p.source, p.source)) for p in self._parts]  # type: ignore[arg-type]
+        )
+
+    def arrays(self) -> list[PerProblem]:
+        return [array for part in self._parts for array in part if isinstance(array, PerProblem)]
+
+    def description(self) -> Any:
+        return tuple(isinstance(part.source, PerProblem) for part in self._parts)
+
+    def count(self) -> int | None:
+        counts = self.counts()
+        return None if None in counts else sum(filter(None, counts))
 
     def counts(self) -> list[int | None]:
         """Each part's length, or `None` if it has not been called yet."""
@@ -77,14 +98,39 @@ def _evaluate(source: Differentiable | PerProblem, rows: Rows, x: Array) -> tupl
     return values, derivative.mT
 
 
+def rounding_of(xp: Backend, x: Array, values: Array, jacobian: Array) -> Array:
+    return _ROUNDING(xp) * (xp.matvec(xp.abs(jacobian), xp.abs(x)) + xp.abs(values))
+
+
+def resolution(rows: Rows, x: Array, gradient: Array, values: Array, jacobian: Array) -> Array:
+    """The change in each constraint over the distance to which x is usually resolved."""
+    xp = rows.xp
+    scale = xp.maximum(rows.scales.for_accuracy(x), rows.first_scale(x, gradient))
+    return HALF_PRECISION(xp) * (xp.matvec(xp.abs(jacobian), scale) + xp.abs(values))
+
+
+def default_ctol(xp: Backend, resolution: Array, rounding: Array) -> Array:
+    return xp.maximum(xp.minimum(resolution, _LARGEST_VIOLATION), rounding)
+
+
 def fitted_multipliers(xp: Backend, gradient: Array, jacobian: Array, slack: Array) -> Array:
     """The multipliers that best explain the gradient, with a cost on those of slack constraints.
 
     A barrier's or a plain penalty's own estimate divides two tiny numbers, and keeps few digits.
     The gradient and the Jacobian are given in scaled variables.
     """
+    return _solve_normal(xp, jacobian, slack, xp.matvec(jacobian, gradient))
+
+
+def shortest_step(xp: Backend, jacobian: Array, change: Array) -> Array:
+    """That changes the linearised constraints by this much. Rows of zeros are left out."""
+    return xp.vecmat(_solve_normal(xp, jacobian, xp.zeros(change.shape), change), jacobian)
+
+
+def _solve_normal(xp: Backend, jacobian: Array, slack: Array, right: Array) -> Array:
+    """(J J' + diag(slack^2))^-1 right."""
     unit = xp.ratio(1.0, xp.sqrt(xp.dot(jacobian, jacobian) + slack * slack))
     jacobian, slack = jacobian * unit[..., None], slack * unit
     cost = xp.maximum(slack * slack, _LEAST_COST(xp))
     normal = jacobian @ jacobian.mT + xp.diagonal_matrix(cost)
-    return unit * linalg.solve(xp, normal, jacobian @ gradient[..., None])[0][..., 0]
+    return unit * linalg.solve(xp, normal, (unit * right)[..., None])[0][..., 0]

@@ -2,16 +2,24 @@
 
 import math
 
-from ..._arrays import HALF_PRECISION, Array
+from ..._arrays import HALF_PRECISION, Array, Backend, EpsPower
 from ..._batch.rows import Rows
 from ..objective import Objective, Point
 from ..stages import Stage
-from .constraints import Constraints
+from .constraints import Constraints, default_ctol, resolution, rounding_of, shortest_step
 from .penalties import MOST_STAGES, Context, Penalised
 
 # Both are empirical. A stiffer penalty needs fewer stages, but makes each one harder.
 _FIRST_PENALTY = 10.0
 _FAST = 0.1  # the penalty grows unless a stage leaves at most this share of the violation
+_MOST_RETURNS = 12  # to an earlier point, each with a hundred times the penalty
+# Newton's method doubles the digits, so two steps suffice for one that is this short.
+_RESTORING_STEPS, _LONGEST_RESTORING = 2, EpsPower(1 / 3)
+
+
+def _units(xp: Backend, context: Context) -> Array:
+    """The weights grow together, so their proportions are fixed units for the constraints."""
+    return xp.sqrt(context.weights / context.weights[:, :1])
 
 
 class AugmentedLagrangian(Penalised):
@@ -42,8 +50,10 @@ class AugmentedLagrangian(Penalised):
         return self.xp.where(pressing, context.weights, 0.0)
 
     def _first_weights(self, rows: Rows, pull: Array, values: Array, spans: Array) -> Array:
-        xp = self.xp
-        spans = xp.where(spans > 0, spans, xp.abs(self._constraints.excess(rows, values)))
+        xp, (lower, upper) = self.xp, self._constraints.limits(rows)
+        # Where a constraint is flat, or x is small, its slope understates how far it has to go.
+        gap = xp.minimum(xp.abs(values - lower), xp.abs(values - upper))
+        spans = xp.maximum(spans, xp.where(gap < math.inf, gap, 0.0))
         spans = xp.where(spans > 0, spans, 1.0)
         return _FIRST_PENALTY * pull[:, None] / spans / spans
 
@@ -54,14 +64,8 @@ class AugmentedLagrangian(Penalised):
         miss = xp.abs(excess + shift)
         allowed = self._ctol
         if allowed is None:
-            scale = xp.maximum(
-                rows.scales.for_accuracy(point.x),
-                rows.first_scale(point.x, point.unpenalised.gradient),
-            )
-            allowed = HALF_PRECISION(xp) * (xp.matvec(xp.abs(jacobian), scale) + xp.abs(values))
-        # The weights grow together, so their proportions are fixed units for the constraints.
-        units = xp.sqrt(context.weights / context.weights[:, :1])
-        met, measure = xp.all(miss <= allowed, axis=-1), xp.largest(miss * units)
+            allowed = resolution(rows, point.x, point.unpenalised.gradient, values, jacobian)
+        met, measure = xp.all(miss <= allowed, axis=-1), xp.largest(miss * _units(xp, context))
         if self._ctol is None:  # while stages gain quickly, another digit is cheap
             met = met & (
                 xp.all(miss <= 0.05 * allowed, axis=-1) | (measure > 0.25 * context.measure)
@@ -72,6 +76,33 @@ class AugmentedLagrangian(Penalised):
         met, measure = self._progress(rows, point, context)
         return met | (measure > 0.9 * context.measure)
 
+    def _is_feasible(self, rows: Rows, point: Point, x: Array, at: tuple[Array, Array]) -> Array:
+        xp, gradient = self.xp, point.unpenalised.gradient
+        allowed = default_ctol(xp, resolution(rows, x, gradient, *at), rounding_of(xp, x, *at))
+        return xp.all(xp.abs(self._constraints.excess(rows, at[0])) <= allowed, axis=-1)
+
+    def _restored(self, rows: Rows, point: Point, pressing: Array) -> tuple[Array, Array]:
+        """x after Newton's steps onto the constraints, and whether those are then met.
+
+        A stage resolves x to half its digits, which may leave a large constraint far from met.
+        """
+        xp, x, at = self.xp, point.x, self._at(rows, point)
+        scale = rows.scales.for_accuracy(x)
+        for _ in range(_RESTORING_STEPS):
+            excess, (lower, upper) = self._constraints.excess(rows, at[0]), rows.region.room(x)
+            scale = rows.region.confined(xp.where((lower < 0) & (upper > 0), scale, 0.0))
+            pressing = pressing | (excess != 0)
+            jacobian = xp.where(pressing[..., None], at[1] * scale[:, None, :], 0.0)
+            step = rows.region.confined(scale * shortest_step(xp, jacobian, excess))
+            x = rows.region.inside(x - step)
+            at = self._constraints.evaluate(rows, x)
+        near = xp.largest((x - point.x) / rows.scales.for_steps(x)) <= _LONGEST_RESTORING(xp)
+        return x, near & self._is_feasible(rows, point, x, at)
+
+    def _measure_at_start(self, rows: Rows, context: Context) -> Array:
+        excess = self._constraints.excess(rows, self._constraints.values(rows, rows.scales.start))
+        return self.xp.largest(excess * _units(self.xp, context))
+
     def next_stage(self, rows: Rows, point: Point, context: Context, unbounded: Array) -> Stage:
         xp, values = self.xp, point.unpenalised.constraints
         met, measure = self._progress(rows, point, context)
@@ -80,6 +111,13 @@ class AugmentedLagrangian(Penalised):
         if self._plain:
             multipliers = self._fitted(rows, point, xp.zeros(values.shape))
         balanced = self._is_balanced(rows, point, multipliers)
+        x, finishing = point.x, xp.flags(rows.k, False)
+        if self._ctol is None:
+            short = met & ~self._is_feasible(rows, point, x, self._at(rows, point))
+            x, finishing = xp.if_any(
+                short, lambda: self._restored(rows, point, multipliers != 0), (x, finishing)
+            )
+            met = met & (finishing | ~short)
         # Infeasible: the penalty dwarfs all that f could trade for it, and the violation stays.
         stagnant = measure > 0.9 * context.measure
         stakes = context.first_pull + self._pull(rows, point.x, point.unpenalised.gradient)
@@ -92,23 +130,45 @@ class AugmentedLagrangian(Penalised):
         infeasible = ~met & ((stagnant & dwarfs & ~unbounded) | (context.stage >= MOST_STAGES))
         # A penalty too weak to hold x: try again from the same start with a stronger one.
         escaped = unbounded & ~met
+        # It is too weak as well if x has been drawn to where the violation is stationary.
+        lured = ~met & stagnant & (context.stage < _MOST_RETURNS)
+        lured = xp.if_any(
+            lured,
+            lambda: self._measure_at_start(rows, context) < _FAST * measure,
+            lured,
+        )
+        escaped = escaped | lured
         infeasible = infeasible & ~escaped
         again = (
             ~met
             & ~infeasible
-            & (context.stage < xp.where(escaped, 12, xp.counters(rows.k, MOST_STAGES)))
+            & (context.stage < xp.where(escaped, _MOST_RETURNS, xp.counters(rows.k, MOST_STAGES)))
         )
         slow = ~(measure < _FAST * context.measure) | self._plain
         growth = xp.where(escaped | stagnant, 100.0, 1 + 9 * xp.real_numbers(slow))
         estimate = context._replace(multipliers=multipliers, anchor=point.x, measure=measure)
         estimate = xp.choose(escaped, context, estimate)
+        afresh = context._replace(
+            multipliers=xp.zeros(values.shape),
+            anchor=rows.scales.start,
+            measure=xp.full((rows.k,), math.inf),
+        )
+        estimate = xp.choose(lured, afresh, estimate)
         following = estimate._replace(
             weights=growth[:, None] * context.weights, stage=context.stage + 1
         )
+        # Weights from a start that said little can be so stiff as to hide the objective.
+        spans = xp.matvec(xp.abs(self._at(rows, point)[1]), rows.scales.for_steps(point.x))
+        suited = self._first_weights(rows, stakes, values, spans)
+        stiff = (context.stage == 0) & ~unbounded
+        stiff = stiff & xp.any(context.weights * HALF_PRECISION(xp) > suited, axis=-1)
+        softer = afresh._replace(weights=suited, anchor=point.x, stage=following.stage)
+        following, finishing = xp.choose(stiff, softer, following), finishing & ~stiff
         return Stage(
             context=following,
-            x=estimate.anchor,
-            again=again,
+            x=xp.choose(finishing, x, following.anchor),
+            again=again | stiff,
+            finishing=finishing,
             infeasible=infeasible,
             balanced=balanced,
         )

@@ -56,8 +56,8 @@ class Penalised(Objective, Stages):
         return rows.region.box
 
     def width(self) -> int | None:
-        counts = self._constraints.counts()
-        return None if None in counts else sum(filter(None, counts)) * (self.batch.n + 4)
+        count = self._constraints.count()
+        return count and count * (self.batch.n + 4)
 
     def first_context(self, rows: Rows, x: Array) -> Context:
         return Context(self.inner.first_context(rows, x))

@@ -87,13 +87,15 @@ class Model:
     t: Any  # unless each problem has its own
     returns: tuple[str, ...]  # "values", "jacobian", or both
     xp: Any
+    as_numbers: bool  # one curve's parameters are scalars, as SciPy's are, and not 0-d arrays
 
     def __call__(self, x: Array, *arrays: Array) -> Any:
         own, n = dict(zip(self.curves.arrays, arrays, strict=False)), x.shape[-1]
         ones = (None,) * (len(self.curves.core) - 1)
-        parameters = [
-            x[i] if x.ndim == 1 else x[(slice(None), slice(i, i + 1), *ones)] for i in range(n)
-        ]
+        if x.ndim > 1:
+            parameters = [x[(slice(None), slice(i, i + 1), *ones)] for i in range(n)]
+        else:
+            parameters = [x[i] if self.as_numbers else x[i, ...] for i in range(n)]
         outputs = self.function(own.get("t", self.t), *parameters, *arrays[len(own) :])
         if len(self.returns) == 1:
             return self._weighted(outputs, self.returns[0], own, n)
@@ -122,11 +124,19 @@ class Model:
             return self.curves.weighted(xp, array, own, extra)
 
     def _in_sandbox(self, convert: Callable[[Any], Any]) -> "Model":
-        return replace(self, function=convert(self.function), t=convert(self.t), xp=convert(np))
+        return replace(
+            self,
+            function=convert(self.function),
+            t=convert(self.t),
+            xp=convert(np),
+            as_numbers=True,
+        )
 
 
 def _dense(output: Any) -> Any:
     """A model of masked data may give masked values, which are then not finite."""
     return (
-        np.ma.filled(output.astype(float), math.nan) if isinstance(output, np.ma.MaskedArray) else output
+        np.ma.filled(output.astype(float), math.nan)
+        if isinstance(output, np.ma.MaskedArray)
+        else output
     )

@@ -1,0 +1,154 @@
+"""The evidence for a constrained minimum: the Karush-Kuhn-Tucker conditions, and the curvature.
+
+The multipliers are fitted afresh to the constraints that are active, with their signs. What they
+leave of the gradient is then judged as an unconstrained one would be, by probes of the Lagrangian
+along those constraints. Nothing rests on the method's own model.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from .._arrays import HALF_PRECISION, Array, Backend, quadratic
+from .._batch.budget import Budget
+from .._batch.rows import Rows
+from .._objectives.constrained.linearised import Forces, Lagrangian
+from .._objectives.objective import Objective, Point
+from . import thresholds
+from .certifier import SLACK, Certifier, Judgement, LastExamination, ValueCertifier
+from .evidence import Evidence, Question
+
+
+class _Face(NamedTuple):
+    """The active constraints and bounds."""
+
+    multipliers: Array
+    axes: Array  # (k, n, n): rows that span the moves along them, and rows of zeros
+    restoring: Array  # the shortest step that would put x exactly on them
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ConstrainedCertifier(Certifier):
+    rough_jacobian: bool  # some constraint's derivative is from differences
+
+    def is_short(self, rows: Rows, point: Point, step: Array, gain: Array, moved: Array) -> Array:
+        xp, at = rows.xp, point.constraints
+        # However short it is, a step that would remove a violation is worth taking.
+        mends = moved & ~at.is_met(xp) & at.is_met(xp, xp.matvec(at.jacobian, step))
+        return super().is_short(rows, point, step, gain, moved) & ~mends
+
+    def examine(
+        self,
+        objective: Objective,
+        rows: Rows,
+        question: Question,
+        last: LastExamination,
+        budget: Budget,
+    ) -> tuple[Evidence, Judgement, Budget]:
+        xp, point, at = rows.xp, question.point, question.point.constraints
+        reach = SLACK * (HALF_PRECISION(xp) + (0.0 if self.xtol is None else self.xtol))
+        scale = rows.scales.for_accuracy(point.x)
+        face = _face(rows, point, scale, reach)
+        met = at.is_met(xp)
+
+        strengths = xp.abs(face.multipliers)
+        noise = xp.dot(strengths, at.rounding)
+        terms = xp.abs(point.gradient) + xp.vecmat(strengths, xp.abs(at.jacobian))
+        error = thresholds.RESIDUAL_ROUNDING(xp) * terms
+        if self.rough_jacobian:
+            error = error + noise[:, None] / (thresholds.JACOBIAN_STEP(xp) * at.scale)
+        rest = point.gradient - xp.vecmat(face.multipliers, at.jacobian)
+        asked = question._replace(
+            point=Point(point.x, point.value, xp.where(xp.abs(rest) > error, rest, 0.0)),
+            context=Forces(question.context, face.multipliers, at.values),
+            noise=xp.maximum(question.noise, noise),
+            wanted=question.wanted & met,
+            axes=face.axes,
+            gradient_error=error,
+        )
+        # The objective may have had to rise, so its earlier values are no measure of progress.
+        earlier = last._replace(
+            first_value=xp.full((rows.k,), math.inf),
+            value=xp.where(last.gain < math.inf, last.value, math.inf),
+        )
+        evidence, judgement, budget = super().examine(
+            Lagrangian(objective), rows, asked, earlier, budget
+        )
+
+        distance = xp.largest(face.restoring / scale)
+        settled = met & (distance <= SLACK * reach)
+        violation = xp.largest(xp.ratio(at.violation(xp), at.allowed))
+        evidence = evidence._replace(
+            gain=xp.where(met, evidence.gain, math.inf),
+            smallest=xp.choose(met, evidence.smallest, rows.scales.smallest),
+            inverse_factor=None,
+            has_step=met & ~(judgement.converged & ~settled),
+            violation=xp.where(met, last.violation, xp.minimum(violation, last.violation)),
+        )
+        judgement = Judgement(
+            converged=settled & judgement.converged,
+            stuck=met & judgement.stuck,
+            at_precision=judgement.at_precision & (distance <= self._near(xp)),
+            run_away=judgement.run_away,
+            infeasible=~met & ~(violation < thresholds.SHRINKING_VIOLATION * last.violation),
+        )
+        return evidence, judgement, budget
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ConstrainedValueCertifier(ConstrainedCertifier, ValueCertifier):
+    """For an objective whose gradient is from differences."""
+
+
+def _face(rows: Rows, point: Point, scale: Array, reach: Any) -> _Face:
+    """`reach` is the distance, relative to `scale`, within which a limit counts as active."""
+    xp, at, (k, n) = rows.xp, point.constraints, point.x.shape
+    lower, upper = rows.region.room(point.x)
+    normals = xp.concat(
+        [at.jacobian * scale[:, None, :], xp.broadcast_to(xp.eye(n), (k, n, n))], axis=1
+    )
+    lower = xp.concat([at.lower, lower / scale], axis=-1)
+    upper = xp.concat([at.upper, upper / scale], axis=-1)
+    rounding = xp.concat([at.rounding, xp.zeros((k, n))], axis=-1)
+    near = reach * xp.sum(xp.abs(normals), axis=-1) + rounding
+    zeros, gradient = xp.zeros(near.shape), point.gradient * scale
+    size = xp.maximum(xp.largest(gradient), xp.tiny)[:, None]
+    equal = lower == upper
+    found = quadratic.solve(
+        xp,
+        quadratic.QuadraticProgram(
+            gradient=gradient / size,
+            normals=normals,
+            lower=xp.where(equal | (lower >= -near), zeros, -math.inf),
+            upper=xp.where(equal | (upper <= near), zeros, math.inf),
+            prices=zeros + math.inf,
+            slack=zeros,
+        ),
+    )
+    gaps = xp.where(found.sides > 0, lower, upper)
+    gaps = xp.where((found.sides != 0) & (xp.abs(gaps) > rounding), gaps, 0.0)
+    free = found.sides[:, -n:] == 0
+    axes = _spanning_rows(xp, xp.eye(n) - normals.mT @ found.duals)
+    return _Face(
+        multipliers=found.multipliers[:, :-n] * size,
+        axes=xp.where(free[:, None, :], axes * scale[:, None, :], 0.0),
+        restoring=xp.vecmat(gaps, found.duals) * scale,
+    )
+
+
+def _spanning_rows(xp: Backend, projector: Array) -> Array:
+    """As many rows as the projector's rank, by Cholesky's method with pivoting; the rest zero."""
+    n = projector.shape[-1]
+
+    def is_left(found: tuple[Array, Array]) -> Array:
+        return xp.sum(xp.diagonal(found[0]), axis=-1) > 0.5  # the trace is the rank
+
+    def take_row(_: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, axes = found
+        chosen = quadratic.first_largest(xp, xp.diagonal(rest)) & is_left(found)[:, None]
+        chosen = xp.real_numbers(chosen)
+        row = xp.vecmat(chosen, rest)
+        row = xp.ratio(row, xp.sqrt(xp.dot(chosen, row))[:, None])
+        return rest - xp.outer(row, row), axes + xp.outer(chosen, row)
+
+    return xp.repeat_step(n, take_row, (projector, xp.zeros(projector.shape)), is_left)[1]

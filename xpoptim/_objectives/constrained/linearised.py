@@ -1,0 +1,129 @@
+"""A constrained problem as it is, for a method that handles the constraints itself."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+from ..._arrays import Array
+from ..._batch.batch import PerProblem
+from ..._batch.region import Box
+from ..._batch.rows import Rows
+from ..._calls.derivatives import Differentiable
+from ..objective import Linearised, Objective, Point
+from ..scalar import ScalarObjective
+from .constraints import Constraints, default_ctol, resolution, rounding_of
+
+
+class Constrained(ScalarObjective):
+    """Its points have the objective's value and gradient, and the linearised `constraints`."""
+
+    def __init__(self, function: Differentiable, constraints: Constraints, ctol: Any) -> None:
+        super().__init__(function, None)
+        self.constraints, self._ctol = constraints, ctol
+
+    def functions(self) -> list[Differentiable]:
+        return [self.function, *self.constraints.functions()]
+
+    def with_functions(
+        self, functions: Sequence[Differentiable], settings: Mapping[str, Any] | None = None
+    ) -> Self:
+        other = self.with_function(functions[0])
+        other.constraints = self.constraints.with_functions(functions[1:])
+        other._ctol = self._ctol if settings is None else settings.get("ctol")
+        return other
+
+    def arrays(self) -> list[PerProblem]:
+        return self.constraints.arrays()
+
+    def settings(self) -> dict[str, Any]:
+        return {"ctol": self._ctol}
+
+    def description(self) -> Any:
+        return super().description(), self.constraints.description()
+
+    def width(self) -> int | None:
+        count, n = self.constraints.count(), self.batch.n
+        return count and (count + n) * (6 * n + 24)  # mostly the quadratic program's
+
+    def evaluate(
+        self,
+        rows: Rows,
+        x: Array,
+        context: Any,
+        active: Array,
+        ceiling: Array | None = None,
+        box: Box = None,
+    ) -> tuple[Point, Array]:
+        xp, (values, jacobian) = rows.xp, self.constraints.evaluate(rows, x)
+        point, cost = super().evaluate(rows, x, context, active)
+        (lower, upper), rounding = (
+            self.constraints.limits(rows),
+            rounding_of(xp, x, values, jacobian),
+        )
+        if self._ctol is None:
+            allowed = default_ctol(
+                xp, resolution(rows, x, point.gradient, values, jacobian), rounding
+            )
+        else:
+            allowed = xp.zeros(values.shape) + self._ctol
+        at = Linearised(
+            values=values,
+            jacobian=xp.own(jacobian),
+            lower=lower - values,
+            upper=upper - values,
+            rounding=rounding,
+            allowed=allowed,
+            scale=rows.scales.for_steps(x),
+        )
+        known = xp.isfinite(xp.largest(at.violation(xp)))
+        smooth = xp.isfinite(xp.largest(xp.largest(jacobian)))
+        return Point(
+            x=x,
+            value=xp.where(known, point.value, math.nan),
+            gradient=xp.where(smooth[:, None], point.gradient, math.nan),
+            constraints=at,
+        ), cost
+
+    def report(self, rows: Rows, point: Point, context: Any) -> dict[str, Array]:
+        violation = rows.xp.largest(point.constraints.violation(rows.xp))
+        return self.glimpse(rows, point) | {"violation": violation}
+
+    def blank_report(self) -> dict[str, tuple[int, ...]]:
+        count = sum(filter(None, self.constraints.counts()))
+        return super().blank_report() | {"multipliers": (count,), "violation": ()}
+
+
+class Forces(NamedTuple):
+    """The context of a `Lagrangian`."""
+
+    inner: Any
+    multipliers: Array
+    origin: Array  # the constraints' values where the Lagrangian equals the objective
+
+
+class Lagrangian(Objective):
+    """f - multipliers' (c - origin), whose curvature along the constraints shows a minimum."""
+
+    def __init__(self, problem: Objective) -> None:
+        super().__init__(problem.batch)
+        self._problem, self.scheme = problem, problem.scheme
+
+    def cost(self, rows: Rows, context: Forces) -> Array:
+        return self._problem.cost(rows, context.inner)
+
+    def difference_steps(self, rows: Rows, x: Array, context: Forces) -> Array:
+        return self._problem.difference_steps(rows, x, context.inner)
+
+    def evaluate(
+        self,
+        rows: Rows,
+        x: Array,
+        context: Forces,
+        active: Array,
+        ceiling: Array | None = None,
+        box: Box = None,
+    ) -> tuple[Point, Array]:
+        xp, (point, cost) = rows.xp, self._problem.evaluate(rows, x, context.inner, active)
+        at, multipliers = point.constraints, context.multipliers
+        value = point.value - xp.dot(multipliers, at.values - context.origin)
+        return Point(x, value, point.gradient - xp.vecmat(multipliers, at.jacobian)), cost

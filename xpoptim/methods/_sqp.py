@@ -1,0 +1,264 @@
+"""Sequential quadratic programming.
+
+Powell, "A fast algorithm for nonlinearly constrained optimization calculations", 1978, gives the
+damped update and the merit function, f + weights' violations. The subproblem is Fletcher's elastic
+one, and the search follows the arc of Mayne and Polak's second-order correction.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+from .._arrays import Array, Backend, EpsPower, quadratic
+from .._batch.batch import Batch
+from .._batch.rows import Rows
+from .._certify.noise import generic_pattern
+from .._objectives.objective import Point
+from ..searches._base import Demands, Search, Trial
+from ..searches._merit import Merit
+from ._active_set import move_to_bound
+from ._base import Bounded, Heading, Method, Step
+from ._bfgs import BFGS
+from ._dense import DenseMethod
+from ._first_step import first_metric
+
+# A multiplier is at most this many times what balances the objective's pull, and beyond that its
+# constraint gives way. Each time that ends at an infeasible point, it is raised by the same factor.
+_FIRMNESS = EpsPower(-0.2)
+_DAMPING = 0.2  # Powell's: an update keeps at least this share of the curvature along its step
+_KICK = 0.1  # of x's scale, away from a point where the violation is stationary
+import os
+
+T = lambda k, d: float(os.environ.get(k, d))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SQP(DenseMethod):
+    """Sequential quadratic programming, the default for small problems with constraints.
+
+    Each step minimises a quadratic model, which damped BFGS updates build, subject to the bounds
+    and the linearised constraints. Without constraints this is `BFGS`.
+
+    Parameters
+    ----------
+    keep_hess_inv
+        As for `BFGS`; the Hessian is the Lagrangian's.
+    search
+        Only for a problem without constraints. With them, steps are judged by a merit function.
+
+    Examples
+    --------
+    >>> import xpoptim as xo
+    >>> area = {"type": "ineq", "fun": lambda x: x[0] * x[1] - 1}
+    >>> result = xo.minimize(lambda x: x[0] + x[1], [3, 5], constraints=area, method="sqp")
+    >>> result.x.round(6), result.multipliers.round(6)
+    (array([1., 1.]), array([1.]))
+    """
+
+    hess_inv0: Any = field(default=None, init=False)
+
+    def _prepare(self, batch: Batch) -> Method:
+        return BFGS(search=self.search, keep_hess_inv=self.keep_hess_inv)
+
+    def _with_constraints(self) -> Method:
+        if self.search is not None:
+            raise ValueError("with constraints, SQP searches a merit function and takes no search")
+        return _ConstrainedSQP(keep_hess_inv=self.keep_hess_inv)
+
+
+class _Model(NamedTuple):
+    """The Lagrangian's Hessian is root' root. Steps are found in the variables root @ x."""
+
+    root: Array
+    inverse: Array  # of the root
+    scaled: Array  # to the function, rather than guessed
+
+
+class _Memory(NamedTuple):
+    model: _Model
+    multipliers: Array
+    optimality: Array
+    weights: Array  # of the violations, in the merit function
+    firmness: Array
+    pull: Array  # the most that the gradient has promised over x's scale
+    elastic: Array  # the step leaves a linearised constraint violated
+    restoring: Array  # (k, c, n): the steps that change one active constraint by 1
+    correction: Array  # the trial of length a is x + a step + a^2 correction
+    corrected: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _ConstrainedSQP(Bounded, DenseMethod):
+    _default_search: ClassVar[Search] = Merit()
+
+    def _floats(self, n: int) -> int:
+        return 2 * n * n
+
+    def _inverse_hessian(self, rows: Rows, memory: _Memory) -> Array:
+        return memory.model.inverse @ memory.model.inverse.mT
+
+    def _report(self, rows: Rows, memory: _Memory) -> dict[str, Array]:
+        own = {"multipliers": memory.multipliers, "optimality": memory.optimality}
+        return super()._report(rows, memory) | own
+
+    def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
+        xp, weights = rows.xp, rows.xp.full(point.constraints.values.shape, math.inf)
+        firmness, pull = xp.full((rows.k,), _FIRMNESS(xp)), xp.zeros((rows.k,))
+        return _planned(rows, point, _first_model(rows, point), weights, firmness, pull)
+
+    def _resume(
+        self, rows: Rows, memory: _Memory, point: Point, measured: tuple[Array, Array] | None
+    ) -> tuple[_Memory, Heading]:
+        xp, x, at = rows.xp, point.x, point.constraints
+        violated = ~at.is_met(xp)
+        model = xp.choose(violated, _first_model(rows, point), memory.model)
+        firmness = xp.where(violated, _FIRMNESS(xp) * memory.firmness, memory.firmness)
+        trapped = violated & memory.elastic
+        memory, heading = _planned(rows, point, model, memory.weights, firmness, memory.pull)
+        # The violation may be at a saddle or a maximum, as at the centre of a circle.
+        kick = _KICK * at.scale * generic_pattern(xp, rows.batch.n)
+        lower, upper = rows.region.room(x)
+        kick = xp.where((upper < kick) & (upper < -lower), -kick, kick)
+        kicked = heading._replace(
+            direction=kick, demands=Demands(loose=trapped), slope=-xp.full((rows.k,), xp.tiny**0.5)
+        )
+        return memory, xp.choose(trapped & memory.elastic, kicked, heading)
+
+    def _weighed(self, rows: Rows, memory: _Memory, trial: Trial, along: Array) -> Trial:
+        xp, (old, new) = rows.xp, (end.constraints for end in trial.ends)
+        return trial._replace(
+            change=trial.change + xp.dot(memory.weights, new.violation(xp) - old.violation(xp)),
+            expected=trial.length * trial.slope0,
+            noise=trial.noise + xp.dot(xp.abs(memory.multipliers), old.rounding),
+        )
+
+    def _respond(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
+        def advance(part: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
+            model = _updated(part.xp, memory.model, step, memory.multipliers)
+            return _planned(part, step.new, model, memory.weights, memory.firmness, memory.pull)
+
+        xp, retry = rows.xp, _retried(rows, memory, step)
+        return xp.if_any(step.taken, lambda: advance(rows, memory, step), retry)
+
+
+def _first_model(rows: Rows, point: Point) -> _Model:
+    xp, root = rows.xp, rows.xp.sqrt(first_metric(rows, point) * T("H0", 1))
+    return _Model(xp.diagonal_matrix(1 / root), xp.diagonal_matrix(root), xp.flags(rows.k, False))
+
+
+def _updated(xp: Backend, model: _Model, step: Step, multipliers: Array) -> _Model:
+    """The damped BFGS update, as a change of rank one in the root and in its inverse."""
+    s, turn = step.s, step.new.constraints.jacobian - step.old.constraints.jacobian
+    y = step.y - xp.vecmat(multipliers, turn)
+    image, sy = xp.matvec(model.root, s), xp.dot(s, y)
+    # The first step sets the model's size; later ones may only shrink it, which BFGS is slow to do.
+    ratio = sy / xp.dot(image, image)
+    size = xp.where(
+        model.scaled,
+        xp.clamp(ratio, T("LO", 0.5), 1.0),
+        xp.maximum(ratio * T("FS", 1), T("FL", 0.01)),
+    )
+    size = xp.sqrt(xp.where(ratio > 0, size, T("NEG", 1.0)))
+    root, inverse = model.root * size[:, None, None], model.inverse / size[:, None, None]
+    image = image * size[:, None]
+    modelled = xp.dot(image, image)
+    share = xp.where(sy < _DAMPING * modelled, (1 - _DAMPING) * modelled / (modelled - sy), 1.0)
+    expected = xp.vecmat(image, root)
+    y = expected + share[:, None] * (y - expected)
+    norm = xp.sqrt(xp.dot(s, y))[:, None]
+    unit, y = image / xp.sqrt(modelled)[:, None], y / norm
+    learnt = _Model(
+        root=root + xp.outer(unit, y - xp.vecmat(unit, root)),
+        inverse=inverse - xp.outer(s / norm, xp.vecmat(y, inverse) - unit),
+        scaled=model.scaled | (ratio > 0),
+    )
+    sound = xp.isfinite(xp.largest(xp.largest(learnt.root) + xp.largest(learnt.inverse)))
+    return xp.choose(sound, learnt, model)
+
+
+def _planned(
+    rows: Rows, point: Point, model: _Model, weights: Array, firmness: Array, pull: Array
+) -> tuple[_Memory, Heading]:
+    """The step that the quadratic program gives, and weights for which it is downhill."""
+    xp, x, at, n = rows.xp, point.x, point.constraints, rows.batch.n
+    violation, present = at.violation(xp), xp.dot(xp.abs(point.gradient), at.scale)
+    # The size of a multiplier at which a constraint would be the objective's equal.
+    span = xp.matvec(xp.abs(at.jacobian), at.scale) + violation
+    pull = xp.maximum(pull, present)
+    reached = xp.matvec(xp.abs(model.root), at.scale)
+    prices = xp.ratio(
+        (firmness * xp.where(pull > 0, pull, xp.dot(reached, reached)))[:, None], span
+    )
+    lower, upper = rows.region.room(x)
+    found = quadratic.solve(
+        xp,
+        quadratic.QuadraticProgram(
+            gradient=xp.vecmat(point.gradient, model.inverse),
+            normals=xp.concat([at.jacobian @ model.inverse, model.inverse], axis=1),
+            lower=xp.concat([at.lower, lower], axis=-1),
+            upper=xp.concat([at.upper, upper], axis=-1),
+            prices=xp.concat([prices, xp.full(x.shape, math.inf)], axis=-1),
+            slack=xp.concat([0.25 * at.rounding, xp.zeros(x.shape)], axis=-1),
+        ),
+    )
+    step, multipliers = xp.matvec(model.inverse, found.u), found.multipliers[:, :-n]
+    if rows.region.box is not None:
+        sides = found.sides[:, -n:]
+        onto = move_to_bound(rows, x, xp.where(sides > 0, -math.inf, xp.full(x.shape, math.inf)))
+        step = xp.where(sides != 0, onto, step)
+
+    strengths = xp.abs(multipliers)
+    # Powell's rule, but a weight that was once needed may not linger far above what is needed now.
+    usual = T("WS", 10) * strengths + T("WU", 1) * xp.ratio(present[:, None], span)
+    weights = xp.maximum(T("WM", 1.1) * strengths, xp.minimum(0.5 * (weights + strengths), usual))
+    weights = xp.minimum(weights, prices)
+    left = at.violation(xp, xp.matvec(at.jacobian, step))
+    elastic = xp.any((strengths >= 0.999 * prices) & (left > at.allowed), axis=-1)
+    # In theory the first is never above the second, which does not cancel near the answer.
+    slope = xp.dot(point.gradient, step) + xp.dot(weights, left - violation)
+    slope = xp.minimum(slope, -xp.dot(found.u, found.u))
+
+    force = xp.vecmat(multipliers, at.jacobian)
+    gaps = xp.abs(xp.where(multipliers > 0, at.lower, at.upper))
+    loose = xp.any((multipliers != 0) & (gaps > at.allowed), axis=-1)
+    no = xp.flags(rows.k, False)
+    memory = _Memory(
+        model=model,
+        multipliers=multipliers,
+        optimality=xp.largest(rows.region.projected(x, point.gradient - force)),
+        weights=weights,
+        firmness=firmness,
+        pull=pull,
+        elastic=elastic,
+        restoring=found.duals[:, :-n, :] @ model.inverse.mT,
+        correction=xp.zeros(x.shape),
+        corrected=no,
+    )
+    return memory, Heading(
+        direction=step,
+        length=xp.full((rows.k,), 1.0),
+        demands=Demands(loose=no),
+        slope=slope,
+        unsolved=loose | ~at.is_met(xp),
+        force=force,
+    )
+
+
+def _retried(rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
+    """After a rejection. The first one on a line shows how the constraints bend."""
+    xp, heading, old, trial = rows.xp, step.heading, step.old, step.trial
+    at, move = old.constraints, trial.x - old.x
+    bend = trial.constraints.values - at.values - xp.matvec(at.jacobian, move)
+    correction = -xp.vecmat(bend, memory.restoring)
+    usable = ~memory.corrected & (xp.largest(correction / at.scale) < xp.largest(move / at.scale))
+    correction = xp.choose(usable, correction, memory.correction)
+    # The whole length gets a second chance, if the linear model says that it would now succeed.
+    left = trial.constraints.violation(xp, xp.matvec(at.jacobian, correction))
+    change = trial.value - old.value + xp.dot(trial.gradient, correction)
+    change = change + xp.dot(memory.weights, left - at.violation(xp))
+    again = usable & (change < 0.1 * heading.slope)
+    length = xp.where(again, heading.length, step.verdict.length)
+    along = length - xp.where(memory.corrected, heading.length, 0.0)
+    direction = heading.direction + along[:, None] * correction
+    memory = memory._replace(correction=correction, corrected=xp.flags(rows.k, True))
+    return memory, heading._replace(direction=direction, length=length)
