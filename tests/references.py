@@ -49,12 +49,16 @@ def lbfgs(moves, m):
 
 
 def cg(moves, rule, restart, period=None, preconditioner=None):
-    """LeNir, (2.20) and (2.26)."""
+    """LeNir, (2.20), (2.26), (3.2) and (3.3)."""
     M = identity(moves) if preconditioner is None else np.diag(preconditioner)
     d, steps, period = -M @ moves[0].old, 0, period or len(M) + (rule == "fr")
-    for _, y, g, old, *_ in moves:
+    for s, y, g, old, *_ in moves:
         top = g @ M @ g if rule == "fr" else y @ M @ g
         d, steps = -M @ g + top / (y @ d if rule == "hs" else old @ M @ old) * d, steps + 1
+        if rule == "perry":
+            d = -(M - np.outer(s, M @ y) / (s @ y) + np.outer(s, s) / (s @ y)) @ g
+        elif rule == "memoryless":
+            d = -bfgs(M, s, y) @ g
         due = restart in ("periodic", "both") and steps >= period
         if (
             due

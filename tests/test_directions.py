@@ -88,6 +88,13 @@ CASES = [
         period=[3],
         preconditioner=[WEIGHTS],
     ),
+    *cases(
+        methods.CG,
+        ref.cg,
+        rule=["perry", "memoryless"],
+        restart=["powell", "never"],
+        preconditioner=[np.ones(N), WEIGHTS],
+    ),
     *cases(methods.Beale, ref.beale, preconditioner=[None, WEIGHTS]),
     *cases(
         methods.VSQN,
@@ -172,6 +179,53 @@ def test_conic_directions(kind, k, safeguarded):
         partial(xo.minimize, conic, x0, jac=True, method=method), conic, x0, 5 + imperfect
     )
     assert_follows(moves, ref.conic(moves, lambda x: c / (1 + c @ x), k, imperfect, safeguarded), 4)
+
+
+@pytest.mark.parametrize("rule", ["perry", "memoryless"])
+def test_the_named_rules_start_from_the_identity_itself(rule):
+    def solve(x_scale, **options):
+        return xo.minimize(fun, X0, jac=True, method=rule, **options)
+
+    moves = moves_of(solve, fun, X0, 8)
+    assert_follows(moves, ref.cg(moves, rule, "powell"), 7)
+
+
+def test_the_diagonal_from_the_start():
+    method = methods.CG(preconditioner="start", search=FAIR)
+    moves = moves_of(partial(xo.minimize, fun, X0, jac=True, method=method), fun, X0, 6)
+    diagonal = np.abs(X0 / fun(X0)[1])
+    assert_follows(moves, ref.cg(moves, "hs", "powell", preconditioner=diagonal), 5)
+    weights = np.geomspace(1, 1e6, N)
+    exact = xo.minimize(
+        lambda x: (weights @ x**2, 2 * weights * x), X0, jac=True, method=method, gtol=1e-6
+    )
+    assert (exact.nit, exact.nfev) == (1, 2)
+
+
+@pytest.mark.parametrize("refit", BOTH)
+def test_modification_2_mends_a_wrong_first_estimate_of_the_level(refit):
+    G, c, x0 = A[:5, :5] / 10 + np.eye(5), np.array([0.2, -0.1, 0.15, 0.1, 0.1]), X0[:5]
+    calls = []
+
+    def conic(x):
+        level, q = 1 + c @ x, 1 + 2 * c @ x + x @ G @ x / 2
+        return q / level**2, (G @ x + 2 * c) / level**2 - 2 * q / level**3 * c
+
+    def spoilt(x):
+        calls.append(None)
+        value, gradient = conic(x)
+        return value, gradient + 1e-3 * WEIGHTS[:5] * (len(calls) == 2)
+
+    method = methods.Conic(refit=refit, safeguarded=False)
+    points = [x0]
+    xo.minimize(spoilt, x0, jac=True, method=method, maxiter=3, callback=points.append)
+    # The third step is made of the second and of the gradient within the level.
+    (second, third), g = np.diff(points[1:], axis=0), conic(points[2])[1]
+    parts = np.stack([second, g - c * (c @ g) / (c @ c)], axis=1)
+    assert (norm(parts @ np.linalg.lstsq(parts, third)[0] - third) < 1e-9) == refit
+    problem = xo.problems.conic(8)
+    method = methods.Conic(refit=refit)
+    assert xo.minimize(problem.fun, problem.x0, jac=True, method=method, gtol=1e-7).nit == 9
 
 
 @pytest.mark.parametrize("cap", [None, 0.05])

@@ -95,5 +95,25 @@ def test_lenirs_totals_are_reproduced_and_fall_with_m():
         )
         for m in (2, 4, 6, 8)
     ]
-    assert_allclose(totals, paper_tables.TABLE_11_TOTALS[2:], rtol=0.15)
+    assert_allclose(totals, paper_tables.TABLE_11_TOTALS[2:6], rtol=0.15)
     assert np.all(np.diff(totals) < 0)
+
+
+def test_lenirs_other_tables_are_reproduced(monkeypatch):
+    monkeypatch.delenv("XPOPTIM_FUSE")
+    columns = paper_tables.VARIANTS | dict(list(paper_tables.LENIRS.items())[6:])
+    totals = paper_tables.lenirs_table(columns, xo.problems.lenir_set())[1]
+    printed = paper_tables.VARIANT_TOTALS + paper_tables.TABLE_11_TOTALS[6:]
+    assert_allclose(totals, printed, rtol=0.15)
+
+
+def test_the_thesiss_two_slips_explain_its_rows():
+    def identical(chosen):
+        cells = paper_tables.lenirs_table(dict(list(paper_tables.LENIRS.items())[:6]), chosen)[0]
+        return paper_tables.identical(cells, paper_tables.TABLE_11)
+
+    extros, tridia = [xo.problems.extros(10)], [xo.problems.tridia(20)]
+    with paper_tables.without_the_flip():
+        assert identical(extros) == 6
+    assert identical(extros) == 5
+    assert identical(tridia) == 0 and identical(map(paper_tables.with_the_slip, tridia)) >= 3

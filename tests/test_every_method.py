@@ -65,9 +65,30 @@ def test_a_batch_follows_the_paths_of_its_members_alone(lib, method):
         assert_allclose(together[row, : len(alone)], alone, rtol=rtol, atol=lib.tol**2)
 
 
+@pytest.mark.parametrize("exact", [True, False])
+def test_it_solves_a_batch_with_active_bounds_and_stays_within_them(method, exact):
+    quadric, _, _ = quadratic(5, 30)
+    lower = np.random.default_rng(0).normal(size=(12, 5))
+    upper = lower + np.array([0, 0.5, 2, np.inf, np.inf])
+
+    def fun(x, low, high):
+        assert np.all((x >= low) & (x <= high))
+        value, gradient = quadric(x)
+        value, gradient = value + np.sum(x**4, axis=-1), gradient + 4 * x**3
+        return (value, gradient) if exact else value
+
+    call = {"jac": exact, "bounds": xo.Bounds(lower, upper), "batch_args": (lower, upper)}
+    result = xo.minimize(fun, np.full(5, 2.0), method=method, **call)
+    assert result.success.all(), result.message
+    assert np.any(result.active_mask[:, 1:]) and not np.all(result.active_mask[:, 1:])
+    gradient = quadric(result.x)[1] + 4 * result.x**3
+    assert_allclose(np.clip(result.x - gradient, lower, upper), result.x, atol=1e-5)
+
+
 def test_it_takes_any_search(method):
     fun, _, x0 = quadratic(3, 10)
-    for search in (xo.searches.Fibonacci(points=12), xo.searches.Cubic(), xo.searches.Conic()):
+    kinds = xo.searches.Cubic, xo.searches.Conic, xo.searches.Quadratic
+    for search in (xo.searches.Fibonacci(points=12), *(kind() for kind in kinds)):
         chosen = type(xo.METHODS[method])(search=search)
         assert xo.minimize(fun, x0, jac=True, method=chosen, gtol=1e-4).status == 0, search
 

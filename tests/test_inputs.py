@@ -109,7 +109,6 @@ MALFORMED = [
     ({"method": xo.methods.BFGS}, "method must be a name"),
     ({"method": xo.methods.VMCG()}, "minimize_separable"),
     ({"method": xo.methods.DFP(hess_inv0=np.eye(3))}, r"hess_inv0 has shape \(3, 3\)"),
-    ({"method": "cg", "bounds": xo.Bounds(0, 1)}, "CG cannot take bounds"),
     ({"bounds": [(0, 1), (2, 1)]}, r"index \(1,\) lower is 2.0 and upper is 1.0"),
     ({"bounds": [(0, 1)] * 3}, "bounds must be 2 .*got 3"),
     ({"bounds": (0, 1)}, "bounds must be 2 "),

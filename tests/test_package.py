@@ -11,7 +11,7 @@ import xpoptim as xo
 ROOT = Path(xo.__file__).parent
 LAYERS = ["_solvers", "_execute", "_engine", "methods", "searches", "_certify", "_objectives"]
 LAYERS += ["_calls", "_batch", "problems", "_compile", "_arrays"]
-MODULES = [xo, xo.methods, xo.searches, xo.problems, xo.dask, xo.plot, xo.scipy]
+MODULES = [xo, xo.methods, xo.searches, xo.problems, xo.dask, xo.plot, xo.scipy, xo.xarray]
 PUBLIC = [(module, name) for module in MODULES for name in module.__all__ if name != "METHODS"]
 
 
@@ -49,11 +49,11 @@ def test_every_public_name_has_an_example(module, name):
 def test_the_names_of_the_methods():
     names = """bfgs broyden cg cg-fr cg-pr cg-hs beale mqn cgqn cgqng vsqn projected-gradient
     mccormick pearson dfp newton projected-newton shortest-fr shortest-pr powell-scaling
-    lalee-nocedal psrcs rhpcg lrhr conic conic-imperfect lbfgs"""
+    lalee-nocedal psrcs rhpcg lrhr conic conic-imperfect lbfgs sqp perry memoryless"""
     assert set(names.split()) <= set(xo.METHODS)
 
 
 def test_the_numbers_of_the_statuses():
     names = "CONVERGED ROUNDING STALLED MAXITER MAXFEV NONFINITE UNBOUNDED INFEASIBLE STOPPED"
-    names += " UNFINISHED"
-    assert [xo.Status(code).name for code in range(10)] == names.split()
+    names += " UNFINISHED SKIPPED"
+    assert [xo.Status(code).name for code in range(11)] == names.split()

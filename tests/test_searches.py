@@ -85,3 +85,35 @@ def test_a_second_point_is_exact_on_a_quadratic(kind):
 def test_bad_settings_are_refused_when_they_are_made(make):
     with pytest.raises((ValueError, TypeError), match="must"):
         make()
+
+
+def trials_of_the_quadratic_search(fun, **options):
+    """Along a line from 0, whose first trial is at 1."""
+    trials = []
+    method = xo.methods.VSQN(search=xo.searches.Quadratic(**options), forced="never")
+    result = xo.minimize(
+        lambda x: trials.append(x[0]) or fun(x), [0.0], jac=True, method=method, maxiter=1, gtol=0
+    )
+    return trials[1:], result.x[0]
+
+
+def test_the_quadratic_search_doubles_and_then_fits_a_parabola():
+    def quartic(x):
+        return (x[0] - 6.5) ** 4, 4 * (x - 6.5) ** 3
+
+    trials, _ = trials_of_the_quadratic_search(quartic, curvature=1e-3)
+    (low, _), (high, (slope,)) = quartic(np.array([4.0])), quartic(np.array([8.0]))
+    bend = (low - high + 4 * slope) / 16
+    np.testing.assert_allclose(trials[:5], [1, 2, 4, 8, 8 - slope / (2 * bend)])
+    trials, _ = trials_of_the_quadratic_search(lambda x: ((x[0] - 0.02) ** 2, 2 * (x - 0.02)))
+    np.testing.assert_allclose(trials, [1, 0.1, 0.02])  # no less than a tenth at a time
+
+
+@pytest.mark.parametrize(("wall", "taken"), [(0, 1.5), (100, 1)])
+def test_the_quadratic_search_takes_the_lower_of_its_two_points(wall, taken):
+    def fun(x):
+        over = np.maximum(x - 1.2, 0)
+        return np.sum((x - 1.5) ** 2 + wall * over**2), 2 * (x - 1.5) + 2 * wall * over
+
+    trials, x = trials_of_the_quadratic_search(fun, second_point=True)
+    np.testing.assert_allclose([*trials[:2], x], [1, 1.5, taken])

@@ -67,12 +67,13 @@ if __name__ == "__main__":
     options.add_argument("--method")
     arguments = options.parse_args()
     header("Problems", "Solved", "Peer", "The peer solves", "Calls / the peer's", "Unsolved")
-    for label, kind, peers in (
-        ("No bounds", "u", ("BFGS", "L-BFGS-B")),
-        ("Bounds", "b", ("L-BFGS-B",)),
+    for label, kind, method, peers in (
+        ("No bounds", "u", arguments.method, ("BFGS", "L-BFGS-B")),
+        ("Bounds", "b", arguments.method, ("L-BFGS-B",)),
+        ("Bounds, rhpcg", "b", "rhpcg", ("L-BFGS-B",)),
     ):
         with ProcessPoolExecutor() as pool:
-            calls = score(pool, names_of(kind, arguments.quick), method=arguments.method)
+            calls = score(pool, names_of(kind, arguments.quick), method=method)
         unsolved = [name for name, count in calls.items() if count is None]
         for peer in peers:
             theirs = sum(TARGETS[name]["evals"][peer] is not None for name in calls)

@@ -22,11 +22,14 @@ def problem_named(name):
         return getattr(s2mpj_tools._import_native_problem(name), name)()
 
 
+def limits(column):
+    return np.where(abs(column) >= 1e19, np.copysign(np.inf, column), column).ravel()
+
+
 def load(name, fast=False):
     """Return (value_and_gradient, x0, lower, upper). `fast` may change the rounding."""
     problem = problem_named(name)
-    sides = (problem.xlower.ravel(), problem.xupper.ravel())
-    lower, upper = (np.where(abs(v) >= 1e19, np.copysign(np.inf, v), v) for v in sides)
+    lower, upper = limits(problem.xlower), limits(problem.xupper)
     x0 = np.clip(problem.x0.ravel().astype(float), lower, upper)
     evaluate = (fast and unrolled(name, x0)) or problem.fgx
 

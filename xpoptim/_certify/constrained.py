@@ -37,6 +37,12 @@ class ConstrainedCertifier(Certifier):
         mends = moved & ~at.is_met(xp) & at.is_met(xp, xp.matvec(at.jacobian, step))
         return super().is_short(rows, point, step, gain, moved) & ~mends
 
+    def has_run_away(self, rows: Rows, point: Point) -> Array:
+        """Far outside the constraints, a low value says nothing of the problem."""
+        xp, at = rows.xp, point.constraints
+        near = at.violation(xp) <= thresholds.BLURRED(xp) * xp.matvec(xp.abs(at.jacobian), at.scale)
+        return super().has_run_away(rows, point) & xp.all(near, axis=-1)
+
     def examine(
         self,
         objective: Objective,

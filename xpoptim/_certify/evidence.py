@@ -99,7 +99,7 @@ class GradientProbes:
         xp, region, point, x = rows.xp, rows.region, question.point, question.point.x
         width, gradient_noise = self._widths(objective, rows, question)
         held, to_bounds = xp.full(x.shape, False, xp.bool), xp.zeros(x.shape)
-        if region.box is not None:
+        if region.box is not None and question.axes is None:  # given axes allow for the bounds
             landing = region.inside(x - xp.where(point.gradient < 0, -width, width))
             held = region.blocked(landing, -point.gradient) & (point.gradient != 0)
             to_bounds = xp.where(held, landing - x, 0.0)

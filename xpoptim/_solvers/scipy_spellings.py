@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 from .._arrays import Array, choose_backend, is_array, is_lazy, to_backend
+from .._batch.bounds import bound_sides
 from .._calls.function import takes
 from ..methods._base import check_choice, check_count
 from .options import tolerance
@@ -84,6 +85,14 @@ def _ftol(call: Call, ftol: Any) -> None:
         call["xtol"] = tolerance("ftol", ftol)
 
 
+def _has_limits(bounds: Any) -> bool:
+    if isinstance(bounds, Mapping):
+        return bool(bounds)
+    sides = bound_sides(bounds, 0, as_pairs=False)
+    xp = choose_backend(dict(zip(("lb", "ub"), sides, strict=True)))
+    return any(bool(xp.any(xp.isfinite(to_backend(xp, "bounds", side)))) for side in sides)
+
+
 def _fit(call: Call) -> Callable[[Any], Any] | None:
     method = call.pop("method", None)
     if method not in _FIT_METHODS:
@@ -91,6 +100,10 @@ def _fit(call: Call) -> Callable[[Any], Any] | None:
             f"method must be 'lm', 'trf' or 'dogbox', which all mean our Levenberg-Marquardt, "
             f"but got {method!r:.60}"
         )
+    if method == "lm" and _has_limits(call.get("bounds")):
+        raise ValueError("method 'lm' takes no bounds, as in SciPy; use 'trf', or leave method out")
+    if all(name in call and call[name] is None for name in ("ftol", "xtol", "gtol")):
+        raise ValueError("ftol, xtol and gtol are all None, which in SciPy means never to stop")
     for name in _NO_EFFECT:
         call.pop(name, None)
     _ftol(call, call.pop("ftol", None))

@@ -11,7 +11,7 @@ from .._batch.rows import Rows
 from .._objectives.objective import Point
 from ..searches._base import Demands
 from ._base import Heading, Step, check_choice, check_count
-from ._dense import DenseMethod
+from ._dense import DenseMethod, matrix_root
 from ._first_step import plain_metric
 from ._shortest import ShortestFamily
 
@@ -26,13 +26,6 @@ def _rotated_toward_first(xp: Backend, factor: Array, weights: Array) -> list[Ar
     """The factor's columns, rotated so that the first is parallel to `factor @ weights`."""
     columns = [factor[..., j] for j in range(factor.shape[-1])]
     return linalg.rotated_toward_first(xp, columns, weights)
-
-
-def _root(xp: Backend, matrix: Array, power: float) -> Array:
-    """F such that F F' is `matrix` to twice the power."""
-    values, vectors, _ = linalg.eigh(xp, 0.5 * (matrix + matrix.mT))
-    values = xp.maximum(xp.abs(values), xp.eps * xp.largest(values)[:, None])
-    return xp.own(vectors * values[:, None, :] ** power)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -72,7 +65,7 @@ class PowellScaling(DenseMethod):
         if given is None:
             factor = xp.diagonal_matrix(xp.sqrt(plain_metric(rows, point)))
         else:
-            factor = _root(xp, given, 0.5)
+            factor = matrix_root(xp, given, 0.5)
         memory = _Memory(factor, xp.counters(rows.k), xp.full((rows.k,), xp.huge))
         return memory, self._heading(rows, factor, point)
 
@@ -152,7 +145,7 @@ class LaleeNocedal(DenseMethod):
         if given is None:
             factor = xp.diagonal_matrix(1 / xp.sqrt(plain_metric(rows, point)))
         else:
-            factor = linalg.triangularise(xp, _root(xp, given, -0.5), rows.batch.n).mT
+            factor = linalg.triangularise(xp, matrix_root(xp, given, -0.5), rows.batch.n).mT
         memory = _Memory(xp.own(factor), xp.counters(rows.k))
         return memory, self._heading(rows, memory, point, None)
 

@@ -24,6 +24,8 @@ from ._first_step import first_length
 # tests/test_luksan.py needs for finite termination. Empirical.
 _DOWNHILL = EpsPower(0.6)
 
+_STEADY = EpsPower(0.25)  # a quarter of the digits
+
 # What the current search is for.
 _FIT, _LEVEL, _CORRECT, _CROSS = range(4)  # finding c; within l = constant; x + v; along u
 
@@ -128,24 +130,37 @@ class _ConicMethod(Method):
         points = chord(at.length, slope0, at.value - old.value, slope, 0.0)
         return level_ratio(xp, self.k, points, old.value / (-slope0 * at.length))
 
-    def _fit(self, xp: Backend, step: Step, sample: _Sample) -> Array:
-        """c at the new point from three points of one line, (2.4) and (5.6); zero if unsound."""
+    def _fit(self, xp: Backend, step: Step, sample: _Sample, *, level: bool = False) -> Array:
+        """c at the new point from three points of one line, (2.4) and (5.6); zero if unsound.
+
+        With `level`, the line is one along which l is thought to be constant.
+        """
         k, old = self.k, step.old
         tops, bottoms, tilts = [], [], []
         for at in (sample, _Sample(step.heading.length, step.new.value, step.new.gradient)):
             t = self._ratio(xp, step, at)
+            tilts.append((t - 1) / at.length)
+            if level and self.safeguarded:  # measuring the ratio would only add cancellation
+                t = xp.full(t.shape, 1.0)
             weight = power(t, -k)
             tops.append((weight[:, None] * at.gradient - old.gradient) * (1 / at.length)[:, None])
             bottoms.append((weight * at.value / t - old.value) / at.length)
-            tilts.append((t - 1) / at.length)
         c = (tops[1] - tops[0]) * (1 / (k * t * (bottoms[1] - bottoms[0])))[:, None]
         sound = xp.isfinite(xp.dot(c, c))
-        if self.safeguarded:  # l must vary, and linearly
+        if self.safeguarded and level:  # l must not vary, and the values must have digits to spare
+            drift = xp.maximum(xp.abs(tilts[0]), xp.abs(tilts[1])) * step.heading.length
+            spread = xp.abs(bottoms[1] - bottoms[0]) * xp.minimum(
+                sample.length, step.heading.length
+            )
+            sound = sound & (drift < _STEADY(xp)) & (spread > _STEADY(xp) * xp.abs(old.value))
+        elif self.safeguarded:  # l must vary, and linearly
             sound = sound & (xp.abs(t - 1) > HALF_PRECISION(xp))
             sound = sound & (xp.abs(tilts[0] - tilts[1]) <= 1e-3 * xp.abs(tilts[1]))
         return xp.where(sound[:, None], c, 0.0)
 
-    def _common(self, rows: Rows, memory: _Memory, step: Step, keeps_c: bool = False) -> _Common:
+    def _common(
+        self, rows: Rows, memory: _Memory, step: Step, keeps_c: bool = False, refits: bool = False
+    ) -> _Common:
         xp, cycle, gradient = rows.xp, memory.cycle, step.new.gradient
         fitted = cycle.phase == _FIT
         c = cycle.c * (1 / (1 + xp.dot(cycle.c, step.s)))[:, None]
@@ -153,6 +168,9 @@ class _ConicMethod(Method):
             found = self._fit(xp, step, memory.sample)
             c = xp.choose(fitted & ~(keeps_c & (xp.largest(found) == 0)), found, c)
         modelled = xp.largest(c) > 0
+        if refits:
+            found = self._fit(xp, step, memory.sample, level=True)
+            c = xp.choose((cycle.phase == _LEVEL) & modelled & (xp.largest(found) > 0), found, c)
         # Within a level l does not change. Measuring its ratio there would only add cancellation.
         y = step.y - (self.k * (step.new.value - step.old.value))[:, None] * c
         # y'u equals the paper's y'c in theory, and keeps more conjugacy under rounding.
@@ -194,6 +212,8 @@ class Conic(_ConicMethod):
     special_step
         Minimise each level fully, and from the second cycle on cross along the line through the
         levels' minima, (3.7). For large conics, where rounding ruins the conjugate direction.
+    refit
+        Find l again from every search of a cycle, and not only its first: Modification 2.
     safeguarded
         Check the model, and use ordinary conjugate gradients where it does not fit. `False` is
         the method as printed, which often fails on other functions.
@@ -209,6 +229,7 @@ class Conic(_ConicMethod):
     """
 
     special_step: bool = False
+    refit: bool = False
 
     def _first_extra(self, xp: Backend, point: Point) -> Any:
         """The last level's minimum, and whether there is one."""
@@ -216,7 +237,7 @@ class Conic(_ConicMethod):
 
     def _turn(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Cycle, Heading]:
         xp, cycle, gradient = rows.xp, memory.cycle, step.new.gradient
-        now = self._common(rows, memory, step, keeps_c=self.special_step)
+        now = self._common(rows, memory, step, keeps_c=self.special_step, refits=self.refit)
         within = conjugated(rows, step, -now.projected, now.y)
         within = xp.choose(now.fitted & now.modelled, -now.projected, within)
         done, across, extra = self._is_level_done(rows, step, now), now.u, cycle.extra

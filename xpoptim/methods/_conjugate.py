@@ -32,6 +32,15 @@ def conjugated(rows: Rows, step: Step, downhill: Array, y: Array | None = None) 
     return downhill - (xp.dot(y, downhill) / xp.dot(y, step.s))[:, None] * step.s
 
 
+def after_bfgs_update(rows: Rows, step: Step, downhill: Array, hy: Array) -> Array:
+    """-H g, given as `downhill`, once H has been updated by the last step; (3.14)."""
+    xp, s, y = rows.xp, step.s, step.y
+    b = xp.dot(s, y)
+    share = xp.dot(s, step.new.gradient) / b
+    along_s = (1 + xp.dot(y, hy) / b) * share + xp.dot(y, downhill) / b
+    return downhill + share[:, None] * hy - along_s[:, None] * s
+
+
 def is_descent(rows: Rows, gradient: Array, direction: Array, square: Array) -> Array:
     """Whether a direction keeps some of the slope, -square, that an exact search would give."""
     slope = rows.xp.dot(gradient, direction)
@@ -46,7 +55,9 @@ class _Preconditioned(Method):
 
     def _prepare(self, batch: Batch) -> Method:
         given, name = self.preconditioner, "preconditioner"
-        if callable(given):
+        if isinstance(given, str):
+            check_choice(name, given, ("start",))
+        elif callable(given):
             own: Any = {} if needs_more_than(given, 1) else {"data": (), "args": ()}
             given = Function(name, given, batch, [Output("vector", (batch.n,))], **own)
         elif given is not None:
@@ -59,18 +70,27 @@ class _Preconditioned(Method):
 
     def _precondition(self, rows: Rows, diagonal: Array, vector: Array) -> Array:
         given = self.preconditioner
-        if given is None:
+        if isinstance(given, str | None):
             return diagonal * vector
         if not isinstance(given, PerProblem):
             return given(rows, vector)[0]
         array = rows.of(given)
         return array * vector if array.ndim == 2 else rows.xp.matvec(array, vector)
 
+    def _identity(self, rows: Rows, point: Point) -> Array:
+        """What stands for the identity where there is no preconditioner."""
+        return plain_metric(rows, point)
+
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
-        xp, diagonal = rows.xp, plain_metric(rows, point)
+        xp, from_start = rows.xp, isinstance(self.preconditioner, str)
+        diagonal = plain_metric(rows, point) if from_start else self._identity(rows, point)
+        if from_start:  # (2.29), made positive
+            guess = xp.abs(xp.ratio(point.x, point.gradient))
+            diagonal = xp.where(guess > 0, guess, diagonal)
         scaled = self._precondition(rows, diagonal, point.gradient)
         memory = _Memory(diagonal, xp.dot(point.gradient, scaled), xp.counters(rows.k))
-        return memory, Heading(-scaled, first_length(rows, point, scaled))
+        length = xp.full((rows.k,), 1.0) if from_start else first_length(rows, point, scaled)
+        return memory, Heading(-scaled, length)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -83,6 +103,8 @@ class CG(_Preconditioned):
     ----------
     rule
         The coefficient: "fr" (Fletcher-Reeves), "pr" (Polak-Ribiere) or "hs" (Hestenes-Stiefel).
+        Or "perry", LeNir's (3.2), or Shanno's "memoryless" BFGS update of the identity, (3.3).
+        Those two add terms that vanish after an exact search, and depend on the units of f.
     restart
         "periodic"; "powell", when successive gradients are far from orthogonal; "both"; or
         "never".
@@ -92,7 +114,8 @@ class CG(_Preconditioned):
     preconditioner
         A positive definite estimate of the inverse Hessian: its diagonal, (n,); a matrix, (n, n)
         or (..., n, n); or a function that multiplies by it. The function gets vectors shaped
-        like x, and after them `*batch_args, *args` if it has parameters for them.
+        like x, and after them `*batch_args, *args` if it has parameters for them. "start" takes
+        the diagonal |x0 / g0| of (2.29), which is exact for a diagonal quadratic about zero.
     search
         By default `searches.Wolfe(curvature=0.1, second_point=True)`.
 
@@ -106,26 +129,44 @@ class CG(_Preconditioned):
     1
     """
 
-    rule: Literal["fr", "pr", "hs"] = "hs"
+    rule: Literal["fr", "pr", "hs", "perry", "memoryless"] = "hs"
     restart: Literal["periodic", "powell", "both", "never"] = "powell"
     period: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("rule", self.rule, ("fr", "pr", "hs"))
+        check_choice("rule", self.rule, ("fr", "pr", "hs", "perry", "memoryless"))
         check_choice("restart", self.restart, ("periodic", "powell", "both", "never"))
         if self.period is not None:
             check_count("period", self.period, 1)
             if self.restart not in ("periodic", "both"):
                 raise ValueError(f"period needs restart='periodic' or 'both', not {self.restart!r}")
 
-    def _advance(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
-        xp, gradient, last = rows.xp, step.new.gradient, step.heading.direction
-        scaled = self._precondition(rows, memory.diagonal, gradient)
-        square = xp.dot(gradient, scaled)
+    def _identity(self, rows: Rows, point: Point) -> Array:
+        if self.rule in ("perry", "memoryless") and rows.batch.x_scale is None:
+            return rows.xp.full(point.x.shape, 1.0)
+        return plain_metric(rows, point)
+
+    def _direction(
+        self, rows: Rows, memory: _Memory, step: Step, scaled: Array, square: Array
+    ) -> Array:
+        """`scaled` is the preconditioned gradient, and `square` its product with the gradient."""
+        xp, last = rows.xp, step.heading.direction
+        if self.rule == "memoryless":
+            hy = self._precondition(rows, memory.diagonal, step.y)
+            return after_bfgs_update(rows, step, -scaled, hy)
+        if self.rule == "perry":
+            share = xp.dot(step.s, step.new.gradient) / xp.dot(step.s, step.y)
+            return conjugated(rows, step, -scaled) - share[:, None] * step.s
         top = square if self.rule == "fr" else xp.dot(step.y, scaled)
         beta = top / (memory.square if self.rule in ("fr", "pr") else xp.dot(step.y, last))
-        direction = beta[:, None] * last - scaled
+        return beta[:, None] * last - scaled
+
+    def _advance(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
+        xp, gradient = rows.xp, step.new.gradient
+        scaled = self._precondition(rows, memory.diagonal, gradient)
+        square = xp.dot(gradient, scaled)
+        direction = self._direction(rows, memory, step, scaled, square)
         steps = memory.steps + 1
         restart = ~is_descent(rows, gradient, direction, square)
         if self.restart in ("periodic", "both"):

@@ -90,3 +90,10 @@ def _range_projector(xp: Backend, matrix: Array) -> Array | None:
 
 def packed_symmetric(xp: Backend, matrix: Array) -> Array:
     return xp.packed(xp.own(0.5 * (matrix + matrix.mT)))
+
+
+def matrix_root(xp: Backend, matrix: Array, power: float) -> Array:
+    """F such that F F' is `matrix` to twice the power."""
+    values, vectors, _ = linalg.eigh(xp, 0.5 * (matrix + matrix.mT))
+    values = xp.maximum(xp.abs(values), xp.eps * xp.largest(values)[:, None])
+    return xp.own(vectors * values[:, None, :] ** power)

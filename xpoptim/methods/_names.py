@@ -16,6 +16,8 @@ METHODS: Mapping[str, Method] = MappingProxyType(
         "cg-fr": methods.CG(rule="fr", restart="periodic"),
         "cg-pr": methods.CG(rule="pr", restart="both"),
         "cg-hs": methods.CG(rule="hs", restart="both"),
+        "perry": methods.CG(rule="perry"),
+        "memoryless": methods.CG(rule="memoryless"),
         "beale": methods.Beale(),
         "mqn": methods.MQN(),
         "cgqn": methods.CGQN(),

@@ -6,8 +6,8 @@ one, and the search follows the arc of Mayne and Polak's second-order correction
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 from .._arrays import Array, Backend, EpsPower, quadratic
 from .._batch.batch import Batch
@@ -19,7 +19,7 @@ from ..searches._merit import Merit
 from ._active_set import move_to_bound
 from ._base import Bounded, Heading, Method, Step
 from ._bfgs import BFGS
-from ._dense import DenseMethod
+from ._dense import DenseMethod, matrix_root
 from ._first_step import first_metric
 
 # A multiplier is at most this many times what balances the objective's pull, and beyond that its
@@ -27,9 +27,9 @@ from ._first_step import first_metric
 _FIRMNESS = EpsPower(-0.2)
 _DAMPING = 0.2  # Powell's: an update keeps at least this share of the curvature along its step
 _KICK = 0.1  # of x's scale, away from a point where the violation is stationary
-import os
-
-T = lambda k, d: float(os.environ.get(k, d))
+# Empirical, from examples/benchmarks/constrained.py, which is not sensitive to them: the least
+# factor on the first model; and a weight's least and greatest ratio to its multiplier.
+_LEAST_SIZE, _LEAST_WEIGHT, _GREATEST_WEIGHT = 0.1, 1.2, 10.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,7 +41,7 @@ class SQP(DenseMethod):
 
     Parameters
     ----------
-    keep_hess_inv
+    hess_inv0, keep_hess_inv
         As for `BFGS`; the Hessian is the Lagrangian's.
     search
         Only for a problem without constraints. With them, steps are judged by a merit function.
@@ -55,15 +55,13 @@ class SQP(DenseMethod):
     (array([1., 1.]), array([1.]))
     """
 
-    hess_inv0: Any = field(default=None, init=False)
-
     def _prepare(self, batch: Batch) -> Method:
-        return BFGS(search=self.search, keep_hess_inv=self.keep_hess_inv)
+        return BFGS(**vars(self))._prepare(batch)
 
     def _with_constraints(self) -> Method:
         if self.search is not None:
             raise ValueError("with constraints, SQP searches a merit function and takes no search")
-        return _ConstrainedSQP(keep_hess_inv=self.keep_hess_inv)
+        return _ConstrainedSQP(**vars(self))
 
 
 class _Model(NamedTuple):
@@ -94,6 +92,9 @@ class _ConstrainedSQP(Bounded, DenseMethod):
     def _floats(self, n: int) -> int:
         return 2 * n * n
 
+    def _subspace(self, batch: Batch) -> None:
+        """A nearly singular `hess_inv0`, as from an earlier run, must not confine x."""
+
     def _inverse_hessian(self, rows: Rows, memory: _Memory) -> Array:
         return memory.model.inverse @ memory.model.inverse.mT
 
@@ -104,7 +105,13 @@ class _ConstrainedSQP(Bounded, DenseMethod):
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
         xp, weights = rows.xp, rows.xp.full(point.constraints.values.shape, math.inf)
         firmness, pull = xp.full((rows.k,), _FIRMNESS(xp)), xp.zeros((rows.k,))
-        return _planned(rows, point, _first_model(rows, point), weights, firmness, pull)
+        given = self._given_matrix(rows)
+        if given is None:
+            model = _first_model(rows, point)
+        else:
+            roots = matrix_root(xp, given, -0.5).mT, matrix_root(xp, given, 0.5)
+            model = _Model(*roots, scaled=xp.flags(rows.k, True))
+        return _planned(rows, point, model, weights, firmness, pull)
 
     def _resume(
         self, rows: Rows, memory: _Memory, point: Point, measured: tuple[Array, Array] | None
@@ -133,16 +140,15 @@ class _ConstrainedSQP(Bounded, DenseMethod):
         )
 
     def _respond(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
-        def advance(part: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
-            model = _updated(part.xp, memory.model, step, memory.multipliers)
-            return _planned(part, step.new, model, memory.weights, memory.firmness, memory.pull)
+        def advance() -> tuple[_Memory, Heading]:
+            model = _updated(rows.xp, memory.model, step, memory.multipliers)
+            return _planned(rows, step.new, model, memory.weights, memory.firmness, memory.pull)
 
-        xp, retry = rows.xp, _retried(rows, memory, step)
-        return xp.if_any(step.taken, lambda: advance(rows, memory, step), retry)
+        return rows.xp.if_any(step.taken, advance, _retried(rows, memory, step))
 
 
 def _first_model(rows: Rows, point: Point) -> _Model:
-    xp, root = rows.xp, rows.xp.sqrt(first_metric(rows, point) * T("H0", 1))
+    xp, root = rows.xp, rows.xp.sqrt(first_metric(rows, point))
     return _Model(xp.diagonal_matrix(1 / root), xp.diagonal_matrix(root), xp.flags(rows.k, False))
 
 
@@ -151,14 +157,9 @@ def _updated(xp: Backend, model: _Model, step: Step, multipliers: Array) -> _Mod
     s, turn = step.s, step.new.constraints.jacobian - step.old.constraints.jacobian
     y = step.y - xp.vecmat(multipliers, turn)
     image, sy = xp.matvec(model.root, s), xp.dot(s, y)
-    # The first step sets the model's size; later ones may only shrink it, which BFGS is slow to do.
+    # The first step that shows any curvature sets the model's size.
     ratio = sy / xp.dot(image, image)
-    size = xp.where(
-        model.scaled,
-        xp.clamp(ratio, T("LO", 0.5), 1.0),
-        xp.maximum(ratio * T("FS", 1), T("FL", 0.01)),
-    )
-    size = xp.sqrt(xp.where(ratio > 0, size, T("NEG", 1.0)))
+    size = xp.sqrt(xp.where(~model.scaled & (ratio > 0), xp.maximum(ratio, _LEAST_SIZE), 1.0))
     root, inverse = model.root * size[:, None, None], model.inverse / size[:, None, None]
     image = image * size[:, None]
     modelled = xp.dot(image, image)
@@ -209,8 +210,8 @@ def _planned(
 
     strengths = xp.abs(multipliers)
     # Powell's rule, but a weight that was once needed may not linger far above what is needed now.
-    usual = T("WS", 10) * strengths + T("WU", 1) * xp.ratio(present[:, None], span)
-    weights = xp.maximum(T("WM", 1.1) * strengths, xp.minimum(0.5 * (weights + strengths), usual))
+    usual = _GREATEST_WEIGHT * strengths + xp.ratio(present[:, None], span)
+    weights = xp.maximum(_LEAST_WEIGHT * strengths, xp.minimum(0.5 * (weights + strengths), usual))
     weights = xp.minimum(weights, prices)
     left = at.violation(xp, xp.matvec(at.jacobian, step))
     elastic = xp.any((strengths >= 0.999 * prices) & (left > at.allowed), axis=-1)

@@ -106,9 +106,8 @@ class _VariableMetric(DenseMethod):
         period = self._period(rows.batch.n)
         reset = memory.steps >= (2**30 if period is None else period)
         if self.safeguarded:
-            reset = reset | ~(
-                slope < -HALF_PRECISION(xp) * xp.dot(xp.abs(gradient), xp.abs(direction))
-            )
+            terms = xp.dot(xp.abs(gradient), xp.abs(direction))
+            reset = reset | (~(slope < -HALF_PRECISION(xp) * terms) & (xp.largest(gradient) != 0))
         else:
             direction = xp.choose(slope > 0, -direction, direction)
         afresh = memory._replace(matrix=first, steps=memory.steps * 0)

@@ -13,7 +13,7 @@ from ..searches import Cubic, Search
 from ..searches._base import Demands, Trial
 from . import _pairs
 from ._base import Heading, InPlace, Method, Step, check_choice, check_count
-from ._conjugate import conjugated, is_descent
+from ._conjugate import after_bfgs_update, conjugated, is_descent
 
 
 class _Memory(NamedTuple):
@@ -127,10 +127,8 @@ class VSQN(_VariableStorage):
         pairs = self._stored(rows, pairs, step, restart, ~conjugate)
 
         direction, length = -_pairs.times(xp, pairs, gradient), xp.full((rows.k,), 1.0)
-        if not xp.surely_none(conjugate):  # the update is applied but not stored, (3.14)
-            hy, share = _pairs.times(xp, pairs, y), xp.dot(s, gradient) / b
-            along_s = (1 + xp.dot(y, hy) / b) * share + xp.dot(y, direction) / b
-            updated = direction + share[:, None] * hy - along_s[:, None] * s
+        if not xp.surely_none(conjugate):  # the update is applied but not stored
+            updated = after_bfgs_update(rows, step, direction, _pairs.times(xp, pairs, y))
             turned = updated, step.matching_length(rows, updated)
             direction, length = xp.choose(conjugate, turned, (direction, length))
         forced = {"cg": conjugate, "always": xp.flags(rows.k, True), "never": None}[self.forced]

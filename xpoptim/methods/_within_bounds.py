@@ -4,7 +4,6 @@ This is the two-metric projection. The held variables go to their bounds, the me
 moves the rest, and the engine bends the line at any bound that it meets.
 """
 
-import os
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,8 +15,6 @@ from ..searches._base import Search, Trial
 from ._active_set import nearly_held
 from ._base import Heading, Method, Step
 from ._first_step import first_metric
-
-T = lambda k, d: float(os.environ.get(k, d))
 
 
 class _Memory(NamedTuple):
@@ -62,7 +59,7 @@ class WithinBounds(Method):
         metric = first_metric(rows, point)
         held = nearly_held(rows, point.x, -metric * point.gradient)[0]
         inner, heading = self.inner._start(rows, _on_face(rows, point, held))
-        return _Memory(inner, metric, held), _completed(rows, point, metric, heading)
+        return _Memory(inner, metric, held), _with_held(rows, point, metric, heading)
 
     def _resume(
         self, rows: Rows, memory: _Memory, point: Point, measured: tuple[Array, Array] | None
@@ -70,7 +67,7 @@ class WithinBounds(Method):
         held = nearly_held(rows, point.x, -memory.metric * point.gradient)[0]
         face = _on_face(rows, point, held)
         inner, heading = self.inner._resume(rows, memory.inner, face, measured)
-        return _Memory(inner, memory.metric, held), _completed(rows, point, memory.metric, heading)
+        return _Memory(inner, memory.metric, held), _with_held(rows, point, memory.metric, heading)
 
     def _respond(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
         xp, new, y = rows.xp, step.new, rows.xp.where(step.s == 0, 0.0, step.y)
@@ -92,8 +89,6 @@ class WithinBounds(Method):
         # A direction that was built on another face may be useless on this one.
         terms = xp.dot(xp.abs(face.gradient), xp.abs(xp.where(held, 0.0, heading.direction)))
         lost = ~(_is_usable(rows, heading) & (heading.slope < -HALF_PRECISION(xp) * terms))
-        if T("RS", 0):
-            lost = lost | xp.any(held != memory.held, axis=-1)
 
         def afresh() -> tuple[Any, Heading]:
             inner, heading = self.inner._start(rows, face)
@@ -102,7 +97,7 @@ class WithinBounds(Method):
         inner, heading = xp.if_any(step.taken & lost, afresh, (inner, heading))
         retry = step.heading._replace(length=step.verdict.length)
         return _Memory(inner, metric, held), step.pick(
-            _completed(rows, new, metric, heading), retry
+            _with_held(rows, new, metric, heading), retry
         )
 
 
@@ -121,7 +116,7 @@ def _is_usable(rows: Rows, heading: Heading) -> Array:
     return (expected < 0) & rows.xp.isfinite(expected) & (heading.length > 0)
 
 
-def _completed(rows: Rows, point: Point, metric: Array, heading: Heading) -> Heading:
+def _with_held(rows: Rows, point: Point, metric: Array, heading: Heading) -> Heading:
     """The method's heading for the free variables, with the steps of the held ones."""
     xp, (held, plain) = rows.xp, nearly_held(rows, point.x, -metric * point.gradient)
     heading = heading._replace(direction=xp.where(held, 0.0, heading.direction)).aimed(rows, point)

@@ -8,6 +8,7 @@ from ._base import Search
 from ._conic import Conic
 from ._cubic import Cubic
 from ._fibonacci import Fibonacci
+from ._quadratic import Quadratic
 from ._wolfe import Wolfe
 
-__all__ = ["Conic", "Cubic", "Fibonacci", "Search", "Wolfe"]
+__all__ = ["Conic", "Cubic", "Fibonacci", "Quadratic", "Search", "Wolfe"]

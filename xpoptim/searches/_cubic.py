@@ -64,6 +64,10 @@ def _minimiser(xp: Backend, a: _Last, b: _Last, noise: Array) -> Array:
     excess = b.change - a.change - mean_slope * width
     mean_slope = mean_slope + xp.where(xp.abs(excess) > noise, excess / width, 0.0)
     u = a.slope + b.slope - 3 * mean_slope
-    root = xp.sqrt(xp.maximum(u * u - a.slope * b.slope, 0.0))
-    root = xp.where(width < 0, -root, root)
+    root = _signed(xp, xp.sqrt(xp.maximum(u * u - a.slope * b.slope, 0.0)), width)
     return b.length - width * (b.slope + root - u) / (b.slope - a.slope + 2 * root)
+
+
+def _signed(xp: Backend, root: Array, width: Array) -> Array:
+    """When the later trial is the shorter, the positive root would give the cubic's maximum."""
+    return xp.where(width < 0, -root, root)

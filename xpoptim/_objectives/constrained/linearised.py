@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
-from ..._arrays import Array
+from ..._arrays import Array, EpsPower
 from ..._batch.batch import PerProblem
 from ..._batch.region import Box
 from ..._batch.rows import Rows
@@ -12,6 +12,8 @@ from ..._calls.derivatives import Differentiable
 from ..objective import Linearised, Objective, Point
 from ..scalar import ScalarObjective
 from .constraints import Constraints, default_ctol, resolution, rounding_of
+
+_WIDEST_PROBE = EpsPower(1 / 6)  # over which a function is quadratic to a third of the digits
 
 
 class Constrained(ScalarObjective):
@@ -110,6 +112,11 @@ class Lagrangian(Objective):
 
     def cost(self, rows: Rows, context: Forces) -> Array:
         return self._problem.cost(rows, context.inner)
+
+    def probe_room(self, rows: Rows, point: Point, context: Any) -> Box:
+        """The objective may be straight, and allow long differences, where the constraints bend."""
+        reach = _WIDEST_PROBE(rows.xp) * rows.scales.for_steps(point.x)
+        return rows.region.inside(point.x - reach), rows.region.inside(point.x + reach)
 
     def difference_steps(self, rows: Rows, x: Array, context: Forces) -> Array:
         return self._problem.difference_steps(rows, x, context.inner)

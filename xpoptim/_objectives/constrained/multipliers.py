@@ -134,7 +134,9 @@ class AugmentedLagrangian(Penalised):
         lured = ~met & stagnant & (context.stage < _MOST_RETURNS)
         lured = xp.if_any(
             lured,
-            lambda: self._measure_at_start(rows, context) < _FAST * measure,
+            lambda: (
+                self._measure_at_start(rows, context) < xp.largest(violation * _units(xp, context))
+            ),
             lured,
         )
         escaped = escaped | lured
