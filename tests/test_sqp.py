@@ -176,3 +176,20 @@ def test_no_success_is_wrong_whatever_the_units(jit):
     )
     assert result.success.mean() >= 0.99
     assert np.abs(result.x / units[:, :3] - [0.6, 0.8, 0])[result.success].max() < 1e-5
+
+
+@pytest.mark.parametrize("nudge", [0, 1e-17, 1e-12])
+@pytest.mark.parametrize(
+    ("start", "least", "answer"), [([2, 0], 10, [2, 0]), ([0, 0], 30, [30000 / 10001, -30 / 10001])]
+)
+def test_starts_at_the_answer_or_where_the_objective_is_level(start, least, answer, nudge):
+    side = scipy.optimize.LinearConstraint([10, -1], least)
+    result = xo.minimize(
+        lambda x: (x @ (x * [0.01, 1]) - 100, x * [0.02, 2]),
+        np.add(start, nudge),
+        jac=True,
+        bounds=xo.Bounds([start[0] or -9, -9]),
+        constraints=side,
+    )
+    assert result.success and result.nfev < 30
+    assert_allclose(result.x, answer, atol=1e-7)

@@ -70,9 +70,13 @@ class Rows(Divisible):
 
     def first_scale(self, x: Array, gradient: Array) -> Array:
         """Each variable's scale before any curvature is known: `x_scale`, or a guess."""
+        return self.whole_scale(x, self.region.projected(x, gradient))
+
+    def whole_scale(self, x: Array, gradient: Array) -> Array:
+        """The same, from the whole gradient: constraints may draw a variable off its bound."""
         if self.batch.x_scale is not None:
             return self.scales.typical
-        return balanced_scale(self.xp, x, self.region.projected(x, gradient))
+        return balanced_scale(self.xp, x, gradient)
 
     def where(
         self, mask: Array, function: Callable[..., T], inputs: tuple[Any, ...], otherwise: T

@@ -87,7 +87,13 @@ class Certifier:
         if self.xtol is not None:
             scale = rows.scales.for_accuracy(rows.scales.offset_factor(point.x) * point.x)
             converged = credible & convex & (xp.largest(evidence.step / scale) <= SLACK * self.xtol)
-        distance = xp.largest(evidence.step / rows.scales.for_steps(point.x))
+        # A start that is a rounded zero has no scale, but measured curvature that leads to zero
+        # is evidence enough. Without that curvature a step merely stops at x's own size.
+        to_zero = xp.abs(point.x + evidence.step) <= thresholds.LINEAR * xp.abs(point.x)
+        step = xp.where(
+            to_zero & (spent & (evidence.terms >= evidence.gain))[:, None], 0.0, evidence.step
+        )
+        distance = xp.largest(step / rows.scales.for_steps(point.x))
         judgement = Judgement(
             converged=converged,
             stuck=self._is_stuck(point, evidence, last, spent & convex & credible) & ~rescaled,

@@ -35,7 +35,9 @@ class ConstrainedCertifier(Certifier):
         xp, at = rows.xp, point.constraints
         # However short it is, a step that would remove a violation is worth taking.
         mends = moved & ~at.is_met(xp) & at.is_met(xp, xp.matvec(at.jacobian, step))
-        return super().is_short(rows, point, step, gain, moved) & ~mends
+        # A variable that starts and stays at a rounded zero has no scale to be short beside.
+        spent = gain <= thresholds.SPENT(xp) * xp.dot(xp.abs(point.gradient), xp.abs(point.x))
+        return (super().is_short(rows, point, step, gain, moved) | (moved & spent)) & ~mends
 
     def has_run_away(self, rows: Rows, point: Point) -> Array:
         """Far outside the constraints, a low value says nothing of the problem."""
@@ -54,7 +56,7 @@ class ConstrainedCertifier(Certifier):
         xp, point, at = rows.xp, question.point, question.point.constraints
         reach = SLACK * (HALF_PRECISION(xp) + (0.0 if self.xtol is None else self.xtol))
         scale = rows.scales.for_accuracy(point.x)
-        face = _face(rows, point, scale, reach)
+        face = _face(rows, point, reach * scale)
         met = at.is_met(xp)
 
         strengths = xp.abs(face.multipliers)
@@ -82,7 +84,10 @@ class ConstrainedCertifier(Certifier):
         )
 
         distance = xp.largest(face.restoring / scale)
-        settled = met & (distance <= SLACK * reach)
+        # Multipliers that cancel all but a few digits mean that none exist, as at a cusp.
+        pull = xp.dot(xp.abs(point.gradient), at.scale)
+        regular = noise <= thresholds.SHARP(xp) * (xp.abs(point.value) + pull)
+        settled = met & regular & (distance <= SLACK * reach)
         violation = xp.largest(xp.ratio(at.violation(xp), at.allowed))
         evidence = evidence._replace(
             gain=xp.where(met, evidence.gain, math.inf),
@@ -94,7 +99,7 @@ class ConstrainedCertifier(Certifier):
         judgement = Judgement(
             converged=settled & judgement.converged,
             stuck=met & judgement.stuck,
-            at_precision=judgement.at_precision & (distance <= self._near(xp)),
+            at_precision=judgement.at_precision & regular & (distance <= self._near(xp)),
             run_away=judgement.run_away,
             infeasible=~met & ~(violation < thresholds.SHRINKING_VIOLATION * last.violation),
         )
@@ -106,17 +111,18 @@ class ConstrainedValueCertifier(ConstrainedCertifier, ValueCertifier):
     """For an objective whose gradient is from differences."""
 
 
-def _face(rows: Rows, point: Point, scale: Array, reach: Any) -> _Face:
-    """`reach` is the distance, relative to `scale`, within which a limit counts as active."""
+def _face(rows: Rows, point: Point, reach: Array) -> _Face:
+    """A limit counts as active within `reach` of each variable."""
     xp, at, (k, n) = rows.xp, point.constraints, point.x.shape
+    # In any scales the answer is the same, but a variable that is nearly zero must not vanish.
+    scale = xp.maximum(rows.scales.for_accuracy(point.x), rows.whole_scale(point.x, point.gradient))
     lower, upper = rows.region.room(point.x)
-    normals = xp.concat(
-        [at.jacobian * scale[:, None, :], xp.broadcast_to(xp.eye(n), (k, n, n))], axis=1
-    )
-    lower = xp.concat([at.lower, lower / scale], axis=-1)
-    upper = xp.concat([at.upper, upper / scale], axis=-1)
-    rounding = xp.concat([at.rounding, xp.zeros((k, n))], axis=-1)
-    near = reach * xp.sum(xp.abs(normals), axis=-1) + rounding
+    normals = xp.concat([at.jacobian * scale[:, None, :], xp.diagonal_matrix(scale)], axis=1)
+    lower, upper = xp.concat([at.lower, lower], axis=-1), xp.concat([at.upper, upper], axis=-1)
+    # A step's last digit is set by its longest entries, however small the variable that it moves.
+    rounding = at.rounding + HALF_PRECISION(xp) * at.allowed
+    rounding = xp.concat([rounding, xp.zeros((k, n))], axis=-1)
+    near = xp.concat([xp.matvec(xp.abs(at.jacobian), reach), reach], axis=-1) + rounding
     zeros, gradient = xp.zeros(near.shape), point.gradient * scale
     size = xp.maximum(xp.largest(gradient), xp.tiny)[:, None]
     equal = lower == upper

@@ -60,6 +60,8 @@ RUN_AWAY = EpsPower(-1.5)
 
 # The step of a constraint's central differences, which turns its rounding into a slope's error.
 JACOBIAN_STEP = EpsPower(1 / 3)
+# A gain this small beside the gradient's terms is that of a step far shorter than sqrt(eps).
+SPENT = EpsPower(1.25)
 # A problem is infeasible once a fresh attempt leaves this share of its least violation so far.
 SHRINKING_VIOLATION = 0.9
 

@@ -40,7 +40,8 @@ class Linearised(NamedTuple):
     upper: Array
     rounding: Array  # in the values
     allowed: Array  # the violation that counts as none
-    scale: Array  # of the variables
+    spans: Array  # the change in each value over the variables' likely range
+    scale: Array  # of the variables, which understates that range if they started near zero
 
     def violation(self, xp: Backend, change: Array = 0.0) -> Array:
         """How far each value, after a change, lies beyond its limits."""

@@ -23,6 +23,13 @@ def plain_metric(rows: Rows, point: Point) -> Array:
     return _sized(rows, point, longest + 0 * scale, scale)
 
 
+def whole_metric(rows: Rows, point: Point) -> Array:
+    """As `first_metric`, but for a point with constraints, and as if there were no bounds."""
+    scale, asked = rows.whole_scale(point.x, point.gradient), point.constraints.scale
+    scale = rows.xp.where(asked > rows.scales.for_steps(point.x), asked, scale)
+    return scale * (scale * _length(rows, scale * (scale * point.gradient), scale)[:, None])
+
+
 def first_length(rows: Rows, point: Point, direction: Array) -> Array:
     """The multiple of `direction` that is a fair first trial."""
     return _length(rows, direction, rows.first_scale(point.x, point.gradient))

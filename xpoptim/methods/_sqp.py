@@ -20,12 +20,13 @@ from ._active_set import move_to_bound
 from ._base import Bounded, Heading, Method, Step
 from ._bfgs import BFGS
 from ._dense import DenseMethod, matrix_root
-from ._first_step import first_metric
+from ._first_step import whole_metric
 
 # A multiplier is at most this many times what balances the objective's pull, and beyond that its
 # constraint gives way. Each time that ends at an infeasible point, it is raised by the same factor.
 _FIRMNESS = EpsPower(-0.2)
 _DAMPING = 0.2  # Powell's: an update keeps at least this share of the curvature along its step
+_MISJUDGED = 100.0  # a curvature this many times the model's would take several backtracks
 _KICK = 0.1  # of x's scale, away from a point where the violation is stationary
 # Empirical, from examples/benchmarks/constrained.py, which is not sensitive to them: the least
 # factor on the first model; and a weight's least and greatest ratio to its multiplier.
@@ -140,22 +141,30 @@ class _ConstrainedSQP(Bounded, DenseMethod):
         )
 
     def _respond(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
-        def advance() -> tuple[_Memory, Heading]:
-            model = _updated(rows.xp, memory.model, step, memory.multipliers)
-            return _planned(rows, step.new, model, memory.weights, memory.firmness, memory.pull)
+        xp, old, trial = rows.xp, step.old, step.trial
+        s, turn = trial.x - old.x, trial.constraints.jacobian - old.constraints.jacobian
+        y = trial.gradient - old.gradient - xp.vecmat(memory.multipliers, turn)
+        # At a start where the objective is level, the weights are far too low to be worth a step
+        # toward the constraints, however short. The first trial shows what they must be.
+        image = xp.matvec(memory.model.root, s)
+        misjudged = ~memory.model.scaled & (xp.dot(s, y) > _MISJUDGED * xp.dot(image, image))
+        misjudged = misjudged & xp.isfinite(xp.dot(y, y)) & ~old.constraints.is_met(xp)
 
-        return rows.xp.if_any(step.taken, advance, _retried(rows, memory, step))
+        def advance() -> tuple[_Memory, Heading]:
+            pull = xp.maximum(memory.pull, xp.dot(xp.abs(trial.gradient), old.constraints.scale))
+            model = _updated(xp, memory.model, s, y)
+            return _planned(rows, step.new, model, memory.weights, memory.firmness, pull)
+
+        return xp.if_any(step.taken | misjudged, advance, _retried(rows, memory, step))
 
 
 def _first_model(rows: Rows, point: Point) -> _Model:
-    xp, root = rows.xp, rows.xp.sqrt(first_metric(rows, point))
+    xp, root = rows.xp, rows.xp.sqrt(whole_metric(rows, point))
     return _Model(xp.diagonal_matrix(1 / root), xp.diagonal_matrix(root), xp.flags(rows.k, False))
 
 
-def _updated(xp: Backend, model: _Model, step: Step, multipliers: Array) -> _Model:
+def _updated(xp: Backend, model: _Model, s: Array, y: Array) -> _Model:
     """The damped BFGS update, as a change of rank one in the root and in its inverse."""
-    s, turn = step.s, step.new.constraints.jacobian - step.old.constraints.jacobian
-    y = step.y - xp.vecmat(multipliers, turn)
     image, sy = xp.matvec(model.root, s), xp.dot(s, y)
     # The first step that shows any curvature sets the model's size.
     ratio = sy / xp.dot(image, image)
@@ -210,7 +219,7 @@ def _planned(
 
     strengths = xp.abs(multipliers)
     # Powell's rule, but a weight that was once needed may not linger far above what is needed now.
-    usual = _GREATEST_WEIGHT * strengths + xp.ratio(present[:, None], span)
+    usual = _GREATEST_WEIGHT * strengths + xp.ratio(present[:, None], xp.maximum(span, at.spans))
     weights = xp.maximum(_LEAST_WEIGHT * strengths, xp.minimum(0.5 * (weights + strengths), usual))
     weights = xp.minimum(weights, prices)
     left = at.violation(xp, xp.matvec(at.jacobian, step))

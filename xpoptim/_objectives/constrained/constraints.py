@@ -102,15 +102,15 @@ def rounding_of(xp: Backend, x: Array, values: Array, jacobian: Array) -> Array:
     return _ROUNDING(xp) * (xp.matvec(xp.abs(jacobian), xp.abs(x)) + xp.abs(values))
 
 
-def resolution(rows: Rows, x: Array, gradient: Array, values: Array, jacobian: Array) -> Array:
-    """The change in each constraint over the distance to which x is usually resolved."""
+def spans_of(rows: Rows, x: Array, gradient: Array, values: Array, jacobian: Array) -> Array:
+    """The size of each constraint's terms, over the variables' likely range."""
     xp = rows.xp
     scale = xp.maximum(rows.scales.for_accuracy(x), rows.first_scale(x, gradient))
-    return HALF_PRECISION(xp) * (xp.matvec(xp.abs(jacobian), scale) + xp.abs(values))
+    return xp.matvec(xp.abs(jacobian), scale) + xp.abs(values)
 
 
-def default_ctol(xp: Backend, resolution: Array, rounding: Array) -> Array:
-    return xp.maximum(xp.minimum(resolution, _LARGEST_VIOLATION), rounding)
+def default_ctol(xp: Backend, spans: Array, rounding: Array) -> Array:
+    return xp.maximum(xp.minimum(HALF_PRECISION(xp) * spans, _LARGEST_VIOLATION), rounding)
 
 
 def fitted_multipliers(xp: Backend, gradient: Array, jacobian: Array, slack: Array) -> Array:

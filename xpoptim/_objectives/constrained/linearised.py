@@ -4,15 +4,16 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
-from ..._arrays import Array, EpsPower
+from ..._arrays import Array, Backend, EpsPower
 from ..._batch.batch import PerProblem
 from ..._batch.region import Box
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable
 from ..objective import Linearised, Objective, Point
 from ..scalar import ScalarObjective
-from .constraints import Constraints, default_ctol, resolution, rounding_of
+from .constraints import Constraints, default_ctol, rounding_of, spans_of
 
+_NEGLIGIBLE = EpsPower(0.25)
 _WIDEST_PROBE = EpsPower(1 / 6)  # over which a function is quadratic to a third of the digits
 
 
@@ -62,10 +63,9 @@ class Constrained(ScalarObjective):
             self.constraints.limits(rows),
             rounding_of(xp, x, values, jacobian),
         )
+        spans = spans_of(rows, x, point.gradient, values, jacobian)
         if self._ctol is None:
-            allowed = default_ctol(
-                xp, resolution(rows, x, point.gradient, values, jacobian), rounding
-            )
+            allowed = default_ctol(xp, spans, rounding)
         else:
             allowed = xp.zeros(values.shape) + self._ctol
         at = Linearised(
@@ -75,8 +75,10 @@ class Constrained(ScalarObjective):
             upper=upper - values,
             rounding=rounding,
             allowed=allowed,
+            spans=spans,
             scale=rows.scales.for_steps(x),
         )
+        at = at._replace(scale=xp.maximum(at.scale, _least_scale(xp, at)[:, None]))
         known = xp.isfinite(xp.largest(at.violation(xp)))
         smooth = xp.isfinite(xp.largest(xp.largest(jacobian)))
         return Point(
@@ -93,6 +95,14 @@ class Constrained(ScalarObjective):
     def blank_report(self) -> dict[str, tuple[int, ...]]:
         count = sum(filter(None, self.constraints.counts()))
         return super().blank_report() | {"multipliers": (count,), "violation": ()}
+
+
+def _least_scale(xp: Backend, at: Linearised) -> Array:
+    """A start that is negligible beside the distance to a constraint is taken for a zero."""
+    violation, slopes = at.violation(xp), xp.abs(at.jacobian)
+    far = _NEGLIGIBLE(xp) * violation > xp.matvec(slopes, at.scale)
+    distance = xp.minimum(violation / xp.sum(slopes, axis=-1), 1.0)
+    return xp.max(xp.where(far, distance, 0.0), axis=-1)
 
 
 class Forces(NamedTuple):

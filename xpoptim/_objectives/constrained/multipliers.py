@@ -6,7 +6,7 @@ from ..._arrays import HALF_PRECISION, Array, Backend, EpsPower
 from ..._batch.rows import Rows
 from ..objective import Objective, Point
 from ..stages import Stage
-from .constraints import Constraints, default_ctol, resolution, rounding_of, shortest_step
+from .constraints import Constraints, default_ctol, rounding_of, shortest_step, spans_of
 from .penalties import MOST_STAGES, Context, Penalised
 
 # Both are empirical. A stiffer penalty needs fewer stages, but makes each one harder.
@@ -64,7 +64,9 @@ class AugmentedLagrangian(Penalised):
         miss = xp.abs(excess + shift)
         allowed = self._ctol
         if allowed is None:
-            allowed = resolution(rows, point.x, point.unpenalised.gradient, values, jacobian)
+            allowed = HALF_PRECISION(xp) * spans_of(
+                rows, point.x, point.unpenalised.gradient, values, jacobian
+            )
         met, measure = xp.all(miss <= allowed, axis=-1), xp.largest(miss * _units(xp, context))
         if self._ctol is None:  # while stages gain quickly, another digit is cheap
             met = met & (
@@ -78,7 +80,7 @@ class AugmentedLagrangian(Penalised):
 
     def _is_feasible(self, rows: Rows, point: Point, x: Array, at: tuple[Array, Array]) -> Array:
         xp, gradient = self.xp, point.unpenalised.gradient
-        allowed = default_ctol(xp, resolution(rows, x, gradient, *at), rounding_of(xp, x, *at))
+        allowed = default_ctol(xp, spans_of(rows, x, gradient, *at), rounding_of(xp, x, *at))
         return xp.all(xp.abs(self._constraints.excess(rows, at[0])) <= allowed, axis=-1)
 
     def _restored(self, rows: Rows, point: Point, pressing: Array) -> tuple[Array, Array]:
