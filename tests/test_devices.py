@@ -167,5 +167,5 @@ def test_gpu_tiles_follow_free_memory(limit, room, monkeypatch):
     device = SimpleNamespace(mem_info=(1000, 9000))
     backend = CuPyBackend(namespace, device, np.dtype(np.float32))
     assert backend.memory() == room
-    assert backend.plan(20, 5) == (room // 100, room // 100)
+    assert backend.plan(2, 5, 25) == (room // 100, room // 100)
     assert backend.on_device() is device

@@ -12,7 +12,7 @@ import xpoptim as xo
 from xpoptim._arrays import choose_backend
 from xpoptim._compile import cache, fused
 from xpoptim._compile.numpy_backend import fuse
-from xpoptim._compile.targets import cpu
+from xpoptim._compile.targets import llvm
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (45, 2))
 T = np.linspace(0, 1, 40)
@@ -106,6 +106,6 @@ def test_what_cannot_be_compiled_runs_on_numpy(obstacle, kernels, monkeypatch):
     method = xo.methods.Conic(k=0.5) if obstacle == "a power" else "bfgs"
     if obstacle == "no llvmlite":
         monkeypatch.setitem(sys.modules, "llvmlite", None)
-        cpu._llvm.cache_clear()
+        llvm.bindings.cache_clear()
     assert xo.minimize(rosenbrock, STARTS[:2], jac=True, method=method).success.all()
     assert not kernels

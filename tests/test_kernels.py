@@ -12,7 +12,8 @@ from libraries import bowl, bowl_value, rosenbrock
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
-from xpoptim._execute.kernels import launcher, workers
+from xpoptim._compile.targets import cpu
+from xpoptim._execute.kernels import launcher
 
 RNG = np.random.default_rng(0)
 T = np.linspace(0, 4, 25)
@@ -167,8 +168,8 @@ def test_only_a_batch_that_repays_it_is_compiled(monkeypatch):
 def test_an_interrupt_leaves_the_work_so_far(threads, monkeypatch):
     launch, launches = launcher.Launcher.launch, []
 
-    def counted(*arguments):
-        launch(*arguments)
+    def counted(*arguments, **options):
+        launch(*arguments, **options)
         launches.append(None)
         if len(launches) == 5:
             _thread.interrupt_main()
@@ -201,6 +202,6 @@ def test_dask_decides_once_from_the_whole_batch(monkeypatch):
 
 
 def test_the_default_number_of_threads(monkeypatch):
-    inside = da.ones(1).map_blocks(lambda a: a * workers.default_threads()).compute()
+    inside = da.ones(1).map_blocks(lambda a: a * cpu.default_threads()).compute()
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    assert inside == workers.default_threads() == 1
+    assert inside == cpu.default_threads() == 1

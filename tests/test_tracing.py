@@ -295,7 +295,7 @@ def test_what_cannot_be_compiled_is_named(function, message):
         ({"history": True}, "history"),
         ({"jac": "3-point"}, "3-point"),
         ({"method": "newton"}, "method"),
-        ({"constraints": {"type": "eq", "fun": lambda x: x[0]}}, "constraints"),
+        ({"constraints": {"type": "eq", "fun": lambda x: x[0]}, "method": "bfgs"}, "multipliers"),
         ({"method": xo.methods.CG(preconditioner=lambda v: v)}, "method"),
     ],
 )

@@ -1,7 +1,7 @@
 """The only layer that knows which array library a solve runs on."""
 
 from .backend import Array, Backend, Chooser
-from .intake import choose_backend, has_mask, is_array, is_lazy, to_backend, to_host
+from .intake import choose_backend, has_mask, is_array, is_lazy, is_on_gpu, to_backend, to_host
 from .precision import HALF_PRECISION, EpsPower
 from .records import Divisible, leaves, map_arrays, rebuilt, sliced
 
@@ -16,6 +16,7 @@ __all__ = [
     "has_mask",
     "is_array",
     "is_lazy",
+    "is_on_gpu",
     "leaves",
     "map_arrays",
     "rebuilt",

@@ -1,6 +1,7 @@
 """The operations that algorithms use, written against the array API standard."""
 
 import contextlib
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -71,10 +72,18 @@ class Backend:
         """The most bytes that a solve could hold."""
         return process_memory()
 
-    def plan(self, state_bytes: int, call_bytes: int) -> tuple[int, int]:
+    def tile_bytes(self) -> int:
+        """The most that the work on a tile may hold."""
+        return 2**30
+
+    def plan(self, state_bytes: int, call_bytes: int, peak_bytes: int) -> tuple[int, int]:
         """Rows per tile and rows per call of the user's function, from the bytes a row needs."""
-        rows = max(1, 2**28 // (state_bytes + call_bytes))
+        rows = max(1, self.tile_bytes() // peak_bytes)
         return rows, rows
+
+    def most_eigenproblems(self, n: int) -> float:
+        """The largest stack of n x n matrices that `eigh` may be given."""
+        return math.inf
 
     def padded(self, count: int, limit: int) -> int:
         """How many rows to keep in order to hold `count` of them."""

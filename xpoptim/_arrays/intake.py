@@ -24,6 +24,10 @@ def is_lazy(value: Any) -> bool:
     return bool(compat.is_dask_array(value))
 
 
+def is_on_gpu(value: Any) -> bool:
+    return _library(value) == "cupy" and is_array(value)
+
+
 def _library(array: Array) -> str:
     if isinstance(array, np.ndarray):
         return "numpy"
@@ -126,7 +130,7 @@ def to_backend(xp: Backend, name: str, value: Any, *, real: bool = True) -> Arra
 
 def to_host(array: Array) -> Any:
     """A NumPy copy, for messages and plots. No solve calls this."""
-    if compat.is_cupy_array(array):
+    if is_on_gpu(array) or compat.is_cupy_array(array):
         return array.get()
     if compat.is_torch_array(array):
         return array.detach().cpu().numpy()

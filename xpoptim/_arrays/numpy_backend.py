@@ -47,11 +47,11 @@ class NumPyBackend(Backend):
     def on_device(self) -> AbstractContextManager[Any]:
         return retaining_memory()
 
-    def plan(self, state_bytes: int, call_bytes: int) -> tuple[int, int]:
+    def plan(self, state_bytes: int, call_bytes: int, peak_bytes: int) -> tuple[int, int]:
         # Up to a point, a tile that overflows the cache is better than a round's fixed cost.
         tile = max(_TILE_BYTES // state_bytes, min(128, 4 * _TILE_BYTES // state_bytes))
         # The tile's data are gathered into one copy, which must stay modest too.
-        tile = min(tile, 4 * _TILE_BYTES // call_bytes)
+        tile = min(tile, 4 * _TILE_BYTES // call_bytes, self.tile_bytes() // peak_bytes)
         return max(1, tile), max(1, _CALL_BYTES // call_bytes)
 
     def convert(self, value: Any, dtype: Any = None) -> Array:

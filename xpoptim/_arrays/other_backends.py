@@ -33,10 +33,14 @@ class CuPyBackend(_ScatteringBackend):
         free = self.device.mem_info[0] + pool.free_bytes()
         return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
 
-    def plan(self, state_bytes: int, call_bytes: int) -> tuple[int, int]:
-        # A quarter: rows being dropped exist twice, and the function's temporaries are a guess.
-        rows = max(1, int(self.memory()) // 4 // (state_bytes + call_bytes))
-        return rows, rows
+    def tile_bytes(self) -> int:
+        return int(self.memory()) // 4
+
+    def most_eigenproblems(self, n: int) -> float:
+        # cuSOLVER is reported to need a thousand elements of workspace for each small matrix, and
+        # to fail from two million. The workspace gets a sixteenth of the free memory.
+        workspace = max(1024, 4 * n * n) * self.itemsize
+        return max(1, min(2**18, int(self.memory()) // 16 // workspace))
 
     def row_major(self, array: Array) -> Array:
         return array.copy("C")

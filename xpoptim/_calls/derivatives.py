@@ -87,6 +87,15 @@ class Differentiable:
             other.length = Length("points", length)
         return other
 
+    def converted(self, convert: Callable[[Any], Any]) -> "Differentiable":
+        """With the user's functions, and their shared arguments, passed through `convert`."""
+        other = copy.copy(self)
+        other.callables = [copy.copy(own) for own in self.callables]
+        for own in other.callables:
+            own.function, own.args = convert(own.function), convert(own.args)
+        other._function, other._derivative = (*other.callables, None)[:2]
+        return other
+
     def within(self, domain: Callable[[Rows, Array], Array]) -> "Differentiable":
         """This scalar function, sampled by differences only at the points that `domain` marks."""
         confined = copy.copy(self)

@@ -85,6 +85,11 @@ class _Findings(NamedTuple):
     columns: tuple[Any, ...]  # shelves for the fields of `Survey` from `stiffness` on
 
 
+def survey_floats(n: int) -> int:
+    """The most that examining one problem holds: its probes, and the factor that they give."""
+    return 6 * n * n + 64 * n if n <= LARGEST_FULL_CHECK else 32 * n
+
+
 def survey(
     objective: Objective, rows: Rows, site: Site, wanted: Array, budget: Budget
 ) -> tuple[Survey, Budget]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 from .errors import UntraceableError
-from .targets.cpu import LOCK
+from .targets.llvm import LOCK
 
 T = TypeVar("T")
 CAPACITY = 64

@@ -18,6 +18,7 @@ from .._arrays import Array, Backend, leaves, map_arrays, rebuilt
 from .errors import UntraceableError
 from .program import Memory, Stage
 from .targets import cpu
+from .targets.llvm import LOCK
 from .tensor import Tensor, flat
 from .tracing_backend import KernelGraph, TracingBackend, kind_of
 
@@ -82,9 +83,7 @@ class _Pass:
     def __call__(self, k: int, arrays: list[Array]) -> Any:
         arrays = [np.asfortranarray(array) for array in arrays]
         arrays += [np.empty((k, *shape), dtype, "F") for shape, dtype in self._layouts]
-        self._kernel.launch(
-            [k, *map(cpu.address, arrays)], -(-k // self._kernel.width), self._kernel.scratch()
-        )
+        self._kernel.launch([k, *arrays], -(-k // self._kernel.width), self._kernel.scratch())
         return rebuilt(self._template, [arrays[place] for place in self._places])
 
 
@@ -139,7 +138,7 @@ def _compile(
     regular = all(
         len(a) == len(arrays[0]) and a.dtype in (xp.dtype, np.int32, bool) for a in arrays
     )
-    with cpu.LOCK:
+    with LOCK:
         if regular and not entry.tried:
             with contextlib.suppress(UntraceableError):
                 entry.compiled = _Pass(

@@ -1,7 +1,7 @@
 """LLVM's text for each operation of the graph. A value is a vector with a lane for each problem."""
 
 import struct
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,17 @@ _INTEGER |= {
 _INTRINSICS = {"abs": "fabs"} | {op: op for op in ("sqrt", "fma", "floor", "rint", "copysign")}
 
 
+class Lanes(NamedTuple):
+    """How a group's problems, which are neighbours in memory, are shared out."""
+
+    width: int  # in one thread's vectors
+    threads: int = 1
+
+    @property
+    def problems(self) -> int:
+        return self.width * self.threads
+
+
 def scalar_type(dtype: Any) -> str:
     return {"f4": "float", "f8": "double"}.get(dtype.str[1:], f"i{8 * dtype.itemsize}")
 
@@ -35,14 +46,15 @@ def scalar_type(dtype: Any) -> str:
 class Instructions:
     """Collects the lines of one function. `preamble` is shared by those of a module."""
 
-    def __init__(self, dtype: Any, width: int, exact: bool, preamble: dict[str, Any]) -> None:
+    def __init__(self, dtype: Any, lanes: Lanes, exact: bool, preamble: dict[str, Any]) -> None:
         self.lines: list[str] = []
-        self._dtype, self.width, self._exact, self._preamble = dtype, width, exact, preamble
+        self._dtype, self.width, self._exact, self._preamble = dtype, lanes.width, exact, preamble
+        self._threaded = lanes.threads > 1
         self._word = np.dtype(f"i{dtype.itemsize}")
         self._scalars = {"f": scalar_type(dtype), "i": scalar_type(self._word), "b": "i1"}
         self.types = {kind: self.vector(name) for kind, name in self._scalars.items()}
         self.types |= {"n": "i64", "p": "ptr"}
-        self.word_bytes = width * dtype.itemsize
+        self.word_bytes = lanes.problems * dtype.itemsize
         self._count = 0
 
     def vector(self, scalar: str) -> str:
@@ -125,10 +137,19 @@ class Instructions:
     def offset(self, pointer: str, count: str, unit: int = 1) -> str:
         return self.emit(f"getelementptr [{unit} x i8], ptr {pointer}, i64 {count}")
 
+    def own_lane(self, pointer: str, itemsize: int) -> str:
+        """From the start of a group's word to this thread's part of it."""
+        return self.offset(pointer, "%lane", self.width * itemsize) if self._threaded else pointer
+
+    def _aligned(self, dtype: Any) -> str:
+        """A GPU would split a load that is not known to be aligned. NumPy's arrays may not be."""
+        return f"align {dtype.itemsize if self._threaded else 1}"
+
     def read(self, table: str, place: str, kind: str) -> str:
         """Tables hold a truth value as a word of equal bits, which is how processors test it."""
         own = self.types["i" if kind == "b" else kind]
-        word = self.emit(f"load {own}, ptr {self.offset(table, place, self.word_bytes)}, align 4")
+        address = self.offset(table, place, self.word_bytes)
+        word = self.emit(f"load {own}, ptr {address}, align {self._dtype.itemsize}")
         return self.emit(f"icmp slt {own} {word}, zeroinitializer") if kind == "b" else word
 
     def write(self, table: str, place: str, kind: str, value: str) -> None:
@@ -136,10 +157,11 @@ class Instructions:
         own = self.types["i" if kind == "b" else kind]
         if kind == "b":
             value = self.emit(f"sext {self.types['b']} {value} to {own}")
-        self.lines.append(
-            f"store volatile {own} {value}, "
-            f"ptr {self.offset(table, place, self.word_bytes)}, align 4"
+        store, address = (
+            "store" + " volatile" * (self.width > 1),
+            self.offset(table, place, self.word_bytes),
         )
+        self.lines.append(f"{store} {own} {value}, ptr {address}, align {self._dtype.itemsize}")
 
     def lane_pointers(self, pointer: str, rows: str, stride: str) -> list[str]:
         wide = self._converted(rows, self._word, np.dtype(np.int64))
@@ -153,15 +175,14 @@ class Instructions:
         dtype, shared = node.value
         scalar = scalar_type(dtype)
         if isinstance(pointer, list):
-            value = self._lanes([self.offset(lane, offset) for lane in pointer], scalar)
+            value = self._lanes([self.offset(lane, offset) for lane in pointer], dtype)
         elif shared:
-            value = self._splat(
-                self.emit(f"load {scalar}, ptr {self.offset(pointer, offset)}, align 1"), scalar
-            )
+            address = self.offset(pointer, offset)
+            entry = self.emit(f"load {scalar}, ptr {address}, {self._aligned(dtype)}")
+            value = self._splat(entry, scalar)
         else:
-            value = self.emit(
-                f"load {self.vector(scalar)}, ptr {self._streamed(pointer, offset)}, align 1"
-            )
+            address = self._streamed(pointer, offset, dtype)
+            value = self.emit(f"load {self.vector(scalar)}, ptr {address}, {self._aligned(dtype)}")
         if node.kind == "b":
             return self.emit(f"icmp ne {self.vector(scalar)} {value}, zeroinitializer")
         return self._converted(value, dtype, self._dtype if node.kind == "f" else self._word)
@@ -173,20 +194,20 @@ class Instructions:
             value = self.emit(f"zext {self.types['b']} {value} to {vector}")
         else:
             value = self._converted(value, self._dtype if kind == "f" else self._word, node.value)
+        aligned = self._aligned(node.value)
         if isinstance(pointer, str):
-            self.lines.append(
-                f"store {vector} {value}, ptr {self._streamed(pointer, offset)}, align 1"
-            )
+            address = self._streamed(pointer, offset, node.value)
+            self.lines.append(f"store {vector} {value}, ptr {address}, {aligned}")
             return
         for i, lane in enumerate(pointer):
             entry = self.emit(f"extractelement {vector} {value}, i32 {i}")
-            self.lines.append(f"store {scalar} {entry}, ptr {self.offset(lane, offset)}, align 1")
+            self.lines.append(f"store {scalar} {entry}, ptr {self.offset(lane, offset)}, {aligned}")
 
     def gather(self, table: str, places: str, kind: str) -> str:
         if kind == "n":
             return self.emit(f"load i64, ptr {self.offset(table, places, 8)}")
         pointers = self.lane_pointers(table, places, str(self._dtype.itemsize))
-        return self._lanes(pointers, self._scalars["f"])
+        return self._lanes(pointers, self._dtype)
 
     def fixed(self, data: bytes) -> str:
         """The name of a constant array."""
@@ -195,17 +216,17 @@ class Instructions:
         self._preamble[f"{name} = {text}"] = None
         return name
 
-    def _lanes(self, pointers: list[str], scalar: str) -> str:
-        value = "poison"
+    def _lanes(self, pointers: list[str], dtype: Any) -> str:
+        value, scalar = "poison", scalar_type(dtype)
         for i, pointer in enumerate(pointers):
-            entry = self.emit(f"load {scalar}, ptr {pointer}, align 1")
+            entry = self.emit(f"load {scalar}, ptr {pointer}, {self._aligned(dtype)}")
             value = self.emit(
                 f"insertelement {self.vector(scalar)} {value}, {scalar} {entry}, i32 {i}"
             )
         return value
 
-    def _streamed(self, pointer: str, offset: str) -> str:
-        address = self.offset(pointer, offset)
+    def _streamed(self, pointer: str, offset: str, dtype: Any) -> str:
+        address = self.own_lane(self.offset(pointer, offset), dtype.itemsize)
         if self._exact and 1 < self.word_bytes <= 64:
             # A fused pass reads far more columns than the processor's prefetcher tracks.
             self._preamble["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None

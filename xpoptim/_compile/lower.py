@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from .graph import LOOPS, Graph, Node
-from .instructions import Instructions
+from .instructions import Instructions, Lanes
 from .program import Stage
 from .schedule import Schedule, sides
 
-_PARAMETERS = "ptr noalias %arguments, ptr %scratch, i64 %group"
-_ARGUMENTS = "ptr %arguments, ptr %scratch, i64 %group"
+_PARAMETERS = "ptr noalias %arguments, ptr %scratch, i64 %group, i64 %lane"
+_ARGUMENTS = "ptr %arguments, ptr %scratch, i64 %group, i64 %lane"
 _IDENTITIES = {
     "add": 0,
     "mul": 1,
@@ -22,15 +22,15 @@ _IDENTITIES = {
 
 
 class Lowered(NamedTuple):
-    """It defines `@solve_group(arguments, scratch, group)`, which a target's entry point calls."""
+    """It defines `@solve_group(arguments, scratch, group, lane)`, for a target's entry point."""
 
     source: str
     scratch_words: int
 
 
 class _Module:
-    def __init__(self, graph: Graph, width: int) -> None:
-        self.graph, self.width = graph, width
+    def __init__(self, graph: Graph, lanes: Lanes) -> None:
+        self.graph, self.lanes = graph, lanes
         self.preamble: dict[str, Any] = {}
         self.functions: list[str] = []
         self.scratch_words = 0
@@ -65,8 +65,8 @@ class _Module:
         )
 
 
-def lower(graph: Graph, stages: Sequence[Stage], width: int) -> Lowered:
-    module = _Module(graph, width)
+def lower(graph: Graph, stages: Sequence[Stage], lanes: Lanes) -> Lowered:
+    module = _Module(graph, lanes)
     writer = _Writer(module, [stage.times for stage in stages if stage.times is not None])
     for stage in stages:
         call = f"call i1 {module.function(stage)}({_ARGUMENTS})"
@@ -94,7 +94,7 @@ class _Writer:
     def __init__(self, module: _Module, roots: Sequence[Node]) -> None:
         self._module, self._schedule = module, Schedule(roots)
         self.code = Instructions(
-            module.graph.dtype, module.width, module.graph.exact, module.preamble
+            module.graph.dtype, module.lanes, module.graph.exact, module.preamble
         )
         self._names: dict[Node, Any] = {}
         self._bound, self._block = 0, "entry"
@@ -270,7 +270,7 @@ class _Writer:
         return "%group"
 
     def _width(self, node: Node) -> str:
-        return str(self.code.width)
+        return str(self._module.lanes.problems)
 
     def _fixed(self, node: Node) -> str:
         return self.code.fixed(node.value)
@@ -302,9 +302,9 @@ class _Writer:
         return table
 
     def _advance(self, node: Node) -> str:
-        return self.code.offset(
-            self.value(node.inputs[0]), self.value(node.inputs[1]), self.code.word_bytes
-        )
+        table, words = self._values(node.inputs)
+        group = self.code.offset(table, words, self.code.word_bytes)
+        return self.code.own_lane(group, self._module.graph.dtype.itemsize)
 
     def _rows(self, node: Node) -> list[str]:
         return self.code.lane_pointers(*self._values(node.inputs))

@@ -1,6 +1,9 @@
 """How a problem ended."""
 
+import operator
+from collections.abc import Callable
 from enum import IntEnum
+from typing import Any
 
 
 class Status(IntEnum):
@@ -23,6 +26,34 @@ class Status(IntEnum):
     STOPPED = 8
     UNFINISHED = 9
     SKIPPED = 10
+
+    __array_priority__ = 101  # above CuPy's, which refuses a subclass of int as an operand
+    __hash__ = int.__hash__
+
+
+def _reflected(name: str, operation: Callable[[Any, int], Any]) -> None:
+    """An array that defers to a status is given the plain number."""
+    own = getattr(int, name)
+
+    def method(status: Status, other: Any) -> Any:
+        if isinstance(other, int) or not hasattr(other, "dtype"):
+            return own(status, other)
+        return operation(other, int(status))
+
+    setattr(Status, name, method)
+
+
+for _ours, _theirs in {
+    "eq": "eq",
+    "ne": "ne",
+    "lt": "gt",
+    "gt": "lt",
+    "le": "ge",
+    "ge": "le",
+}.items():
+    _reflected(f"__{_ours}__", getattr(operator, _theirs))
+for _name in "add sub mul truediv floordiv mod pow and or xor lshift rshift".split():  # noqa: SIM905
+    _reflected(f"__r{_name}__", getattr(operator, f"__{_name}__"))
 
 
 MEANINGS = {

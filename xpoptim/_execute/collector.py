@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from .._arrays import Array
 from .._batch.rows import Rows
 from .._engine.state import Run, State
@@ -47,13 +45,19 @@ class Collector:
 
     def unfilled(self, size: int) -> dict[str, Array]:
         """The fields, for a kernel to write to. A row with no `nfev` has not been written."""
+        xp = self._xp
         for name, shape in self._shapes().items():
-            dtype = np.int32 if name in INTEGERS else self._xp.dtype
-            self._fields[name] = (np.zeros if name == "nfev" else np.empty)((size, *shape), dtype)
+            make = xp.namespace.zeros if name == "nfev" else xp.namespace.empty
+            self._fields[name] = make(
+                (size, *shape), dtype=xp.int32 if name in INTEGERS else xp.dtype
+            )
         return self._fields
 
+    def rows_of(self, name: str, index: Array) -> Array:
+        return self._xp.take(self._fields[name], index, axis=0)
+
     def blank_unwritten(self, status: Status) -> None:
-        index = np.flatnonzero(self._field("nfev", ()) == 0)
+        (index,) = self._xp.nonzero(self._field("nfev", ()) == 0)
         for name, field in self._fields.items():
             field[index] = INTEGERS.get(name, math.nan)
         self.write_unstarted(Rows(self._batch, index), status)
@@ -78,9 +82,8 @@ class Collector:
     def fields(self) -> dict[str, Array]:
         """Each field, led by the batch's axes."""
         xp, batch = self._xp, self._batch
-        flat = {
-            name: self._field(name, shape) for name, shape in self._shapes().items()
-        } | self._fields
+        flat = {name: self._field(name, shape) for name, shape in self._shapes().items()}
+        flat |= self._fields
         if self._skipped is not None:
             for name, field in flat.items():
                 blank = xp.full((), (INTEGERS | _SKIPPED).get(name, math.nan), field.dtype)

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._arrays import Array
 from .._batch.rows import Rows
+from .._certify.probes import survey_floats
 from .._engine.review import review, settle
 from .._engine.start import start
 from .._engine.state import Run, State
@@ -14,6 +15,9 @@ from .collector import Collector
 from .fused_round import Rounds
 from .observers import Callback, Recorder
 from .settings import Execution
+
+# That exist at once, as rows are updated, joined and split. Empirical: tests/test_gpu.py.
+_COPIES_OF_STATE = 12
 
 
 def _plan(run: Run, tile: int | None) -> tuple[int, int, float]:
@@ -32,7 +36,10 @@ def _plan(run: Run, tile: int | None) -> tuple[int, int, float]:
     share = xp.drop_share if call < 2 * state else xp.drop_share / 3
     if tile is not None:
         return tile, tile, share
-    return *xp.plan(state * xp.itemsize, call * xp.itemsize), share
+    # A review may hold two tiles' rows, each with its probes, while a third tile is in its rounds.
+    review = survey_floats(batch.n) + run.objective.review_floats()
+    peak = _COPIES_OF_STATE * state + 2 * (call + review)
+    return *xp.plan(*(floats * xp.itemsize for floats in (state, call, peak))), share
 
 
 class Loop:

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._compile.errors import CompileError, UntraceableError
+from .._compile.targets.choice import target_for
 from .._engine.state import Run
 from .._engine.status import Status
 from .collector import Collector
@@ -62,10 +63,11 @@ def _runner(run: Run, how: Execution) -> CompiledSolve | Loop:
 def _compiled(run: Run, how: Execution) -> CompiledSolve | None:
     if how.jit is False or not count_selected(run, how):
         return None
-    reason = choice.obstacle(run, how)
-    if reason is None and (how.jit or choice.repays_compiling(run, how.whole_size or 0)):
+    target = target_for(run.batch.xp, asked=bool(how.jit))
+    reason = choice.obstacle(run, how) if target else "the arrays are not NumPy's or CuPy's"
+    if target and reason is None and (how.jit or choice.repays_compiling(run, how.whole_size or 0)):
         try:
-            return CompiledSolve(run, how)
+            return CompiledSolve(target, run, how)
         except UntraceableError as error:
             reason = str(error)
         except RecursionError:

@@ -87,6 +87,10 @@ class Objective:
         """Floats per problem that an evaluation holds beyond x, or `None` before it is known."""
         return 0
 
+    def review_floats(self) -> int:
+        """Floats per problem that only a review or a report holds."""
+        return 0
+
     def settings(self) -> dict[str, Any]:
         """The numbers that it depends on, which a kernel takes as inputs."""
         return {}

@@ -97,7 +97,7 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
         )
         task = task_with(Chunk(jit, math.prod(shape)) if compiled else False)
     else:
-        compiled, task = False, task_with(call.get("jit"))
+        compiled, task = jit is True, task_with(call.get("jit"))
     name = f"{solver.__name__}-{uuid.uuid4().hex}"
     blank = np.empty((0,) * len(shape), object)
     solved = da.blockwise(task, axes, *arguments, name=name, concatenate=True, meta=blank)

@@ -1,18 +1,21 @@
 """The processor that this runs on, through LLVM. A group of problems fills SIMD registers."""
 
 import ctypes
+import math
 import os
-import threading
+import sys
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from ..errors import UntraceableError
 from ..graph import Graph
+from ..instructions import Lanes
 from ..lower import lower
 from ..program import Stage
+from .llvm import LOCK, bindings
+from .target import Plan, Target
 
 _ENTRY = """
 define void @kernel(ptr %arguments, ptr %scratch, i64 %groups) nounwind {
@@ -20,7 +23,7 @@ entry:
   br label %next
 next:
   %group = phi i64 [0, %entry], [%following, %next]
-  call void @solve_group(ptr %arguments, ptr %scratch, i64 %group)
+  call void @solve_group(ptr %arguments, ptr %scratch, i64 %group, i64 0)
   %following = add i64 %group, 1
   %more = icmp slt i64 %following, %groups
   br i1 %more, label %next, label %done
@@ -28,33 +31,15 @@ done:
   ret void
 }"""
 _LINE = 64  # bytes of cache
-
-# Held around every use of LLVM. A fork waits for it, or the child would inherit LLVM half way
-# through a call, and its locks with no thread to release them.
-LOCK = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=LOCK.acquire, after_in_parent=LOCK.release, after_in_child=LOCK.release
-    )
-
-
-@cache
-def _llvm() -> Any:
-    try:
-        from llvmlite import binding  # slow to import, and small problems never need it
-
-        binding.initialize_native_target()
-        binding.initialize_native_asmprinter()
-        binding.check_jit_execution()
-    except (ImportError, OSError) as error:  # the last: executable memory is denied
-        raise UntraceableError(f"llvmlite cannot run here ({error})") from error
-    return binding
+# Operations of one launch, should every problem take every round: some tens of milliseconds.
+_LAUNCH_WORK = 3e8
+_TILE_BYTES = 2**20  # of state, which should stay in cache until it is read back
 
 
 @cache
 def _features() -> str:
     with LOCK:
-        return str(_llvm().get_host_cpu_features().flatten())
+        return str(bindings().get_host_cpu_features().flatten())
 
 
 def lanes(itemsize: int) -> int:
@@ -77,14 +62,14 @@ class Kernel:
     """Machine code for a program. A launch releases the GIL."""
 
     def __init__(self, graph: Graph, stages: Sequence[Stage], width: int) -> None:
-        lowered = lower(graph, stages, width)
+        lowered = lower(graph, stages, Lanes(width))
         self.width, self._scratch_size, self._dtype = (
             width,
             lowered.scratch_words * width,
             graph.dtype,
         )
         with LOCK:
-            llvm = _llvm()
+            llvm = bindings()
             target = llvm.Target.from_triple(llvm.get_process_triple())
             machine = target.create_target_machine(
                 cpu=llvm.get_host_cpu_name(), features=_features(), opt=1, jit=True
@@ -96,11 +81,53 @@ class Kernel:
             signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
             self._entry = signature(self._engine.get_function_address("kernel"))
 
-    def scratch(self) -> Any:
+    def scratch(self, groups: int = 1) -> Any:
         """The working memory of one thread."""
         return aligned(self._scratch_size, self._dtype) if self._scratch_size else None
 
-    def launch(self, arguments: Sequence[int], groups: int, scratch: Any = None) -> None:
-        """`arguments` are addresses and integers, as `Memory.arguments` lists them."""
-        words = (ctypes.c_int64 * len(arguments))(*arguments)
+    def launch(self, arguments: Sequence[Any], groups: int, scratch: Any = None) -> None:
+        """`arguments` are arrays and integers, as `Memory.arguments` lists them."""
+        words = (ctypes.c_int64 * len(arguments))(
+            *[a if isinstance(a, int) else address(a) for a in arguments]
+        )
         self._entry(words, None if scratch is None else address(scratch), groups)
+
+
+def default_threads() -> int:
+    """The cores that the process may use, within OMP_NUM_THREADS; but one inside a Dask task."""
+    frame: Any = sys._getframe() if "dask" in sys.modules else None
+    while frame is not None:
+        if frame.f_globals.get("__name__") in (
+            "dask._task_spec",
+            "dask.local",
+            "distributed.worker",
+        ):
+            return 1
+        frame = frame.f_back
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return min(cores, int(limit)) if limit.isdigit() and int(limit) > 0 else cores
+
+
+class Cpu(Target):
+    np = np
+
+    def kernel(self, graph: Graph, stages: Sequence[Stage]) -> Kernel:
+        return Kernel(graph, stages, lanes(graph.dtype.itemsize))
+
+    def empty(self, count: int, dtype: Any) -> Any:
+        return aligned(count, dtype)
+
+    def plan(self, wanted: Plan, kernel: Any, work: int, state_bytes: int, data_bytes: int) -> Plan:
+        rounds = max(1, min(wanted.rounds, int(_LAUNCH_WORK / work)))
+        if wanted.tile <= kernel.width:
+            return Plan(rounds=rounds, tile=kernel.width, threads=1)
+        threads = wanted.threads or default_threads()
+        groups = min(
+            _LAUNCH_WORK / (rounds * work / 4),
+            _TILE_BYTES / (state_bytes * kernel.width),
+            math.ceil(wanted.tile / (4 * threads * kernel.width)),
+        )
+        return Plan(rounds=rounds, tile=max(1, int(groups)) * kernel.width, threads=threads)

@@ -19,6 +19,7 @@ class Recording:
         self.refusal: UntraceableError | None = None
         self._captured: list[Any] = []
         self._count = 0
+        self.resident: list[tuple[int, Any]] = []  # arrays on a GPU, and their places
         self._places: dict[Any, int] = {}
         self._alive: list[Any] = []  # an id is a key only while its object lives
         self._script: list[bool] = []  # the outcomes that this path is to begin with
@@ -59,7 +60,19 @@ class Recording:
             raise self.refuse(f"arithmetic with {array.dtype} values")
         if array.dtype.kind == "b" and not array.ndim:
             return Tensor.of(graph, graph.constant(array, "b"))
-        first = self.place_of(value)
+        return self._inputs_from(self.place_of(value), array)
+
+    def left_in_place(self, array: Any) -> Tensor:
+        """A captured array on a GPU, whose values the host never sees."""
+        if array.dtype.kind not in "biuf":
+            raise self.refuse(f"arithmetic with {array.dtype} values")
+        self.resident.append((self._count, array))
+        self._captured.append(np.zeros(array.size))
+        self._count += array.size
+        return self._inputs_from(self._count - array.size, array)
+
+    def _inputs_from(self, first: int, array: Any) -> Tensor:
+        graph = self.graph
 
         def element(at: Any) -> Node:
             node = graph.node("input", "f", graph.converted(flat(at, array.shape) + first, "n"))

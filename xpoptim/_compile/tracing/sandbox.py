@@ -24,6 +24,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from ..._arrays import is_on_gpu
 from . import stand_ins
 from .recording import Recording
 from .stand_ins import ImpureError, Module
@@ -160,15 +161,13 @@ class Sandbox:
 
     def _copy(self, value: Any) -> Any:
         if type(value) is np.ndarray and value.dtype != object:
-            return Symbol(self._recording, value, writeable=False) if value.ndim else value[()]
+            return self._array(value) if value.ndim else value[()]
+        if is_on_gpu(value):
+            return self._array(value)
         if hasattr(type(value), "_in_sandbox"):
             return value._in_sandbox(self.convert)
         if isinstance(value, ModuleType):
-            return (
-                Module(value, self.convert)
-                if value.__name__ in stand_ins.MODULES
-                else self._unknown(value)
-            )
+            return self._module(value)
         if isinstance(value, tuple):
             items = [self.convert(item) for item in value]
             return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
@@ -178,12 +177,26 @@ class Sandbox:
             keywords = {name: self.convert(item) for name, item in value.keywords.items()}
             return partial(self.convert(value.func), *self.convert(value.args), **keywords)
         if getattr(builtins, name := str(getattr(value, "__name__", "")), None) is value:
-            return self._builtins.get(name) or self._unknown(value)
+            return self._builtin(name, value)
         if stand_ins.is_library(value):
-            return stand_ins.library(self._recording, value, self._strict)
+            return self._library(value)
         if isinstance(value, FunctionType):
             return self._function(value)
         return self._read_only(value) if self._strict else value
+
+    def _array(self, value: Any) -> Any:
+        entries = self._recording.left_in_place(value) if is_on_gpu(value) else value
+        return Symbol(self._recording, entries, value.dtype, writeable=False)
+
+    def _module(self, value: ModuleType) -> Any:
+        known = value.__name__ in stand_ins.MODULES
+        return Module(value, self.convert) if known else self._unknown(value)
+
+    def _builtin(self, name: str, value: Any) -> Any:
+        return self._builtins.get(name) or self._unknown(value)
+
+    def _library(self, value: Any) -> Any:
+        return stand_ins.library(self._recording, value, self._strict)
 
     def _read_only(self, value: Any) -> Any:
         kind: Any = type(value)

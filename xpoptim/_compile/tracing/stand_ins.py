@@ -37,6 +37,9 @@ MODULES |= {
     "array_api_compat",
     "array_api_compat.numpy",
 }
+# CuPy's functions stand for NumPy's and SciPy's of the same names.
+MODULES |= {"cupy", "cupy.linalg", "cupyx", "cupyx.scipy", "cupyx.scipy.special"}
+MODULES |= {"array_api_compat.cupy"}
 # Pure, but with no symbolic form: they serve for values that do not depend on the parameters.
 _PURE = set(
     """zeros ones empty eye identity arange logspace geomspace meshgrid indices diag tri tril triu
@@ -113,7 +116,7 @@ class Module:
         self.__name__ = real.__name__
 
     def __getattr__(self, name: str) -> Any:
-        real = np if self._real.__name__ == "array_api_compat.numpy" else self._real
+        real = np if self._real.__name__.startswith("array_api_compat.") else self._real
         return self._convert(getattr(real, name))
 
 
@@ -135,15 +138,23 @@ def is_library(value: Any) -> bool:
         "scipy",
         "math",
         "array_api_compat",
+        "cupy",
+        "cupyx",
     )
 
 
 def library(recording: Recording, value: Any, strict: bool) -> Any:
     """The stand-in for one of those libraries' objects. Unless `strict`, others pass."""
     name = getattr(value, "__name__", "")
+    if (owner := str(getattr(value, "__module__", ""))).startswith("cupy"):
+        name = name.removeprefix("cupyx_scipy_special_").removeprefix("cupyx_scipy_")
+        twin = getattr(np.linalg if "linalg" in owner else np, name, getattr(np, name, None))
+        if twin is None and name in UFUNCS:
+            return partial(UFUNCS[name], recording, _named(name))
+        value = value if twin is None or "random" in owner else twin
     if value is np.errstate:
         return partial(_errstate, recording)
-    if name == "array_namespace":
+    if name in ("array_namespace", "get_array_module"):
         return lambda *arrays, **options: numpy_for(recording)
     if getattr(math, name, None) is value:
         return partial(_math, recording, value)

@@ -33,6 +33,7 @@ class Output(NamedTuple):
 class Traced(NamedTuple):
     outputs: list[Output]
     inputs: Any  # the captured numbers
+    resident: list[tuple[int, Any]]  # arrays on a GPU that are to be copied among those, and where
     key: Hashable  # equal for equal graphs
 
 
@@ -82,7 +83,7 @@ def trace(
             outputs = [_output(part) for part in merged]
     except (Exception, UntraceableError) as error:
         raise UntraceableError(_explained(recording.refusal or error)) from error
-    return Traced(outputs, recording.inputs(), _key(outputs))
+    return Traced(outputs, recording.inputs(), recording.resident, _key(outputs))
 
 
 def _data(graph: Graph, number: int, shape: Shape, dtype: Any) -> Tensor:

@@ -2,7 +2,6 @@
 
 import math
 
-from ..._arrays.numpy_backend import NumPyBackend
 from ..._certify.probes import LARGEST_FULL_CHECK
 from ..._compile.fused import policy
 from ..._engine.state import Run
@@ -21,8 +20,6 @@ _CONSTRAINED_SOLVING, _CONSTRAINED_COMPILING = 5.0, 4.0  # factors on those
 def obstacle(run: Run, how: Execution) -> str | None:
     """The option that prevents compiling, if there is one."""
     objective = run.objective
-    if not isinstance(run.batch.xp, NumPyBackend):
-        return "only solves on NumPy arrays are compiled"
     if not isinstance(objective, DerivedObjective):
         return "the structured solvers, the method of multipliers and the barrier are not compiled"
     if objective.scheme not in (None, "given"):

@@ -3,74 +3,76 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from ..._arrays import Array
 from ..._certify.choice import certification
+from ..._compile.targets.target import Target
 from ..._engine.state import Run
 from ..._engine.status import Status
 from ..._objectives.objective import DerivedObjective
 from ..collector import Collector
 from ..loop import Loop
 from ..settings import Execution, count_selected
-from .function import check, trace_function
+from .comparison import compare_solves, compare_values
+from .function import trace_function
 from .launcher import Launcher
+from .program import ROUGH
 from .workers import Workers
 
 
 class CompiledSolve:
     """Making one raises `UntraceableError` if the run cannot be compiled."""
 
-    def __init__(self, run: Run, how: Execution) -> None:
+    def __init__(self, target: Target, run: Run, how: Execution) -> None:
         objective = run.objective
         assert isinstance(objective, DerivedObjective)
-        self._on_arrays, self._how = run, how
-        functions = objective.functions()
+        functions, self._how = objective.functions(), how
         traces = [trace_function(own, run.batch, strict=how.jit is not True) for own in functions]
-        self._row_by_row = traces[0].row_by_row
         exact = objective.with_functions(
             [own.replaced(None, trace.length) for own, trace in zip(functions, traces, strict=True)]
         )
         differencing, certifier = certification(exact, run.certifier.xtol, run.gtol)
         self._run = replace(run, objective=exact, differencing=differencing, certifier=certifier)
-        self._launcher = Launcher(self._run, [trace.traced for trace in traces])
-        size = count_selected(run, how)
-        few = np.array([0, size // 3, size // 2, size - 1])
-        check(
-            run,
-            few if how.selected is None else how.selected[few],
-            self._row_by_row,
-            self._report_at,
-        )
+        self._launcher = Launcher(target, self._run, [trace.traced for trace in traces])
+        self._given, self._row_by_row = run, traces[0].row_by_row
+        # Only real rows can show that a function mixes them. One problem has none to mix, and a
+        # GPU should not wait at every call.
+        if not self._launcher.compiled.checked or (run.batch.shape and not target.on_trial):
+            self._compare()
         self._collector = Collector(self._run, how.skipped)
         self._rest: Loop | None = None
         self._complete = self.stopped = False
 
-    def _report_at(self, index: Array, x: Array) -> dict[str, Array]:
-        launcher, results = self._launcher, Collector(self._run).unfilled(len(index))
-        stages = {"starts": 1, "rounds": 0, "reviews": 0}
-        state = launcher.new_state(len(index))
-        launcher.launch(index, state, results, launcher.compiled.kernel.scratch(), stages, x)
-        words = state[:, launcher.compiled.constraint_words].mT
-        values = (
-            words.reshape(len(state) * launcher.width, words.shape[-1])[: len(index)]
-            .copy()
-            .view(x.dtype)
+    def _on_arrays(self) -> Run:
+        run, convert = self._given, self._launcher.target.converter()
+        objective = run.objective
+        assert isinstance(objective, DerivedObjective)
+        if convert is not None:
+            objective = objective.with_functions(
+                [f.converted(convert) for f in objective.functions()]
+            )
+        return replace(
+            run, objective=objective, batch=replace(run.batch, row_by_row=self._row_by_row)
         )
-        return results | {f"constraint {i}": column for i, column in enumerate(values.T)}
+
+    def _compare(self) -> None:
+        run, launcher, selected = self._on_arrays(), self._launcher, self._how.selected
+        size = count_selected(run, self._how)
+        few = launcher.target.np.asarray([0, size // 3, size // 2, size - 1], "i8")
+        few = few if selected is None else selected[few]
+        compare_values(run, self._run, launcher, few)
+        if launcher.target.on_trial:
+            compare_solves(run, self._run, launcher, few)
+        launcher.compiled.checked = True
 
     def run(self) -> None:
         batch, how = self._run.batch, self._how
-        workers = Workers(self._launcher, self._run, how, self._collector.unfilled(batch.size))
-        workers.run()
+        rough = self._launcher.target.np.zeros(batch.size, "i4")
+        results = self._collector.unfilled(batch.size) | {ROUGH: rough}
+        Workers(self._launcher, self._run, how, results).run()
         self._complete = True
-        rough = np.sort(np.concatenate([np.empty(0, np.int64), *workers.rough]))
+        (rough,) = rough.nonzero()
         if len(rough):  # a difference may be finite where the derivative is not
-            run = replace(
-                self._on_arrays,
-                batch=replace(batch, row_by_row=batch.row_by_row or self._row_by_row),
-            )
-            self._rest = Loop(run, Execution(tile=how.tile, selected=rough), self._collector)
+            rest = Execution(tile=how.tile, selected=rough)
+            self._rest = Loop(self._on_arrays(), rest, self._collector)
             self._rest.run()
 
     def close(self, unfinished: Status) -> dict[str, Any]:

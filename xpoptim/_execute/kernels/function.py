@@ -1,23 +1,14 @@
-"""The user's function as a graph, and the check that the graph is that function."""
+"""The user's function as a graph."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, EpsPower
 from ..._batch.batch import Batch
-from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable
-from ..._certify.noise import generic_pattern
 from ..._compile.errors import UntraceableError
 from ..._compile.tracing.trace import Traced, trace
-from ..._engine.state import Run
-from ..._objectives.objective import DerivedObjective
-
-# Mistakes in tracing are gross, so the check leaves room for functions that lose many digits.
-_AGREEMENT = EpsPower(1 / 3)
 
 
 class TracedFunction(NamedTuple):
@@ -59,50 +50,7 @@ def _trace(
         return [value.reshape(shape), *(part.reshape((*shape, n)) for part in derivative)]
 
     data = [((*lead, *values.core), values.dtype) for values in function.data]
-    traced = trace(call, batch.xp.dtype, (*lead, n), data, strict=strict)
+    traced = trace(call, np.dtype(batch.xp.dtype), (*lead, n), data, strict=strict)
     return TracedFunction(
         traced, row_by_row, traced.outputs[0].shape[-1] if function.vector else None
     )
-
-
-def check(
-    run: Run, index: Array, row_by_row: bool, compiled: Callable[[Array, Array], dict[str, Array]]
-) -> None:
-    """Compare the kernel with the real function, on four problems at different points.
-
-    `compiled(index, x)` gives the kernel's report for those problems at x.
-    """
-    objective = run.objective
-    assert isinstance(objective, DerivedObjective)
-    rows = Rows(
-        replace(run.batch, row_by_row=row_by_row, call_rows=4, user_errstate={"all": "ignore"}),
-        index,
-    )
-    start = rows.scales.start
-    moves = np.array([[0.0], [0.02], [-0.05], [0.09]], start.dtype) * generic_pattern(
-        rows.xp, run.batch.n
-    )
-    x = rows.region.inside(start + moves * rows.scales.for_steps(start))
-    try:
-        given = rows.xp.flags(rows.k, not objective.differenced)
-        point = objective.evaluate(rows, x, objective.first_context(rows, x), given)[0]
-        real = objective.glimpse(rows, point)
-    except Exception as error:
-        raise UntraceableError(f"on real arrays it raised {error!r}") from error
-    if objective.differenced:
-        real = {name: values for name, values in real.items() if name not in ("grad", "jac")}
-    if point.constraints is not None:
-        real |= {f"constraint {i}": column for i, column in enumerate(point.constraints.values.T)}
-    ours = compiled(rows.index, x)
-    for name in set(real) & set(ours):
-        theirs = real[name]
-        both = np.isfinite(theirs) & np.isfinite(ours[name])
-        allowed = _AGREEMENT(rows.xp) * np.max(np.abs(theirs), where=both, initial=0.0)
-        finite = [
-            np.isfinite(part).reshape(rows.k, -1).all(axis=1) for part in (theirs, ours[name])
-        ]
-        if np.any(np.abs(ours[name] - theirs)[both] > allowed) or np.any(finite[0] != finite[1]):
-            raise UntraceableError(
-                "its values on real arrays are not those of its trace, as when a function mixes "
-                "the rows of a batch, or draws random numbers"
-            )

@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._batch.batch import PerProblem
 from ..._compile.cache import cached
-from ..._compile.targets import cpu
+from ..._compile.targets.target import Plan, Target
 from ..._compile.tracing.trace import Traced
 from ..._engine.state import Run
 from ..fused_round import describe
@@ -22,105 +22,123 @@ _KERNEL_DTYPES = [np.dtype(code) for code in "? i1 u1 i2 u2 i4 u4 i8 u8 f4 f8".s
 class Compiled:
     """What is kept of a program between solves."""
 
-    def __init__(self, program: Program) -> None:
-        self.kernel = cpu.Kernel(
-            program.graph,
-            program.stages,
-            cpu.lanes(program.graph.dtype.itemsize),
-        )
+    def __init__(self, target: Target, program: Program) -> None:
+        self.kernel = target.kernel(program.graph, program.stages)
         self.arguments, self.words, self.work = (
             program.memory.arguments,
             program.words,
             program.work,
         )
-        self.status_word, self.rough_word = program.status_word, program.rough_word
-        self.constraint_words = program.constraint_words
+        self.status_word, self.constraint_words = program.status_word, program.constraint_words
+        self.checked = False
 
 
 class Launcher:
-    def __init__(self, run: Run, traces: Sequence[Traced]) -> None:
-        self._sources, self._dtype = sources_of(run), run.batch.xp.dtype
-        self._arrays = [self._readable(values, i) for i, values in enumerate(self._sources)]
-        forms = tuple(
+    def __init__(self, target: Target, run: Run, traces: Sequence[Traced]) -> None:
+        self.target, self._sources = target, sources_of(run)
+        self._dtype = np.dtype(run.batch.xp.dtype)
+        self._arrays = [self._readable(values) for values in self._sources]
+        self._forms = tuple(
             Source(array.shape[1:], array.dtype, shared=i > 0 and len(array) == 1)
             for i, array in enumerate(self._arrays)
         )
         settings, batch = settings_of(run), run.batch
-        parts = (
-            run.method,
-            run.search,
-            replace(run.certifier, xtol=None),
-            batch.box,
-            batch.x_scale,
-            batch.subspace,
-        )
+        certifier = replace(run.certifier, xtol=None)
         key = (
+            type(target),
             tuple(traced.key for traced in traces),
             self._dtype,
-            forms,
+            self._forms,
             tuple(settings),
-            describe(parts),
+            describe((run.method, run.search, certifier, batch.box, batch.x_scale, batch.subspace)),
             run.objective.description(),
             bool(batch.shape),
         )
-        self.compiled = cached(key, lambda: Compiled(Program(run, traces, forms)))
+        self.compiled = cached(key, lambda: Compiled(target, Program(run, traces, self._forms)))
         self.width = self.compiled.kernel.width
-        self._held: dict[Any, Array] = {
-            ("inputs", i): traced.inputs for i, traced in enumerate(traces)
+        self._fixed: dict[Any, Any] = {
+            **{name: settings[name] for name in ("maxiter", "maxfev") if name in settings},
+            **{("inputs", i): self._inputs(traced) for i, traced in enumerate(traces)},
+            "settings": target.np.asarray(np.array(list(settings.values()), self._dtype)),
         }
-        self._held["settings"] = np.array(list(settings.values()), self._dtype)
-        self._fixed: dict[Any, int] = {
-            name: settings[name] for name in ("maxiter", "maxfev") if name in settings
-        }
-        self._fixed |= {label: cpu.address(array) for label, array in self._held.items()}
         for number, array in enumerate(self._arrays):
             self._fixed |= _placed(number, array)
 
-    def _readable(self, values: PerProblem, number: int) -> Array:
+    def _readable(self, values: PerProblem) -> Array:
         """The kernel converts rows as it reads them, so the user's array is hardly ever copied."""
         array = values.array
         if len(array) == 1:
-            return np.ascontiguousarray(array, self._dtype)
+            return self.target.np.ascontiguousarray(array, self._dtype)
         return array if array.dtype in _KERNEL_DTYPES else array.astype(self._dtype)
 
-    def new_state(self, count: int) -> Array:
-        """(groups, words, width), as integers."""
+    def _inputs(self, traced: Traced) -> Array:
+        inputs = self.target.np.asarray(traced.inputs)
+        for first, array in traced.resident:
+            inputs[first : first + array.size] = array.ravel()
+        return inputs
+
+    def plan(self, wanted: Plan) -> Plan:
+        compiled = self.compiled
+        data = sum(math.prod(f.core) * f.dtype.itemsize + 8 for f in self._forms if not f.shared)
+        state = compiled.words * self._dtype.itemsize
+        return self.target.plan(wanted, compiled.kernel, compiled.work, state, data)
+
+    def new_memory(self, count: int) -> tuple[Array, Any]:
+        """The state, (groups, words, width) as integers, and the kernel's scratch."""
         shape = (-(-count // self.width), self.compiled.words, self.width)
-        return cpu.aligned(math.prod(shape), f"i{self._dtype.itemsize}").reshape(shape)
+        state = self.target.empty(math.prod(shape), f"i{self._dtype.itemsize}")
+        return state.reshape(shape), self.compiled.kernel.scratch(shape[0])
 
     def padded(self, rows: Array) -> Array:
         """A last group that is not full repeats a problem, and so writes the same results twice."""
-        spare = -len(rows) % self.width
-        return np.concatenate([rows, np.repeat(rows[-1:], spare, axis=0)]) if spare else rows
+        spare, xp = -len(rows) % self.width, self.target.np
+        if not spare:
+            return rows
+        return xp.concatenate([rows, xp.broadcast_to(rows[-1:], (spare, *rows.shape[1:]))])
 
     def launch(
         self,
         index: Array,
-        state: Array,
+        memory: tuple[Array, Any],
         results: dict[str, Array],
-        scratch: Any,
         stages: dict[str, int],
+        *,
+        span: slice | None = None,
+        apart: bool = False,
         start: Array = None,
     ) -> None:
-        """Run the problems `index`. With a `start`, that and the results have a row for each."""
-        places = None if start is None else self.padded(np.arange(len(index)))
-        index = self.padded(np.asarray(index, np.int64))
-        rows: dict[Any, Array] = {
-            i: np.zeros_like(index) + values.sources(index) if not values.is_whole else index
-            for i, values in enumerate(self._sources)
-        }
-        rows["result"] = index
-        words = self._fixed | stages | {"state": cpu.address(state)}
-        if start is not None:
-            rows[0] = rows["result"] = places
-            words |= _placed(0, start)
-        words |= {("rows", owner): cpu.address(array) for owner, array in rows.items()}
-        words |= {("result", name): cpu.address(array) for name, array in results.items()}
-        self.compiled.kernel.launch(
-            [words[label] for label in self.compiled.arguments], len(index) // self.width, scratch
-        )
+        """Run the problems `index`, which may be a `span`.
+
+        If `apart`, the results have a row for each of those problems, as a `start` has.
+        """
+        xp, count = self.target.np, len(index)
+        index = self.padded(index)
+        places = index if span is not None and not span.start else None
+
+        def own_places() -> Array:
+            nonlocal places
+            places = self.padded(xp.arange(count)) if places is None else places
+            return places
+
+        words = self._fixed | stages | {"state": memory[0]}
+        words["rows", "result"] = own_places() if apart else index
+        words |= {("result", name): array for name, array in results.items()}
+        for number, (values, array) in enumerate(zip(self._sources, self._arrays, strict=True)):
+            if self._forms[number].shared:
+                continue
+            if len(array) == 1:  # a common start, whose one row every problem reads
+                rows, staged = index, None
+                words["stride", number, 0] = 0
+            else:
+                rows = values.sources(index)
+                staged = self.target.staged(array, rows, span if values.is_whole else None)
+            staged = start if number == 0 and start is not None else staged
+            words["rows", number] = rows if staged is None else own_places()
+            words |= {} if staged is None else _placed(number, staged)
+        arguments = [words[label] for label in self.compiled.arguments]
+        self.compiled.kernel.launch(arguments, len(index) // self.width, memory[1])
 
 
-def _placed(number: int, array: Array) -> dict[Any, int]:
+def _placed(number: int, array: Array) -> dict[Any, Any]:
     strides = {("stride", number, axis): stride for axis, stride in enumerate(array.strides)}
-    return {("array", number): cpu.address(array), **strides}
+    return {("array", number): array, **strides}

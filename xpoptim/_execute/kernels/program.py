@@ -28,11 +28,13 @@ from ..._engine import rounds
 from ..._engine.review import is_waiting, review
 from ..._engine.start import start
 from ..._engine.state import Run, State
+from ..._engine.status import Status
 from ..._engine.stopping import round_cost
 from ..._objectives.constrained.linearised import Constrained
 from ..._objectives.objective import DerivedObjective, Objective, Point
 from ..collector import reported
 
+ROUGH = "rough"  # an extra result: the problems that failed where a derivative was not finite
 # A method's matrix is looped over beyond this many entries. Empirical: it balances the time to
 # compile against the speed of `bfgs`. A fit's matrices are triangular, which only unrolling uses.
 _LARGEST_UNROLLED = 160
@@ -199,7 +201,7 @@ class Program:
             if (count + n) * n > _LARGEST_QUADRATIC_PROGRAM:
                 raise UntraceableError("it has too many variables and constraints")
         self.graph = KernelGraph(
-            run.batch.xp.dtype,
+            np.dtype(run.batch.xp.dtype),
             short=unrolled_length(n),
             largest_unrolled=math.inf if unrolled else _LARGEST_UNROLLED,
         )
@@ -236,14 +238,10 @@ class Program:
                 guard=is_waiting(state).element((0,)),
                 times=memory.number("reviews"),
             ),
-            Stage(self._report(replace(run, objective=inline), rows, state)),
+            Stage(self._report(replace(run, objective=inline), rows, state, rough)),
         ]
         self.stages.insert(0, Stage(rows.fetches))
-        self.words, self.status_word, self.rough_word = (
-            table.words,
-            table.place_of(state.reviewed.status),
-            table.place_of(rough),
-        )
+        self.words, self.status_word = table.words, table.place_of(state.reviewed.status)
         values = state.point.constraints and state.point.constraints.values
         place = 0 if values is None else table.place_of(values)
         self.constraint_words = slice(place, place + (0 if values is None else values.size))
@@ -311,13 +309,14 @@ class Program:
 
         return function.replaced(call)
 
-    def _report(self, run: Run, rows: Rows, state: State) -> list[Node]:
+    def _report(self, run: Run, rows: Rows, state: State, rough: Array) -> list[Node]:
         memory, actions, point = self.memory, [], state.point
         # What is too wide to carry through the rounds is computed once more.
         bulk = run.objective.evaluate(rows, point.x, None, rows.xp.flags(1, True))[0].bulk
-        for name, field in reported(
-            run, rows, state._replace(point=point._replace(bulk=bulk))
-        ).items():
+        fields = reported(run, rows, state._replace(point=point._replace(bulk=bulk)))
+        status = state.reviewed.status
+        stuck = (status == Status.STALLED.value) | (status == Status.NONFINITE.value)
+        for name, field in ({ROUGH: rows.xp.integers(rough & stuck)} | fields).items():
             dtype = np.dtype(np.int32 if field.kind == "i" else rows.xp.dtype)
             row = memory.own_rows(
                 memory.pointer(("result", name)),

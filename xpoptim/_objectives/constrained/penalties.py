@@ -59,6 +59,9 @@ class Penalised(Objective, Stages):
         count = self._constraints.count()
         return count and count * (self.batch.n + 4)
 
+    def review_floats(self) -> int:
+        return 6 * (self._constraints.count() or 0) ** 2  # the system for the multipliers
+
     def first_context(self, rows: Rows, x: Array) -> Context:
         return Context(self.inner.first_context(rows, x))
 

@@ -43,6 +43,9 @@ class ResidualObjective(DerivedObjective):
         count = self.function.count()
         return count and count * (self.batch.n + 2) // 3
 
+    def review_floats(self) -> int:
+        return 8 * (self.function.count() or 0) * (self.batch.n + 1)  # Jacobians by differences
+
     def settings(self) -> dict[str, Any]:
         return {"f_scale": self._loss.f_scale}
 

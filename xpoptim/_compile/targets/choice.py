@@ -1,0 +1,15 @@
+"""The target that goes with a back end."""
+
+from ..._arrays import Backend
+from ..._arrays.numpy_backend import NumPyBackend
+from ..._arrays.other_backends import CuPyBackend
+from .cpu import Cpu
+from .cuda import Cuda
+from .target import Target
+
+
+def target_for(xp: Backend, *, asked: bool) -> Target | None:
+    """A GPU's kernels have never run on one, so they must be `asked` for."""
+    if isinstance(xp, NumPyBackend):
+        return Cpu()
+    return Cuda(xp) if asked and isinstance(xp, CuPyBackend) else None

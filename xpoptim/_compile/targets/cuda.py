@@ -1,0 +1,153 @@
+"""NVIDIA's GPUs, through PTX and CuPy. A thread has one problem, and a group is a warp."""
+
+import hashlib
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Backend
+from ..graph import Graph
+from ..instructions import Lanes
+from ..lower import Lowered, lower
+from ..program import Stage
+from ..tracing.uploading import Uploader
+from .llvm import LOCK, bindings
+from .target import Plan, Target
+
+WARP, BLOCK = 32, 128
+# The driver compiles PTX for whatever is there, from the oldest that CUDA 12 and CuPy support.
+_ARCHITECTURE = "sm_52"
+# A display's watchdog ends a launch after about two seconds. These are half a second's operations
+# for a small card, by the size of a float, and for one of its threads.
+_LAUNCH_WORK, _THREAD_WORK = {4: 4e11, 8: 5e10}, 5e7
+# Launches are cheap, and a straggler holds up a whole warp.
+_MOST_ROUNDS = 24
+
+THREAD_INDEX = """
+declare i32 @llvm.nvvm.read.ptx.sreg.tid.x()
+declare i32 @llvm.nvvm.read.ptx.sreg.ntid.x()
+declare i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
+define internal i32 @thread_index() nounwind {
+  %within = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
+  %size = call i32 @llvm.nvvm.read.ptx.sreg.ntid.x()
+  %block = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
+  %first = mul i32 %block, %size
+  %index = add i32 %first, %within
+  ret i32 %index
+}"""
+
+
+def _entry(graph: Graph, lowered: Lowered) -> str:
+    """The arguments come as parameters, so that a launch uploads nothing."""
+    kinds = {node.value: node.kind for node in graph.nodes if node.op == "argument"}
+    words = [f"{'ptr' if kinds[i] == 'p' else 'i64'} %word{i}" for i in range(len(kinds))]
+    stores = "\n".join(
+        f"  %place{i} = getelementptr i64, ptr %arguments, i64 {i}\n  store {word}, ptr %place{i}"
+        for i, word in enumerate(words)
+    )
+    item = f"[{graph.dtype.itemsize} x i8]"
+    return f"""
+define ptx_kernel void @kernel({", ".join(words)}, ptr %scratch, i64 %groups) nounwind {{
+entry:
+  %arguments = alloca [{len(words)} x i64], align 8
+  %index = call i32 @thread_index()
+  %thread = zext i32 %index to i64
+  %group = udiv i64 %thread, {WARP}
+  %lane = urem i64 %thread, {WARP}
+  %inside = icmp ult i64 %group, %groups
+  br i1 %inside, label %work, label %done
+work:
+{stores}
+  %first = mul i64 %group, {lowered.scratch_words * WARP}
+  %place = add i64 %first, %lane
+  %own = getelementptr {item}, ptr %scratch, i64 %place
+  call void @solve_group(ptr %arguments, ptr %own, i64 %group, i64 %lane)
+  br label %done
+done:
+  ret void
+}}"""
+
+
+@cache
+def _machine() -> Any:
+    llvm = bindings()
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    target = llvm.Target.from_triple("nvptx64-nvidia-cuda")
+    return target.create_target_machine(cpu=_ARCHITECTURE, opt=2)
+
+
+def ptx(source: str) -> str:
+    with LOCK:
+        llvm, machine = bindings(), _machine()
+        module = llvm.parse_assembly(source)
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        # A call would put the arguments, and every live register, on a stack in memory.
+        for function in module.functions:
+            if not function.is_declaration and function.name != "kernel":
+                function.add_function_attribute("alwaysinline")
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_always_inliner_pass()
+        passes.add_sroa_pass()
+        passes.add_global_dead_code_eliminate_pass()
+        passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+        return str(machine.emit_assembly(module))
+
+
+class Kernel:
+    width = WARP
+
+    def __init__(self, cupy: Any, graph: Graph, stages: Sequence[Stage]) -> None:
+        lowered = lower(graph, stages, Lanes(1, WARP))
+        self._cupy, self._dtype, self._words = cupy, graph.dtype, lowered.scratch_words
+        self.scratch_bytes = self._words * graph.dtype.itemsize
+        text = ptx(lowered.source + THREAD_INDEX + _entry(graph, lowered))
+        # CuPy loads PTX only from a file, reads it again for each device, and remembers its name.
+        folder = tempfile.mkdtemp(prefix="xpoptim-")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        path = Path(folder, hashlib.sha256(text.encode()).hexdigest()[:16] + ".ptx")
+        path.write_text(text)
+        self._entry = cupy.RawModule(path=str(path)).get_function("kernel")
+
+    def scratch(self, groups: int) -> Any:
+        return self._cupy.empty(max(groups * WARP * self._words, 1), self._dtype)
+
+    def launch(self, arguments: Sequence[Any], groups: int, scratch: Any) -> None:
+        """On the current device and stream. The host does not wait."""
+        words = [np.int64(a) if isinstance(a, int) else a for a in (*arguments, scratch, groups)]
+        self._entry((-(-groups * WARP // BLOCK),), (BLOCK,), tuple(words))
+
+
+class Cuda(Target):
+    on_trial = True
+
+    def __init__(self, xp: Backend) -> None:
+        import cupy
+
+        self.np, self._xp = cupy, xp
+
+    def kernel(self, graph: Graph, stages: Sequence[Stage]) -> Kernel:
+        return Kernel(self.np, graph, stages)
+
+    def plan(self, wanted: Plan, kernel: Any, work: int, state_bytes: int, data_bytes: int) -> Plan:
+        rounds = max(1, min(wanted.rounds, _MOST_ROUNDS, int(_THREAD_WORK / work)))
+        # Stragglers may fill a tile and a half, and exist twice while they are joined.
+        each = 5 * state_bytes + 2 * data_bytes + kernel.scratch_bytes + 128
+        most = min(_LAUNCH_WORK[self._xp.itemsize] / (rounds * work), self._xp.tile_bytes() / each)
+        launches = -(-wanted.tile // max(int(most), 1))
+        return Plan(rounds=rounds, tile=-(-wanted.tile // (launches * WARP)) * WARP, threads=1)
+
+    def staged(self, array: Any, rows: Any, span: slice | None) -> Any:
+        """With the problems fastest, so that neighbouring threads read neighbouring addresses."""
+        if span is not None and array.strides[0] == array.itemsize:
+            return array[span]
+        return self.np.asfortranarray(array[rows if span is None else span])
+
+    def converter(self) -> Callable[[Any], Any]:
+        return Uploader(self.np).convert
