@@ -1,70 +1,67 @@
-"""CuPy against NumPy, and against JAX on the same GPU, for batches of 1e3 to 1e7 problems."""
+"""On a GPU: the kernel and the array path, beside the CPU's kernel, with a verdict.
 
+Each gets the value or the model alone. The kernel passes if it solves as many problems as the CPU
+does, to the same values.
+"""
+
+import contextlib
 import importlib.util
-import os
 
-import array_api_compat
+import kernels
 import numpy as np
+import pretend_gpu
 import workloads
-from batch import solved_share
+from array_api_compat import array_namespace
 from harness import header, parser, race, row
 
-import xpoptim as xo
-
 MOST_BYTES = 2e9  # of per-problem data
-MOST_ON_THE_CPU = 100_000  # its time per problem no longer changes beyond this
+MOST_ON_ARRAYS = 100_000  # beyond this their time for each problem no longer changes
 
 
-def compare(name, size, device, with_jax):
-    factory, x0, data = workloads.make(name, size=size)
-    moved = [device.asarray(array) for array in (x0, *data)]
-
-    def solver(x0, *data):
-        fg = factory(array_api_compat.array_namespace(x0))
-
-        def run():
-            result = xo.minimize(fg, x0, jac=True, batch_args=data, gtol=1e-5)
-            return len(x0), float(result.success.mean())  # reading it waits for the device
-
-        return run
-
-    runners = {"CuPy": solver(*moved), "NumPy": solver(*(a[:MOST_ON_THE_CPU] for a in (x0, *data)))}
-    if with_jax:
-        import peers
-
-        peer = peers.build(factory, (x0, *data), *peers.BEST[name][:2])
-        runners["JAX"] = peer
-    seconds, outputs = race(runners, 3)  # the first run compiles
-    if with_jax:
-        outputs["JAX"] = size, solved_share(factory(np), outputs["JAX"], data)
-    for who, (count, solved) in outputs.items():
-        row(name, f"{size:,}", who, f"{seconds[who] / count * 1e6:,.2f}", f"{solved:.2%}")
+def host(array):
+    return array if isinstance(array, np.ndarray) else array.get()
 
 
-def jax_has_gpu():
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leave memory for CuPy
-    if not all(map(importlib.util.find_spec, ("jax", "optax", "optimistix"))):
-        return False
-    import jax
+def compare(name, size, cupy, repeats):
+    """Whether the kernel's answers are right."""
+    solve, few = kernels.solver(name, size, cupy), min(size, MOST_ON_ARRAYS)
+    on_arrays = kernels.solver(name, few, cupy, array_namespace(cupy.zeros(1)))
+    on_cpu = kernels.solver(name, size, np)
 
-    return jax.default_backend() == "gpu"
+    def finished(result):
+        return host(result.success), host(result.fun if result.cost is None else result.cost)
+
+    runners = {
+        "kernel": lambda: finished(solve(jit=True)),
+        "arrays": lambda: finished(on_arrays(jit=False)),
+        "CPU": lambda: finished(on_cpu(jit=True)),
+    }
+    seconds, found = race(runners, repeats)  # the first run compiles
+    (solved, values), (expected, theirs) = found["kernel"], found["CPU"]
+    same = np.mean((solved == expected) & np.isclose(values, theirs, rtol=1e-3, atol=1e-8))
+    each = {who: 1e6 * seconds[who] / len(found[who][0]) for who in runners}
+    times = [f"{time:.3g}" for time in each.values()]
+    row(name, f"{size:,}", *times, f"{each['CPU'] / each['kernel']:.1f}", f"{same:.2%}")
+    return same >= 0.99
+
+
+def sizes_of(name):
+    data = () if name in kernels.FITS else workloads.make(name, size=1)[2]
+    each = max(sum(array.nbytes for array in data), 512)
+    return [size for size in (10**3, 10**4, 10**5, 10**6) if size * each <= MOST_BYTES]
 
 
 if __name__ == "__main__":
     options = parser(__doc__)
     quick = options.parse_args().quick
     device = __import__("cupy") if importlib.util.find_spec("cupy") else None
-    if device is None or not device.cuda.is_available():
-        if not quick:
-            options.error("this needs a GPU, and the extra cuda12 or cuda13")
-        print("There is no GPU, so NumPy stands in for CuPy below.")
-        device = np
-    with_jax = not quick and jax_has_gpu()
-    if not with_jax:
-        print("JAX is left out: it needs optax, optimistix and its CUDA build.")
-    header("Workload", "Problems", "Solver", "us per problem", "Solved")
-    for name in workloads.SIZES:
-        row_bytes = sum(array.nbytes for array in workloads.make(name, size=1)[2])
-        for size in [4] if quick else 10 ** np.arange(3, 8):
-            if size * row_bytes <= MOST_BYTES:
-                compare(name, int(size), device, with_jax)
+    is_real = device is not None and device.cuda.is_available()
+    if not is_real and not quick:
+        options.error("this needs a GPU, and the extra cuda12 or cuda13")
+    with contextlib.nullcontext(device) if is_real else pretend_gpu.installed() as cupy:
+        header("Workload", "Problems", "Kernel, us each", "Arrays", "CPU", "CPU / kernel", "Agree")
+        runs = [("rosen2", 8)] if quick else [(n, s) for n in kernels.NAMES for s in sizes_of(n)]
+        wrong = {name for name, size in runs if not compare(name, size, cupy, 1 if quick else 3)}
+    print("\nVerdict:" if is_real else "\nVerdict, with a stand-in for the GPU:", end=" ")
+    print(f"the kernels of {sorted(wrong)} are WRONG." if wrong else "every kernel is right.")
+    raise SystemExit(bool(wrong))

@@ -31,14 +31,14 @@ def find_ptxas():
     return found[0] if found else shutil.which("ptxas")
 
 
-def solver(name, size, xp):
+def solver(name, size, xp, written_for=np):
     """A function of options that solves a workload, from the value alone, on arrays of `xp`."""
     if name in FITS:
         factory, *data = fit_peers.make(FITS[name], count=size)
         data = [xp.asarray(array) for array in data]
-        return lambda **options: xo.curve_fit(factory(np), *data, **options)
+        return lambda **options: xo.curve_fit(factory(written_for), *data, **options)
     factory, x0, data = workloads.make(name, size=size)
-    both, (x0, *data) = factory(np), [xp.asarray(array) for array in (x0, *data)]
+    both, (x0, *data) = factory(written_for), [xp.asarray(array) for array in (x0, *data)]
     return lambda **options: xo.minimize(lambda *a: both(*a)[0], x0, batch_args=data, **options)
 
 
@@ -56,11 +56,11 @@ def kernel_of(name, size):
     return text, counts
 
 
-def assembled(text, architecture):
+def assembled(text, architecture, *options):
     """A thread's registers, and the bytes that it spills."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(text)
-        command = [find_ptxas(), "-v", f"-arch={architecture}", "kernel.ptx"]
+        command = [find_ptxas(), "-v", f"-arch={architecture}", *options, "kernel.ptx"]
         report = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
     patterns = r"Used (\d+) registers", r"(\d+) bytes spill stores"
     return [max(map(int, re.findall(pattern, report.stderr))) for pattern in patterns]

@@ -107,7 +107,7 @@ def _wrapped(value):
 
 
 def _wrapping(function):
-    name = function.__name__
+    name = getattr(function, "__name__", "")
 
     def call(*args, device=None, **options):
         args = _unwrapped(args, name in _UPLOADS)

@@ -17,7 +17,7 @@ from .observers import Callback, Recorder
 from .settings import Execution
 
 # That exist at once, as rows are updated, joined and split. Empirical: tests/test_gpu.py.
-_COPIES_OF_STATE = 12
+_COPIES_OF_STATE = 6
 
 
 def _plan(run: Run, tile: int | None) -> tuple[int, int, float]:
@@ -36,9 +36,8 @@ def _plan(run: Run, tile: int | None) -> tuple[int, int, float]:
     share = xp.drop_share if call < 2 * state else xp.drop_share / 3
     if tile is not None:
         return tile, tile, share
-    # A review may hold two tiles' rows, each with its probes, while a third tile is in its rounds.
     review = survey_floats(batch.n) + run.objective.review_floats()
-    peak = _COPIES_OF_STATE * state + 2 * (call + review)
+    peak = _COPIES_OF_STATE * state + call + review
     return *xp.plan(*(floats * xp.itemsize for floats in (state, call, peak))), share
 
 

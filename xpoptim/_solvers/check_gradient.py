@@ -44,7 +44,7 @@ def check_gradient(
             raise ValueError(f"jac must be True or a function to be checked, but got {jac!r}")
         plain = (lambda *arguments: fun(*arguments)[0]) if jac is True else fun
         reference = ScalarObjective(Differentiable("fun", plain, "3-point", batch), None)
-        batch = replace(batch, call_rows=xp.plan(1, 64 * batch.n * xp.itemsize)[1])
+        batch = replace(batch, call_rows=xp.plan(1, *[64 * batch.n * xp.itemsize] * 2)[1])
         errors = [xp.zeros((0, batch.n))]
         with np.errstate(all="ignore"):
             if batch.size:

@@ -53,7 +53,9 @@ class WithinBounds(Method):
     def _weighed(self, rows: Rows, memory: _Memory, trial: Trial, along: Array) -> Trial:
         ends = tuple(_on_face(rows, end, memory.held) for end in trial.ends)
         vetoed = self.inner._weighed(rows, memory.inner, trial._replace(ends=ends), along).vetoed
-        return trial if vetoed is None else trial._replace(vetoed=vetoed & ~trial.bent)
+        if vetoed is None or trial.bent is None:
+            return trial
+        return trial._replace(vetoed=vetoed & ~trial.bent)
 
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
         metric = first_metric(rows, point)

@@ -88,10 +88,11 @@ def ptx(source: str) -> str:
         llvm, machine = bindings(), _machine()
         module = llvm.parse_assembly(source)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        # A call would put the arguments, and every live register, on a stack in memory.
+        # Copies of what is called from several places would triple the time to assemble.
         for function in module.functions:
             if not function.is_declaration and function.name != "kernel":
-                function.add_function_attribute("alwaysinline")
+                shared = source.count(f"@{function.name}(") > 2
+                function.add_function_attribute("noinline" if shared else "alwaysinline")
         passes = llvm.create_new_module_pass_manager()
         passes.add_always_inliner_pass()
         passes.add_sroa_pass()

@@ -7,6 +7,7 @@ are also the list of what a pure function may use: anything that is not here has
 import builtins
 import math
 import operator
+import re
 import sys
 from collections.abc import Callable
 from functools import partial, reduce
@@ -131,9 +132,12 @@ def numpy_for(recording: Recording) -> Module:
     return Module(np, convert)
 
 
+def _owner(value: Any) -> str:
+    return str(getattr(value, "__module__", None) or type(value).__module__)
+
+
 def is_library(value: Any) -> bool:
-    owner = getattr(value, "__module__", None) or ""
-    return isinstance(value, np.ufunc) or owner.partition(".")[0] in (
+    return isinstance(value, np.ufunc) or _owner(value).partition(".")[0] in (
         "numpy",
         "scipy",
         "math",
@@ -146,8 +150,8 @@ def is_library(value: Any) -> bool:
 def library(recording: Recording, value: Any, strict: bool) -> Any:
     """The stand-in for one of those libraries' objects. Unless `strict`, others pass."""
     name = getattr(value, "__name__", "")
-    if (owner := str(getattr(value, "__module__", ""))).startswith("cupy"):
-        name = name.removeprefix("cupyx_scipy_special_").removeprefix("cupyx_scipy_")
+    if (owner := _owner(value)).startswith("cupy"):
+        name = re.sub(r"^cupyx?_(scipy_)?(special_)?", "", name)
         twin = getattr(np.linalg if "linalg" in owner else np, name, getattr(np, name, None))
         if twin is None and name in UFUNCS:
             return partial(UFUNCS[name], recording, _named(name))

@@ -45,7 +45,7 @@ class Launcher:
         settings, batch = settings_of(run), run.batch
         certifier = replace(run.certifier, xtol=None)
         key = (
-            type(target),
+            type(target).__name__,
             tuple(traced.key for traced in traces),
             self._dtype,
             self._forms,

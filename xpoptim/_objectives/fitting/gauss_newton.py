@@ -11,6 +11,7 @@ from ..objective import Point
 # Cholesky's pivots are differences of squares: one of this relative size has lost a quarter of
 # its digits.
 _LEAST_PIVOT = EpsPower(0.25)
+_FORWARD_ERROR = EpsPower(0.5, 10)  # of a column, relative to its length
 
 
 def factorise(xp: Backend, residuals: Array, jacobian: Array) -> Array:
@@ -40,6 +41,18 @@ def orthogonalised(xp: Backend, residuals: Array, jacobian: Array) -> Array:
     """As `factorise`, by orthogonalising alone."""
     columns = xp.concat([jacobian, residuals[:, None, :]], axis=1)
     return linalg.triangularise(xp, columns, jacobian.shape[1])
+
+
+def denoised(xp: Backend, factor: Array, forward: Array) -> Array:
+    """Without the pivots that are only the error of `forward` differences.
+
+    Steps along such a direction would throw redundant parameters far away, for no gain.
+    """
+    noisy = xp.abs(xp.diagonal(factor[..., :-1])) < _FORWARD_ERROR(xp) * column_lengths(xp, factor)
+    noisy, n = noisy & forward[:, None], factor.shape[1]
+    if xp.surely_none(noisy):
+        return factor
+    return xp.where(noisy[..., None] & (xp.eye(n + 1)[:n, :] > 0), 0.0, factor)
 
 
 def is_well_conditioned(xp: Backend, factor: Array, squared_lengths: Array) -> Array:

@@ -93,7 +93,12 @@ class ResidualObjective(DerivedObjective):
             return point, xp.counters(part.k) + cost
 
         # A piece at a time, so that its Jacobian is reduced while it is still in cache.
-        return xp.join_rows([piece(cut, part) for cut, part in rows.pieces])
+        point, cost = xp.join_rows([piece(cut, part) for cut, part in rows.pieces])
+        if context is None:
+            return point, cost
+        return point._replace(
+            factor=gauss_newton.denoised(xp, point.factor, ~context.central)
+        ), cost
 
     def values(self, rows: Rows, x: Array, context: Any) -> Array:
         return self._loss.cost(rows, self.function.values(rows, x))
