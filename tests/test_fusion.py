@@ -84,12 +84,12 @@ def test_a_larger_matrix_is_updated_alike(n, dtype, monkeypatch):
     starts = np.random.default_rng(0).uniform(-2, 2, (5, n)).astype(dtype)
     starts[2], fun = np.nan, xo.problems.nondia(n).fun
     call = {"jac": True, "maxiter": 9, "method": xo.methods.BFGS(keep_hess_inv=True)}
-    cache.clear()
+    cache.cached.clear()
     plain = xo.minimize(fun, starts, **call)
-    assert not cache._kept
+    assert not cache.cached
     monkeypatch.setenv("XPOPTIM_FUSE", "always")
     assert_array_equal(xo.minimize(fun, starts, **call).hess_inv, plain.hess_inv)
-    assert cache._kept
+    assert cache.cached
 
 
 def test_only_enough_work_is_compiled(kernels, monkeypatch):

@@ -42,6 +42,36 @@ def test_a_model_written_for_scipy(model, t, truth, p0):
     assert fit.compiled and models.share_right(model, t, y, p0, fit) >= 0.9
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("model", "t", "truth", "p0"), models.MODELS, ids=[m[0].__name__ for m in models.MODELS]
+)
+def test_a_model_written_for_scipy_is_right_on_arrays(model, t, truth, p0):
+    y = models.noisy_curves(model, t, truth, 6)
+    assert models.share_right(model, t, y, p0, xo.curve_fit(model, t, y, p0, jit=False)) >= 0.8
+
+
+def test_one_problem_is_traced_again_whenever_anything_it_reaches_has_changed(monkeypatch):
+    weights, options = np.ones(8), {"sign": 1.0}
+
+    def scaled(v, power=1):
+        return FACTOR * weights * v**power
+
+    def height(model=lambda t, a, r: scaled(decay(t, a, r))):
+        return xo.curve_fit(model, T, Y[0], jit=True).x[0]
+
+    found = [height(), height()]
+    weights *= 2
+    found.append(height())
+    monkeypatch.setitem(globals(), "FACTOR", 2 * FACTOR)
+    found.append(height())
+    scaled.__defaults__ = (2,)
+    found.append(height() ** 2)
+    assert_allclose(found, found[0] * np.array([1, 1, 0.5, 0.25, 0.25]), rtol=1e-6)
+    for options["sign"] in 1.0, -1.0:
+        assert height(lambda t, a, r: options["sign"] * decay(t, a, r)) * options["sign"] > 0
+
+
 def helper(v):
     return math.sqrt(1 + v * v)
 
@@ -228,18 +258,18 @@ def test_captured_values_are_read_again_and_compile_nothing(monkeypatch):
         return FACTOR * WEIGHTS * decay(t, a, r)
 
     assert_allclose(xo.curve_fit(model, T, Y).x[:, 0], 2)
-    kernels = list(cache._kept)
+    kernels = list(cache.cached)
     monkeypatch.setitem(globals(), "FACTOR", 0.25)
     monkeypatch.setitem(globals(), "WEIGHTS", 2 * WEIGHTS)
     fit = xo.curve_fit(model, 2 * T, Y[:7], [5, 0.4], maxiter=77)
-    assert fit.compiled and set(cache._kept) == set(kernels)
+    assert fit.compiled and set(cache.cached) == set(kernels)
     assert_allclose(fit.x, np.c_[[6] * 7, RATES[:7] / 2])
 
 
 def test_the_cache_is_bounded():
     for key in range(3 * cache.CAPACITY):
         cache.cached(key, object)
-    assert len(cache._kept) == cache.CAPACITY
+    assert len(cache.cached) == cache.CAPACITY
 
 
 def endless(x):

@@ -39,6 +39,23 @@ def compare(name, arguments):
     row(name, *times, f"{min(each[who] for who in peers) / each['ours']:.1f}", f"{good.mean():.3%}")
 
 
+def poisson_spots(arguments):
+    count = 20 if arguments.quick else 200_000
+    factory, t, _, p0 = fit_peers.make("spot", arguments.seed, count)
+    model, rng = factory(np), np.random.default_rng(arguments.seed)
+    counts = rng.poisson(model(t, *p0.reshape(count, -1).T[..., None])).astype(np.uint16)
+    start = (p0 * rng.uniform(0.9, 1.1, p0.shape)).astype(np.float32)
+    runners = {
+        loss: lambda loss=loss: xo.curve_fit(model, t, counts, start, loss=loss)
+        for loss in ("linear", "poisson")
+    }
+    seconds, found = race(runners, 1 if arguments.quick else arguments.repeats)
+    header("Spots of counts, loss", "us a fit", "Over least squares", "Solved")
+    for loss, time in seconds.items():
+        ratio = time / seconds["linear"]
+        row(loss, f"{1e6 * time / count:.3g}", f"{ratio:.2f}", f"{found[loss].success.mean():.3%}")
+
+
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument(
@@ -59,3 +76,4 @@ if __name__ == "__main__":
     )
     for name in arguments.workloads:
         compare(name, arguments)
+    poisson_spots(arguments)

@@ -235,6 +235,6 @@ def installed():
         with mock.patch.object(cuda, "ptx", noted):
             yield CUPY
     finally:
-        cache.clear()
+        cache.cached.clear()
         del sys.modules["cupy"]
         sys.modules.update({"cupy": real} if real else {})

@@ -132,6 +132,10 @@ class Backend:
         """Stack along a new last axis."""
         return self.stack(arrays, axis=-1)
 
+    def stack_problems(self, arrays: Sequence[Array]) -> Array:
+        """Stack along a new first axis."""
+        return self.stack(arrays, axis=0)
+
     def stack_rows(self, vectors: Sequence[Array]) -> Array:
         """Stack vectors as the rows of matrices."""
         return self.stack(vectors, axis=1)

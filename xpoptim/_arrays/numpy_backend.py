@@ -58,7 +58,7 @@ class NumPyBackend(Backend):
         return np.asarray(value, dtype=dtype)
 
     def is_native(self, value: Any) -> bool:
-        return type(value) is np.ndarray and value.dtype == self.dtype
+        return type(value) in (np.ndarray, self.dtype.type) and value.dtype == self.dtype
 
     def full(self, shape: tuple[int, ...], value: float, dtype: Any = None) -> Array:
         array = np.empty(shape, dtype or self.dtype, self._order(shape))
@@ -67,6 +67,33 @@ class NumPyBackend(Backend):
 
     def zeros(self, shape: tuple[int, ...]) -> Array:
         return np.zeros(shape, self.dtype, self._order(shape))
+
+    def stack_problems(self, arrays: Sequence[Array]) -> Array:
+        return np.array(arrays)
+
+    @staticmethod
+    def reshape(array: Array, shape: tuple[int, ...]) -> Array:
+        return array.reshape(shape)  # NumPy's functions spend microseconds finding the method
+
+    @staticmethod
+    def all(array: Array, axis: Any = None, keepdims: bool = False) -> Array:
+        return np.logical_and.reduce(array, axis, keepdims=keepdims)
+
+    @staticmethod
+    def any(array: Array, axis: Any = None, keepdims: bool = False) -> Array:
+        return np.logical_or.reduce(array, axis, keepdims=keepdims)
+
+    @staticmethod
+    def max(array: Array, axis: Any = None, keepdims: bool = False) -> Array:
+        return np.maximum.reduce(array, axis, keepdims=keepdims)
+
+    @staticmethod
+    def min(array: Array, axis: Any = None, keepdims: bool = False) -> Array:
+        return np.minimum.reduce(array, axis, keepdims=keepdims)
+
+    @staticmethod
+    def sum(array: Array, axis: Any = None, keepdims: bool = False) -> Array:
+        return np.add.reduce(array, axis, keepdims=keepdims)
 
     def joined_less(self, arrays: Sequence[Array], centre: Array) -> Array:
         # In one pass, as this may be a whole Jacobian.

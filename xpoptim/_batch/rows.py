@@ -23,6 +23,7 @@ class Rows(Divisible):
         self.index = index
         self.k: int = index.shape[0]
         self._memo: dict[int, tuple[Any, Any]] = {}
+        self._repeated: Rows | None = None
 
     def subset(self, positions: Array) -> "Rows":
         return Rows(self.batch, self.xp.take(self.index, positions))
@@ -30,8 +31,9 @@ class Rows(Divisible):
     def repeated(self, times: int) -> "Rows":
         if times == 1:
             return self
-        index = self.xp.reshape(self.xp.broadcast_to(self.index, (times, self.k)), (-1,))
-        return Rows(self.batch, index)
+        if self._repeated is None or self._repeated.k != times * self.k:
+            self._repeated = Rows(self.batch, self.xp.concat([self.index] * times))
+        return self._repeated
 
     def memo(self, key: Any, compute: Callable[[], T]) -> T:
         """`compute()`, remembered for as long as `key` is the same object."""

@@ -25,7 +25,7 @@ class Steps(NamedTuple):
 
     central: Array  # (k,) mask; the others take forward differences
     fitted: Array  # (k, n) central steps fitted to the function, or zero before that
-    independent: Array  # (k,) mask: the Jacobian's columns only seem dependent, by a few heavy rows
+    independent: Array  # (k,) mask: the Jacobian's columns are known to be independent
 
 
 class Digest(NamedTuple):

@@ -80,7 +80,7 @@ class Function:
         xp = rows.xp
         rows.real_arrays()
         if rows.batch.row_by_row:
-            return xp.join_rows([self._call_one(rows, x, i) for i in range(rows.k)])
+            return self._call_each(rows, x)
         outputs = self._call_pieces(rows, x) if self._vetted else self._call_first(rows, x)
         if self._checks_rows and min(rows.k, rows.batch.call_rows) > 1 and x.dtype == xp.dtype:
             self._calls += 1
@@ -103,23 +103,27 @@ class Function:
             )
 
     def _call_many(self, rows: Rows, x: Array) -> tuple[Array, ...]:
-        return self._call(rows.batch, x, [rows.of(values) for values in self.data], (rows.k,))
+        data = [rows.of(values) for values in self.data]
+        with np.errstate(**rows.batch.user_errstate):
+            return self._call(x, data, (rows.k,))
 
-    def _call_one(self, rows: Rows, x: Array, i: int) -> tuple[Array, ...]:
-        data = [rows.xp.unwrap(rows.of(values)[i, ...]) for values in self.data]
-        return self._call(rows.batch, x[i, ...], data, ())
+    def _call_each(self, rows: Rows, x: Array) -> tuple[Array, ...]:
+        xp, data = rows.xp, [rows.of(values) for values in self.data]
+        with np.errstate(**rows.batch.user_errstate):
+            found = [
+                self._call(x[i, ...], [xp.unwrap(own[i, ...]) for own in data], ())
+                for i in range(rows.k)
+            ]
+        return tuple([xp.stack_problems(output) for output in zip(*found, strict=True)])
 
-    def _call(
-        self, batch: Batch, x: Array, data: list[Array], lead: tuple[int, ...]
-    ) -> tuple[Array, ...]:
+    def _call(self, x: Array, data: list[Array], lead: tuple[int, ...]) -> tuple[Array, ...]:
         xp, outputs = self._batch.xp, self.outputs
         real = x.dtype == xp.dtype
         # A copy, because the function may keep or overwrite its argument.
         x = xp.row_major(x) if self._batch.row_major else xp.own(x)
         if x.shape[len(lead) :] != self._argument_shape:
             x = xp.reshape(x, (*lead, *self._argument_shape))
-        with np.errstate(**batch.user_errstate):
-            returned = self.function(x, *data, *self.args)
+        returned = self.function(x, *data, *self.args)
         if len(outputs) == 1:
             return (self._checked(returned, outputs[0], lead, real),)
         if not isinstance(returned, tuple | list) or len(returned) != len(outputs):
@@ -133,7 +137,7 @@ class Function:
     def _checked(self, value: Any, output: Output, lead: tuple[int, ...], real: bool) -> Array:
         xp = self._batch.xp
         expected = [size.value if isinstance(size, Length) else size for size in output.shape]
-        if lead and real and xp.is_native(value) and value.shape == (*lead, *expected):
+        if real and xp.is_native(value) and value.shape == (*lead, *expected):
             return value if self._fresh_output else xp.own(value)  # the usual case
         what = f"the {output.name} returned by {self.name}"
         if isinstance(value, tuple) and not output.shape and len(value) == 2:
@@ -141,7 +145,8 @@ class Function:
                 f"{self.name} must return only its {output.name}, but returned a pair; if that "
                 "is the value and the gradient, pass jac=True"
             )
-        value = to_backend(xp, what, value, real=real)
+        with np.errstate(all="ignore"):
+            value = to_backend(xp, what, value, real=real)
         if not real and not xp.isdtype(value.dtype, "complex floating"):
             raise TypeError(
                 f"jac='cs' needs {self.name} to carry complex numbers through, but it returned "
@@ -156,7 +161,7 @@ class Function:
         shape: Any = [size.value if isinstance(size, Length) else size for size in output.shape]
         if got != (*lead, *shape) and _squeezed(got) != _squeezed((*lead, *shape)):
             raise _wrong_shape(what, got, (*lead, *shape))
-        shape = (*(lead or (1,)), *shape)
+        shape = (*lead, *shape)
         # A copy, because the function may reuse its output buffer.
         return xp.own(value if got == shape else xp.reshape(value, shape))
 
@@ -187,14 +192,14 @@ class Function:
         """A model of one problem may accept a row, and yet index it as if it were its points."""
         xp = row.xp
         try:
-            alone = self._call_one(row, x, 0)[0]
+            alone = self._call_each(row, x)[0]
         except Exception:  # it is written for rows
             return
         gap, size = (
             xp.max(xp.abs(xp.where(xp.isfinite(alone), a, 0.0))) for a in (alone - as_a_row, alone)
         )
         if bool(gap > ROW_ROUNDING(xp) * size) and bool(
-            xp.all((self._call_one(row, x, 0)[0] == alone) | xp.isnan(alone))
+            xp.all((self._call_each(row, x)[0] == alone) | xp.isnan(alone))
         ):
             raise NotVectorizedError(
                 f"{self.name} is written for one problem; pass vectorized=False.",
@@ -218,7 +223,7 @@ class Function:
         counts = [k for k in (1, 2, 3) if k <= batch.call_rows]
         if all(accepts_rows(first.repeated(k)) for k in counts):
             return None
-        if accepts(lambda: self._call_one(first, x, 0)):
+        if accepts(lambda: self._call_each(first, x)):
             return NotVectorizedError(
                 f"{self.name} is written for one problem, but was given a batch: x has shape "
                 f"(k, {', '.join(map(str, self._argument_shape))}), a problem to a row. Index "

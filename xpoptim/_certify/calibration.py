@@ -206,6 +206,8 @@ def _better_step(
     better = xp.maximum(
         cube ** (1 / 3), HALF_PRECISION(xp) * rows.scales.for_accuracy(offset_factor * x)
     )
+    if vector:  # a step along which the residuals are straight is not too long
+        better = xp.where(bend_seen, better, xp.maximum(better, step))
     better = xp.where(bend_seen | slope_seen, xp.minimum(better, _WIDENING * step), math.nan)
     better = xp.where(xp.isfinite(better), better, _WIDENING * step)
     # Residuals that change alike on both sides have been stepped right over.

@@ -9,7 +9,7 @@ from .._batch.budget import Budget
 from .._batch.region import Box
 from .._batch.rows import Rows
 from .._calls.derivatives import Steps, forward_step
-from .._objectives.fitting import gauss_newton
+from .._objectives.fitting import covariance, gauss_newton
 from .._objectives.fitting.residuals import ResidualObjective
 from .._objectives.objective import Point
 from . import thresholds
@@ -109,14 +109,35 @@ class JacobianDifferencing(Differencing):
 
 def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: Array) -> Refined:
     xp, old, residuals = rows.xp, at.point, at.point.bulk.residuals
+
+    def attempt(
+        before: Calibration, wanted: Array, budget: Budget
+    ) -> tuple[Point, Calibration, Budget]:
+        inputs = (old.x, residuals, before, wanted, budget, rows.region.box)
+        found, budget = calibrate(objective.function, rows, *inputs)
+        point = objective.point_from(rows, old.x, residuals, found.derivative)
+        found = found._replace(steps=found.steps._replace(independent=xp.flags(rows.k, False)))
+        return xp.choose(found.noise >= 0, point, old), found, budget
+
     blank = xp.zeros((rows.k, rows.batch.n, residuals.shape[1]))
-    before = Calibration(blank, at.context, xp.full((rows.k,), math.nan))
-    (jacobian, steps, noise), budget = calibrate(
-        objective.function, rows, old.x, residuals, before, wanted, at.budget, rows.region.box
+    first = attempt(Calibration(blank, at.context, xp.full((rows.k,), math.nan)), wanted, at.budget)
+    point, found, budget = first
+    dependent = wanted & ~_is_independent(objective, rows, point, found.steps)
+    # Columns that differ in their last digits, as for a line against dates, can be told apart if
+    # the residuals are straight over long steps, whose differences are as good as exact.
+    lengths = gauss_newton.column_lengths(xp, point.factor)
+    doubling = xp.ratio(covariance.terms_of(rows, point), lengths, math.inf)
+    long = thresholds.LONG_STEP * xp.minimum(rows.scales.for_steps(old.x), doubling)
+    longer = found._replace(steps=found.steps._replace(fitted=xp.maximum(found.steps.fitted, long)))
+    second = xp.if_any(dependent, lambda: attempt(longer, dependent, budget), first)
+    exact = second[1].steps._replace(independent=xp.flags(rows.k, True))
+    straight = dependent & xp.all(exact.fitted >= long, axis=-1)
+    apart = straight & _is_independent(objective, rows, second[0], exact, rounding=True)
+    exact = exact._replace(independent=apart)
+    point, (jacobian, steps, noise) = xp.choose(
+        straight, (second[0], second[1]._replace(steps=exact)), (point, found)
     )
-    point = xp.choose(noise >= 0, objective.point_from(rows, old.x, residuals, jacobian), old)
-    steps = steps._replace(independent=xp.flags(rows.k, False))
-    dependent = wanted & ~_is_independent(objective, rows, point, steps)
+    dependent, budget = dependent & ~apart, second[2]
 
     def when_levelled(
         part: Rows, x: Array, residuals: Array, jacobian: Array, steps: Steps
@@ -144,6 +165,11 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
     )
 
 
-def _is_independent(objective: ResidualObjective, rows: Rows, point: Point, steps: Steps) -> Array:
-    pivots = rows.xp.abs(rows.xp.diagonal(point.factor[..., :-1]))
-    return rows.xp.all(pivots > objective.column_errors(rows, point, steps), axis=-1)
+def _is_independent(
+    objective: ResidualObjective, rows: Rows, point: Point, steps: Steps, *, rounding: bool = False
+) -> Array:
+    """With `rounding`, that of the differences counts even where they are said to be exact."""
+    xp, errors = rows.xp, objective.column_errors(rows, point, steps)
+    if rounding:
+        errors = xp.maximum(errors, covariance.rounding_errors(rows, point, steps.fitted))
+    return xp.all(xp.abs(xp.diagonal(point.factor[..., :-1])) > errors, axis=-1)

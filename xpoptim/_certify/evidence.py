@@ -46,6 +46,7 @@ class Question(NamedTuple):
     wanted: Array
     at_start: Array
     repeated: Array  # examined before, so the noise is measured even if nothing suggests any
+    trend: Any  # the certifier's own
     axes: Array = None  # (k, n, n), the rows to probe along, if not the variables' own axes
     gradient_error: Array = 0.0  # beyond that of its own kind of derivative
 

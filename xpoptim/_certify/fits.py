@@ -130,8 +130,19 @@ class FitCertifier(Certifier):
             ), left
 
         evidence, judgement, budget = xp.if_any(probed, with_probes, (evidence, judgement, budget))
+        # A column that is lost in its error has no direction. One that points right along the
+        # residuals is not lost, and they are not at their minimum.
+        along = xp.largest(xp.where(dependent, point.factor[..., -1], 0.0))
+        share = xp.ratio(along * along, 2 * point.value)
+        spare = (objective.function.count() or 0) - rows.batch.n
+        aligned = blind & (share > max(0.5, thresholds.BEYOND_CHANCE / max(spare, 1)))
+        judgement = judgement._replace(
+            converged=judgement.converged & ~aligned,
+            at_precision=judgement.at_precision & ~aligned,
+            stuck=judgement.stuck | (judgement.converged & aligned),
+        )
         ended = question.wanted & (judgement.converged | judgement.stuck)
-        faded = runaway.has_faded(rows, point, dependent, last.first_value)
+        faded = runaway.has_faded(rows, point, dependent, last.first_value, question.trend)
         return evidence, judgement._replace(run_away=ended & faded), budget
 
     def _judge(

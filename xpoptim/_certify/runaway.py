@@ -18,11 +18,32 @@ class Trend(NamedTuple):
     value: Array
     growing: Array  # a variable had grown since the checkpoint before
     run_away: Array
+    far: Array  # far beyond where each variable's effect could last be told from the others'
 
 
 def first_trend(rows: Rows, point: Point) -> Trend:
     xp, no = rows.xp, rows.xp.flags(rows.k, False)
-    return Trend(size=xp.full(point.x.shape, math.inf), value=point.value, growing=no, run_away=no)
+    nowhere = xp.full(point.x.shape, math.inf)
+    far = _far(xp, rows.scales.for_steps(point.x), point.factor, nowhere)
+    return Trend(size=nowhere, value=point.value, growing=no, run_away=no, far=far)
+
+
+def _far(xp: Backend, size: Array, factor: Array, before: Array) -> Array:
+    distinct = _is_distinct(xp, factor, thresholds.BLURRED(xp))
+    return xp.where(distinct, thresholds.FADED_GROWTH * size, before)
+
+
+def _is_distinct(xp: Backend, factor: Array, angle: float) -> Array:
+    pivots = xp.abs(xp.diagonal(factor[..., :-1]))
+    return pivots > angle * gauss_newton.column_lengths(xp, factor)
+
+
+def _has_merged(xp: Backend, trend: Trend, x: Array, value: Array, factor: Array) -> Array:
+    """The variables that have grown until only their ratio to others matters, in an inexact fit."""
+    effects = gauss_newton.column_lengths(xp, factor) * x
+    inexact = value > thresholds.SPENT(xp) * xp.dot(effects, effects)
+    lost = ~_is_distinct(xp, factor, thresholds.SHORT_DISTANCE(xp)) & (effects != 0)
+    return lost & (xp.abs(x) > trend.far) & inexact[:, None]
 
 
 def follow(rows: Rows, trend: Trend, point: Point, nit: Array, moved: Array) -> Trend:
@@ -40,6 +61,7 @@ def follow(rows: Rows, trend: Trend, point: Point, nit: Array, moved: Array) -> 
             value=value,
             growing=growing,
             run_away=trend.growing & growing & slow & hopeless,
+            far=_far(xp, xp.abs(x), factor, trend.far),
         )
 
     due = moved & (nit >= thresholds.FIRST_CHECKPOINT) & ((nit & (nit - 1)) == 0)
@@ -48,10 +70,13 @@ def follow(rows: Rows, trend: Trend, point: Point, nit: Array, moved: Array) -> 
     )
 
 
-def has_faded(rows: Rows, point: Point, dependent: Array, first_value: Array) -> Array:
+def has_faded(
+    rows: Rows, point: Point, dependent: Array, first_value: Array, trend: Trend
+) -> Array:
     """Whether a fit has only stopped because a variable went so far that it ceased to matter.
 
-    Either its effect has vanished, or it is cancelled by that of another.
+    Either its effect has vanished, or it is cancelled by that of another, or only their ratio
+    matters now, where once it did not.
     """
     xp, x = rows.xp, point.x
     effects = gauss_newton.column_lengths(xp, point.factor) * xp.abs(x)
@@ -61,7 +86,8 @@ def has_faded(rows: Rows, point: Point, dependent: Array, first_value: Array) ->
     )
     vanished = dependent & (effects <= thresholds.SHARP(xp) * xp.sqrt(2 * point.value)[:, None])
     cancelled = dependent & (effects > thresholds.FADED_GROWTH * first_misfit)
-    return xp.any(far & (vanished | cancelled), axis=-1)
+    merged = dependent & _has_merged(xp, trend, x, point.value, point.factor)
+    return xp.any(far & (vanished | cancelled | merged), axis=-1)
 
 
 def _is_unbounded(xp: Backend, x: Array, box: Box) -> Array:

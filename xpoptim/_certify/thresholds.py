@@ -79,6 +79,8 @@ FORWARD_SUFFICES = EpsPower(1 / 3)
 RESIDUAL_ROUNDING = EpsPower(1, 8)
 # A residual is heavy if its terms are this many times the geometric mean of all.
 HEAVY_ROW = 1e3
+# A random direction takes one degree of freedom's share of the cost; this many, once in 1e5 times.
+BEYOND_CHANCE = 20.0
 # A start is far if the misfit is this many times what any variable does over its own scale. A
 # variable is linear if the cost follows its parabola this well. Empirical: tests/test_units.py.
 FAR_START, LINEAR = 10.0, 0.01
@@ -96,6 +98,8 @@ FADED_GROWTH = 1e3
 
 # A change this many times the noise is far too large for rounding to have hidden it nearby.
 FAR_ABOVE_NOISE = EpsPower(-0.6)
+# A step this share of x's scale is long, and no number of widenings takes it exactly to zero.
+LONG_STEP = 0.03
 # A slope with this many digits needs no longer step.
 SHARP_SLOPE = EpsPower(0.55)
 # Beyond a variable's scale, steps grow by this factor, which keeps the first to show anything on

@@ -9,26 +9,24 @@ from .targets.llvm import LOCK
 
 T = TypeVar("T")
 CAPACITY = 64
-_kept: OrderedDict[Hashable, Any] = OrderedDict()
 
 
-def cached(key: Hashable, build: Callable[[], T]) -> T:
-    """`build()`, or what it gave or raised before. The least recently used entry makes room."""
-    with LOCK:
-        if key not in _kept:
-            try:
-                _kept[key] = build()
-            except UntraceableError as error:
-                _kept[key] = UntraceableError(*error.args)  # without the frames that it holds
-            if len(_kept) > CAPACITY:
-                _kept.popitem(last=False)
-        _kept.move_to_end(key)
-        found = _kept[key]
-    if isinstance(found, UntraceableError):
-        raise UntraceableError(*found.args)
-    return found
+class Cache(OrderedDict[Hashable, Any]):
+    def __call__(self, key: Hashable, build: Callable[[], T]) -> T:
+        """`build()`, or what it gave or raised before. The least recently used entry makes room."""
+        with LOCK:
+            found = self.pop(key, None)
+            if found is None:
+                try:
+                    found = build()
+                except UntraceableError as error:
+                    found = UntraceableError(*error.args)  # without the frames that it holds
+            self[key] = found
+            if len(self) > CAPACITY:
+                self.popitem(last=False)
+        if isinstance(found, UntraceableError):
+            raise UntraceableError(*found.args)
+        return found
 
 
-def clear() -> None:
-    with LOCK:
-        _kept.clear()
+cached = Cache()

@@ -100,6 +100,7 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
         wanted=wanted,
         at_start=(state.nit == 0) & (last.value == math.inf),
         repeated=last.value < math.inf,
+        trend=state.trend,
     )
     if xp.none_marked(wanted):
         return state, None

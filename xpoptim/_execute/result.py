@@ -34,8 +34,11 @@ class _Fields:
     """Access by key, as SciPy's results allow."""
 
     def keys(self) -> list[str]:
-        names = [field.name for field in fields(self)]  # type: ignore[arg-type]
+        names = dict.fromkeys([field.name for field in fields(self)]) | vars(self)  # type: ignore[arg-type]
         return [name for name in names if getattr(self, name) is not None]
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        setattr(self, name, value)
 
     def __contains__(self, name: str) -> bool:
         return name in self.keys()

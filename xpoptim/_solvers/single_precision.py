@@ -102,7 +102,7 @@ def narrowed(
     xp: Backend, result: FitResult, spoiler: Spoiler, cost_at: Callable[[Array], Array]
 ) -> FitResult:
     """A fit that ran in float64, for a caller who asked for float32."""
-    floats = {k: v for k, v in vars(result).items() if getattr(v, "dtype", None) == result.x.dtype}
+    floats = {k: v for k, v in result.items() if getattr(v, "dtype", bool) == result.x.dtype}
     single = replace(
         result, **{name: xp.unwrap(xp.real_numbers(xp.convert(v))) for name, v in floats.items()}
     )

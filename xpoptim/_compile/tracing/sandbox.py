@@ -30,7 +30,7 @@ from .recording import Recording
 from .stand_ins import ImpureError, Module
 from .symbol import Symbol
 
-_PLAIN = (
+PLAIN = (
     bool,
     int,
     float,
@@ -73,7 +73,7 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 
 
 @lru_cache(maxsize=256)
-def _reach(code: CodeType) -> _Reach:
+def reach_of(code: CodeType) -> _Reach:
     names, paths, attributes, has_effects = set(), set(), set(), False
     for part in _nested(code):
         path: tuple[str, ...] = ()
@@ -145,7 +145,7 @@ class Sandbox:
         self._builtins = stand_ins.builtins_for(recording) | {"__import__": self._import}
 
     def convert(self, value: Any) -> Any:
-        if isinstance(value, _PLAIN):
+        if isinstance(value, PLAIN):
             return value
         if id(value) not in self._copies:
             if len(self._copies) > _MOST_OBJECTS:
@@ -216,7 +216,7 @@ class Sandbox:
         raise ImpureError(kind.__name__)
 
     def _function(self, function: FunctionType) -> FunctionType:
-        code, reach = function.__code__, _reach(function.__code__)
+        code, reach = function.__code__, reach_of(function.__code__)
         if self._strict and reach.has_effects:
             raise ImpureError(function.__name__)
         names = {} if self._strict else dict(function.__globals__)

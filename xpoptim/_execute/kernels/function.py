@@ -7,8 +7,12 @@ import numpy as np
 
 from ..._batch.batch import Batch
 from ..._calls.derivatives import Differentiable
+from ..._compile.cache import Cache
 from ..._compile.errors import UntraceableError
+from ..._compile.tracing.fingerprint import fingerprint
 from ..._compile.tracing.trace import Traced, trace
+
+_kept = Cache()  # apart from the kernels, which a loop over many functions would otherwise evict
 
 
 class TracedFunction(NamedTuple):
@@ -18,6 +22,16 @@ class TracedFunction(NamedTuple):
 
 
 def trace_function(function: Differentiable, batch: Batch, *, strict: bool) -> TracedFunction:
+    """For one problem, tracing would be most of a repeated call, so equal traces are kept."""
+    parts = tuple((own.function, own.args, len(own.outputs)) for own in function.callables)
+    if batch.shape or (known := fingerprint(parts)) is None:
+        return _either_way(function, batch, strict)
+    data = tuple((values.core, values.dtype) for values in function.data)
+    key = known, data, batch.n, batch.xp.dtype, function.vector, strict
+    return _kept(key, lambda: _either_way(function, batch, strict))
+
+
+def _either_way(function: Differentiable, batch: Batch, strict: bool) -> TracedFunction:
     """As a function of one problem, or of one row, whichever the user's code is written for."""
     errors = []
     for row_by_row in (

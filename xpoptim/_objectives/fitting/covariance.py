@@ -20,20 +20,24 @@ def column_errors(rows: Rows, point: Point, step: Array | None, central: Array |
     xp, lengths = rows.xp, column_lengths(rows.xp, point.factor)
     if step is None or central is None:
         return _EXACT_ERROR(xp) * lengths
-    errors = xp.maximum(10 * xp.eps * _terms(rows, point) / step, _CENTRAL_ERROR(xp) * lengths)
+    errors = xp.maximum(rounding_errors(rows, point, step), _CENTRAL_ERROR(xp) * lengths)
     return xp.where(central[:, None], errors, errors * _FORWARD_OVER_CENTRAL(xp))
+
+
+def rounding_errors(rows: Rows, point: Point, step: Array) -> Array:
+    return 10 * rows.xp.eps * terms_of(rows, point) / step
 
 
 def with_negligible(rows: Rows, point: Point, errors: Array) -> Array:
     """The errors, raised for a variable that is lost in rounding over the whole of its scale."""
     xp = rows.xp
-    negligible = _NEGLIGIBLE(xp) * _terms(rows, point) / rows.scales.for_steps(point.x)
+    negligible = _NEGLIGIBLE(xp) * terms_of(rows, point) / rows.scales.for_steps(point.x)
     return xp.where(
         column_lengths(xp, point.factor) < negligible, xp.maximum(negligible, errors), errors
     )
 
 
-def _terms(rows: Rows, point: Point) -> Array:
+def terms_of(rows: Rows, point: Point) -> Array:
     """The size of what the residuals are made of, (k, 1)."""
     xp, x = rows.xp, rows.scales.offset_factors(point.x) * point.x
     return xp.maximum(xp.largest(column_lengths(xp, point.factor) * x), xp.sqrt(2 * point.value))[

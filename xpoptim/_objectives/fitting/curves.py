@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,10 @@ class Curves:
 
     def description(self) -> Any:
         return self.core, tuple(self.arrays), self.omits_nan
+
+    @cached_property
+    def is_plain(self) -> bool:
+        return len(self.core) == 1 and not self.omits_nan and set(self.arrays) <= {"y", "t"}
 
     def own(self, rows: Rows) -> dict[str, Array]:
         return {name: rows.of(values) for name, values in self.arrays.items() if name != "t"}
@@ -105,7 +110,15 @@ class Model:
 
     def _weighted(self, output: Any, kind: str, own: dict[str, Array], n: int) -> Array:
         xp, y, extra = self.xp, own["y"], () if kind == "values" else (n,)
-        what, shape = "the output of jac" if extra else "the model's output", (*y.shape, *extra)
+        if type(output) is not type(y) or output.shape != (*y.shape, *extra):
+            output = self._shaped(output, y, extra)
+        with np.errstate(all="ignore"):
+            array = xp.broadcast_to(output, (*y.shape, n)) if extra else output - y
+            return array if self.curves.is_plain else self.curves.weighted(xp, array, own, extra)
+
+    def _shaped(self, output: Any, y: Array, extra: tuple[int, ...]) -> Array:
+        xp, shape = self.xp, (*y.shape, *extra)
+        what = "the output of jac" if extra else "the model's output"
         if not isinstance(xp, Backend):
             output = xp.asarray(output)
         elif not is_array(output) or isinstance(output, np.ma.MaskedArray):
@@ -119,9 +132,10 @@ class Model:
             if got not in (flat, (*shape, 1)):
                 raise ValueError(f"{what} has shape {got}, but expected {shape}, to match y")
             output = xp.reshape(output, shape)
-        with np.errstate(all="ignore"):
-            array = xp.broadcast_to(output, shape) if extra else output - y
-            return self.curves.weighted(xp, array, own, extra)
+        return output
+
+    def _made_of(self) -> tuple[Any, ...]:
+        return self.function, self.t, self.returns, self.curves.description()
 
     def _in_sandbox(self, convert: Callable[[Any], Any]) -> "Model":
         return replace(

@@ -1,0 +1,132 @@
+"""Ordinary inputs that a fitter is apt to get wrong in silence, on arrays and compiled."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import xpoptim as xo
+
+either_path = pytest.mark.parametrize("jit", [False, True])
+pytestmark = pytest.mark.filterwarnings("ignore:(overflow|invalid value|divide by zero)")
+T = np.linspace(0, 3, 24)
+NOISE = 0.01 * np.random.default_rng(0).normal(size=24)
+HERTZ, DATES = 4.7e14 + 1e12 * T, 2_460_000.25 + T / 10
+
+
+def line(t, slope, intercept):
+    return slope * t + intercept
+
+
+def decay(t, height, rate):
+    return height * np.exp(-rate * t)
+
+
+LINES = {
+    "frequencies": (HERTZ, 2 + T + NOISE, {}),
+    "tiny data": (T, 1e-13 * (2 + T + NOISE), {}),
+    "huge data": (T, 1e21 * (2 + T + NOISE), {}),
+    "a generous bound": (T, 2 + T + NOISE, {"bounds": (0, 1e25)}),
+    "float32 against dates": (DATES, np.float32(2 + T + NOISE), {}),
+    "float32 whose squares vanish": (T, np.float32(1e-26 * (2 + T + NOISE)), {}),
+    "float16": (T, np.float16(2 + T + NOISE), {}),
+    "columns": (T[:, None], (2 + T + NOISE)[:, None], {}),
+}
+
+
+@either_path
+@pytest.mark.parametrize("name", LINES)
+def test_a_line_from_the_default_start(name, jit):
+    t, y, options = LINES[name]
+    fit = xo.curve_fit(line, t, y, jit=jit, **options)
+    expected = np.polynomial.Polynomial.fit(t.ravel(), y.ravel().astype(float), 1).convert().coef
+    assert fit.success
+    assert_allclose(fit.x, expected[::-1], rtol=1e-3)
+
+
+@either_path
+def test_one_tiny_sigma_pins_its_point(jit):
+    y, sigma = 2 + T + NOISE, np.where(np.arange(24) == 5, 1e-13, 0.01)
+    fit = xo.curve_fit(line, T, y, sigma=sigma, jit=jit)
+    slope = (T - T[5]) @ (y - y[5]) / np.sum((T - T[5]) ** 2)
+    assert fit.success
+    assert_allclose(fit.x, [slope, y[5] - slope * T[5]], rtol=1e-4)
+
+
+@either_path
+def test_an_explicit_float32_start_that_spoils_the_fit_is_no_success(jit):
+    y = np.float32(line(DATES - DATES[0], 10, 2))
+    with pytest.warns(RuntimeWarning, match="float32"):
+        fit = xo.curve_fit(line, DATES, y, np.float32([1, 1]), jit=jit)
+    assert fit.x.dtype == np.float32 and not fit.success
+
+
+@either_path
+def test_dead_members(jit):
+    y, lower = np.tile(decay(T, 2, 1), (3, 1)), np.zeros((3, 2))
+    y[1], lower[2, 0] = np.nan, np.nan
+    fit = xo.curve_fit(decay, T, y, bounds=(lower, 9), nan_policy="omit", keep_jac=True, jit=jit)
+    assert list(fit.status[1:]) == [xo.Status.SKIPPED, xo.Status.NONFINITE]
+    assert_allclose(fit.x[0], [2, 1])
+    assert np.isnan(fit.x[1]).all() and np.isnan(fit.jac[1:]).all()
+
+
+@either_path
+def test_a_fit_whose_parameters_grow_in_proportion_is_unbounded(jit):
+    fit = xo.curve_fit(lambda t, top, half: top * t / (half + t), T, T + T * T / 20, jit=jit)
+    assert fit.status == xo.Status.UNBOUNDED and fit.nit < 300
+
+
+@either_path
+def test_peaks_fitted_to_noise_end_early(jit):
+    def peak(t, height, centre, width, floor):
+        return height * np.exp(-0.5 * ((t - centre) / width) ** 2) + floor
+
+    noise = np.random.default_rng(1).normal(size=(200, 24))
+    fit = xo.curve_fit(peak, T, noise, [1, 1.5, 0.5, 0], jit=jit)
+    assert np.any(fit.status == xo.Status.UNBOUNDED) and fit.nit.mean() < 50
+    assert np.abs(fit.x[fit.success]).max() < 1e6
+
+
+def test_inputs_keep_their_meaning():
+    y = decay(T, 2, 1)
+    spiked = [np.ma.masked_greater(np.where(np.arange(24) == i, 99, y), 9) for i in (3, 7)]
+    assert_allclose(xo.curve_fit(decay, T, spiked).x, [[2, 1]] * 2)
+    frame = pd.DataFrame({"time": T, "dose": 1 + T % 1})
+    fit = xo.curve_fit(lambda d, *p: d["dose"] * decay(d.time, *p), frame, frame.dose * y, [1, 2])
+    assert_allclose(fit.x, [2, 1])
+    t = np.stack([T, np.where(np.arange(24) == 4, np.nan, 1)])
+    fit = xo.curve_fit(lambda t, *p: t[1] * decay(t[0], *p), t, y, [1, 2], nan_policy="omit")
+    assert fit.dof == 21 and np.allclose(fit.x, [2, 1])
+
+
+@pytest.mark.parametrize("total", [np.sum, np.max])
+def test_a_function_that_mixes_rows(total):
+    def shares(t, height, rate):
+        return height * decay(t, 1, rate) / total(decay(t, rate, rate))
+
+    truth = np.array([[2, 0.5], [3, 1], [4, 1.5]])
+    y = np.array([shares(T, *p) for p in truth])
+    with pytest.warns(RuntimeWarning, match="one curve at a time"):
+        assert_allclose(xo.curve_fit(shares, T, y).x, truth, rtol=1e-6)
+    with pytest.raises(ValueError, match=r"mixes the rows.*vectorized=False"):
+        xo.least_squares(lambda p, y: shares(T, *p.T[..., None]) - y, [1, 1], batch_args=(y,))
+
+
+def test_a_noisy_function_is_not_taken_to_mix_rows():
+    rng = np.random.default_rng(0)
+
+    def noisy(x):
+        return np.sum((x - 1) ** 2, axis=-1) + 1e-3 * rng.normal(size=len(x)), 2 * (x - 1)
+
+    assert_allclose(xo.minimize(noisy, np.eye(3) * 4, jac=True, gtol=1e-2).x, 1, atol=1e-2)
+
+
+@either_path
+@pytest.mark.parametrize("t", [1.7e9 + T * 10.0**-power for power in range(-3, 6)], ids=range(9))
+def test_a_line_against_a_short_span_of_unix_times_is_right_or_fails(t, jit):
+    t = np.interp(np.linspace(0, 1, 60), [0, 1], t[[0, -1]])
+    y = np.linspace(2, 5, 60) + np.resize(NOISE, 60)
+    fit = xo.curve_fit(line, t, y, jit=jit)
+    assert fit.success or t[-1] - t[0] < 0.1
+    assert not fit.success or fit.cost < 1.1 * 0.5 * np.sum(np.resize(NOISE, 60) ** 2)
