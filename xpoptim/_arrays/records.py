@@ -4,7 +4,7 @@ All per-problem state has this form, so the engine can cut and join it without k
 means. `None` marks a field that is not in use.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
 
@@ -31,24 +31,28 @@ def sliced(record: Any, cut: slice) -> Any:
 
 def leaves(record: Any) -> list[Any]:
     """The arrays of a record, in order."""
-    if not isinstance(record, tuple):
-        return [] if record is None else [record]
-    found = []
+    return _gathered((record,), [])
+
+
+def _gathered(record: tuple[Any, ...], found: list[Any]) -> list[Any]:
     for field in record:
+        if field is None:
+            continue
         if isinstance(field, tuple):
-            found += leaves(field)
-        elif field is not None:
+            _gathered(field, found)
+        else:
             found.append(field)
     return found
 
 
 def rebuilt(record: Any, arrays: Iterable[Any]) -> Any:
     """A record of the same form, with other arrays as its leaves."""
-    feed = iter(arrays)
-    if not isinstance(record, tuple):
-        return None if record is None else next(feed)
+    return _filled((record,), iter(arrays))[0]
+
+
+def _filled(record: tuple[Any, ...], feed: Iterator[Any]) -> Any:
     fields = [
-        rebuilt(field, feed) if isinstance(field, tuple) else None if field is None else next(feed)
+        None if field is None else _filled(field, feed) if isinstance(field, tuple) else next(feed)
         for field in record
     ]
     return tuple.__new__(type(record), fields)

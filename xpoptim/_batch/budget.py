@@ -28,8 +28,12 @@ class Budget(NamedTuple):
 
     def charged(self, xp: Backend, mask: Array, cost: Array, derivatives: Array = None) -> Self:
         count = xp.integers(mask)
-        njev = self.njev if derivatives is None else self.njev + count * derivatives
-        return self._replace(nfev=self.nfev + count * cost, njev=njev)
+
+        def times(number: Array) -> Array:
+            return count if isinstance(number, int) and number == 1 else count * number
+
+        njev = self.njev if derivatives is None else self.njev + times(derivatives)
+        return type(self)(self.nfev + times(cost), njev, self.limit, self.exhausted)
 
     def spend(
         self, xp: Backend, wanted: Array, cost: Array, derivatives: Array = None

@@ -70,6 +70,10 @@ class Graph:
             self.nodes.append(node)
         return node
 
+    def argument_kinds(self) -> list[Kind]:
+        """Of a kernel's arguments, in order."""
+        return [node.kind for node in self.nodes if node.op == "argument"]
+
     def unique(self) -> int:
         """A value that keeps a node apart from every other."""
         return len(self.nodes)

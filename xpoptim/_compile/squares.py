@@ -38,9 +38,8 @@ def add_and_apply(
     sides = ((scale, (k,)), (plus, (k, n)), (minus, (k, n)), (vector, (k, n)))
     others = [np.ascontiguousarray(np.broadcast_to(*side), matrix.dtype) for side in sides]
     product = np.empty((k, n), matrix.dtype)
-    addresses = [cpu.address(array) for array in (matrix, *others, product)]
     for first, kernel in kernels.items():
-        kernel.launch([*addresses, first], k)
+        kernel.launch([matrix, *others, product, first], k)
     return matrix, product
 
 

@@ -3,6 +3,7 @@
 import ctypes
 import math
 import os
+import struct
 import sys
 from collections.abc import Sequence
 from functools import cache
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import UntraceableError
 from ..graph import Graph
 from ..instructions import Lanes
 from ..lower import lower
@@ -17,9 +19,12 @@ from ..program import Stage
 from .llvm import LOCK, bindings
 from .target import Plan, Target
 
+# An array is passed as its object, whose first field is the address of its data. Asking NumPy for
+# each address would take a third of a small problem's round.
 _ENTRY = """
-define void @kernel(ptr %arguments, ptr %scratch, i64 %groups) nounwind {
+define void @kernel(ptr %words, ptr %scratch, i64 %groups) nounwind {
 entry:
+ARGUMENTS
   br label %next
 next:
   %group = phi i64 [0, %entry], [%following, %next]
@@ -55,10 +60,27 @@ def aligned(count: int, dtype: Any) -> Any:
 
 
 def address(array: Any) -> int:
-    try:  # three times as quick, for an array that is contiguous and may be written to
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
-    except (TypeError, ValueError):
-        return int(array.__array_interface__["data"][0])
+    return int(array.__array_interface__["data"][0])
+
+
+def _entry(kinds: Sequence[str]) -> str:
+    probe = np.empty(1)
+    if sys.implementation.name != "cpython" or address(probe) != (
+        ctypes.c_void_p.from_address(id(probe) + object.__basicsize__).value
+    ):
+        raise UntraceableError("NumPy's arrays are not laid out as they are on CPython")
+    lines = [f"%arguments = alloca [{len(kinds)} x i64]"]
+    for i, kind in enumerate(kinds):
+        lines.append(f"%at{i} = getelementptr i64, ptr %words, i64 {i}")
+        if kind == "p":
+            lines.append(f"%object{i} = load ptr, ptr %at{i}")
+            lines.append(
+                f"%field{i} = getelementptr i8, ptr %object{i}, i64 {object.__basicsize__}"
+            )
+        lines.append(f"%word{i} = load i64, ptr %{'field' if kind == 'p' else 'at'}{i}")
+        lines.append(f"%place{i} = getelementptr i64, ptr %arguments, i64 {i}")
+        lines.append(f"store i64 %word{i}, ptr %place{i}")
+    return _ENTRY.replace("ARGUMENTS", "\n".join(lines))
 
 
 class Kernel:
@@ -71,6 +93,9 @@ class Kernel:
             lowered.scratch_words * width,
             graph.dtype,
         )
+        kinds = graph.argument_kinds()
+        self._numbers = [i for i, kind in enumerate(kinds) if kind != "p"]
+        self._packed = struct.Struct(f"{len(kinds)}q").pack
         with LOCK:
             llvm = bindings()
             target = llvm.Target.from_triple(llvm.get_process_triple())
@@ -78,7 +103,7 @@ class Kernel:
                 cpu=llvm.get_host_cpu_name(), features=_features(), opt=1, jit=True
             )
             self._engine = llvm.create_mcjit_compiler(
-                llvm.parse_assembly(lowered.source + _ENTRY), machine
+                llvm.parse_assembly(lowered.source + _entry(kinds)), machine
             )
             self._engine.finalize_object()
             signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
@@ -90,10 +115,10 @@ class Kernel:
 
     def launch(self, arguments: Sequence[Any], groups: int, scratch: Any = None) -> None:
         """`arguments` are arrays and integers, as `Memory.arguments` lists them."""
-        words = (ctypes.c_int64 * len(arguments))(
-            *[a if isinstance(a, int) else address(a) for a in arguments]
-        )
-        self._entry(words, None if scratch is None else address(scratch), groups)
+        words = list(map(id, arguments))
+        for i in self._numbers:
+            words[i] = arguments[i]
+        self._entry(self._packed(*words), None if scratch is None else address(scratch), groups)
 
 
 def default_threads() -> int:

@@ -45,8 +45,10 @@ define internal i32 @thread_index() nounwind {
 
 def _entry(graph: Graph, lowered: Lowered) -> str:
     """The arguments come as parameters, so that a launch uploads nothing."""
-    kinds = {node.value: node.kind for node in graph.nodes if node.op == "argument"}
-    words = [f"{'ptr' if kinds[i] == 'p' else 'i64'} %word{i}" for i in range(len(kinds))]
+    words = [
+        f"{'ptr' if kind == 'p' else 'i64'} %word{i}"
+        for i, kind in enumerate(graph.argument_kinds())
+    ]
     stores = "\n".join(
         f"  %place{i} = getelementptr i64, ptr %arguments, i64 {i}\n  store {word}, ptr %place{i}"
         for i, word in enumerate(words)
