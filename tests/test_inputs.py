@@ -203,3 +203,8 @@ def test_check_gradient_finds_the_wrong_entry(lib):
 @pytest.mark.parametrize("x0", [[1, 1], [0, 0], [1e-8, 1e8]])
 def test_check_gradient_passes_a_right_one_where_it_is_zero_or_huge(x0):
     assert xo.check_gradient(rosenbrock, x0, jac=True).max() < 1e-6
+
+
+def test_a_function_for_a_batch_that_is_given_one_problem_gets_its_advice():
+    with pytest.raises(IndexError, match=r"one problem.*x\[\.\.\., i\]"):
+        xo.minimize(lambda x: x[:, 0] ** 2, [1.0, 2.0])

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import scipy.optimize
 import workloads
-from harness import Timed, header, parser, race, row
+from harness import Timed, draw, header, parser, race, row
 
 import xpoptim as xo
 
@@ -66,32 +66,6 @@ def compare(name, arguments):
     return each
 
 
-def draw(times, path):
-    """Bars of the time per problem, from each workload's {solver: seconds}."""
-    import matplotlib.pyplot as plt
-
-    _, ax = plt.subplots(figsize=(7, 3.4), layout="constrained")
-    kinds = {
-        "xpoptim": ("xpoptim",),
-        "JAX, its best setting": ("opt",),
-        "SciPy, looped": ("SciPy",),
-    }
-    for i, (label, prefixes) in enumerate(kinds.items()):
-        best = [
-            1e6 * min((t for who, t in each.items() if who.startswith(prefixes)), default=np.nan)
-            for each in times.values()
-        ]
-        places = np.arange(len(times)) + (i - 1) * 0.27
-        bars = ax.barh(places, best, 0.25, label=label, color=("C0", "C1", "0.7")[i])
-        ax.bar_label(bars, [f"{t:,.{int(t < 100)}f}" for t in best], padding=3, fontsize=8)
-    ax.set_yticks(range(len(times)), times)
-    ax.set(xscale="log", xlim=(0.3, 1e5), xlabel="microseconds per problem (less is better)")
-    ax.invert_yaxis()
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    plt.savefig(path, dpi=110)
-
-
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("workloads", nargs="*", default=list(workloads.SIZES))
@@ -105,4 +79,12 @@ if __name__ == "__main__":
     header("Workload", "Solver", "us per problem", "Time / ours", "Solved", "In the objective")
     times = {name: compare(name, arguments) for name in arguments.workloads}
     if arguments.chart:
-        draw(times, arguments.chart)
+        kinds = {"xpoptim": "xpoptim", "JAX, its best setting": "opt", "SciPy, looped": "SciPy"}
+        bars = {
+            label: [
+                1e6 * min((t for who, t in each.items() if who.startswith(start)), default=np.nan)
+                for each in times.values()
+            ]
+            for label, start in kinds.items()
+        }
+        draw(list(times), bars, "problem", arguments.chart)

@@ -12,7 +12,7 @@ import xpoptim as xo
 
 if __name__ == "__main__":
     quick = parser(__doc__).parse_args().quick
-    size = 16 if quick else 80_000
+    size = 16 if quick else 2_000_000
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
         workers = list(client.nthreads())

@@ -92,7 +92,8 @@ def batch(count, n, repeats):
     sizes, result, peer = (count, few, few, min(count, 100)), found["default"], found["SLSQP"]
     good = min(result.success.mean(), np.mean(result.fun[:100] <= np.array(peer) + 1e-5))
     times = [f"{1e6 * s / size:,.0f}" for s, size in zip(seconds.values(), sizes, strict=True)]
-    row(f"{count:,}", n, result.compiled, *times, f"{good:.2%}")
+    saving = found["multipliers"].nfev.mean() / found["arrays"].nfev.mean()
+    row(f"{count:,}", n, result.compiled, *times, f"{good:.2%}", f"{saving:.1f}")
 
 
 if __name__ == "__main__":
@@ -108,6 +109,7 @@ if __name__ == "__main__":
         "multipliers",
         "SLSQP",
         "Solved",
+        "Evaluations, multipliers / sqp",
     )
     for count, n in [(2, 3)] if quick else [(10_000, 6), (200, 30), (1, 30), (1, 60), (1, 120)]:
         batch(count, n, 1 if quick else 2)

@@ -3,7 +3,7 @@
 import fit_peers
 import numpy as np
 import scipy.optimize
-from harness import header, parser, race, row
+from harness import draw, header, parser, race, row
 
 import xpoptim as xo
 
@@ -37,6 +37,7 @@ def compare(name, arguments):
         for who in ("ours", "Numba", "JAX", "jit=False", "SciPy")
     ]
     row(name, *times, f"{min(each[who] for who in peers) / each['ours']:.1f}", f"{good.mean():.3%}")
+    return each
 
 
 def poisson_spots(arguments):
@@ -63,6 +64,7 @@ if __name__ == "__main__":
     )
     options.add_argument("--seed", type=int, default=0)
     options.add_argument("--repeats", type=int, default=5)
+    options.add_argument("--chart", help="where to save a chart")
     arguments = options.parse_args()
     header(
         "Workload",
@@ -74,6 +76,12 @@ if __name__ == "__main__":
         "Faster peer / ours",
         "Solved, and as low",
     )
-    for name in arguments.workloads:
-        compare(name, arguments)
+    times = {name: compare(name, arguments) for name in arguments.workloads}
     poisson_spots(arguments)
+    if arguments.chart:
+        labels = {"ours": "xpoptim", "Numba": "Numba, by hand", "JAX": "JAX, by hand"}
+        bars = {
+            label: [times[name][who] for name in fit_peers.BY_HAND]
+            for who, label in (labels | {"SciPy": "SciPy, looped"}).items()
+        }
+        draw(fit_peers.BY_HAND, bars, "fit", arguments.chart)

@@ -53,3 +53,24 @@ def header(*columns):
 
 def row(*cells):
     print("| " + " | ".join(str(cell) for cell in cells) + " |", flush=True)
+
+
+def draw(workloads, times, unit, path):
+    """Bars of each solver's microseconds on each workload. Ours is first, and SciPy's last."""
+    import matplotlib.pyplot as plt
+
+    figure, ax = plt.subplots(
+        figsize=(7, 1 + 0.2 * len(workloads) * len(times)), layout="constrained"
+    )
+    colours, height = [*["C0", "C1", "C2"][: len(times) - 1], "0.7"], 0.84 / len(times)
+    for i, (label, own) in enumerate(times.items()):
+        places = [place + (i + 0.5) * height - 0.42 for place in range(len(workloads))]
+        bars = ax.barh(places, own, 0.92 * height, label=label, color=colours[i])
+        ax.bar_label(bars, [f"{t:,.{int(t < 100)}f}" for t in own], padding=3, fontsize=8)
+    ax.set_yticks(range(len(workloads)), workloads)
+    ax.set(xscale="log", xlabel=f"microseconds per {unit} (less is better)")
+    ax.set_xlim(0.2, 3 * max(map(max, times.values())))
+    ax.invert_yaxis()
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=len(times), frameon=False, fontsize=9)
+    figure.savefig(path, dpi=110)

@@ -14,12 +14,14 @@ from tqdm.auto import tqdm
 import xpoptim as xo
 
 
-def batch_growth(size):
-    header("Problems", "us per problem", "Working memory, MB")
+def batch_growth(size, jit):
+    header(f"Problems, jit={jit}", "us per problem", "Working memory, MB")
     runners = {}
     for count in (size, 10 * size):
         x0 = workloads.make("rosen2", size=count)[1]
-        runners[count] = partial(xo.minimize, workloads.rosenbrock(np), x0, jac=True, gtol=1e-5)
+        runners[count] = partial(
+            xo.minimize, workloads.rosenbrock(np), x0, jac=True, gtol=1e-5, jit=jit
+        )
     seconds, _ = race(runners, 3)
     for count, run in runners.items():
         result, held, peak = traced(run)
@@ -68,6 +70,7 @@ def single_problems(n, repeats):
 
 if __name__ == "__main__":
     quick = parser(__doc__).parse_args().quick
-    batch_growth(20 if quick else 100_000)
+    for jit in True, False:
+        batch_growth(20 if quick else 100_000, jit)
     progress_cost(20 if quick else 100_000)
     single_problems(*((200, 1) if quick else (1_000_000, 30)))

@@ -109,11 +109,19 @@ class Function:
 
     def _call_each(self, rows: Rows, x: Array) -> tuple[Array, ...]:
         xp, data = rows.xp, [rows.of(values) for values in self.data]
-        with np.errstate(**rows.batch.user_errstate):
-            found = [
-                self._call(x[i, ...], [xp.unwrap(own[i, ...]) for own in data], ())
-                for i in range(rows.k)
-            ]
+        try:
+            with np.errstate(**rows.batch.user_errstate):
+                found = [
+                    self._call(x[i, ...], [xp.unwrap(own[i, ...]) for own in data], ())
+                    for i in range(rows.k)
+                ]
+        except IndexError as error:
+            if "too many indices" in str(error) and not self.may_be_for_one:
+                error.add_note(
+                    f"{self.name} was given one problem, so x has shape {self._argument_shape}. "
+                    "Index it as x[..., i], which serves for one problem and for a batch."
+                )
+            raise
         return tuple([xp.stack_problems(output) for output in zip(*found, strict=True)])
 
     def _call(self, x: Array, data: list[Array], lead: tuple[int, ...]) -> tuple[Array, ...]:

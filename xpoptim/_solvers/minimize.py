@@ -28,7 +28,8 @@ from .setup import backend_for, make_batch
 # Above this size a round of `bfgs` costs more than its fewer evaluations save; the measurement is
 # in docs/methods.md.
 _LARGEST_DENSE = 100
-# Up to this size `sqp` is no slower than the method of multipliers; see docs/constraints.md.
+# Beyond this size the subproblems of `sqp` cost more than its fewer evaluations usually save; the
+# measurement is in docs/constraints.md.
 _LARGEST_SQP = 60
 
 
