@@ -74,7 +74,7 @@ def test_starts_bounds_and_matrices_are_cut_with_the_data():
 def test_constraints_history_and_the_callbacks_positions():
     seen = set()
     call = {"args": (0.0,), "jac": True, "history": True, "maxiter": 99}
-    call |= {"constraints": {"type": "ineq", "fun": lambda x: x[:, 0] - 1}, "method": "bfgs"}
+    call |= {"constraints": {"type": "ineq", "fun": lambda x: x[:, 0] - 1}}
     lazy = xo.dask.minimize(
         bowl,
         da.from_array(CENTRES[:2], chunks=(1, 3, 2)),

@@ -184,6 +184,10 @@ class Backend:
     def vecmat(self, vector: Array, matrix: Array) -> Array:
         return (vector[..., None, :] @ matrix)[..., 0, :]
 
+    def product(self, a: Array, b: Array) -> Array:
+        """Of matrices."""
+        return a @ b
+
     def cross_products(self, a: Array, b: Array) -> Array:
         """The dot products of (k, i, m) with (k, j, m), as (k, i, j)."""
         return a @ b.mT

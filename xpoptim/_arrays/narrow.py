@@ -53,3 +53,6 @@ class NarrowBackend(Backend):
 
     def vecmat(self, vector: Array, matrix: Array) -> Array:
         return self.sum_of_products(matrix.mT, vector[..., None, :])
+
+    def product(self, a: Array, b: Array) -> Array:
+        return self.sum_of_products(a[..., :, None, :], b.mT[..., None, :, :])

@@ -140,7 +140,7 @@ def _face(rows: Rows, point: Point, reach: Array) -> _Face:
     gaps = xp.where(found.sides > 0, lower, upper)
     gaps = xp.where((found.sides != 0) & (xp.abs(gaps) > rounding), gaps, 0.0)
     free = found.sides[:, -n:] == 0
-    axes = _spanning_rows(xp, xp.eye(n) - normals.mT @ found.duals)
+    axes = _spanning_rows(xp, xp.eye(n) - xp.product(normals.mT, found.duals))
     return _Face(
         multipliers=found.multipliers[:, :-n] * size,
         axes=xp.where(free[:, None, :], axes * scale[:, None, :], 0.0),

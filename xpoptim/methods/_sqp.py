@@ -204,7 +204,7 @@ def _planned(
         xp,
         quadratic.QuadraticProgram(
             gradient=xp.vecmat(point.gradient, model.inverse),
-            normals=xp.concat([at.jacobian @ model.inverse, model.inverse], axis=1),
+            normals=xp.concat([xp.product(at.jacobian, model.inverse), model.inverse], axis=1),
             lower=xp.concat([at.lower, lower], axis=-1),
             upper=xp.concat([at.upper, upper], axis=-1),
             prices=xp.concat([prices, xp.full(x.shape, math.inf)], axis=-1),
@@ -240,7 +240,7 @@ def _planned(
         firmness=firmness,
         pull=pull,
         elastic=elastic,
-        restoring=found.duals[:, :-n, :] @ model.inverse.mT,
+        restoring=xp.product(found.duals[:, :-n, :], model.inverse.mT),
         correction=xp.zeros(x.shape),
         corrected=no,
     )
