@@ -63,7 +63,9 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
     names = None
     if solver.__name__ == "minimize":
         n = (_shape(start) or (1,))[-1]
-        call["method"] = resolve_method(call.get("method"), n)
+        call["method"] = resolve_method(
+            call.get("method"), n, call.get("constraints", ()), call.get("constraint_method")
+        )
     else:
         call, names = _plain_fit(call, common)
         n = len(names)

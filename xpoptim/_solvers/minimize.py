@@ -111,7 +111,7 @@ def minimize(
     jac = own_derivative(xp, jac, common)
     with xp.on_device():
         batch = make_batch(xp, x0, args, common, bounds=bounds, as_pairs=True)
-        chosen = resolve_method(method, batch.n)
+        chosen = resolve_method(method, batch.n, constraints, constraint_method)
         hessian = None
         if hess is not None and not isinstance(chosen, Newton):
             warnings.warn(
@@ -122,8 +122,6 @@ def minimize(
         objective = ScalarObjective(Differentiable("fun", fun, jac, batch), hessian)
         if not as_list(constraints):
             return solve(make_run(objective, chosen, common), make_execution(batch, common), Result)
-        if method is None and constraint_method is None and batch.n <= _LARGEST_SQP:
-            chosen = METHODS["sqp"]
         how = make_execution(batch, common)
         problem, chosen = constrained(
             objective, constraints, chosen, constraint_method, tolerance("ctol", ctol), how.selected
@@ -131,8 +129,12 @@ def minimize(
         return solve(make_run(problem, chosen, common), how, Result)
 
 
-def resolve_method(method: str | Method | None, n: int) -> Method:
+def resolve_method(
+    method: str | Method | None, n: int, constraints: Any = (), constraint_method: str | None = None
+) -> Method:
     if method is None:
+        if as_list(constraints) and constraint_method is None and n <= _LARGEST_SQP:
+            return METHODS["sqp"]
         return METHODS["bfgs" if n <= _LARGEST_DENSE else "lbfgs"]
     if isinstance(method, Method):
         return method
