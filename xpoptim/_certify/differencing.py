@@ -119,17 +119,24 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
         found = found._replace(steps=found.steps._replace(independent=xp.flags(rows.k, False)))
         return xp.choose(found.noise >= 0, point, old), found, budget
 
+    def refined(point: Point, steps: Steps, noise: Array, budget: Budget) -> Refined:
+        noise = xp.where(noise >= 0, noise * (xp.sqrt(2 * old.value) + noise), 0.0)
+        return Refined(point=point, context=steps, noise=noise, budget=budget)
+
     blank = xp.zeros((rows.k, rows.batch.n, residuals.shape[1]))
-    first = attempt(Calibration(blank, at.context, xp.full((rows.k,), math.nan)), wanted, at.budget)
-    point, found, budget = first
+    unknown = Calibration(blank, at.context, xp.full((rows.k,), math.nan))
+    point, found, budget = attempt(unknown, wanted, at.budget)
     dependent = wanted & ~_is_independent(objective, rows, point, found.steps)
+    if xp.none_marked(dependent):
+        return refined(point, found.steps, found.noise, budget)
+
     # Columns that differ in their last digits, as for a line against dates, can be told apart if
     # the residuals are straight over long steps, whose differences are as good as exact.
     lengths = gauss_newton.column_lengths(xp, point.factor)
     doubling = xp.ratio(covariance.terms_of(rows, point), lengths, math.inf)
     long = thresholds.LONG_STEP * xp.minimum(rows.scales.for_steps(old.x), doubling)
     longer = found._replace(steps=found.steps._replace(fitted=xp.maximum(found.steps.fitted, long)))
-    second = xp.if_any(dependent, lambda: attempt(longer, dependent, budget), first)
+    second = xp.choose(dependent, attempt(longer, dependent, budget), (point, found, budget))
     exact = second[1].steps._replace(independent=xp.flags(rows.k, True))
     straight = dependent & xp.all(exact.fitted >= long, axis=-1)
     apart = straight & _is_independent(objective, rows, second[0], exact, rounding=True)
@@ -157,12 +164,7 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
     independent = xp.on_rows(
         dependent, when_levelled, (rows, old.x, residuals, jacobian, steps), steps.independent
     )
-    return Refined(
-        point=point,
-        context=steps._replace(independent=independent),
-        noise=xp.where(noise >= 0, noise * (xp.sqrt(2 * old.value) + noise), 0.0),
-        budget=budget,
-    )
+    return refined(point, steps._replace(independent=independent), noise, budget)
 
 
 def _is_independent(
