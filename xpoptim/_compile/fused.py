@@ -28,6 +28,9 @@ _BREAK_EVEN_ROWS = 60_000
 _ROWS_PER_CALL = 250
 _MOST_LANES = 16
 _MOST_COLUMNS = 4000
+# A pass over so few columns is one long chain of dependent operations, which a second register of
+# rows overlaps; a larger one waits for memory. Empirical: examples/benchmarks/batch.py.
+_FEW_COLUMNS = 64
 
 
 def policy() -> str:
@@ -40,8 +43,11 @@ class _Pass:
 
     def __init__(self, function: Callable[..., Any], inputs: Any, dtype: Any, width: int) -> None:
         graph, arrays = KernelGraph(dtype, exact=True), leaves(inputs)
-        if sum(array[0].size for array in arrays) > _MOST_COLUMNS:
+        columns = sum(array[0].size for array in arrays)
+        if columns > _MOST_COLUMNS:
             raise UntraceableError("too much state")
+        if width > 1 and columns <= _FEW_COLUMNS:
+            width = min(2 * width, _MOST_LANES)
         memory = Memory(graph)
         k = memory.number("rows")
         # The last group overlaps the one before, which is harmless, as outputs are new arrays.
