@@ -88,6 +88,28 @@ def test_peaks_fitted_to_noise_end_early(jit):
     assert np.abs(fit.x[fit.success]).max() < 1e6
 
 
+@either_path
+def test_a_spike_between_two_points_is_no_success_whichever_parameter_is_last(jit):
+    def peak(t, height, centre, width, floor):
+        return height * np.exp(-0.5 * ((t - centre) / width) ** 2) + floor
+
+    noise = np.random.default_rng(0).normal(size=(7600, 64))[[1303, 4995, 6077, 7567]]
+    fit = xo.curve_fit(peak, np.linspace(-4, 4, 64), noise, [1, 0, 1, 0], jit=jit)
+    assert not np.any(fit.success & (np.abs(fit.params["height"]) > 1e6))
+
+
+@either_path
+def test_a_distant_minimum_in_a_shallow_valley_is_not_taken_for_a_runaway(jit):
+    def arrhenius(kelvin, factor, energy):
+        return factor * np.exp(-energy / (8.314 * kelvin))
+
+    rng, kelvin = np.random.default_rng(0), np.linspace(295, 315, 15)
+    rates = arrhenius(kelvin, 1e9, 6e4)
+    rates = rates + 0.6 * rates.std() * rng.normal(size=(100, 15))
+    starts = [1e9, 6e4] * rng.uniform(0.9, 1.1, (100, 2))
+    assert xo.curve_fit(arrhenius, kelvin, rates, starts, jit=jit).success.all()
+
+
 def test_inputs_keep_their_meaning():
     y = decay(T, 2, 1)
     spiked = [np.ma.masked_greater(np.where(np.arange(24) == i, 99, y), 9) for i in (3, 7)]

@@ -88,6 +88,9 @@ FAR_START, LINEAR = 10.0, 0.01
 # steps doubles, and the cost falls by less than this share; unless the linear model could still
 # remove half of it. Empirical: NIST's slow problems go on, and fits to noise stop.
 RUNAWAY_GROWTH, RUNAWAY_GAIN, FIRST_CHECKPOINT = 1.3, 0.01, 4
+# A relative step is the logarithm of the factor that a variable still has to grow by. One this long
+# leads to no minimum, and may be mostly rounding.
+ENDLESS_REACH = 100.0
 # A share of the cost this small is within the rounding of residuals with a quarter of their digits
 # cancelled.
 DRIFT_GAIN = EpsPower(0.75)
