@@ -203,11 +203,12 @@ def _better_step(
         cube = noise / slope * length * length
     else:  # f''' is about f'' / length; on a straight line, f' / length stands in for f''
         cube = noise / xp.where(bend_seen, bend, xp.maximum(bend, slope / length)) * length
-    better = xp.maximum(
-        cube ** (1 / 3), HALF_PRECISION(xp) * rows.scales.for_accuracy(offset_factor * x)
-    )
-    if vector:  # a step along which the residuals are straight is not too long
-        better = xp.where(bend_seen, better, xp.maximum(better, step))
+    balanced = cube ** (1 / 3)
+    better = xp.maximum(balanced, HALF_PRECISION(xp) * rows.scales.for_accuracy(offset_factor * x))
+    if vector:
+        # A step along which the residuals are straight is not too long. Where they bend, their
+        # noise already holds the rounding of x, and a floor could be wider than a spectral line.
+        better = xp.where(bend_seen, balanced, xp.maximum(better, step))
     better = xp.where(bend_seen | slope_seen, xp.minimum(better, _WIDENING * step), math.nan)
     better = xp.where(xp.isfinite(better), better, _WIDENING * step)
     # Residuals that change alike on both sides have been stepped right over.

@@ -54,7 +54,7 @@ class FitCertifier(Certifier):
 
     def _tolerance(self, xp: Backend, point: Point, gain: Array) -> Array:
         small = gain <= thresholds.LARGE_GAIN * point.value
-        finer = thresholds.FINER_XTOL(xp) if self.tightens else 1.0
+        finer = thresholds.FINER_XTOL if self.tightens else 1.0
         return self.xtol * xp.maximum(xp.real_numbers(small), finer)[:, None]
 
     def _is_within(

@@ -15,6 +15,9 @@ _POINTS = 6
 # Values rounded to a coarser grid than their dtype's are all equal over a short line, so it is
 # widened, up to a tenth of x's scale.
 _LINES, _WIDENING = 9, 30
+# A peak can be 1e-4 as wide as its position, and its shape must not be taken for the residuals'
+# noise. This is still a hundred roundings in single precision, the only one that it limits.
+_WITHIN_A_LINE = 1e-5
 
 
 def magnitude(xp: Backend, output: Array, ndim: int) -> Array:
@@ -82,7 +85,9 @@ def measure_noise(
         )
 
     scale = rows.scales.for_accuracy(rows.scales.offset_factors(x) * x)
-    spacing = thresholds.SHORT_DISTANCE(xp) * scale * generic_pattern(xp, x.shape[1])
+    share = thresholds.SHORT_DISTANCE(xp)
+    share = min(share, _WITHIN_A_LINE) if centre.ndim == 2 else share
+    spacing = share * scale * generic_pattern(xp, x.shape[1])
     first = _Search(noise=xp.zeros((rows.k,)), spacing=spacing, pending=wanted, budget=budget)
     found = xp.repeat_step(_LINES, sample_line, first, lambda search: search.pending)
     return found.noise, found.budget

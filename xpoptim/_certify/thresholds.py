@@ -71,8 +71,9 @@ SHRINKING_VIOLATION = 0.9
 # Empirical: the loosest that leaves NIST right to six digits.
 FIT_XTOL = 5e-7
 # While a step would remove more than this share of the cost, the errors, which depend on the
-# cost, do not yet have four digits, and the tolerance is finer.
-LARGE_GAIN, FINER_XTOL = 1e-4, EpsPower(0.25)
+# cost, do not yet have four digits, and the tolerance is finer by as many. In single precision
+# that leaves only rounding as a reason to stop.
+LARGE_GAIN = FINER_XTOL = 1e-4
 # A forward Jacobian needs no central one if its errors are no larger than a central one's step.
 FORWARD_SUFFICES = EpsPower(1 / 3)
 # The rounding of residuals, relative to the largest term that they are made of.
