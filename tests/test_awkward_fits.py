@@ -110,6 +110,26 @@ def test_a_distant_minimum_in_a_shallow_valley_is_not_taken_for_a_runaway(jit):
     assert xo.curve_fit(arrhenius, kelvin, rates, starts, jit=jit).success.all()
 
 
+@either_path
+@pytest.mark.parametrize(
+    ("given", "used", "centre", "width"),
+    [("f4", "f4", 1550, 1.5), ("f4", "f8", 5000, 0.2), ("f8", "f8", 1.7e9, 0.5)],
+)
+def test_a_narrow_line_far_from_zero(jit, given, used, centre, width):
+    def lorentzian(t, height, centre, width, floor):
+        return height / (1 + ((t - centre) / width) ** 2) + floor
+
+    rng, near_zero = np.random.default_rng(0), np.linspace(-7, 7, 120)
+    truths = [2, 0, 1, 1] + rng.uniform(-0.3, 0.3, (60, 4))
+    y = lorentzian(near_zero, *truths.T[..., None]) + 0.03 * rng.normal(size=(60, 120))
+    easy, units = xo.curve_fit(lorentzian, near_zero, y, [2, 0, 1, 1]), [1, width, width, 1]
+    t, start = centre + width * near_zero, [2, centre, width, 1]
+    fit = xo.curve_fit(lorentzian, t, y.astype(given), start, jit=jit)
+    assert fit.success.all() and fit.x.dtype == used
+    assert np.all(abs((fit.x - [0, centre, 0, 0]) / units - easy.x) < 0.3 * easy.stderr)
+    assert_allclose(fit.stderr / units, easy.stderr, rtol=0.01)
+
+
 def test_inputs_keep_their_meaning():
     y = decay(T, 2, 1)
     spiked = [np.ma.masked_greater(np.where(np.arange(24) == i, 99, y), 9) for i in (3, 7)]

@@ -36,6 +36,10 @@ class Differencing:
         """`at`, with the best derivative that differences give in the wanted rows."""
         return None
 
+    def is_too_coarse(self, rows: Rows, point: Point, context: Any) -> Array:
+        """The starts whose first differences should be refined before any step rests on them."""
+        return rows.xp.flags(rows.k, False)
+
     def ready(self, wanted: Array, refined_before: Array) -> Array:
         """The rows that are worth examining now."""
         return wanted
@@ -89,6 +93,12 @@ class JacobianDifferencing(Differencing):
 
         wanted = wanted & ~self._forward_suffices(rows, at.point, at.context)
         return rows.where(wanted, in_pieces, (at, wanted), at)
+
+    def is_too_coarse(self, rows: Rows, point: Point, context: Steps) -> Array:
+        # A step that is a fraction of a date or a wavelength can pass right over a peak.
+        xp = rows.xp
+        changes = gauss_newton.column_lengths(xp, point.factor) * forward_step(rows, point.x)
+        return xp.largest(changes) > thresholds.BLURRED(xp) * xp.sqrt(2 * point.value)
 
     def _forward_suffices(self, rows: Rows, point: Point, steps: Steps) -> Array:
         """Where a forward Jacobian is accurate, and has led to a point that it leaves in place.

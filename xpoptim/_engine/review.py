@@ -107,12 +107,15 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
     evidence, judgement, budget = run.certifier.examine(
         run.objective, rows, question, last, state.budget
     )
+    infinite = xp.full((rows.k,), math.inf)
+    # A hint moves only some variables, so its gain is no measure for the next examination's.
+    gain = evidence.gain
+    gain = gain if evidence.hint is None else xp.where(evidence.hint, infinite, gain)
     noted = (
         2 * evidence.noise,
-        last._replace(value=point.value, gain=evidence.gain, violation=evidence.violation),
+        last._replace(value=point.value, gain=gain, violation=evidence.violation),
     )
     # What was measured on the wrong scale is forgotten.
-    infinite = xp.full((rows.k,), math.inf)
     afresh = (
         xp.zeros((rows.k,)),
         last._replace(value=infinite, gain=infinite, smallest=evidence.smallest),
@@ -183,9 +186,10 @@ def _resume(
     if evidence is not None and evidence.hint is not None:
         hint = examined & evidence.hint
         memory, heading = xp.on_rows(hint, run.method._start, (rows, point), (memory, heading))
-        # Differences that were fitted to the start would not suit the better one.
+        # Differences that were fitted to a far start would not suit the better one.
+        far = hint & run.certifier.needs_early_review(rows, point)
         first = run.objective.first_context(rows, point.x)
-        state = state._replace(context=xp.choose(hint, first, state.context))
+        state = state._replace(context=xp.choose(far, first, state.context))
         examined = examined & ~(hint & ~(evidence.gain > 0))
     heading = heading.aimed(rows, point)
     if evidence is not None:

@@ -20,6 +20,9 @@ from .curve_problem import CurveFit
 _DATA_RANGE, _ABSCISSA_RANGE = 1e12, 1e8
 # Beyond this ratio of size to spread, t has fewer than four digits left to tell points apart.
 _LARGEST_OFFSET = 1e3
+# A window on a spectrum, which lies this many spreads and this many spacings from zero, can hold a
+# line whose position is known to a few roundings.
+_WINDOW_SPREADS, _WINDOW_SPACINGS = 10, 1e4
 
 
 class Spoiler(NamedTuple):
@@ -47,7 +50,8 @@ def abscissa_spoiler(t: Any, points: int, start: Any) -> Spoiler | None:
     low = own.min(own.where(finite, t, math.inf), axis=axis)
     high = own.max(own.where(finite, t, -math.inf), axis=axis)
     size = own.maximum(-low, high)
-    if bool(own.any((high > low) & (size > _LARGEST_OFFSET * (high - low)))):
+    window = max(_WINDOW_SPREADS, _WINDOW_SPACINGS / t.shape[0]) if t.ndim == 1 else math.inf
+    if bool(own.any((high > low) & (size > min(_LARGEST_OFFSET, window) * (high - low)))):
         return Spoiler("t is a large offset plus small differences, which float32 would lose")
     largest = float(own.max(size))
     if largest > 0 and not 1 / _ABSCISSA_RANGE < largest < _ABSCISSA_RANGE:
