@@ -320,3 +320,27 @@ def test_allocate_meets_a_large_budget(route):
     )
     assert result.success and result.violation <= 1e-7
     assert_allclose(result.x[:, 0], [5e6, 1.5e7], rtol=1e-5)
+
+
+def test_multipliers_do_not_end_above_a_feasible_start():
+    prices = np.array([357.0, 811.0, 14.8])
+    result = xo.minimize(
+        lambda x: -(x[0] ** 0.3) * x[1] ** 0.5 * x[2] ** 0.2,
+        np.ones(3),
+        bounds=[(0, None)] * 3,
+        constraints={"type": "ineq", "fun": lambda x: 1e6 - prices @ x},
+        constraint_method="multipliers",
+    )
+    assert result.success
+    assert_allclose(result.x * prices, [3e5, 5e5, 2e5], rtol=1e-4)
+
+
+def test_multipliers_escape_a_bound_that_makes_the_constraint_flat():
+    result = xo.minimize(
+        lambda x: 2 * np.pi * x[0] * (x[0] + x[1]),
+        [0.28, 0.017],
+        bounds=[(0, None)] * 2,
+        constraints={"type": "eq", "fun": lambda x: np.pi * x[0] ** 2 * x[1] - 5.6e-4},
+        constraint_method="multipliers",
+    )
+    assert result.success and np.isclose(result.x[1], 2 * result.x[0], rtol=1e-4)

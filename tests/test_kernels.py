@@ -205,3 +205,11 @@ def test_the_default_number_of_threads(monkeypatch):
     inside = da.ones(1).map_blocks(lambda a: a * cpu.default_threads()).compute()
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert inside == cpu.default_threads() == 1
+
+
+def test_a_corner_on_a_bound_is_no_minimum():
+    def tilted(x):
+        return x[0] + np.where(x[0] > 0, x[0] * np.log(np.where(x[0] > 0, x[0], 1)), 0)
+
+    result = xo.minimize(tilted, [0.0], bounds=[(0, 1)], jit=True)
+    assert result.success and np.isclose(result.x[0], np.exp(-2))

@@ -193,3 +193,19 @@ def test_starts_at_the_answer_or_where_the_objective_is_level(start, least, answ
     )
     assert result.success and result.nfev < 30
     assert_allclose(result.x, answer, atol=1e-7)
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_entropy_is_not_held_on_the_bound_where_its_formula_switches(jit):
+    def entropy(x, mean):
+        return np.sum(np.where(x > 0, x * np.log(np.where(x > 0, x, 1)), 0), axis=-1)
+
+    faces, means = np.arange(1.0, 5), np.array([1.2, 1.4, 3.7])
+    sides = [
+        {"type": "eq", "fun": lambda x, mean: np.sum(x, axis=-1) - 1},
+        {"type": "eq", "fun": lambda x, mean: x @ faces - mean},
+    ]
+    options = {"batch_args": (means,), "constraints": sides, "bounds": [(0, 1)] * 4, "jit": jit}
+    result = xo.minimize(entropy, [0.25] * 4, **options)
+    assert result.success.all() and np.all(result.x > 0)
+    assert_allclose(np.diff(np.log(result.x), 2), 0, atol=1e-3)  # Gibbs's distribution

@@ -76,23 +76,23 @@ class NumPyBackend(Backend):
         return array.reshape(shape)  # NumPy's functions spend microseconds finding the method
 
     @staticmethod
-    def all(array: Array, axis: Any = None, keepdims: bool = False) -> Array:
+    def all(array: Array, axis: Any = None, keepdims: Any = False) -> Array:
         return np.logical_and.reduce(array, axis, keepdims=keepdims)
 
     @staticmethod
-    def any(array: Array, axis: Any = None, keepdims: bool = False) -> Array:
+    def any(array: Array, axis: Any = None, keepdims: Any = False) -> Array:
         return np.logical_or.reduce(array, axis, keepdims=keepdims)
 
     @staticmethod
-    def max(array: Array, axis: Any = None, keepdims: bool = False) -> Array:
+    def max(array: Array, axis: Any = None, keepdims: Any = False) -> Array:
         return np.maximum.reduce(array, axis, keepdims=keepdims)
 
     @staticmethod
-    def min(array: Array, axis: Any = None, keepdims: bool = False) -> Array:
+    def min(array: Array, axis: Any = None, keepdims: Any = False) -> Array:
         return np.minimum.reduce(array, axis, keepdims=keepdims)
 
     @staticmethod
-    def sum(array: Array, axis: Any = None, keepdims: bool = False) -> Array:
+    def sum(array: Array, axis: Any = None, keepdims: Any = False) -> Array:
         return np.add.reduce(array, axis, keepdims=keepdims)
 
     def joined_less(self, arrays: Sequence[Array], centre: Array) -> Array:

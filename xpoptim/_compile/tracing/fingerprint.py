@@ -25,7 +25,7 @@ def fingerprint(value: Any) -> Hashable | None:
         return None
 
 
-def _of(value: Any, depth: int) -> Hashable:
+def _of(value: Any, depth: int) -> Any:
     kind = type(value)
     if isinstance(value, np.generic) or (kind is np.ndarray and value.nbytes <= _LARGEST_ARRAY):
         if value.dtype.kind in "biufc":

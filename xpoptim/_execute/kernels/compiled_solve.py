@@ -70,7 +70,7 @@ class CompiledSolve:
         Workers(self._launcher, self._run, how, results).run()
         self._complete = True
         (rough,) = rough.nonzero()
-        if len(rough):  # a difference may be finite where the derivative is not
+        if len(rough):  # a difference is finite, and looks only inside the bounds
             rest = Execution(tile=how.tile, selected=rough)
             self._rest = Loop(self._on_arrays(), rest, self._collector)
             self._rest.run()

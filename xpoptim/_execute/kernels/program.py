@@ -18,6 +18,7 @@ from ..._arrays import Array, leaves, rebuilt
 from ..._batch.batch import Batch, PerProblem
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable
+from ..._certify.corners import is_held_by_a_corner
 from ..._compile.errors import UntraceableError
 from ..._compile.graph import Node, reachable
 from ..._compile.program import Memory, Stage
@@ -34,7 +35,7 @@ from ..._objectives.constrained.linearised import Constrained
 from ..._objectives.objective import DerivedObjective, Objective, Point
 from ..collector import reported
 
-ROUGH = "rough"  # an extra result: the problems that failed where a derivative was not finite
+ROUGH = "rough"  # an extra result: the problems whose exact derivatives cannot be relied on
 # A method's matrix is looped over beyond this many entries. Empirical: it balances the time to
 # compile against the speed of `bfgs`. A fit's matrices are triangular, which only unrolling uses.
 _LARGEST_UNROLLED = 160
@@ -238,7 +239,7 @@ class Program:
                 guard=is_waiting(state).element((0,)),
                 times=memory.number("reviews"),
             ),
-            Stage(self._report(replace(run, objective=inline), rows, state, rough)),
+            Stage(self._report(run, inline, rows, state, rough)),
         ]
         self.stages.insert(0, Stage(rows.fetches))
         self.words, self.status_word = table.words, table.place_of(state.reviewed.status)
@@ -309,14 +310,22 @@ class Program:
 
         return function.replaced(call)
 
-    def _report(self, run: Run, rows: Rows, state: State, rough: Array) -> list[Node]:
+    def _report(
+        self, run: Run, inline: Objective, rows: Rows, state: State, rough: Array
+    ) -> list[Node]:
         memory, actions, point = self.memory, [], state.point
         # What is too wide to carry through the rounds is computed once more.
-        bulk = run.objective.evaluate(rows, point.x, None, rows.xp.flags(1, True))[0].bulk
-        fields = reported(run, rows, state._replace(point=point._replace(bulk=bulk)))
+        bulk = inline.evaluate(rows, point.x, None, rows.xp.flags(1, True))[0].bulk
+        fields = reported(
+            replace(run, objective=inline), rows, state._replace(point=point._replace(bulk=bulk))
+        )
         status = state.reviewed.status
         stuck = (status == Status.STALLED.value) | (status == Status.NONFINITE.value)
-        for name, field in ({ROUGH: rows.xp.integers(rough & stuck)} | fields).items():
+        rough = rough & stuck
+        if rows.region.box is not None:
+            solved, multipliers = status <= Status.ROUNDING.value, fields.get("multipliers")
+            rough = rough | is_held_by_a_corner(run.objective, rows, point, multipliers, solved)
+        for name, field in ({ROUGH: rows.xp.integers(rough)} | fields).items():
             dtype = np.dtype(np.int32 if field.kind == "i" else rows.xp.dtype)
             row = memory.own_rows(
                 memory.pointer(("result", name)),

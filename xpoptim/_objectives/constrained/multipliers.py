@@ -15,6 +15,8 @@ _FAST = 0.1  # the penalty grows unless a stage leaves at most this share of the
 _MOST_RETURNS = 12  # to an earlier point, each with a hundred times the penalty
 # Newton's method doubles the digits, so two steps suffice for one that is this short.
 _RESTORING_STEPS, _LONGEST_RESTORING = 2, EpsPower(1 / 3)
+# A share of a change that is well above the half of its digits to which a stage resolves it.
+_TELLING = EpsPower(1 / 4)
 
 
 def _units(xp: Backend, context: Context) -> Array:
@@ -101,9 +103,22 @@ class AugmentedLagrangian(Penalised):
         near = xp.largest((x - point.x) / rows.scales.for_steps(x)) <= _LONGEST_RESTORING(xp)
         return x, near & self._is_feasible(rows, point, x, at)
 
-    def _measure_at_start(self, rows: Rows, context: Context) -> Array:
-        excess = self._constraints.excess(rows, self._constraints.values(rows, rows.scales.start))
-        return self.xp.largest(excess * _units(self.xp, context))
+    def _way_out(self, rows: Rows, point: Point, context: Context) -> tuple[Array, Array]:
+        """Whether a violation that has stopped falling is a trap, and where to set off again.
+
+        It is if it was smaller at the start. It is also if a bound has made its constraint flat,
+        as it does a product; the start may then be too far outside, so a nearer point is tried.
+        """
+        xp, x, (values, jacobian) = self.xp, point.x, self._at(rows, point)
+        violation, units = xp.abs(self._constraints.excess(rows, values)), _units(xp, context)
+        start, (lower, upper) = rows.scales.start, rows.region.room(x)
+        first = self._constraints.excess(rows, self._constraints.values(rows, start))
+        risen = xp.largest(first * units) < xp.largest(violation * units)
+        spans = xp.matvec(xp.abs(jacobian), rows.scales.for_steps(x))
+        flattened = xp.any(spans < _TELLING(xp) * violation, axis=-1)
+        flattened = flattened & xp.any((lower == 0) != (upper == 0), axis=-1)
+        nearer = x + (start - x) * 0.5 ** xp.real_numbers(context.stage)[:, None]
+        return risen | flattened, xp.choose(risen, start, nearer)
 
     def next_stage(self, rows: Rows, point: Point, context: Context, unbounded: Array) -> Stage:
         xp, values = self.xp, point.unpenalised.constraints
@@ -132,15 +147,15 @@ class AugmentedLagrangian(Penalised):
         infeasible = ~met & ((stagnant & dwarfs & ~unbounded) | (context.stage >= MOST_STAGES))
         # A penalty too weak to hold x: try again from the same start with a stronger one.
         escaped = unbounded & ~met
-        # It is too weak as well if x has been drawn to where the violation is stationary.
-        lured = ~met & stagnant & (context.stage < _MOST_RETURNS)
-        lured = xp.if_any(
-            lured,
-            lambda: (
-                self._measure_at_start(rows, context) < xp.largest(violation * _units(xp, context))
-            ),
-            lured,
+        # It is too weak as well if x has been drawn into a trap, or to a worse point than it left.
+        early = context.stage < _MOST_RETURNS
+        stuck = early & ~met & stagnant
+        lured, anchor = xp.if_any(
+            stuck, lambda: self._way_out(rows, point, context), (stuck, rows.scales.start)
         )
+        worse = point.unpenalised.value > context.to_beat + _TELLING(xp) * context.first_pull
+        lured = lured | (early & met & worse)
+        met, finishing = met & ~lured, finishing & ~lured
         escaped = escaped | lured
         infeasible = infeasible & ~escaped
         again = (
@@ -154,7 +169,7 @@ class AugmentedLagrangian(Penalised):
         estimate = xp.choose(escaped, context, estimate)
         afresh = context._replace(
             multipliers=xp.zeros(values.shape),
-            anchor=rows.scales.start,
+            anchor=anchor,
             measure=xp.full((rows.k,), math.inf),
         )
         estimate = xp.choose(lured, afresh, estimate)

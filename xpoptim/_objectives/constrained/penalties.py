@@ -26,6 +26,7 @@ class Context(NamedTuple):
     measure: Array = None  # of progress, at the end of the last stage
     first_pull: Array = None
     stage: Array = None
+    to_beat: Array = None  # the value at the start, if that is feasible
 
 
 class Penalised(Objective, Stages):
@@ -83,7 +84,9 @@ class Penalised(Objective, Stages):
         pull = xp.where(pull > 0, pull, 1.0)
         weights = self._first_weights(rows, pull, at[0], xp.matvec(xp.abs(at[1]), scale))
         infinite, zeros = xp.full((rows.k,), math.inf), xp.zeros(at[0].shape)
+        feasible = xp.all(self._constraints.excess(rows, at[0]) == 0, axis=-1)
         context = context._replace(
+            to_beat=xp.where(feasible, inner.value, infinite),
             weights=weights,
             multipliers=zeros,
             anchor=x,
