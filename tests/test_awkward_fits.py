@@ -172,3 +172,14 @@ def test_a_line_against_a_short_span_of_unix_times_is_right_or_fails(t, jit):
     fit = xo.curve_fit(line, t, y, jit=jit)
     assert fit.success or t[-1] - t[0] < 0.1
     assert not fit.success or fit.cost < 1.1 * 0.5 * np.sum(np.resize(NOISE, 60) ** 2)
+
+
+@either_path
+def test_steps_that_overshoot_on_large_residuals_are_soon_damped(jit):
+    """Gauss-Newton's map has a slope of -0.95 at the minimum."""
+
+    def residuals(x):
+        return [x[0] - 4, -0.95 * (x[0] - 5) ** 2 + x[0] - 6, x[1] - 1]
+
+    fit = xo.least_squares(residuals, [5.01, 100], jit=jit)
+    assert fit.success and np.allclose(fit.x, [5, 1]) and fit.nit < 20

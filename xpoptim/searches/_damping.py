@@ -16,6 +16,12 @@ from ._wolfe import MOST_TRIALS
 _VISIBLE_GAIN = EpsPower(1, 1e4)
 # The most that one trial changes the damping. Empirical: examples/benchmarks/nist.py.
 _FASTEST_FALL, _FASTEST_GROWTH = 0.02, 1e3
+# A poor step gains less than this share of what was predicted (Fletcher, "A modified Marquardt
+# subroutine for non-linear least squares", 1971).
+_POOR = 0.25
+# The share of the cost below which a gain is one of the last, and the most that the damping is then
+# raised at once. Empirical: more of either slows an Arrhenius fit along its curved valley.
+_SETTLED, _FASTEST_CORRECTION = 1e-3, 100.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,6 +45,13 @@ class Damping(Search):
         miss = 2 * xp.clamp(xp.ratio(gain, predicted), 0.0, 1.0) - 1
         growth = xp.where(trial.count == 0, 2.0, memory)
         factor = xp.where(accept, xp.maximum(1 - miss * miss * miss, _FASTEST_FALL), growth)
+        # Where large residuals add curvature that J lacks, steps overshoot, and that rule takes
+        # dozens of them to reach a damping that matters. So the damping's own curvature along the
+        # step, 2 predicted + g's, is raised to what the model missed.
+        overshot = accept & (gain < _POOR * predicted) & (predicted < _SETTLED * old.value)
+        damped = xp.maximum(2 * predicted + xp.dot(old.gradient, s), xp.tiny)
+        needed = xp.minimum(2 * (predicted - gain) / damped, _FASTEST_CORRECTION)
+        factor = xp.where(overshot & (needed > factor), needed, factor)
         return Verdict(
             memory=xp.minimum(2 * growth, _FASTEST_GROWTH),
             accept=accept,
