@@ -58,8 +58,8 @@ if __name__ == "__main__":
         "Workload", "Fits", "Compiled", "First call, s", "Second", "First with jit=False", "Ratio"
     )
     for name in names:
-        for size in [10] if quick else [2500, 5000, 10_000, 20_000]:
-            first_calls(name, size, 1 if quick else 3)
+        for size in [10] if quick else [5000, 9000, 10_000, 12_000, 20_000]:
+            first_calls(name, size, 1 if quick else 5)
     header("One fit, ms", "SciPy", "Ours", "Repeated with jit=True")
     for name in names:
         one_fit(name, 1 if quick else 50)

@@ -15,6 +15,7 @@ from ..settings import Execution
 _ENGINE, _ENGINE_PER_SQUARE, _ENTRY, _CALL = 12.0, 1.0, 0.005, 20.0
 _COMPILING, _COMPILING_PER_VARIABLE = 60_000.0, 50_000.0
 _CONSTRAINED_SOLVING, _CONSTRAINED_COMPILING = 5.0, 4.0  # factors on those
+_FIT_COMPILING = 1.4  # for its covariance
 
 
 def obstacle(run: Run, how: Execution) -> str | None:
@@ -49,6 +50,8 @@ def repays_compiling(run: Run, size: int) -> bool:
         + (_ENTRY * entries + _CALL * run.batch.row_by_row) * evaluations
     )
     compiling = _COMPILING + _COMPILING_PER_VARIABLE * n
+    if objective.function.vector:
+        compiling *= _FIT_COMPILING
     if isinstance(objective, Constrained):
         each, compiling = _CONSTRAINED_SOLVING * each, _CONSTRAINED_COMPILING * compiling
     return size * each >= compiling
