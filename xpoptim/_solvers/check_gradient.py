@@ -27,7 +27,7 @@ def check_gradient(
     """The relative error of a gradient, against central differences.
 
     The arguments are those of `minimize`. The result has a row for each problem and an entry for
-    each variable, (..., n). An entry is |given - differenced| over the larger of the two; it is
+    each variable, (..., n). An entry is `|given - differenced|` over the larger of the two; it is
     zero where they agree as well as differences can tell, and NaN where either is not finite.
 
     >>> import numpy as np, xpoptim as xo

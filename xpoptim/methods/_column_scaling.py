@@ -113,7 +113,7 @@ class LaleeNocedal(DenseMethod):
     ----------
     limits
         (sigma, rho): each column's length is clipped to this range times that of the first,
-        |y| / sqrt(s'y). `None` gives plain BFGS.
+        `|y| / sqrt(s'y)`. `None` gives plain BFGS.
     hess_inv0, keep_hess_inv
         As for `BFGS`.
     search

@@ -115,7 +115,7 @@ class CG(_Preconditioned):
         A positive definite estimate of the inverse Hessian: its diagonal, (n,); a matrix, (n, n)
         or (..., n, n); or a function that multiplies by it. The function gets vectors shaped
         like x, and after them `*batch_args, *args` if it has parameters for them. "start" takes
-        the diagonal |x0 / g0| of (2.29), which is exact for a diagonal quadratic about zero.
+        the diagonal `|x0 / g0|` of (2.29), which is exact for a diagonal quadratic about zero.
     search
         By default `searches.Wolfe(curvature=0.1, second_point=True)`.
 

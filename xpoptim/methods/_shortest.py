@@ -66,7 +66,7 @@ class ShortestResiduals(ShortestFamily):
     restart
         Restart every n + 1 steps. The paper does not, and then the method can jam.
     paper_conditions
-        Search by the paper's weak Wolfe conditions, with -|d|^2 in place of the starting slope.
+        Search by the paper's weak Wolfe conditions, with `-|d|^2` in place of the starting slope.
     search
         Otherwise the default is `searches.Wolfe(curvature=0.1, second_point=True)`.
 

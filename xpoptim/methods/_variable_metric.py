@@ -202,7 +202,7 @@ class DFP(_WithDeterminant):
         downhill. `False` is the paper's method: it starts from the identity, and reverses an
         uphill direction.
     keep_det
-        Track log |det H| by the recursion of section 5, as the result's `hess_inv_logdet`.
+        Track `log |det H|` by the recursion of section 5, as the result's `hess_inv_logdet`.
     hess_inv0, keep_hess_inv
         As for `BFGS`.
     search
