@@ -12,8 +12,8 @@ myst_heading_anchors = 3
 default_role = "literal"
 autodoc_default_options = {"members": True}
 autodoc_member_order, autodoc_typehints = "bysource", "none"
-napoleon_google_docstring, napoleon_use_ivar, napoleon_use_param = False, True, False
-napoleon_use_rtype = False
+napoleon_google_docstring = napoleon_use_param = napoleon_use_rtype = False
+napoleon_custom_sections = [("Attributes", "params_style")]  # which allows several names a line
 
 
 def check_reference(app, environment):

@@ -27,7 +27,10 @@ def pytest_generate_tests(metafunc):
     if "lib" in metafunc.fixturenames:
         chosen = metafunc.config.getoption("backends") or "numpy,strict" + ",cupy" * has_gpu()
         names = [name for name in LIBRARIES if name.partition("-")[0] in chosen.split(",")]
-        metafunc.parametrize("lib", names, indirect=True)
+        # Each method on the pretend device is the costliest case, so one precision of it is slow.
+        slow = {"strict-float64"} if "method" in metafunc.fixturenames else set()
+        cases = [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
+        metafunc.parametrize("lib", cases, indirect=True)
 
 
 def pytest_collection_modifyitems(config, items):

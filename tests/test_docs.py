@@ -51,7 +51,11 @@ def test_a_pages_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
+@pytest.mark.parametrize(
+    "script",
+    [pytest.param(s, marks=[pytest.mark.slow] * (s.parent.name == "benchmarks")) for s in SCRIPTS],
+    ids=lambda script: script.name,
+)
 def test_an_example_runs(script, tmp_path):
     if script.name == "cutest.py" and not importlib.util.find_spec("optiprofiler"):
         pytest.skip("the extra `bench` is not installed")
@@ -70,7 +74,7 @@ def test_the_bootstrap_agrees_with_nist():
     assert_allclose(refits.x.std(axis=0), bootstrap.CERTIFIED_SPREAD, rtol=0.1)
 
 
-@pytest.mark.parametrize("table", [1, 2])
+@pytest.mark.parametrize("table", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_pearsons_first_tables(table, monkeypatch):
     monkeypatch.delenv("XPOPTIM_FUSE")
     rows = zip(

@@ -246,6 +246,7 @@ MEMORY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MEMORY)
 def test_a_tile_takes_at_most_a_quarter_of_the_free_memory(name, monkeypatch):
     backend, tiles = Pretend(namespace, "cpu", np.dtype(float)), []

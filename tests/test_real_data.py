@@ -43,7 +43,7 @@ def spot(pixels, n, x, y, s, b):
     return n * share(pixels[1] - x) * share(pixels[0] - y) + b
 
 
-@either_path
+@pytest.mark.parametrize("jit", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_molecules(jit):
     spots = np.load(DATA / "single_molecules.npz")["spots"]
     counts = np.maximum(np.round((spots - 190.0) / 16), 0).astype(np.uint16)
@@ -89,7 +89,9 @@ def doses_as_good_as_scipys(every, jit):
     return np.mean(ours <= 1.001 * np.array([peer.cost for peer in peers]))
 
 
-@pytest.mark.parametrize(("every", "jit"), [(180, False), (18, True)])
+@pytest.mark.parametrize(
+    ("every", "jit"), [pytest.param(180, False, marks=pytest.mark.slow), (18, True)]
+)
 @pytest.mark.filterwarnings("ignore:overflow")
 def test_doses(every, jit):
     assert doses_as_good_as_scipys(every, jit) >= 0.995
