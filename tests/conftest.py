@@ -1,6 +1,7 @@
 """The `lib` fixture, which runs a test on each array library, device and dtype."""
 
 import os
+from collections import Counter
 
 import matplotlib
 import pytest
@@ -27,15 +28,20 @@ def pytest_generate_tests(metafunc):
     if "lib" in metafunc.fixturenames:
         chosen = metafunc.config.getoption("backends") or "numpy,strict" + ",cupy" * has_gpu()
         names = [name for name in LIBRARIES if name.partition("-")[0] in chosen.split(",")]
-        # Each method on the pretend device is the costliest case, so one precision of it is slow.
-        slow = {"strict-float64"} if "method" in metafunc.fixturenames else set()
-        cases = [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
-        metafunc.parametrize("lib", cases, indirect=True)
+        metafunc.parametrize("lib", names, indirect=True)
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(config, items):
     if config.getoption("backends"):
         items[:] = [item for item in items if "lib" in getattr(item, "fixturenames", ())]
+        return
+    seen = Counter()
+    for item in items:
+        if sweep := item.get_closest_marker("sweep"):
+            if seen[item.function] % sweep.kwargs["every"]:
+                item.add_marker(pytest.mark.slow)
+            seen[item.function] += 1
 
 
 @pytest.fixture

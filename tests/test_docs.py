@@ -53,7 +53,7 @@ def test_a_pages_links_lead_somewhere(page):
 
 @pytest.mark.parametrize(
     "script",
-    [pytest.param(s, marks=[pytest.mark.slow] * (s.parent.name == "benchmarks")) for s in SCRIPTS],
+    [pytest.param(s, marks=[pytest.mark.slow] * (s.name != "bootstrap.py")) for s in SCRIPTS],
     ids=lambda script: script.name,
 )
 def test_an_example_runs(script, tmp_path):

@@ -31,6 +31,7 @@ def test_it_solves_without_a_gradient_one_variable_and_scaled_functions(method):
         assert_allclose(result.x, 1, atol=1e-6)
 
 
+@pytest.mark.sweep(every=3)
 def test_it_solves_on_every_back_end_beside_a_nan(lib, method):
     centres = np.array([[1.0, -1.0, 0.5], [np.nan, 0, 0], [0.3, 0.2, -0.6]])
     data = (lib.array(centres),)
@@ -41,6 +42,7 @@ def test_it_solves_on_every_back_end_beside_a_nan(lib, method):
     assert result.x.dtype == lib.dtype
 
 
+@pytest.mark.sweep(every=5)
 def test_a_batch_follows_the_paths_of_its_members_alone(lib, method):
     """The members backtrack and restart in different rounds, and one turns NaN on the way."""
     starts = np.array([[-1.2, 1.0], [2.0, -1.0], [0.1, 3.0]])

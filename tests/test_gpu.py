@@ -29,10 +29,7 @@ kernel_of = cache(kernels.kernel_of)
 @pytest.mark.skipif(not (kernels.find_ptxas() or "CI" in os.environ), reason="there is no ptxas")
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(n, marks=() if n in ("spot fit", "rosen2") else pytest.mark.slow)
-        for n in kernels.NAMES
-    ],
+    [pytest.param(n, marks=() if n == "spot fit" else pytest.mark.slow) for n in kernels.NAMES],
 )
 def test_ptxas_assembles_the_kernel(name):
     text = kernel_of(name, 40)[0]
@@ -246,7 +243,7 @@ MEMORY = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.sweep(every=9)
 @pytest.mark.parametrize("name", MEMORY)
 def test_a_tile_takes_at_most_a_quarter_of_the_free_memory(name, monkeypatch):
     backend, tiles = Pretend(namespace, "cpu", np.dtype(float)), []

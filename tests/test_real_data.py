@@ -89,9 +89,8 @@ def doses_as_good_as_scipys(every, jit):
     return np.mean(ours <= 1.001 * np.array([peer.cost for peer in peers]))
 
 
-@pytest.mark.parametrize(
-    ("every", "jit"), [pytest.param(180, False, marks=pytest.mark.slow), (18, True)]
-)
+@pytest.mark.parametrize(("every", "jit"), [(180, False), (18, True)])
 @pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.slow
 def test_doses(every, jit):
     assert doses_as_good_as_scipys(every, jit) >= 0.995

@@ -194,6 +194,7 @@ UNBOUNDED = {
 @both_methods
 @either_gradient
 @pytest.mark.parametrize("name", UNBOUNDED)
+@pytest.mark.sweep(every=3)
 def test_an_unbounded_function_is_never_a_success(name, given, method):
     result = solve(UNBOUNDED[name], np.r_[STARTS[:4], [[1, 1], [0, 0]]], given, method=method)
     assert not np.any(result.success), result.x[result.success]
@@ -226,6 +227,7 @@ WRONG = {
 @both_methods
 @pytest.mark.parametrize("offset", [0, 100])
 @pytest.mark.parametrize("name", WRONG)
+@pytest.mark.sweep(every=3)
 def test_a_wrong_gradient_is_no_false_success(name, offset, method):
     def fun(x):
         value, gradient = bowl(x, CENTRE)
@@ -238,6 +240,7 @@ def test_a_wrong_gradient_is_no_false_success(name, offset, method):
 @both_methods
 @either_gradient
 @pytest.mark.parametrize("kind", ["single", "rounded", 1e-9, 1e-6, 1e-3, 1.0])
+@pytest.mark.sweep(every=3)
 def test_noisy_values_are_no_false_success(kind, given, method):
     rng = np.random.default_rng(0)
 
