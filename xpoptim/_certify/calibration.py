@@ -208,7 +208,8 @@ def _better_step(
     if vector:
         # A step along which the residuals are straight is not too long. Where they bend, their
         # noise already holds the rounding of x, and a floor could be wider than a spectral line.
-        better = xp.where(bend_seen, balanced, xp.maximum(better, step))
+        narrow = xp.where(balanced > 0, balanced, better)  # zero comes of overflow or underflow
+        better = xp.where(bend_seen, narrow, xp.maximum(better, step))
     better = xp.where(bend_seen | slope_seen, xp.minimum(better, _WIDENING * step), math.nan)
     better = xp.where(xp.isfinite(better), better, _WIDENING * step)
     # Residuals that change alike on both sides have been stepped right over.

@@ -40,6 +40,10 @@ class Differencing:
         """The starts whose first differences should be refined before any step rests on them."""
         return rows.xp.flags(rows.k, False)
 
+    def for_new_start(self, objective: Any, rows: Rows, point: Point, context: Any) -> Any:
+        """The context for a better start than `point`, to which differences were fitted."""
+        return objective.first_context(rows, point.x)
+
     def ready(self, wanted: Array, refined_before: Array) -> Array:
         """The rows that are worth examining now."""
         return wanted
@@ -99,6 +103,16 @@ class JacobianDifferencing(Differencing):
         xp = rows.xp
         changes = gauss_newton.column_lengths(xp, point.factor) * forward_step(rows, point.x)
         return xp.largest(changes) > thresholds.BLURRED(xp) * xp.sqrt(2 * point.value)
+
+    def for_new_start(self, objective: Any, rows: Rows, point: Point, context: Steps) -> Steps:
+        # A step that had to be shortened still must be. One that was lengthened, because its
+        # variable did little at the old start, could now be far too long.
+        xp, first = rows.xp, objective.first_context(rows, point.x)
+        shortened = (context.fitted > 0) & (context.fitted < forward_step(rows, point.x))
+        return first._replace(
+            central=first.central | xp.any(shortened, axis=-1),
+            fitted=xp.where(shortened, context.fitted, first.fitted),
+        )
 
     def _forward_suffices(self, rows: Rows, point: Point, steps: Steps) -> Array:
         """Where a forward Jacobian is accurate, and has led to a point that it leaves in place.

@@ -186,10 +186,8 @@ def _resume(
     if evidence is not None and evidence.hint is not None:
         hint = examined & evidence.hint
         memory, heading = xp.on_rows(hint, run.method._start, (rows, point), (memory, heading))
-        # Differences that were fitted to a far start would not suit the better one.
-        far = hint & run.certifier.needs_early_review(rows, point)
-        first = run.objective.first_context(rows, point.x)
-        state = state._replace(context=xp.choose(far, first, state.context))
+        context = run.differencing.for_new_start(run.objective, rows, point, state.context)
+        state = state._replace(context=xp.choose(hint, context, state.context))
         examined = examined & ~(hint & ~(evidence.gain > 0))
     heading = heading.aimed(rows, point)
     if evidence is not None:
