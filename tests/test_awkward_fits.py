@@ -183,3 +183,21 @@ def test_steps_that_overshoot_on_large_residuals_are_soon_damped(jit):
 
     fit = xo.least_squares(residuals, [5.01, 100], jit=jit)
     assert fit.success and np.allclose(fit.x, [5, 1]) and fit.nit < 20
+
+
+@either_path
+@pytest.mark.filterwarnings("ignore:this fit has to be in float32")
+@pytest.mark.parametrize("explicit", [False, True])
+@pytest.mark.parametrize("rate", [1e7, 1e8, 1e9, 1e11])
+def test_float32_data_whose_column_underflows_are_no_false_success(jit, explicit, rate):
+    y, start = np.float32(1e-12 * (decay(T, 5, 1.6) + NOISE)), [4e-12, 1.3 * rate]
+    best = xo.curve_fit(decay, T, 1e12 * y.astype(float))
+    fit = xo.curve_fit(
+        lambda t, height, fast: decay(t / rate, height, fast),
+        T,
+        y,
+        np.float32(start) if explicit else start,
+        jit=jit,
+    )
+    assert fit.success or explicit
+    assert not fit.success or np.allclose(fit.x / [1e-12, rate], best.x, rtol=1e-3)

@@ -18,6 +18,7 @@ from .curve_problem import CurveFit
 
 # The squares of a residual's last digit, and of a column, must stay within float32's range.
 _DATA_RANGE, _ABSCISSA_RANGE = 1e12, 1e8
+_SHORTEST_COLUMN = 1e-16  # which is about the data's size over its parameter's
 # Beyond this ratio of size to spread, t has fewer than four digits left to tell points apart.
 _LARGEST_OFFSET = 1e3
 # A window on a spectrum, which lies this many spreads and this many spacings from zero, can hold a
@@ -70,7 +71,7 @@ def _numbers_in(start: Any) -> list[float]:
     return [float(start)] if isinstance(start, int | float) else []
 
 
-def out_of_range(xp: Backend, data: Data) -> tuple[Array, Array]:
+def out_of_range(xp: Backend, data: Data, low: float = 1 / _DATA_RANGE) -> tuple[Array, Array]:
     """The curves whose squares leave the range, and the size of each of those."""
     y, lead = data.y, tuple(data.y.shape[: data.y.ndim - data.axes])
     if not xp.isdtype(y.dtype, "real floating") or xp.finfo(y.dtype).bits < 32:
@@ -78,13 +79,13 @@ def out_of_range(xp: Backend, data: Data) -> tuple[Array, Array]:
     squares = xp.dot(y, y)
     squares = xp.sum(squares, axis=tuple(range(len(lead), squares.ndim)))
     # One quick pass clears nearly every curve. Zeros and NaN take a closer look.
-    suspect = ~((squares > _DATA_RANGE**-2) & (squares < _DATA_RANGE**2))
+    suspect = ~((squares > low**2) & (squares < _DATA_RANGE**2))
     places = xp.nonzero(xp.reshape(suspect, (-1,)))[0]
     if not places.shape[0]:
         return places, xp.zeros((0,))
     rows = xp.reshape(xp.gather(xp.reshape(y, (-1, *data.core)), places), (places.shape[0], -1))
     size = xp.largest(xp.where(xp.isfinite(rows), rows, 0.0))
-    beyond = xp.nonzero((size > 0) & ((size < 1 / _DATA_RANGE) | (size > _DATA_RANGE)))[0]
+    beyond = xp.nonzero((size > 0) & ((size < low) | (size > _DATA_RANGE)))[0]
     return xp.take(places, beyond), xp.take(size, beyond)
 
 
@@ -99,6 +100,20 @@ def data_spoiler(xp: Backend, data: Data) -> Spoiler | None:
         size = xp.abs(data.sigma)
         if bool(xp.any((size > 0) & (size < 1 / _DATA_RANGE))):
             return Spoiler("the squares of 1 / sigma leave float32's range")
+    return None
+
+
+def column_spoiler(xp: Backend, data: Data, start: Any) -> Spoiler | None:
+    """The data and the start may each be within range, and their ratio not."""
+    sizes = [abs(value) for value in _numbers_in(start) if math.isfinite(value)]
+    if is_array(start) and math.prod(start.shape):
+        start = xp.abs(to_backend(xp, "p0", start))
+        sizes = [float(xp.max(start))]
+        if not math.isfinite(sizes[0]):
+            sizes = [float(xp.max(xp.where(xp.isfinite(start), start, 0.0)))]
+    least = _SHORTEST_COLUMN * max(sizes, default=0.0)
+    if least > 1 / _DATA_RANGE and out_of_range(xp, data, least)[0].shape[0]:
+        return Spoiler("the squares of y over the start leave float32's range")
     return None
 
 
@@ -151,6 +166,7 @@ def in_single_precision(xp: Backend, fit: CurveFit) -> FitResult:
     with np.errstate(all="ignore"):
         data = curve_data.arranged(xp, *fit.given)
         spoiler = abscissa_spoiler(data.t, data.core[-1], p0) or data_spoiler(xp, data)
+        spoiler = spoiler or column_spoiler(xp, data, p0)
     if spoiler is None:
         return fit.solve(xp)
     if wide is None:
