@@ -22,6 +22,10 @@ def decay(t, height, rate):
     return height * np.exp(-rate * t)
 
 
+def peak(t, height, centre, width, floor):
+    return height * np.exp(-0.5 * ((t - centre) / width) ** 2) + floor
+
+
 LINES = {
     "frequencies": (HERTZ, 2 + T + NOISE, {}),
     "tiny data": (T, 1e-13 * (2 + T + NOISE), {}),
@@ -79,9 +83,6 @@ def test_a_fit_whose_parameters_grow_in_proportion_is_unbounded(jit):
 
 @either_path
 def test_peaks_fitted_to_noise_end_early(jit):
-    def peak(t, height, centre, width, floor):
-        return height * np.exp(-0.5 * ((t - centre) / width) ** 2) + floor
-
     noise = np.random.default_rng(1).normal(size=(200, 24))
     fit = xo.curve_fit(peak, T, noise, [1, 1.5, 0.5, 0], jit=jit)
     assert np.any(fit.status == xo.Status.UNBOUNDED) and fit.nit.mean() < 50
@@ -90,9 +91,6 @@ def test_peaks_fitted_to_noise_end_early(jit):
 
 @either_path
 def test_a_spike_between_two_points_is_no_success_whichever_parameter_is_last(jit):
-    def peak(t, height, centre, width, floor):
-        return height * np.exp(-0.5 * ((t - centre) / width) ** 2) + floor
-
     noise = np.random.default_rng(0).normal(size=(7600, 64))[[1303, 4995, 6077, 7567]]
     fit = xo.curve_fit(peak, np.linspace(-4, 4, 64), noise, [1, 0, 1, 0], jit=jit)
     assert not np.any(fit.success & (np.abs(fit.params["height"]) > 1e6))

@@ -36,7 +36,7 @@ class Differencing:
         """`at`, with the best derivative that differences give in the wanted rows."""
         return None
 
-    def is_too_coarse(self, rows: Rows, point: Point, context: Any) -> Array:
+    def is_too_coarse(self, rows: Rows, point: Point) -> Array:
         """The starts whose first differences should be refined before any step rests on them."""
         return rows.xp.flags(rows.k, False)
 
@@ -98,7 +98,7 @@ class JacobianDifferencing(Differencing):
         wanted = wanted & ~self._forward_suffices(rows, at.point, at.context)
         return rows.where(wanted, in_pieces, (at, wanted), at)
 
-    def is_too_coarse(self, rows: Rows, point: Point, context: Steps) -> Array:
+    def is_too_coarse(self, rows: Rows, point: Point) -> Array:
         # A step that is a fraction of a date or a wavelength can pass right over a peak.
         xp = rows.xp
         changes = gauss_newton.column_lengths(xp, point.factor) * forward_step(rows, point.x)

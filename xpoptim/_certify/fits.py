@@ -180,8 +180,8 @@ def _linear_evidence(rows: Rows, question: Question, step: Array, held: Array) -
     sharp = xp.all(held | (residual_noise[:, None] <= thresholds.SHARP(xp) * effects), axis=-1)
     # Squares that underflow look like a perfect fit, and like columns of zeros.
     underflows = (rounding < xp.tiny**0.5) & (xp.largest(point.factor[..., -1]) > 0)
-    # A column that matters, but is little longer than the least damping, gets too short a step.
-    faint = (lengths < 100 * xp.tiny**0.5) & (lengths * xp.abs(point.x) > rounding[:, None])
+    matters = lengths * xp.abs(point.x) > rounding[:, None]
+    faint = matters & (lengths < thresholds.FAINT_COLUMN * xp.tiny**0.5)
     underflows = underflows | xp.any(faint & ~held, axis=-1)
     no = xp.flags(rows.k, False)
     return Evidence(

@@ -78,6 +78,9 @@ LARGE_GAIN = FINER_XTOL = 1e-4
 FORWARD_SUFFICES = EpsPower(1 / 3)
 # The rounding of residuals, relative to the largest term that they are made of.
 RESIDUAL_ROUNDING = EpsPower(1, 8)
+# The least damping is 2 sqrt(tiny), and shortens the step of a column that is not this many times
+# sqrt(tiny) long.
+FAINT_COLUMN = 100
 # A residual is heavy if its terms are this many times the geometric mean of all.
 HEAVY_ROW = 1e3
 # A random direction takes one degree of freedom's share of the cost; this many, once in 1e5 times.

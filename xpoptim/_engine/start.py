@@ -64,5 +64,5 @@ def start(run: Run, rows: Rows) -> State:
         reviewed=Reviewed(status=status, refined=~everyone, last=last),
     )
     early = meets_gtol(run, rows, point, heading) | run.certifier.needs_early_review(rows, point)
-    early = early | run.differencing.is_too_coarse(rows, point, context)
+    early = early | run.differencing.is_too_coarse(rows, point)
     return paused(run, rows, state, early, round_cost(run, rows, context))

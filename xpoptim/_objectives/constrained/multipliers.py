@@ -103,18 +103,19 @@ class AugmentedLagrangian(Penalised):
         near = xp.largest((x - point.x) / rows.scales.for_steps(x)) <= _LONGEST_RESTORING(xp)
         return x, near & self._is_feasible(rows, point, x, at)
 
-    def _way_out(self, rows: Rows, point: Point, context: Context) -> tuple[Array, Array]:
+    def _way_out(
+        self, rows: Rows, point: Point, context: Context, spans: Array
+    ) -> tuple[Array, Array]:
         """Whether a violation that has stopped falling is a trap, and where to set off again.
 
         It is if it was smaller at the start. It is also if a bound has made its constraint flat,
         as it does a product; the start may then be too far outside, so a nearer point is tried.
         """
-        xp, x, (values, jacobian) = self.xp, point.x, self._at(rows, point)
+        xp, x, values = self.xp, point.x, self._at(rows, point)[0]
         violation, units = xp.abs(self._constraints.excess(rows, values)), _units(xp, context)
         start, (lower, upper) = rows.scales.start, rows.region.room(x)
         first = self._constraints.excess(rows, self._constraints.values(rows, start))
         risen = xp.largest(first * units) < xp.largest(violation * units)
-        spans = xp.matvec(xp.abs(jacobian), rows.scales.for_steps(x))
         flattened = xp.any(spans < _TELLING(xp) * violation, axis=-1)
         flattened = flattened & xp.any((lower == 0) != (upper == 0), axis=-1)
         nearer = x + (start - x) * 0.5 ** xp.real_numbers(context.stage)[:, None]
@@ -150,8 +151,9 @@ class AugmentedLagrangian(Penalised):
         # It is too weak as well if x has been drawn into a trap, or to a worse point than it left.
         early = context.stage < _MOST_RETURNS
         stuck = early & ~met & stagnant
+        spans = xp.matvec(xp.abs(self._at(rows, point)[1]), rows.scales.for_steps(point.x))
         lured, anchor = xp.if_any(
-            stuck, lambda: self._way_out(rows, point, context), (stuck, rows.scales.start)
+            stuck, lambda: self._way_out(rows, point, context, spans), (stuck, rows.scales.start)
         )
         worse = point.unpenalised.value > context.to_beat + _TELLING(xp) * context.first_pull
         lured = lured | (early & met & worse)
@@ -177,7 +179,6 @@ class AugmentedLagrangian(Penalised):
             weights=growth[:, None] * context.weights, stage=context.stage + 1
         )
         # Weights from a start that said little can be so stiff as to hide the objective.
-        spans = xp.matvec(xp.abs(self._at(rows, point)[1]), rows.scales.for_steps(point.x))
         suited = self._first_weights(rows, stakes, values, spans)
         stiff = (context.stage == 0) & ~unbounded
         stiff = stiff & xp.any(context.weights * HALF_PRECISION(xp) > suited, axis=-1)
