@@ -7,6 +7,10 @@ import matplotlib
 import pytest
 from libraries import LIBRARIES, has_gpu
 
+from xpoptim._compile.scalars.verifier import verify
+from xpoptim._compile.targets import cpu, cuda
+from xpoptim._compile.tracing import trace
+
 matplotlib.use("Agg")
 # Compiling pays only on large batches. Some tests turn it on, to show that no result changes.
 os.environ.setdefault("XPOPTIM_FUSE", "never")
@@ -55,3 +59,24 @@ def _reseed(request):
     generator = getattr(getattr(request.node, "module", None), "RNG", None)
     if generator is not None:
         generator.bit_generator.state = type(generator.bit_generator)(0).state
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _verify_every_graph():
+    """Those of traced functions, and those that are lowered for a target."""
+    lower, text = cpu.lower, trace._text
+
+    def verified_lower(graph, stages, *others):
+        verify([n for s in stages for n in (*s.actions, s.guard, s.times) if n is not None])
+        return lower(graph, stages, *others)
+
+    def verified_text(outputs):
+        for output in outputs:
+            verify(output.row, 0 if output.counter is None else output.counter.free)
+        return text(outputs)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cpu, "lower", verified_lower)
+        patch.setattr(cuda, "lower", verified_lower)
+        patch.setattr(trace, "_text", verified_text)
+        yield

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import xpoptim as xo
-from xpoptim._compile.elementary import FUNCTIONS
-from xpoptim._compile.program import Memory, Stage
+from xpoptim._compile.functions import FUNCTIONS
+from xpoptim._compile.scalars.graph import KernelGraph
+from xpoptim._compile.scalars.program import Memory, Stage
 from xpoptim._compile.targets import cpu
-from xpoptim._compile.tracing_backend import KernelGraph
 
 BINARY = ("power", "hypot", "logaddexp", "arctan2")
 # Units in the last place. SciPy's own erfc loses x^2 of them, which is allowed for below.
@@ -22,7 +22,7 @@ def compiled(name, *arrays):
     memory, out = Memory(graph), np.empty_like(arrays[0])
     offset = memory.group * (width * dtype.itemsize)
     inputs = [memory.load(memory.pointer(i), offset, dtype, "f") for i in range(len(arrays))]
-    store = memory.store(memory.pointer("out"), offset, dtype, graph.function(name, *inputs))
+    store = memory.store(memory.pointer("out"), offset, dtype, FUNCTIONS[name](*inputs))
     cpu.Kernel(graph, [Stage([store])], width).launch([*arrays, out], len(out) // width)
     return out
 
@@ -57,7 +57,7 @@ def arguments(dtype, count):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("name", sorted(set(FUNCTIONS) - {"digamma"}))
+@pytest.mark.parametrize("name", [n for n, f in FUNCTIONS.items() if f.partials])
 def test_a_function_is_right_to_a_few_ulp(name, dtype):
     x, info = arguments(dtype, 1 + (name in BINARY)), np.finfo(dtype)
     with np.errstate(all="ignore"):

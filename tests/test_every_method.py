@@ -96,7 +96,7 @@ def test_it_takes_any_search(method):
 
 
 def test_compiling_changes_no_bit(method, monkeypatch):
-    from xpoptim._compile import fused
+    from xpoptim._compile.fusing import passes as fused
 
     starts = np.random.default_rng(0).uniform(-2, 2, (37, 3))
     starts[5] = np.nan

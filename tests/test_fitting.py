@@ -11,6 +11,8 @@ from libraries import to_host
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
+from xpoptim._arrays import choose_backend
+from xpoptim._objectives.fitting.factors import dense
 
 RNG = np.random.default_rng(0)
 T = np.linspace(0, 4, 25)
@@ -275,5 +277,13 @@ def test_nists_certified_values():
             plain = xo.minimize(nist.half_squares(fit.residual), start, jac=True)
             minimised.append(nist.digits(plain.x, fit.certified))
             false += nist.is_false_success(fit, plain)
-    assert np.sum(np.array(fitted) >= 4) >= 53 and np.sum(np.array(fitted) >= 6) >= 47
-    assert np.sum(np.array(minimised) >= 4) >= 47 and false <= 2
+    assert np.sum(np.array(fitted) >= 6) == 54
+    assert np.sum(np.array(minimised) >= 4) >= 51 and not false
+
+
+def test_the_covariance_is_free_of_the_damping_that_finds_its_rank():
+    """Columns with errors of 3%, whose damping alone would bias it by 2e-3 or more."""
+    jacobian, xp = RNG.normal(size=(1, 3, 30)), choose_backend({"t": T})
+    factor = dense.orthogonalised(xp, np.zeros((1, 30)), jacobian)
+    found = factor.inverse(xp, 0.03 * factor.lengths(xp), None)
+    assert_allclose(np.diag(found[0]), np.diag(np.linalg.inv(jacobian[0] @ jacobian[0].T)), 5e-5)

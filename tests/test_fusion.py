@@ -10,8 +10,9 @@ from scipy.optimize import LinearConstraint
 
 import xpoptim as xo
 from xpoptim._arrays import choose_backend
-from xpoptim._compile import cache, fused
-from xpoptim._compile.numpy_backend import fuse
+from xpoptim._compile.cache import memory as cache
+from xpoptim._compile.fusing import passes as fused
+from xpoptim._compile.fusing.backend import fuse
 from xpoptim._compile.targets import llvm
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (45, 2))

@@ -1,6 +1,7 @@
 """The package's structure, and its promises about names."""
 
 import ast
+import graphlib
 import inspect
 from pathlib import Path
 
@@ -9,24 +10,44 @@ import pytest
 import xpoptim as xo
 
 ROOT = Path(xo.__file__).parent
-LAYERS = ["_solvers", "_execute", "_engine", "methods", "searches", "_certify", "_objectives"]
+LAYERS = ["_solvers", "_campaigns", "_intake", "_execute", "_engine", "methods", "searches"]
+LAYERS += ["_certify", "_objectives"]
 LAYERS += ["_calls", "_batch", "problems", "_compile", "_arrays"]
+ROOMS = ["fusing", "tracing", "arrays", "routines", "functions", "targets", "cache", "scalars"]
 MODULES = [xo, xo.methods, xo.searches, xo.problems, xo.dask, xo.plot, xo.scipy, xo.xarray]
 PUBLIC = [(module, name) for module in MODULES for name in module.__all__ if name != "METHODS"]
 
 
-def test_imports_point_one_way():
-    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS)
-    checked = 0
-    for depth, layer in enumerate(LAYERS):
-        for path in (ROOT / layer).rglob("*.py"):
-            to_root = len(path.relative_to(ROOT).parts)
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.level == to_root:
-                    target = (node.module or node.names[0].name).partition(".")[0]
-                    assert LAYERS.index(target) >= depth, f"{path} imports {target}"
-                    checked += to_root > 2
-    assert checked > 20  # in subfolders
+def imports_of(path):
+    """The package's files that a file imports from, at its top or anywhere else."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                places = base / alias.name, base
+                files = [f for p in places for f in (p.with_suffix(".py"), p / "__init__.py")]
+                yield next(file for file in files if file.exists())
+
+
+IMPORTS = {path: set(imports_of(path)) for path in ROOT.rglob("*.py")}
+
+
+@pytest.mark.parametrize(("root", "order"), [(ROOT, LAYERS), (ROOT / "_compile", ROOMS)])
+def test_imports_point_one_way(root, order):
+    assert {path.parent.name for path in root.glob("*/__init__.py")} == set(order)
+    depths = {path: i for i, name in enumerate(order) for path in (root / name).rglob("*.py")}
+    pairs = [(path, target) for path in depths for target in IMPORTS[path] if target in depths]
+    assert len(pairs) > 50
+    assert not [pair for pair in pairs if depths[pair[1]] < depths[pair[0]]]
+
+
+def test_no_files_import_each_other_in_a_circle():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(IMPORTS)
+
+
+def test_the_solvers_folder_has_a_file_for_each_solver_and_no_other():
+    files = {path.stem for path in (ROOT / "_solvers").glob("[a-z]*.py")}
+    assert files == {name for name in xo.__all__ if inspect.isfunction(getattr(xo, name))}
 
 
 def test_every_package_states_its_job():

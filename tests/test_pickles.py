@@ -1,4 +1,4 @@
-"""Pickles of version 1, made with commit 15893da, load and work; new ones name public paths."""
+"""Pickles of versions 1 (commit 15893da) and 2 (2966c9b) work; new ones name public paths."""
 
 import pickle
 import pickletools
@@ -51,3 +51,21 @@ def test_new_pickles_name_only_public_paths(old):
     ours = {path for path in paths if path.startswith("xpoptim")}
     assert ours == {"xpoptim", "xpoptim.methods", "xpoptim.searches", "xpoptim.scipy"}
     assert_array_equal(pickle.loads(stream)["fit"].cov, old["fit"].cov)
+
+
+def test_version_2():
+    old = pickle.loads((Path(__file__).parent / "data" / "version_2.pickle").read_bytes())
+    fit, result = old["fit"], old["result"]
+    assert fit.compiled and fit.message == "3 problems: 2 CONVERGED, 1 SKIPPED"
+    assert_allclose(fit.params["rate"], [1, 0.5, np.nan], rtol=0.02)
+    assert_allclose(xo.propagate(lambda height, rate: 2 * rate, fit)[1][:2], 2 * fit.stderr[:2, 1])
+    assert "height" in repr(old["single fit"]) and result.multipliers.shape == (1,)
+    assert all(value is not None for value in dict(result.items()).values())
+    assert old["statuses"] == list(xo.Status)[:11]
+    for name, method in old["methods"].items():
+        assert (
+            type(method) is type(xo.METHODS[name])
+            and vars(method).keys() == vars(xo.METHODS[name]).keys()
+        )
+    call = {"jac": True, "bounds": old["bounds"], "method": old["methods"]["sqp"]}
+    assert_allclose(xo.minimize(rosenbrock, [0, 0], **call).x, [0.5, 0.25])

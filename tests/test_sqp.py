@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
 from xpoptim._arrays import choose_backend, quadratic
+from xpoptim.methods import _sqp
 
 
 @pytest.mark.parametrize(("rows", "n"), [(1, 1), (3, 6), (12, 4), (40, 15)])
@@ -209,3 +210,19 @@ def test_entropy_is_not_held_on_the_bound_where_its_formula_switches(jit):
     result = xo.minimize(entropy, [0.25] * 4, **options)
     assert result.success.all() and np.all(result.x > 0)
     assert_allclose(np.diff(np.log(result.x), 2), 0, atol=1e-3)  # Gibbs's distribution
+
+
+@pytest.mark.parametrize("curvature", [3.0, 0.25, 0.1, -2.0])
+def test_the_update_is_powells_damped_one(curvature):
+    rng = np.random.default_rng(0)
+    root, s, across = np.eye(4) + 0.3 * rng.normal(size=(4, 4)), *rng.normal(size=(2, 4))
+    b = root.T @ root
+    y = curvature * b @ s + across - s * (s @ across) / (s @ s)
+    theta = 1 if s @ y >= 0.2 * s @ b @ s else 0.8 * (s @ b @ s) / (s @ b @ s - s @ y)
+    r = theta * y + (1 - theta) * b @ s
+    expected = b - np.outer(b @ s, b @ s) / (s @ b @ s) + np.outer(r, r) / (s @ r)
+    model = _sqp._Model(root[None], np.linalg.inv(root)[None], np.array([True]))
+    with np.errstate(all="ignore"):
+        new = _sqp._updated(choose_backend({"s": s}), model, s[None], y[None])
+    assert_allclose(new.root[0].T @ new.root[0], expected, atol=1e-12)
+    assert_allclose(new.inverse[0] @ new.root[0], np.eye(4), atol=1e-12)

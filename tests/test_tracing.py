@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import xpoptim as xo
-from xpoptim._compile import cache
+from xpoptim._compile.cache import memory as cache
 from xpoptim._execute.kernels import choice
 
 T = np.linspace(0, 2, 8)

@@ -9,13 +9,15 @@ from ._batch.bounds import Bounds
 from ._compile.errors import CompileError
 from ._engine.status import Status
 from ._execute.result import FitResult, History, Iterate, Result
+from ._intake.options import CommonOptions
+from ._solvers.allocate import allocate
 from ._solvers.check_gradient import check_gradient
 from ._solvers.curve_fit import curve_fit
 from ._solvers.least_squares import least_squares
 from ._solvers.minimize import minimize
-from ._solvers.options import CommonOptions
+from ._solvers.minimize_separable import minimize_separable
+from ._solvers.optimal_control import optimal_control
 from ._solvers.propagate import propagate
-from ._solvers.structured import allocate, minimize_separable, optimal_control
 from .methods._names import METHODS
 
 __all__ = [

@@ -7,10 +7,10 @@ fields. One task solves one chunk of the batch's axes, however many fields are c
 from collections.abc import Callable
 from typing import Any
 
+from ._campaigns import chunks as _chunked
 from ._execute.result import FitResult as _FitResult
 from ._execute.result import Result
-from ._solvers import chunked as _chunked
-from ._solvers import scipy_spellings as _spellings
+from ._intake import scipy_spellings as _spellings
 from ._solvers.curve_fit import curve_fit as _curve_fit
 from ._solvers.least_squares import least_squares as _least_squares
 from ._solvers.minimize import minimize as _minimize

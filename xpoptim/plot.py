@@ -8,7 +8,7 @@ import numpy as np
 from ._arrays import to_host as _to_host
 from ._engine.status import Status
 from ._execute.result import Result
-from ._solvers.curve_data import curve_axes as _curve_axes
+from ._intake.curve_data import curve_axes as _curve_axes
 from ._solvers.propagate import propagate as _propagate
 from .methods._base import check_choice as _check_choice
 

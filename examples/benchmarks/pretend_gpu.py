@@ -17,7 +17,7 @@ from unittest import mock
 
 import numpy as np
 
-from xpoptim._compile import cache
+from xpoptim._compile.cache import memory as cache
 from xpoptim._compile.targets import cuda, llvm
 
 COUNTS = Counter()  # "launches" of our kernels, CuPy's own "operations", "waits" and "downloads"

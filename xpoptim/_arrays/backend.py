@@ -340,12 +340,12 @@ class Backend:
             carry = step(i, carry)
         return carry
 
-    def shelf(self, count: int, like: Array) -> Any:
+    def new_list(self, count: int, like: Array) -> Any:
         """Room for `count` arrays, which are put there in order and read by index."""
         return ()
 
-    def shelved(self, shelf: Any, place: Any, array: Array) -> Any:
-        return (*shelf[:place], array)
+    def appended(self, items: Any, place: Any, array: Array) -> Any:
+        return (*items[:place], array)
 
     def subroutine(self, key: Any, function: Callable[..., Record], *inputs: Any) -> Record:
         """`function(*inputs)`. A kernel has one copy of the code for each key."""

@@ -11,7 +11,7 @@ from .backend import Array, Backend, Chooser, Record
 from .narrow import NarrowBackend
 from .records import map_arrays
 
-# These are empirical; examples/benchmarks/batch.py is sensitive to each.
+# Empirical: examples/benchmarks/batch.py is sensitive to each.
 _MOST_NARROW_VARIABLES = 16
 _LONGEST_NARROW_AXIS = 32
 _TILE_BYTES = 9 * 2**20

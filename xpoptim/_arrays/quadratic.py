@@ -41,7 +41,7 @@ class Solution(NamedTuple):
 class _Progress(NamedTuple):
     solution: Solution
     redundant: Array  # rows that the active ones imply
-    wish: Array  # the change in each row's value that would satisfy it
+    shortfall: Array  # the change in each row's value that would satisfy it
     entering: Array  # marks the row to work on, if any
 
 
@@ -89,15 +89,15 @@ def _with_entering(
     values, force = xp.matvec(program.normals, at.u), at.multipliers
     up, down = program.lower - values, program.upper - values
     violation = xp.maximum(up, 0.0) + xp.minimum(down, 0.0)
-    wish = xp.where(force > 0, up, xp.where(force < 0, down, violation))
+    shortfall = xp.where(force > 0, up, xp.where(force < 0, down, violation))
     rounding = _ROUNDING(xp) * (xp.largest(at.u) + xp.largest(program.gradient))
-    urge = xp.abs(wish) - program.slack - rounding[:, None]
+    priority = xp.abs(shortfall) - program.slack - rounding[:, None]
     spent = xp.abs(force) >= program.prices
-    urge = xp.where((program.lower == program.upper) & (force == 0), xp.huge, urge)
-    urge = xp.where((force != 0) & ~spent, math.inf, urge)
-    waiting = (at.sides == 0) & ~redundant & ~(spent & (wish * force >= 0)) & (urge > 0)
-    entering = waiting & first_largest(xp, xp.where(waiting, urge, 0.0))
-    return _Progress(at, redundant, wish, entering)
+    priority = xp.where((program.lower == program.upper) & (force == 0), xp.huge, priority)
+    priority = xp.where((force != 0) & ~spent, math.inf, priority)
+    waiting = (at.sides == 0) & ~redundant & ~(spent & (shortfall * force >= 0)) & (priority > 0)
+    entering = waiting & first_largest(xp, xp.where(waiting, priority, 0.0))
+    return _Progress(at, redundant, shortfall, entering)
 
 
 def _pivot(xp: Backend, program: QuadraticProgram, last: _Progress) -> _Progress:
@@ -107,13 +107,13 @@ def _pivot(xp: Backend, program: QuadraticProgram, last: _Progress) -> _Progress
     def own(values: Array) -> Array:
         return xp.sum(xp.where(entering, values, 0.0), axis=-1)
 
-    push = xp.where(last.wish < 0, -xp.real_numbers(entering), xp.real_numbers(entering))
+    push = xp.where(last.shortfall < 0, -xp.real_numbers(entering), xp.real_numbers(entering))
     # The part of its normal that the active ones leave free, orthogonalised twice.
     rates, free = push, xp.vecmat(push, program.normals)
     for _ in range(2):
         shares = xp.matvec(duals, free)
         rates, free = rates - shares, free - xp.vecmat(shares, program.normals)
-    square, gap = xp.dot(free, free), own(xp.abs(last.wish))
+    square, gap = xp.dot(free, free), own(xp.abs(last.shortfall))
     independent = square > xp.eps
     harmless = xp.dot(xp.abs(rates), program.slack) + HALF_PRECISION(xp) * xp.largest(u)
     implied = ~independent & (gap <= harmless) & (own(force) == 0)
@@ -123,12 +123,12 @@ def _pivot(xp: Backend, program: QuadraticProgram, last: _Progress) -> _Progress
     equal = program.lower == program.upper
     limit = xp.where(rates > 0, program.prices, -program.prices)
     limit = xp.where(equal | (rates * side > 0), limit, 0.0)
-    room = xp.where(xp.abs(rates) > _ROUNDING(xp), xp.abs((limit - force) / rates), math.inf)
-    to_limit, to_row = xp.min(room, axis=-1), xp.where(independent, gap / square, math.inf)
+    to_limits = xp.where(xp.abs(rates) > _ROUNDING(xp), xp.abs((limit - force) / rates), math.inf)
+    to_limit, to_row = xp.min(to_limits, axis=-1), xp.where(independent, gap / square, math.inf)
     length = xp.minimum(to_limit, to_row)
     moves = xp.any(entering, axis=-1) & ~implied & (length < math.inf)
     adds, length = moves & (to_row <= to_limit), xp.where(moves, length, 0.0)
-    stopped = first_largest(xp, -room) & (moves & ~adds)[:, None]
+    stopped = first_largest(xp, -to_limits) & (moves & ~adds)[:, None]
     leaving = stopped & (sides != 0)
 
     gone = xp.vecmat(xp.real_numbers(leaving), duals)

@@ -1,6 +1,5 @@
 """The batch of problems, and arrays that hold a value for each."""
 
-import copy
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -60,9 +59,9 @@ class PerProblem:
 
     def holding(self, array: Array) -> "PerProblem":
         """Other values for the same rows."""
-        other = copy.copy(self)
-        other.array, other.core = array, tuple(array.shape[1:])
-        return other
+        core = tuple(array.shape[1:])
+        array = self._xp.reshape(array, (*self._lead, *core))
+        return PerProblem(self._xp, "", array, self._batch_shape, len(core), real=self._real)
 
     def rows(self, index: Array) -> Array:
         if self.array.shape[0] == 1:

@@ -20,7 +20,7 @@ class Region:
         """The nearest point within the bounds."""
         return x if self.box is None else self.xp.clamp(x, *self.box)
 
-    def room(self, x: Array) -> tuple[Array, Array]:
+    def step_limits(self, x: Array) -> tuple[Array, Array]:
         """The limits on a step from x."""
         if self.box is None:
             return self.xp.full(x.shape, -math.inf), self.xp.full(x.shape, math.inf)

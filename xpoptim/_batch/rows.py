@@ -1,10 +1,9 @@
 """The problems that are being worked on, with their data."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 from .._arrays import Array, Divisible
 from .batch import Batch, PerProblem
@@ -64,11 +63,14 @@ class Rows(Divisible):
         x_scale = self.batch.x_scale
         return Scales.of(self.region, self._own(self.batch.start), x_scale and self._own(x_scale))
 
-    def with_smallest(self, smallest: Array) -> Self:
+    def with_smallest(self, smallest: Array) -> "Rows":
         """These rows, with another floor under the variables' scales."""
-        other = copy.copy(self)
-        other.scales = replace(self.scales, smallest=smallest)
-        return other
+        return _Rescaled(self, replace(self.scales, smallest=smallest))
+
+    def shaped(self, flat: Array) -> Array:
+        """Vectors in the shape that the user gave the variables."""
+        shape = self.batch.variable_shape
+        return flat if len(shape) == 1 else self.xp.reshape(flat, (flat.shape[0], *shape))
 
     def first_scale(self, x: Array, gradient: Array) -> Array:
         """Each variable's scale before any curvature is known: `x_scale`, or a guess."""
@@ -101,3 +103,17 @@ class Rows(Divisible):
         count = -(-self.k // self.batch.call_rows)
         cuts = [slice(i * self.k // count, (i + 1) * self.k // count) for i in range(count)]
         return [(cut, Rows(self.batch, self.index[cut])) for cut in cuts]
+
+
+class _Rescaled(Rows):
+    """Other scales for rows whose data are shared with the original."""
+
+    def __init__(self, rows: Rows, scales: Scales) -> None:
+        super().__init__(rows.batch, rows.index)
+        self._rows, self.region, self.scales = rows, rows.region, scales
+
+    def of(self, values: PerProblem) -> Array:
+        return self._rows.of(values)
+
+    def real_arrays(self) -> None:
+        self._rows.real_arrays()

@@ -76,9 +76,9 @@ def balanced_scale(xp: Backend, x: Array, gradient: Array) -> Array:
     |x| alone would freeze a variable that merely starts near zero. So a small variable gets a
     small scale only as far as its large gradient bears that out.
     """
-    size, pull = xp.abs(x), xp.abs(gradient)
+    size, slope = xp.abs(x), xp.abs(gradient)
     longest = xp.max(size, axis=-1, keepdims=True)
     longest = xp.where(longest > xp.tiny**0.25, longest, 1.0)
-    effect = xp.max(size * pull, axis=-1, keepdims=True)
-    scale = xp.maximum(size, xp.minimum(xp.ratio(effect, pull, longest), longest))
+    effect = xp.max(size * slope, axis=-1, keepdims=True)
+    scale = xp.maximum(size, xp.minimum(xp.ratio(effect, slope, longest), longest))
     return xp.where(scale > xp.eps * xp.eps * longest, scale, longest)

@@ -1,8 +1,8 @@
 """A function together with its derivative, from wherever `jac` says it comes."""
 
-import copy
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from .._arrays import Array, EpsPower
@@ -17,7 +17,7 @@ DIFFERENCES = (None, "2-point", "3-point")
 _FORWARD_STEP, CENTRAL_STEP = EpsPower(1 / 2), EpsPower(1 / 3)
 # Steps shrink with x down to this share of its typical size, because a start can be far larger
 # than the answer. Empirical: examples/benchmarks/nist.py.
-_SMALLEST_REACH = EpsPower(0.1)
+_SMALLEST_SCALE = EpsPower(0.1)
 
 
 class Steps(NamedTuple):
@@ -31,84 +31,52 @@ class Steps(NamedTuple):
 class Digest(NamedTuple):
     """A small summary that stands in for a large derivative, made before rows are merged."""
 
-    make: Callable[[Array, Array], Array]  # from the output and its derivative
-    blank: Array
+    make: Callable[[Array, Array], Any]  # from the output and its derivative
+    blank: Any
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Differentiable:
     """Outputs are (k,), or (k, m) if `length` is given; derivatives (k, n) or (k, n, m)."""
 
-    def __init__(
-        self,
-        name: str,
-        function: Callable[..., Any],
-        jac: Any,
-        batch: Batch,
-        length: Length | None = None,
-        *,
-        jac_name: str = "jac",
-        first_step: Array = None,
-        **calling: Any,
-    ) -> None:
-        self.batch, self.length, self.vector = batch, length, length is not None
-        shape: tuple[int | Length, ...] = () if length is None else (length,)
-        value = Output("values" if self.vector else "value", shape)
-        derivative = Output("Jacobian" if self.vector else "gradient", (*shape, batch.n))
-        jac = None if jac is False else jac
-        self._derivative: Function | None = None
-        self._joint = jac is True or (isinstance(jac, str) and jac == "autodiff")
-        if self._joint and jac is not True and not batch.xp.has_autodiff:
-            raise ValueError(f"{jac_name}='autodiff' needs PyTorch or JAX arrays here")
-        if self._joint:
-            function = function if jac is True else batch.xp.autodiff(function, self.vector)
-        elif callable(jac):
-            self._derivative = Function(jac_name, jac, batch, [derivative], **calling)
-        elif not isinstance(jac, str | None) or jac not in (*DIFFERENCES, "cs"):
-            raise ValueError(
-                f"{jac_name} must be True, a callable, None, '2-point', '3-point', 'cs' or "
-                f"'autodiff', but got {jac!r:.60}"
-            )
-        outputs = [value, derivative] if self._joint else [value]
-        self._function: Any = Function(name, function, batch, outputs, **calling)
-        self.data: tuple[PerProblem, ...] = self._function.data
-        self.callables = [own for own in (self._function, self._derivative) if own is not None]
-        self._first_step = first_step  # of differences, relative to x, if the caller chose it
-        self.may_be_for_one: bool = self._function.may_be_for_one
-        self.scheme = "given" if self._joint or callable(jac) else jac
-        self.differenced = self.scheme in DIFFERENCES
-        self._domain: Callable[[Rows, Array], Array] | None = None
+    batch: Batch
+    length: Length | None
+    scheme: str | None  # as in `Objective`
+    # The function, which may give the derivative too; and then the derivative, if that is apart.
+    # Each maps rows and points to a tuple of arrays, and outside a kernel is a `Function`.
+    callables: tuple[Any, ...]
+    data: tuple[PerProblem, ...]
+    first_step: Array = None  # of differences, relative to x, if the caller chose it
+    domain: Callable[[Rows, Array], Array] | None = None  # where differences may sample a scalar
+
+    @property
+    def vector(self) -> bool:
+        return self.length is not None
+
+    @property
+    def differenced(self) -> bool:
+        return self.scheme in DIFFERENCES
 
     def replaced(self, call: Any, length: int | None = None) -> "Differentiable":
         """With `call(rows, x)` in place of the user's code, which gives the derivative too."""
-        other = copy.copy(self)
-        other._function, other._derivative, other.differenced = call, None, False
-        other.scheme = "given" if self.scheme == "given" else "exact"
-        if length is not None:
-            other.length = Length("points", length)
-        return other
+        return replace(
+            self,
+            callables=(call,),
+            scheme="given" if self.scheme == "given" else "exact",
+            length=self.length if length is None else Length("points", length),
+        )
 
     def converted(self, convert: Callable[[Any], Any]) -> "Differentiable":
         """With the user's functions, and their shared arguments, passed through `convert`."""
-        other = copy.copy(self)
-        other.callables = [copy.copy(own) for own in self.callables]
-        for own in other.callables:
-            own.function, own.args = convert(own.function), convert(own.args)
-        other._function, other._derivative = (*other.callables, None)[:2]
-        return other
-
-    def within(self, domain: Callable[[Rows, Array], Array]) -> "Differentiable":
-        """This scalar function, sampled by differences only at the points that `domain` marks."""
-        confined = copy.copy(self)
-        confined._domain = domain
-        return confined
+        return replace(self, callables=tuple(own.converted(convert) for own in self.callables))
 
     def values(self, rows: Rows, x: Array) -> Array:
-        domain, xp = self._domain, rows.xp
+        domain, xp = self.domain, rows.xp
         if domain is None:
-            return self._function(rows, x)[0]
+            return self.callables[0](rows, x)[0]
         outside = xp.full((rows.k,), math.nan)
         return xp.on_rows(
-            domain(rows, x), lambda *at: self._function(*at)[0], (rows, x), outside, only=True
+            domain(rows, x), lambda *at: self.callables[0](*at)[0], (rows, x), outside, only=True
         )
 
     def count(self) -> int | None:
@@ -118,7 +86,7 @@ class Differentiable:
     def first_steps(self, rows: Rows) -> Steps | None:
         if not self.differenced:
             return None
-        xp, chosen = rows.xp, self._first_step
+        xp, chosen = rows.xp, self.first_step
         return Steps(
             central=xp.flags(rows.k, self.scheme == "3-point" or chosen is not None),
             fitted=xp.zeros((rows.k, self.batch.n))
@@ -133,11 +101,6 @@ class Differentiable:
         if steps is None:
             return n if self.scheme == "cs" else 0
         return rows.memo(steps.central, lambda: n + n * rows.xp.integers(steps.central))
-
-    def central_step(self, rows: Rows, x: Array, steps: Steps) -> Array:
-        xp = rows.xp
-        fitted = xp.maximum(steps.fitted, 8 * xp.eps * xp.abs(x))
-        return xp.where(steps.fitted > 0, fitted, CENTRAL_STEP(xp) * _reach(rows, x))
 
     def evaluate(
         self,
@@ -154,9 +117,9 @@ class Differentiable:
         """
         xp = rows.xp
         make = digest.make if digest else lambda _, derivative: derivative
-        output, *given = self._function(rows, x)
-        if self._derivative is not None:
-            given = list(self._derivative(rows, x))
+        output, *given = self.callables[0](rows, x)
+        if len(self.callables) > 1:
+            given = list(self.callables[1](rows, x))
         if given:
             return output, make(output, given[0].mT if self.vector else given[0]), 1
         mask = wanted(output)
@@ -191,15 +154,62 @@ class Differentiable:
     def _central(
         self, rows: Rows, x: Array, output: Array, moving: Array, box: Box, steps: Steps
     ) -> Array:
-        step = self.central_step(rows, x, steps) * rows.xp.real_numbers(moving)[:, None]
+        step = central_step(rows, x, steps) * rows.xp.real_numbers(moving)[:, None]
         samples = differences.stencil(self.values, rows, x, output, step, box)
         return differences.parabola(rows.xp, samples)[0]
 
 
+def differentiable(
+    name: str,
+    function: Callable[..., Any],
+    jac: Any,
+    batch: Batch,
+    length: Length | None = None,
+    *,
+    jac_name: str = "jac",
+    first_step: Array = None,
+    **options: Any,
+) -> Differentiable:
+    """From a function and its `jac` as the user gave them. `options` are for `Function`."""
+    vector, jac = length is not None, None if jac is False else jac
+    shape: tuple[int | Length, ...] = () if length is None else (length,)
+    value = Output("values" if vector else "value", shape)
+    derivative = Output("Jacobian" if vector else "gradient", (*shape, batch.n))
+    joint = jac is True or (isinstance(jac, str) and jac == "autodiff")
+    if joint and jac is not True:
+        if not batch.xp.has_autodiff:
+            raise ValueError(f"{jac_name}='autodiff' needs PyTorch or JAX arrays here")
+        function = batch.xp.autodiff(function, vector)
+    given = joint or callable(jac)
+    if not given and (not isinstance(jac, str | None) or jac not in (*DIFFERENCES, "cs")):
+        raise ValueError(
+            f"{jac_name} must be True, a callable, None, '2-point', '3-point', 'cs' or "
+            f"'autodiff', but got {jac!r:.60}"
+        )
+    callables = [Function(name, function, batch, [value, derivative][: 1 + joint], **options)]
+    if callable(jac):
+        options.pop("calling", None)  # which was found for the function itself
+        callables.append(Function(jac_name, jac, batch, [derivative], **options))
+    return Differentiable(
+        batch=batch,
+        length=length,
+        scheme="given" if given else jac,
+        callables=tuple(callables),
+        data=callables[0].data,
+        first_step=first_step,
+    )
+
+
+def central_step(rows: Rows, x: Array, steps: Steps) -> Array:
+    xp = rows.xp
+    fitted = xp.maximum(steps.fitted, 8 * xp.eps * xp.abs(x))
+    return xp.where(steps.fitted > 0, fitted, CENTRAL_STEP(xp) * _step_scale(rows, x))
+
+
 def forward_step(rows: Rows, x: Array) -> Array:
-    return _FORWARD_STEP(rows.xp) * _reach(rows, x)
+    return _FORWARD_STEP(rows.xp) * _step_scale(rows, x)
 
 
-def _reach(rows: Rows, x: Array) -> Array:
+def _step_scale(rows: Rows, x: Array) -> Array:
     """The scale that steps are relative to before they are fitted."""
-    return rows.xp.maximum(rows.xp.abs(x), _SMALLEST_REACH(rows.xp) * rows.scales.typical)
+    return rows.xp.maximum(rows.xp.abs(x), _SMALLEST_SCALE(rows.xp) * rows.scales.typical)

@@ -61,11 +61,11 @@ def _change(
     return moved - x, along_axes(values, rows, x, moved, centre)
 
 
-def inward(xp: Backend, x: Array, step: Array, box: Box, reach: int = 1) -> Array:
-    """A signed step, shortened if need be, of which `reach` fit within the bounds."""
+def inward(xp: Backend, x: Array, step: Array, box: Box, count: int = 1) -> Array:
+    """A signed step, shortened if need be, of which `count` fit within the bounds."""
     if box is None:
         return step
-    down, up = (x - box[0]) / reach, (box[1] - x) / reach
+    down, up = (x - box[0]) / count, (box[1] - x) / count
     return xp.where((up >= step) | (up >= down), xp.minimum(step, up), -xp.minimum(step, down))
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from .._arrays import Array, to_backend
 from .._batch.batch import Batch, PerProblem
 from .._batch.rows import Rows
-from .independence import CHECKED_CALLS, ROW_ROUNDING, NotVectorizedError, mixes_rows
+from .calling import Calling, probe
+from .independence import CHECKED_CALLS, NotVectorizedError, mixes_rows
 
 
 class Length:
@@ -64,24 +65,43 @@ class Function:
         argument_shape: tuple[int, ...] | None = None,
         fresh_output: bool = False,
         may_be_for_one: bool = False,
+        calling: Calling | None = None,  # if it has been probed already
     ) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be callable, but got {function!r:.60}")
         self.name, self.function, self._batch, self.outputs = name, function, batch, outputs
         self.data = batch.data if data is None else tuple(data)
         self.args = batch.args if args is None else args
-        self._argument_shape = argument_shape or batch.variable_shape
+        self.argument_shape = argument_shape or batch.variable_shape
         self._fresh_output = fresh_output
-        self._vetted, self._tried_one = batch.row_by_row, False
+        self.calling = calling
         self.may_be_for_one = may_be_for_one  # even though the batch is vectorised
         self._checks_rows, self._calls = True, 0
+
+    def converted(self, convert: Callable[[Any], Any]) -> "Function":
+        return Function(
+            self.name,
+            convert(self.function),
+            self._batch,
+            self.outputs,
+            data=self.data,
+            args=convert(self.args),
+            argument_shape=self.argument_shape,
+            fresh_output=self._fresh_output,
+            may_be_for_one=self.may_be_for_one,
+        )
 
     def __call__(self, rows: Rows, x: Array) -> tuple[Array, ...]:
         xp = rows.xp
         rows.real_arrays()
         if rows.batch.row_by_row:
-            return self._call_each(rows, x)
-        outputs = self._call_pieces(rows, x) if self._vetted else self._call_first(rows, x)
+            return self.each(rows, x)
+        outputs = None
+        if self.calling is None or not (self.calling.takes_rows or self.calling.error):
+            self.calling, outputs = probe(self, rows, x)
+        if self.calling.error is not None:
+            raise self.calling.error
+        outputs = outputs or self._call_pieces(rows, x)
         if self._checks_rows and min(rows.k, rows.batch.call_rows) > 1 and x.dtype == xp.dtype:
             self._calls += 1
             if self._calls in CHECKED_CALLS:
@@ -89,10 +109,10 @@ class Function:
         return outputs
 
     def _call_pieces(self, rows: Rows, x: Array) -> tuple[Array, ...]:
-        return rows.xp.join_rows([self._call_many(part, x[cut, ...]) for cut, part in rows.pieces])
+        return rows.xp.join_rows([self.together(part, x[cut, ...]) for cut, part in rows.pieces])
 
     def _check_rows(self, rows: Rows, x: Array, together: Array) -> None:
-        mixes = mixes_rows(lambda *at: self._call_many(*at)[0], rows, x, together)
+        mixes = mixes_rows(lambda *at: self.together(*at)[0], rows, x, together)
         self._checks_rows = mixes is not None
         if mixes:
             raise NotVectorizedError(
@@ -102,12 +122,12 @@ class Function:
                 "it mixes the curves of a batch, as a sum or a maximum with no axis does",
             )
 
-    def _call_many(self, rows: Rows, x: Array) -> tuple[Array, ...]:
+    def together(self, rows: Rows, x: Array) -> tuple[Array, ...]:
         data = [rows.of(values) for values in self.data]
         with np.errstate(**rows.batch.user_errstate):
             return self._call(x, data, (rows.k,))
 
-    def _call_each(self, rows: Rows, x: Array) -> tuple[Array, ...]:
+    def each(self, rows: Rows, x: Array) -> tuple[Array, ...]:
         xp, data = rows.xp, [rows.of(values) for values in self.data]
         try:
             with np.errstate(**rows.batch.user_errstate):
@@ -118,7 +138,7 @@ class Function:
         except IndexError as error:
             if "too many indices" in str(error) and not self.may_be_for_one:
                 error.add_note(
-                    f"{self.name} was given one problem, so x has shape {self._argument_shape}. "
+                    f"{self.name} was given one problem, so x has shape {self.argument_shape}. "
                     "Index it as x[..., i], which serves for one problem and for a batch."
                 )
             raise
@@ -129,8 +149,8 @@ class Function:
         real = x.dtype == xp.dtype
         # A copy, because the function may keep or overwrite its argument.
         x = xp.row_major(x) if self._batch.row_major else xp.own(x)
-        if x.shape[len(lead) :] != self._argument_shape:
-            x = xp.reshape(x, (*lead, *self._argument_shape))
+        if x.shape[len(lead) :] != self.argument_shape:
+            x = xp.reshape(x, (*lead, *self.argument_shape))
         returned = self.function(x, *data, *self.args)
         if len(outputs) == 1:
             return (self._checked(returned, outputs[0], lead, real),)
@@ -172,78 +192,6 @@ class Function:
         shape = (*lead, *shape)
         # A copy, because the function may reuse its output buffer.
         return xp.own(value if got == shape else xp.reshape(value, shape))
-
-    def _call_first(self, rows: Rows, x: Array) -> tuple[Array, ...]:
-        """Call one row apart from the rest.
-
-        A function that is written for one problem, or that holds the whole batch's data, can
-        return the right shape for one number of rows by accident, but not for two.
-        """
-        xp, results = rows.xp, []
-        apart = [slice(0, 1), slice(1, rows.k)][: rows.k]
-        for cut in [slice(None)] if self._tried_one else apart:
-            part, points = Rows(rows.batch, rows.index[cut]), x[cut, ...]
-            try:
-                results += [self._call_many(p, points[c, ...]) for c, p in part.pieces]
-            except Exception as error:
-                advice = self._advice(Rows(rows.batch, rows.index[:1]), x[:1, ...])
-                if advice is None:
-                    raise
-                raise type(advice)(f"{advice} (With {part.k} row(s): {error})") from error
-            if self.may_be_for_one and not self._tried_one:
-                self._check_meaning(part, points, results[0][0])
-            # For one row, a scalar is taken for a squeezed value, so that alone proves little.
-            self._tried_one, self._vetted = True, part.k > 1
-        return xp.join_rows(results)
-
-    def _check_meaning(self, row: Rows, x: Array, as_a_row: Array) -> None:
-        """A model of one problem may accept a row, and yet index it as if it were its points."""
-        xp = row.xp
-        try:
-            alone = self._call_each(row, x)[0]
-        except Exception:  # it is written for rows
-            return
-        gap, size = (
-            xp.max(xp.abs(xp.where(xp.isfinite(alone), a, 0.0))) for a in (alone - as_a_row, alone)
-        )
-        if bool(gap > ROW_ROUNDING(xp) * size) and bool(
-            xp.all((self._call_each(row, x)[0] == alone) | xp.isnan(alone))
-        ):
-            raise NotVectorizedError(
-                f"{self.name} is written for one problem; pass vectorized=False.",
-                "it gives other values for a column of parameters than for numbers",
-            )
-
-    def _advice(self, first: Rows, x: Array) -> ValueError | None:
-        """Tell the two common mistakes from a function's own error, by what it does accept."""
-        batch, xp = first.batch, first.xp
-
-        def accepts(call: Callable[[], Any]) -> bool:
-            try:
-                call()
-            except Exception:
-                return False
-            return True
-
-        def accepts_rows(rows: Rows) -> bool:
-            return accepts(lambda: self._call_many(rows, xp.broadcast_to(x, (rows.k, x.shape[1]))))
-
-        counts = [k for k in (1, 2, 3) if k <= batch.call_rows]
-        if all(accepts_rows(first.repeated(k)) for k in counts):
-            return None
-        if accepts(lambda: self._call_each(first, x)):
-            return NotVectorizedError(
-                f"{self.name} is written for one problem, but was given a batch: x has shape "
-                f"(k, {', '.join(map(str, self._argument_shape))}), a problem to a row. Index "
-                "with x[..., i] and reduce with axis=-1, or pass vectorized=False."
-            )
-        if batch.size > 1 and accepts_rows(Rows(batch, xp.arange(0, batch.size))):
-            return ValueError(
-                f"{self.name} works only on all {batch.size} problems at once, so it seems to "
-                "hold per-problem data in a closure or in args. It is called on changing subsets "
-                "of the rows: pass that data in batch_args, which is cut to match."
-            )
-        return None
 
 
 def _squeezed(shape: Sequence[int]) -> list[int]:

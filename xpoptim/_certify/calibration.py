@@ -15,7 +15,7 @@ from .._batch.budget import Budget
 from .._batch.region import Box
 from .._batch.rows import Rows
 from .._calls import differences
-from .._calls.derivatives import CENTRAL_STEP, Differentiable, Steps
+from .._calls.derivatives import CENTRAL_STEP, Differentiable, Steps, central_step
 from .._calls.differences import Stencil
 from . import thresholds
 from .noise import magnitude, measure_noise
@@ -42,7 +42,7 @@ def calibrate(
 ) -> tuple[Calibration, Budget]:
     """`before`, with fitted central steps and the derivative they give in the wanted rows."""
     xp, n = rows.xp, x.shape[1]
-    step = function.central_step(rows, x, before.steps)
+    step = central_step(rows, x, before.steps)
 
     sample = partial(differences.stencil, function.values)
     blank = xp.zeros(before.derivative.shape)
@@ -139,15 +139,15 @@ def _beyond_the_horizon(
         except (ArithmeticError, ValueError):
             break
         first, second = differences.parabola(xp, samples)
-        slope, reach = magnitude(xp, first, 2), xp.abs(samples.near)
-        straight = unseen & (magnitude(xp, second, 2) * reach < 0.5 * slope) & xp.isfinite(slope)
+        slope, offset = magnitude(xp, first, 2), xp.abs(samples.near)
+        straight = unseen & (magnitude(xp, second, 2) * offset < 0.5 * slope) & xp.isfinite(slope)
         first = xp.where(
             straight if first.ndim == 2 else straight[..., None], first, found.derivative
         )
-        steps = found.steps._replace(fitted=xp.where(straight, reach, found.steps.fitted))
+        steps = found.steps._replace(fitted=xp.where(straight, offset, found.steps.fitted))
         found = found._replace(derivative=first, steps=steps)
         # A change of a few roundings shows neither the slope nor a bend.
-        unseen = unseen & (slope * reach <= thresholds.SIGNIFICANT**2 * found.noise[:, None])
+        unseen = unseen & (slope * offset <= thresholds.SIGNIFICANT**2 * found.noise[:, None])
     return found, budget
 
 

@@ -29,7 +29,7 @@ class _Face(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ConstrainedCertifier(Certifier):
-    rough_jacobian: bool  # some constraint's derivative is from differences
+    differenced_jacobian: bool  # some constraint's derivative is from differences
 
     def is_short(self, rows: Rows, point: Point, step: Array, gain: Array, moved: Array) -> Array:
         xp, at = rows.xp, point.constraints
@@ -54,16 +54,16 @@ class ConstrainedCertifier(Certifier):
         budget: Budget,
     ) -> tuple[Evidence, Judgement, Budget]:
         xp, point, at = rows.xp, question.point, question.point.constraints
-        reach = SLACK * (HALF_PRECISION(xp) + (0.0 if self.xtol is None else self.xtol))
+        tolerance = SLACK * (HALF_PRECISION(xp) + (0.0 if self.xtol is None else self.xtol))
         scale = rows.scales.for_accuracy(point.x)
-        face = _face(rows, point, reach * scale)
+        face = _face(rows, point, tolerance * scale)
         met = at.is_met(xp)
 
         strengths = xp.abs(face.multipliers)
         noise = xp.dot(strengths, at.rounding)
         terms = xp.abs(point.gradient) + xp.vecmat(strengths, xp.abs(at.jacobian))
         error = thresholds.RESIDUAL_ROUNDING(xp) * terms
-        if self.rough_jacobian:
+        if self.differenced_jacobian:
             error = error + noise[:, None] / (thresholds.JACOBIAN_STEP(xp) * at.scale)
         rest = point.gradient - xp.vecmat(face.multipliers, at.jacobian)
         asked = question._replace(
@@ -85,9 +85,9 @@ class ConstrainedCertifier(Certifier):
 
         distance = xp.largest(face.restoring / scale)
         # Multipliers that cancel all but a few digits mean that none exist, as at a cusp.
-        pull = xp.dot(xp.abs(point.gradient), at.scale)
-        regular = noise <= thresholds.SHARP(xp) * (xp.abs(point.value) + pull)
-        settled = met & regular & (distance <= SLACK * reach)
+        variation = xp.dot(xp.abs(point.gradient), at.scale)
+        regular = noise <= thresholds.SHARP(xp) * (xp.abs(point.value) + variation)
+        settled = met & regular & (distance <= SLACK * tolerance)
         violation = xp.largest(xp.ratio(at.violation(xp), at.allowed))
         evidence = evidence._replace(
             gain=xp.where(met, evidence.gain, math.inf),
@@ -111,18 +111,18 @@ class ConstrainedValueCertifier(ConstrainedCertifier, ValueCertifier):
     """For an objective whose gradient is from differences."""
 
 
-def _face(rows: Rows, point: Point, reach: Array) -> _Face:
-    """A limit counts as active within `reach` of each variable."""
+def _face(rows: Rows, point: Point, tolerance: Array) -> _Face:
+    """A limit counts as active within `tolerance` of each variable."""
     xp, at, (k, n) = rows.xp, point.constraints, point.x.shape
     # In any scales the answer is the same, but a variable that is nearly zero must not vanish.
     scale = xp.maximum(rows.scales.for_accuracy(point.x), rows.whole_scale(point.x, point.gradient))
-    lower, upper = rows.region.room(point.x)
+    lower, upper = rows.region.step_limits(point.x)
     normals = xp.concat([at.jacobian * scale[:, None, :], xp.diagonal_matrix(scale)], axis=1)
     lower, upper = xp.concat([at.lower, lower], axis=-1), xp.concat([at.upper, upper], axis=-1)
     # A step's last digit is set by its longest entries, however small the variable that it moves.
     rounding = at.rounding + HALF_PRECISION(xp) * at.allowed
     rounding = xp.concat([rounding, xp.zeros((k, n))], axis=-1)
-    near = xp.concat([xp.matvec(xp.abs(at.jacobian), reach), reach], axis=-1) + rounding
+    near = xp.concat([xp.matvec(xp.abs(at.jacobian), tolerance), tolerance], axis=-1) + rounding
     zeros, gradient = xp.zeros(near.shape), point.gradient * scale
     size = xp.maximum(xp.largest(gradient), xp.tiny)[:, None]
     equal = lower == upper

@@ -14,10 +14,10 @@ def is_held_by_a_corner(
 ) -> Array:
     """Whether a variable on a bound is pulled off it by the slope just inside, beyond rounding."""
     xp, x = rows.xp, point.x
-    lower, upper = rows.region.room(x)
+    lower, upper = rows.region.step_limits(x)
     inward = xp.real_numbers(lower == 0) - xp.real_numbers(upper == 0)
 
-    def pull(at: Point) -> Array:
+    def descent(at: Point) -> Array:
         force = 0.0 if multipliers is None else xp.vecmat(multipliers, at.constraints.jacobian)
         return inward * (force - at.gradient)
 
@@ -25,7 +25,7 @@ def is_held_by_a_corner(
         scale = rows.scales.for_steps(x)
         nudge = xp.maximum(2 * xp.eps * xp.abs(x), xp.tiny**0.25 * scale)
         inside = objective.evaluate(rows, rows.region.inside(x + inward * nudge), None, wanted)[0]
-        jump = (pull(inside) - xp.maximum(pull(point), 0.0)) * scale
+        jump = (descent(inside) - xp.maximum(descent(point), 0.0)) * scale
         size = xp.dot(xp.abs(point.gradient), scale)
         return xp.any(jump > thresholds.CLOSE(xp) * size[:, None], axis=-1)
 

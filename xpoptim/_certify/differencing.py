@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .._arrays import Array, linalg, sliced
+from .._arrays import Array, sliced
 from .._batch.budget import Budget
 from .._batch.region import Box
 from .._batch.rows import Rows
 from .._calls.derivatives import Steps, forward_step
-from .._objectives.fitting import covariance, gauss_newton
+from .._objectives.fitting import covariance
 from .._objectives.fitting.residuals import ResidualObjective
 from .._objectives.objective import Point
 from . import thresholds
@@ -101,7 +101,7 @@ class JacobianDifferencing(Differencing):
     def is_too_coarse(self, rows: Rows, point: Point) -> Array:
         # A step that is a fraction of a date or a wavelength can pass right over a peak.
         xp = rows.xp
-        changes = gauss_newton.column_lengths(xp, point.factor) * forward_step(rows, point.x)
+        changes = point.factor.lengths(xp) * forward_step(rows, point.x)
         return xp.largest(changes) > thresholds.BLURRED(xp) * xp.sqrt(2 * point.value)
 
     def for_new_start(self, objective: Any, rows: Rows, point: Point, context: Steps) -> Steps:
@@ -120,19 +120,19 @@ class JacobianDifferencing(Differencing):
         A Jacobian spoilt by noise differs from point to point, so its steps do not die away.
         """
         xp, factor, error = rows.xp, point.factor, thresholds.FORWARD_SUFFICES(rows.xp)
-        lengths = gauss_newton.column_lengths(xp, factor)
+        lengths = factor.lengths(xp)
         changes = lengths * forward_step(rows, point.x)
         misfit = xp.sqrt(2 * point.value)[:, None]
         rounding = xp.eps * xp.maximum(xp.largest(lengths * point.x)[:, None], misfit)
         accurate = xp.all((rounding < error * changes) & (changes < error * misfit), axis=-1)
-        step = linalg.solve_triangular(xp, factor[..., :-1], factor[..., -1], lower=False)
+        step = factor.undamped_step(xp)
         resting = xp.largest(step / rows.scales.for_accuracy(point.x)) <= 2 * self.xtol
-        sound = gauss_newton.is_well_conditioned(xp, factor, lengths * lengths)
+        sound = factor.is_well_conditioned(xp)
         return accurate & resting & sound & ~steps.central
 
 
 def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: Array) -> Refined:
-    xp, old, residuals = rows.xp, at.point, at.point.bulk.residuals
+    xp, old, residuals = rows.xp, at.point, at.point.outputs.residuals
 
     def attempt(
         before: Calibration, wanted: Array, budget: Budget
@@ -150,20 +150,20 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
     blank = xp.zeros((rows.k, rows.batch.n, residuals.shape[1]))
     unknown = Calibration(blank, at.context, xp.full((rows.k,), math.nan))
     point, found, budget = attempt(unknown, wanted, at.budget)
-    dependent = wanted & ~_is_independent(objective, rows, point, found.steps)
+    dependent = wanted & ~_is_independent(rows, point, found.steps)
     if xp.none_marked(dependent):
         return refined(point, found.steps, found.noise, budget)
 
     # Columns that differ in their last digits, as for a line against dates, can be told apart if
     # the residuals are straight over long steps, whose differences are as good as exact.
-    lengths = gauss_newton.column_lengths(xp, point.factor)
+    lengths = point.factor.lengths(xp)
     doubling = xp.ratio(covariance.terms_of(rows, point), lengths, math.inf)
     long = thresholds.LONG_STEP * xp.minimum(rows.scales.for_steps(old.x), doubling)
     longer = found._replace(steps=found.steps._replace(fitted=xp.maximum(found.steps.fitted, long)))
     second = xp.choose(dependent, attempt(longer, dependent, budget), (point, found, budget))
     exact = second[1].steps._replace(independent=xp.flags(rows.k, True))
     straight = dependent & xp.all(exact.fitted >= long, axis=-1)
-    apart = straight & _is_independent(objective, rows, second[0], exact, rounding=True)
+    apart = straight & _is_independent(rows, second[0], exact, rounding=True)
     exact = exact._replace(independent=apart)
     point, (jacobian, steps, noise) = xp.choose(
         straight, (second[0], second[1]._replace(steps=exact)), (point, found)
@@ -183,7 +183,7 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
         levelled = objective.point_from(
             part, x, weights * residuals, weights[:, None, :] * jacobian
         )
-        return _is_independent(objective, part, levelled, steps) & xp.any(weights < 1, axis=-1)
+        return _is_independent(part, levelled, steps) & xp.any(weights < 1, axis=-1)
 
     independent = xp.on_rows(
         dependent, when_levelled, (rows, old.x, residuals, jacobian, steps), steps.independent
@@ -191,11 +191,9 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
     return refined(point, steps._replace(independent=independent), noise, budget)
 
 
-def _is_independent(
-    objective: ResidualObjective, rows: Rows, point: Point, steps: Steps, *, rounding: bool = False
-) -> Array:
+def _is_independent(rows: Rows, point: Point, steps: Steps, *, rounding: bool = False) -> Array:
     """With `rounding`, that of the differences counts even where they are said to be exact."""
-    xp, errors = rows.xp, objective.column_errors(rows, point, steps)
+    xp, errors = rows.xp, covariance.column_errors(rows, point, steps)
     if rounding:
         errors = xp.maximum(errors, covariance.rounding_errors(rows, point, steps.fitted))
-    return xp.all(xp.abs(xp.diagonal(point.factor[..., :-1])) > errors, axis=-1)
+    return xp.all(point.factor.pivots(xp) > errors, axis=-1)

@@ -76,7 +76,7 @@ class GradientProbes:
         reading = self._read(objective, rows, question, site, found, budget)
 
         step, escape = to_bounds + found.step, 0.1 * site.offset_factor * found.escape
-        escape_reach = xp.largest(escape / site.width)
+        escape_widths = xp.largest(escape / site.width)
         factor = None
         if found.offsets is not None and rows.region.subspace is None:
             factor = xp.ratio(xp.stack_columns(found.offsets), xp.sqrt(found.stiffness)[:, None, :])
@@ -84,7 +84,7 @@ class GradientProbes:
             step=rows.region.inside(x + step) - x if rows.region.box is not None else step,
             gain=found.gain - xp.dot(point.gradient, to_bounds),
             escape=escape,
-            escape_gain=-0.5 * found.lowest * escape_reach * escape_reach,
+            escape_gain=-0.5 * found.lowest * escape_widths * escape_widths,
             concave=found.lowest < -thresholds.CONCAVE * found.highest,
             contradicted=reading.contradicted,
             noise=reading.noise,
@@ -104,13 +104,13 @@ class GradientProbes:
             landing = region.inside(x - xp.where(point.gradient < 0, -width, width))
             held = region.blocked(landing, -point.gradient) & (point.gradient != 0)
             to_bounds = xp.where(held, landing - x, 0.0)
-        room = objective.probe_room(rows, point, question.context)
+        box = objective.probe_box(rows, point, question.context)
         site = Site(
             point=point,
             context=question.context,
-            room=room,
+            box=box,
             offset_factor=rows.scales.offset_factor(x),
-            width=width if room is None else xp.minimum(width, (room[1] - room[0]) / 2),
+            width=width if box is None else xp.minimum(width, (box[1] - box[0]) / 2),
             held=held,
             noise=question.noise,
             gradient_noise=gradient_noise + question.gradient_error,
@@ -141,7 +141,7 @@ class GradientProbes:
         suspect = found.completed & (xp.any(suspect, axis=-1) | question.repeated | oversized)
 
         def with_measured_noise() -> tuple[Array, Array, Budget]:
-            at = (point.x, point.value, suspect, budget, site.room, (site.context,))
+            at = (point.x, point.value, suspect, budget, site.box, (site.context,))
             measured, left = measure_noise(objective.values, rows, *at)
             measured = xp.maximum(noise, measured)
             noisy, blur = _blur(xp, point, found, measured)
@@ -226,7 +226,9 @@ def _is_unexplained(found: Survey, noise: Array) -> Array:
 def _blur(xp: Backend, point: Point, found: Survey, noise: Array) -> tuple[Array, Array]:
     """Whether f is noisy, and how far x can move before the value rises above that noise."""
     # The size of the terms that f is made of, judged by how much it changes over x's scale.
-    change = xp.max(xp.ratio(found.curvature, found.reach * found.reach), axis=-1)
+    change = xp.max(
+        xp.ratio(found.curvature, found.relative_length * found.relative_length), axis=-1
+    )
     noisy = noise > thresholds.NOISY(xp) * (xp.abs(point.value) + change)
-    blur = found.reach * xp.sqrt(xp.ratio(2 * noise[:, None], found.curvature))
+    blur = found.relative_length * xp.sqrt(xp.ratio(2 * noise[:, None], found.curvature))
     return noisy, xp.max(blur, axis=-1)

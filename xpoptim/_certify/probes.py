@@ -26,7 +26,7 @@ class Site(NamedTuple):
 
     point: Point
     context: Any
-    room: Box
+    box: Box
     offset_factor: Array
     width: Array  # of a probe, in each variable
     held: Array  # the variables that press against a bound
@@ -47,9 +47,9 @@ class Survey(NamedTuple):
     lowest: Array  # its curvature, or zero
     highest: Array  # the largest absolute curvature
     terms: Array  # the most that curvature adds to the value when x changes by its own size
-    offsets: Any  # a shelf of the probes, if they span every direction
+    offsets: Any  # a list of the probes, if they span every direction
     stiffness: Array  # the curvature that the step assumes
-    reach: Array  # the probe's length, over x's scale
+    relative_length: Array  # the probe's length, over x's scale
     move: Array  # the same, over the scale for accuracy
     curvature: Array  # absolute, and no less than its own error
     mismatch: Array
@@ -67,7 +67,7 @@ class _Probe(NamedTuple):
 
 
 class _Findings(NamedTuple):
-    """The survey as it goes. The shelves have an entry for each probe so far."""
+    """The survey as it goes. The lists have an entry for each probe so far."""
 
     budget: Budget
     wanted: Array
@@ -79,10 +79,10 @@ class _Findings(NamedTuple):
     lowest: Array
     highest: Array
     terms: Array
-    offsets: Any  # a shelf of the probes
+    offsets: Any  # a list of the probes
     duals: Any  # and of the changes in the gradient, over the curvatures
     sizes: Any  # and of those curvatures
-    columns: tuple[Any, ...]  # shelves for the fields of `Survey` from `stiffness` on
+    columns: tuple[Any, ...]  # lists for the fields of `Survey` from `stiffness` on
 
 
 def survey_floats(n: int) -> int:
@@ -111,13 +111,13 @@ def survey(
         lowest=zero,
         highest=zero,
         terms=zero,
-        offsets=xp.shelf(count, x),
-        duals=xp.shelf(count, x),
-        sizes=xp.shelf(count, zero),
-        columns=tuple(xp.shelf(count, zero) for _ in range(7)),
+        offsets=xp.new_list(count, x),
+        duals=xp.new_list(count, x),
+        sizes=xp.new_list(count, zero),
+        columns=tuple(xp.new_list(count, zero) for _ in range(7)),
     )
     end = xp.repeat_step(count, _Prober(objective, rows, site, full), start)
-    stiffness, reach, move, curvature, mismatch, turn, along_axis = map(
+    stiffness, relative_length, move, curvature, mismatch, turn, along_axis = map(
         xp.stack_columns, end.columns
     )
     found = Survey(
@@ -131,7 +131,7 @@ def survey(
         terms=end.terms,
         offsets=end.offsets if full else None,
         stiffness=stiffness,
-        reach=reach,
+        relative_length=relative_length,
         move=move,
         curvature=curvature,
         mismatch=mismatch,
@@ -160,7 +160,7 @@ class _Prober:
         budget, paid = last.budget.spend(xp, needed, self._objective.cost(rows, site.context), 1)
         wanted = paid | (last.wanted & ~needed)
         probe = _probe(self._objective, rows, site, direction, paid)
-        reach = xp.largest(probe.offset / self._scale)
+        relative_length = xp.largest(probe.offset / self._scale)
         slope = xp.dot(last.residual, probe.offset)
         share = xp.largest(probe.offset / self._own_size)
         terms = xp.maximum(last.terms, xp.ratio(xp.abs(probe.curvature) / share, share))
@@ -183,7 +183,7 @@ class _Prober:
         dual = xp.where(usable[:, None], xp.ratio(probe.change, pivot[:, None]), 0.0)
 
         # The step stops at x's scale, unless the probe itself is nearly that long.
-        stiffness = xp.maximum(curvature, xp.abs(slope) * xp.minimum(reach, 0.01))
+        stiffness = xp.maximum(curvature, xp.abs(slope) * xp.minimum(relative_length, 0.01))
         length = -xp.ratio(slope, stiffness)
         convex = usable & (pivot > 0)
         moved = xp.where(convex, length, 0.0)[:, None] * probe.change
@@ -195,7 +195,7 @@ class _Prober:
         move = xp.largest(probe.offset / self._fine_scale)
         own_move = xp.largest(xp.where(xp.arange(0, probe.offset.shape[1]) == j, probe.offset, 0.0))
         along_axis = xp.ratio(xp.sqrt(xp.abs(probe.curvature) + cancelled), own_move)
-        news = (stiffness, reach, move, curvature, probe.mismatch, turn, along_axis)
+        news = (stiffness, relative_length, move, curvature, probe.mismatch, turn, along_axis)
         return _Findings(
             budget=budget,
             wanted=wanted,
@@ -203,7 +203,9 @@ class _Prober:
             step=last.step + length[:, None] * probe.offset,
             gain=last.gain - 0.5 * length * probe.slope,
             climb=last.climb + xp.where(convex[:, None], unit, 0.0),
-            escape=xp.where(lower[:, None], xp.ratio(probe.offset, reach[:, None]), last.escape),
+            escape=xp.where(
+                lower[:, None], xp.ratio(probe.offset, relative_length[:, None]), last.escape
+            ),
             lowest=xp.where(lower, probe.curvature, last.lowest),
             highest=highest,
             terms=terms,
@@ -211,13 +213,13 @@ class _Prober:
             duals=self._remembered(last.duals, j, dual),
             sizes=self._remembered(last.sizes, j, xp.abs(pivot)),
             columns=tuple(
-                xp.shelved(shelf, j, new) for shelf, new in zip(last.columns, news, strict=True)
+                xp.appended(items, j, new) for items, new in zip(last.columns, news, strict=True)
             ),
         )
 
-    def _remembered(self, shelf: Any, j: Any, vector: Array) -> Any:
+    def _remembered(self, items: Any, j: Any, vector: Array) -> Any:
         """Conjugate gradients need only their last two directions."""
-        return self._rows.xp.shelved(shelf, j, vector) if self._full else (*shelf[-1:], vector)
+        return self._rows.xp.appended(items, j, vector) if self._full else (*items[-1:], vector)
 
     def _direction(self, j: Any, last: _Findings) -> tuple[Array, Array]:
         """The next axis or residual, made conjugate to the earlier probes and one width long.
@@ -231,9 +233,9 @@ class _Prober:
         elif self._full:
             direction = xp.where(xp.arange(0, n) == j, self._free_width, 0.0)
         else:
-            pull = last.residual * self._free_width
-            pull = xp.ratio(pull, xp.largest(pull)[:, None], generic_pattern(xp, n))
-            direction = self._free_width * pull
+            slopes = last.residual * self._free_width
+            slopes = xp.ratio(slopes, xp.largest(slopes)[:, None], generic_pattern(xp, n))
+            direction = self._free_width * slopes
 
         def conjugated(i: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
             share = xp.dot(last.duals[i], found[0])
@@ -258,14 +260,14 @@ class _Prober:
 
 
 def moved_within(xp: Backend, site: Site, move: Array) -> Array:
-    """x + move, or x - move if only that fits into the room."""
-    x, room = site.point.x, site.room
-    if room is None:
+    """x + move, or x - move if only that fits into the box."""
+    x, box = site.point.x, site.box
+    if box is None:
         return x + move
     fits, back_fits = (
-        xp.all((end >= room[0]) & (end <= room[1]), axis=-1) for end in (x + move, x - move)
+        xp.all((end >= box[0]) & (end <= box[1]), axis=-1) for end in (x + move, x - move)
     )
-    return xp.clamp(xp.choose(~fits & back_fits, x - move, x + move), *room)
+    return xp.clamp(xp.choose(~fits & back_fits, x - move, x + move), *box)
 
 
 def _probe(objective: Objective, rows: Rows, site: Site, direction: Array, wanted: Array) -> _Probe:

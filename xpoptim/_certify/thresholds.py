@@ -94,7 +94,7 @@ FAR_START, LINEAR = 10.0, 0.01
 RUNAWAY_GROWTH, RUNAWAY_GAIN, FIRST_CHECKPOINT = 1.3, 0.01, 4
 # A relative step is the logarithm of the factor that a variable still has to grow by. One this long
 # leads to no minimum, and may be mostly rounding.
-ENDLESS_REACH = 100.0
+ENDLESS_STEP = 100.0
 # A share of the cost this small is within the rounding of residuals with a quarter of their digits
 # cancelled.
 DRIFT_GAIN = EpsPower(0.75)

@@ -9,7 +9,7 @@ from typing import Any
 from .._arrays import Array, Backend, EpsPower
 from .._batch.budget import Budget
 from .._batch.rows import Rows
-from .._objectives.objective import Point
+from .._objectives.objective import Point, derivatives_in
 from ..methods._base import Step
 from ..searches._base import Trial
 from .state import Run, State
@@ -27,7 +27,7 @@ def evaluate_trial(run: Run, rows: Rows, state: State) -> tuple[State, Point]:
     ceiling = run.search._ceiling(state.point.value, lambda: _noise(rows.xp, state))
     trial, cost = run.objective.evaluate(rows, state.target, state.context, state.running, ceiling)
     budget = state.budget.charged(
-        rows.xp, state.running, cost, run.objective.derivatives_in(rows.xp, cost)
+        rows.xp, state.running, cost, derivatives_in(run.objective, rows.xp, cost)
     )
     return state._replace(budget=budget), trial
 

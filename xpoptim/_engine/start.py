@@ -5,6 +5,7 @@ import math
 from .._batch.budget import Budget
 from .._batch.rows import Rows
 from .._certify.certifier import LastExamination
+from .._objectives.objective import derivatives_in
 from .rounds import completed
 from .state import Reviewed, Run, State
 from .status import Status
@@ -17,14 +18,14 @@ def start(run: Run, rows: Rows) -> State:
     zero, everyone = xp.counters(rows.k), xp.flags(rows.k, True)
     budget, context = Budget.of(xp, rows.k, run.maxfev), objective.first_context(rows, x)
     affordable = budget.allowed(everyone, objective.cost(rows, context))
-    point, cost, context = objective.begin(rows, x, context, affordable)
+    point, cost, context = run.stages.begin(objective, rows, x, context, affordable)
     finite = xp.isfinite(point.value) & xp.isfinite(xp.largest(point.gradient) + xp.largest(x))
     status = marked(
         rows,
         zero + OPEN,
         (~affordable, Status.MAXFEV),
         (~finite, Status.NONFINITE),
-        (objective.is_outside(rows, point), Status.INFEASIBLE),
+        (run.stages.is_outside(rows, point), Status.INFEASIBLE),
     )
     known = affordable & xp.isfinite(point.value)  # elsewhere no differences were taken
     point = point._replace(gradient=xp.where(known[:, None], point.gradient, math.nan))
@@ -34,7 +35,7 @@ def start(run: Run, rows: Rows) -> State:
         point,
         context,
         status == OPEN,
-        budget.charged(xp, everyone, cost, objective.derivatives_in(xp, cost)),
+        budget.charged(xp, everyone, cost, derivatives_in(objective, xp, cost)),
     )
     memory, heading = run.method._start(rows, point)
     infinite = xp.full((rows.k,), math.inf)

@@ -7,6 +7,7 @@ from .._arrays import Array
 from .._batch.batch import Batch
 from .._batch.budget import Budget
 from .._certify.certifier import Certifier, LastExamination
+from .._certify.choice import Certification
 from .._certify.differencing import Differencing
 from .._objectives.objective import Objective, Point
 from .._objectives.stages import Stages
@@ -22,6 +23,7 @@ class Run:
     objective: Objective
     method: Method
     search: Search
+    certification: Certification  # which gave the next two
     differencing: Differencing
     certifier: Certifier
     stages: Stages

@@ -19,11 +19,11 @@ def reported(run: Run, rows: Rows, state: State) -> dict[str, Array]:
     """The fields of the result for some rows."""
     xp, box, x, active = rows.xp, rows.region.box, state.point.x, {}
     if box is not None:
-        active["active_mask"] = run.objective.shaped(
+        active["active_mask"] = rows.shaped(
             xp.integers((x >= box[1]) & (x > box[0])) - xp.integers(x <= box[0])
         )
     return {
-        "x": run.objective.shaped(state.point.x),
+        "x": rows.shaped(state.point.x),
         "nit": state.nit,
         "nfev": state.budget.nfev,
         "njev": state.budget.njev,
@@ -76,7 +76,7 @@ class Collector:
         )
 
     def write_unstarted(self, rows: Rows, status: Status) -> None:
-        x = self._run.objective.shaped(rows.scales.start)
+        x = rows.shaped(rows.scales.start)
         self._put(rows, x=x, status=self._xp.counters(rows.k, status.value))
 
     def fields(self) -> dict[str, Array]:

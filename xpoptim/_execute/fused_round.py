@@ -10,7 +10,7 @@ from .._batch.region import Box, Region
 from .._batch.rows import Rows
 from .._batch.scales import Scales
 from .._compile.errors import UntraceableError
-from .._compile.numpy_backend import fuse
+from .._compile.fusing.backend import fuse
 from .._engine import rounds
 from .._engine.state import Run, State
 from .._engine.stopping import round_cost
@@ -48,15 +48,15 @@ class Rounds:
         point, context = state.point, None if state.point.hessian is None else state.context
         lean = state._replace(
             index=None,
-            point=point._replace(bulk=None),
+            point=point._replace(outputs=None),
             context=context,
             reviewed=None,  # type: ignore[arg-type]
         )
-        new, taken = self._conclude(lean, trial._replace(bulk=None), self._fixed)
-        bulk = point.bulk and self._rows.xp.choose(taken, trial.bulk, point.bulk)
+        new, taken = self._conclude(lean, trial._replace(outputs=None), self._fixed)
+        outputs = point.outputs and self._rows.xp.choose(taken, trial.outputs, point.outputs)
         return new._replace(
             index=state.index,
-            point=new.point._replace(bulk=bulk),
+            point=new.point._replace(outputs=outputs),
             context=state.context,
             reviewed=state.reviewed,
         ), taken

@@ -11,6 +11,7 @@ from .._engine.review import review, settle
 from .._engine.start import start
 from .._engine.state import Run, State
 from .._engine.status import Status
+from .._objectives.objective import Footprint
 from .collector import Collector
 from .fused_round import Rounds
 from .observers import Callback, Recorder
@@ -26,7 +27,7 @@ def _plan(run: Run, tile: int | None) -> tuple[int, int, float]:
     They follow from rough counts of the floats that a row needs.
     """
     batch, xp = run.batch, run.objective.xp
-    width = run.objective.width() or 0
+    width, in_review = run.objective.footprint() or Footprint()
     state = run.method._floats(batch.n) + 8 * batch.n + 24 + width
     call = 4 * batch.n + 2 * width
     for values in batch.data:
@@ -36,7 +37,7 @@ def _plan(run: Run, tile: int | None) -> tuple[int, int, float]:
     share = xp.drop_share if call < 2 * state else xp.drop_share / 3
     if tile is not None:
         return tile, tile, share
-    review = survey_floats(batch.n) + run.objective.review_floats()
+    review = survey_floats(batch.n) + in_review
     peak = _COPIES_OF_STATE * state + call + review
     return *xp.plan(*(floats * xp.itemsize for floats in (state, call, peak))), share
 
@@ -64,7 +65,7 @@ class Loop:
         self._batch = replace(self._run.batch, call_rows=call_rows)
 
     def run(self) -> None:
-        if self._size and self._run.objective.width() is None:
+        if self._size and self._run.objective.footprint() is None:
             self._admit(min(self._size, self._tile, 8))  # a few problems show how large they are
             self._plan()
         while self._active or self._waiting or self._admitted < self._size:

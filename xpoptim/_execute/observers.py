@@ -25,8 +25,8 @@ class Callback:
         if positions.shape[0] == 0:
             return
         point, nit, index = xp.take_rows((state.point, state.nit, state.index), positions)
-        fields = {"x": objective.shaped(point.x), "nit": nit, "index": index}
-        fields |= objective.glimpse(rows.subset(positions), point)
+        fields = {"x": rows.shaped(point.x), "nit": nit, "index": index}
+        fields |= objective.preview(rows.subset(positions), point)
         if not rows.batch.shape:
             fields = {name: xp.unwrap(value[0, ...]) for name, value in fields.items()}
         with np.errstate(**rows.batch.user_errstate):
@@ -48,13 +48,13 @@ class Recorder:
     """Collects the history. A later entry for a problem and iteration replaces an earlier one."""
 
     def __init__(self, run: Run) -> None:
-        self._objective = run.objective
+        self._objective, self._stages = run.objective, run.stages
         self._entries: list[tuple[Array, Array, Array, Array]] = []
 
     def __call__(self, rows: Rows, state: State) -> None:
         point = state.point
         gnorm = rows.xp.largest(rows.region.projected(point.x, point.gradient))
-        self._entries.append((state.index, state.nit, self._objective.progress_value(point), gnorm))
+        self._entries.append((state.index, state.nit, self._stages.progress_value(point), gnorm))
 
     def history(self, nit: Array) -> History:
         xp, batch = self._objective.xp, self._objective.batch

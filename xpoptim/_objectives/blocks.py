@@ -12,7 +12,7 @@ from .._batch.batch import PerProblem
 from .._batch.region import Box
 from .._batch.rows import Rows
 from .._calls.function import Function
-from .objective import BlockTerms, Objective, Point
+from .objective import BlockTerms, Footprint, Objective, Point
 
 
 class Structure(NamedTuple):
@@ -87,8 +87,8 @@ class ControlObjective(Objective):
             xp.reshape(xp.permute_dims(transitions, (1, 0, 2)), (self._r, -1))
         )
 
-    def width(self) -> int:
-        return self._r * (self.batch.n + 2 * self._steps)
+    def footprint(self) -> Footprint:
+        return Footprint(self._r * (self.batch.n + 2 * self._steps))
 
     def evaluate(
         self,
@@ -104,11 +104,13 @@ class ControlObjective(Objective):
         if isinstance(self._drive, Function):
             drives, jacobian = self._drive(rows, x)
         else:
-            drives, jacobian = xp.matvec(self._drive, self.shaped(x)), None
+            drives, jacobian = xp.matvec(self._drive, rows.shaped(x)), None
         inputs = xp.concat([rows.of(self._state0), xp.reshape(drives, (rows.k, -1))], axis=-1)
         terminal, last_costate = self._terminal_cost(rows, inputs @ self._transitions.mT)
         adjoint = BlockTerms(stage_gradient, jacobian, last_costate)
-        return Point(x, value + terminal, self._gradient(adjoint), terms=adjoint, bulk=(drives,)), 1
+        return Point(
+            x, value + terminal, self._gradient(adjoint), terms=adjoint, outputs=(drives,)
+        ), 1
 
     def _costates(self, last: Array) -> Array:
         return self.xp.reshape(last @ self._transitions, (-1, self._steps + 1, self._r))
@@ -127,7 +129,7 @@ class ControlObjective(Objective):
 
     def report(self, rows: Rows, point: Point, context: Any) -> dict[str, Array]:
         xp, first = self.xp, rows.of(self._state0)[:, None, :]
-        products, driven = _scan(xp, self._dynamics, point.bulk[0])
+        products, driven = _scan(xp, self._dynamics, point.outputs[0])
         states = xp.concat([first, xp.matvec(products, first) + driven], axis=1)
         costates = self._costates(point.terms.last_costate)
         return super().report(rows, point, context) | {"states": states, "costates": costates}

@@ -1,15 +1,15 @@
 """What the engine asks of any problem: evaluating it, and reporting a point."""
 
-import copy
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from .._arrays import HALF_PRECISION, Array, Backend, EpsPower
 from .._batch.batch import Batch, PerProblem
 from .._batch.region import Box
 from .._batch.rows import Rows
 from .._calls import differences
-from .._calls.derivatives import DIFFERENCES, Differentiable
+from .._calls.derivatives import DIFFERENCES, Differentiable, central_step
+from .factor import Factor
 
 # The step for differences of a gradient that has half the digits: the root of that error.
 SECOND_DIFFERENCE = EpsPower(0.25)
@@ -57,12 +57,31 @@ class Point(NamedTuple):
     x: Array
     value: Array
     gradient: Array
-    factor: Array = None  # a fit's [R, Q'r], (k, n, n + 1), for the Jacobian Q R
+    factor: Factor = None  # type: ignore[assignment]
     terms: BlockTerms = None  # type: ignore[assignment]
     unpenalised: Unpenalised = None  # type: ignore[assignment]
     constraints: Linearised = None  # type: ignore[assignment]
     hessian: Array = None
-    bulk: Any = None  # a record too wide for a round's arithmetic, which only carries it along
+    outputs: Any = None  # the function's long arrays, which a round only carries to the report
+
+
+class Footprint(NamedTuple):
+    """Rough counts of the floats that one problem holds beyond x, for planning tiles."""
+
+    evaluation: int = 0
+    review: int = 0  # only in a review or a report
+
+
+class Recipe(NamedTuple):
+    """How to build an objective again inside a kernel."""
+
+    functions: Sequence[Differentiable]  # all of the user's that it calls; they share their data
+    # From other functions, and other values of the settings.
+    rebuild: Callable[[Sequence[Differentiable], Mapping[str, Any]], "Objective"]
+    description: Any  # hashable: all else that its arithmetic depends on
+    settings: Mapping[str, Any] = {}  # numbers, which a kernel takes as inputs
+    arrays: Sequence[PerProblem] = ()  # that it reads itself, rather than through a function
+    constraints: int | None = None  # how many, if it has any
 
 
 class Objective:
@@ -83,21 +102,16 @@ class Objective:
     def differenced(self) -> bool:
         return self.scheme in DIFFERENCES
 
-    def width(self) -> int | None:
-        """Floats per problem that an evaluation holds beyond x, or `None` before it is known."""
-        return 0
+    def footprint(self) -> Footprint | None:
+        """`None` until a call has shown how long the function's output is."""
+        return Footprint()
 
-    def review_floats(self) -> int:
-        """Floats per problem that only a review or a report holds."""
-        return 0
+    def recipe(self) -> Recipe | None:
+        """`None` if it cannot be compiled."""
+        return None
 
-    def settings(self) -> dict[str, Any]:
-        """The numbers that it depends on, which a kernel takes as inputs."""
-        return {}
-
-    def description(self) -> Any:
-        """All else that its arithmetic depends on, apart from the user's function."""
-        return type(self), self.scheme
+    def curvature(self) -> "Curvature":
+        return Curvature(self)
 
     def first_context(self, rows: Rows, x: Array) -> Any:
         return None
@@ -122,77 +136,61 @@ class Objective:
         """
         raise NotImplementedError
 
-    def derivatives_in(self, xp: Backend, cost: Array) -> Array:
-        """How many derivatives an evaluation of this cost took. Differences may be left out."""
-        return (
-            1
-            if isinstance(cost, int) or self.scheme in ("given", "exact")
-            else xp.integers(cost > 1)
-        )
-
     def values(self, rows: Rows, x: Array, context: Any) -> Array:
         return self.evaluate(rows, x, context, rows.xp.flags(rows.k, False))[0].value
-
-    def begin(self, rows: Rows, x: Array, context: Any, active: Array) -> tuple[Point, Array, Any]:
-        """The first point, its cost, and the context, which may depend on that point."""
-        return *self.evaluate(rows, x, context, active), context
 
     def difference_steps(self, rows: Rows, x: Array, context: Any) -> Array:
         raise NotImplementedError
 
-    def hessian_cost(self, rows: Rows, context: Any) -> Array:
-        return self.batch.n * self.cost(rows, context)
+    def probe_box(self, rows: Rows, point: Point, context: Any) -> Box:
+        """The box within which the function is smooth enough to probe."""
+        return rows.region.box
 
-    def hessian(
-        self, rows: Rows, point: Point, context: Any, active: Array, box: Box = None
-    ) -> Array:
-        """Second derivatives, by differences of the gradient."""
-        xp = self.xp
+    def preview(self, rows: Rows, point: Point) -> dict[str, Array]:
+        """The fields of a result that cost nothing to give."""
+        return {"fun": point.value, "jac": rows.shaped(point.gradient)}
+
+    def report(self, rows: Rows, point: Point, context: Any) -> dict[str, Array]:
+        """All the fields of a result that describe the point. The user's code is not called."""
+        optimality = rows.xp.largest(rows.region.projected(point.x, point.gradient))
+        return self.preview(rows, point) | {"optimality": optimality}
+
+    def blank_report(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of those fields for one problem, as far as they are known without a call."""
+        return {"fun": (), "jac": self.batch.variable_shape, "optimality": ()}
+
+
+class Curvature:
+    """An objective's second derivatives. As it stands, by differences of its gradient."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+
+    def cost(self, rows: Rows, context: Any) -> Array:
+        return rows.batch.n * self._objective.cost(rows, context)
+
+    def at(self, rows: Rows, point: Point, context: Any, active: Array, box: Box = None) -> Array:
+        xp, objective = rows.xp, self._objective
         rows.real_arrays()
 
         def gradients(copies: Rows, x: Array) -> Array:
             inputs = (context, active, None, box)
             if copies is not rows:
                 inputs = xp.take_rows(inputs, xp.arange(0, copies.k) % rows.k)
-            return self.evaluate(copies, x, *inputs)[0].gradient
+            return objective.evaluate(copies, x, *inputs)[0].gradient
 
-        step = (SECOND_DIFFERENCE if self.differenced else HALF_PRECISION)(
-            xp
-        ) * rows.scales.for_steps(point.x)
-        step = step * xp.real_numbers(active)[:, None]
+        share = SECOND_DIFFERENCE if objective.differenced else HALF_PRECISION
+        step = share(xp) * rows.scales.for_steps(point.x) * xp.real_numbers(active)[:, None]
         matrix = differences.forward(
             gradients, rows, point.x, point.gradient, step, box or rows.region.box
         )
         return 0.5 * (matrix + matrix.mT)
 
-    def probe_room(self, rows: Rows, point: Point, context: Any) -> Box:
-        """The box within which the function is smooth enough to probe."""
-        return rows.region.box
 
-    def is_outside(self, rows: Rows, point: Point) -> Array:
-        """The points at which constraints forbid evaluating the function."""
-        return rows.xp.flags(rows.k, False)
-
-    def progress_value(self, point: Point) -> Array:
-        """The number that the user is minimising."""
-        return point.value
-
-    def glimpse(self, rows: Rows, point: Point) -> dict[str, Array]:
-        """The fields of a result that cost nothing to give."""
-        return {"fun": point.value, "jac": self.shaped(point.gradient)}
-
-    def report(self, rows: Rows, point: Point, context: Any) -> dict[str, Array]:
-        """All the fields of a result that describe the point. The user's code is not called."""
-        optimality = rows.xp.largest(rows.region.projected(point.x, point.gradient))
-        return self.glimpse(rows, point) | {"optimality": optimality}
-
-    def blank_report(self) -> dict[str, tuple[int, ...]]:
-        """The shapes of those fields for one problem, as far as they are known without a call."""
-        return {"fun": (), "jac": self.batch.variable_shape, "optimality": ()}
-
-    def shaped(self, flat: Array) -> Array:
-        shape = self.batch.variable_shape
-        return flat if len(shape) == 1 else self.xp.reshape(flat, (flat.shape[0], *shape))
+def derivatives_in(objective: Objective, xp: Backend, cost: Array) -> Array:
+    """How many derivatives an evaluation of this cost took. Differences may be left out."""
+    always = isinstance(cost, int) or objective.scheme in ("given", "exact")
+    return 1 if always else xp.integers(cost > 1)
 
 
 class DerivedObjective(Objective):
@@ -203,26 +201,6 @@ class DerivedObjective(Objective):
         self.function = function
         self.scheme = function.scheme
 
-    def with_function(
-        self, function: Differentiable, settings: Mapping[str, Any] | None = None
-    ) -> Self:
-        other = copy.copy(self)
-        other.function, other.scheme = function, function.scheme
-        return other
-
-    def functions(self) -> list[Differentiable]:
-        """All of the user's that it calls."""
-        return [self.function]
-
-    def with_functions(
-        self, functions: Sequence[Differentiable], settings: Mapping[str, Any] | None = None
-    ) -> Self:
-        return self.with_function(functions[0], settings)
-
-    def arrays(self) -> list[PerProblem]:
-        """Those that it reads itself, rather than through a function."""
-        return []
-
     def first_context(self, rows: Rows, x: Array) -> Any:
         return self.function.first_steps(rows)
 
@@ -230,4 +208,4 @@ class DerivedObjective(Objective):
         return 1 + self.function.derivative_cost(rows, context)
 
     def difference_steps(self, rows: Rows, x: Array, context: Any) -> Array:
-        return self.function.central_step(rows, x, context)
+        return central_step(rows, x, context)

@@ -1,5 +1,7 @@
 """The plain problem of `minimize`."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from .._arrays import Array
@@ -7,11 +9,11 @@ from .._batch.region import Box
 from .._batch.rows import Rows
 from .._calls.derivatives import Differentiable
 from .._calls.function import Function
-from .objective import DerivedObjective, Point
+from .objective import Curvature, DerivedObjective, Objective, Point, Recipe
 
 
 class ScalarObjective(DerivedObjective):
-    def __init__(self, function: Differentiable, hess: Function | None) -> None:
+    def __init__(self, function: Differentiable, hess: Function | None = None) -> None:
         super().__init__(function)
         self._hess = hess
 
@@ -32,12 +34,26 @@ class ScalarObjective(DerivedObjective):
     def values(self, rows: Rows, x: Array, context: Any) -> Array:
         return self.function.values(rows, x)
 
-    def hessian_cost(self, rows: Rows, context: Any) -> Array:
-        return super().hessian_cost(rows, context) if self._hess is None else 0
+    def recipe(self) -> Recipe:
+        return Recipe([self.function], lambda own, _: ScalarObjective(own[0], self._hess), "scalar")
 
-    def hessian(
-        self, rows: Rows, point: Point, context: Any, active: Array, box: Box = None
-    ) -> Array:
-        if self._hess is None:
-            return super().hessian(rows, point, context, active, box)
+    def curvature(self) -> Curvature:
+        return Curvature(self) if self._hess is None else _GivenCurvature(self, self._hess)
+
+    def within(self, domain: Callable[[Rows, Array], Array]) -> "ScalarObjective":
+        """This objective, sampled by differences only at the points that `domain` marks."""
+        if not self.differenced:
+            return self
+        return ScalarObjective(replace(self.function, domain=domain), self._hess)
+
+
+class _GivenCurvature(Curvature):
+    def __init__(self, objective: Objective, hess: Function) -> None:
+        super().__init__(objective)
+        self._hess = hess
+
+    def cost(self, rows: Rows, context: Any) -> Array:
+        return 0
+
+    def at(self, rows: Rows, point: Point, context: Any, active: Array, box: Box = None) -> Array:
         return self._hess(rows, point.x)[0]

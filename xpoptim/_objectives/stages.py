@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from .._arrays import Array
 from .._batch.rows import Rows
-from .objective import Point
+from .objective import Objective, Point
 
 
 class Stage(NamedTuple):
@@ -20,6 +20,20 @@ class Stage(NamedTuple):
 
 class Stages:
     """As it stands, a problem that is its own only stage."""
+
+    def begin(
+        self, objective: Objective, rows: Rows, x: Array, context: Any, active: Array
+    ) -> tuple[Point, Array, Any]:
+        """The first point, its cost, and the context, which may depend on that point."""
+        return *objective.evaluate(rows, x, context, active), context
+
+    def is_outside(self, rows: Rows, point: Point) -> Array:
+        """The points at which constraints forbid evaluating the function."""
+        return rows.xp.flags(rows.k, False)
+
+    def progress_value(self, point: Point) -> Array:
+        """The number that the user is minimising."""
+        return point.value
 
     def needs_proof(self, rows: Rows, point: Point, context: Any) -> Array:
         """The subproblems whose solutions must be checked; the rest only lead to the next."""

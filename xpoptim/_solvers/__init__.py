@@ -1,1 +1,3 @@
-"""What users call: each solver turns its arguments into an objective and runs the engine."""
+"""What users call: a file for each public solver."""
+
+from .._intake import setup  # noqa: F401, where checks of a device's planning put their back end

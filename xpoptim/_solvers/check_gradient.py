@@ -9,11 +9,11 @@ import numpy as np
 from .._arrays import Array
 from .._batch.budget import Budget
 from .._batch.rows import Rows
-from .._calls.derivatives import Differentiable
+from .._calls.derivatives import differentiable
 from .._certify.differencing import GradientDifferencing, Refined
+from .._intake.options import CommonOptions
+from .._intake.setup import backend_for, make_batch
 from .._objectives.scalar import ScalarObjective
-from .options import CommonOptions
-from .setup import backend_for, make_batch
 
 
 def check_gradient(
@@ -39,17 +39,17 @@ def check_gradient(
     xp = backend_for(common, x0=x0)
     with xp.on_device():
         batch = make_batch(xp, x0, args, common)
-        given = Differentiable("fun", fun, jac, batch)
+        given = differentiable("fun", fun, jac, batch)
         if given.differenced:
             raise ValueError(f"jac must be True or a function to be checked, but got {jac!r}")
         plain = (lambda *arguments: fun(*arguments)[0]) if jac is True else fun
-        reference = ScalarObjective(Differentiable("fun", plain, "3-point", batch), None)
+        reference = ScalarObjective(differentiable("fun", plain, "3-point", batch))
         batch = replace(batch, call_rows=xp.plan(1, *[64 * batch.n * xp.itemsize] * 2)[1])
         errors = [xp.zeros((0, batch.n))]
         with np.errstate(all="ignore"):
             if batch.size:
                 parts = Rows(batch, xp.arange(0, batch.size)).pieces
-                errors = [_errors(ScalarObjective(given, None), reference, p) for _, p in parts]
+                errors = [_errors(ScalarObjective(given), reference, p) for _, p in parts]
         return xp.reshape(xp.concat(errors, axis=0), (*batch.shape, batch.n))
 
 

@@ -3,16 +3,17 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack
 
+from .._campaigns.curves import solve_curves
+from .._campaigns.precision import in_single_precision
 from .._execute.result import FitResult
+from .._intake import curve_data
+from .._intake.curve_problem import CurveFit
+from .._intake.fits import LossName, checked_loss
+from .._intake.options import CommonOptions, check_names, own_derivative
+from .._intake.parameters import arrays_in, signature_names
+from .._intake.scipy_spellings import like_scipys_curve_fit
+from .._intake.setup import backend_for, named_batch_args
 from ..methods._base import check_choice
-from . import curve_data
-from .curve_problem import CurveFit
-from .least_squares import LossName, checked_loss
-from .options import CommonOptions, check_names, own_derivative
-from .parameters import arrays_in, signature_names
-from .scipy_spellings import like_scipys_curve_fit
-from .setup import backend_for, named_batch_args
-from .single_precision import in_single_precision
 
 
 @like_scipys_curve_fit
@@ -116,4 +117,4 @@ def curve_fit(
         common=common,
     )
     with xp.on_device():
-        return fit.solve(xp) if xp.itemsize == 8 else in_single_precision(xp, fit)
+        return solve_curves(xp, fit) if xp.itemsize == 8 else in_single_precision(xp, fit)

@@ -1,27 +1,24 @@
 """`least_squares`."""
 
-import math
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, TypeAlias, Unpack
+from typing import Any, Unpack
 
-from .._arrays import Array
-from .._batch.batch import Batch
-from .._batch.bounds import like_variables
-from .._calls.derivatives import Differentiable
+from .._calls.derivatives import differentiable
 from .._calls.function import Length
+from .._campaigns.solve import solve
 from .._execute.result import Result
-from .._execute.solve import solve
-from .._objectives.fitting.losses import ROBUST, Loss, least_squares_loss
+from .._intake.fits import LossName, checked_loss, fit_run, relative_step
+from .._intake.options import (
+    CommonOptions,
+    check_names,
+    make_execution,
+    own_derivative,
+)
+from .._intake.parameters import arrays_in, resolved, stacker_for
+from .._intake.scipy_spellings import like_scipys_least_squares
+from .._intake.setup import backend_for, make_batch
 from .._objectives.fitting.residuals import ResidualObjective
-from ..methods._base import check_choice
 from ..methods._dense import keeps_matrix
-from ..methods._levenberg import LevenbergMarquardt
-from .options import CommonOptions, check_names, make_execution, make_run, own_derivative, tolerance
-from .parameters import arrays_in, resolved, stacker_for
-from .scipy_spellings import like_scipys_least_squares
-from .setup import backend_for, make_batch
-
-LossName: TypeAlias = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | Callable[..., Any]
 
 
 @like_scipys_least_squares
@@ -90,7 +87,7 @@ def least_squares(
         if any(isinstance(option, Mapping) for option in (x0, bounds)) or fixed is not None:
             _, x0, bounds = resolved(stacker_for(xp), (), x0, bounds, fixed, "x0")
         batch = make_batch(xp, x0, args, common, bounds=bounds)
-        function = Differentiable(
+        function = differentiable(
             "residual",
             residual,
             jac,
@@ -101,23 +98,4 @@ def least_squares(
         objective = ResidualObjective(
             function, chosen, keep_fun=keep_fun, keep_jac=keeps_matrix(keep_jac, batch)
         )
-        return solve(
-            make_run(objective, LevenbergMarquardt(), common), make_execution(batch, common), Result
-        )
-
-
-def checked_loss(loss: Any, f_scale: float, *others: str) -> Loss:
-    if not callable(loss):
-        check_choice("loss", loss, ("linear", *ROBUST, *others))
-    if tolerance("f_scale", f_scale) in (None, 0, math.inf):
-        raise ValueError(f"f_scale must be positive and finite, but got {f_scale!r}")
-    return least_squares_loss("linear" if loss in others else loss, float(f_scale))
-
-
-def relative_step(batch: Batch, diff_step: Any) -> Array | None:
-    if diff_step is None:
-        return None
-    step = like_variables(batch.xp, "diff_step", diff_step, (batch.n,))
-    if step.ndim > 1 or not bool(batch.xp.all((step > 0) & (step < math.inf))):
-        raise ValueError(f"diff_step must be positive, and a number or of shape ({batch.n},)")
-    return step
+        return solve(fit_run(objective, common), make_execution(batch, common), Result)

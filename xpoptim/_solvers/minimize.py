@@ -4,33 +4,26 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack
 
-from .._calls.derivatives import Differentiable
+from .._calls.derivatives import differentiable
 from .._calls.function import Function, Output
+from .._campaigns.solve import solve
 from .._execute.result import Result
-from .._execute.solve import solve
-from .._objectives.scalar import ScalarObjective
-from ..methods._base import Method, check_choice
-from ..methods._names import METHODS
-from ..methods._newton import Newton
-from .constraints import as_list, constrained
-from .options import (
+from .._intake.constraints import as_list, constrained
+from .._intake.methods import resolve_method
+from .._intake.options import (
     CommonOptions,
+    Problem,
     check_names,
     make_execution,
     make_run,
     own_derivative,
-    suggestion,
     tolerance,
 )
-from .scipy_spellings import NEAREST_METHODS, like_scipys_minimize
-from .setup import backend_for, make_batch
-
-# Above this size a round of `bfgs` costs more than its fewer evaluations save; the measurement is
-# in docs/methods.md.
-_LARGEST_DENSE = 100
-# Beyond this size the subproblems of `sqp` cost more than its fewer evaluations usually save; the
-# measurement is in docs/constraints.md.
-_LARGEST_SQP = 60
+from .._intake.scipy_spellings import like_scipys_minimize
+from .._intake.setup import backend_for, make_batch
+from .._objectives.scalar import ScalarObjective
+from ..methods._base import Method, check_choice
+from ..methods._newton import Newton
 
 
 @like_scipys_minimize
@@ -119,39 +112,13 @@ def minimize(
             )
         elif hess not in (None, "2-point", "3-point"):
             hessian = Function("hess", hess, batch, [Output("Hessian", (batch.n, batch.n))])
-        objective = ScalarObjective(Differentiable("fun", fun, jac, batch), hessian)
+        objective = ScalarObjective(differentiable("fun", fun, jac, batch), hessian)
         if not as_list(constraints):
-            return solve(make_run(objective, chosen, common), make_execution(batch, common), Result)
+            return solve(
+                make_run(Problem(objective), chosen, common), make_execution(batch, common), Result
+            )
         how = make_execution(batch, common)
         problem, chosen = constrained(
             objective, constraints, chosen, constraint_method, tolerance("ctol", ctol), how.selected
         )
         return solve(make_run(problem, chosen, common), how, Result)
-
-
-def resolve_method(
-    method: str | Method | None, n: int, constraints: Any = (), constraint_method: str | None = None
-) -> Method:
-    if method is None:
-        if as_list(constraints) and constraint_method is None and n <= _LARGEST_SQP:
-            return METHODS["sqp"]
-        return METHODS["bfgs" if n <= _LARGEST_DENSE else "lbfgs"]
-    if isinstance(method, Method):
-        return method
-    if not isinstance(method, str):
-        raise TypeError(
-            "method must be a name from METHODS or an object from xpoptim.methods, such as "
-            f"methods.BFGS(), but got {method!r:.60}"
-        )
-    name = method.lower()
-    name = {"l-bfgs-b": "lbfgs", "l-bfgs": "lbfgs", "slsqp": "sqp"}.get(name, name)
-    if name in NEAREST_METHODS:
-        raise ValueError(
-            f"SciPy's method {method!r} is not here; the nearest is {NEAREST_METHODS[name]}"
-        )
-    if name not in METHODS:
-        raise ValueError(
-            f"unknown method {method!r}.{suggestion(name, METHODS)} The methods are: "
-            f"{', '.join(METHODS)}"
-        )
-    return METHODS[name]

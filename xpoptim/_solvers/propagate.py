@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, Backend, EpsPower, choose_backend, is_lazy, to_backend
+from .._batch.rows import Rows
+from .._calls.calling import probe
+from .._calls.function import Function, Output
 from .._execute.result import Result
+from .._intake.setup import make_batch
 
 # A central difference over this share of a standard error misses a part in a million of an f that
 # bends within one. The step is never so short that rounding spoils it.
 _SHARE, _SHORTEST = 1e-3, EpsPower(0.5, 100.0)
-_AGREEMENT = EpsPower(0.4)
 
 _Evaluate = Callable[[Array], Array]
 
@@ -103,33 +107,23 @@ def _way_of_calling(
     """The shape of one fit's value, and `f` as a map from (k, n) to (k, values)."""
     k, n = x.shape
 
-    def alone(row: Array) -> Array:
-        return to_backend(xp, "the value of f", f(*(xp.unwrap(row[j]) for j in range(n))))
+    def of_parameters(x: Array) -> Array:
+        if x.ndim == 1:
+            return to_backend(xp, "the value of f", f(*(xp.unwrap(x[j]) for j in range(n))))
+        columns = (xp.reshape(x[:, j], (-1, *[1] * len(core))) for j in range(n))
+        return xp.broadcast_to(to_backend(xp, "the value of f", f(*columns)), (x.shape[0], *core))
 
-    core = tuple(alone(_a_good_row(xp, x, good)).shape)
-    size = math.prod(core)
-
-    def row_by_row(x: Array) -> Array:
-        values = [xp.reshape(alone(x[i, :]), (size,)) for i in range(x.shape[0])]
-        return xp.stack(values) if values else xp.zeros((0, size))
-
-    def together(x: Array) -> Array:
-        columns = (xp.unwrap(xp.reshape(x[:, j], (k, *[1] * len(core)))) for j in range(n))
-        values = to_backend(xp, "the value of f", f(*columns))
-        return xp.reshape(xp.broadcast_to(values, (k, *core)), (k, size))
-
-    if k < 2:
-        return core, row_by_row
+    core: tuple[int, ...] = tuple(of_parameters(_a_good_row(xp, x, good)).shape)
+    if not k:
+        return core, lambda x: xp.zeros((0, math.prod(core)))
+    batch = replace(make_batch(xp, x, (), {}), call_rows=max(k, 2 * n))
+    function = Function("f", of_parameters, batch, [Output("value", core)], may_be_for_one=True)
     # The rows with each parameter's extremes show a sum or a maximum over the batch.
     places = xp.concat([xp.argmin(x, axis=0), xp.argmax(x, axis=0)])
-    expected = row_by_row(xp.take(x, places, axis=0))
-    try:
-        found = xp.take(together(x), places, axis=0)
-    except (TypeError, ValueError, IndexError, RuntimeError):
-        return core, row_by_row
-    close = xp.abs(found - expected) <= _AGREEMENT(xp) * xp.abs(expected)
-    same = close | (found == expected) | (xp.isnan(found) & xp.isnan(expected))
-    return core, together if bool(xp.all(same)) else row_by_row
+    extremes = Rows(batch, places), xp.take(x, places, axis=0)
+    in_rows = k > 1 and probe(function, *extremes, entrywise=True)[0].takes_rows
+    call, rows = function.together if in_rows else function.each, Rows(batch, xp.arange(0, k))
+    return core, lambda x: xp.reshape(call(rows, x)[0], (k, math.prod(core)))
 
 
 def _lazily(f: Callable[..., Any], fit: Result) -> tuple[Array, Array]:

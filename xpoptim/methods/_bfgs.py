@@ -85,8 +85,8 @@ class BFGS(Bounded, InPlace, DenseMethod):
         gamma = xp.where(memory.scaled > 0, xp.clamp(gamma, 1.0, 2.0), 2 * gamma)
         ones = xp.full((rows.k,), 1.0)
         gamma, scaled = xp.choose(use, (gamma, ones), (ones, memory.scaled))
-        terms, pull = bfgs_terms(xp, s, hy, a, b, gamma, use), _pull(rows, step.new)
-        matrix, uphill = xp.add_squares_and_apply(memory.packed, gamma, *terms, pull)
+        terms, projected = bfgs_terms(xp, s, hy, a, b, gamma, use), _projected(rows, step.new)
+        matrix, uphill = xp.add_squares_and_apply(memory.packed, gamma, *terms, projected)
         return _Memory(matrix, scaled), _heading(rows, matrix, step.new, uphill)
 
     def _resume(
@@ -108,7 +108,7 @@ class BFGS(Bounded, InPlace, DenseMethod):
         return memory, _heading(rows, memory.packed, point)
 
 
-def _pull(rows: Rows, point: Point) -> Array:
+def _projected(rows: Rows, point: Point) -> Array:
     return (
         point.gradient
         if rows.region.box is None
@@ -117,9 +117,11 @@ def _pull(rows: Rows, point: Point) -> Array:
 
 
 def _heading(rows: Rows, packed: Array, point: Point, uphill: Array | None = None) -> Heading:
-    """`uphill` is H times the pull, if that is known already."""
+    """`uphill` is H times the projected gradient, if that is known already."""
     xp = rows.xp
-    direction = -(xp.matvec(xp.unpacked(packed), _pull(rows, point)) if uphill is None else uphill)
+    direction = -(
+        xp.matvec(xp.unpacked(packed), _projected(rows, point)) if uphill is None else uphill
+    )
     if rows.region.box is not None:
         direction = _bounded_direction(rows, xp.unpacked(packed), point, direction)
     return Heading(direction, xp.full((rows.k,), 1.0))

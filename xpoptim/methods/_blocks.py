@@ -198,8 +198,8 @@ class _VMCGInBlocks(VMCG):
             frozen = _with_held(xp, frozen, _in_blocks(rows, rows.region.blocked(x, -gradient)))
         gradient = rows.region.projected(x, gradient)
         if self.cap is not None:
-            reach = xp.norm(xp.matvec(frozen, _in_blocks(rows, gradient)))
-            frozen = frozen * (self.cap / xp.maximum(reach, self.cap))[..., None, None]
+            length = xp.norm(xp.matvec(frozen, _in_blocks(rows, gradient)))
+            frozen = frozen * (self.cap / xp.maximum(length, self.cap))[..., None, None]
         scaled = _times(rows, frozen, gradient)
         return _Cycle(frozen, xp.dot(gradient, scaled), xp.counters(rows.k), -scaled)
 

@@ -21,7 +21,7 @@ from ._conjugate import conjugated
 from ._first_step import first_length
 
 # A direction is downhill if its slope is this share of its terms: 4e-10 in float64, the order that
-# tests/test_luksan.py needs for finite termination. Empirical.
+# tests/test_luksan.py needs for finite termination.
 _DOWNHILL = EpsPower(0.6)
 
 _STEADY = EpsPower(0.25)  # a quarter of the digits

@@ -10,7 +10,6 @@ from typing import ClassVar
 
 from .._arrays import HALF_PRECISION, Array
 from .._batch.rows import Rows
-from .._objectives.fitting.gauss_newton import column_lengths, damped_step
 from .._objectives.objective import Point
 from ..searches import Search
 from ..searches._damping import Damping
@@ -33,7 +32,7 @@ class LevenbergMarquardt(Bounded, Method):
 
     def _start(self, rows: Rows, point: Point) -> tuple[Array, Heading]:
         xp = rows.xp
-        lengths = column_lengths(xp, point.factor)
+        lengths = point.factor.lengths(xp)
         # A variable that barely affects the residuals at the start would otherwise be thrown far
         # away, often onto a plateau.
         scale = rows.scales.for_steps(point.x)
@@ -43,12 +42,12 @@ class LevenbergMarquardt(Bounded, Method):
     def _resume(
         self, rows: Rows, memory: Array, point: Point, measured: tuple[Array, Array] | None
     ) -> tuple[Array, Heading]:
-        xp, weights = rows.xp, column_lengths(rows.xp, point.factor)
+        xp, weights = rows.xp, point.factor.lengths(rows.xp)
         return weights, _heading(rows, point, weights, xp.full((rows.k,), HALF_PRECISION(xp)))
 
     def _respond(self, rows: Rows, memory: Array, step: Step) -> tuple[Array, Heading]:
         xp, verdict = rows.xp, step.verdict
-        weights = xp.maximum(_WEIGHT_DECAY * memory, column_lengths(xp, step.new.factor))
+        weights = xp.maximum(_WEIGHT_DECAY * memory, step.new.factor.lengths(xp))
         weights = step.pick(weights, memory)
         heading = _heading(rows, step.new, weights, verdict.damping).aimed(rows, step.new)
         return weights, heading._replace(length=xp.where(step.taken, 1.0, verdict.length))
@@ -56,6 +55,6 @@ class LevenbergMarquardt(Bounded, Method):
 
 def _heading(rows: Rows, point: Point, weights: Array, damping: Array) -> Heading:
     xp = rows.xp
-    step = partial(damped_step, xp, point.factor, xp.sqrt(damping)[:, None] * weights)
+    step = partial(point.factor.step, xp, xp.sqrt(damping)[:, None] * weights)
     direction = step() if rows.region.box is None else step_within_bounds(rows, point, step)
     return Heading(direction=direction, length=xp.full((rows.k,), 1.0), damping=damping)

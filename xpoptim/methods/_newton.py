@@ -56,10 +56,10 @@ class Newton(DenseMethod):
         n = rows.batch.n
         stale = rows.xp.zeros((rows.k, n, n)) if point.hessian is None else point.hessian
         inputs = (point._replace(hessian=None), context, wanted)
-        return point._replace(hessian=rows.where(wanted, objective.hessian, inputs, stale))
+        return point._replace(hessian=rows.where(wanted, objective.curvature().at, inputs, stale))
 
     def _completion_cost(self, objective: Objective, rows: Rows, context: Any) -> Array:
-        return objective.hessian_cost(rows, context)
+        return objective.curvature().cost(rows, context)
 
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
         xp, given = rows.xp, self._given_matrix(rows)

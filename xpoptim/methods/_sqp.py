@@ -22,9 +22,9 @@ from ._bfgs import BFGS
 from ._dense import DenseMethod, matrix_root
 from ._first_step import whole_metric
 
-# A multiplier is at most this many times what balances the objective's pull, and beyond that its
-# constraint gives way. Each time that ends at an infeasible point, it is raised by the same factor.
-_FIRMNESS = EpsPower(-0.2)
+# A multiplier is at most this many times what balances the objective's gradient, and beyond that
+# its constraint gives way. Each time that ends at an infeasible point, it is raised as much again.
+_PRICE_FACTOR = EpsPower(-0.2)
 _DAMPING = 0.2  # Powell's: an update keeps at least this share of the curvature along its step
 _MISJUDGED = 100.0  # a curvature this many times the model's would take several backtracks
 _KICK = 0.1  # of x's scale, away from a point where the violation is stationary
@@ -78,8 +78,8 @@ class _Memory(NamedTuple):
     multipliers: Array
     optimality: Array
     weights: Array  # of the violations, in the merit function
-    firmness: Array
-    pull: Array  # the most that the gradient has promised over x's scale
+    price_factor: Array
+    variation: Array  # the most that the gradient has promised over x's scale
     elastic: Array  # the step leaves a linearised constraint violated
     restoring: Array  # (k, c, n): the steps that change one active constraint by 1
     correction: Array  # the trial of length a is x + a step + a^2 correction
@@ -105,14 +105,14 @@ class _ConstrainedSQP(Bounded, DenseMethod):
 
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
         xp, weights = rows.xp, rows.xp.full(point.constraints.values.shape, math.inf)
-        firmness, pull = xp.full((rows.k,), _FIRMNESS(xp)), xp.zeros((rows.k,))
+        price_factor, variation = xp.full((rows.k,), _PRICE_FACTOR(xp)), xp.zeros((rows.k,))
         given = self._given_matrix(rows)
         if given is None:
             model = _first_model(rows, point)
         else:
             roots = matrix_root(xp, given, -0.5).mT, matrix_root(xp, given, 0.5)
             model = _Model(*roots, scaled=xp.flags(rows.k, True))
-        return _planned(rows, point, model, weights, firmness, pull)
+        return _planned(rows, point, model, weights, price_factor, variation)
 
     def _resume(
         self, rows: Rows, memory: _Memory, point: Point, measured: tuple[Array, Array] | None
@@ -120,12 +120,16 @@ class _ConstrainedSQP(Bounded, DenseMethod):
         xp, x, at = rows.xp, point.x, point.constraints
         violated = ~at.is_met(xp)
         model = xp.choose(violated, _first_model(rows, point), memory.model)
-        firmness = xp.where(violated, _FIRMNESS(xp) * memory.firmness, memory.firmness)
+        price_factor = xp.where(
+            violated, _PRICE_FACTOR(xp) * memory.price_factor, memory.price_factor
+        )
         trapped = violated & memory.elastic
-        memory, heading = _planned(rows, point, model, memory.weights, firmness, memory.pull)
+        memory, heading = _planned(
+            rows, point, model, memory.weights, price_factor, memory.variation
+        )
         # The violation may be at a saddle or a maximum, as at the centre of a circle.
         kick = _KICK * at.scale * generic_pattern(xp, rows.batch.n)
-        lower, upper = rows.region.room(x)
+        lower, upper = rows.region.step_limits(x)
         kick = xp.where((upper < kick) & (upper < -lower), -kick, kick)
         kicked = heading._replace(
             direction=kick, demands=Demands(loose=trapped), slope=-xp.full((rows.k,), xp.tiny**0.5)
@@ -151,9 +155,11 @@ class _ConstrainedSQP(Bounded, DenseMethod):
         misjudged = misjudged & xp.isfinite(xp.dot(y, y)) & ~old.constraints.is_met(xp)
 
         def advance() -> tuple[_Memory, Heading]:
-            pull = xp.maximum(memory.pull, xp.dot(xp.abs(trial.gradient), old.constraints.scale))
+            variation = xp.maximum(
+                memory.variation, xp.dot(xp.abs(trial.gradient), old.constraints.scale)
+            )
             model = _updated(xp, memory.model, s, y)
-            return _planned(rows, step.new, model, memory.weights, memory.firmness, pull)
+            return _planned(rows, step.new, model, memory.weights, memory.price_factor, variation)
 
         return xp.if_any(step.taken | misjudged, advance, _retried(rows, memory, step))
 
@@ -187,19 +193,19 @@ def _updated(xp: Backend, model: _Model, s: Array, y: Array) -> _Model:
 
 
 def _planned(
-    rows: Rows, point: Point, model: _Model, weights: Array, firmness: Array, pull: Array
+    rows: Rows, point: Point, model: _Model, weights: Array, price_factor: Array, variation: Array
 ) -> tuple[_Memory, Heading]:
     """The step that the quadratic program gives, and weights for which it is downhill."""
     xp, x, at, n = rows.xp, point.x, point.constraints, rows.batch.n
     violation, present = at.violation(xp), xp.dot(xp.abs(point.gradient), at.scale)
     # The size of a multiplier at which a constraint would be the objective's equal.
     span = xp.matvec(xp.abs(at.jacobian), at.scale) + violation
-    pull = xp.maximum(pull, present)
+    variation = xp.maximum(variation, present)
     reached = xp.matvec(xp.abs(model.root), at.scale)
     prices = xp.ratio(
-        (firmness * xp.where(pull > 0, pull, xp.dot(reached, reached)))[:, None], span
+        (price_factor * xp.where(variation > 0, variation, xp.dot(reached, reached)))[:, None], span
     )
-    lower, upper = rows.region.room(x)
+    lower, upper = rows.region.step_limits(x)
     found = quadratic.solve(
         xp,
         quadratic.QuadraticProgram(
@@ -237,8 +243,8 @@ def _planned(
         multipliers=multipliers,
         optimality=xp.largest(rows.region.projected(x, point.gradient - force)),
         weights=weights,
-        firmness=firmness,
-        pull=pull,
+        price_factor=price_factor,
+        variation=variation,
         elastic=elastic,
         restoring=xp.product(found.duals[:, :-n, :], model.inverse.mT),
         correction=xp.zeros(x.shape),

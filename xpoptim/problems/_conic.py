@@ -28,11 +28,11 @@ def conic(n: int = 5, *, k: float = -2, condition: float = 10, seed: int = 0) ->
 
     def fun(x: Array) -> tuple[Array, Array]:
         xp, z, c = array_namespace(x), x - like(x, solution), like(x, tilt)
-        level, pull = 1 + xp.sum(c * z, axis=-1, keepdims=True), z @ like(x, curvature)
+        level, slope = 1 + xp.sum(c * z, axis=-1, keepdims=True), z @ like(x, curvature)
         inside = ~(level <= 0)
-        quadratic = 1 + xp.sum(z * (pull / 2 - k * c), axis=-1, keepdims=True)
+        quadratic = 1 + xp.sum(z * (slope / 2 - k * c), axis=-1, keepdims=True)
         level = xp.where(inside, level, 1.0)
-        gradient = level**k * (pull - k * c + k * quadratic / level * c)
+        gradient = level**k * (slope - k * c + k * quadratic / level * c)
         return xp.where(inside, quadratic * level**k, math.inf)[..., 0], gradient
 
     return Problem(f"Conic {n}", fun, solution + offset / np.linalg.norm(offset), solution, 1.0)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._arrays import Array, Backend, EpsPower
-from .._objectives.fitting.gauss_newton import predicted_gain
 from ._base import Search, Trial, Verdict
 from ._wolfe import MOST_TRIALS
 
@@ -39,7 +38,7 @@ class Damping(Search):
         accept = (trial.change <= trial.noise) & (trial.change > -math.inf)
         accept = accept & xp.isfinite(trial.slope)
         s = new.x - old.x
-        predicted = predicted_gain(xp, old, s)
+        predicted = old.factor.gain(xp, old.gradient, s)
         by_slopes = -0.5 * xp.dot(old.gradient + new.gradient, s)
         gain = xp.where(predicted > _VISIBLE_GAIN(xp) * old.value, -trial.change, by_slopes)
         miss = 2 * xp.clamp(xp.ratio(gain, predicted), 0.0, 1.0) - 1

@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from ..cache.lock import LOCK
 from ..errors import UntraceableError
-from ..graph import Graph
-from ..instructions import Lanes
-from ..lower import lower
-from ..program import Stage
-from .llvm import LOCK, bindings
+from ..scalars.graph import Graph
+from ..scalars.program import Stage
+from .instructions import Lanes
+from .llvm import bindings
+from .lower import lower
 from .target import Plan, Target
 
 # An array is passed as its object, whose first field is the address of its data. Asking NumPy for

@@ -4,7 +4,7 @@ import hashlib
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Backend
-from ..graph import Graph
-from ..instructions import Lanes
-from ..lower import Lowered, lower
-from ..program import Stage
-from ..tracing.uploading import Uploader
-from .llvm import LOCK, bindings
+from ..cache.lock import LOCK
+from ..scalars.graph import Graph
+from ..scalars.program import Stage
+from .instructions import Lanes
+from .llvm import bindings
+from .lower import Lowered, lower
 from .target import Plan, Target
 
 WARP, BLOCK = 32, 128
@@ -128,7 +128,7 @@ class Kernel:
 
 
 class Cuda(Target):
-    on_trial = True
+    on_trial = on_device = True
 
     def __init__(self, xp: Backend) -> None:
         import cupy
@@ -151,6 +151,3 @@ class Cuda(Target):
         if span is not None and array.strides[0] == array.itemsize:
             return array[span]
         return self.np.asfortranarray(array[rows if span is None else span])
-
-    def converter(self) -> Callable[[Any], Any]:
-        return Uploader(self.np).convert

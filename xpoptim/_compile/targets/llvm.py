@@ -1,19 +1,9 @@
 """LLVM itself, which every target shares."""
 
-import os
-import threading
 from functools import cache
 from typing import Any
 
 from ..errors import UntraceableError
-
-# Held around every use of LLVM. A fork waits for it, or the child would inherit LLVM half way
-# through a call, and its locks with no thread to release them.
-LOCK = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=LOCK.acquire, after_in_parent=LOCK.release, after_in_child=LOCK.release
-    )
 
 
 @cache

@@ -1,10 +1,10 @@
 """What differs between the machines that run kernels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ..graph import Graph
-from ..program import Stage
+from ..scalars.graph import Graph
+from ..scalars.program import Stage
 
 
 class Plan(NamedTuple):
@@ -17,6 +17,7 @@ class Target:
     np: Any  # the module, NumPy or one like it, whose arrays a kernel reads and writes
     # Whether a new kernel must first agree with the array path on whole solves.
     on_trial = False
+    on_device = False  # a function that was written for NumPy must be converted to run there
 
     def kernel(self, graph: Graph, stages: Sequence[Stage]) -> Any:
         """With `scratch`, `launch`, and `width`, the problems in a group."""
@@ -31,8 +32,4 @@ class Target:
 
     def staged(self, array: Any, rows: Any, span: slice | None) -> Any:
         """Those rows, which may be a `span`, copied for one launch; or `None` to read in place."""
-        return None
-
-    def converter(self) -> Callable[[Any], Any] | None:
-        """What makes a function that was written for NumPy run on this machine's arrays."""
         return None

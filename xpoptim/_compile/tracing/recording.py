@@ -1,12 +1,14 @@
 """The state of one trace: its graph, the numbers that it has captured, and the branches taken."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ..arrays.tensor import Tensor, flat
 from ..errors import UntraceableError
-from ..graph import Graph, Node
-from ..tensor import Tensor, flat
+from ..scalars import operations as ops
+from ..scalars.graph import Graph, Node
 
 _MOST_PATHS = 32
 
@@ -14,8 +16,9 @@ _MOST_PATHS = 32
 class Recording:
     """Captured numbers are inputs of the graph, so a kernel serves whatever their values."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, namespace: Callable[["Recording"], Any]) -> None:
         self.graph = graph
+        self.namespace = namespace  # makes the stand-in for NumPy
         self.refusal: UntraceableError | None = None
         self._captured: list[Any] = []
         self._count = 0
@@ -75,19 +78,19 @@ class Recording:
         graph = self.graph
 
         def element(at: Any) -> Node:
-            node = graph.node("input", "f", graph.converted(flat(at, array.shape) + first, "n"))
+            node = graph.node(ops.INPUT, "f", graph.converted(flat(at, array.shape) + first, "n"))
             return node.differs(0.0) if array.dtype.kind == "b" else node
 
         return Tensor.build(graph, array.shape, element)
 
     def gathered(self, first: int, places: Node) -> Node:
         """An input that each problem chooses for itself."""
-        return self.graph.node("gather", "f", self.graph.node("inputs", "p"), places + first)
+        return self.graph.node(ops.GATHER, "f", self.graph.node(ops.INPUTS, "p"), places + first)
 
     def decide(self, condition: Node) -> bool:
         """The outcome of an `if` on this path."""
-        if condition.op == "constant":
-            return bool(condition.value)
+        if condition.literal is not None:
+            return bool(condition.literal)
         if condition not in self._decisions:
             if len(self._decisions) >= _MOST_PATHS:
                 raise self.refuse(

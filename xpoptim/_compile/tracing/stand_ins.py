@@ -6,22 +6,20 @@ are also the list of what a pure function may use: anything that is not here has
 
 import builtins
 import math
-import operator
 import re
 import sys
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from . import numerics, shapes, ufuncs  # noqa: F401, which register the functions
+from ..functions import FUNCTIONS
 from .recording import Recording
+from .registry import RULES
+from .rules import numpy_shapes, python, ufuncs
 from .symbol import (
-    FUNCTIONS,
-    UFUNCS,
-    Symbol,
     apply_function,
     apply_ufunc,
     is_symbolic,
@@ -53,22 +51,10 @@ _PURE = set(
 _BUILTINS = """abs all any bool complex dict divmod enumerate filter frozenset int iter len list
 map next pow range reversed round set slice sorted str sum tuple zip hasattr callable Ellipsis
 Exception ValueError TypeError RuntimeError AssertionError NotImplementedError""".split()  # noqa: SIM905
-_MATH = {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
-_MATH |= {"pow": "power", "lgamma": "gammaln"}
 
 
 class ImpureError(Exception):
     """Something that may count, log, draw random numbers or write, for all that can be seen."""
-
-
-def _named(name: str) -> Any:
-    """Enough of a ufunc to apply SciPy's without importing it."""
-
-    def on_samples(*samples: Any) -> Any:
-        return np.float64(1)
-
-    on_samples.__name__ = name
-    return on_samples
 
 
 class _Callable:
@@ -91,7 +77,7 @@ class _Callable:
             return wrapped(recording, real(*unwrapped(args)))
         if real is float and args[0].ndim:
             raise TypeError("only 0-dimensional arrays can be converted to Python scalars")
-        return shapes.astype(recording, args[0], real)
+        return numpy_shapes.astype(recording, args[0], real)
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("reduce", "outer", "accumulate") or not isinstance(
@@ -153,22 +139,22 @@ def library(recording: Recording, value: Any, strict: bool) -> Any:
     if (owner := _owner(value)).startswith("cupy"):
         name = re.sub(r"^cupyx?_(scipy_)?(special_)?", "", name)
         twin = getattr(np.linalg if "linalg" in owner else np, name, getattr(np, name, None))
-        if twin is None and name in UFUNCS:
-            return partial(UFUNCS[name], recording, _named(name))
+        if twin is None and name in FUNCTIONS:
+            return partial(ufuncs.apply_elementwise, recording, ufuncs.named(name))
         value = value if twin is None or "random" in owner else twin
     if value is np.errstate:
         return partial(_errstate, recording)
     if name in ("array_namespace", "get_array_module"):
         return lambda *arrays, **options: numpy_for(recording)
     if getattr(math, name, None) is value:
-        return partial(_math, recording, value)
+        return partial(python.apply_math, recording, value)
     if isinstance(value, type) and issubclass(value, np.generic | np.ndarray | np.dtype):
         return _Callable(recording, value) if value in (np.float32, np.float64) else value
     if isinstance(value, np.ufunc):  # but one from `frompyfunc` runs any Python code
         special = sys.modules.get("scipy.special")
         pure = getattr(np, name, None) is value or getattr(special, name, None) is value
     else:
-        listed = name in _PURE or f"{getattr(value, '__module__', '')}.{name}" in FUNCTIONS
+        listed = name in _PURE or f"{getattr(value, '__module__', '')}.{name}" in RULES
         pure = listed and "random" not in value.__module__
     if pure:
         return (
@@ -191,48 +177,10 @@ def _errstate(recording: Recording, **settings: Any) -> Any:
     return np.errstate(all="ignore")
 
 
-def _math(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
-    if not is_symbolic(args):
-        return real(*unwrapped(args), **options)
-    name = _MATH.get(real.__name__, real.__name__)
-    if name in ("fsum", "prod"):
-        return reduce(operator.add if name == "fsum" else operator.mul, args[0])
-    if any(np.ndim(a) for a in args):
-        raise TypeError("only 0-dimensional arrays can be converted to Python scalars")
-    if name == "log" and len(args) == 2:
-        return np.log(args[0]) / np.log(args[1])
-    if name == "hypot":
-        return reduce(np.hypot, args, 0.0)
-    if name not in UFUNCS or name == "remainder":  # which is not NumPy's
-        raise recording.refuse(f"the function math.{real.__name__}")
-    return UFUNCS[name](recording, getattr(np, name, _named(name)), *args)
-
-
-def _extreme(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
-    """Python's `max` or `min`, without a path for each outcome."""
-    items = list(args[0]) if len(args) == 1 else args
-    if (
-        options
-        or not is_symbolic(items)
-        or any(np.size(item) != 1 or isinstance(item, list | tuple) for item in items)
-    ):
-        return real(items, **options)
-    beats = operator.gt if real is max else operator.lt
-    return reduce(
-        lambda best, item: numerics.where(recording, beats(item, best), item, best), items
-    )
-
-
-def _isinstance(value: Any, types: Any) -> bool:
-    if isinstance(value, Symbol):
-        value = np.empty(0) if value.shape else value.dtype.type(0)
-    return isinstance(value, unwrapped(types))
-
-
 def builtins_for(recording: Recording) -> dict[str, Any]:
     return {name: getattr(builtins, name) for name in _BUILTINS} | {
-        "max": partial(_extreme, recording, max),
-        "min": partial(_extreme, recording, min),
+        "max": partial(python.extreme, recording, max),
+        "min": partial(python.extreme, recording, min),
         "float": _Callable(recording, float),
-        "isinstance": _isinstance,
+        "isinstance": python.is_instance,
     }

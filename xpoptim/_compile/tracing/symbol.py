@@ -11,15 +11,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .. import tensor
-from ..tensor import Tensor
+from ..arrays import tensor
+from ..arrays.tensor import Tensor
+from ..functions import FUNCTIONS
 from .recording import Recording
-
-# Filled by the modules that define them. Each takes the recording and then NumPy's arguments.
-UFUNCS: dict[str, Callable[..., Any]] = {}
-FUNCTIONS: dict[str, Callable[..., Any]] = {}
-# These make views, or their results may be written to, so NumPy cannot do them at once.
-ALIASING: set[str] = set()
+from .registry import ALIASING, ELEMENTWISE, RULES
 
 _METHODS = """sum mean prod max min any all std var cumsum dot clip ravel squeeze swapaxes repeat
 take copy astype diagonal round""".split()  # noqa: SIM905
@@ -204,9 +200,7 @@ class Symbol:
     __str__ = __format__
 
     def __array_namespace__(self, api_version: Any = None) -> Any:
-        from .stand_ins import numpy_for  # which is built on this class
-
-        return numpy_for(self.recording)
+        return self.recording.namespace(self.recording)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         return apply_ufunc(self.recording, ufunc, method, inputs, options)
@@ -219,7 +213,7 @@ class Symbol:
             return (
                 partial(getattr(np, name), self)
                 if name != "astype"
-                else partial(FUNCTIONS["numpy.astype"], self.recording, self)
+                else partial(RULES["numpy.astype"], self.recording, self)
             )
         if name.startswith("_"):
             raise AttributeError(name)
@@ -336,12 +330,12 @@ def apply_ufunc(recording: Recording, ufunc: Any, method: str, inputs: Any, opti
         result = wrapped(recording, getattr(ufunc, method)(*unwrapped(inputs), **options))
     elif method != "__call__":
         return _implemented(recording, f"numpy.{name}.{method}", inputs, options)
-    elif f"numpy.{name}" in FUNCTIONS:
+    elif f"numpy.{name}" in RULES:
         result = _implemented(recording, f"numpy.{name}", inputs, options)
-    elif name in UFUNCS and not options:
-        result = UFUNCS[name](recording, ufunc, *inputs)
+    elif name in FUNCTIONS and not options:
+        result = RULES[ELEMENTWISE](recording, ufunc, *inputs)
     else:
-        raise recording.refuse(f"the function {name}" + " with options" * (name in UFUNCS))
+        raise recording.refuse(f"the function {name}" + " with options" * (name in FUNCTIONS))
     if out is None:
         return result
     if not isinstance(out, Symbol):
@@ -371,9 +365,9 @@ def apply_function(recording: Recording, function: Any, args: Any, kwargs: Any) 
 
 
 def _implemented(recording: Recording, name: str, args: Any, kwargs: Any) -> Any:
-    if name not in FUNCTIONS:
+    if name not in RULES:
         raise recording.refuse(f"the function {name}")
-    return FUNCTIONS[name](recording, *args, **kwargs)
+    return RULES[name](recording, *args, **kwargs)
 
 
 def _assigned(recording: Recording, old: Tensor, key: Any, new: Tensor) -> Tensor:

@@ -3,19 +3,22 @@
 import linecache
 import math
 import traceback
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..differentiate import Differentiator
+from ..arrays.tensor import Shape, Tensor, elementwise, flat
 from ..errors import UntraceableError
-from ..graph import Graph, Index, Node, reachable
-from ..rewrite import rewritten, with_reciprocals
-from ..tensor import Shape, Tensor, elementwise, flat
+from ..scalars import operations as ops
+from ..scalars.differentiate import Differentiator
+from ..scalars.graph import Graph, Index, Node
+from ..scalars.printer import printed
+from ..scalars.rewrite import rewritten, with_reciprocals
 from .recording import Recording
 from .sandbox import Sandbox
+from .stand_ins import numpy_for
 from .symbol import Symbol, lift
 
 _OWN_FOLDERS = str(Path(np.__file__).parent), str(Path(__file__).parents[2])
@@ -34,7 +37,7 @@ class Traced(NamedTuple):
     outputs: list[Output]
     inputs: Any  # the captured numbers
     resident: list[tuple[int, Any]]  # arrays on a GPU that are to be copied among those, and where
-    key: Hashable  # equal for equal graphs
+    key: str  # the printed graph
 
 
 def unrolled_length(n: int) -> int:
@@ -55,11 +58,9 @@ def trace(
     `data` are the shapes and dtypes of one problem's arrays.
     """
     graph = Graph(dtype, short=unrolled_length(math.prod(x_shape)))
-    recording = Recording(graph)
+    recording = Recording(graph, numpy_for)
     sandbox = Sandbox(recording, strict=strict)
-    x = Tensor.build(
-        graph, x_shape, lambda at: graph.node("variable", "f", value=flat(at, x_shape))
-    )
+    x = Tensor.build(graph, x_shape, lambda at: graph.node(ops.Variable(flat(at, x_shape)), "f"))
     own = [
         Symbol(recording, _data(graph, j, *form), form[1], writeable=False)
         for j, form in enumerate(data)
@@ -83,7 +84,7 @@ def trace(
             outputs = [_output(part) for part in merged]
     except (Exception, UntraceableError) as error:
         raise UntraceableError(_explained(recording.refusal or error)) from error
-    return Traced(outputs, recording.inputs(), recording.resident, _key(outputs))
+    return Traced(outputs, recording.inputs(), recording.resident, _text(outputs))
 
 
 def _data(graph: Graph, number: int, shape: Shape, dtype: Any) -> Tensor:
@@ -91,7 +92,7 @@ def _data(graph: Graph, number: int, shape: Shape, dtype: Any) -> Tensor:
         raise UntraceableError(f"its data are {dtype}")
 
     def element(at: tuple[Index, ...]) -> Node:
-        node = graph.node("data", "f", graph.converted(flat(at, shape), "n"), value=number)
+        node = graph.node(ops.Data(number), "f", graph.converted(flat(at, shape), "n"))
         return node.differs(0.0) if dtype.kind == "b" else node
 
     return Tensor.build(graph, shape, element)
@@ -108,16 +109,9 @@ def _output(values: Tensor) -> Output:
     )
 
 
-def _key(outputs: list[Output]) -> Hashable:
-    nodes = reachable([node for output in outputs for node in output.row])
-    places = {node: place for place, node in enumerate(nodes)}
-    body = tuple(
-        (n.op, n.kind, repr(n.value) if n.kind == "f" else n.value, *map(places.get, n.inputs))
-        for n in nodes
-    )
-    return body, tuple(
-        (output.shape, output.axes, *map(places.get, output.row)) for output in outputs
-    )
+def _text(outputs: list[Output]) -> str:
+    forms = [(output.shape, output.axes) for output in outputs]
+    return f"{printed([node for output in outputs for node in output.row])}\nas {forms}"
 
 
 def _explained(error: BaseException) -> str:
@@ -147,7 +141,7 @@ def with_derivative(traced: Traced, n: int) -> list[Output]:
         return outputs
     (value,), graph = outputs, outputs[0].row[0].graph
     variables, zero = (
-        [graph.node("variable", "f", value=j) for j in range(n)],
+        [graph.node(ops.Variable(j), "f") for j in range(n)],
         graph.constant(0, "f"),
     )
     gradients = map(Differentiator(graph).gradient, value.row)
@@ -165,18 +159,16 @@ def instantiated(
     graph, variables = x.graph, list(x.nodes.flat)
 
     def rule(node: Node, new: list[Node]) -> Node | None:
-        if node.op in ("input", "inputs"):
+        if node.op in (ops.INPUT, ops.INPUTS):
             return inputs(new[0] if new else None)
-        if node.op == "data":
-            return data[node.value](new[0])
-        if node.op == "function":
-            return graph.function(node.value, *new)
-        return variables[node.value] if node.op == "variable" else None
+        if isinstance(node.op, ops.Data):
+            return data[node.op.array](new[0])
+        return variables[node.op.place] if isinstance(node.op, ops.Variable) else None
 
     row = rewritten(output.row, graph, rule)
     if output.counter is None:
         return Tensor.of(graph, row).reshape(output.shape)
-    index = graph.index(output.counter.value[0])
+    index = graph.index(output.counter.length)
     inner = [axis for axis in range(len(output.shape)) if axis not in output.axes]
 
     def element(at: tuple[Index, ...]) -> Node:

@@ -3,11 +3,10 @@
 import math
 
 from ..._certify.probes import LARGEST_FULL_CHECK
-from ..._compile.fused import policy
+from ..._compile.policy import policy
 from ..._engine.state import Run
-from ..._objectives.constrained.linearised import Constrained
-from ..._objectives.objective import DerivedObjective
 from ..settings import Execution
+from .inputs import recipe_of
 
 # Rough costs in microseconds, from examples/benchmarks/compiling.py: of a problem's rounds on
 # arrays, of one entry of data in one evaluation there, of a call for one row,
@@ -21,7 +20,7 @@ _FIT_COMPILING = 1.4  # for its covariance
 def obstacle(run: Run, how: Execution) -> str | None:
     """The option that prevents compiling, if there is one."""
     objective = run.objective
-    if not isinstance(objective, DerivedObjective):
+    if objective.recipe() is None:
         return "the structured solvers, the method of multipliers and the barrier are not compiled"
     if objective.scheme not in (None, "given"):
         return f"jac={objective.scheme!r} asks for differences; leave jac out for exact derivatives"
@@ -39,10 +38,10 @@ def repays_compiling(run: Run, size: int) -> bool:
     if policy() == "never":
         return False
     objective, n = run.objective, run.batch.n
-    assert isinstance(objective, DerivedObjective)
-    functions = objective.functions()
+    recipe = recipe_of(run)
+    functions = recipe.functions
     entries = sum(n + sum(math.prod(values.core) for values in own.data) for own in functions)
-    rounds = 8 if objective.function.vector else 12 + 2 * n
+    rounds = 8 if functions[0].vector else 12 + 2 * n
     evaluations = rounds * (n + 1 if objective.differenced else 1)
     each = (
         _ENGINE
@@ -50,8 +49,8 @@ def repays_compiling(run: Run, size: int) -> bool:
         + (_ENTRY * entries + _CALL * run.batch.row_by_row) * evaluations
     )
     compiling = _COMPILING + _COMPILING_PER_VARIABLE * n
-    if objective.function.vector:
+    if functions[0].vector:
         compiling *= _FIT_COMPILING
-    if isinstance(objective, Constrained):
+    if recipe.constraints is not None:
         each, compiling = _CONSTRAINED_SOLVING * each, _CONSTRAINED_COMPILING * compiling
     return size * each >= compiling

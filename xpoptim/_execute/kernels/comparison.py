@@ -16,7 +16,7 @@ from ..collector import Collector
 from ..loop import Loop
 from ..settings import Execution
 from .launcher import Launcher
-from .program import ROUGH
+from .program import UNRELIABLE
 
 # Mistakes in tracing are gross, so the check leaves room for functions that lose many digits.
 _AGREEMENT = EpsPower(1 / 3)
@@ -29,7 +29,7 @@ def _quiet(run: Run) -> Run:
 
 
 def _blank(exact: Run, launcher: Launcher, count: int) -> dict[str, Array]:
-    return Collector(exact).unfilled(count) | {ROUGH: launcher.target.np.zeros(count, "i4")}
+    return Collector(exact).unfilled(count) | {UNRELIABLE: launcher.target.np.zeros(count, "i4")}
 
 
 def compare_values(run: Run, exact: Run, launcher: Launcher, index: Array) -> None:
@@ -41,7 +41,7 @@ def compare_values(run: Run, exact: Run, launcher: Launcher, index: Array) -> No
     try:
         given = xp.flags(rows.k, not objective.differenced)
         point = objective.evaluate(rows, x, objective.first_context(rows, x), given)[0]
-        real = objective.glimpse(rows, point)
+        real = objective.preview(rows, point)
     except Exception as error:
         raise UntraceableError(f"on real arrays it raised {error!r}") from error
     ours, memory = _blank(exact, launcher, rows.k), launcher.new_memory(rows.k)

@@ -3,18 +3,18 @@
 from dataclasses import replace
 from typing import Any
 
-from ..._certify.choice import certification
 from ..._compile.targets.target import Target
+from ..._compile.tracing.uploading import Uploader
 from ..._engine.state import Run
 from ..._engine.status import Status
-from ..._objectives.objective import DerivedObjective
 from ..collector import Collector
 from ..loop import Loop
 from ..settings import Execution, count_selected
 from .comparison import compare_solves, compare_values
 from .function import trace_function
+from .inputs import recipe_of
 from .launcher import Launcher
-from .program import ROUGH
+from .program import UNRELIABLE
 from .workers import Workers
 
 
@@ -22,14 +22,17 @@ class CompiledSolve:
     """Making one raises `UntraceableError` if the run cannot be compiled."""
 
     def __init__(self, target: Target, run: Run, how: Execution) -> None:
-        objective = run.objective
-        assert isinstance(objective, DerivedObjective)
-        functions, self._how = objective.functions(), how
+        recipe, self._how = recipe_of(run), how
+        functions = recipe.functions
         traces = [trace_function(own, run.batch, strict=how.jit is not True) for own in functions]
-        exact = objective.with_functions(
-            [own.replaced(None, trace.length) for own, trace in zip(functions, traces, strict=True)]
+        exact = recipe.rebuild(
+            [
+                own.replaced(None, trace.length)
+                for own, trace in zip(functions, traces, strict=True)
+            ],
+            recipe.settings,
         )
-        differencing, certifier = certification(exact, run.certifier.xtol, run.gtol)
+        differencing, certifier = run.certification(exact, run.certifier.xtol, run.gtol)
         self._run = replace(run, objective=exact, differencing=differencing, certifier=certifier)
         self._launcher = Launcher(target, self._run, [trace.traced for trace in traces])
         self._given, self._row_by_row = run, traces[0].row_by_row
@@ -42,12 +45,12 @@ class CompiledSolve:
         self._complete = self.stopped = False
 
     def _on_arrays(self) -> Run:
-        run, convert = self._given, self._launcher.target.converter()
-        objective = run.objective
-        assert isinstance(objective, DerivedObjective)
-        if convert is not None:
-            objective = objective.with_functions(
-                [f.converted(convert) for f in objective.functions()]
+        run, target = self._given, self._launcher.target
+        objective, recipe = run.objective, recipe_of(run)
+        if target.on_device:
+            convert = Uploader(target.np).convert
+            objective = recipe.rebuild(
+                [f.converted(convert) for f in recipe.functions], recipe.settings
             )
         return replace(
             run, objective=objective, batch=replace(run.batch, row_by_row=self._row_by_row)
@@ -65,13 +68,13 @@ class CompiledSolve:
 
     def run(self) -> None:
         batch, how = self._run.batch, self._how
-        rough = self._launcher.target.np.zeros(batch.size, "i4")
-        results = self._collector.unfilled(batch.size) | {ROUGH: rough}
+        unreliable = self._launcher.target.np.zeros(batch.size, "i4")
+        results = self._collector.unfilled(batch.size) | {UNRELIABLE: unreliable}
         Workers(self._launcher, self._run, how, results).run()
         self._complete = True
-        (rough,) = rough.nonzero()
-        if len(rough):  # a difference is finite, and looks only inside the bounds
-            rest = Execution(tile=how.tile, selected=rough)
+        (unreliable,) = unreliable.nonzero()
+        if len(unreliable):  # a difference is finite, and looks only inside the bounds
+            rest = Execution(tile=how.tile, selected=unreliable)
             self._rest = Loop(self._on_arrays(), rest, self._collector)
             self._rest.run()
 

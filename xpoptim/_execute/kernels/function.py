@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._batch.batch import Batch
+from ..._calls.calling import Calling
 from ..._calls.derivatives import Differentiable
-from ..._compile.cache import Cache
+from ..._compile.cache.memory import Cache
 from ..._compile.errors import UntraceableError
 from ..._compile.tracing.fingerprint import fingerprint
 from ..._compile.tracing.trace import Traced, trace
@@ -33,10 +34,9 @@ def trace_function(function: Differentiable, batch: Batch, *, strict: bool) -> T
 
 def _either_way(function: Differentiable, batch: Batch, strict: bool) -> TracedFunction:
     """As a function of one problem, or of one row, whichever the user's code is written for."""
-    errors = []
-    for row_by_row in (
-        (True,) if batch.row_by_row else (True, False) if function.may_be_for_one else (False,)
-    ):
+    own, errors = function.callables[0], []
+    ways = (own.calling or Calling()).ways(own.may_be_for_one) or [own.may_be_for_one]
+    for row_by_row in [True] if batch.row_by_row else ways if own.may_be_for_one else [False]:
         try:
             return _trace(function, batch, row_by_row, strict)
         except UntraceableError as error:

@@ -9,12 +9,13 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._batch.batch import PerProblem
-from ..._compile.cache import cached
+from ..._compile.cache.memory import cached
 from ..._compile.targets.target import Plan, Target
 from ..._compile.tracing.trace import Traced
 from ..._engine.state import Run
 from ..fused_round import describe
-from .program import Program, Source, settings_of, sources_of
+from .inputs import Source, recipe_of, settings_of, sources_of
+from .program import Program
 
 _KERNEL_DTYPES = [np.dtype(code) for code in "? i1 u1 i2 u2 i4 u4 i8 u8 f4 f8".split()]  # noqa: SIM905
 
@@ -51,7 +52,7 @@ class Launcher:
             self._forms,
             tuple(settings),
             describe((run.method, run.search, certifier, batch.box, batch.x_scale, batch.subspace)),
-            run.objective.description(),
+            (recipe_of(run).description, run.objective.scheme),
             bool(batch.shape),
         )
         self.compiled = cached(key, lambda: Compiled(target, Program(run, traces, self._forms)))

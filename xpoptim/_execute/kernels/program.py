@@ -4,153 +4,44 @@ Each stage is the engine's own function, traced. Between stages, and between lau
 a table of words in memory.
 """
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
-from typing import Any, NamedTuple, NoReturn
+from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array, leaves, rebuilt
-from ..._batch.batch import Batch, PerProblem
+from ..._batch.region import Box
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable
 from ..._certify.corners import is_held_by_a_corner
+from ..._compile.arrays.backend import TracingBackend
+from ..._compile.arrays.tensor import Tensor, flat
 from ..._compile.errors import UntraceableError
-from ..._compile.graph import Node, reachable
-from ..._compile.program import Memory, Stage
-from ..._compile.tensor import Tensor, flat, unravel
+from ..._compile.scalars.graph import KernelGraph, Node, reachable
+from ..._compile.scalars.program import Memory, Stage
 from ..._compile.tracing.trace import Traced, instantiated, unrolled_length, with_derivative
-from ..._compile.tracing_backend import KernelGraph, TracingBackend
 from ..._engine import rounds
 from ..._engine.review import is_waiting, review
 from ..._engine.start import start
 from ..._engine.state import Run, State
 from ..._engine.status import Status
 from ..._engine.stopping import round_cost
-from ..._objectives.constrained.linearised import Constrained
-from ..._objectives.objective import DerivedObjective, Objective, Point
+from ..._objectives.objective import Objective, Point
 from ..collector import reported
+from .inputs import KernelRows, Source, recipe_of, row_numbers, settings_of, sources_of
 
-ROUGH = "rough"  # an extra result: the problems whose exact derivatives cannot be relied on
+UNRELIABLE = (
+    "unreliable"  # an extra result: the problems whose exact derivatives cannot be relied on
+)
 # A method's matrix is looped over beyond this many entries. Empirical: it balances the time to
 # compile against the speed of `bfgs`. A fit's matrices are triangular, which only unrolling uses.
 _LARGEST_UNROLLED = 160
 # The entries of the rows of `sqp`'s subproblem, beyond which compiling takes many seconds.
 _LARGEST_QUADRATIC_PROGRAM = 200
-
-
-class Source(NamedTuple):
-    """What a kernel must know of an array of data."""
-
-    core: tuple[int, ...]
-    dtype: Any
-    shared: bool  # by all problems, and then contiguous
-
-
-def sources_of(run: Run) -> list[PerProblem]:
-    """Every array that a problem has a row of; the start is first."""
-    assert isinstance(run.objective, DerivedObjective)
-    batch, objective = run.batch, run.objective
-    found = [batch.start, *(batch.box or ()), batch.x_scale, batch.subspace, *run.method._arrays()]
-    found += [*objective.arrays(), *objective.function.data]  # any other function has the same data
-    return [values for values in found if values is not None]
-
-
-def settings_of(run: Run) -> dict[str, Any]:
-    """The numbers that are inputs of a kernel, so that changing them compiles nothing."""
-    found = {
-        "gtol": run.gtol,
-        "xtol": run.certifier.xtol,
-        "maxiter": run.maxiter,
-        "maxfev": run.maxfev,
-    }
-    return {k: v for k, v in (found | run.objective.settings()).items() if v is not None}
-
-
-class _KernelRows(Rows):
-    """One problem, whose data are read from tables that the first stage fills."""
-
-    def __init__(
-        self,
-        batch: Batch,
-        memory: Memory,
-        sources: dict[PerProblem, Source],
-        of_function: Sequence[PerProblem],
-    ) -> None:
-        super().__init__(batch, batch.xp.counters(1))
-        self._memory, self._sources = memory, sources
-        self._of_function = of_function  # whose long axes are loops; a method's arrays are unrolled
-        self._tables: dict[PerProblem, Node] = {}
-        self.fetches: list[Node] = []
-
-    def _own(self, values: PerProblem) -> Array:
-        return self.of(values)
-
-    def of(self, values: PerProblem) -> Array:
-        shape = (1, *values.core)
-        found = Tensor.build(
-            self._memory.graph,
-            shape,
-            lambda at: self.entry(values, flat(at, shape)),
-            may_loop=values in self._of_function,
-        )
-        return found != 0 if values.dtype == bool else found
-
-    def entry(self, values: PerProblem, place: Any) -> Node:
-        memory, source, number = (
-            self._memory,
-            self._sources[values],
-            list(self._sources).index(values),
-        )
-        if source.shared:
-            return memory.load(
-                memory.pointer(("array", number)),
-                place * source.dtype.itemsize,
-                source.dtype,
-                "f",
-                shared=True,
-            )
-        if values not in self._tables:
-            self._tables[values] = memory.room(math.prod(source.core))
-            self._fetch(number, source, self._tables[values])
-        return memory.graph.read(self._tables[values], place, "f")
-
-    def _fetch(self, number: int, source: Source, table: Node) -> None:
-        memory, graph = self._memory, self._memory.graph
-        row = memory.own_rows(
-            memory.pointer(("array", number)),
-            row_numbers(memory, number),
-            memory.number(("stride", number, 0)),
-        )
-        index = graph.index(math.prod(source.core))
-        at = enumerate(unravel(index, source.core), 1)
-        offset = sum(i * memory.number(("stride", number, axis)) for axis, i in at)
-        self.fetches.append(
-            memory.each(
-                index, [memory.write(table, index, memory.load(row, offset, source.dtype, "f"))]
-            )
-        )
-
-    @property
-    def pieces(self) -> list[tuple[slice, Rows]]:
-        return [(slice(None), self)]
-
-    def repeated(self, times: int) -> NoReturn:
-        raise UntraceableError("the method calls the function for itself")
-
-    def real_arrays(self) -> NoReturn:
-        raise UntraceableError("the method calls a function of the user's")
-
-
-def row_numbers(memory: Memory, owner: Any) -> Node:
-    """Each problem's row in an array of data, or in the results."""
-    return memory.load(
-        memory.pointer(("rows", owner)), memory.group * memory.width * 8, np.int64, "i"
-    )
 
 
 class _StateTable:
@@ -191,16 +82,37 @@ class _StateTable:
         return actions
 
 
+class _Subroutine(Objective):
+    """An objective whose evaluation is compiled once, and called from every stage."""
+
+    def __init__(self, inline: Objective, rows: Rows) -> None:
+        super().__init__(inline.batch)
+        self._inline, self._rows, self.scheme = inline, rows, inline.scheme
+
+    def evaluate(
+        self,
+        rows: Rows,
+        x: Array,
+        context: Any,
+        active: Array,
+        ceiling: Array | None = None,
+        box: Box = None,
+    ) -> tuple[Point, Array]:
+        return rows.xp.subroutine("evaluate", self._body, x)._replace(x=x), 1
+
+    def _body(self, x: Array) -> Point:
+        point = self._inline.evaluate(self._rows, x, None, self._rows.xp.flags(1, True))[0]
+        return point._replace(x=None, outputs=None)
+
+
 class Program:
     """Its results are written at every launch, so they always hold each problem's latest point."""
 
     def __init__(self, run: Run, traces: Sequence[Traced], sources: Sequence[Source]) -> None:
-        assert isinstance(run.objective, DerivedObjective)
-        n, unrolled = run.batch.n, run.objective.function.vector
-        if isinstance(run.objective, Constrained):
-            unrolled, count = True, run.objective.constraints.count() or 0
-            if (count + n) * n > _LARGEST_QUADRATIC_PROGRAM:
-                raise UntraceableError("it has too many variables and constraints")
+        n, recipe = run.batch.n, recipe_of(run)
+        unrolled = recipe.functions[0].vector or recipe.constraints is not None
+        if recipe.constraints and (recipe.constraints + n) * n > _LARGEST_QUADRATIC_PROGRAM:
+            raise UntraceableError("it has too many variables and constraints")
         self.graph = KernelGraph(
             np.dtype(run.batch.xp.dtype),
             short=unrolled_length(n),
@@ -208,21 +120,21 @@ class Program:
         )
         self.memory = memory = Memory(self.graph)
         xp = TracingBackend(memory)
-        rows = _KernelRows(
+        rows = KernelRows(
             replace(run.batch, xp=xp),
             memory,
             dict(zip(sources_of(run), sources, strict=True)),
-            run.objective.function.data,
+            recipe.functions[0].data,
         )
         run, inline = self._traced_run(run, rows, traces)
 
-        def is_rough(point: Point, mask: Array) -> Array:
+        def is_unreliable(point: Point, mask: Array) -> Array:
             return mask & xp.isfinite(point.value) & ~xp.isfinite(xp.sum(point.gradient, axis=-1))
 
         started = start(run, rows)._replace(index=None)
-        first = started, is_rough(started.point, xp.flags(1, True))
+        first = started, is_unreliable(started.point, xp.flags(1, True))
         table = _StateTable(memory, first)
-        state, rough = table.record
+        state, unreliable = table.record
         charged, trial = rounds.evaluate_trial(run, rows, state)
         stepped = rounds.conclude(run, rows, charged, trial, round_cost(run, rows, state.context))[
             0
@@ -230,16 +142,16 @@ class Program:
         self.stages = [
             Stage(table.writes(first), times=memory.number("starts")),
             Stage(
-                table.writes((stepped, rough | is_rough(trial, state.running))),
+                table.writes((stepped, unreliable | is_unreliable(trial, state.running))),
                 guard=state.running.element((0,)),
                 times=memory.number("rounds"),
             ),
             Stage(
-                table.writes((review(run, rows, state), rough)),
+                table.writes((review(run, rows, state), unreliable)),
                 guard=is_waiting(state).element((0,)),
                 times=memory.number("reviews"),
             ),
-            Stage(self._report(run, inline, rows, state, rough)),
+            Stage(self._report(run, inline, rows, state, unreliable)),
         ]
         self.stages.insert(0, Stage(rows.fetches))
         self.words, self.status_word = table.words, table.place_of(state.reviewed.status)
@@ -250,10 +162,9 @@ class Program:
         self.work = sum(map(self.graph.iterations, one_round))
 
     def _traced_run(
-        self, run: Run, rows: _KernelRows, traces: Sequence[Traced]
+        self, run: Run, rows: KernelRows, traces: Sequence[Traced]
     ) -> tuple[Run, Objective]:
         """The run, with one copy of the evaluation for all stages; and the objective itself."""
-        assert isinstance(run.objective, DerivedObjective)
         memory, xp, settings = self.memory, rows.xp, {}
         for place, name in enumerate(settings_of(run)):
             node = memory.load(
@@ -263,25 +174,13 @@ class Program:
                 memory.graph.converted(memory.number(name), "i") if name.startswith("max") else node
             )
 
-        functions = enumerate(zip(run.objective.functions(), traces, strict=True))
-        inline = run.objective.with_functions(
-            [self._instantiated(number, *pair) for number, pair in functions], settings
-        )
-        everyone, shared = xp.flags(1, True), copy.copy(inline)
-
-        def evaluate(x: Array) -> Point:
-            return inline.evaluate(rows, x, None, everyone)[0]._replace(x=None, bulk=None)
-
-        def evaluate_shared(rows: Rows, x: Array, *_: Any) -> tuple[Point, int]:
-            return xp.subroutine("evaluate", evaluate, x)._replace(x=x), 1
-
-        vars(shared).update(
-            evaluate=evaluate_shared, values=lambda rows, x, _: evaluate_shared(rows, x)[0].value
-        )
+        recipe = recipe_of(run)
+        functions = enumerate(zip(recipe.functions, traces, strict=True))
+        inline = recipe.rebuild([self._instantiated(i, *pair) for i, pair in functions], settings)
         return replace(
             run,
             batch=rows.batch,
-            objective=shared,
+            objective=_Subroutine(inline, rows),
             certifier=replace(run.certifier, xtol=settings.get("xtol")),
             gtol=settings.get("gtol"),
             maxiter=settings["maxiter"],
@@ -300,7 +199,7 @@ class Program:
                 return pointer
             return memory.load(pointer, place * dtype.itemsize, dtype, "f", shared=True)
 
-        def call(rows: _KernelRows, x: Array) -> tuple[Array, ...]:
+        def call(rows: KernelRows, x: Array) -> tuple[Array, ...]:
             data = [partial(rows.entry, values) for values in function.data]
             found = tuple(instantiated(output, x, data, inputs) for output in outputs)
             if number == 0:
@@ -311,21 +210,25 @@ class Program:
         return function.replaced(call)
 
     def _report(
-        self, run: Run, inline: Objective, rows: Rows, state: State, rough: Array
+        self, run: Run, inline: Objective, rows: Rows, state: State, unreliable: Array
     ) -> list[Node]:
         memory, actions, point = self.memory, [], state.point
         # What is too wide to carry through the rounds is computed once more.
-        bulk = inline.evaluate(rows, point.x, None, rows.xp.flags(1, True))[0].bulk
+        outputs = inline.evaluate(rows, point.x, None, rows.xp.flags(1, True))[0].outputs
         fields = reported(
-            replace(run, objective=inline), rows, state._replace(point=point._replace(bulk=bulk))
+            replace(run, objective=inline),
+            rows,
+            state._replace(point=point._replace(outputs=outputs)),
         )
         status = state.reviewed.status
         stuck = (status == Status.STALLED.value) | (status == Status.NONFINITE.value)
-        rough = rough & stuck
+        unreliable = unreliable & stuck
         if rows.region.box is not None:
             solved, multipliers = status <= Status.ROUNDING.value, fields.get("multipliers")
-            rough = rough | is_held_by_a_corner(run.objective, rows, point, multipliers, solved)
-        for name, field in ({ROUGH: rows.xp.integers(rough)} | fields).items():
+            unreliable = unreliable | is_held_by_a_corner(
+                run.objective, rows, point, multipliers, solved
+            )
+        for name, field in ({UNRELIABLE: rows.xp.integers(unreliable)} | fields).items():
             dtype = np.dtype(np.int32 if field.kind == "i" else rows.xp.dtype)
             row = memory.own_rows(
                 memory.pointer(("result", name)),

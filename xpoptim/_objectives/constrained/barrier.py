@@ -31,25 +31,21 @@ class Barrier(Penalised):
 
     def __init__(
         self,
-        inner: Objective,
+        inner: ScalarObjective,
         constraints: Constraints,
         ctol: float | None,
         *,
         steps_inside: bool = False,
     ) -> None:
         self._steps_inside = steps_inside
-        if isinstance(inner, ScalarObjective) and inner.differenced:
-            # `_box` goes by linearised constraints, and a curved one could be crossed.
-            inside = inner.function.within(
-                lambda rows, x: self._inside(rows, constraints.values(rows, x))
-            )
-            inner = inner.with_function(inside)
+        # `_box` goes by linearised constraints, and a curved one could be crossed.
+        inner = inner.within(lambda rows, x: self._inside(rows, constraints.values(rows, x)))
         super().__init__(inner, constraints, ctol)
 
     def begin(
-        self, rows: Rows, x: Array, context: Context, active: Array
+        self, objective: Objective, rows: Rows, x: Array, context: Context, active: Array
     ) -> tuple[Point, Array, Context]:
-        return super().begin(rows, self._first_point(rows), context, active)
+        return super().begin(objective, rows, self._first_point(rows), context, active)
 
     def can_start(self, selected: Array) -> bool:
         """Whether every problem that is to be solved starts inside, or is NaN."""
@@ -77,7 +73,7 @@ class Barrier(Penalised):
             margin = xp.minimum(
                 _MARGIN(xp) * xp.matvec(xp.abs(jacobian), scale), (below + above) / 4
             )
-            (lower, upper), axes = rows.region.room(x), xp.diagonal_matrix(scale)
+            (lower, upper), axes = rows.region.step_limits(x), xp.diagonal_matrix(scale)
             lower = xp.concat([margin - below, lower], axis=-1)
             program = quadratic.QuadraticProgram(
                 gradient=xp.zeros(x.shape),
@@ -106,20 +102,20 @@ class Barrier(Penalised):
         logs = sum(xp.where(slack == math.inf, 0.0, xp.log(slack)) for slack in (below, above))
         return -xp.dot(context.weights, logs), context.weights * (1 / below - 1 / above)
 
-    def _first_weights(self, rows: Rows, pull: Array, values: Array, spans: Array) -> Array:
-        return self.xp.zeros(values.shape) + 0.1 / values.shape[1] * pull[:, None]
+    def _first_weights(self, rows: Rows, variation: Array, values: Array, spans: Array) -> Array:
+        return self.xp.zeros(values.shape) + 0.1 / values.shape[1] * variation[:, None]
 
     def _box(self, rows: Rows, x: Array, at: tuple[Array, Array]) -> Box:
         """Around x, well within what the linearised constraints allow along each variable."""
         xp, (below, above), jacobian = self.xp, self._slacks(rows, at[0]), at[1]
 
-        def room(falling: Array) -> Array:
+        def distance(falling: Array) -> Array:
             slack = xp.where(falling, below[..., None], above[..., None])
             least = xp.min(xp.ratio(slack, xp.abs(jacobian), math.inf), axis=1)
             return xp.clamp(0.25 * least, 0.0, 1e-3 * rows.scales.for_steps(x))
 
-        return rows.region.inside(x - room(jacobian > 0)), rows.region.inside(
-            x + room(jacobian < 0)
+        return rows.region.inside(x - distance(jacobian > 0)), rows.region.inside(
+            x + distance(jacobian < 0)
         )
 
     def _evaluate_inner(
@@ -141,20 +137,24 @@ class Barrier(Penalised):
         slack = self.xp.minimum(*self._slacks(rows, point.unpenalised.constraints))
         return self.xp.any(slack <= 0, axis=-1)
 
-    def probe_room(self, rows: Rows, point: Point, context: Any) -> Box:
+    def probe_box(self, rows: Rows, point: Point, context: Any) -> Box:
         xp, (values, jacobian) = self.xp, self._at(rows, point)
         slack = xp.minimum(*self._slacks(rows, values))
         least = xp.min(xp.ratio(slack[..., None], xp.abs(jacobian), math.inf), axis=1)
         # A probe moves every variable at once.
-        room = xp.clamp(0.25 / self.batch.n * least, 0.0, 1e-3 * rows.scales.for_steps(point.x))
-        return rows.region.inside(point.x - room), rows.region.inside(point.x + room)
+        half_width = xp.clamp(
+            0.25 / self.batch.n * least, 0.0, 1e-3 * rows.scales.for_steps(point.x)
+        )
+        return rows.region.inside(point.x - half_width), rows.region.inside(point.x + half_width)
 
     def needs_proof(self, rows: Rows, point: Point, context: Context) -> Array:
         """The last stage: x has stopped moving, and not because the barrier still holds it."""
-        xp, pull = self.xp, self._pull(rows, point.x, point.unpenalised.gradient)
+        xp, variation = self.xp, self._variation(rows, point.x, point.unpenalised.gradient)
         least = (_RESTING_BY_DIFFERENCES if self.differenced else _RESTING)(xp)
         resting = xp.largest((point.x - context.anchor) / rows.scales.for_steps(point.x)) <= least
-        released = (context.weights[:, 0] <= 1e-3 * pull) | (pull <= 0.5 * context.measure)
+        released = (context.weights[:, 0] <= 1e-3 * variation) | (
+            variation <= 0.5 * context.measure
+        )
         return (resting & released & (context.stage > 0)) | (context.stage >= MOST_STAGES)
 
     def next_stage(self, rows: Rows, point: Point, context: Context, unbounded: Array) -> Stage:
@@ -165,7 +165,7 @@ class Barrier(Penalised):
             weights=0.1 * context.weights,
             multipliers=self._fitted(rows, point, xp.minimum(slack, xp.huge**0.25)),
             anchor=point.x,
-            measure=self._pull(rows, point.x, point.unpenalised.gradient),
+            measure=self._variation(rows, point.x, point.unpenalised.gradient),
             stage=context.stage + 1,
         )
         again = ~unbounded & ~self.needs_proof(rows, point, context)

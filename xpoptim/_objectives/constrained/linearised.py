@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 from ..._arrays import Array, Backend, EpsPower
-from ..._batch.batch import PerProblem
 from ..._batch.region import Box
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable
-from ..objective import Linearised, Objective, Point
+from ..objective import Footprint, Linearised, Objective, Point, Recipe
 from ..scalar import ScalarObjective
 from .constraints import Constraints, default_ctol, rounding_of, spans_of
 
@@ -24,29 +23,23 @@ class Constrained(ScalarObjective):
         super().__init__(function, None)
         self.constraints, self._ctol = constraints, ctol
 
-    def functions(self) -> list[Differentiable]:
-        return [self.function, *self.constraints.functions()]
+    def recipe(self) -> Recipe:
+        def rebuild(functions: Sequence[Differentiable], settings: Mapping[str, Any]) -> Objective:
+            constraints = self.constraints.with_functions(functions[1:])
+            return Constrained(functions[0], constraints, settings.get("ctol"))
 
-    def with_functions(
-        self, functions: Sequence[Differentiable], settings: Mapping[str, Any] | None = None
-    ) -> Self:
-        other = self.with_function(functions[0])
-        other.constraints = self.constraints.with_functions(functions[1:])
-        other._ctol = self._ctol if settings is None else settings.get("ctol")
-        return other
+        return Recipe(
+            functions=[self.function, *self.constraints.functions()],
+            rebuild=rebuild,
+            description=self.constraints.description(),
+            settings={"ctol": self._ctol},
+            arrays=self.constraints.arrays(),
+            constraints=self.constraints.count() or 0,
+        )
 
-    def arrays(self) -> list[PerProblem]:
-        return self.constraints.arrays()
-
-    def settings(self) -> dict[str, Any]:
-        return {"ctol": self._ctol}
-
-    def description(self) -> Any:
-        return super().description(), self.constraints.description()
-
-    def width(self) -> int | None:
-        count, n = self.constraints.count(), self.batch.n
-        return count and (count + n) * (6 * n + 24)  # mostly the quadratic program's
+    def footprint(self) -> Footprint | None:
+        count, n = self.constraints.count(), self.batch.n  # mostly the quadratic program's
+        return None if count is None else Footprint((count + n) * (6 * n + 24))
 
     def evaluate(
         self,
@@ -90,7 +83,7 @@ class Constrained(ScalarObjective):
 
     def report(self, rows: Rows, point: Point, context: Any) -> dict[str, Array]:
         violation = rows.xp.largest(point.constraints.violation(rows.xp))
-        return self.glimpse(rows, point) | {"violation": violation}
+        return self.preview(rows, point) | {"violation": violation}
 
     def blank_report(self) -> dict[str, tuple[int, ...]]:
         count = sum(filter(None, self.constraints.counts()))
@@ -123,10 +116,10 @@ class Lagrangian(Objective):
     def cost(self, rows: Rows, context: Forces) -> Array:
         return self._problem.cost(rows, context.inner)
 
-    def probe_room(self, rows: Rows, point: Point, context: Any) -> Box:
+    def probe_box(self, rows: Rows, point: Point, context: Any) -> Box:
         """The objective may be straight, and allow long differences, where the constraints bend."""
-        reach = _WIDEST_PROBE(rows.xp) * rows.scales.for_steps(point.x)
-        return rows.region.inside(point.x - reach), rows.region.inside(point.x + reach)
+        width = _WIDEST_PROBE(rows.xp) * rows.scales.for_steps(point.x)
+        return rows.region.inside(point.x - width), rows.region.inside(point.x + width)
 
     def difference_steps(self, rows: Rows, x: Array, context: Forces) -> Array:
         return self._problem.difference_steps(rows, x, context.inner)

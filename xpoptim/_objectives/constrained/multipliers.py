@@ -9,7 +9,8 @@ from ..stages import Stage
 from .constraints import Constraints, default_ctol, rounding_of, shortest_step, spans_of
 from .penalties import MOST_STAGES, Context, Penalised
 
-# Both are empirical. A stiffer penalty needs fewer stages, but makes each one harder.
+# A stiffer penalty needs fewer stages, but makes each one harder. Both are empirical: the problems
+# of examples/benchmarks/constrained.py.
 _FIRST_PENALTY = 10.0
 _FAST = 0.1  # the penalty grows unless a stage leaves at most this share of the violation
 _MOST_RETURNS = 12  # to an earlier point, each with a hundred times the penalty
@@ -51,13 +52,13 @@ class AugmentedLagrangian(Penalised):
         pressing = (self._shifted_excess(rows, values, context)[0] != 0) | (lower == upper)
         return self.xp.where(pressing, context.weights, 0.0)
 
-    def _first_weights(self, rows: Rows, pull: Array, values: Array, spans: Array) -> Array:
+    def _first_weights(self, rows: Rows, variation: Array, values: Array, spans: Array) -> Array:
         xp, (lower, upper) = self.xp, self._constraints.limits(rows)
         # Where a constraint is flat, or x is small, its slope understates how far it has to go.
         gap = xp.minimum(xp.abs(values - lower), xp.abs(values - upper))
         spans = xp.maximum(spans, xp.where(gap < math.inf, gap, 0.0))
         spans = xp.where(spans > 0, spans, 1.0)
-        return _FIRST_PENALTY * pull[:, None] / spans / spans
+        return _FIRST_PENALTY * variation[:, None] / spans / spans
 
     def _progress(self, rows: Rows, point: Point, context: Context) -> tuple[Array, Array]:
         """Whether feasibility and complementarity are met, and a measure of how far they miss."""
@@ -93,7 +94,10 @@ class AugmentedLagrangian(Penalised):
         xp, x, at = self.xp, point.x, self._at(rows, point)
         scale = rows.scales.for_accuracy(x)
         for _ in range(_RESTORING_STEPS):
-            excess, (lower, upper) = self._constraints.excess(rows, at[0]), rows.region.room(x)
+            excess, (lower, upper) = (
+                self._constraints.excess(rows, at[0]),
+                rows.region.step_limits(x),
+            )
             scale = rows.region.confined(xp.where((lower < 0) & (upper > 0), scale, 0.0))
             pressing = pressing | (excess != 0)
             jacobian = xp.where(pressing[..., None], at[1] * scale[:, None, :], 0.0)
@@ -113,7 +117,7 @@ class AugmentedLagrangian(Penalised):
         """
         xp, x, values = self.xp, point.x, self._at(rows, point)[0]
         violation, units = xp.abs(self._constraints.excess(rows, values)), _units(xp, context)
-        start, (lower, upper) = rows.scales.start, rows.region.room(x)
+        start, (lower, upper) = rows.scales.start, rows.region.step_limits(x)
         first = self._constraints.excess(rows, self._constraints.values(rows, start))
         risen = xp.largest(first * units) < xp.largest(violation * units)
         flattened = xp.any(spans < _TELLING(xp) * violation, axis=-1)
@@ -138,7 +142,9 @@ class AugmentedLagrangian(Penalised):
             met = met & (finishing | ~short)
         # Infeasible: the penalty dwarfs all that f could trade for it, and the violation stays.
         stagnant = measure > 0.9 * context.measure
-        stakes = context.first_pull + self._pull(rows, point.x, point.unpenalised.gradient)
+        stakes = context.first_variation + self._variation(
+            rows, point.x, point.unpenalised.gradient
+        )
         dwarfs = xp.dot(context.weights * violation, violation) > stakes / HALF_PRECISION(xp)
         # At a start where every gradient vanishes, the stakes are unknown until x is pushed off it.
         pushed = xp.any(point.x != rows.scales.start, axis=-1) | (
@@ -155,7 +161,7 @@ class AugmentedLagrangian(Penalised):
         lured, anchor = xp.if_any(
             stuck, lambda: self._way_out(rows, point, context, spans), (stuck, rows.scales.start)
         )
-        worse = point.unpenalised.value > context.to_beat + _TELLING(xp) * context.first_pull
+        worse = point.unpenalised.value > context.to_beat + _TELLING(xp) * context.first_variation
         lured = lured | (early & met & worse)
         met, finishing = met & ~lured, finishing & ~lured
         escaped = escaped | lured

@@ -7,7 +7,7 @@ from ..._arrays import Array, EpsPower
 from ..._batch.region import Box
 from ..._batch.rows import Rows
 from ..._calls import differences
-from ..objective import SECOND_DIFFERENCE, Objective, Point, Unpenalised
+from ..objective import SECOND_DIFFERENCE, Curvature, Footprint, Objective, Point, Unpenalised
 from ..stages import Stages
 from .constraints import Constraints, fitted_multipliers
 
@@ -24,7 +24,7 @@ class Context(NamedTuple):
     multipliers: Array = None  # the latest estimate
     anchor: Array = None  # where this stage began
     measure: Array = None  # of progress, at the end of the last stage
-    first_pull: Array = None
+    first_variation: Array = None
     stage: Array = None
     to_beat: Array = None  # the value at the start, if that is feasible
 
@@ -45,7 +45,7 @@ class Penalised(Objective, Stages):
         """The term's second derivative by each value."""
         raise NotImplementedError
 
-    def _first_weights(self, rows: Rows, pull: Array, values: Array, spans: Array) -> Array:
+    def _first_weights(self, rows: Rows, variation: Array, values: Array, spans: Array) -> Array:
         raise NotImplementedError
 
     def _evaluate_inner(
@@ -56,12 +56,12 @@ class Penalised(Objective, Stages):
     def _box(self, rows: Rows, x: Array, at: tuple[Array, Array]) -> Box:
         return rows.region.box
 
-    def width(self) -> int | None:
-        count = self._constraints.count()
-        return count and count * (self.batch.n + 4)
+    def footprint(self) -> Footprint | None:
+        count = self._constraints.count()  # a review holds the system for the multipliers
+        return None if count is None else Footprint(count * (self.batch.n + 4), 6 * count**2)
 
-    def review_floats(self) -> int:
-        return 6 * (self._constraints.count() or 0) ** 2  # the system for the multipliers
+    def curvature(self) -> Curvature:
+        return _CurvatureByParts(self)
 
     def first_context(self, rows: Rows, x: Array) -> Context:
         return Context(self.inner.first_context(rows, x))
@@ -74,15 +74,15 @@ class Penalised(Objective, Stages):
         return self.xp.maximum(self.inner.difference_steps(rows, x, context.inner), least)
 
     def begin(
-        self, rows: Rows, x: Array, context: Context, active: Array
+        self, objective: Objective, rows: Rows, x: Array, context: Context, active: Array
     ) -> tuple[Point, Array, Context]:
         xp, at = self.xp, self._constraints.evaluate(rows, x)
         inner, cost = self._evaluate_inner(rows, x, context.inner, active, at)
         # How much f and each constraint change over the scale of x sets the first weights.
         scale = rows.first_scale(x, inner.gradient)
-        pull = xp.dot(xp.abs(inner.gradient), scale)
-        pull = xp.where(pull > 0, pull, 1.0)
-        weights = self._first_weights(rows, pull, at[0], xp.matvec(xp.abs(at[1]), scale))
+        variation = xp.dot(xp.abs(inner.gradient), scale)
+        variation = xp.where(variation > 0, variation, 1.0)
+        weights = self._first_weights(rows, variation, at[0], xp.matvec(xp.abs(at[1]), scale))
         infinite, zeros = xp.full((rows.k,), math.inf), xp.zeros(at[0].shape)
         feasible = xp.all(self._constraints.excess(rows, at[0]) == 0, axis=-1)
         context = context._replace(
@@ -91,7 +91,7 @@ class Penalised(Objective, Stages):
             multipliers=zeros,
             anchor=x,
             measure=infinite,
-            first_pull=pull,
+            first_variation=variation,
             stage=xp.counters(rows.k),
         )
         return self._combined(rows, inner, at, context), cost, context
@@ -132,40 +132,20 @@ class Penalised(Objective, Stages):
         beneath = Unpenalised(value=inner.value, gradient=inner.gradient, constraints=at[0])
         return Point(x=inner.x, value=inner.value + term, gradient=gradient, unpenalised=beneath)
 
-    def hessian_cost(self, rows: Rows, context: Context) -> Array:
-        return self.inner.hessian_cost(rows, context.inner)
-
-    def hessian(
-        self, rows: Rows, point: Point, context: Context, active: Array, box: Box = None
-    ) -> Array:
-        """By parts, because the term bends too sharply to be differenced."""
-        xp, x = self.xp, point.x
-        at = self._constraints.evaluate(rows, x)
-        multipliers = self._term(rows, at[0], context)[1]
-
-        def forces(copies: Rows, x: Array) -> Array:
-            weights = xp.take_rows(multipliers, xp.arange(0, copies.k) % rows.k)
-            return xp.vecmat(weights, self._constraints.evaluate(copies, x)[1])
-
-        step = SECOND_DIFFERENCE(xp) * rows.scales.for_steps(x)
-        bending = differences.forward(
-            forces, rows, x, xp.vecmat(multipliers, at[1]), step, rows.region.box
-        )
-        inner = Point(x, point.unpenalised.value, point.unpenalised.gradient)
-        own = self.inner.hessian(rows, inner, context.inner, active, self._box(rows, x, at))
-        return own - bending + at[1].mT @ (self._stiffness(rows, at[0], context)[..., None] * at[1])
-
     def _is_balanced(self, rows: Rows, point: Point, multipliers: Array) -> Array:
         xp, gradient = self.xp, point.unpenalised.gradient
         rest = rows.region.projected(
             point.x, gradient - xp.vecmat(multipliers, self._at(rows, point)[1])
         )
-        return self._pull(rows, point.x, rest) < _BALANCED(xp) * self._pull(rows, point.x, gradient)
+        return self._variation(rows, point.x, rest) < _BALANCED(xp) * self._variation(
+            rows, point.x, gradient
+        )
 
     def _at(self, rows: Rows, point: Point) -> tuple[Array, Array]:
         return rows.memo(point.x, lambda: self._constraints.evaluate(rows, point.x))
 
-    def _pull(self, rows: Rows, x: Array, gradient: Array) -> Array:
+    def _variation(self, rows: Rows, x: Array, gradient: Array) -> Array:
+        """How much a function with this gradient changes over x's scale."""
         return self.xp.dot(self.xp.abs(gradient), rows.scales.for_steps(x))
 
     def _fitted(self, rows: Rows, point: Point, slack: Array) -> Array:
@@ -181,8 +161,8 @@ class Penalised(Objective, Stages):
     def progress_value(self, point: Point) -> Array:
         return point.unpenalised.value
 
-    def glimpse(self, rows: Rows, point: Point) -> dict[str, Array]:
-        return {"fun": point.unpenalised.value, "jac": self.shaped(point.unpenalised.gradient)}
+    def preview(self, rows: Rows, point: Point) -> dict[str, Array]:
+        return {"fun": point.unpenalised.value, "jac": rows.shaped(point.unpenalised.gradient)}
 
     def report(self, rows: Rows, point: Point, context: Context) -> dict[str, Array]:
         violation = self.xp.largest(self._constraints.excess(rows, point.unpenalised.constraints))
@@ -194,3 +174,36 @@ class Penalised(Objective, Stages):
     def blank_report(self) -> dict[str, tuple[int, ...]]:
         count = sum(filter(None, self._constraints.counts()))
         return super().blank_report() | {"multipliers": (count,), "violation": ()}
+
+
+class _CurvatureByParts(Curvature):
+    """The term bends too sharply to be differenced."""
+
+    _objective: Penalised
+
+    def cost(self, rows: Rows, context: Context) -> Array:
+        return self._objective.inner.curvature().cost(rows, context.inner)
+
+    def at(
+        self, rows: Rows, point: Point, context: Context, active: Array, box: Box = None
+    ) -> Array:
+        whole = self._objective
+        xp, x = whole.xp, point.x
+        at = whole._constraints.evaluate(rows, x)
+        multipliers = whole._term(rows, at[0], context)[1]
+
+        def forces(copies: Rows, x: Array) -> Array:
+            weights = xp.take_rows(multipliers, xp.arange(0, copies.k) % rows.k)
+            return xp.vecmat(weights, whole._constraints.evaluate(copies, x)[1])
+
+        step = SECOND_DIFFERENCE(xp) * rows.scales.for_steps(x)
+        bending = differences.forward(
+            forces, rows, x, xp.vecmat(multipliers, at[1]), step, rows.region.box
+        )
+        inner = Point(x, point.unpenalised.value, point.unpenalised.gradient)
+        own = whole.inner.curvature().at(
+            rows, inner, context.inner, active, whole._box(rows, x, at)
+        )
+        return (
+            own - bending + at[1].mT @ (whole._stiffness(rows, at[0], context)[..., None] * at[1])
+        )

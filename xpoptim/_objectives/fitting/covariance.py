@@ -2,10 +2,10 @@
 
 import math
 
-from ..._arrays import Array, Backend, EpsPower, linalg
+from ..._arrays import Array, Backend, EpsPower
 from ..._batch.rows import Rows
+from ..._calls.derivatives import Steps, central_step
 from ..objective import Point
-from .gauss_newton import column_lengths, damped_factor
 
 # A column whose effect is this small beside the largest is lost in the others' error.
 # Empirical: examples/benchmarks/nist.py, whose Bennett5 and MGH10 need every column.
@@ -15,13 +15,16 @@ _NEGLIGIBLE = EpsPower(0.6)
 _EXACT_ERROR, _CENTRAL_ERROR, _FORWARD_OVER_CENTRAL = EpsPower(0.8), EpsPower(0.6), EpsPower(-1 / 6)
 
 
-def column_errors(rows: Rows, point: Point, step: Array | None, central: Array | None) -> Array:
-    """The error in each column of the Jacobian. `step` is that of central differences, if any."""
-    xp, lengths = rows.xp, column_lengths(rows.xp, point.factor)
-    if step is None or central is None:
-        return _EXACT_ERROR(xp) * lengths
-    errors = xp.maximum(rounding_errors(rows, point, step), _CENTRAL_ERROR(xp) * lengths)
-    return xp.where(central[:, None], errors, errors * _FORWARD_OVER_CENTRAL(xp))
+def column_errors(rows: Rows, point: Point, steps: Steps | None) -> Array:
+    """The error in each column of the Jacobian, which is exact if there are no `steps`."""
+    xp, lengths = rows.xp, point.factor.lengths(rows.xp)
+    exact = _EXACT_ERROR(xp) * lengths
+    if steps is None:
+        return exact
+    errors = rounding_errors(rows, point, central_step(rows, point.x, steps))
+    errors = xp.maximum(errors, _CENTRAL_ERROR(xp) * lengths)
+    errors = xp.where(steps.central[:, None], errors, errors * _FORWARD_OVER_CENTRAL(xp))
+    return xp.choose(steps.independent, exact, errors)
 
 
 def rounding_errors(rows: Rows, point: Point, step: Array) -> Array:
@@ -32,44 +35,16 @@ def with_negligible(rows: Rows, point: Point, errors: Array) -> Array:
     """The errors, raised for a variable that is lost in rounding over the whole of its scale."""
     xp = rows.xp
     negligible = _NEGLIGIBLE(xp) * terms_of(rows, point) / rows.scales.for_steps(point.x)
-    return xp.where(
-        column_lengths(xp, point.factor) < negligible, xp.maximum(negligible, errors), errors
-    )
+    return xp.where(point.factor.lengths(xp) < negligible, xp.maximum(negligible, errors), errors)
 
 
 def terms_of(rows: Rows, point: Point) -> Array:
     """The size of what the residuals are made of, (k, 1)."""
     xp, x = rows.xp, rows.scales.offset_factors(point.x) * point.x
-    return xp.maximum(xp.largest(column_lengths(xp, point.factor) * x), xp.sqrt(2 * point.value))[
-        :, None
-    ]
+    return xp.maximum(xp.largest(point.factor.lengths(xp) * x), xp.sqrt(2 * point.value))[:, None]
 
 
 def scaled_by_scatter(xp: Backend, cov: Array, cost: Array, freedom: Array) -> Array:
     """The covariance for data whose variance is estimated from the residuals."""
     unknown = xp.isinf(cov) | (freedom <= 0)[:, None, None]
     return xp.where(unknown, math.inf, cov * (2 * cost / freedom)[:, None, None])
-
-
-def inverse_normal(xp: Backend, factor: Array, errors: Array, fixed: Array | None) -> Array:
-    """(J'J)^-1, infinite for the variables that J does not determine and zero for fixed ones.
-
-    `errors` is the error in each column of J. A variable is undetermined if damping of that size
-    decides its variance. The others get what the pseudo-inverse would give them.
-    """
-    columns, lengths = factor[..., :-1].mT, column_lengths(xp, factor)
-    unit = 1 / xp.maximum(xp.maximum(lengths, errors), xp.tiny**0.5)
-    columns, errors = columns * unit[..., None], xp.maximum(errors * unit, xp.eps)
-    if fixed is not None:
-        columns, errors = xp.where(fixed[..., None], 0.0, columns), xp.where(fixed, 1.0, errors)
-
-    def inverse(weights: Array) -> Array:
-        root = linalg.invert_upper(xp, damped_factor(xp, columns, weights))
-        return xp.dot(root[:, :, None, :], root[:, None, :, :])
-
-    light, heavy = inverse(errors), inverse(2 * errors)
-    undetermined = xp.diagonal(light) > 1.5 * xp.diagonal(heavy)
-    # Extrapolating to no damping removes its bias from the others.
-    matrix = (light + (light - heavy) / 3) * xp.outer(unit, unit)
-    matrix = xp.where(undetermined[:, :, None] | undetermined[:, None, :], math.inf, matrix)
-    return matrix if fixed is None else xp.where(fixed[:, :, None] | fixed[:, None, :], 0.0, matrix)

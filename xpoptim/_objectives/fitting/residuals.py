@@ -1,28 +1,32 @@
 """A cost made of residuals: their sum of squares, or another loss."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
-from ..._arrays import Array, sliced
+from ..._arrays import Array, EpsPower, sliced
 from ..._batch.region import Box
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable, Digest
-from ..objective import DerivedObjective, Point
-from . import covariance, gauss_newton
+from ..factor import Factor
+from ..objective import DerivedObjective, Footprint, Point, Recipe
+from . import covariance
 from .curves import Curves
+from .factors.dense import DenseFactor, factorise, orthogonalised
 from .losses import Loss, PoissonLoss, RobustLoss
 
+_FORWARD_ERROR = EpsPower(0.5, 10)  # of a column, relative to its length
 
-class _Bulk(NamedTuple):
+
+class _Outputs(NamedTuple):
     residuals: Array
     jacobian: Array | None  # (k, n, m), only if it is needed at the end
 
 
 class ResidualObjective(DerivedObjective):
-    """Its points carry the Gauss-Newton `factor` and, as their `bulk`, the residuals."""
+    """Its points carry the Gauss-Newton `factor` and, as their `outputs`, the residuals."""
 
     def __init__(
         self,
@@ -39,28 +43,27 @@ class ResidualObjective(DerivedObjective):
         self._keep_fun, self._keep_jac = keep_fun, keep_jac
         self._needs_jacobian = keep_jac or isinstance(loss, RobustLoss)
 
-    def width(self) -> int | None:
-        count = self.function.count()
-        return count and count * (self.batch.n + 2) // 3
+    def footprint(self) -> Footprint | None:
+        count, n = self.function.count(), self.batch.n  # a review holds Jacobians by differences
+        return None if count is None else Footprint(count * (n + 2) // 3, 8 * count * (n + 1))
 
-    def review_floats(self) -> int:
-        return 8 * (self.function.count() or 0) * (self.batch.n + 1)  # Jacobians by differences
+    def recipe(self) -> Recipe:
+        def rebuild(
+            functions: Sequence[Differentiable], settings: Mapping[str, Any]
+        ) -> "ResidualObjective":
+            return ResidualObjective(
+                functions[0],
+                replace(self._loss, f_scale=settings.get("f_scale")),
+                keep_fun=self._keep_fun,
+                keep_jac=self._keep_jac,
+                absolute_sigma=self._absolute_sigma,
+                curves=self._curves,
+            )
 
-    def settings(self) -> dict[str, Any]:
-        return {"f_scale": self._loss.f_scale}
-
-    def with_function(
-        self, function: Differentiable, settings: Mapping[str, Any] | None = None
-    ) -> Self:
-        other = super().with_function(function)
-        if settings is not None:
-            other._loss = replace(self._loss, f_scale=settings.get("f_scale"))
-        return other
-
-    def description(self) -> Any:
         loss = type(self._loss), getattr(self._loss, "rho", None)
         kept = self._keep_fun, self._keep_jac, self._absolute_sigma
-        return super().description(), loss, kept, self._curves and self._curves.description()
+        description = loss, kept, None if self._curves is None else self._curves.description()
+        return Recipe([self.function], rebuild, description, {"f_scale": self._loss.f_scale})
 
     def evaluate(
         self,
@@ -85,51 +88,46 @@ class ResidualObjective(DerivedObjective):
                 r, jacobian, cost = self.function.evaluate(*inputs)
                 point = self.point_from(part, at, r, jacobian)
             else:
-                blank = xp.zeros((part.k, x.shape[1], x.shape[1] + 1))
+                blank = DenseFactor.blank(xp, part.k, x.shape[1])
                 r, factor, cost = self.function.evaluate(
-                    *inputs, Digest(partial(gauss_newton.factorise, xp), blank)
+                    *inputs, Digest(partial(factorise, xp), blank)
                 )
-                point = self._factored_point(part, at, factor, _Bulk(r, None))
+                point = self._factored_point(part, at, factor, _Outputs(r, None))
             return point, xp.counters(part.k) + cost
 
         # A piece at a time, so that its Jacobian is reduced while it is still in cache.
         point, cost = xp.join_rows([piece(cut, part) for cut, part in rows.pieces])
         if context is None:
             return point, cost
-        return point._replace(
-            factor=gauss_newton.denoised(xp, point.factor, ~context.central)
-        ), cost
+        # Steps along a pivot that is only the error of forward differences would throw redundant
+        # parameters far away, for no gain.
+        noisy = point.factor.pivots(xp) < _FORWARD_ERROR(xp) * point.factor.lengths(xp)
+        noisy = noisy & ~context.central[:, None]
+        if not xp.surely_none(noisy):
+            point = point._replace(factor=point.factor.without_pivots(xp, noisy))
+        return point, cost
 
     def values(self, rows: Rows, x: Array, context: Any) -> Array:
         return self._loss.cost(rows, self.function.values(rows, x))
 
     def point_from(self, rows: Rows, x: Array, residuals: Array, jacobian: Array) -> Point:
-        factor = gauss_newton.factorise(rows.xp, *self._loss.modelled(rows, residuals, jacobian))
+        factor = factorise(rows.xp, *self._loss.modelled(rows, residuals, jacobian))
         return self._factored_point(
-            rows, x, factor, _Bulk(residuals, jacobian if self._needs_jacobian else None)
+            rows, x, factor, _Outputs(residuals, jacobian if self._needs_jacobian else None)
         )
 
-    def _factored_point(self, rows: Rows, x: Array, factor: Array, bulk: _Bulk) -> Point:
-        gradient = rows.xp.vecmat(factor[..., -1], factor[..., :-1])
+    def _factored_point(self, rows: Rows, x: Array, factor: Factor, outputs: _Outputs) -> Point:
+        gradient = factor.gradient(rows.xp)
         return Point(
             x=x,
-            value=self._loss.cost(rows, bulk.residuals),
+            value=self._loss.cost(rows, outputs.residuals),
             gradient=gradient,
             factor=factor,
-            bulk=bulk,
+            outputs=outputs,
         )
 
-    def column_errors(self, rows: Rows, point: Point, context: Any) -> Array:
-        exact = covariance.column_errors(rows, point, None, None)
-        if context is None:
-            return exact
-        step = self.difference_steps(rows, point.x, context)
-        return rows.xp.choose(
-            context.independent, exact, covariance.column_errors(rows, point, step, context.central)
-        )
-
-    def glimpse(self, rows: Rows, point: Point) -> dict[str, Array]:
-        shown = self._loss.shown(rows, point.bulk.residuals)
+    def preview(self, rows: Rows, point: Point) -> dict[str, Array]:
+        shown = self._loss.shown(rows, point.outputs.residuals)
         shown = rows.xp.reshape(shown, (rows.k, *self._shape()))
         return {"fun": shown, "cost": point.value, "grad": point.gradient}
 
@@ -140,14 +138,14 @@ class ResidualObjective(DerivedObjective):
         xp, fields, (residuals, jacobian) = (
             rows.xp,
             super().report(rows, point, context),
-            point.bulk,
+            point.outputs,
         )
         if not self._keep_fun:
             del fields["fun"]
         weights = self._loss.final_weights(rows, residuals)
         if weights is not None:
             jacobian = jacobian * weights[:, None, :]
-            point = point._replace(factor=gauss_newton.orthogonalised(xp, residuals, jacobian))
+            point = point._replace(factor=orthogonalised(xp, residuals, jacobian))
         elif self._keep_jac:
             jacobian = self._loss.modelled(rows, residuals, jacobian)[1]
         known = (xp.isfinite(point.value) & ~xp.any(xp.isnan(point.gradient), axis=-1))[
@@ -158,9 +156,11 @@ class ResidualObjective(DerivedObjective):
 
         box = rows.region.box
         fixed = None if box is None else box[0] == box[1]
-        errors = covariance.with_negligible(rows, point, self.column_errors(rows, point, context))
+        errors = covariance.with_negligible(
+            rows, point, covariance.column_errors(rows, point, context)
+        )
         cov, freedom = (
-            covariance.inverse_normal(xp, point.factor, errors, fixed),
+            point.factor.inverse(xp, errors, fixed),
             self._freedom(rows, fixed),
         )
         if not self._absolute_sigma:

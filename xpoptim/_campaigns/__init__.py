@@ -1,0 +1,1 @@
+"""Answers made of many solves: several starts, two precisions, and chunks."""

@@ -1,0 +1,114 @@
+"""Several starts for each problem, solved one after another so that memory does not grow."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._arrays import HALF_PRECISION, Array
+from .._batch.batch import Batch, PerProblem
+from .._batch.rows import Rows
+from .._engine.status import Status
+from .._execute.result import History
+
+# A count of starts is spread this many typical sizes either side of x0; or across the bounds, if
+# they are no wider than `_NARROW` of those. Empirical: the drug screen of tests/test_real_data.py.
+_AROUND, _NARROW = 2.0, 100.0
+
+
+class Starts:
+    """Iterates over x0 and then the others."""
+
+    def __init__(self, batch: Batch, given: Any) -> None:
+        self._batch, self._given = batch, given
+        self.count: int = 1 + (given or 0 if isinstance(given, int | None) else given.shape[0])
+
+    def __iter__(self) -> Iterator[PerProblem]:
+        batch, xp = self._batch, self._batch.xp
+        yield batch.start
+        if not isinstance(self._given, int | None):
+            yield from (
+                batch.per_problem("starts", self._given[i, :], 1) for i in range(self.count - 1)
+            )
+        elif self._given and batch.size:
+            shared = all(
+                v.array.shape[0] == 1 for v in (batch.start, batch.x_scale, *(batch.box or ())) if v
+            )
+            low, high = _ranges(Rows(batch, xp.arange(0, 1 if shared else batch.size)))
+            for point in _quasi_random(self._given, batch.n):
+                start = low + xp.convert(point, xp.dtype) * (high - low)
+                yield batch.per_problem(
+                    "starts", xp.reshape(start, (-1,) if shared else (*batch.shape, -1)), 1
+                )
+
+
+def _ranges(rows: Rows) -> tuple[Array, Array]:
+    xp, box, start, typical = rows.xp, rows.region.box, rows.scales.start, rows.scales.typical
+    low, high = (rows.region.inside(start + side * _AROUND * typical) for side in (-1, 1))
+    if box is None:
+        return low, high
+    narrow = box[1] - box[0] <= _NARROW * typical
+    return xp.where(narrow, box[0], low), xp.where(narrow, box[1], high)
+
+
+def _quasi_random(count: int, n: int) -> Array:
+    """Points of the unit cube, by multiples of the powers of the root of x^(n + 1) = x + 1.
+
+    Roberts, "The unreasonable effectiveness of quasirandom sequences", 2018.
+    """
+    root = 2.0
+    for _ in range(64):
+        root = (1 + root) ** (1 / (n + 1))
+    return (0.5 + np.outer(np.arange(1, count + 1), root ** -np.arange(1.0, n + 1))) % 1
+
+
+class Best:
+    """For each problem, the run with the lowest feasible value; among near ties, a success."""
+
+    def __init__(self, batch: Batch) -> None:
+        self._xp, self._axes = batch.xp, len(batch.shape)
+        self.fields: dict[str, Any] = {}
+
+    def add(self, new: dict[str, Any]) -> None:
+        xp, old = self._xp, self.fields
+        if not old:
+            self.fields = new
+            return
+        ours, theirs = self._value(new), self._value(old)
+        axes = tuple(range(self._axes, new["x"].ndim))
+        # At a minimum of zero only the points can show a tie.
+        gap, size = (xp.max(xp.abs(x), axis=axes) for x in (new["x"] - old["x"], old["x"]))
+        tie = xp.abs(ours - theirs) <= HALF_PRECISION(xp) * xp.minimum(xp.abs(ours), xp.abs(theirs))
+        tie = (tie | (gap <= HALF_PRECISION(xp) * size)) & (
+            xp.isfinite(ours) == xp.isfinite(theirs)
+        )
+        better = xp.where(tie, new["success"] & ~old["success"], ours < theirs)
+
+        def chosen(a: Array, b: Array) -> Array:
+            return xp.unwrap(
+                xp.where(xp.reshape(better, (*better.shape, *[1] * (a.ndim - better.ndim))), a, b)
+            )
+
+        for name, value in new.items():
+            if name in ("nfev", "njev"):
+                old[name] = old[name] + value
+            elif name == "history":
+                tables = zip(vars(value).values(), vars(old[name]).values(), strict=True)
+                old[name] = History(*(chosen(*self._equally_long(*pair)) for pair in tables))
+            elif name != "compiled":
+                old[name] = chosen(value, old[name])
+
+    def _value(self, fields: dict[str, Any]) -> Array:
+        xp, value = self._xp, fields["cost" if "cost" in fields else "fun"]
+        usable = ~xp.isnan(value) & (fields["status"] != Status.INFEASIBLE.value)
+        if "violation" in fields:
+            usable = usable & (fields["success"] | (fields["violation"] <= HALF_PRECISION(xp)))
+        return xp.where(usable, value, math.inf)
+
+    def _equally_long(self, *tables: Array) -> list[Array]:
+        xp, length = self._xp, max(table.shape[-1] for table in tables)
+        return [
+            xp.concat([t, xp.full((*t.shape[:-1], length - t.shape[-1]), math.nan)], axis=-1)
+            for t in tables
+        ]

@@ -1,0 +1,86 @@
+"""The rules of a fit's verdict. Each is a mask over the problems, or over their variables.
+
+They rest on what is measured at the point: a variable's scale is its own size, or the distance over
+which it would change the residuals by their own length.
+"""
+
+from typing import NamedTuple, Self
+
+from ..._arrays import Array, Backend
+from ..._batch.rows import Rows
+from ..._objectives.objective import Point
+from .. import thresholds
+from ..evidence import Evidence
+
+
+class Sizes(NamedTuple):
+    lengths: Array  # of the Jacobian's columns
+    misfit: Array  # the length of the residuals, (k, 1)
+    rounding: Array  # in them, (k, 1)
+
+    @classmethod
+    def at(cls, xp: Backend, point: Point) -> Self:
+        lengths, misfit = point.factor.lengths(xp), xp.sqrt(2 * point.value)[:, None]
+        terms = xp.maximum(xp.largest(lengths * point.x)[:, None], misfit)
+        return cls(lengths, misfit, thresholds.RESIDUAL_ROUNDING(xp) * terms)
+
+
+def starts_far_off(rows: Rows, point: Point) -> Array:
+    """No variable can do much about the misfit over its own scale, so the first steps mislead."""
+    xp, sizes = rows.xp, Sizes.at(rows.xp, point)
+    effect = xp.largest(sizes.lengths * rows.scales.for_steps(point.x))
+    return sizes.misfit[:, 0] > thresholds.FAR_START * effect
+
+
+def has_much_to_gain(point: Point, gain: Array) -> Array:
+    """The errors depend on the cost, and do not have their digits until it has settled."""
+    return ~(gain <= thresholds.LARGE_GAIN * point.value)
+
+
+def is_unfelt(xp: Backend, point: Point, step: Array, tolerance: Array) -> Array:
+    """By variable: its step changes the residuals by a negligible share of them, or by rounding.
+
+    A variable that ends near zero has no size of its own for its step to be short beside.
+    """
+    lengths, misfit, rounding = Sizes.at(xp, point)
+    return xp.abs(step) * lengths <= xp.maximum(tolerance * thresholds.SHARP(xp) * misfit, rounding)
+
+
+def is_dependent(xp: Backend, point: Point, errors: Array) -> Array:
+    """By variable: the earlier columns explain its own to within its error, so it has no step."""
+    return ~(point.factor.pivots(xp) > errors)
+
+
+def is_blurred(rows: Rows, point: Point, noise: Array, held: Array) -> Array:
+    """The residuals are noisy, and some free variable moves them too little to be placed."""
+    xp, (lengths, misfit, _) = rows.xp, Sizes.at(rows.xp, point)
+    effects = lengths * rows.scales.for_steps(point.x)
+    in_residuals = xp.minimum(xp.ratio(noise, misfit[:, 0]), xp.sqrt(noise))
+    noisy = in_residuals > thresholds.NOISY(xp) * (xp.largest(effects) + misfit[:, 0])
+    return noisy & ~xp.all(
+        held | (in_residuals[:, None] <= thresholds.SHARP(xp) * effects), axis=-1
+    )
+
+
+def underflows(xp: Backend, point: Point, held: Array) -> Array:
+    """Squares that underflow look like a perfect fit, and like columns of zeros."""
+    lengths, _, rounding = Sizes.at(xp, point)
+    residuals = (rounding[:, 0] < xp.tiny**0.5) & (xp.largest(point.factor.removable()) > 0)
+    matters = lengths * xp.abs(point.x) > rounding
+    faint = matters & (lengths < thresholds.FAINT_COLUMN * xp.tiny**0.5)
+    return residuals | xp.any(faint & ~held, axis=-1)
+
+
+def has_unseen_curvature(xp: Backend, point: Point, evidence: Evidence, dependent: Array) -> Array:
+    """Along a direction that J does not see, the curvature of what is left unfitted decides."""
+    return xp.any(dependent, axis=-1) & (0.999 * point.value - evidence.gain > evidence.noise)
+
+
+def points_along_residuals(xp: Backend, point: Point, dependent: Array, spare: Array) -> Array:
+    """A column that seems lost in its error is not, if it would explain most of the residuals.
+
+    `spare` is the points less the variables.
+    """
+    along = xp.largest(xp.where(dependent, point.factor.removable(), 0.0))
+    share = xp.ratio(along * along, 2 * point.value)
+    return (share > 0.5) & (xp.maximum(share * spare, share) > thresholds.BEYOND_CHANCE)

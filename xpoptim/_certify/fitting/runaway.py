@@ -1,0 +1,148 @@
+"""The rules that recognise a fit with no finite minimum, as a peak fitted to noise has none."""
+
+import math
+from typing import NamedTuple
+
+from ..._arrays import Array, Backend
+from ..._batch.region import Box
+from ..._batch.rows import Rows
+from ..._objectives.factor import Factor
+from ..._objectives.objective import Point
+from .. import thresholds
+from ..noise import generic_pattern
+
+
+class Trend(NamedTuple):
+    """A fit at its last checkpoint. Those come whenever its number of steps has doubled."""
+
+    size: Array  # |x|
+    value: Array
+    growing: Array  # a variable had grown since the checkpoint before
+    remaining: Array  # the undamped step in those variables, relative to their sizes
+    run_away: Array
+    far: Array  # far beyond where each variable's effect could last be told from the others'
+
+
+# While it runs
+
+
+def first_trend(rows: Rows, point: Point) -> Trend:
+    xp, no = rows.xp, rows.xp.flags(rows.k, False)
+    nowhere = xp.full(point.x.shape, math.inf)
+    far = _far(xp, rows.scales.for_steps(point.x), point.factor, nowhere)
+    return Trend(
+        size=nowhere,
+        value=point.value,
+        growing=no,
+        remaining=xp.zeros((rows.k,)),
+        run_away=no,
+        far=far,
+    )
+
+
+def follow(rows: Rows, trend: Trend, point: Point, nit: Array, moved: Array) -> Trend:
+    xp = rows.xp
+
+    def checked(trend: Trend, x: Array, value: Array, factor: Factor, box: Box) -> Trend:
+        grown = (xp.abs(x) > thresholds.RUNAWAY_GROWTH * trend.size) & is_free_to_grow(xp, x, box)
+        growing, remaining = xp.any(grown, axis=-1), _remaining(xp, x, factor, box, grown)
+        endless = gains_slowly(xp, trend, value) & cannot_gain_much(xp, factor, value)
+        return Trend(
+            size=xp.abs(x),
+            value=value,
+            growing=growing,
+            remaining=remaining,
+            run_away=trend.growing & growing & endless & comes_no_nearer(trend, remaining),
+            far=_far(xp, xp.abs(x), factor, trend.far),
+        )
+
+    due = moved & (nit >= thresholds.FIRST_CHECKPOINT) & ((nit & (nit - 1)) == 0)
+    return xp.on_rows(
+        due, checked, (trend, point.x, point.value, point.factor, rows.region.box), trend
+    )
+
+
+def is_free_to_grow(xp: Backend, x: Array, box: Box) -> Array:
+    """By variable: no bound lies ahead of it, away from zero."""
+    return x == x if box is None else xp.isinf(xp.where(x > 0, box[1], box[0]))
+
+
+def gains_slowly(xp: Backend, trend: Trend, value: Array) -> Array:
+    """The cost is near a limit. One that gains nothing at all is in a valley of minima."""
+    gain = (trend.value - value) / value
+    return (gain < thresholds.RUNAWAY_GAIN) & (gain > thresholds.DRIFT_GAIN(xp))
+
+
+def cannot_gain_much(xp: Backend, factor: Factor, value: Array) -> Array:
+    """A fit whose linear model could still remove half of the cost is only slow."""
+    return xp.dot(factor.removable(), factor.removable()) < value
+
+
+def comes_no_nearer(trend: Trend, remaining: Array) -> Array:
+    """On the way to a minimum, however distant, the undamped step shrinks.
+
+    Where the cost only tends to a limit, the variable's effect fades faster than its size grows.
+    """
+    return remaining >= trend.remaining
+
+
+def _remaining(xp: Backend, x: Array, factor: Factor, box: Box, grown: Array) -> Array:
+    """The longest Gauss-Newton step of a variable that has grown, over its size."""
+    if box is None:
+        step = factor.undamped_step(xp)
+    else:
+        zero = xp.zeros(x.shape)
+        step = factor.step(xp, zero, (x <= box[0]) | (x >= box[1]), zero)
+    longest = xp.largest(xp.where(grown, step / x, 0.0))
+    return xp.where(longest < thresholds.ENDLESS_STEP, longest, thresholds.ENDLESS_STEP)
+
+
+def _far(xp: Backend, size: Array, factor: Factor, before: Array) -> Array:
+    distinct = _is_distinct(xp, factor, thresholds.BLURRED(xp))
+    return xp.where(distinct, thresholds.FADED_GROWTH * size, before)
+
+
+def _is_distinct(xp: Backend, factor: Factor, angle: float) -> Array:
+    """The variables that have no part in a dependence of the columns, to within an angle.
+
+    A small pivot marks only the last variable of a dependence. The others are those that must
+    move to cancel a move of that one.
+    """
+    last = ~(factor.pivots(xp) > angle * factor.lengths(xp))
+    if xp.surely_none(last):
+        return ~last
+    moves = factor.null_direction(xp, last, generic_pattern(xp, last.shape[1]))
+    return xp.abs(moves) < thresholds.BLURRED(xp)
+
+
+# Once it has stopped
+
+
+def has_faded(
+    rows: Rows, point: Point, dependent: Array, first_value: Array, trend: Trend
+) -> Array:
+    """Whether a fit has only stopped because a variable went so far that it ceased to matter."""
+    xp, x = rows.xp, point.x
+    effects = point.factor.lengths(xp) * xp.abs(x)
+    far = xp.abs(x) > thresholds.FADED_GROWTH * rows.scales.typical
+    lost = has_vanished(xp, effects, point.value) | is_cancelled(xp, effects, first_value)
+    merged = has_merged(xp, trend, point, effects) & xp.any(dependent, axis=-1, keepdims=True)
+    far = far & is_free_to_grow(xp, x, rows.region.box)
+    return xp.any(far & ((dependent & lost) | merged), axis=-1)
+
+
+def has_vanished(xp: Backend, effects: Array, value: Array) -> Array:
+    """By variable: doubling it would no longer change the residuals."""
+    return effects <= thresholds.SHARP(xp) * xp.sqrt(2 * value)[:, None]
+
+
+def is_cancelled(xp: Backend, effects: Array, first_value: Array) -> Array:
+    """By variable: its effect dwarfs all that there was to fit, so another's must cancel it."""
+    return effects > thresholds.FADED_GROWTH * xp.sqrt(2 * first_value)[:, None]
+
+
+def has_merged(xp: Backend, trend: Trend, point: Point, effects: Array) -> Array:
+    """By variable: it has grown until only its ratio to others matters, in an inexact fit."""
+    inexact = point.value > thresholds.SPENT(xp) * xp.dot(effects, effects)
+    lost = ~_is_distinct(xp, point.factor, thresholds.SHORT_DISTANCE(xp)) & (effects != 0)
+    return lost & (xp.abs(point.x) > trend.far) & inexact[:, None]

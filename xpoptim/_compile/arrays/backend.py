@@ -1,0 +1,258 @@
+"""A back end whose arrays hold the nodes of a batch of one problem."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._arrays import Array, Backend, leaves, map_arrays, rebuilt
+from ..._arrays.backend import Record
+from ..._arrays.narrow import NarrowBackend
+from ..errors import UntraceableError
+from ..functions import FUNCTIONS
+from ..scalars import operations as ops
+from ..scalars.graph import Node
+from ..scalars.operations import Kind
+from ..scalars.program import Memory, Stage
+from . import tensor
+from .tensor import Tensor, elementwise
+
+_KINDS: dict[str, Kind] = {"f": "f", "i": "i", "b": "b"}
+
+
+def kind_of(dtype: Any) -> Kind:
+    return _KINDS[np.dtype(dtype).kind]
+
+
+class _List:
+    def __init__(self, table: Node, count: int, shape: tuple[int, ...]) -> None:
+        self.table, self.count, self.shape = table, count, shape
+
+    def __getitem__(self, place: Node) -> Tensor:
+        return Tensor.from_table(
+            self.table, self.shape, "f", (), place * math.prod(self.shape), may_loop=False
+        )
+
+
+class _Flattened(NamedTuple):
+    nodes: list[Node]
+    rebuild: Callable[[Sequence[Node]], Any]  # a record of the same form, from other nodes
+
+
+def flattened(record: Any) -> _Flattened:
+    """A record's nodes. A long array or a list is one node, its table."""
+    parts, nodes = leaves(record), []
+    for part in parts:
+        if isinstance(part, _List) or part.lazy:
+            nodes.append(
+                part.table if isinstance(part, _List) else part.tabulated(part.loop_axes())
+            )
+        else:
+            nodes += list(part.nodes.flat)
+
+    def rebuild(others: Sequence[Node]) -> Any:
+        feed = iter(others)
+
+        def like(part: Any) -> Any:
+            if isinstance(part, _List):
+                return _List(next(feed), part.count, part.shape)
+            if part.lazy:
+                return Tensor.from_table(next(feed), part.shape, part.kind, part.loop_axes())
+            return Tensor.of(part.graph, [next(feed) for _ in range(part.size)]).reshape(part.shape)
+
+        return rebuilt(record, map(like, parts))
+
+    return _Flattened(nodes, rebuild)
+
+
+def _reduction(op: ops.Arithmetic) -> Callable[..., Tensor]:
+    return lambda _, array, axis, keepdims=False: array.reduced(op, axis, keepdims)
+
+
+class TracingBackend(NarrowBackend):
+    bool = np.bool_
+    sum, max, min = _reduction(ops.ADD), _reduction(ops.MAX), _reduction(ops.MIN)
+    any, all = _reduction(ops.OR), _reduction(ops.AND)
+
+    def __init__(self, memory: Memory) -> None:
+        self._memory, self.graph = memory, memory.graph
+        graph = memory.graph
+        super().__init__(np, "cpu", graph.dtype)
+        self.where = partial(elementwise, graph.select)
+        self.maximum, self.minimum = (
+            partial(elementwise, graph.maximum),
+            partial(elementwise, graph.minimum),
+        )
+        self.abs, self.sqrt = partial(elementwise, abs), partial(elementwise, Node.sqrt)
+        self.log, self.log1p = (
+            partial(tensor.apply, FUNCTIONS["log"]),
+            partial(tensor.apply, FUNCTIONS["log1p"]),
+        )
+        self.atan = partial(tensor.apply, FUNCTIONS["arctan"])
+        self.concat, self.stack, self.reshape = tensor.concatenate, tensor.stack, Tensor.reshape
+        self.broadcast_to = Tensor.broadcast_to
+        self._routines: dict[Any, tuple[Stage, _Flattened]] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        raise UntraceableError(f"the solver needs {name}, which has no compiled form")
+
+    def _constants(self, shape: tuple[int, ...], kind: Kind, value: Callable[..., Any]) -> Tensor:
+        return Tensor.build(
+            self.graph, shape, lambda at: self.graph.converted(value(*at), kind), may_loop=False
+        )
+
+    def full(self, shape: tuple[int, ...], value: float, dtype: Any = None) -> Array:
+        return self._constants(shape, kind_of(dtype or self.dtype), lambda *_: value)
+
+    def arange(self, start: int, stop: int) -> Array:
+        return self._constants((stop - start,), "i", lambda i: start + i)
+
+    def eye(self, n: int) -> Array:
+        return self._constants(
+            (n, n), "f", lambda i, j: i == j if type(i - j) is int else (i - j).equals(0)
+        )
+
+    def diagonal(self, matrix: Array) -> Array:
+        return matrix.rearranged(lambda array: array.diagonal(axis1=-2, axis2=-1))
+
+    def slots(self, slot: Array, size: int) -> Array:
+        return slot[:, None] == self.arange(0, size)
+
+    def isfinite(self, array: Array) -> Array:
+        return self.abs(array) < math.inf
+
+    def isinf(self, array: Array) -> Array:
+        return self.abs(array) == math.inf
+
+    def isnan(self, array: Array) -> Array:
+        return array != array
+
+    def real_numbers(self, array: Array) -> Array:
+        return elementwise(lambda node: self.graph.converted(node, "f"), array)
+
+    def integers(self, mask: Array) -> Array:
+        return elementwise(lambda node: self.graph.converted(node, "i"), mask)
+
+    def own(self, array: Array) -> Array:
+        return array
+
+    def stored(self, array: Array) -> Array:
+        return array.stored()
+
+    def sum_of_products(self, a: Array, b: Array) -> Array:
+        return (a * b).reduced(ops.ADD, -1)
+
+    def stack_columns(self, arrays: Any) -> Array:
+        if not isinstance(arrays, _List):
+            return super().stack_columns(arrays)
+        shape = (*arrays.shape, arrays.count)
+        return Tensor.from_table(arrays.table, shape, "f", [len(shape) - 1], may_loop=False)
+
+    # A matrix that is looped over is kept whole, so that its rows are alike.
+
+    def packed(self, matrix: Array) -> Array:
+        return matrix if matrix.lazy else super().packed(matrix)
+
+    def unpacked(self, packed: Array) -> Array:
+        return packed if packed.ndim == 3 else super().unpacked(packed)
+
+    def add_squares(self, matrix: Array, scale: Array, plus: Array, minus: Array) -> Array:
+        owner = Backend if matrix.ndim == 3 else NarrowBackend
+        return owner.add_squares(self, matrix, scale, plus, minus)
+
+    # Control flow
+
+    def none_marked(self, mask: Array) -> Any:
+        return False
+
+    def if_any(self, mask: Array, function: Callable[[], Record], otherwise: Record) -> Record:
+        if mask.element((0,)).literal is False:
+            return otherwise
+        chosen = self.choose(mask, function(), otherwise)
+        # A field that is the same on both sides is left alone, rather than copied into a table.
+        pairs = list(zip(leaves(chosen), leaves(otherwise), strict=True))
+        changed = [(new, old) for new, old in pairs if new is not old]
+        new = flattened(tuple(new for new, _ in changed))
+        old = flattened(
+            tuple(old if old.lazy == new.lazy else _like(new, old) for new, old in changed)
+        )
+        merged = iter(new.rebuild(self.graph.when(mask.element((0,)), new.nodes, old.nodes)))
+        return rebuilt(otherwise, (a if a is b else next(merged) for a, b in pairs))
+
+    def on_rows(
+        self,
+        mask: Array,
+        function: Callable[..., Record],
+        inputs: tuple[Any, ...],
+        otherwise: Record,
+        *,
+        only: Any = False,
+    ) -> Record:
+        return self.if_any(mask, lambda: function(*inputs), otherwise)
+
+    def repeat_step(
+        self,
+        count: Any,
+        step: Callable[[Any, Record], Record],
+        carry: Record,
+        pending: Callable[[Record], Array] | None = None,
+    ) -> Record:
+        graph, first, bit = self.graph, flattened(carry), self.graph.new_loop()
+        if any(isinstance(node.op, ops.Table) for node in first.nodes):
+            raise UntraceableError("the problem has too many variables")
+        kinds: list[Kind] = ["n", *(node.kind for node in first.nodes)]
+        placeholders = [graph.node(ops.Carried(bit, i), kind) for i, kind in enumerate(kinds)]
+        current = first.rebuild(placeholders[1:])
+        going = graph.constant(True, "b") if pending is None else pending(current).element((0,))
+        following = flattened(step(placeholders[0], current)).nodes
+        inputs = (graph.converted(count, "n"), going, *placeholders, *first.nodes, *following)
+        loop = graph.node(ops.Repeat(bit), "v", *inputs)
+        return first.rebuild(
+            [graph.node(ops.Result(i), kind, loop) for i, kind in enumerate(kinds[1:])]
+        )
+
+    def new_list(self, count: int, like: Array) -> Any:
+        return _List(self._memory.scratch(count * like.size), count, like.shape)
+
+    def appended(self, items: Any, place: Any, array: Array) -> Any:
+        return _List(
+            self.graph.node(ops.APPEND, "p", items.table, place, *array.nodes.flat),
+            items.count,
+            items.shape,
+        )
+
+    def routine_actions(self) -> list[Node]:
+        return [action for stage, _ in self._routines.values() for action in stage.actions]
+
+    def subroutine(self, key: Any, function: Callable[..., Record], *inputs: Any) -> Record:
+        graph, arguments = self.graph, flattened(inputs)
+        if any(node.kind == "p" for node in arguments.nodes):
+            return function(*inputs)
+        key = key, map_arrays(lambda array: array.shape, inputs)
+        count = len(arguments.nodes)
+        if key not in self._routines:
+            frame = graph.node(ops.FRAME, "p")
+            parameters = [graph.read(frame, i, node.kind) for i, node in enumerate(arguments.nodes)]
+            outputs = flattened(function(*arguments.rebuild(parameters)))
+            if any(node.kind == "p" for node in outputs.nodes):
+                raise UntraceableError("the problem has too many variables")
+            writes = [
+                self._memory.write(frame, i, node) for i, node in enumerate(outputs.nodes, count)
+            ]
+            self._routines[key] = Stage(writes), outputs
+        stage, outputs = self._routines[key]
+        frame = graph.node(ops.Call(stage, count + len(outputs.nodes)), "p", *arguments.nodes)
+        return outputs.rebuild(
+            [
+                graph.read(frame, i, node.kind) if node.literal is None else node
+                for i, node in enumerate(outputs.nodes, count)
+            ]
+        )
+
+
+def _like(model: Tensor, array: Tensor) -> Tensor:
+    """A small array as a lazy one, to match the other side of a branch."""
+    assert model.lazy
+    return Tensor(array.graph, array.shape, element=array.element)

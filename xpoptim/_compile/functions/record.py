@@ -1,0 +1,54 @@
+"""All that belongs to an elementwise function, in one record."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from ..scalars.graph import Node
+
+Expansion = TypeVar("Expansion", bound=Callable[..., Node])
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    name: str  # of its ufunc, in NumPy or in scipy.special
+    expansion: Callable[..., Node]  # into the graph's own operations
+    # From the value and the arguments, the derivative by each argument.
+    partials: Callable[..., Sequence[Any]] | None = None
+    # It is expanded at once, and so differentiated through its expansion.
+    composite: bool = False
+    math: str | None = ""  # its name in `math`, if another; `None` if that function differs
+    # At the edge of its domain, the last bit of an argument decides its value.
+    delicate: bool = False
+    on_truths: bool = False  # its arguments are truth values
+
+    def __call__(self, *arguments: Node) -> Node:
+        if self.composite:
+            return self.expansion(*arguments)
+        return arguments[0].graph.function(self, *arguments)
+
+
+FUNCTIONS: dict[str, Function] = {}
+
+
+def of(name: str, *arguments: Node) -> Node:
+    """A function in a form that can be differentiated, which its bare expansion cannot."""
+    return FUNCTIONS[name](*arguments)
+
+
+def elementary(
+    partials: Callable[..., Sequence[Any]] | None, **fields: Any
+) -> Callable[[Expansion], Expansion]:
+    """Make the record of the function whose name and expansion this decorates."""
+
+    def register(expansion: Expansion) -> Expansion:
+        FUNCTIONS[expansion.__name__] = Function(expansion.__name__, expansion, partials, **fields)
+        return expansion
+
+    return register
+
+
+def composite(names: str, formula: Callable[..., Node], **fields: Any) -> None:
+    """Make the record of a function that is a formula in others, under each of its names."""
+    for name in names.split():
+        FUNCTIONS[name] = Function(name, formula, composite=True, **fields)

@@ -1,0 +1,122 @@
+"""The error function and the gamma function (Abramowitz and Stegun, chapters 6 and 7)."""
+
+import math
+from decimal import Decimal
+from functools import reduce
+from operator import add, mul
+
+from ..scalars.graph import Node
+from .exponential import exp, exp_of_product, log, power
+from .floats import fma, nearest, signed_as
+from .polynomials import approximation, bernoulli, pi, polynomial, series
+from .record import composite, elementary, of
+from .trigonometric import sin, tan
+
+_ERFC_CENTRE, _ERFC_ZERO = 3, 28.0  # of its map onto [-1, 1); where it underflows
+_STIRLING = 10  # from here on, eight terms of Stirling's series have every digit
+
+
+def _erf_over_x(z: Decimal) -> Decimal:
+    return series(2 / pi().sqrt(), lambda k: -z * (2 * k - 1) / (k * (2 * k + 1)))
+
+
+def _scaled_erfc(u: Decimal) -> Decimal:
+    """(1 + 2 x) exp(x^2) erfc(x), which hardly varies, at x = c (1 + u) / (1 - u)."""
+    x = _ERFC_CENTRE * (1 + u) / (1 - u)
+    if x < 4:
+        return (1 + 2 * x) * (x * x).exp() * (1 - x * _erf_over_x(x * x))
+    fraction = x  # (7.1.14)
+    for k in range(60, 0, -1):
+        fraction = x + k / (2 * fraction)
+    return (1 + 2 * x) / (pi().sqrt() * fraction)
+
+
+def _erfc_of_size(x: Node) -> Node:
+    a = x.graph.minimum(abs(x), _ERFC_ZERO)
+    scaled = approximation(_scaled_erfc, -1.0, 0.81, (a - _ERFC_CENTRE) / (a + _ERFC_CENTRE))
+    return scaled / (1 + 2 * a) * exp_of_product(a, -a)
+
+
+def _bell(x: Node) -> Node:
+    return 2 / math.sqrt(math.pi) * of("exp", -(x * x))
+
+
+@elementary(lambda v, x: (-_bell(x),))
+def erfc(x: Node) -> Node:
+    return (x < 0).where(2 - _erfc_of_size(x), _erfc_of_size(x))
+
+
+@elementary(lambda v, x: (_bell(x),))
+def erf(x: Node) -> Node:
+    near = x * approximation(_erf_over_x, 0.0, 0.5, x * x)
+    return (x * x < 0.5).where(near, signed_as(1 - _erfc_of_size(x), x))
+
+
+composite("ndtr", lambda x: 0.5 * of("erfc", x * -math.sqrt(0.5)))
+
+
+def _stirling_terms(count: int) -> list[Decimal]:
+    numbers = [bernoulli(2 * k) / (2 * k * (2 * k - 1)) for k in range(1, count + 1)]
+    return [Decimal(number.numerator) / number.denominator for number in numbers]
+
+
+def _log_gamma_over_f(f: Decimal) -> Decimal:
+    """log(gamma(2 + f)) / f, by way of a large argument."""
+    x, product = f + 40, reduce(mul, [f + k for k in range(2, 40)])
+    tail = sum(term / x ** (2 * k + 1) for k, term in enumerate(_stirling_terms(9)))
+    return ((x - Decimal("0.5")) * x.ln() - x + ((2 * pi()).sqrt() / product).ln() + tail) / f
+
+
+def _stirling_tail(a: Node) -> Node:
+    return polynomial(tuple(map(float, _stirling_terms(8))), 1 / (a * a)) / a
+
+
+def _by_recurrence(a: Node) -> tuple[Node, Node, Node]:
+    """g, p and whether to divide by p rather than multiply: gamma(a) is e^g p, or e^g / p."""
+    whole = nearest(a)
+    g = (a - whole) * approximation(_log_gamma_over_f, -0.5, 0.5, a - whole)
+    rising = reduce(mul, [(whole >= j + 2).where(a - j, 1.0) for j in range(1, _STIRLING - 1)])
+    return g, (whole < 2).where(a * (whole < 1).where(1 + a, 1.0), rising), whole < 2
+
+
+def _sin_pi(a: Node) -> Node:
+    sine = sin(math.pi * (a - nearest(a)))
+    return nearest(0.5 * nearest(a)).equals(0.5 * nearest(a)).where(sine, -sine)
+
+
+def _reflected(x: Node, usual: Node, reflected: Node) -> Node:
+    return x.graph.when(x < 0, [(x < 0).where(reflected, usual)], [usual])[0]
+
+
+@elementary(lambda v, x: (v * of("digamma", x),), delicate=True)
+def gamma(x: Node) -> Node:
+    a = abs(x)
+    g, p, divide = _by_recurrence(a)
+    b = x.graph.minimum(a, 200.0 if x.graph.dtype.itemsize == 8 else 40.0)  # it has overflowed
+    root = power(b, 0.5 * b - 0.25)
+    large = math.sqrt(2 * math.pi) * root * exp(-b, _stirling_tail(b)) * root
+    value = (a < _STIRLING).where(divide.where(exp(g) / p, exp(g) * p), large)
+    reflected = nearest(x).equals(x).where(math.nan, math.pi / _sin_pi(a) / (x * value))
+    return _reflected(x, signed_as(value, x), (a < 1e-30).where(1 / x, reflected))
+
+
+@elementary(lambda v, x: (of("digamma", x),), math="lgamma", delicate=True)
+def gammaln(x: Node) -> Node:
+    a = abs(x)
+    g, p, divide = _by_recurrence(a)
+    logarithm = log((a < _STIRLING).where(p, a))
+    large = fma(a - 0.5, logarithm - 1, 0.5 * math.log(2 * math.pi) - 0.5 + _stirling_tail(a))
+    value = (a < _STIRLING).where(g + divide.where(-logarithm, logarithm), large)
+    reflected = (a < 1e-15).where(value, log(math.pi / abs(a * _sin_pi(a))) - value)
+    reflected = nearest(x).equals(x).where(a.equals(math.inf).where(x, math.inf), reflected)
+    return _reflected(x, value, reflected)
+
+
+@elementary(None)
+def digamma(x: Node) -> Node:
+    """To a few roundings of its terms, which is what a derivative needs."""
+    a, b = abs(x), abs(x) + _STIRLING
+    terms = tuple(float(bernoulli(2 * k) / (2 * k)) for k in range(1, 8))
+    value = log(b) - 0.5 / b - polynomial(terms, 1 / (b * b)) / (b * b)
+    value = value - reduce(add, [1 / (a + j) for j in range(_STIRLING)])
+    return _reflected(x, value, value + 1 / a + math.pi / tan(math.pi * (a - nearest(a))))

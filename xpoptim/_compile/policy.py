@@ -1,0 +1,8 @@
+"""What the environment says about compiling."""
+
+import os
+
+
+def policy() -> str:
+    """Whether to compile: "never", "always", or anything else for when it pays."""
+    return os.environ.get("XPOPTIM_FUSE", "auto")

@@ -1,0 +1,1 @@
+"""Rolled code for work on matrices that is too large to unroll."""

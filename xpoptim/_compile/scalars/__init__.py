@@ -1,0 +1,1 @@
+"""The graph of one problem's scalar operations: building, checking, printing and ordering it."""

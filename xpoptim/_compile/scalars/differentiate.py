@@ -1,0 +1,189 @@
+"""Exact derivatives of a graph by its variables, in reverse mode.
+
+The derivative of a sum over a loop is a sum over the same loop, so one pass gives both. A term of
+the chain rule that is NaN while the value is finite has a factor of zero: it comes from the side
+of a `where` that was not chosen, or from an overflow that was later squashed. It counts as zero.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add, mul
+from typing import Any, TypeAlias
+
+from ..errors import UntraceableError
+from . import operations as ops
+from .graph import Graph, Node, reachable
+
+Gradient: TypeAlias = dict[Node, Node]  # by variable; one that is missing has zero
+_Parts: TypeAlias = list[tuple[Node, Any]]
+
+
+# The derivative by each argument, from the value and the arguments.
+_PARTIALS: dict[ops.Operation, Callable[..., Sequence[Any]]] = {
+    ops.ADD: lambda v, a, b: (1, 1),
+    ops.SUB: lambda v, a, b: (1, -1),
+    ops.NEG: lambda v, a: (-1,),
+    ops.MUL: lambda v, a, b: (b, a),
+    ops.DIV: lambda v, a, b: (1 / b, -(v * (1 / b))),
+    ops.ABS: lambda v, a: ((a > 0).where(1.0, (a < 0).where(-1.0, 0.0)),),
+    ops.COPYSIGN: lambda v, a, b: (v.equals(a).where(1.0, -1.0), 0),
+    ops.MAX: lambda v, a, b: ((a >= b).where(1.0, 0.0), (a >= b).where(0.0, 1.0)),
+    ops.MIN: lambda v, a, b: ((a <= b).where(1.0, 0.0), (a <= b).where(0.0, 1.0)),
+    ops.SELECT: lambda v, mask, a, b: (0, mask.where(1.0, 0.0), mask.where(0.0, 1.0)),
+    ops.SQRT: lambda v, a: (0.5 / v,),
+}
+# Through these, whatever is not finite in a derivative is not finite in the value either.
+_TRANSPARENT = {ops.ADD, ops.SUB, ops.NEG, ops.MUL}
+_MANY_SUMS = 8  # more than this do not stay in registers
+# Constant between their steps. Any other operation that has no rule is an error.
+_STEPWISE = {ops.FLOOR, ops.RINT, ops.TO_INTEGER, *ops.COMPARISONS}
+
+
+class NoDerivativeError(UntraceableError):
+    """An operation that depends on the variables has no rule."""
+
+
+class Differentiator:
+    def __init__(self, graph: Graph) -> None:
+        self._graph, self._one = graph, graph.constant(1.0, "f")
+        self._gradients: dict[Node, Gradient] = {}
+        self._varying: list[bool] = []
+
+    def gradient(self, root: Node) -> Gradient:
+        if isinstance(root.op, ops.Variable):
+            return {root: self._one}
+        if not self._varies(root):
+            return {}
+        if root not in self._gradients:
+            # Whatever does not change along a loop is differentiated once, outside it.
+            total = _Sums()
+            for edge, weight, risky in self._sweep(root, lambda node: node.free == root.free):
+                for variable, slope in self.gradient(edge).items():
+                    total.add(variable, weight * slope, risky)
+            self._gradients[root] = {variable: total.clean(variable) for variable in total.terms}
+        return self._gradients[root]
+
+    def _varies(self, node: Node) -> bool:
+        for new in self._graph.nodes[len(self._varying) : node.number + 1]:
+            moved = new.op not in _STEPWISE and any(self._varying[s.number] for s in new.inputs)
+            self._varying.append(moved or isinstance(new.op, ops.Variable))
+        return self._varying[node.number]
+
+    def _sweep(self, root: Node, inside: Callable[[Node], Any]) -> list[tuple[Node, Node, bool]]:
+        """The root's derivative by each node at the edge of a region, and whether it may be NaN."""
+        weights, edges = _Sums(), []
+        weights.add(root, self._one, False)
+        for node in reversed(reachable([root], lambda node: not self._varies(node))):
+            if node not in weights.terms or not self._varies(node):
+                continue
+            weight, risky = weights.terms[node], node in weights.risky
+            if isinstance(node.op, ops.Variable) or not inside(node):
+                edges.append((node, weight, risky))
+                continue
+            for source, slope in self._partials(node):
+                if self._varies(source):
+                    weights.add(source, weight * slope, risky or node.op not in _TRANSPARENT)
+        return edges
+
+    def _partials(self, node: Node) -> _Parts:
+        op = node.op
+        if isinstance(op, ops.Reduce):
+            return self._through_loop(node, op.combine)
+        if op is ops.READ and (
+            node.inputs[0].op is ops.LIST or isinstance(node.inputs[0].op, ops.Table)
+        ):
+            return self._through_table(node)
+        rule = op.function.partials if isinstance(op, ops.Apply) else _PARTIALS.get(op)
+        if rule is None:
+            name = op.function.name if isinstance(op, ops.Apply) else op.name
+            raise NoDerivativeError(f"the operation {name} has no rule for its derivative")
+        slopes = rule(node, *node.inputs)
+        return list(zip(node.inputs, slopes, strict=True))
+
+    def _through_loop(self, node: Node, combine: ops.Arithmetic) -> _Parts:
+        graph, (index, body) = self._graph, node.inputs
+        share = self._one
+        if combine in (ops.MAX, ops.MIN):  # shared among ties
+            hit = body.equals(node).where(1.0, 0.0)
+            share = hit / graph.reduce(ops.ADD, index, hit)
+        elif combine is ops.MUL:  # the product of the other factors, some of which may be zero
+            zero = body.equals(0.0)
+            zeros = graph.reduce(ops.ADD, index, zero.where(1.0, 0.0))
+            others = graph.reduce(ops.MUL, index, zero.where(1.0, body))
+            share = zeros.equals(zero.where(1.0, 0.0)).where(others / zero.where(1.0, body), 0.0)
+        edges = self._sweep(body, lambda inner: inner.free & index.free)
+        terms = _split_off_common_factor(index, [share * weight for _, weight, _ in edges])
+        cleaned = [_zero_for_nan(t) if edge[2] else t for t, edge in zip(terms, edges, strict=True)]
+        sums = [graph.reduce(ops.ADD, index, term) for term in cleaned]
+        if len(edges) > _MANY_SUMS:  # cleaning would double the work, so it waits for a NaN
+            plain = [graph.reduce(ops.ADD, index, term) for term in terms]
+            spoilt = reduce(add, plain).differs(reduce(add, plain))
+            pairs = zip(sums, plain, strict=True)
+            sums = graph.when(spoilt, [spoilt.where(*pair) for pair in pairs], plain)
+        return [(edge[0], total) for edge, total in zip(edges, sums, strict=True)]
+
+    def _through_table(self, node: Node) -> _Parts:
+        """Straight to the variables, by a table of the entries' derivatives for each."""
+        graph, (table, place) = self._graph, node.inputs
+        fixed = table.inputs[:1] if isinstance(table.op, ops.Table) else ()
+        gradients = [self.gradient(entry) for entry in table.inputs[len(fixed) :]]
+        parts: _Parts = []
+        for variable in dict.fromkeys(variable for gradient in gradients for variable in gradient):
+            row = [gradient.get(variable, graph.constant(0.0, "f")) for gradient in gradients]
+            slopes = graph.node(table.op, "p", *fixed, *row)
+            parts.append((variable, graph.read(slopes, place, "f")))
+        return parts
+
+
+class _Sums:
+    """Sums of terms, by key. A term that may be NaN is cleaned before it can spoil another."""
+
+    def __init__(self) -> None:
+        self.terms: dict[Node, Node] = {}
+        self.risky: set[Node] = set()
+
+    def add(self, key: Node, term: Node, risky: bool) -> None:
+        if key in self.terms:
+            earlier = self.terms[key]
+            if not (earlier is term and risky):  # a square gives the same term twice
+                earlier, term = self.clean(key), _zero_for_nan(term) if risky else term
+            term = earlier + term
+        self.terms[key] = term
+        if risky:
+            self.risky.add(key)
+
+    def clean(self, key: Node) -> Node:
+        return _zero_for_nan(self.terms[key]) if key in self.risky else self.terms[key]
+
+
+def _split_off_common_factor(index: Node, terms: list[Node]) -> list[Node]:
+    """Many sums of w times a column, as in a product with a matrix, read w from a table.
+
+    That gives two short loops, in each of which the processor can overlap several passes.
+    """
+    factors = Counter(factor for term in terms if term.op is ops.MUL for factor in term.inputs)
+    common, count = max(factors.items(), key=lambda item: item[1], default=(index, 0))
+    if count <= _MANY_SUMS or not common.free & index.free:
+        return terms
+    stored = index.graph.read(index.graph.table(index, [common]), index, "f")
+    return [
+        reduce(mul, [stored if factor is common else factor for factor in term.inputs])
+        if term.op is ops.MUL
+        else term
+        for term in terms
+    ]
+
+
+def _zero_for_nan(term: Node) -> Node:
+    if (
+        term.literal is not None
+        or _is_clean(term)
+        or (term.op is ops.ADD and all(map(_is_clean, term.inputs)))
+    ):
+        return term
+    return term.equals(term).where(term, 0.0)
+
+
+def _is_clean(term: Node) -> bool:
+    return term.op is ops.SELECT and term.inputs[0].inputs == (term.inputs[1],) * 2

@@ -1,0 +1,77 @@
+"""What a kernel does for each group of problems, and the memory that it touches."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import operations as ops
+from .graph import Graph, Index, Node
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """Actions whose values all come from memory as it was before the stage.
+
+    It runs `times` times at most, and only while `guard` holds for some problem of the group.
+    """
+
+    actions: Sequence[Node]
+    guard: Node | None = None
+    times: Node | None = None
+
+
+class Memory:
+    """Nodes for the arguments of a kernel. Each argument is one machine word."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.arguments: list[Any] = []  # a label for each, from which the caller knows what to pass
+        self.group = graph.node(ops.GROUP, "n")
+        self.width = graph.node(ops.WIDTH, "n")  # the problems in a group
+
+    def _argument(self, label: Any, kind: Any) -> Node:
+        if label not in self.arguments:
+            self.arguments.append(label)
+        return self.graph.node(ops.Argument(self.arguments.index(label)), kind)
+
+    def pointer(self, label: Any) -> Node:
+        return self._argument(label, "p")
+
+    def number(self, label: Any) -> Node:
+        return self._argument(label, "n")
+
+    def scratch(self, words: int) -> Node:
+        """A table that lasts while one group is worked on."""
+        return self.graph.node(ops.Scratch(words, self.graph.unique()), "p")
+
+    def group_table(self, label: Any, words: int) -> Node:
+        """This group's part of an array of shape (groups, words, width)."""
+        return self.graph.node(ops.ADVANCE, "p", self.pointer(label), self.group * words)
+
+    def own_rows(self, pointer: Node, rows: Node, stride: Index) -> Node:
+        """A place for each problem: its row of an array, whose rows are `stride` bytes apart."""
+        return self.graph.node(ops.ROWS, "p", pointer, rows, self.graph.converted(stride, "n"))
+
+    def load(
+        self, pointer: Node, offset: Index, dtype: Any, kind: Any, *, shared: bool = False
+    ) -> Node:
+        """At a byte offset: one value for all problems if `shared`, else one each, in sequence."""
+        offset = self.graph.converted(offset, "n")
+        return self.graph.node(ops.Load(np.dtype(dtype), shared), kind, pointer, offset)
+
+    def store(self, pointer: Node, offset: Index, dtype: Any, value: Node) -> Node:
+        offset = self.graph.converted(offset, "n")
+        return self.graph.node(ops.Store(np.dtype(dtype)), "v", pointer, offset, value)
+
+    def write(self, table: Node, place: Index, value: Node) -> Node:
+        """Its last input is the old word, which is read first in case something still needs it."""
+        place = self.graph.converted(place, "n")
+        return self.graph.node(
+            ops.WRITE, "v", table, place, value, self.graph.read(table, place, value.kind)
+        )
+
+    def each(self, index: Node, actions: Sequence[Node], *, last: bool = False) -> Node:
+        """Actions for each value of an index; if `last`, after all else in the stage."""
+        return self.graph.node(ops.Each(last), "v", index, *actions)

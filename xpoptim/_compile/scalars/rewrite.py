@@ -1,0 +1,67 @@
+"""Copying part of a graph, into the same graph or another, with some nodes replaced."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from . import operations as ops
+from .graph import Graph, Node, reachable
+
+_BINARY = {
+    ops.ADD,
+    ops.SUB,
+    ops.MUL,
+    ops.DIV,
+    ops.MOD,
+    ops.LT,
+    ops.LE,
+    ops.EQ,
+    ops.NE,
+    ops.AND,
+    ops.OR,
+}
+# At the edge of their domain, or at a step, the last bit of an argument decides their value.
+_DELICATE = {ops.FLOOR, ops.RINT, ops.LT, ops.LE, ops.EQ, ops.NE, ops.SQRT, ops.TO_INTEGER}
+
+
+def rewritten(
+    roots: Sequence[Node], graph: Graph, rule: Callable[[Node, list[Node]], Any]
+) -> list[Node]:
+    """`rule(node, new inputs)` gives each node's replacement, or `None` for a plain copy."""
+    copies: dict[Node, Node] = {}
+    for node in reachable(roots):
+        inputs = [copies[source] for source in node.inputs]
+        new = rule(node, inputs)
+        copies[node] = _copy(graph, node, inputs) if new is None else new
+    return [copies[root] for root in roots]
+
+
+def _copy(graph: Graph, node: Node, inputs: list[Node]) -> Node:
+    if node.literal is not None:
+        return graph.constant(node.literal, node.kind)
+    if isinstance(node.op, ops.Counter):
+        return graph.index(node.op.length, depth=node.op.depth)
+    if isinstance(node.op, ops.Apply):
+        return graph.function(node.op.function, *inputs)
+    if isinstance(node.op, ops.Arithmetic) and node.op in _BINARY:
+        return graph.binary(node.op, *inputs)
+    if node.op is ops.SELECT:
+        return graph.select(*inputs)
+    if node.op is ops.SPREAD:
+        return graph.converted(inputs[0], "i")
+    return graph.node(node.op, node.kind, *inputs)
+
+
+def with_reciprocals(roots: Sequence[Node]) -> list[Node]:
+    """Dividing, in a loop, by something that is fixed there becomes multiplying."""
+    users = [
+        node
+        for node in reachable(roots)
+        if (node.op.function.delicate if isinstance(node.op, ops.Apply) else node.op in _DELICATE)
+    ]
+    delicate = set(reachable(users))
+
+    def rule(node: Node, inputs: list[Node]) -> Node | None:
+        hoists = node.op is ops.DIV and node.kind == "f" and node.free != node.inputs[1].free
+        return inputs[0] * (1 / inputs[1]) if hoists and node not in delicate else None
+
+    return rewritten(roots, roots[0].graph, rule)

@@ -1,0 +1,74 @@
+"""Where each node is computed: outside every loop that it can be, and inside a branch if it may."""
+
+from collections import defaultdict
+from collections.abc import Container, Sequence
+
+from . import operations as ops
+from .graph import Node, sides
+
+
+def _is_on_demand(op: ops.Operation) -> bool:
+    """These are computed where they are first used, so that they do not crowd the registers."""
+    return op is ops.READ or isinstance(op, ops.Constant | ops.Load | ops.Result)
+
+
+class Schedule:
+    """The order of the nodes that some roots need."""
+
+    def __init__(self, roots: Sequence[Node]) -> None:
+        self.used: dict[Node, list[int]] = defaultdict(list)  # the results of each branch
+        seen, stack = set(roots), list(roots)
+        while stack:
+            node = stack.pop()
+            sources = node.inputs[:1] if node.op is ops.WHEN else node.inputs
+            if isinstance(node.op, ops.Result) and (branch := node.inputs[0]).op is ops.WHEN:
+                self.used[branch].append(node.op.place)
+                sources = (branch, *sides(branch, node.op.place))
+            for source in sources:
+                if source not in seen:
+                    seen.add(source)
+                    stack.append(source)
+
+    def _inputs(self, node: Node) -> tuple[Sequence[Node], Sequence[Node]]:
+        """The inputs that a node always needs, and those that only its branch does."""
+        if node.op is not ops.WHEN:
+            return node.inputs, ()
+        chosen, others = zip(*(sides(node, place) for place in self.used[node]), strict=True)
+        return (node.inputs[0], *others), chosen
+
+    def steps(self, roots: Sequence[Node], bound: int, known: Container[Node]) -> list[list[Node]]:
+        """What to compute in a scope where the loops `bound` are open: nodes, and fused loops."""
+        inputs, stack = {}, [root for root in roots if root not in known]
+        while stack:
+            if (node := stack.pop()) not in inputs:
+                always, sometimes = inputs[node] = self._inputs(node)
+                stack += [source for source in (*always, *sometimes) if source not in known]
+        nodes = sorted(inputs, key=lambda node: node.number)
+
+        # A node belongs to a branch if nothing else needs it, and otherwise to this scope, `None`.
+        owners: dict[Node, Node | None] = dict.fromkeys(roots)
+        for node in reversed(nodes):
+            owner = owners[node]
+            inner = node if owner is None and not node.free & ~bound else owner
+            for sources, wanted in zip(inputs[node], (owner, inner), strict=True):
+                for source in sources:
+                    if owners.setdefault(source, wanted) is not wanted:
+                        owners[source] = None
+
+        # Loops of one level do not depend on each other, so those with one index are fused.
+        levels: dict[Node, float] = {}
+        steps: dict[tuple[float, int, int], list[Node]] = defaultdict(list)
+        for node in nodes:
+            always, sometimes = inputs[node]
+            level = max([levels.get(source, 0) for source in (*always, *sometimes)], default=0)
+            if owners[node] is None and not node.free & ~bound:
+                if isinstance(node.op, ops.Loop):
+                    level = float("inf") if node.op == ops.Each(last=True) else level + 1
+                    steps[level, 0, node.inputs[0].number].append(node)
+                elif node.op is ops.WRITE or isinstance(node.op, ops.Store):
+                    ready = max(source.number for source in node.inputs[:3])
+                    steps[level, 2 * ready + 2, node.number].append(node)
+                elif not _is_on_demand(node.op):
+                    steps[level, 2 * node.number + 1, 0].append(node)
+            levels[node] = level
+        return [steps[key] for key in sorted(steps)]

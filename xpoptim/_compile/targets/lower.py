@@ -1,0 +1,313 @@
+"""From the stages of a program to LLVM's text: a function for each, with its loops and branches."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from ..scalars import operations as ops
+from ..scalars.graph import Graph, Node, sides
+from ..scalars.program import Stage
+from ..scalars.schedule import Schedule
+from ..scalars.verifier import MalformedGraphError
+from .instructions import Instructions, Lanes
+
+_PARAMETERS = "ptr noalias %arguments, ptr %scratch, i64 %group, i64 %lane"
+_ARGUMENTS = "ptr %arguments, ptr %scratch, i64 %group, i64 %lane"
+_IDENTITIES = {
+    ops.ADD: 0,
+    ops.MUL: 1,
+    ops.MAX: -float("inf"),
+    ops.MIN: float("inf"),
+    ops.AND: True,
+    ops.OR: False,
+}
+
+
+class Lowered(NamedTuple):
+    """It defines `@solve_group(arguments, scratch, group, lane)`, for a target's entry point."""
+
+    source: str
+    scratch_words: int
+
+
+class _Module:
+    def __init__(self, graph: Graph, lanes: Lanes) -> None:
+        self.graph, self.lanes = graph, lanes
+        self.preamble: dict[str, Any] = {}
+        self.functions: list[str] = []
+        self.scratch_words = 0
+        self._places: dict[Any, int] = {}
+        self._names: dict[Stage, str] = {}
+
+    def scratch(self, key: Any, words: int) -> int:
+        """Where a table starts, in words."""
+        if key not in self._places:
+            self._places[key] = self.scratch_words
+            self.scratch_words += words
+        return self._places[key]
+
+    def function(self, stage: Stage) -> str:
+        """The name of a function that runs a stage once, and says whether its guard held."""
+        if stage not in self._names:
+            name = self._names[stage] = f"@stage{len(self._names)}"
+            guard = [] if stage.guard is None else [stage.guard]
+            writer = _Writer(self, [*guard, *stage.actions])
+            if stage.guard is not None:
+                writer.compute(guard)
+                writer.jump_if(writer.code.any_lane(writer.value(stage.guard)), "go", "skip")
+                writer.code.lines += ["skip:", "ret i1 false"]
+                writer.enter("go")
+            writer.compute(stage.actions)
+            self.define(f"internal i1 {name}({_PARAMETERS}, ptr %frame)", writer, "ret i1 true")
+        return self._names[stage]
+
+    def define(self, head: str, writer: "_Writer", end: str) -> None:
+        body = "\n".join(writer.code.lines)
+        self.functions.append(f"define {head} nounwind {{\nentry:\n{body}\n{end}\n}}")
+
+
+def lower(graph: Graph, stages: Sequence[Stage], lanes: Lanes) -> Lowered:
+    module = _Module(graph, lanes)
+    writer = _Writer(module, [stage.times for stage in stages if stage.times is not None])
+    for stage in stages:
+        call = f"call i1 {module.function(stage)}({_ARGUMENTS}, ptr null)"
+        if stage.times is None:
+            writer.code.emit(call)
+            continue
+        writer.compute([stage.times])
+        with writer.loop(writer.value(stage.times), ["true"], ["i1"]) as loop:
+            writer.leave_unless(loop, loop.carried[0])
+            loop.following.append(writer.code.emit(call))
+    module.define(f"internal void @solve_group({_PARAMETERS})", writer, "ret void")
+    return Lowered("\n".join([*module.preamble, *module.functions]), module.scratch_words)
+
+
+class _Loop(NamedTuple):
+    counter: str
+    carried: list[str]
+    following: list[str]  # their next values, which the body supplies
+    end: str
+
+
+class _Writer:
+    """Writes one function."""
+
+    def __init__(self, module: _Module, roots: Sequence[Node]) -> None:
+        self._module, self._schedule = module, Schedule(roots)
+        self.code = Instructions(
+            module.graph.dtype, module.lanes, module.graph.exact, module.preamble
+        )
+        self._names: dict[Node, Any] = {}
+        self._bound, self._block = 0, "entry"
+
+    def compute(self, roots: Sequence[Node]) -> None:
+        for step in self._schedule.steps(roots, self._bound, self._names):
+            if isinstance(step[0].op, ops.Loop):
+                self._fused_loop(step)
+            else:
+                self.value(step[0])
+
+    def value(self, node: Node) -> Any:
+        if node not in self._names:
+            if type(op := node.op) is ops.Arithmetic:
+                names = self._values(node.inputs)
+                self._names[node] = self.code.arithmetic(op, node.inputs[-1].kind, names)
+            else:
+                self._names[node] = self._written(node)
+        return self._names[node]
+
+    def _written(self, node: Node) -> Any:
+        """Emit any operation but arithmetic, and give its value."""
+        code, inputs = self.code, node.inputs
+        match op := node.op:
+            case ops.Constant():
+                return code.constant(node.literal, node.kind)
+            case ops.READ:
+                return code.read(self.value(inputs[0]), self.value(inputs[1]), node.kind)
+            case ops.WRITE:
+                table, place, value, _ = self._values(inputs)
+                return code.write(table, place, inputs[2].kind, value)
+            case ops.Result():
+                return self.value(inputs[0])[op.place]
+            case ops.Load():
+                return code.load(self.value(inputs[0]), self.value(inputs[1]), op, node.kind)
+            case ops.Store():
+                pointer, offset, value = self._values(inputs)
+                return code.store(pointer, offset, value, op.dtype, inputs[2].kind)
+            case ops.Argument():
+                place = code.offset("%arguments", str(op.place), 8)
+                return code.emit(f"load {code.types[node.kind]}, ptr {place}")
+            case ops.GROUP | ops.FRAME:
+                return f"%{op.name}"
+            case ops.WIDTH:
+                return str(self._module.lanes.problems)
+            case ops.Fixed():
+                return code.fixed(op.data)
+            case ops.Scratch():
+                return self._own_table(node, op.words)
+            case ops.LIST:
+                return self._filled(self._own_table((node, self), len(inputs)), "0", inputs)
+            case ops.APPEND:
+                return self._filled(self.value(inputs[0]), self.value(inputs[1]), inputs[2:])
+            case ops.ADVANCE:
+                group = code.offset(self.value(inputs[0]), self.value(inputs[1]), code.word_bytes)
+                return code.own_lane(group, self._module.graph.dtype.itemsize)
+            case ops.ROWS:
+                return code.lane_pointers(*self._values(inputs))
+            case ops.GATHER:
+                return code.gather(self.value(inputs[0]), self.value(inputs[1]), node.kind)
+            case ops.WHEN:
+                return self._branch(node)
+            case ops.Repeat():
+                return self._repeat(node, op.loop)
+            case ops.Call():
+                frame = self._filled(self._own_table((node, self), op.words), "0", inputs)
+                code.emit(f"call i1 {self._module.function(op.stage)}({_ARGUMENTS}, ptr {frame})")
+                return frame
+        raise MalformedGraphError(f"{node!r} has no instruction")
+
+    def _values(self, nodes: Sequence[Node]) -> list[Any]:
+        return [self.value(node) for node in nodes]
+
+    # Control flow
+
+    def enter(self, block: str) -> None:
+        self.code.lines.append(f"{block}:")
+        self._block = block
+
+    def _label(self) -> str:
+        return self.code.name()[1:]
+
+    def jump_if(self, condition: str, then: str, otherwise: str) -> None:
+        self.code.lines.append(f"br i1 {condition}, label %{then}, label %{otherwise}")
+
+    @contextlib.contextmanager
+    def _scope(self, loop: int = 0) -> Iterator[None]:
+        """What is computed inside is forgotten outside."""
+        count, bound = len(self._names), self._bound
+        self._bound |= loop
+        yield
+        while len(self._names) > count:
+            self._names.popitem()
+        self._bound = bound
+
+    @contextlib.contextmanager
+    def loop(
+        self, count: str, first: list[str], types: list[str], bit: int = 0, *, once: bool = False
+    ) -> Iterator[_Loop]:
+        """A loop whose carried values are still valid after it.
+
+        If it is known to run at least `once`, the test comes last, and the following values are.
+        """
+        code, before, head = self.code, self._block, self._label()
+        loop = _Loop(code.name(), [code.name() for _ in first], [], self._label())
+        code.lines.append(f"br label %{head}")
+        self.enter(head)
+        at = len(code.lines)
+        if not once:
+            self.leave_unless(loop, code.emit(f"icmp slt i64 {loop.counter}, {count}"))
+        with self._scope(bit):
+            yield loop
+        step = code.emit(f"add i64 {loop.counter}, 1")
+        phis = zip(
+            [loop.counter, *loop.carried],
+            ["i64", *types],
+            ["0", *first],
+            [step, *loop.following],
+            strict=True,
+        )
+        code.lines[at:at] = [
+            f"{name} = phi {own} [{a}, %{before}], [{b}, %{self._block}]"
+            for name, own, a, b in phis
+        ]
+        self.jump_if(code.emit(f"icmp slt i64 {step}, {count}") if once else "true", head, loop.end)
+        self.enter(loop.end)
+
+    def leave_unless(self, loop: _Loop, condition: str) -> None:
+        onward = self._label()
+        self.jump_if(condition, onward, loop.end)
+        self.enter(onward)
+
+    def _fused_loop(self, nodes: list[Node]) -> None:
+        code, index = self.code, nodes[0].inputs[0]
+        tables = {
+            n: self._own_table((n, self), index.length * (len(n.inputs) - 1))
+            for n in nodes
+            if isinstance(n.op, ops.Table)
+        }
+        sums = [
+            (node, entry, node.op.combine if isinstance(node.op, ops.Reduce) else ops.ADD)
+            for node in nodes
+            if isinstance(node.op, ops.Reduce) or node.op == ops.Table(cumulative=True)
+            for entry in node.inputs[1:]
+        ]
+        first = [code.constant(_IDENTITIES[op], entry.kind) for _, entry, op in sums]
+        types = [code.types[entry.kind] for _, entry, _ in sums]
+        with self.loop(str(index.length), first, types, index.free, once=True) as loop:
+            self._names[index] = loop.counter
+            self.compute([entry for node in nodes for entry in node.inputs[1:]])
+            totals = {}
+            for (node, entry, op), total in zip(sums, loop.carried, strict=True):
+                totals[node, entry] = code.arithmetic(op, entry.kind, [total, self.value(entry)])
+                loop.following.append(totals[node, entry])
+            for node, table in tables.items():
+                row = node.inputs[1:]
+                self._put(
+                    table, loop.counter, row, [totals.get((node, e)) or self.value(e) for e in row]
+                )
+        self._names |= dict.fromkeys(nodes) | tables
+        self._names |= {
+            n: total
+            for (n, _, _), total in zip(sums, loop.following, strict=True)
+            if isinstance(n.op, ops.Reduce)
+        }
+
+    def _repeat(self, node: Node, bit: int) -> list[str]:
+        count, pending, counter, *values = node.inputs
+        size = len(values) // 3
+        carried, first, following = values[:size], values[size : 2 * size], values[2 * size :]
+        types = [self.code.types[value.kind] for value in first]
+        with self.loop(self.value(count), self._values(first), types, bit) as loop:
+            self._names |= dict(
+                zip([counter, *carried], [loop.counter, *loop.carried], strict=True)
+            )
+            if pending.literal is None:
+                self.compute([pending])
+                self.leave_unless(loop, self.code.any_lane(self.value(pending)))
+            self.compute(following)
+            loop.following.extend(self._values(following))
+        return loop.carried
+
+    def _branch(self, node: Node) -> dict[int, str]:
+        code, places = self.code, self._schedule.used[node]
+        chosen, others = zip(*(sides(node, place) for place in places), strict=True)
+        skipped, condition = self._values(others), code.any_lane(self.value(node.inputs[0]))
+        before, inside, after = self._block, self._label(), self._label()
+        self.jump_if(condition, inside, after)
+        self.enter(inside)
+        with self._scope():
+            self.compute(chosen)
+            taken = self._values(chosen)
+        code.lines.append(f"br label %{after}")
+        inside = self._block
+        self.enter(after)
+        return {
+            place: code.emit(f"phi {code.types[value.kind]} [{a}, %{inside}], [{b}, %{before}]")
+            for place, value, a, b in zip(places, others, taken, skipped, strict=True)
+        }
+
+    # Memory
+
+    def _own_table(self, key: Any, words: int) -> str:
+        return self.code.offset(
+            "%scratch", str(self._module.scratch(key, words)), self.code.word_bytes
+        )
+
+    def _put(self, table: str, row: str, entries: Sequence[Node], values: list[str]) -> None:
+        first = self.code.offset(table, row, len(entries) * self.code.word_bytes)
+        for place, (entry, value) in enumerate(zip(entries, values, strict=True)):
+            self.code.write(first, str(place), entry.kind, value)
+
+    def _filled(self, table: str, row: str, entries: Sequence[Node]) -> str:
+        self._put(table, row, entries, self._values(entries))
+        return table

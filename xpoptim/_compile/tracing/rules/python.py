@@ -1,0 +1,51 @@
+"""Python's own functions: those of `math`, and the builtins that look at values."""
+
+import operator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ...functions import FUNCTIONS
+from ..recording import Recording
+from ..symbol import Symbol, is_symbolic, unwrapped
+from .numpy_sums import where
+from .ufuncs import apply_elementwise, named
+
+_MATH = {own.math or name: name for name, own in FUNCTIONS.items() if own.math is not None}
+
+
+def apply_math(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
+    if not is_symbolic(args):
+        return real(*unwrapped(args), **options)
+    name = real.__name__
+    if name in ("fsum", "prod"):
+        return reduce(operator.add if name == "fsum" else operator.mul, args[0])
+    if any(np.ndim(a) for a in args):
+        raise TypeError("only 0-dimensional arrays can be converted to Python scalars")
+    if name == "log" and len(args) == 2:
+        return np.log(args[0]) / np.log(args[1])
+    if name == "hypot":
+        return reduce(np.hypot, args, 0.0)
+    if name not in _MATH:
+        raise recording.refuse(f"the function math.{real.__name__}")
+    return apply_elementwise(recording, getattr(np, _MATH[name], named(_MATH[name])), *args)
+
+
+def extreme(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
+    """Python's `max` or `min`, without a path for each outcome."""
+    items = list(args[0]) if len(args) == 1 else args
+    if (
+        options
+        or not is_symbolic(items)
+        or any(np.size(item) != 1 or isinstance(item, list | tuple) for item in items)
+    ):
+        return real(items, **options)
+    beats = operator.gt if real is max else operator.lt
+    return reduce(lambda best, item: where(recording, beats(item, best), item, best), items)
+
+
+def is_instance(value: Any, types: Any) -> bool:
+    if isinstance(value, Symbol):
+        value = np.empty(0) if value.shape else value.dtype.type(0)
+    return isinstance(value, unwrapped(types))

@@ -1,0 +1,1 @@
+"""From a solver's arguments to a problem: options, SciPy's spellings, parameters and curves."""
