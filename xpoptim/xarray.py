@@ -7,6 +7,7 @@ import numpy as np
 
 from . import dask as _dask
 from ._arrays import is_lazy as _is_lazy
+from ._intake.curve_data import explaining_times as _explaining_times
 from ._solvers.curve_fit import curve_fit as _curve_fit
 
 try:
@@ -79,7 +80,8 @@ def curve_fit(
     grids = tuple(np.meshgrid(*(data[name].values for name in along), indexing="ij"))
     solver: Callable[..., Any] = _dask.curve_fit if any(lazy) else _curve_fit
     t = grids if len(along) > 1 else grids[0]
-    fit = solver(model, t, data.data, axis=tuple(range(-len(along), 0)), **options)
+    with _explaining_times(t, f"the coordinate {' or '.join(map(repr, along))}"):
+        fit = solver(model, t, data.data, axis=tuple(range(-len(along), 0)), **options)
 
     coords = {name: c for name, c in data.coords.items() if not set(along) & set(c.dims)}
     if clash := sorted(set(fit.params) & {*_PER_FIT, *across, *coords}):

@@ -1,12 +1,24 @@
 """The only layer that knows which array library a solve runs on."""
 
 from .backend import Array, Backend, Chooser
-from .intake import choose_backend, has_mask, is_array, is_lazy, is_on_gpu, to_backend, to_host
+from .intake import (
+    TIMES,
+    choose_backend,
+    has_mask,
+    in_unit,
+    is_array,
+    is_lazy,
+    is_on_gpu,
+    to_backend,
+    to_host,
+    unit_of,
+)
 from .precision import HALF_PRECISION, EpsPower
 from .records import Divisible, leaves, map_arrays, rebuilt, sliced
 
 __all__ = [
     "HALF_PRECISION",
+    "TIMES",
     "Array",
     "Backend",
     "Chooser",
@@ -14,6 +26,7 @@ __all__ = [
     "EpsPower",
     "choose_backend",
     "has_mask",
+    "in_unit",
     "is_array",
     "is_lazy",
     "is_on_gpu",
@@ -23,4 +36,5 @@ __all__ = [
     "sliced",
     "to_backend",
     "to_host",
+    "unit_of",
 ]

@@ -154,6 +154,12 @@ class Backend:
         n = matrix.shape[-1]
         return self.reshape(matrix, (*matrix.shape[:-2], n * n))[..., :: n + 1]
 
+    def upper_triangle(self, matrix: Array) -> Array:
+        """The rows of (k, n, n) from the diagonal on, end to end."""
+        k, n, _ = matrix.shape
+        places = self.convert(np.ravel_multi_index(np.triu_indices(n), (n, n)))
+        return self.take(self.reshape(matrix, (k, n * n)), places, axis=1)
+
     def own(self, array: Array) -> Array:
         """A copy that nothing else refers to, in the memory order that suits the engine."""
         return self.namespace.asarray(array, copy=True)

@@ -10,6 +10,12 @@ from .backend import Array, Backend
 from .numpy_backend import NumPyBackend
 from .other_backends import CuPyBackend, JaxBackend, TorchBackend
 
+# For a message, by the kind of dtype.
+TIMES = {
+    "m": "durations; make numbers of them, as by dividing by np.timedelta64(1, 'D')",
+    "M": "dates; make numbers of them, as by (dates - dates[0]) / np.timedelta64(1, 'D')",
+}
+
 
 class _ComplexError(TypeError, ValueError):
     """SciPy raises the second."""
@@ -37,7 +43,30 @@ def _library(array: Array) -> str:
 def has_mask(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return any(has_mask(item) for item in value if not isinstance(item, float | int))
-    return isinstance(value, np.ma.MaskedArray)
+    return isinstance(value, np.ma.MaskedArray) or hasattr(type(value), "unmasked")  # astropy's
+
+
+def unit_of(value: Any) -> Any:
+    """Of a quantity of astropy's or Pint's, or the first in a list of them; otherwise `None`."""
+    if isinstance(value, list | tuple):
+        return unit_of(value[0]) if value else None
+    if hasattr(type(value), "to_value"):
+        return value.unit
+    return value.units if hasattr(type(value), "m_as") else None
+
+
+def in_unit(name: str, value: Any, unit: Any) -> Any:
+    """The numbers of a quantity in that unit. Anything else is returned as it is."""
+    if unit_of(value) is None:
+        return value
+    if isinstance(value, list | tuple):
+        return [in_unit(name, item, unit) for item in value]
+    try:
+        return value.to_value(unit) if hasattr(value, "to_value") else value.m_as(unit)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} has the unit {unit_of(value)}, but needs {unit}: {error}"
+        ) from None
 
 
 def _host_array(name: str, value: Any) -> Array:
@@ -48,11 +77,15 @@ def _host_array(name: str, value: Any) -> Array:
             "array, such as the result of .filled(nan)"
         )
     try:
+        value = in_unit(name, value, unit_of(value))
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if array.dtype == object and value is not None:  # pandas' nullable columns, fractions
-            array = array.astype(float)
+            is_missing = np.frompyfunc(lambda item: type(item).__name__ == "NAType", 1, 1)
+            array = np.where(np.asarray(is_missing(array), bool), np.nan, array).astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a regular array of numbers: {error}") from None
+    if array.dtype.kind in "mM":
+        raise TypeError(f"{name} holds {TIMES[array.dtype.kind]}")
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, but got {value!r:.60}")
     return array

@@ -81,12 +81,21 @@ def check_broadcasts(name: str, given: tuple[int, ...], shape: tuple[int, ...]) 
 
 
 def check_order(
-    xp: Backend, name: str, lower: Array, upper: Array, *, dead_members: bool = False
+    xp: Backend,
+    name: str,
+    lower: Array,
+    upper: Array,
+    *,
+    dead_members: bool = False,
+    skipped: Array = None,
 ) -> None:
+    """`skipped` marks, in the batch's shape, the problems whose bounds do not matter."""
     sound = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
     for side in (lower, upper):
         if dead_members and side.ndim > 1:  # one problem's NaN is for its status to report
             sound = sound | xp.isnan(side)
+    if skipped is not None and sound.ndim > 1:
+        sound = sound | skipped[..., None]
     if bool(xp.all(sound)):
         return
     first = int(xp.argmin(xp.reshape(xp.integers(sound), (-1,))))

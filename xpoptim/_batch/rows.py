@@ -67,6 +67,16 @@ class Rows(Divisible):
         """These rows, with another floor under the variables' scales."""
         return _Rescaled(self, replace(self.scales, smallest=smallest))
 
+    def far_afield(
+        self, mask: Array, function: Callable[..., T], inputs: tuple[Any, ...], otherwise: T
+    ) -> T:
+        """As `where`, at points that the solve has no need of. The function may fail there."""
+        quiet = Rows(replace(self.batch, user_errstate={"all": "ignore"}), self.index)
+        try:
+            return quiet.where(mask, function, inputs, otherwise)
+        except (ArithmeticError, ValueError):
+            return otherwise
+
     def shaped(self, flat: Array) -> Array:
         """Vectors in the shape that the user gave the variables."""
         shape = self.batch.variable_shape
@@ -114,6 +124,11 @@ class _Rescaled(Rows):
 
     def of(self, values: PerProblem) -> Array:
         return self._rows.of(values)
+
+    def far_afield(
+        self, mask: Array, function: Callable[..., T], inputs: tuple[Any, ...], otherwise: T
+    ) -> T:
+        return self._rows.far_afield(mask, function, inputs, otherwise)
 
     def real_arrays(self) -> None:
         self._rows.real_arrays()

@@ -121,7 +121,16 @@ class Differentiable:
         if len(self.callables) > 1:
             given = list(self.callables[1](rows, x))
         if given:
-            return output, make(output, given[0].mT if self.vector else given[0]), 1
+            derivative = given[0].mT if self.vector else given[0]
+            if self.scheme == "given" and rows.region.box is not None:
+                # A formula need not hold for a variable that is fixed, as 0 log 0 does not.
+                fixed = rows.region.box[0] == rows.region.box[1]
+                if not xp.surely_none(fixed):
+                    unneeded = (fixed[..., None] if self.vector else fixed) & ~xp.isfinite(
+                        derivative
+                    )
+                    derivative = xp.where(unneeded, 0.0, derivative)
+            return output, make(output, derivative), 1
         mask = wanted(output)
         found = digest.blank if digest else xp.zeros((rows.k, x.shape[1], *output.shape[1:]))
 

@@ -25,7 +25,7 @@ from .._intake.options import check_names, default_maxiter
 from .._intake.parameters import Stacker, resolved, signature_names
 from .._intake.setup import batch_shape, named_batch_args
 from .._objectives.fitting.residuals import fit_fields
-from .precision import abscissa_spoiler
+from .abscissae import looks_too_fine
 
 _DTYPES = {"success": np.bool_} | dict.fromkeys(INTEGERS, np.int32)
 
@@ -251,9 +251,7 @@ def _dtype(call: dict[str, Any], inputs: dict[str, _Input], start: Any) -> Any:
     dtype = np.promote_types(deciding[0], np.float32) if deciding else np.dtype(float)
     if dtype == np.float32 and "y" in inputs and not (is_array(start) and start.dtype == dtype):
         t = None if is_lazy(call["t"]) else unmasked(call["t"])[0]
-        return (
-            np.dtype(float) if abscissa_spoiler(t, _shape(inputs["y"].value)[-1], start) else dtype
-        )
+        return np.dtype(float) if looks_too_fine(t, _shape(inputs["y"].value)[-1], start) else dtype
     return dtype
 
 
@@ -344,8 +342,8 @@ def _solve_chunk(
     result = solver(**call, **values)
     fields = {
         name: xp.convert(value)
-        for name, value in result.items()
-        if name not in ("message", "history")
+        for name, value in [*result.items(), ("_root", result._root)]
+        if name not in ("message", "history") and value is not None
     }
     if result.history is not None:
         for name, table in vars(result.history).items():

@@ -7,24 +7,26 @@ from functools import partial
 from .._arrays import Backend
 from .._calls.independence import NotVectorizedError
 from .._execute.result import FitResult
-from .._intake.curve_problem import CurveFit
-from .solve import solve
+from .._intake.curve_problem import CurveFit, Form
+from .solve import Fields, solved
 
 
-def solve_curves(xp: Backend, fit: CurveFit) -> FitResult:
-    batch, curves, t, calling, how, names = fit.prepared(xp)
-    make_result, fault = partial(FitResult, names=names), calling and calling.error
+def solve_curves(xp: Backend, fit: CurveFit) -> Fields:
+    batch, curves, form, how, names = fit.prepared(xp)
+    make_result, fault = partial(FitResult, names=names), form.calling and form.calling.error
     if not isinstance(fault, NotVectorizedError):
         try:
-            return solve(fit.run(batch, curves, t, calling), how, make_result)
+            return solved(fit.run(batch, curves, form), how, make_result) | {"names": names}
         except NotVectorizedError as error:  # mixing may show only once the rows differ
             fault = error
-    result = solve(fit.run(replace(batch, row_by_row=True), curves, t, None), how, make_result)
-    if not result.compiled:
+    fields = solved(
+        fit.run(replace(batch, row_by_row=True), curves, Form(form.t)), how, make_result
+    )
+    if not fields.get("compiled"):
         warnings.warn(
             f"the model was called for one curve at a time, which is slow, because {fault.reason}. "
             "Pass jit=True to compile it, or vectorized=False to silence this.",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
-    return result
+    return fields | {"names": names}

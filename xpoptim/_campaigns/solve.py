@@ -3,24 +3,31 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from .._engine.state import Run
 from .._engine.status import Status
-from .._execute.collector import Collector
-from .._execute.loop import Loop
 from .._execute.observers import progress_bar
 from .._execute.result import Result
-from .._execute.runner import runner_for
+from .._execute.runner import Runner
 from .._execute.settings import Execution, count_selected
 from .starts import Best, Starts
 
+Fields: TypeAlias = dict[str, Any]  # of a result, and for a fit its `_shortfall`
 Outcome = TypeVar("Outcome", bound=Result)
 
 
 def solve(run: Run, how: Execution, make_result: Callable[..., Outcome]) -> Outcome:
+    return result_of(solved(run, how, make_result), make_result)
+
+
+def result_of(fields: Fields, make_result: Callable[..., Outcome]) -> Outcome:
+    return make_result(**{name: value for name, value in fields.items() if name != "_shortfall"})
+
+
+def solved(run: Run, how: Execution, make_result: Callable[..., Result]) -> Fields:
     """An exception leaves with `partial_result` attached."""
     starts, best = Starts(run.batch, how.starts), Best(run.batch)
     total = count_selected(run, how) * starts.count
@@ -33,18 +40,16 @@ def solve(run: Run, how: Execution, make_result: Callable[..., Outcome]) -> Outc
             how, bar=bar, whole_size=how.whole_size * starts.count if how.whole_size else total
         )
         for start in starts:
-            own, runner = replace(run, batch=replace(run.batch, start=start)), None
+            runner = Runner(replace(run, batch=replace(run.batch, start=start)), how)
             try:
-                runner = runner_for(own, how)
                 runner.run()
                 best.add(runner.close(Status.STOPPED))
             except BaseException as error:
                 # A failure here must not hide the error that is being reported.
                 with contextlib.suppress(Exception):
-                    runner = runner or Loop(own, Execution(), Collector(own, how.skipped))
                     best.add(runner.close(Status.UNFINISHED))
-                    error.partial_result = make_result(**best.fields)  # type: ignore[attr-defined]
+                    error.partial_result = result_of(best.fields, make_result)  # type: ignore[attr-defined]
                 raise
             if runner.stopped:
                 break
-        return make_result(**best.fields)
+        return best.fields

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import HALF_PRECISION, Array
+from .._arrays import HALF_PRECISION, Array, Backend
 from .._batch.batch import Batch, PerProblem
 from .._batch.rows import Rows
 from .._engine.status import Status
@@ -15,6 +15,7 @@ from .._execute.result import History
 # A count of starts is spread this many typical sizes either side of x0; or across the bounds, if
 # they are no wider than `_NARROW` of those. Empirical: the drug screen of tests/test_real_data.py.
 _AROUND, _NARROW = 2.0, 100.0
+_DECADES = 2  # over more, even spacing puts fewer than one start in ten in all but the top decade
 
 
 class Starts:
@@ -35,9 +36,13 @@ class Starts:
             shared = all(
                 v.array.shape[0] == 1 for v in (batch.start, batch.x_scale, *(batch.box or ())) if v
             )
-            low, high = _ranges(Rows(batch, xp.arange(0, 1 if shared else batch.size)))
-            for point in _quasi_random(self._given, batch.n):
-                start = low + xp.convert(point, xp.dtype) * (high - low)
+            rows = Rows(batch, xp.arange(0, 1 if shared else batch.size))
+            low, high = _ranges(rows)
+            for i, point in enumerate(_quasi_random(self._given, batch.n)):
+                shares = xp.convert(point, xp.dtype)
+                start = low + shares * (high - low)
+                if i % 2 and batch.box is not None:
+                    start = _across_decades(rows, shares, start)
                 yield batch.per_problem(
                     "starts", xp.reshape(start, (-1,) if shared else (*batch.shape, -1)), 1
                 )
@@ -50,6 +55,15 @@ def _ranges(rows: Rows) -> tuple[Array, Array]:
         return low, high
     narrow = box[1] - box[0] <= _NARROW * typical
     return xp.where(narrow, box[0], low), xp.where(narrow, box[1], high)
+
+
+def _across_decades(rows: Rows, shares: Array, otherwise: Array) -> Array:
+    """Evenly in the logarithm, for a variable whose bounds have one sign and span decades."""
+    assert rows.region.box is not None
+    xp, (lower, upper) = rows.xp, rows.region.box
+    decades = xp.log10(upper / lower)
+    spans = xp.isfinite(decades) & (xp.abs(decades) >= _DECADES)
+    return xp.where(spans, rows.region.inside(lower * 10.0 ** (shares * decades)), otherwise)
 
 
 def _quasi_random(count: int, n: int) -> Array:
@@ -85,19 +99,7 @@ class Best:
         )
         better = xp.where(tie, new["success"] & ~old["success"], ours < theirs)
 
-        def chosen(a: Array, b: Array) -> Array:
-            return xp.unwrap(
-                xp.where(xp.reshape(better, (*better.shape, *[1] * (a.ndim - better.ndim))), a, b)
-            )
-
-        for name, value in new.items():
-            if name in ("nfev", "njev"):
-                old[name] = old[name] + value
-            elif name == "history":
-                tables = zip(vars(value).values(), vars(old[name]).values(), strict=True)
-                old[name] = History(*(chosen(*self._equally_long(*pair)) for pair in tables))
-            elif name != "compiled":
-                old[name] = chosen(value, old[name])
+        self.fields = merged(xp, better, new, old)
 
     def _value(self, fields: dict[str, Any]) -> Array:
         xp, value = self._xp, fields["cost" if "cost" in fields else "fun"]
@@ -106,9 +108,27 @@ class Best:
             usable = usable & (fields["success"] | (fields["violation"] <= HALF_PRECISION(xp)))
         return xp.where(usable, value, math.inf)
 
-    def _equally_long(self, *tables: Array) -> list[Array]:
-        xp, length = self._xp, max(table.shape[-1] for table in tables)
-        return [
-            xp.concat([t, xp.full((*t.shape[:-1], length - t.shape[-1]), math.nan)], axis=-1)
-            for t in tables
-        ]
+
+def merged(xp: Backend, better: Array, new: dict[str, Any], old: dict[str, Any]) -> dict[str, Any]:
+    """The fields of two runs: the new one's where it is `better`, and the evaluations of both."""
+
+    def chosen(a: Array, b: Array) -> Array:
+        mask = xp.reshape(better, (*better.shape, *[1] * (a.ndim - better.ndim)))
+        return xp.unwrap(xp.where(mask, a, b))
+
+    fields = dict(old)
+    for name, value in new.items():
+        if name in ("nfev", "njev"):
+            fields[name] = old[name] + value
+        elif name == "history":
+            tables = zip(vars(value).values(), vars(old[name]).values(), strict=True)
+            fields[name] = History(*(chosen(*_equally_long(xp, *pair)) for pair in tables))
+        elif hasattr(value, "dtype"):
+            fields[name] = chosen(value, old[name])
+    return fields
+
+
+def _equally_long(xp: Backend, *tables: Array) -> list[Array]:
+    length = max(table.shape[-1] for table in tables)
+    padding = [xp.full((*t.shape[:-1], length - t.shape[-1]), math.nan, t.dtype) for t in tables]
+    return [xp.concat(pair, axis=-1) for pair in zip(tables, padding, strict=True)]

@@ -6,7 +6,6 @@ then zero, and would pass for proof of a minimum.
 """
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -64,6 +63,10 @@ def calibrate(
             noise, budget = _noise(
                 function, rows, x, output, (slope, bend, step), pending, budget, box
             )
+        if function.vector:
+            inputs = (x, output, (slope, bend, step), pending, budget, box)
+            jumps, wide, budget = _jumps(function, rows, *inputs, noise)
+            noise = xp.maximum(noise, xp.largest(jumps))
         visible = thresholds.FAR_ABOVE_NOISE(xp) * noise[:, None]
         curved = thresholds.SIGNIFICANT**2 * noise[:, None]
         level = _is_level(rows, samples, slope)
@@ -96,6 +99,8 @@ def calibrate(
         sharp = noise[:, None] < thresholds.SHARP_SLOPE(xp) * slope * step
         short = level | ((better > 5 * step) & ~sharp)
         poor = ~inert & ((better < step / 5) | (short & ~cramped))
+        if function.vector:
+            better, poor = xp.where(jumps > 0, wide, better), poor | (jumps > 0)
         step = xp.where(poor, better, step)
         longest = xp.maximum(longest, step)
         pending = pending & xp.any(poor, axis=-1)
@@ -118,7 +123,6 @@ def _beyond_the_horizon(
     is forgiven.
     """
     xp, step = rows.xp, _horizon(rows, x)
-    quiet = Rows(replace(rows.batch, user_errstate={"all": "ignore"}), rows.index)
     blank = xp.zeros(found.derivative.shape)
     for _ in range(thresholds.FAR_PASSES):
         budget, pending = budget.spend(xp, xp.any(unseen, axis=-1), 2 * x.shape[1])
@@ -129,15 +133,8 @@ def _beyond_the_horizon(
             unseen & pending[:, None],
         )
         inputs = (x, output, xp.where(unseen, step, 0.0), box)
-        try:
-            samples = quiet.where(
-                pending,
-                partial(differences.stencil, function.values),
-                inputs,
-                Stencil(step, -step, blank, blank),
-            )
-        except (ArithmeticError, ValueError):
-            break
+        sample = partial(differences.stencil, function.values)
+        samples = rows.far_afield(pending, sample, inputs, Stencil(step, -step, blank, blank))
         first, second = differences.parabola(xp, samples)
         slope, offset = magnitude(xp, first, 2), xp.abs(samples.near)
         straight = unseen & (magnitude(xp, second, 2) * offset < 0.5 * slope) & xp.isfinite(slope)
@@ -175,6 +172,44 @@ def _noise(
         wanted = wanted & ~xp.all(bend * step < 100 * CENTRAL_STEP(xp) * slope, axis=-1)
     measured, budget = measure_noise(function.values, rows, x, output, wanted, budget, box)
     return xp.maximum(measured, xp.eps * xp.where(xp.isfinite(least), least, 0.0)), budget
+
+
+def _jumps(
+    function: Differentiable,
+    rows: Rows,
+    x: Array,
+    output: Array,
+    found: tuple[Array, Array, Array],
+    wanted: Array,
+    budget: Budget,
+    box: Box,
+    noise: Array,
+) -> tuple[Array, Array, Budget]:
+    """By variable: noise in the residuals that only its own samples have met, and a longer step.
+
+    An adaptive integrator is smooth between jumps, so a short line may show no noise. A bend that
+    is a jump becomes less, beside the slope, over a longer step. A real one becomes more.
+    """
+    xp, (slope, bend, step) = rows.xp, found
+    second, roughness = bend * step * step, bend * step / slope
+    unexplained = second > thresholds.SIGNIFICANT * noise[:, None]
+    suspect = wanted[:, None] & unexplained & (roughness > thresholds.JUMP_ROUGHNESS)
+    wide = xp.minimum(_WIDENING * step, thresholds.LONG_STEP * rows.scales.for_steps(x))
+    suspect = (
+        suspect & (wide > 3 * step) & (second < thresholds.JUMP_SHARE * xp.norm(output)[:, None])
+    )
+    if xp.none_marked(suspect):
+        return xp.zeros(x.shape), wide, budget
+    budget, paid = budget.spend(xp, xp.any(suspect, axis=-1), 2 * x.shape[1])
+    blank, moves = (
+        xp.zeros((*x.shape, output.shape[1])),
+        xp.where(suspect & paid[:, None], wide, 0.0),
+    )
+    sample = partial(differences.stencil, function.values)
+    samples = rows.where(paid, sample, (x, output, moves, box), Stencil(wide, -wide, blank, blank))
+    first, second_derivative = (xp.norm(part) for part in differences.parabola(xp, samples))
+    smoother = second_derivative * wide < 0.3 * xp.minimum(roughness, 1.0) * first
+    return xp.where(suspect & smoother, second, 0.0), wide, budget
 
 
 def _is_level(rows: Rows, samples: Stencil, slope: Array) -> Array:

@@ -56,7 +56,6 @@ def for_fit(objective: ResidualObjective, xtol: Any, gtol: Any) -> tuple[Differe
     certifier = FitCertifier(
         tightens=xtol in (None, default),
         suspects_jacobian=objective.scheme == "given",
-        points=objective.function.length,
         **_settings(objective, default if xtol is None else xtol, gtol),
     )
     if not objective.differenced:

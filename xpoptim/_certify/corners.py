@@ -1,12 +1,97 @@
-"""An exact derivative at a bound, where the function may switch from one formula to another.
+"""Exact derivatives where the function switches from one formula to another.
 
-`where(x > 0, x * log(x), 0)` has the slope of its constant at zero, and would stay there.
+There they are those of one branch. `where(x > 0, x * log(x), 0)` and `maximum(0, x)` have the slope
+of their constant at zero, and a solve that began there would stay.
 """
 
-from .._arrays import Array
+from typing import Any
+
+from .._arrays import Array, EpsPower
+from .._batch.budget import Budget
 from .._batch.rows import Rows
 from .._objectives.objective import Objective, Point
 from . import thresholds
+
+# Each side is tried at these shares of a variable's scale, which may be far from the function's.
+_LONGEST_LOOK, _SHRINKING, _LENGTHS = EpsPower(0.25), EpsPower(0.25), 3
+
+
+def may_be_on_an_edge(rows: Rows, point: Point, stalled: Array) -> Array:
+    """By variable: it has a special value, and its derivative is zero or has led nowhere.
+
+    Steps do not land on a special value, except on zero or on a bound.
+    """
+    x, (lower, upper) = point.x, rows.region.step_limits(point.x)
+    special = ((x == rows.scales.start) | (x == 0)) & (lower < upper)
+    return special & ((point.gradient == 0) | stalled[:, None])
+
+
+def lower_side(
+    objective: Objective, rows: Rows, point: Point, noise: Array, suspect: Array, budget: Budget
+) -> tuple[Array, Budget]:
+    """x, or a point along a suspect variable whose value is lower than the gradient predicts."""
+    xp, x, n = rows.xp, point.x, point.x.shape[1]
+    noise = thresholds.SIGNIFICANT * (
+        noise + thresholds.RESIDUAL_ROUNDING(xp) * xp.abs(point.value)
+    )
+
+    def along(j: Any, last: tuple[Array, Array, Budget]) -> tuple[Array, Array, Budget]:
+        own = suspect & (xp.arange(0, n) == j) & ~last[1][:, None]
+        wanted = xp.any(own, axis=-1)
+
+        def look(i: Any, last: tuple[Any, ...]) -> tuple[Any, ...]:
+            move, best, found, left = last
+            there = rows.region.inside(x + move)
+            left, paid = left.spend(xp, wanted & ~found & xp.any(there != x, axis=-1), 1)
+            value = rows.far_afield(
+                paid, objective.values, (xp.choose(paid, there, x), None), point.value
+            )
+            predicted = xp.minimum(xp.dot(point.gradient, there - x), 0.0)
+            lower = paid & xp.isfinite(value) & (value - point.value < 2 * predicted - noise)
+            move = xp.where(move > 0, -move, -_SHRINKING(xp) * move)
+            return move, xp.choose(lower, there, best), found | lower, left
+
+        first = xp.where(own, _LONGEST_LOOK(xp) * rows.scales.for_steps(x), 0.0)
+        return xp.if_any(
+            wanted, lambda: xp.repeat_step(2 * _LENGTHS, look, (first, *last))[1:], last
+        )
+
+    best, _, budget = xp.repeat_step(n, along, (x, xp.flags(rows.k, False), budget))
+    return best, budget
+
+
+def is_belied_by_values(objective: Objective, rows: Rows, point: Point, wanted: Array) -> Array:
+    """With constraints: whether a suspect variable changes a value, though its derivative is zero.
+
+    One side may be lower and yet not feasible, so the two are compared with each other.
+    """
+    xp, x, at = rows.xp, point.x, point.constraints
+    special = may_be_on_an_edge(rows, point, wanted)
+    slopes = xp.concat([point.gradient[:, None, :], at.jacobian], axis=1)
+    suspect = special & xp.any(slopes == 0, axis=1)
+
+    def along(j: Any, belied: Array) -> Array:
+        own = suspect & (xp.arange(0, x.shape[1]) == j)
+        move = xp.where(own, _LONGEST_LOOK(xp) * rows.scales.for_steps(x), 0.0)
+
+        def compared() -> Array:
+            up, down = (
+                objective.evaluate(rows, rows.region.inside(x + m), None, wanted)[0]
+                for m in (move, -move)
+            )
+            above, below, here = (
+                xp.concat([p.value[:, None], p.constraints.values], axis=1)
+                for p in (up, down, point)
+            )
+            size = xp.abs(above - here) + xp.abs(below - here)
+            flat = xp.any((slopes == 0) & own[:, None, :], axis=-1)
+            uneven = xp.abs(above - below) > 0.5 * size + thresholds.NOISY(xp) * xp.abs(here)
+            return belied | xp.any(flat & uneven, axis=-1)
+
+        return xp.if_any(xp.any(own, axis=-1), compared, belied)
+
+    no = xp.flags(rows.k, False)
+    return xp.if_any(xp.any(suspect, axis=-1), lambda: xp.repeat_step(x.shape[1], along, no), no)
 
 
 def is_held_by_a_corner(

@@ -74,6 +74,8 @@ FIT_XTOL = 5e-7
 # cost, do not yet have four digits, and the tolerance is finer by as many. In single precision
 # that leaves only rounding as a reason to stop.
 LARGE_GAIN = FINER_XTOL = 1e-4
+# A success lies within this share of a standard error of the minimum, which adds 1% to a variance.
+SHARE_OF_ERROR = 0.1
 # A forward Jacobian needs no central one if its errors are no larger than a central one's step.
 FORWARD_SUFFICES = EpsPower(1 / 3)
 # The rounding of residuals, relative to the largest term that they are made of.
@@ -88,10 +90,14 @@ BEYOND_CHANCE = 20.0
 # A start is far if the misfit is this many times what any variable does over its own scale. A
 # variable is linear if the cost follows its parabola this well. Empirical: tests/test_units.py.
 FAR_START, LINEAR = 10.0, 0.01
-# A fit is running away if, twice running, a variable grows by this factor while the number of
-# steps doubles, and the cost falls by less than this share; unless the linear model could still
+# A fit is running away if, so many times running, a variable grows by this factor while the number
+# of steps doubles, and the cost falls by less than this share; unless the linear model could still
 # remove half of it. Empirical: NIST's slow problems go on, and fits to noise stop.
 RUNAWAY_GROWTH, RUNAWAY_GAIN, FIRST_CHECKPOINT = 1.3, 0.01, 4
+RUNAWAY_CHECKPOINTS = 3
+# With a shorter step than this still to go, it has all but arrived. Empirical: the faint lines of
+# tests/test_spectra.py.
+ARRIVING_STEP = 0.3
 # A relative step is the logarithm of the factor that a variable still has to grow by. One this long
 # leads to no minimum, and may be mostly rounding.
 ENDLESS_STEP = 100.0
@@ -112,3 +118,6 @@ SHARP_SLOPE = EpsPower(0.55)
 # Beyond a variable's scale, steps grow by this factor, which keeps the first to show anything on
 # the straight part of the function; and do so this many times.
 FAR_WIDENING, FAR_PASSES = EpsPower(-0.75), 3
+# A second difference may be a jump if it is this share of the first, which would show in the
+# errors, and no more than this share of the misfit. Empirical: tests/test_errors.py.
+JUMP_ROUGHNESS, JUMP_SHARE = 0.01, 0.3

@@ -1,5 +1,10 @@
 """Why something could not be compiled."""
 
+TOO_LARGE = (
+    "the function and the solver together have too many operations for this compiler, which only "
+    "takes on what it can finish in a few seconds"
+)
+
 
 class CompileError(ValueError):
     """`jit=True` was asked for, but the function or an option cannot be compiled.
@@ -20,3 +25,7 @@ class UntraceableError(BaseException):
 
     It is not an `Exception`, so that the traced code cannot catch it and go on differently.
     """
+
+
+class NotPureError(UntraceableError):
+    """It may count, log, draw random numbers or write, for all that can be seen."""

@@ -8,10 +8,12 @@ from functools import partial
 from typing import Any
 
 from .._arrays import HALF_PRECISION, Array
+from .._batch.budget import Budget
 from .._batch.rows import Rows
-from .._certify import thresholds
+from .._certify import corners, thresholds
 from .._certify.differencing import Refined
 from .._certify.evidence import Evidence, Question
+from .._certify.probes import LARGEST_FULL_CHECK
 from .._objectives.objective import Point
 from ..methods._base import Heading
 from .state import Run, State
@@ -32,6 +34,7 @@ def review(run: Run, rows: Rows, state: State) -> State:
     met = claimed & meets_gtol(run, rows, state.point, state.heading)
     state, examined = _marked(rows, state, (met, Status.CONVERGED)), examined & ~met
     state, evidence = _examine(run, rows, state, examined)
+    state, moved = _look_aside(run, rows, state, claimed)
     state = _marked(rows, state, (state.budget.refused(waiting), Status.MAXFEV))
     unsolved = waiting & (state.reviewed.status != Status.CONVERGED.value)
     if not xp.surely_none(unsolved):
@@ -40,7 +43,7 @@ def review(run: Run, rows: Rows, state: State) -> State:
             state,
             (unsolved & run.certifier.has_run_away(rows, state.point), Status.UNBOUNDED),
         )
-    examined = examined & is_waiting(state)
+    examined = examined & is_waiting(state) & ~moved
     ended = done & ~state.budget.refused(done) & ~(claimed & is_waiting(state))
     state = _next_stage(run, rows, state, ended, evidence)
 
@@ -134,6 +137,40 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
         (wanted & judgement.converged, Status.CONVERGED),
         (wanted & judgement.run_away, Status.UNBOUNDED),
     ), evidence
+
+
+def _look_aside(run: Run, rows: Rows, state: State, claimed: Array) -> tuple[State, Array]:
+    """Move the problems that have only ended on the edge of a branch, and mark them."""
+    xp, objective, point, status = rows.xp, run.objective, state.point, state.reviewed.status
+    no = xp.flags(rows.k, False)
+    # Differences look aside by themselves, and `gtol` asks that a given gradient be believed.
+    believed = objective.differenced or (objective.scheme != "exact" and run.gtol is not None)
+    free = point.constraints is None and point.unpenalised is None and rows.region.subspace is None
+    if believed or state.context is not None or not free or rows.batch.n > LARGEST_FULL_CHECK:
+        return state, no
+    suspect = corners.may_be_on_an_edge(rows, point, status == Status.STALLED.value)
+    suspect = suspect & (claimed & (status <= Status.STALLED.value))[:, None]
+
+    def evaluate(part: Rows, x: Array, active: Array) -> Point:
+        found = objective.evaluate(part, x, None, active)[0]
+        return run.method._completed(objective, part, found, None, active)
+
+    def looked() -> tuple[Point, Budget, Array]:
+        x, budget = corners.lower_side(objective, rows, point, state.noise, suspect, state.budget)
+        budget, moved = budget.spend(
+            xp, xp.any(x != point.x, axis=-1), round_cost(run, rows, None), 1
+        )
+        return (
+            rows.where(moved, evaluate, (xp.choose(moved, x, point.x), moved), point),
+            budget,
+            moved,
+        )
+
+    point, budget, moved = xp.if_any(xp.any(suspect, axis=-1), looked, (point, state.budget, no))
+    last, infinite = state.reviewed.last, xp.full((rows.k,), math.inf)
+    last = xp.choose(moved, last._replace(value=infinite, gain=infinite), last)
+    state = state._replace(point=point, budget=budget, reviewed=state.reviewed._replace(last=last))
+    return _marked(rows, state, (moved, Status.UNFINISHED)), moved
 
 
 def _next_stage(

@@ -9,7 +9,7 @@ from .._engine.state import Run, State
 from .._engine.status import Status
 
 # The fields that hold integers, with their values before a problem starts.
-INTEGERS = dict.fromkeys(("nit", "nfev", "njev", "dof", "active_mask"), 0) | {
+INTEGERS = dict.fromkeys(("nit", "nfev", "njev", "dof", "active_mask", "_shortfall"), 0) | {
     "status": Status.UNFINISHED.value
 }
 _SKIPPED = {"status": Status.SKIPPED.value, "cov": math.inf, "stderr": math.inf}

@@ -35,7 +35,7 @@ class _Fields:
 
     def keys(self) -> list[str]:
         names = dict.fromkeys([field.name for field in fields(self)]) | vars(self)  # type: ignore[arg-type]
-        return [name for name in names if getattr(self, name) is not None]
+        return [name for name in names if getattr(self, name) is not None and name != "_root"]
 
     def __setitem__(self, name: str, value: Any) -> None:
         setattr(self, name, value)
@@ -155,6 +155,7 @@ class Result(_Fields):
     r_squared: Array = None
     names: tuple[str, ...] | None = None
     compiled: bool = False
+    _root: Array = None  # of `cov`, but for a factor: the rows of an upper triangle, end to end
 
     @property
     def params(self) -> dict[str, Array]:
@@ -184,10 +185,26 @@ class Result(_Fields):
             return f"{self.status.size:,} problems, not yet computed"
         codes = to_host(self.status)
         if codes.ndim == 0:
-            return f"{Status(int(codes)).name}: {MEANINGS[Status(int(codes))]}"
+            return (
+                f"{Status(int(codes)).name}: {MEANINGS[Status(int(codes))]}{self._flatness(codes)}"
+            )
         counts = np.bincount(codes.ravel(), minlength=len(Status))
         parts = [f"{counts[status]:,} {status.name}" for status in Status if counts[status]]
-        return f"{codes.size:,} problems" + (": " if parts else "") + ", ".join(parts)
+        return (
+            f"{codes.size:,} problems"
+            + (": " if parts else "")
+            + ", ".join(parts)
+            + self._flatness(codes)
+        )
+
+    def _flatness(self, codes: Any) -> str:
+        """Why fits have stalled, if that is for want of any slope."""
+        stalled = codes == Status.STALLED
+        if self.stderr is None or not stalled.any():
+            return ""
+        flat = np.isinf(to_host(self.stderr))[stalled].any(axis=0)
+        names = ", ".join(name for name, is_flat in zip(self.params, flat, strict=True) if is_flat)
+        return names and f". The model is flat in {names} where it stalled; start nearer the data"
 
     def keys(self) -> list[str]:
         # Programs take every key but "message" and "history" for an array.

@@ -1,36 +1,95 @@
-"""Choosing how a batch is run: in kernels if it can be, and on arrays if not."""
+"""Running a batch from one start: in kernels if it can be, and on arrays if not."""
 
-from .._compile.errors import CompileError, UntraceableError
+from dataclasses import replace
+from typing import Any
+
+from .._batch.rows import Rows
+from .._calls.calling import probe
+from .._compile.errors import TOO_LARGE, CompileError, UntraceableError
 from .._compile.targets.choice import target_for
+from .._compile.targets.target import Target
 from .._engine.state import Run
+from .._engine.status import Status
 from .collector import Collector
 from .kernels import choice
 from .kernels.compiled_solve import CompiledSolve
+from .kernels.inputs import recipe_of
 from .loop import Loop
 from .settings import Execution, Rehearsed, count_selected
 
 
-def runner_for(run: Run, how: Execution) -> CompiledSolve | Loop:
-    compiled = _compiled(run, how)
-    if how.rehearsal:
-        raise Rehearsed(compiled is not None)
-    return compiled or Loop(run, how, Collector(run, how.skipped))
+class Runner:
+    def __init__(self, run: Run, how: Execution) -> None:
+        self._run, self._how = run, how
+        self._solve: CompiledSolve | Loop | None = None
 
+    @property
+    def stopped(self) -> bool:
+        return self._solve is not None and self._solve.stopped
 
-def _compiled(run: Run, how: Execution) -> CompiledSolve | None:
-    if how.jit is False or not count_selected(run, how):
+    def run(self) -> None:
+        run, how = self._run, self._how
+        reason = self._in_kernels()
+        if reason is None:
+            return
+        if how.jit and count_selected(run, how):
+            raise CompileError(
+                f"the solve cannot be compiled, because {reason}. "
+                "Pass jit=False to run it on arrays."
+            )
+        if how.rehearsal:
+            raise Rehearsed(False)
+        self._solve = Loop(run, how, Collector(run, how.skipped))
+        self._solve.run()
+
+    def close(self, unfinished: Status) -> dict[str, Any]:
+        """The fields of the result, with the given status for whatever has not ended."""
+        run, how = self._run, self._how
+        solve = self._solve or Loop(run, Execution(), Collector(run, how.skipped))
+        return solve.close(unfinished)
+
+    def _in_kernels(self) -> str | None:
+        """Solve the batch, or say why that is not done in kernels."""
+        run, how = self._run, self._how
+        if how.jit is False:
+            return "jit=False was passed"
+        if not count_selected(run, how):
+            return "there is nothing to solve"
+        target = target_for(run.batch.xp, asked=bool(how.jit))
+        if target is None:
+            return "the arrays are not NumPy's or CuPy's"
+        if (obstacle := choice.obstacle(run, how)) is not None:
+            return obstacle
+        if not how.jit and not choice.repays_compiling(run, how.whole_size or 0):
+            return "the batch is too small to repay it"
+        try:
+            self._solve = self._compiled(target)
+            if how.rehearsal:
+                raise Rehearsed(True)
+            self._solve.run()
+        except (UntraceableError, RecursionError) as error:
+            self._solve = None
+            return TOO_LARGE if isinstance(error, RecursionError) else str(error)
         return None
-    target = target_for(run.batch.xp, asked=bool(how.jit))
-    reason = choice.obstacle(run, how) if target else "the arrays are not NumPy's or CuPy's"
-    if target and reason is None and (how.jit or choice.repays_compiling(run, how.whole_size or 0)):
+
+    def _compiled(self, target: Target) -> CompiledSolve:
+        """With `jit=True`, a batch's function may be written for one problem."""
+        run, how = self._run, self._how
         try:
             return CompiledSolve(target, run, how)
-        except UntraceableError as error:
-            reason = str(error)
-        except RecursionError:
-            reason = "it has too many operations to compile in a few seconds"
-    if how.jit:
-        raise CompileError(
-            f"the solve cannot be compiled, because {reason}. Pass jit=False to run it on arrays."
-        )
-    return None
+        except UntraceableError:
+            if not (how.jit and self._is_for_one_problem()):
+                raise
+        return CompiledSolve(target, replace(run, batch=replace(run.batch, row_by_row=True)), how)
+
+    def _is_for_one_problem(self) -> bool:
+        batch, selected = self._run.batch, self._how.selected
+        if batch.row_by_row:
+            return False
+        first = batch.xp.arange(0, 1) if selected is None else selected[:1]
+        rows = Rows(replace(batch, call_rows=3, user_errstate={"all": "ignore"}), first).repeated(3)
+        found = [
+            probe(own.callables[0], rows, rows.scales.start)[0]
+            for own in recipe_of(self._run).functions
+        ]
+        return any(calling.takes_one for calling in found)

@@ -1,7 +1,8 @@
 """The data of `curve_fit`, from whatever form they came in, with each curve's axes last."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import reduce
 from numbers import Integral
@@ -10,7 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Backend, has_mask, is_array, linalg, to_backend
+from .._arrays import (
+    TIMES,
+    Array,
+    Backend,
+    has_mask,
+    in_unit,
+    is_array,
+    linalg,
+    to_backend,
+    unit_of,
+)
 from .._batch.batch import Batch
 from .._batch.rows import Rows
 from .._objectives.fitting.curves import Curves
@@ -40,6 +51,8 @@ def unmasked(value: Any) -> tuple[Any, Any]:
         value = np.ma.stack(
             [np.ma.MaskedArray(*unmasked(item)) if has_mask(item) else item for item in value]
         )
+    if hasattr(value, "unmasked"):
+        return value.unmasked, np.asarray(value.mask)
     return np.ma.getdata(value), np.ma.getmaskarray(value)
 
 
@@ -65,6 +78,7 @@ def axes_last(xp: Any, array: Array, ndim: int, axes: tuple[int, ...]) -> Array:
 
 def arranged(xp: Backend, t: Any, y: Any, sigma: Any, axis: Any, batch_t: bool) -> Data:
     (t, t_mask), (y, mask), (sigma, sigma_mask) = unmasked(t), unmasked(y), unmasked(sigma)
+    sigma = in_unit("sigma", sigma, _unit_of_errors(y, sigma))
     y = _real(xp, "y", y)
     t_shape = _shape_of(t)
     if y.ndim == 0 and t_shape:  # a model that returns its own residuals
@@ -103,6 +117,13 @@ def arranged(xp: Backend, t: Any, y: Any, sigma: Any, axis: Any, batch_t: bool) 
     return data._replace(mask=reduce(or_, others) if others else None)
 
 
+def _unit_of_errors(y: Any, sigma: Any) -> Any:
+    unit = unit_of(y)
+    if unit is None:
+        return unit_of(sigma)
+    return unit**2 if len(_shape_of(y)) == 1 and _shape_of(sigma) == _shape_of(y) * 2 else unit
+
+
 def _real(xp: Backend, name: str, value: Any) -> Array:
     """An array keeps its dtype, and is converted only as its rows are read."""
     array = to_backend(xp, name, value, real=False)
@@ -118,10 +139,13 @@ def _shape_of(t: Any) -> tuple[int, ...]:
 
 def abscissae(xp: Backend, t: Any, batch_t: bool) -> Any:
     """As an array of floats on the solve's device, if it can be one; otherwise as it came."""
+    t = in_unit("t", t, unit_of(t))
     if is_array(t) and xp.is_float_array(t) and xp.finfo(t.dtype).bits >= 8 * xp.itemsize:
         return t
     try:
-        return to_backend(xp, "t", t)
+        own, wide = to_backend(xp, "t", t), xp.in_double() if xp.itemsize < 8 else None
+        exact = own if wide is None else to_backend(wide, "t", t)  # integers may be Unix times
+        return own if wide is None or xp.none_marked(exact != own) else exact
     except (TypeError, ValueError, RuntimeError):
         if batch_t:
             raise
@@ -180,7 +204,7 @@ def curves_of(batch: Batch, data: Data, nan_policy: str | None, batch_t: bool) -
     curves = replace(curves, arrays=arrays)
     if nan_policy == "raise":
         unmasked = replace(curves, arrays={name: a for name, a in arrays.items() if name != "mask"})
-        if bool(xp.any(scan(batch, core, lambda rows: unmasked.count_missing(rows) > 0))):
+        if bool(xp.any(scan(batch, core, lambda rows: unmasked.has_missing(rows)))):
             raise ValueError(_HOLDS_NAN)
     return curves
 
@@ -204,16 +228,22 @@ def scan(batch: Batch, core: tuple[int, ...], test: Callable[[Rows], Array]) -> 
 
 def usable(batch: Batch, curves: Curves) -> Array | None:
     """The curves that have a point left, if any may have none."""
-    if not curves.omits_nan and "mask" not in curves.arrays:
+    xp, sigma = batch.xp, curves.arrays.get("sigma")
+    padded = (
+        sigma is not None and xp.is_float_array(sigma.array) and bool(xp.any(xp.isinf(sigma.array)))
+    )
+    if not (curves.omits_nan or padded or "mask" in curves.arrays):
         return None
     return scan(
         batch, curves.core, lambda rows: curves.count_missing(rows) < math.prod(curves.core)
     )
 
 
-def check_counts(batch: Batch, curves: Curves) -> None:
+def check_counts(batch: Batch, curves: Curves, skipped: Array) -> None:
     xp = batch.xp
     negative = scan(batch, curves.core, lambda rows: xp.any(curves.counts(rows) < 0, axis=-1))
+    if skipped is not None:
+        negative = xp.put_rows(negative, skipped, xp.flags(skipped.shape[0], False))
     if bool(xp.any(negative)):
         first = tuple(
             map(int, np.unravel_index(int(xp.argmax(xp.integers(negative))), batch.shape or (1,)))
@@ -247,11 +277,31 @@ class _Columns(dict[str, Array]):
         return _Columns({name: convert(column) for name, column in self.items()})
 
 
-def forms_of(xp: Backend, given: Any, t: Any) -> list[Any]:
+def forms_of(xp: Backend, given: Any, t: Any, batch_t: bool) -> list[Any]:
     """The forms in which a model may expect `t`, the fastest first."""
-    if not hasattr(given, "columns"):
+    if unit_of(given) is not None and not batch_t:  # the model may or may not know of units
+        return [unmasked(given)[0], t] if is_array(given) else [t, given]
+    if not hasattr(given, "columns") or batch_t:
         return [t]
     columns = _Columns(
         {name: abscissae(xp, np.asarray(given[name]), False) for name in given.columns}
     )
     return [t, columns, given] if t is not given else [columns, given]
+
+
+@contextlib.contextmanager
+def explaining_times(t: Any, name: str = "t") -> Iterator[None]:
+    """A model may take dates or durations. One that does not fails with no word of them."""
+    try:
+        yield
+    except TypeError as error:
+        kinds = {
+            getattr(getattr(own, "dtype", None), "kind", "")
+            for own in (t if isinstance(t, tuple) else [t])
+        }
+        if not kinds & set(TIMES):
+            raise
+        cure = TIMES[min(kinds & set(TIMES))]
+        raise TypeError(f"the model does not take {name}, which holds {cure}") from (
+            error.__cause__ or error
+        )

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Backend, is_on_gpu
+from .._arrays import Backend, is_on_gpu, to_backend
 from .._batch.batch import Batch
 from .._batch.rows import Rows
 from .._calls.calling import Calling, probe
 from .._calls.derivatives import Differentiable, differentiable
 from .._calls.function import Length
+from .._calls.independence import NotVectorizedError
 from .._engine.state import Run
 from .._execute.settings import Execution
 from .._objectives.fitting.curves import Curves, Model
@@ -27,11 +28,18 @@ from .parameters import resolved, stacker_for
 from .setup import make_batch
 
 
+class Form(NamedTuple):
+    """How the model is given its arguments."""
+
+    t: Any
+    as_columns: bool = False  # as in `Model`
+    calling: Calling | None = None  # if it has been probed
+
+
 class Prepared(NamedTuple):
     batch: Batch
     curves: Curves
-    t: Any  # in the form that the model takes
-    calling: Calling | None
+    form: Form
     how: Execution
     names: tuple[str, ...]
 
@@ -49,6 +57,7 @@ class CurveFit:
     keep_jac: bool | None
     diff_step: Any
     common: CommonOptions
+    judges_single: bool = False  # the run in float64 is to tell whether float32 would have done
 
     def prepared(self, xp: Backend) -> Prepared:
         batch_t = self.given[-1]
@@ -57,26 +66,25 @@ class CurveFit:
             data = data._replace(t=curve_data.abscissae(xp, data.t, batch_t))
             names, p0, bounds = resolved(stacker_for(xp), *self.parameters)
         leading = {"y": tuple(data.y.shape[: data.y.ndim - data.axes])}
+        with np.errstate(over="ignore"):  # a start beyond float32 is then tried in float64
+            p0 = to_backend(xp, "p0", p0)
         batch = make_batch(xp, p0, (), self.common, name="p0", bounds=bounds, leading=leading)
         with np.errstate(all="ignore"):
             curves = curve_data.curves_of(batch, data, self.nan_policy, batch_t)
-            if self.loss is None:
-                curve_data.check_counts(batch, curves)
             how = make_execution(batch, self.common, curve_data.usable(batch, curves))
+            if self.loss is None:
+                curve_data.check_counts(batch, curves, how.skipped)
+        forms = curve_data.forms_of(batch.xp, self.given[0], data.t, batch_t)
+        return Prepared(batch, curves, self._probed(batch, curves, forms, how), how, names)
 
-        forms = curve_data.forms_of(batch.xp, self.given[0], data.t)
-        return Prepared(batch, curves, *self._probed(batch, curves, forms, how), how, names)
-
-    def _probed(
-        self, batch: Batch, curves: Curves, forms: list[Any], how: Execution
-    ) -> tuple[Any, Calling | None]:
+    def _probed(self, batch: Batch, curves: Curves, forms: list[Any], how: Execution) -> Form:
         """The first form of t that the model takes, and how it can be called."""
         xp, size = batch.xp, batch.size if how.selected is None else how.selected.shape[0]
         # A Dask graph is built without calling the model, and one that is to be compiled for a GPU
         # may be written for NumPy alone.
         unneeded = batch.row_by_row or how.rehearsal or (how.jit and is_on_gpu(batch.start.array))
         if not size or (unneeded and len(forms) == 1):
-            return forms[0], None
+            return Form(forms[0])
         # All but the first are called together, and must not be as many as the points.
         count = 4 if curves.core[-1] == 2 else 3
         few = xp.arange(0, count if batch.shape else 1) * (size - 1) // (count - 1)
@@ -84,19 +92,51 @@ class CurveFit:
             batch, call_rows=min(count, how.tile or count), user_errstate={"all": "ignore"}
         )
         rows = Rows(quiet, few if how.selected is None else xp.take(how.selected, few))
+        columns = [False, True][: 1 + any(not values.core for values in batch.data)]
         for t in forms:
-            with np.errstate(all="ignore"):
-                function = self._function(batch, curves, t, None).callables[0]
-                calling = probe(function, rows, rows.scales.start)[0]
-            if calling.takes_one or calling.takes_rows:
-                break
-        # A function's own error is for the solve to meet, if it does.
-        return t, None if calling.error and calling.takes_rows is not False else calling
+            tried = []
+            for as_columns in columns:
+                tried.append(self._tried(rows, curves, Form(t, as_columns)))
+                if tried[-1].calling and tried[-1].calling.takes_rows:
+                    return tried[-1]
+            if tried[0].calling and tried[0].calling.takes_one:
+                return tried[0]
+        return self._unaccepted(rows, curves, tried[0])
 
-    def _function(
-        self, batch: Batch, curves: Curves, t: Any, calling: Calling | None
-    ) -> Differentiable:
-        model = partial(Model, curves=curves, t=t, xp=batch.xp, as_numbers=batch.row_by_row)
+    def _tried(self, rows: Rows, curves: Curves, form: Form) -> Form:
+        with np.errstate(all="ignore"):
+            function = self._function(rows.batch, curves, form).callables[0]
+            calling = probe(function, rows, rows.scales.start)[0]
+        # A function's own error is for the solve to meet, if it does.
+        return form._replace(
+            calling=None if calling.error and calling.takes_rows is not False else calling
+        )
+
+    def _unaccepted(self, rows: Rows, curves: Curves, form: Form) -> Form:
+        """For a model that takes neither columns nor arrays with no axes."""
+        batch, shape = rows.batch, tuple(getattr(form.t, "shape", ()))
+        if not batch.row_by_row and form.calling is None:
+            for i in range(rows.k):
+                one = Rows(replace(batch, row_by_row=True), rows.index[i : i + 1])
+                if self._tried(one, curves, form).calling:
+                    return form._replace(calling=Calling(True, False, NotVectorizedError("")))
+        if form.calling and shape[: len(batch.shape)] == batch.shape and "t" not in curves.arrays:
+            raise ValueError(
+                f"t has shape {shape}, which is led by the batch's axes; pass "
+                "batch_t=True to give each curve its own"
+            )
+        return form
+
+    def _function(self, batch: Batch, curves: Curves, form: Form) -> Differentiable:
+        model = partial(
+            Model,
+            curves=curves,
+            t=form.t,
+            xp=batch.xp,
+            as_columns=form.as_columns,
+            as_numbers=batch.row_by_row,
+            subtracts=self.loss is not None,
+        )
         jac = self.jac
         return differentiable(
             "model",
@@ -108,18 +148,19 @@ class CurveFit:
             Length("points", math.prod(curves.core)),
             data=[*curves.arrays.values(), *batch.data],
             may_be_for_one=True,
-            calling=calling,
+            calling=form.calling,
             first_step=relative_step(batch, self.diff_step),
             fresh_output=jac is not True and not callable(jac),
         )
 
-    def run(self, batch: Batch, curves: Curves, t: Any, calling: Calling | None) -> Run:
+    def run(self, batch: Batch, curves: Curves, form: Form) -> Run:
         objective = ResidualObjective(
-            self._function(batch, curves, t, calling),
+            self._function(batch, curves, form),
             self.loss or PoissonLoss(counts=curves.counts),
             keep_fun=self.keep_fun,
             keep_jac=keeps_matrix(self.keep_jac, batch),
             absolute_sigma=self.absolute_sigma,
             curves=curves,
+            judges_single=self.judges_single,
         )
         return fit_run(objective, self.common)

@@ -207,14 +207,19 @@ def make_execution(batch: Batch, common: CommonOptions, usable: Array = None) ->
     )
 
 
+def wanted(xp: Backend, where: Any, shape: tuple[int, ...]) -> Array:
+    """The option `where`, in the batch's shape."""
+    mask = to_backend(xp, "where", where, real=False)
+    if mask.dtype != xp.bool:
+        raise TypeError(f"where must hold booleans, but has dtype {mask.dtype}")
+    padded_lead("where", tuple(mask.shape), tuple(mask.shape), shape)
+    return xp.broadcast_to(mask, shape)
+
+
 def _selection(batch: Batch, where: Any, usable: Array) -> tuple[Array, Array]:
     xp = batch.xp
     if where is not None:
-        mask = to_backend(xp, "where", where, real=False)
-        if mask.dtype != xp.bool:
-            raise TypeError(f"where must hold booleans, but has dtype {mask.dtype}")
-        padded_lead("where", tuple(mask.shape), tuple(mask.shape), batch.shape)
-        mask = xp.reshape(xp.broadcast_to(mask, batch.shape), (batch.size,))
+        mask = xp.reshape(wanted(xp, where, batch.shape), (batch.size,))
         usable = mask if usable is None else usable & mask
     if usable is None or xp.none_marked(~usable):
         return None, None

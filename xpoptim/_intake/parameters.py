@@ -15,6 +15,12 @@ from .setup import broadcast
 _AS_GOOD_AS_INFINITE = 1e6
 
 
+_UNCOUNTED = {
+    "p0": "p0 is needed, because the model's signature does not show its parameters",
+    "x0": "x0 must be an array, or a dict whose keys are 'p0', 'p1' and so on",
+}
+
+
 class Parameters(NamedTuple):
     names: tuple[str, ...]
     start: Any
@@ -48,6 +54,8 @@ def resolved(
     by_name = {option: given for option, given in by_name.items() if isinstance(given, Mapping)}
     start = None if p0 is None or name in by_name else stacker.convert(name, p0)
     names = _names(known, start, by_name)
+    if not names and start is None:
+        raise ValueError(_UNCOUNTED[name])
     for option, given in by_name.items():
         for key in given:
             if key not in names:
@@ -102,8 +110,6 @@ def _names(
         if start is not None
         else len(known) or max(numbers, default=-1) + 1
     )
-    if n == 0 and start is None:
-        raise ValueError("p0 is needed, because the model's signature does not show its parameters")
     return known[:n] if n <= len(known) else tuple(f"p{i}" for i in range(n))
 
 

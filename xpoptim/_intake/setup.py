@@ -10,7 +10,7 @@ from .._arrays import Array, Backend, choose_backend, is_array, to_backend
 from .._batch.batch import Batch, PerProblem
 from .._batch.bounds import bound_sides, check_order, like_variables
 from .._compile.fusing.backend import tuned
-from .options import CommonOptions
+from .options import CommonOptions, wanted
 
 
 def as_tuple(args: Any) -> tuple[Any, ...]:
@@ -130,17 +130,24 @@ def make_batch(
         args=as_tuple(args),
         row_by_row=not (common.get("vectorized", True) and shape),
         row_major=common.get("order") == "C",
-        box=_box(xp, sides, shape) if sides else None,
+        box=_box(xp, sides, shape, common.get("where")) if sides else None,
         x_scale=_x_scale(xp, common.get("x_scale"), variables, shape),
     )
 
 
 def _box(
-    xp: Backend, sides: Mapping[str, Array], shape: tuple[int, ...]
+    xp: Backend, sides: Mapping[str, Array], shape: tuple[int, ...], where: Any
 ) -> tuple[PerProblem, PerProblem] | None:
     lower, upper = sides.values()
     low, high = (PerProblem(xp, name, side, shape, 1) for name, side in sides.items())
-    check_order(xp, "bounds", lower, upper, dead_members=True)
+    check_order(
+        xp,
+        "bounds",
+        lower,
+        upper,
+        dead_members=True,
+        skipped=None if where is None else ~wanted(xp, where, shape),
+    )
     return (low, high) if bool(xp.any(lower != -math.inf) | xp.any(upper != math.inf)) else None
 
 

@@ -20,6 +20,12 @@ class Factor(Protocol):
     def gradient(self, xp: Backend) -> Array:
         """J'r."""
 
+    def rotated(self, xp: Backend, step: Array) -> Array:
+        """R step: the change in the residuals, along the same directions."""
+
+    def terms(self, xp: Backend, x: Array) -> Array:
+        """|R| |x|: the size of what the residuals are made of, along the same directions."""
+
     def gain(self, xp: Backend, gradient: Array, step: Array) -> Array:
         """The fall in the cost that the model predicts: -gradient' step - |J step|^2 / 2."""
 
@@ -29,10 +35,11 @@ class Factor(Protocol):
     def undamped_step(self, xp: Backend) -> Array:
         """The same with no weights, which is not finite if J is singular."""
 
-    def inverse(self, xp: Backend, errors: Array, fixed: Array | None) -> Array:
+    def inverse(self, xp: Backend, errors: Array, fixed: Array | None) -> tuple[Array, Array]:
         """(J'J)^-1: infinite for variables that J does not determine, and zero for fixed ones.
 
-        `errors` is the error in each column of J.
+        `errors` is the error in each column of J. Also the rows of an upper triangular root, end to
+        end, which keeps the digits that the inverse loses.
         """
 
     def null_direction(self, xp: Backend, dependent: Array, moves: Array) -> Array:

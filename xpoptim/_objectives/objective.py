@@ -51,6 +51,13 @@ class Linearised(NamedTuple):
         return xp.all(self.violation(xp, change) <= self.allowed, axis=-1)
 
 
+class Scatter(NamedTuple):
+    """What a fit's steps and gains are measured against."""
+
+    cost: Array  # the value, less what gross outliers add to a robust one
+    points: Array
+
+
 class Point(NamedTuple):
     """Everything known at one point of each problem. An objective fills the fields that it has."""
 
@@ -58,6 +65,7 @@ class Point(NamedTuple):
     value: Array
     gradient: Array
     factor: Factor = None  # type: ignore[assignment]
+    scatter: Scatter = None  # type: ignore[assignment]
     terms: BlockTerms = None  # type: ignore[assignment]
     unpenalised: Unpenalised = None  # type: ignore[assignment]
     constraints: Linearised = None  # type: ignore[assignment]

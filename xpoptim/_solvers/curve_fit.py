@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack
 
-from .._campaigns.curves import solve_curves
-from .._campaigns.precision import in_single_precision
+from .._campaigns.precision import fit_in_enough_precision
+from .._campaigns.solve import result_of
 from .._execute.result import FitResult
 from .._intake import curve_data
 from .._intake.curve_problem import CurveFit
@@ -116,5 +116,5 @@ def curve_fit(
         diff_step=diff_step,
         common=common,
     )
-    with xp.on_device():
-        return solve_curves(xp, fit) if xp.itemsize == 8 else in_single_precision(xp, fit)
+    with xp.on_device(), curve_data.explaining_times(t):
+        return result_of(fit_in_enough_precision(xp, fit), FitResult)

@@ -5,7 +5,8 @@ from typing import Any, Unpack
 
 from .._calls.derivatives import differentiable
 from .._calls.function import Length
-from .._campaigns.solve import solve
+from .._campaigns.precision import warn_if_blurred
+from .._campaigns.solve import result_of, solved
 from .._execute.result import Result
 from .._intake.fits import LossName, checked_loss, fit_run, relative_step
 from .._intake.options import (
@@ -98,4 +99,6 @@ def least_squares(
         objective = ResidualObjective(
             function, chosen, keep_fun=keep_fun, keep_jac=keeps_matrix(keep_jac, batch)
         )
-        return solve(fit_run(objective, common), make_execution(batch, common), Result)
+        fields = solved(fit_run(objective, common), make_execution(batch, common), Result)
+        warn_if_blurred(xp, fields, common)
+        return result_of(fields, Result)

@@ -1,6 +1,7 @@
 """`propagate`."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -13,16 +14,18 @@ from .._batch.rows import Rows
 from .._calls.calling import probe
 from .._calls.function import Function, Output
 from .._execute.result import Result
-from .._intake.setup import make_batch
+from .._intake.setup import make_batch, named_batch_args
 
 # A central difference over this share of a standard error misses a part in a million of an f that
 # bends within one. The step is never so short that rounding spoils it.
 _SHARE, _SHORTEST = 1e-3, EpsPower(0.5, 100.0)
 
+_SAME_COVARIANCE = 0.02  # in the correlations; the root has the bias of its damping
+
 _Evaluate = Callable[[Array], Array]
 
 
-def propagate(f: Callable[..., Any], fit: Result) -> tuple[Array, Array]:
+def propagate(f: Callable[..., Any], fit: Result, batch_args: Any = ()) -> tuple[Array, Array]:
     """A function of a fit's parameters, with its standard error to first order.
 
     Parameters
@@ -32,6 +35,8 @@ def propagate(f: Callable[..., Any], fit: Result) -> tuple[Array, Array]:
         confidence band. It is called for many fits at once if that gives the same values.
     fit
         From `curve_fit` or `least_squares`.
+    batch_args
+        Data for each fit, led by the batch's axes, which follow the parameters.
 
     Returns
     -------
@@ -53,22 +58,41 @@ def propagate(f: Callable[..., Any], fit: Result) -> tuple[Array, Array]:
         raise TypeError(f"f must be callable, but got {f!r:.60}")
     if not isinstance(fit, Result) or fit.cov is None:
         raise TypeError("fit must be the result of curve_fit or least_squares, which has a cov")
+    data = tuple(named_batch_args({"batch_args": batch_args}).values())
     if is_lazy(fit.x):
-        return _lazily(f, fit)
-    value, error = _propagate(f, fit.x, fit.cov, fit.success)
+        return _lazily(f, fit, data)
+    value, error = _propagate(f, fit.x, fit.cov, fit._root, fit.success, *data)
+    shape = tuple(fit.x.shape[:-1])
+    if not data and math.prod(shape) > 1 and tuple(value.shape) == shape * 2:
+        warnings.warn(
+            f"f returned shape {shape} for one fit, which is the batch's. If it holds a number for "
+            "each fit, pass those in batch_args.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return value, error
 
 
-def _propagate(f: Callable[..., Any], x: Array, cov: Array, success: Array) -> tuple[Array, Array]:
+def _propagate(
+    f: Callable[..., Any], x: Array, cov: Array, root: Array, success: Array, *data: Any
+) -> tuple[Array, Array]:
     xp = choose_backend({"x": x})
     shape, n = tuple(x.shape[:-1]), x.shape[-1]
     with xp.on_device(), np.errstate(all="ignore"):
+        batch = make_batch(xp, x, (), {"batch_args": data, "batch_shape": shape})
         x, cov = xp.reshape(xp.convert(x), (-1, n)), xp.reshape(xp.convert(cov), (-1, n, n))
         good = xp.reshape(xp.convert(success), (-1,))
-        # A failed fit's parameters may be outside f's domain, so a good fit's stand in.
-        x = xp.where(good[:, None], x, _a_good_row(xp, x, good)[None, :])
-        core, evaluate = _way_of_calling(xp, f, x, good)
-        variance = _variance(xp, evaluate, x, cov)
+        # A failed fit's parameters may be outside f's domain, so a good fit stands in.
+        index = xp.arange(0, batch.size)
+        if xp.none_marked(good):
+            x = xp.full(x.shape, 1.0)
+        else:
+            index = xp.where(good, index, xp.nonzero(good)[0][:1])
+            x = xp.take(x, index, axis=0)
+        core, evaluate = _way_of_calling(
+            f, Rows(replace(batch, call_rows=batch.size + 2 * n), index), x
+        )
+        variance = _variance(xp, _gradient(xp, evaluate, x, cov), cov, root)
         value, error = (
             xp.reshape(xp.where(good[:, None], array, math.nan), (*shape, *core))
             for array in (evaluate(x), xp.sqrt(xp.maximum(variance, 0.0)))
@@ -76,13 +100,7 @@ def _propagate(f: Callable[..., Any], x: Array, cov: Array, success: Array) -> t
         return xp.unwrap(value), xp.unwrap(error)
 
 
-def _a_good_row(xp: Backend, x: Array, good: Array) -> Array:
-    if xp.none_marked(good):
-        return xp.full((x.shape[1],), 1.0)
-    return xp.take(x, xp.nonzero(good)[0][:1], axis=0)[0, :]
-
-
-def _variance(xp: Backend, evaluate: _Evaluate, x: Array, cov: Array) -> Array:
+def _gradient(xp: Backend, evaluate: _Evaluate, x: Array, cov: Array) -> Array:
     n, spread = x.shape[1], xp.sqrt(xp.diagonal(cov))
     known = xp.isfinite(spread)
     steps = xp.maximum(xp.where(known, _SHARE * spread, 0.0), _SHORTEST(xp) * xp.abs(x))
@@ -95,48 +113,77 @@ def _variance(xp: Backend, evaluate: _Evaluate, x: Array, cov: Array) -> Array:
         slope = xp.where(xp.isnan(ahead), behind, (ahead + behind) / 2)
         slope = xp.where(xp.isnan(behind), ahead, slope)
         slopes.append(xp.where(spread[:, j : j + 1] == 0, 0.0, slope))
-    gradient = xp.stack(slopes, axis=-1)
-    finite = xp.where(known[:, :, None] & known[:, None, :], cov, 0.0)
+    return xp.stack(slopes, axis=-1)
+
+
+def _variance(xp: Backend, gradient: Array, cov: Array, packed: Array) -> Array:
+    """g' cov g, as |g' root|^2, in which no large terms cancel.
+
+    The root serves only while it is that of `cov`, which the user may have changed.
+    """
+    (k, n, _), known = cov.shape, xp.isfinite(xp.diagonal(cov))
     undetermined = xp.any((gradient != 0) & ~known[:, None, :], axis=-1)
-    return xp.where(undetermined, math.inf, xp.sum((gradient @ finite) * gradient, axis=-1))
+    cov = xp.where(known[:, :, None] & known[:, None, :], cov, 0.0)
+    variance = xp.sum((gradient @ cov) * gradient, axis=-1)
+    if packed is not None and math.prod(packed.shape) == k * n * (n + 1) // 2:
+        places = np.zeros((n, n), int)
+        places[np.triu_indices(n)] = 1 + np.arange(n * (n + 1) // 2)
+        packed = xp.concat(
+            [xp.zeros((k, 1)), xp.reshape(xp.convert(packed), (k, n * (n + 1) // 2))], axis=1
+        )
+        root = xp.reshape(xp.take(packed, xp.convert(places.ravel()), axis=1), cov.shape)
+        spread = xp.sqrt(xp.diagonal(cov))
+        root = xp.where(spread[..., None] > 0, root, 0.0)
+        root = root * xp.max(xp.ratio(spread, xp.norm(root)), axis=-1)[:, None, None]
+        agrees = xp.abs(root @ root.mT - cov) <= _SAME_COVARIANCE * xp.outer(spread, spread)
+        along = gradient @ root
+        variance = xp.where(xp.all(agrees, axis=(-2, -1))[:, None], xp.dot(along, along), variance)
+    return xp.where(undetermined, math.inf, variance)
 
 
 def _way_of_calling(
-    xp: Backend, f: Callable[..., Any], x: Array, good: Array
+    f: Callable[..., Any], rows: Rows, x: Array
 ) -> tuple[tuple[int, ...], _Evaluate]:
     """The shape of one fit's value, and `f` as a map from (k, n) to (k, values)."""
-    k, n = x.shape
+    xp, batch, (k, n) = rows.xp, rows.batch, x.shape
 
-    def of_parameters(x: Array) -> Array:
+    def of_parameters(x: Array, *data: Array) -> Array:
         if x.ndim == 1:
-            return to_backend(xp, "the value of f", f(*(xp.unwrap(x[j]) for j in range(n))))
-        columns = (xp.reshape(x[:, j], (-1, *[1] * len(core))) for j in range(n))
+            return to_backend(xp, "the value of f", f(*(xp.unwrap(x[j]) for j in range(n)), *data))
+        given = [*(x[:, j] for j in range(n)), *data]
+        columns = (xp.reshape(a, (-1, *[1] * len(core))) if a.ndim == 1 else a for a in given)
         return xp.broadcast_to(to_backend(xp, "the value of f", f(*columns)), (x.shape[0], *core))
 
-    core: tuple[int, ...] = tuple(of_parameters(_a_good_row(xp, x, good)).shape)
+    first = [x, *(rows.of(values) for values in batch.data)]
+    first = [xp.unwrap(a[0, ...] if k else xp.full(a.shape[1:], 1, a.dtype)) for a in first]
+    core: tuple[int, ...] = tuple(of_parameters(*first).shape)
     if not k:
         return core, lambda x: xp.zeros((0, math.prod(core)))
-    batch = replace(make_batch(xp, x, (), {}), call_rows=max(k, 2 * n))
     function = Function("f", of_parameters, batch, [Output("value", core)], may_be_for_one=True)
     # The rows with each parameter's extremes show a sum or a maximum over the batch.
-    places = xp.concat([xp.argmin(x, axis=0), xp.argmax(x, axis=0)])
-    extremes = Rows(batch, places), xp.take(x, places, axis=0)
+    places = xp.concat([xp.argmin(x, axis=0), xp.argmax(x, axis=0)] * (1 + (n == 1)))
+    extremes = rows.subset(places), xp.take(x, places, axis=0)
     in_rows = k > 1 and probe(function, *extremes, entrywise=True)[0].takes_rows
-    call, rows = function.together if in_rows else function.each, Rows(batch, xp.arange(0, k))
+    call = function.together if in_rows else function.each
     return core, lambda x: xp.reshape(call(rows, x)[0], (k, math.prod(core)))
 
 
-def _lazily(f: Callable[..., Any], fit: Result) -> tuple[Array, Array]:
+def _lazily(f: Callable[..., Any], fit: Result, data: tuple[Any, ...]) -> tuple[Array, Array]:
     import dask.array as da
 
-    none = np.empty((0, fit.x.shape[-1]), fit.x.dtype)
-    core = _propagate(f, none, np.empty((0, *fit.cov.shape[-2:])), np.empty(0, bool))[0].shape[1:]
+    lead = fit.x.ndim - 1
+    arrays = [fit.x, fit.cov, fit._root, fit.success, *map(da.asarray, data)]
+    arrays[2] = fit.x[..., :0] if fit._root is None else fit._root
+    none = [np.empty((0, *array.shape[lead:]), array.dtype) for array in arrays]
+    core = _propagate(f, *none)[0].shape[1:]
     sizes = {f"core{i}": size for i, size in enumerate(core)}
+    inputs = [",".join(f"own{i}_{j}" for j in range(a.ndim - lead)) for i, a in enumerate(arrays)]
     value, error = da.apply_gufunc(
         partial(_propagate, f),
-        "(n),(n,n),()->({0}),({0})".format(",".join(sizes)),
-        *(fit.x, fit.cov, fit.success),
+        "({1})->({0}),({0})".format(",".join(sizes), "),(".join(inputs)),
+        *arrays,
         output_dtypes=(fit.x.dtype,) * 2,
         output_sizes=sizes,
+        allow_rechunk=True,
     )
     return value, error

@@ -11,7 +11,7 @@ from ..._objectives.objective import Objective, Point
 from .. import thresholds
 from ..certifier import SLACK, Certifier, Judgement, LastExamination, toward_zero
 from ..evidence import Evidence, Question
-from . import rules, runaway
+from . import plateaus, rules, runaway
 from .linear_first import linear_variables
 
 
@@ -21,7 +21,6 @@ class FitCertifier(Certifier):
 
     tightens: bool  # `xtol` is the default, and so may be made finer
     suspects_jacobian: bool  # it is the user's, and only probes can tell that it is wrong
-    points: Any  # the `Length` of the residuals
 
     def needs_early_review(self, rows: Rows, point: Point) -> Array:
         return rules.starts_far_off(rows, point)
@@ -67,7 +66,9 @@ class FitCertifier(Certifier):
         early = going & question.at_start & question.wanted
         evidence, budget = model.with_linear_variables_first(objective, evidence, early, budget)
 
-        unseen = rules.has_unseen_curvature(xp, point, evidence, model.dependent)
+        resting = question.wanted & (judgement.converged | judgement.stuck | ~unsettled)
+        flat, budget = plateaus.flatness(objective, rows, question, model.errors, resting, budget)
+        unseen = rules.has_unseen_curvature(xp, point, evidence, model.dependent & ~flat.inert)
         solved = judgement.converged | (judgement.stuck & judgement.at_precision)
         unsure = (unseen & (solved | ~unsettled)) | (judgement.stuck & ~solved)
         probed = question.wanted & (unsure | (solved & self.suspects_jacobian))
@@ -81,12 +82,17 @@ class FitCertifier(Certifier):
 
         evidence, judgement, budget = xp.if_any(probed, with_probes, (evidence, judgement, budget))
 
-        spare = self.points.value - rows.batch.n
         judgement = _denied(
-            judgement, unseen & rules.points_along_residuals(xp, point, model.dependent, spare)
+            judgement, unseen & rules.points_along_residuals(xp, point, model.dependent)
         )
         ended = question.wanted & (judgement.converged | judgement.stuck)
         faded = runaway.has_faded(rows, point, model.dependent, last.first_value, question.trend)
+        judgement = _denied(judgement, flat.here_only)
+        solved = ended & ~faded & (judgement.converged | judgement.at_precision)
+        degenerate, budget = plateaus.is_dependent_here_only(
+            objective, rows, question, model.errors, solved, budget
+        )
+        judgement = _denied(judgement, degenerate)
         return evidence, judgement._replace(run_away=ended & faded), budget
 
     def _judge(
@@ -102,14 +108,18 @@ class FitCertifier(Certifier):
             converged = _is_within(
                 xp, point, step, SLACK * self._tolerance(xp, point, excess), scale
             )
+        stuck = self._is_stuck(point, evidence, last, no)
+        off = rules.is_off_the_minimum(xp, point, step)
+        if self.tightens:  # rounding is no excuse until steps have been seen to gain nothing
+            converged = converged & (stuck | ~off)
         lengths, misfit, rounding = rules.Sizes.at(xp, point)
         scale = xp.maximum(xp.abs(x), (misfit + rounding / thresholds.SHARP(xp)) / lengths)
         distance = xp.largest(xp.ratio(step, scale))
         near = (distance <= self.probes.close(xp)) | ((excess <= 0) & (distance <= self._near(xp)))
         return Judgement(
             converged=evidence.resolved & converged,
-            stuck=self._is_stuck(point, evidence, last, no),
-            at_precision=evidence.resolved & settled & near,
+            stuck=stuck | (rules.is_lost_in_noise(xp, point, evidence) & ~off),
+            at_precision=evidence.resolved & ((settled & near) | ~off),
             run_away=no,
         )
 
@@ -133,8 +143,8 @@ class _LinearModel:
 
     def __init__(self, rows: Rows, question: Question) -> None:
         self._rows, self._question, point = rows, question, question.point
-        self._errors = column_errors(rows, point, question.context)
-        self._held = self.dependent = rules.is_dependent(rows.xp, point, self._errors)
+        self.errors = column_errors(rows, point, question.context)
+        self._held = self.dependent = rules.is_dependent(rows.xp, point, self.errors)
         if rows.region.box is not None:
             blocked = rows.region.blocked(point.x, -point.gradient)
             self._held, self.dependent = self._held | blocked, self.dependent & ~blocked
@@ -142,7 +152,7 @@ class _LinearModel:
     def _step(self, held: Array) -> tuple[Array, Array]:
         """With its gain."""
         xp, point = self._rows.xp, self._question.point
-        step = point.factor.step(xp, 1e-3 * self._errors, held, xp.zeros(held.shape))
+        step = point.factor.step(xp, 1e-3 * self.errors, held, xp.zeros(held.shape))
         return step, point.factor.gain(xp, point.gradient, step)
 
     def evidence(self) -> Evidence:

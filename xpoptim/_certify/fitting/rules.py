@@ -20,7 +20,7 @@ class Sizes(NamedTuple):
 
     @classmethod
     def at(cls, xp: Backend, point: Point) -> Self:
-        lengths, misfit = point.factor.lengths(xp), xp.sqrt(2 * point.value)[:, None]
+        lengths, misfit = point.factor.lengths(xp), xp.sqrt(2 * point.scatter.cost)[:, None]
         terms = xp.maximum(xp.largest(lengths * point.x)[:, None], misfit)
         return cls(lengths, misfit, thresholds.RESIDUAL_ROUNDING(xp) * terms)
 
@@ -34,7 +34,7 @@ def starts_far_off(rows: Rows, point: Point) -> Array:
 
 def has_much_to_gain(point: Point, gain: Array) -> Array:
     """The errors depend on the cost, and do not have their digits until it has settled."""
-    return ~(gain <= thresholds.LARGE_GAIN * point.value)
+    return ~(gain <= thresholds.LARGE_GAIN * point.scatter.cost)
 
 
 def is_unfelt(xp: Backend, point: Point, step: Array, tolerance: Array) -> Array:
@@ -44,6 +44,30 @@ def is_unfelt(xp: Backend, point: Point, step: Array, tolerance: Array) -> Array
     """
     lengths, misfit, rounding = Sizes.at(xp, point)
     return xp.abs(step) * lengths <= xp.maximum(tolerance * thresholds.SHARP(xp) * misfit, rounding)
+
+
+def is_off_the_minimum(xp: Backend, point: Point, step: Array) -> Array:
+    """The step is more than a small share of a standard error, however short it is beside x.
+
+    Each part of it is excused only by the rounding of its own terms, and not by the largest.
+    """
+    rounding = xp.eps * point.factor.terms(xp, point.x)
+    excess = xp.maximum(xp.abs(point.factor.rotated(xp, step)) - rounding, 0.0)
+    variance = 2 * point.scatter.cost / point.scatter.points
+    return xp.dot(excess, excess) > thresholds.SHARE_OF_ERROR**2 * variance
+
+
+def is_lost_in_noise(xp: Backend, point: Point, evidence: Evidence) -> Array:
+    """The function is noisy, as an integrator is, and its values could not confirm another step."""
+    _, misfit, rounding = Sizes.at(xp, point)
+    noisy = evidence.noise > (thresholds.NOISY(xp) / xp.eps * rounding * misfit)[:, 0]
+    return noisy & (evidence.gain <= evidence.noise)
+
+
+def is_inexact(xp: Backend, point: Point) -> Array:
+    """The residuals are more than rounding, so there may be something left to gain."""
+    _, misfit, rounding = Sizes.at(xp, point)
+    return (misfit > thresholds.SIGNIFICANT * rounding)[:, 0]
 
 
 def is_dependent(xp: Backend, point: Point, errors: Array) -> Array:
@@ -57,6 +81,7 @@ def is_blurred(rows: Rows, point: Point, noise: Array, held: Array) -> Array:
     effects = lengths * rows.scales.for_steps(point.x)
     in_residuals = xp.minimum(xp.ratio(noise, misfit[:, 0]), xp.sqrt(noise))
     noisy = in_residuals > thresholds.NOISY(xp) * (xp.largest(effects) + misfit[:, 0])
+    noisy = noisy & (in_residuals > thresholds.JUMP_SHARE * misfit[:, 0])  # or the scatter hides it
     return noisy & ~xp.all(
         held | (in_residuals[:, None] <= thresholds.SHARP(xp) * effects), axis=-1
     )
@@ -76,11 +101,11 @@ def has_unseen_curvature(xp: Backend, point: Point, evidence: Evidence, dependen
     return xp.any(dependent, axis=-1) & (0.999 * point.value - evidence.gain > evidence.noise)
 
 
-def points_along_residuals(xp: Backend, point: Point, dependent: Array, spare: Array) -> Array:
-    """A column that seems lost in its error is not, if it would explain most of the residuals.
-
-    `spare` is the points less the variables.
-    """
+def points_along_residuals(xp: Backend, point: Point, dependent: Array) -> Array:
+    """A column that seems lost in its error is not, if it would explain most of the residuals."""
     along = xp.largest(xp.where(dependent, point.factor.removable(), 0.0))
-    share = xp.ratio(along * along, 2 * point.value)
+    share, spare = (
+        xp.ratio(along * along, 2 * point.value),
+        point.scatter.points - dependent.shape[1],
+    )
     return (share > 0.5) & (xp.maximum(share * spare, share) > thresholds.BEYOND_CHANCE)

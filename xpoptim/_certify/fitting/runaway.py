@@ -17,7 +17,7 @@ class Trend(NamedTuple):
 
     size: Array  # |x|
     value: Array
-    growing: Array  # a variable had grown since the checkpoint before
+    growths: Array  # the checkpoints running at which some variable had grown
     remaining: Array  # the undamped step in those variables, relative to their sizes
     run_away: Array
     far: Array  # far beyond where each variable's effect could last be told from the others'
@@ -33,7 +33,7 @@ def first_trend(rows: Rows, point: Point) -> Trend:
     return Trend(
         size=nowhere,
         value=point.value,
-        growing=no,
+        growths=xp.counters(rows.k),
         remaining=xp.zeros((rows.k,)),
         run_away=no,
         far=far,
@@ -50,9 +50,9 @@ def follow(rows: Rows, trend: Trend, point: Point, nit: Array, moved: Array) -> 
         return Trend(
             size=xp.abs(x),
             value=value,
-            growing=growing,
+            growths=(trend.growths + 1) * xp.integers(growing),
             remaining=remaining,
-            run_away=trend.growing & growing & endless & comes_no_nearer(trend, remaining),
+            run_away=keeps_growing(trend, growing) & endless & comes_no_nearer(trend, remaining),
             far=_far(xp, xp.abs(x), factor, trend.far),
         )
 
@@ -65,6 +65,11 @@ def follow(rows: Rows, trend: Trend, point: Point, nit: Array, moved: Array) -> 
 def is_free_to_grow(xp: Backend, x: Array, box: Box) -> Array:
     """By variable: no bound lies ahead of it, away from zero."""
     return x == x if box is None else xp.isinf(xp.where(x > 0, box[1], box[0]))
+
+
+def keeps_growing(trend: Trend, growing: Array) -> Array:
+    """A faint line's parameters may grow for a while on their way to a minimum."""
+    return growing & (trend.growths + 1 >= thresholds.RUNAWAY_CHECKPOINTS)
 
 
 def gains_slowly(xp: Backend, trend: Trend, value: Array) -> Array:
@@ -83,7 +88,12 @@ def comes_no_nearer(trend: Trend, remaining: Array) -> Array:
 
     Where the cost only tends to a limit, the variable's effect fades faster than its size grows.
     """
-    return remaining >= trend.remaining
+    return (remaining >= trend.remaining) & (remaining > thresholds.ARRIVING_STEP)
+
+
+def is_confined(xp: Backend, x: Array, box: tuple[Array, Array]) -> Array:
+    """By variable: it is on a bound or between two, so what it makes others do must soon end."""
+    return (x <= box[0]) | (x >= box[1]) | xp.isfinite(box[1] - box[0])
 
 
 def _remaining(xp: Backend, x: Array, factor: Factor, box: Box, grown: Array) -> Array:
@@ -92,7 +102,7 @@ def _remaining(xp: Backend, x: Array, factor: Factor, box: Box, grown: Array) ->
         step = factor.undamped_step(xp)
     else:
         zero = xp.zeros(x.shape)
-        step = factor.step(xp, zero, (x <= box[0]) | (x >= box[1]), zero)
+        step = factor.step(xp, zero, is_confined(xp, x, box), zero)
     longest = xp.largest(xp.where(grown, step / x, 0.0))
     return xp.where(longest < thresholds.ENDLESS_STEP, longest, thresholds.ENDLESS_STEP)
 

@@ -117,6 +117,9 @@ class TracingBackend(NarrowBackend):
     def diagonal(self, matrix: Array) -> Array:
         return matrix.rearranged(lambda array: array.diagonal(axis1=-2, axis2=-1))
 
+    def upper_triangle(self, matrix: Array) -> Array:
+        return self.picked(matrix, *np.triu_indices(matrix.shape[-1]))
+
     def slots(self, slot: Array, size: int) -> Array:
         return slot[:, None] == self.arange(0, size)
 

@@ -20,12 +20,12 @@ class Cache(OrderedDict[Hashable, Any]):
                 try:
                     found = build()
                 except UntraceableError as error:
-                    found = UntraceableError(*error.args)  # without the frames that it holds
+                    found = type(error)(*error.args)  # without the frames that it holds
             self[key] = found
             if len(self) > CAPACITY:
                 self.popitem(last=False)
         if isinstance(found, UntraceableError):
-            raise UntraceableError(*found.args)
+            raise type(found)(*found.args)
         return found
 
 

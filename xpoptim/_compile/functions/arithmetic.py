@@ -5,8 +5,10 @@ import operator
 
 from ..scalars import operations as ops
 from ..scalars.graph import Node
-from .floats import nearest, signed_as
-from .record import composite
+from .floats import fma, nearest, signed_as
+from .record import composite, elementary, of
+
+_REMAINDER_PASSES = 3
 
 
 def _floor(a: Node) -> Node:
@@ -21,13 +23,41 @@ def _by_sign(a: Node, negative: float, zero: Node | float) -> Node:
     return (a > 0).where(1.0, (a < 0).where(negative, a.equals(a).where(zero, math.nan)))
 
 
+@elementary(lambda v, a, b: (1, -nearest((a - v) / b)), delicate=True)
+def fmod(a: Node, b: Node) -> Node:
+    """Exact, as C's is: a quotient's remainder is a float, if it is rounded only once.
+
+    Each pass removes as many bits as a float has, and a quotient longer than these is NaN.
+    """
+    rest, size = abs(a), abs(b)
+    for _ in range(_REMAINDER_PASSES):
+        rest = (abs(rest) < size).where(rest, fma(-_truncated(rest / size), size, rest))
+    rest = (rest < 0).where(rest + size, rest)
+    return ((rest >= 0) & (rest < size)).where(signed_as(rest, a), math.nan)
+
+
+def _has_other_sign(rest: Node, b: Node) -> Node:
+    return ((rest < 0) & (b > 0)) | ((rest > 0) & (b < 0))
+
+
+def _remainder(a: Node, b: Node) -> Node:
+    rest = of("fmod", a, b)
+    return _has_other_sign(rest, b).where(rest + b, rest)
+
+
+def _floor_divide(a: Node, b: Node) -> Node:
+    """From the remainder, as 1.0 // 0.2 is 4 although 1.0 / 0.2 rounds to 5."""
+    rest = of("fmod", a, b)
+    whole = nearest((a - rest) / b) - _has_other_sign(rest, b).where(1.0, 0.0)
+    return b.equals(0.0).where(_floor(a / b), whole)
+
+
 composite("add", operator.add)
 composite("subtract", operator.sub)
 composite("multiply", operator.mul)
 composite("divide", operator.truediv)
-composite("floor_divide", lambda a, b: _floor(a / b))
-composite("remainder", lambda a, b: a - b * _floor(a / b), math=None)
-composite("fmod", lambda a, b: a - b * _truncated(a / b))
+composite("floor_divide", _floor_divide)
+composite("remainder", _remainder, math=None)
 composite("negative", operator.neg)
 composite("positive conjugate", lambda a: a)
 composite("absolute fabs", abs)

@@ -14,7 +14,7 @@ from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from ..errors import UntraceableError
+from ..errors import TOO_LARGE, UntraceableError
 from . import operations as ops
 from .operations import Arithmetic, Elementary, Kind, Operation
 
@@ -76,7 +76,7 @@ class Graph:
     ) -> "Node":
         """`loop` is the bit of one that the node itself stands for."""
         if len(self.nodes) >= _LARGEST_GRAPH:
-            raise UntraceableError("it has too many operations to compile in a few seconds")
+            raise UntraceableError(TOO_LARGE)
         free = loop
         for source in inputs:
             free |= source.free

@@ -18,7 +18,10 @@ class _Unknown(Exception):
 
 
 def fingerprint(value: Any) -> Hashable | None:
-    """The code, and every value that it can reach; or `None` if any might change unseen."""
+    """The code, and every value that it can reach; or `None` if any might change unseen.
+
+    This says nothing of what impure code reads, as by `eval` or from a file.
+    """
     try:
         return _of(value, 0)
     except (_Unknown, ValueError):  # the second from a closure's empty cell
@@ -45,6 +48,7 @@ def _of(value: Any, depth: int) -> Any:
         parts = (
             tuple([value.__globals__[name] for name in names]),
             tuple([cell.cell_contents for cell in value.__closure__ or ()]),
+            tuple(vars(value).items()),
             value.__defaults__,
             tuple((value.__kwdefaults__ or {}).items()),
         )

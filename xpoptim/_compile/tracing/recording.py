@@ -20,6 +20,7 @@ class Recording:
         self.graph = graph
         self.namespace = namespace  # makes the stand-in for NumPy
         self.refusal: UntraceableError | None = None
+        self.has_python_floats = False  # some symbol stands for one
         self._captured: list[Any] = []
         self._count = 0
         self.resident: list[tuple[int, Any]] = []  # arrays on a GPU, and their places

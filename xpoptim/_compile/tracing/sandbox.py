@@ -235,6 +235,13 @@ class Sandbox:
         ):
             with contextlib.suppress(ValueError):  # it is still empty
                 outside[name] = own.cell_contents = self.convert(cell.cell_contents)
+        vars(copy).update(
+            {
+                name: self.convert(item)
+                for name, item in vars(function).items()
+                if name != "__wrapped__"
+            }
+        )
         copy.__defaults__ = self.convert(function.__defaults__)
         copy.__kwdefaults__ = {
             k: self.convert(v) for k, v in (function.__kwdefaults__ or {}).items()

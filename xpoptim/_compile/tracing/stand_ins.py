@@ -49,7 +49,7 @@ _PURE = set(
     factorial comb binom fsum""".split()  # noqa: SIM905
 )
 _BUILTINS = """abs all any bool complex dict divmod enumerate filter frozenset int iter len list
-map next pow range reversed round set slice sorted str sum tuple zip hasattr callable Ellipsis
+map next pow range reversed round set slice sorted str sum tuple zip callable Ellipsis
 Exception ValueError TypeError RuntimeError AssertionError NotImplementedError""".split()  # noqa: SIM905
 
 
@@ -75,6 +75,7 @@ class _Callable:
             return apply_function(recording, real, args, kwargs)
         if not is_symbolic(args):
             return wrapped(recording, real(*unwrapped(args)))
+        recording.has_python_floats |= real is float
         if real is float and args[0].ndim:
             raise TypeError("only 0-dimensional arrays can be converted to Python scalars")
         return numpy_shapes.astype(recording, args[0], real)
@@ -183,4 +184,6 @@ def builtins_for(recording: Recording) -> dict[str, Any]:
         "min": partial(python.extreme, recording, min),
         "float": _Callable(recording, float),
         "isinstance": python.is_instance,
+        "hasattr": python.has_attribute,
+        "type": partial(python.type_of, recording),
     }

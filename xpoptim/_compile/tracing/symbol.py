@@ -21,6 +21,10 @@ _METHODS = """sum mean prod max min any all std var cumsum dot clip ravel squeez
 take copy astype diagonal round""".split()  # noqa: SIM905
 _READING = {"item", "tolist", "argmax", "argmin", "argsort", "searchsorted", "nonzero", "imag"}
 _MOST_UNROLLED = 512
+_UNSURE = object()  # in place of a view's key: NumPy may have made a copy instead
+# These give arrays even where the result has no axes.
+_BOXING = """asarray asanyarray array copy where select full full_like zeros_like ones_like
+empty_like reshape squeeze broadcast_to""".split()  # noqa: SIM905
 
 
 def _unary(ufunc: Any) -> Callable[..., Any]:
@@ -58,6 +62,7 @@ class Symbol:
         # For `a[mask]`, whose length is unknown: the value keeps every entry, and this marks some.
         self.selection: Tensor | None = None
         self._base: tuple[Symbol, Callable[[Any], Any], Any] | None = None  # of a view, and its key
+        self.boxed = False  # it has no axes, but in NumPy would be an array and not a scalar
         self._seen: Any = None  # the value of the base from which this one was taken
 
     @property
@@ -68,7 +73,7 @@ class Symbol:
             )
         if self._base is not None and self._base[0].value is not self._seen:
             self._seen = self._base[0].value
-            self._value = self._base[1](self._seen)
+            self._value = None if self._base[2] is _UNSURE else self._base[1](self._seen)
         if self._value is None:
             raise self.recording.refuse("reading an array that was changed through a reshaped view")
         return self._value
@@ -100,13 +105,18 @@ class Symbol:
         view._base, view._seen = (self, function, key), self.value
         return view
 
+    def view_or_copy(self, function: Callable[[Any], Any]) -> Any:
+        """For what NumPy copies unless the entries lie in order, as a whole vector's do."""
+        in_order = self._base is None and self.ndim < 2
+        return self.view(function, None if in_order else _UNSURE)
+
     def assign(self, value: Any) -> None:
         """Replace every entry. `None` says that the entries are no longer known."""
         if not self._writeable:
             raise self.recording.refuse("writing to an array that the function did not create")
         if self._base is None:
             self._value = value
-        elif self._base[2] is not None and value is not None:
+        elif self._base[2] not in (None, _UNSURE) and value is not None:
             self._base[0][self._base[2]] = Symbol(self.recording, value, self.dtype)
         else:
             self._base[0].assign(None)
@@ -234,7 +244,8 @@ class Symbol:
         self[...] = value
 
     def item(self) -> Any:
-        return self.value.item() if self.known else self.reshape(())
+        self.recording.has_python_floats = True
+        return self.value.item() if self.known else self.view(lambda value: value.reshape(()))
 
     __add__, __radd__, __iadd__ = _binary(np.add)
     __sub__, __rsub__, __isub__ = _binary(np.subtract)
@@ -348,7 +359,7 @@ def apply_ufunc(recording: Recording, ufunc: Any, method: str, inputs: Any, opti
             f"{name} cannot store {result.dtype} {result.shape} in {out.dtype} {out.shape}"
         )
     if result.shape == out.shape and result.dtype.kind == out.dtype.kind:
-        out.assign(result.value)
+        out.assign(result.value.astype(out.dtype) if result.known else result.value)
     else:
         out[...] = result
     return out
@@ -359,15 +370,33 @@ def apply_function(recording: Recording, function: Any, args: Any, kwargs: Any) 
     aliasing = name in ALIASING and args and isinstance(args[0], Symbol)
     if aliasing or is_symbolic((*args, *kwargs.values())):
         return _implemented(recording, name, args, kwargs)
-    return wrapped(
-        recording, function(*unwrapped(args), **{k: unwrapped(v) for k, v in kwargs.items()})
-    )
+    found = function(*unwrapped(args), **{k: unwrapped(v) for k, v in kwargs.items()})
+    return _as_views(recording, found, args[0] if args else None)
+
+
+def _as_views(recording: Recording, found: Any, source: Any) -> Any:
+    """NumPy's views of a symbol's value are read-only, and are of no use once that has changed."""
+    if type(found) in (list, tuple):
+        return type(found)(_as_views(recording, item, source) for item in found)
+    shares = type(found) is np.ndarray and found.ndim and not found.flags.writeable
+    if shares and isinstance(source, Symbol) and found.dtype == source.dtype:
+        return source.view(lambda _: found, _UNSURE)
+    return wrapped(recording, found)
 
 
 def _implemented(recording: Recording, name: str, args: Any, kwargs: Any) -> Any:
     if name not in RULES:
         raise recording.refuse(f"the function {name}")
-    return RULES[name](recording, *args, **kwargs)
+    result = RULES[name](recording, *args, **kwargs)
+    if (
+        name.removeprefix("numpy.") in _BOXING
+        and isinstance(result, Symbol)
+        and result.selection is None
+        and not result.shape
+    ):
+        result = Symbol(recording, result.value, result.dtype)
+        result.boxed = True
+    return result
 
 
 def _assigned(recording: Recording, old: Tensor, key: Any, new: Tensor) -> Tensor:

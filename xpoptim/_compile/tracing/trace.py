@@ -3,22 +3,23 @@
 import linecache
 import math
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays.tensor import Shape, Tensor, elementwise, flat
-from ..errors import UntraceableError
+from ..errors import TOO_LARGE, NotPureError, UntraceableError
 from ..scalars import operations as ops
 from ..scalars.differentiate import Differentiator
-from ..scalars.graph import Graph, Index, Node
+from ..scalars.graph import Graph, Index, Node, reachable
 from ..scalars.printer import printed
 from ..scalars.rewrite import rewritten, with_reciprocals
 from .recording import Recording
 from .sandbox import Sandbox
-from .stand_ins import numpy_for
+from .stand_ins import ImpureError, numpy_for
 from .symbol import Symbol, lift
 
 _OWN_FOLDERS = str(Path(np.__file__).parent), str(Path(__file__).parents[2])
@@ -82,6 +83,8 @@ def trace(
                     for pair in zip(found, merged, strict=False)
                 ] or found
             outputs = [_output(part) for part in merged]
+    except ImpureError as error:
+        raise NotPureError(f"it uses {error}, which is not known to be pure") from error
     except (Exception, UntraceableError) as error:
         raise UntraceableError(_explained(recording.refusal or error)) from error
     return Traced(outputs, recording.inputs(), recording.resident, _text(outputs))
@@ -116,12 +119,23 @@ def _text(outputs: list[Output]) -> str:
 
 def _explained(error: BaseException) -> str:
     """The operation, and the user's line."""
-    reason = (
-        f"{error} has no compiled form"
-        if isinstance(error, UntraceableError)
-        else f"it raised {error!r}"
-    )
-    frames = [(f.f_code.co_filename, line) for f, line in traceback.walk_tb(error.__traceback__)]
+    if isinstance(error, RecursionError) or error.args == (TOO_LARGE,):
+        return TOO_LARGE
+    steps = list(traceback.walk_tb(error.__traceback__))
+    frames = [(frame.f_code.co_filename, line) for frame, line in steps]
+    # A library that does not know symbols fails somewhere inside, so its entry is what is named.
+    modules = [(str(frame.f_globals.get("__name__")), frame.f_code.co_name) for frame, _ in steps]
+    entries = [
+        ".".join([*takewhile(lambda part: part[0] != "_", module.split(".")), name])
+        for module, name in modules
+        if module.startswith("scipy.")
+    ]
+    if entries:
+        reason = f"the function {entries[0]} has no compiled form"
+    elif isinstance(error, UntraceableError):
+        reason = f"{error} has no compiled form"
+    else:
+        reason = f"it raised {error!r}"
     theirs = [
         frame
         for frame in frames
@@ -132,6 +146,26 @@ def _explained(error: BaseException) -> str:
         return reason
     text = linecache.getline(*theirs[-1]).strip()
     return f"{reason}, in {theirs[-1][0]}, line {theirs[-1][1]}" + (f": {text}" if text else "")
+
+
+def loses_digits(traced: Traced, wide: Container[int]) -> bool:
+    """Whether it subtracts, or the like, among data that are `wide`r than its own floats.
+
+    Rounding a clock to float32 before its first reading is taken off would leave nothing.
+    """
+    of_wide: set[Node] = set()
+    varying: set[Node] = set()
+    for node in reachable([node for output in traced.outputs for node in output.row]):
+        op = node.op
+        if isinstance(op, ops.Variable) or not varying.isdisjoint(node.inputs):
+            varying.add(node)
+        elif not of_wide.isdisjoint(node.inputs):
+            if op in (ops.ADD, ops.SUB, ops.LT, ops.LE) or isinstance(op, ops.Apply):
+                return True
+            of_wide.add(node)
+        elif isinstance(op, ops.Data) and op.array in wide:
+            of_wide.add(node)
+    return False
 
 
 def with_derivative(traced: Traced, n: int) -> list[Output]:

@@ -5,8 +5,9 @@
 
 from dataclasses import replace
 
-from ..._arrays import Array, Backend, EpsPower
+from ..._arrays import Array, EpsPower
 from ..._batch.rows import Rows
+from ..._calls.independence import NotVectorizedError
 from ..._certify.noise import generic_pattern
 from ..._compile.errors import UntraceableError
 from ..._engine.state import Run
@@ -32,42 +33,88 @@ def _blank(exact: Run, launcher: Launcher, count: int) -> dict[str, Array]:
     return Collector(exact).unfilled(count) | {UNRELIABLE: launcher.target.np.zeros(count, "i4")}
 
 
-def compare_values(run: Run, exact: Run, launcher: Launcher, index: Array) -> None:
-    """At four different points."""
-    objective, rows = run.objective, Rows(_quiet(run).batch, index)
-    xp, start = rows.xp, rows.scales.start
-    moves = xp.convert(_MOVES, xp.dtype) * generic_pattern(xp, run.batch.n)
-    x = rows.region.inside(start + moves * rows.scales.for_steps(start))
-    try:
+class Comparer:
+    """Compares the function's values with the kernel's: near the starts, and then at answers."""
+
+    def __init__(self, run: Run, exact: Run, launcher: Launcher) -> None:
+        self._run, self._exact, self._launcher = _quiet(run), exact, launcher
+        self._sizes: dict[str, Array] = {}  # what rounding at an answer may be a share of
+
+    def near_starts(self, index: Array) -> None:
+        """At four different points."""
+        rows = Rows(self._run.batch, index)
+        xp, start = rows.xp, rows.scales.start
+        moves = xp.convert(_MOVES, xp.dtype) * generic_pattern(xp, rows.batch.n)
+        self.at(index, rows.region.inside(start + moves * rows.scales.for_steps(start)))
+
+    def at(self, index: Array, x: Array) -> None:
+        rows, ours = Rows(self._run.batch, index), self._compiled(index, x)
+        try:
+            real = self._real(rows, x, ours)
+        except NotVectorizedError as error:
+            raise UntraceableError(f"on real arrays it raised {error!r}") from error
+        except Exception:  # a problem that is outside the function's domain must harm no other
+            real = self._one_by_one(rows, x, ours)
+        if self._differs(ours, real):
+            cause = self._cause(rows, x, ours, real)
+            raise UntraceableError(f"its values on real arrays are not those of its trace{cause}")
+        if not self._sizes:
+            finite = {name: rows.xp.where(rows.xp.isfinite(a), a, 0.0) for name, a in real.items()}
+            self._sizes = {name: rows.xp.max(rows.xp.abs(a)) for name, a in finite.items()}
+
+    def _compiled(self, index: Array, x: Array) -> dict[str, Array]:
+        launcher, count = self._launcher, len(index)
+        found, memory = _blank(self._exact, launcher, count), launcher.new_memory(count)
+        stages = {"starts": 1, "rounds": 0, "reviews": 0}
+        launcher.launch(index, memory, found, stages, apart=True, start=x)
+        names = ("fun", "cost", *(() if self._run.objective.differenced else ("grad", "jac")))
+        found = {name: found[name].reshape(count, -1) for name in names if name in found}
+        words = memory[0][:, launcher.compiled.constraint_words].mT
+        if words.shape[-1]:
+            values = words.reshape(-1, words.shape[-1])[:count].copy().view(launcher.dtype)
+            found |= {f"constraint {i}": column[:, None] for i, column in enumerate(values.T)}
+        return found
+
+    def _real(self, rows: Rows, x: Array, ours: dict[str, Array]) -> dict[str, Array]:
+        xp, objective = rows.xp, self._run.objective
         given = xp.flags(rows.k, not objective.differenced)
         point = objective.evaluate(rows, x, objective.first_context(rows, x), given)[0]
-        real = objective.preview(rows, point)
-    except Exception as error:
-        raise UntraceableError(f"on real arrays it raised {error!r}") from error
-    ours, memory = _blank(exact, launcher, rows.k), launcher.new_memory(rows.k)
-    launcher.launch(
-        index, memory, ours, {"starts": 1, "rounds": 0, "reviews": 0}, apart=True, start=x
-    )
+        found = objective.preview(rows, point)
+        if point.constraints is not None:
+            found |= {f"constraint {i}": own for i, own in enumerate(point.constraints.values.T)}
+        return {name: xp.reshape(found[name], (rows.k, -1)) for name in ours if name in found}
 
-    names = ("fun", "cost", *(() if objective.differenced else ("grad", "jac")))
-    pairs = [(ours[name], real[name]) for name in names if name in real and name in ours]
-    if point.constraints is not None:
-        words = memory[0][:, launcher.compiled.constraint_words].mT
-        values = words.reshape(-1, words.shape[-1])[: rows.k].copy().view(x.dtype)
-        pairs += zip(values.T, point.constraints.values.T, strict=True)
-    if any(_differ(xp, *pair) for pair in pairs):
-        raise UntraceableError(
-            "its values on real arrays are not those of its trace, as when a function mixes the "
-            "rows of a batch, or draws random numbers"
-        )
+    def _one_by_one(self, rows: Rows, x: Array, ours: dict[str, Array]) -> dict[str, Array]:
+        """Where the function raises, the kernel's value must not be finite."""
+        xp, found = rows.xp, []
+        for i in range(rows.k):
+            own = {name: values[i : i + 1] for name, values in ours.items()}
+            try:
+                own |= self._real(Rows(rows.batch, rows.index[i : i + 1]), x[i : i + 1], own)
+            except Exception as error:
+                if all(bool(xp.all(xp.isfinite(values))) for values in own.values()):
+                    raise UntraceableError(f"on real arrays it raised {error!r}") from error
+            found.append(own)
+        return {name: xp.concat([own[name] for own in found], axis=0) for name in ours}
 
+    def _differs(self, ours: dict[str, Array], real: dict[str, Array]) -> bool:
+        xp = self._run.batch.xp
+        for name, values in real.items():
+            finite = xp.isfinite(ours[name]), xp.isfinite(values)
+            a, b = (xp.where(finite[0] & finite[1], part, 0.0) for part in (ours[name], values))
+            allowed = _AGREEMENT(xp) * xp.maximum(xp.max(xp.abs(b)), self._sizes.get(name, 0.0))
+            whole = [xp.all(part, axis=-1) for part in finite]
+            if bool(xp.any((xp.largest(a - b) > allowed) | (whole[0] != whole[1]))):
+                return True
+        return False
 
-def _differ(xp: Backend, ours: Array, real: Array) -> bool:
-    ours, real = (xp.reshape(part, (part.shape[0], -1)) for part in (ours, real))
-    finite = [xp.isfinite(part) for part in (ours, real)]
-    ours, real = (xp.where(finite[0] & finite[1], part, 0.0) for part in (ours, real))
-    apart = xp.largest(ours - real) > _AGREEMENT(xp) * xp.max(xp.abs(real))
-    return bool(xp.any(apart | (xp.all(finite[0], axis=-1) != xp.all(finite[1], axis=-1))))
+    def _cause(self, rows: Rows, x: Array, ours: dict[str, Array], real: dict[str, Array]) -> str:
+        alone = self._one_by_one(rows, x, ours)
+        if self._differs(self._one_by_one(rows, x, ours), alone):
+            return ": they change from call to call, as with random numbers"
+        if self._differs(alone, real):
+            return ": it mixes the rows of a batch, as a sum with no axis does"
+        return ", so it uses NumPy in a way that the tracer does not follow"
 
 
 def compare_solves(run: Run, exact: Run, launcher: Launcher, index: Array) -> None:

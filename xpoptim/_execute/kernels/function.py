@@ -9,7 +9,7 @@ from ..._batch.batch import Batch
 from ..._calls.calling import Calling
 from ..._calls.derivatives import Differentiable
 from ..._compile.cache.memory import Cache
-from ..._compile.errors import UntraceableError
+from ..._compile.errors import NotPureError, UntraceableError
 from ..._compile.tracing.fingerprint import fingerprint
 from ..._compile.tracing.trace import Traced, trace
 
@@ -22,17 +22,27 @@ class TracedFunction(NamedTuple):
     length: int | None  # of a vector output
 
 
-def trace_function(function: Differentiable, batch: Batch, *, strict: bool) -> TracedFunction:
+def trace_function(function: Differentiable, batch: Batch, *, vouched: bool) -> TracedFunction:
+    """A function that is not visibly pure is traced only if it is `vouched` for, and every time."""
+    try:
+        return _pure_trace(function, batch)
+    except NotPureError:
+        if not vouched:
+            raise
+    return _either_way(function, batch, strict=False)
+
+
+def _pure_trace(function: Differentiable, batch: Batch) -> TracedFunction:
     """For one problem, tracing would be most of a repeated call, so equal traces are kept."""
     parts = tuple((own.function, own.args, len(own.outputs)) for own in function.callables)
     if batch.shape or (known := fingerprint(parts)) is None:
-        return _either_way(function, batch, strict)
+        return _either_way(function, batch, strict=True)
     data = tuple((values.core, values.dtype) for values in function.data)
-    key = known, data, batch.n, batch.xp.dtype, function.vector, strict
-    return _kept(key, lambda: _either_way(function, batch, strict))
+    key = known, data, batch.n, batch.xp.dtype, function.vector
+    return _kept(key, lambda: _either_way(function, batch, strict=True))
 
 
-def _either_way(function: Differentiable, batch: Batch, strict: bool) -> TracedFunction:
+def _either_way(function: Differentiable, batch: Batch, *, strict: bool) -> TracedFunction:
     """As a function of one problem, or of one row, whichever the user's code is written for."""
     own, errors = function.callables[0], []
     ways = (own.calling or Calling()).ways(own.may_be_for_one) or [own.may_be_for_one]

@@ -118,6 +118,8 @@ class KernelRows(Rows):
     def pieces(self) -> list[tuple[slice, Rows]]:
         return [(slice(None), self)]
 
+    far_afield = Rows.where
+
     def repeated(self, times: int) -> NoReturn:
         raise UntraceableError("the method calls the function for itself")
 

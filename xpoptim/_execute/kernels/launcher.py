@@ -31,13 +31,13 @@ class Compiled:
             program.work,
         )
         self.status_word, self.constraint_words = program.status_word, program.constraint_words
-        self.checked = False
+        self.tried = False  # on a device whose code is on trial
 
 
 class Launcher:
     def __init__(self, target: Target, run: Run, traces: Sequence[Traced]) -> None:
         self.target, self._sources = target, sources_of(run)
-        self._dtype = np.dtype(run.batch.xp.dtype)
+        self.dtype = traces[0].inputs.dtype  # which may be wider than that of the results
         self._arrays = [self._readable(values) for values in self._sources]
         self._forms = tuple(
             Source(array.shape[1:], array.dtype, shared=i > 0 and len(array) == 1)
@@ -48,7 +48,7 @@ class Launcher:
         key = (
             type(target).__name__,
             tuple(traced.key for traced in traces),
-            self._dtype,
+            (self.dtype, np.dtype(run.batch.xp.dtype)),
             self._forms,
             tuple(settings),
             describe((run.method, run.search, certifier, batch.box, batch.x_scale, batch.subspace)),
@@ -60,7 +60,7 @@ class Launcher:
         self._fixed: dict[Any, Any] = {
             **{name: settings[name] for name in ("maxiter", "maxfev") if name in settings},
             **{("inputs", i): self._inputs(traced) for i, traced in enumerate(traces)},
-            "settings": target.np.asarray(np.array(list(settings.values()), self._dtype)),
+            "settings": target.np.asarray(np.array(list(settings.values()), self.dtype)),
         }
         for number, array in enumerate(self._arrays):
             self._fixed |= _placed(number, array)
@@ -69,8 +69,8 @@ class Launcher:
         """The kernel converts rows as it reads them, so the user's array is hardly ever copied."""
         array = values.array
         if len(array) == 1:
-            return self.target.np.ascontiguousarray(array, self._dtype)
-        return array if array.dtype in _KERNEL_DTYPES else array.astype(self._dtype)
+            return self.target.np.ascontiguousarray(array, self.dtype)
+        return array if array.dtype in _KERNEL_DTYPES else array.astype(self.dtype)
 
     def _inputs(self, traced: Traced) -> Array:
         inputs = self.target.np.asarray(traced.inputs)
@@ -81,13 +81,13 @@ class Launcher:
     def plan(self, wanted: Plan) -> Plan:
         compiled = self.compiled
         data = sum(math.prod(f.core) * f.dtype.itemsize + 8 for f in self._forms if not f.shared)
-        state = compiled.words * self._dtype.itemsize
+        state = compiled.words * self.dtype.itemsize
         return self.target.plan(wanted, compiled.kernel, compiled.work, state, data)
 
     def new_memory(self, count: int) -> tuple[Array, Any]:
         """The state, (groups, words, width) as integers, and the kernel's scratch."""
         shape = (-(-count // self.width), self.compiled.words, self.width)
-        state = self.target.empty(math.prod(shape), f"i{self._dtype.itemsize}")
+        state = self.target.empty(math.prod(shape), f"i{self.dtype.itemsize}")
         return state.reshape(shape), self.compiled.kernel.scratch(shape[0])
 
     def padded(self, rows: Array) -> Array:

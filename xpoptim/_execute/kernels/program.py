@@ -17,7 +17,7 @@ from ..._arrays import Array, leaves, rebuilt
 from ..._batch.region import Box
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable
-from ..._certify.corners import is_held_by_a_corner
+from ..._certify.corners import is_belied_by_values, is_held_by_a_corner
 from ..._compile.arrays.backend import TracingBackend
 from ..._compile.arrays.tensor import Tensor, flat
 from ..._compile.errors import UntraceableError
@@ -110,11 +110,12 @@ class Program:
 
     def __init__(self, run: Run, traces: Sequence[Traced], sources: Sequence[Source]) -> None:
         n, recipe = run.batch.n, recipe_of(run)
+        self._result_dtype = run.batch.xp.dtype
         unrolled = recipe.functions[0].vector or recipe.constraints is not None
         if recipe.constraints and (recipe.constraints + n) * n > _LARGEST_QUADRATIC_PROGRAM:
             raise UntraceableError("it has too many variables and constraints")
         self.graph = KernelGraph(
-            np.dtype(run.batch.xp.dtype),
+            traces[0].inputs.dtype,
             short=unrolled_length(n),
             largest_unrolled=math.inf if unrolled else _LARGEST_UNROLLED,
         )
@@ -228,8 +229,13 @@ class Program:
             unreliable = unreliable | is_held_by_a_corner(
                 run.objective, rows, point, multipliers, solved
             )
+        if point.constraints is not None:
+            ended = status <= Status.STALLED.value
+            unreliable = unreliable | (
+                ended & is_belied_by_values(run.objective, rows, point, ended)
+            )
         for name, field in ({UNRELIABLE: rows.xp.integers(unreliable)} | fields).items():
-            dtype = np.dtype(np.int32 if field.kind == "i" else rows.xp.dtype)
+            dtype = np.dtype(np.int32 if field.kind == "i" else self._result_dtype)
             row = memory.own_rows(
                 memory.pointer(("result", name)),
                 row_numbers(memory, "result"),

@@ -10,6 +10,7 @@ from ..._calls.derivatives import Differentiable
 
 # Keeps redundant constraints from making a system singular, while staying above its rounding.
 _LEAST_COST = EpsPower(0.7)
+_LEAST_RANGE = EpsPower(0.75)  # of a typical size: far below any that the variables could resolve
 _LARGEST_VIOLATION = 1e-7
 _ROUNDING = EpsPower(1, 4)  # of a value, relative to its terms
 
@@ -103,9 +104,14 @@ def rounding_of(xp: Backend, x: Array, values: Array, jacobian: Array) -> Array:
 
 
 def spans_of(rows: Rows, x: Array, gradient: Array, values: Array, jacobian: Array) -> Array:
-    """The size of each constraint's terms, over the variables' likely range."""
+    """The size of each constraint's terms, over the variables' likely range.
+
+    That range is measured at x. The start only shows how much rounding the steps may have left.
+    """
     xp = rows.xp
-    scale = xp.maximum(rows.scales.for_accuracy(x), rows.first_scale(x, gradient))
+    scale = xp.maximum(
+        xp.maximum(xp.abs(x), _LEAST_RANGE(xp) * rows.scales.typical), rows.first_scale(x, gradient)
+    )
     return xp.matvec(xp.abs(jacobian), scale) + xp.abs(values)
 
 

@@ -4,12 +4,14 @@ import math
 
 from ..._arrays import Array, Backend, EpsPower
 from ..._batch.rows import Rows
-from ..._calls.derivatives import Steps, central_step
+from ..._calls.derivatives import Steps, central_step, forward_step
 from ..objective import Point
 
-# A column whose effect is this small beside the largest is lost in the others' error.
-# Empirical: examples/benchmarks/nist.py, whose Bennett5 and MGH10 need every column.
-_NEGLIGIBLE = EpsPower(0.6)
+# An exact fit leaves residuals, and a term that it has no use for, within this share of its terms.
+# Empirical: the flat curves of tests/test_fitting.py.
+_NEGLIGIBLE = EpsPower(1, 64)
+_FORWARD_ERROR = EpsPower(0.5, 10)  # the least, relative to a column's length
+_NEARLY_EXPLAINED = EpsPower(0.25)  # above the error of any column that a fit can use
 # Relative errors of a column: eps^(2/3) by central differences and eps^(1/2) by forward ones, and
 # rounding alone if it is exact, each with a margin of a few digits.
 _EXACT_ERROR, _CENTRAL_ERROR, _FORWARD_OVER_CENTRAL = EpsPower(0.8), EpsPower(0.6), EpsPower(-1 / 6)
@@ -24,18 +26,48 @@ def column_errors(rows: Rows, point: Point, steps: Steps | None) -> Array:
     errors = rounding_errors(rows, point, central_step(rows, point.x, steps))
     errors = xp.maximum(errors, _CENTRAL_ERROR(xp) * lengths)
     errors = xp.where(steps.central[:, None], errors, errors * _FORWARD_OVER_CENTRAL(xp))
-    return xp.choose(steps.independent, exact, errors)
+    return xp.choose(steps.independent, exact, _with_inherited(xp, point, errors))
+
+
+def is_forward_noise(rows: Rows, point: Point) -> Array:
+    """By variable: its pivot is no more than the error of forward differences."""
+    xp, lengths, pivots = rows.xp, point.factor.lengths(rows.xp), point.factor.pivots(rows.xp)
+    small = pivots < _NEARLY_EXPLAINED(xp) * lengths
+    if xp.surely_none(small):
+        return small
+    rounding = xp.eps * xp.largest(lengths * point.x)[:, None] / forward_step(rows, point.x)
+    errors = _with_inherited(xp, point, xp.maximum(rounding, _FORWARD_ERROR(xp) * lengths))
+    return small & (pivots < errors)
 
 
 def rounding_errors(rows: Rows, point: Point, step: Array) -> Array:
     return 10 * rows.xp.eps * terms_of(rows, point) / step
 
 
+def _with_inherited(xp: Backend, point: Point, errors: Array) -> Array:
+    """A column that others nearly explain is uncertain by their errors too."""
+    lengths, pivots = point.factor.lengths(xp), point.factor.pivots(xp)
+    near = (pivots < _NEARLY_EXPLAINED(xp) * lengths) & (pivots > errors)
+    if xp.surely_none(near):
+        return errors
+    dependent = near | ~(pivots > errors)
+    moves = point.factor.null_direction(xp, dependent, xp.real_numbers(near))
+    shares = xp.dot(xp.abs(moves), xp.where(dependent, 0.0, errors / lengths))
+    return xp.where(near, errors + xp.ratio(shares[:, None] * lengths, 1.0), errors)
+
+
 def with_negligible(rows: Rows, point: Point, errors: Array) -> Array:
-    """The errors, raised for a variable that is lost in rounding over the whole of its scale."""
-    xp = rows.xp
-    negligible = _NEGLIGIBLE(xp) * terms_of(rows, point) / rows.scales.for_steps(point.x)
-    return xp.where(point.factor.lengths(xp) < negligible, xp.maximum(negligible, errors), errors)
+    """The errors, raised for a variable that is lost in rounding over the whole of its scale.
+
+    The rate of a flat curve is one. Only an exact fit needs this: scatter would make that
+    variable's error huge.
+    """
+    xp, rounding = rows.xp, _NEGLIGIBLE(rows.xp) * terms_of(rows, point)
+    negligible = rounding / rows.scales.for_steps(point.x)
+    lost = (point.factor.lengths(xp) < negligible) & (
+        xp.sqrt(2 * point.value)[:, None] <= rounding / 8
+    )
+    return xp.where(lost, xp.maximum(negligible, errors), errors)
 
 
 def terms_of(rows: Rows, point: Point) -> Array:

@@ -59,12 +59,19 @@ class Curves:
     def _flat(self, rows: Rows, array: Array) -> Array:
         return rows.xp.reshape(array, (rows.k, math.prod(self.core)))
 
+    def has_missing(self, rows: Rows) -> Array:
+        return rows.xp.any(self._flat(rows, self.missing(self.own(rows))), axis=-1)
+
     def count_missing(self, rows: Rows) -> Array:
-        missing = self.missing(self.own(rows))
+        """A point with an infinite sigma has no weight, and counts as omitted."""
+        xp, own = rows.xp, self.own(rows)
+        missing = self.missing(own)
+        if "sigma" in own:
+            missing = (
+                xp.isinf(own["sigma"]) if missing is None else missing | xp.isinf(own["sigma"])
+            )
         return (
-            0.0
-            if missing is None
-            else rows.xp.sum(self._flat(rows, rows.xp.real_numbers(missing)), axis=-1)
+            0.0 if missing is None else xp.sum(self._flat(rows, xp.real_numbers(missing)), axis=-1)
         )
 
     def counts(self, rows: Rows) -> Array:
@@ -75,12 +82,12 @@ class Curves:
             rows, own["y"] if missing is None else rows.xp.where(missing, 0.0, own["y"])
         )
 
-    def residuals_of_mean(self, rows: Rows) -> Array:
-        """Those of the best constant."""
+    def best_constant(self, rows: Rows) -> tuple[Array, Array]:
+        """That constant at each point, and y, both weighted."""
         xp, own = rows.xp, self.own(rows)
         ones = self.weighted(xp, xp.real_numbers((own["y"] != own["y"]) | True), own)
         y = self.weighted(xp, own["y"], own)
-        return (xp.dot(ones, y) / xp.dot(ones, ones))[:, None] * ones - y
+        return (xp.dot(ones, y) / xp.dot(ones, ones))[:, None] * ones, y
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -92,6 +99,8 @@ class Model:
     t: Any  # unless each problem has its own
     returns: tuple[str, ...]  # "values", "jacobian", or both
     xp: Any
+    subtracts: bool  # y from the model's values
+    as_columns: bool  # a number for each curve in `batch_args` is shaped as a parameter is
     as_numbers: bool  # one curve's parameters are scalars, as SciPy's are, and not 0-d arrays
 
     def __call__(self, x: Array, *arrays: Array) -> Any:
@@ -101,7 +110,10 @@ class Model:
             parameters = [x[(slice(None), slice(i, i + 1), *ones)] for i in range(n)]
         else:
             parameters = [x[i] if self.as_numbers else x[i, ...] for i in range(n)]
-        outputs = self.function(own.get("t", self.t), *parameters, *arrays[len(own) :])
+        others = arrays[len(own) :]
+        if self.as_columns and x.ndim > 1:
+            others = tuple(a[(..., None, *ones)] if a.ndim == 1 else a for a in others)
+        outputs = self.function(own.get("t", self.t), *parameters, *others)
         if len(self.returns) == 1:
             return self._weighted(outputs, self.returns[0], own, n)
         return tuple(
@@ -113,7 +125,8 @@ class Model:
         if type(output) is not type(y) or output.shape != (*y.shape, *extra):
             output = self._shaped(output, y, extra)
         with np.errstate(all="ignore"):
-            array = xp.broadcast_to(output, (*y.shape, n)) if extra else output - y
+            subtracts = self.subtracts and not extra
+            array = output - y if subtracts else 1.0 * xp.broadcast_to(output, (*y.shape, *extra))
             return array if self.curves.is_plain else self.curves.weighted(xp, array, own, extra)
 
     def _shaped(self, output: Any, y: Array, extra: tuple[int, ...]) -> Array:
@@ -135,7 +148,14 @@ class Model:
         return output
 
     def _made_of(self) -> tuple[Any, ...]:
-        return self.function, self.t, self.returns, self.curves.description()
+        return (
+            self.function,
+            self.t,
+            self.returns,
+            self.subtracts,
+            self.as_columns,
+            self.curves.description(),
+        )
 
     def _in_sandbox(self, convert: Callable[[Any], Any]) -> "Model":
         return replace(

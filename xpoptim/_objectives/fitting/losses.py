@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
-from ..._arrays import Array, to_backend
+from ..._arrays import Array, EpsPower, to_backend
 from ..._batch.rows import Rows
 
 # Each gives rho, rho', and rho' + 2 z rho'', which is the curvature along a residual.
@@ -15,6 +15,11 @@ Rho: TypeAlias = Callable[[Rows, Array], tuple[Array, Array, Array]]
 # An outlier has little or negative curvature, and steps that trusted it would be far too long.
 # Empirical: the robust fits of tests/test_fitting.py.
 _LEAST_CURVATURE = 0.3
+# On average, a point that is no outlier costs less than this many times `f_scale` squared.
+_GROSS = 10.0
+# A mean this small says only that no count is expected. It is also about how far below zero an
+# empty bin's may end.
+_NO_COUNT = EpsPower(0.6)
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,12 @@ class Loss:
 
     def cost(self, rows: Rows, residuals: Array) -> Array:
         return 0.5 * rows.xp.dot(residuals, residuals)
+
+    def without_outliers(self, rows: Rows, cost: Array, points: Array) -> Array:
+        """A fill value such as 1e20 must not make all that can still be gained look negligible."""
+        if self.f_scale is None:
+            return cost
+        return rows.xp.minimum(cost, _GROSS * points * (self.f_scale * self.f_scale))
 
     def modelled(self, rows: Rows, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
         """Residuals and a Jacobian that have the cost's gradient, and about its curvature."""
@@ -67,34 +78,37 @@ class RobustLoss(Loss):
 
 @dataclass(frozen=True, kw_only=True)
 class PoissonLoss(Loss):
-    """Half the deviance, minimised by Fisher's scoring. The residuals are model - counts.
+    """Half the deviance, minimised by Fisher's scoring.
 
-    A negative mean has an infinite cost, and so has a mean of zero where something was counted.
+    It is given the means in place of residuals, in which one far below its count would be lost.
+    Where something was counted, a mean that is not positive has an infinite cost. In an empty bin
+    a negative one meets a steep parabola instead, so that steps can slide along a mean of zero.
     """
 
     counts: Callable[[Rows], Array]
 
-    def _terms(self, rows: Rows, residuals: Array) -> Array:
+    def _terms(self, rows: Rows, means: Array) -> Array:
         xp, counts = rows.xp, self.counts(rows)
-        # In this form nothing cancels that is larger than the residual.
-        terms = residuals - counts * xp.log1p(residuals / xp.where(counts > 0, counts, math.inf))
-        return xp.where(residuals + counts < 0, math.inf, terms)
+        ratio, excess = means / counts, means - counts
+        # As log1p, so that nothing cancels that is larger than the excess.
+        correction = xp.where(ratio > 0.5, (excess / counts - (ratio - 1)) / ratio, 0.0)
+        counted = xp.where(means < 0, math.inf, excess - counts * (xp.log(ratio) + correction))
+        below = xp.minimum(means, 0.0)
+        return xp.where(counts == 0, means + below * below * (0.5 / _NO_COUNT(xp)), counted)
 
     def cost(self, rows: Rows, residuals: Array) -> Array:
         return rows.xp.maximum(rows.xp.sum(self._terms(rows, residuals), axis=-1), 0.0)
 
     def modelled(self, rows: Rows, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
-        weights = self._weights(rows, residuals)
-        return residuals * weights, jacobian * weights[:, None, :]
-
-    def _weights(self, rows: Rows, residuals: Array) -> Array:
-        xp = rows.xp
-        # A mean below eps says nothing more than that no count is expected.
-        return 1 / xp.sqrt(xp.maximum(residuals + self.counts(rows), xp.eps))
+        xp, counts, means = rows.xp, self.counts(rows), residuals
+        variance = xp.maximum(means, xp.where(counts == 0, _NO_COUNT(xp), xp.zeros((1,)) + xp.tiny))
+        excess = xp.where(counts == 0, variance + xp.minimum(means, 0.0), means - counts)
+        weights = 1 / xp.sqrt(variance)
+        return excess * weights, jacobian * weights[:, None, :]
 
     def shown(self, rows: Rows, residuals: Array) -> Array:
         size = rows.xp.sqrt(2 * rows.xp.maximum(self._terms(rows, residuals), 0.0))
-        return rows.xp.where(residuals < 0, -size, size)
+        return rows.xp.where(residuals < self.counts(rows), -size, size)
 
 
 def _soft_l1(rows: Rows, z: Array) -> tuple[Array, Array, Array]:

@@ -6,18 +6,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from ..._arrays import Array, EpsPower, sliced
+from ..._arrays import Array, sliced
 from ..._batch.region import Box
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable, Digest
 from ..factor import Factor
-from ..objective import DerivedObjective, Footprint, Point, Recipe
+from ..objective import DerivedObjective, Footprint, Point, Recipe, Scatter
 from . import covariance
 from .curves import Curves
 from .factors.dense import DenseFactor, factorise, orthogonalised
 from .losses import Loss, PoissonLoss, RobustLoss
-
-_FORWARD_ERROR = EpsPower(0.5, 10)  # of a column, relative to its length
+from .precision import shortfall
 
 
 class _Outputs(NamedTuple):
@@ -37,10 +36,12 @@ class ResidualObjective(DerivedObjective):
         keep_jac: bool = False,
         absolute_sigma: bool = False,
         curves: Curves | None = None,
+        judges_single: bool = False,  # reports the shortfall of float32, whatever it runs in
     ) -> None:
         super().__init__(function)
         self._loss, self._curves, self._absolute_sigma = loss, curves, absolute_sigma
         self._keep_fun, self._keep_jac = keep_fun, keep_jac
+        self._judges_single = judges_single
         self._needs_jacobian = keep_jac or isinstance(loss, RobustLoss)
 
     def footprint(self) -> Footprint | None:
@@ -58,10 +59,11 @@ class ResidualObjective(DerivedObjective):
                 keep_jac=self._keep_jac,
                 absolute_sigma=self._absolute_sigma,
                 curves=self._curves,
+                judges_single=self._judges_single,
             )
 
         loss = type(self._loss), getattr(self._loss, "rho", None)
-        kept = self._keep_fun, self._keep_jac, self._absolute_sigma
+        kept = self._keep_fun, self._keep_jac, self._absolute_sigma, self._judges_single
         description = loss, kept, None if self._curves is None else self._curves.description()
         return Recipe([self.function], rebuild, description, {"f_scale": self._loss.f_scale})
 
@@ -101,8 +103,7 @@ class ResidualObjective(DerivedObjective):
             return point, cost
         # Steps along a pivot that is only the error of forward differences would throw redundant
         # parameters far away, for no gain.
-        noisy = point.factor.pivots(xp) < _FORWARD_ERROR(xp) * point.factor.lengths(xp)
-        noisy = noisy & ~context.central[:, None]
+        noisy = covariance.is_forward_noise(rows, point) & ~context.central[:, None]
         if not xp.surely_none(noisy):
             point = point._replace(factor=point.factor.without_pivots(xp, noisy))
         return point, cost
@@ -117,14 +118,18 @@ class ResidualObjective(DerivedObjective):
         )
 
     def _factored_point(self, rows: Rows, x: Array, factor: Factor, outputs: _Outputs) -> Point:
-        gradient = factor.gradient(rows.xp)
+        value, points = self._loss.cost(rows, outputs.residuals), self._points(rows)
         return Point(
             x=x,
-            value=self._loss.cost(rows, outputs.residuals),
-            gradient=gradient,
+            value=value,
+            gradient=factor.gradient(rows.xp),
             factor=factor,
+            scatter=Scatter(self._loss.without_outliers(rows, value, points), points),
             outputs=outputs,
         )
+
+    def _points(self, rows: Rows) -> Array:
+        return rows.xp.full((rows.k,), float(self.function.count() or 0))
 
     def preview(self, rows: Rows, point: Point) -> dict[str, Array]:
         shown = self._loss.shown(rows, point.outputs.residuals)
@@ -159,35 +164,45 @@ class ResidualObjective(DerivedObjective):
         errors = covariance.with_negligible(
             rows, point, covariance.column_errors(rows, point, context)
         )
-        cov, freedom = (
-            point.factor.inverse(xp, errors, fixed),
-            self._freedom(rows, fixed),
-        )
+        (cov, root), freedom = point.factor.inverse(xp, errors, fixed), self._freedom(rows, fixed)
         if not self._absolute_sigma:
             cov = covariance.scaled_by_scatter(xp, cov, point.value, freedom)
         cov = xp.where(known, cov, math.nan)
         fields |= {"cov": cov, "stderr": xp.sqrt(xp.diagonal(cov)), "dof": xp.integers(freedom)}
         fields["reduced_chi2"] = xp.where(freedom > 0, 2 * point.value / freedom, math.nan)
+        data = None
         if self._curves is not None:
-            loss = self._loss if isinstance(self._loss, PoissonLoss) else Loss()
-            unexplained = (
-                point.value if type(loss) is type(self._loss) else loss.cost(rows, residuals)
-            )
-            fields["r_squared"] = 1 - unexplained / loss.cost(
-                rows, self._curves.residuals_of_mean(rows)
-            )
-        return fields
+            fields["r_squared"], data = self._explained(rows, point, self._curves)
+        free = xp.full(point.x.shape, True, xp.bool) if fixed is None else ~fixed
+        judged = "f4" if self._judges_single or xp.itemsize == 4 else "f8"
+        return fields | {
+            "_root": root,
+            "_shortfall": shortfall(rows, point, errors, free, data, judged),
+        }
+
+    def _explained(
+        self, rows: Rows, point: Point, curves: Curves
+    ) -> tuple[Array, tuple[Array, Array]]:
+        """R squared, and the lengths of the best constant and of what that leaves of the data."""
+        xp, (constant, y) = rows.xp, curves.best_constant(rows)
+        if isinstance(self._loss, PoissonLoss):
+            total = self._loss.cost(rows, constant)
+            return 1 - point.value / total, (xp.sqrt(xp.sum(y, axis=-1)), xp.sqrt(2 * total))
+        total, left = Loss().cost(rows, constant - y), point.value
+        if isinstance(self._loss, RobustLoss):
+            left = Loss().cost(rows, point.outputs.residuals)
+        return 1 - left / total, (xp.norm(constant), xp.sqrt(2 * total))
 
     def _freedom(self, rows: Rows, fixed: Array | None) -> Array:
         xp = rows.xp
-        points = xp.full((rows.k,), float(self.function.count() or 0))
+        points = self._points(rows)
         freedom = (
             points if self._curves is None else points - self._curves.count_missing(rows)
         ) - self.batch.n
         return freedom if fixed is None else freedom + xp.sum(xp.real_numbers(fixed), axis=-1)
 
     def blank_report(self) -> dict[str, tuple[int, ...]]:
-        return fit_fields(
+        return {"_shortfall": ()} | fit_fields(
             self.batch.n, self._shape(), self._keep_fun, self._keep_jac, self._curves is not None
         )
 
@@ -197,6 +212,7 @@ def fit_fields(
 ) -> dict[str, tuple[Any, ...]]:
     """The shapes of one fit's fields."""
     shapes: dict[str, tuple[Any, ...]] = {"grad": (n,), "cov": (n, n), "stderr": (n,)}
+    shapes["_root"] = (n * (n + 1) // 2,)
     shapes |= dict.fromkeys(
         ["cost", "optimality", "dof", "reduced_chi2", *["r_squared"] * of_curves], ()
     )

@@ -45,11 +45,17 @@ def astype(
     return Symbol(recording, as_kind(a.value, "b" if dtype == np.bool_ else "f"), dtype)
 
 
-@implements("asarray", "asanyarray", "ascontiguousarray", "asarray_chkfinite")
+@implements("asarray", "asanyarray", "asarray_chkfinite")
 def _asarray(
     recording: Recording, a: Any, dtype: Any = None, *, copy: Any = None, device: Any = None
 ) -> Any:
     return astype(recording, a, dtype, copy)
+
+
+@implements("ascontiguousarray")
+def _ascontiguousarray(recording: Recording, a: Any, dtype: Any = None) -> Any:
+    a = astype(recording, a, dtype, False)
+    return a.view_or_copy(lambda value: value) if a.ndim else a[None]
 
 
 @implements("array")
@@ -100,7 +106,7 @@ implements("size")(lambda recording, a, axis=None: np.size(np.broadcast_to(0, np
 implements("result_type")(
     lambda recording, *a: np.result_type(*(getattr(b, "dtype", b) for b in a))
 )
-implements("isscalar")(lambda recording, a: isinstance(a, Symbol) and not a.shape)
+implements("isscalar")(lambda recording, a: isinstance(a, Symbol) and not (a.shape or a.boxed))
 
 
 @implements("reshape")
@@ -109,7 +115,7 @@ def _reshape(recording: Recording, a: Any, shape: Any, order: str = "C", copy: A
         return _reshape(recording, as_symbol(recording, a).T, tuple(np.atleast_1d(shape)[::-1])).T
     if order != "C":
         raise recording.refuse(f"order={order!r}")
-    return as_symbol(recording, a).view(lambda value: value.reshape(unwrapped(shape)))
+    return as_symbol(recording, a).view_or_copy(lambda value: value.reshape(unwrapped(shape)))
 
 
 implements("ravel")(lambda recording, a, order="C": _reshape(recording, a, -1, order))
@@ -144,6 +150,7 @@ broadcast_to diagonal atleast_1d atleast_2d""".split()  # noqa: SIM905
 for _name in (*_VIEWS, "roll", "repeat", "tile", "take", "delete"):
     implements(_name)(partial(_rearranging, getattr(np, _name), _name in _VIEWS))
 ALIASING.update(f"numpy.{name}" for name in (*_VIEWS, "reshape", "ravel", "asarray", "asanyarray"))
+ALIASING.update(f"numpy.{name}" for name in ("ascontiguousarray", "split", "array_split"))
 
 
 def _joined(

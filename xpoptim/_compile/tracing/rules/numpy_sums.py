@@ -55,6 +55,7 @@ def _clip(
 def _nan_to_num(
     recording: Recording, x: Any, *, nan: Any = 0.0, posinf: Any = None, neginf: Any = None
 ) -> Any:
+    x = as_symbol(recording, x)
     huge = float(np.finfo(recording.graph.dtype).max)
     limits = [huge if posinf is None else posinf, -huge if neginf is None else neginf]
     return _select(recording, [x != x, x == math.inf, x == -math.inf], [nan, *limits], x)
@@ -62,18 +63,27 @@ def _nan_to_num(
 
 @implements("isclose")
 def _isclose(recording: Recording, a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
+    a, b = as_symbol(recording, a), as_symbol(recording, b)
     return (a == b) | ((abs(a - b) <= atol + rtol * abs(b)) & np.isfinite(b))
 
 
-implements("round", "around")(
-    lambda recording, a, decimals=0: np.rint(a * 10**decimals) / 10**decimals
-)
-implements("sinc")(
-    lambda recording, x: where(recording, x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x))
-)
-implements("linspace")(
-    lambda recording, start, stop, num=50: start + (stop - start) * np.linspace(0, 1, num)
-)
+@implements("round", "around")
+def _round(recording: Recording, a: Any, decimals: int = 0) -> Any:
+    a, unit = as_symbol(recording, a), 10 ** abs(decimals)
+    return np.rint(a * unit) / unit if decimals >= 0 else np.rint(a / unit) * unit
+
+
+@implements("sinc")
+def _sinc(recording: Recording, x: Any) -> Any:
+    x = np.pi * as_symbol(recording, x)
+    return where(recording, x == 0, 1.0, np.sin(x) / x)
+
+
+@implements("linspace")
+def _linspace(recording: Recording, start: Any, stop: Any, num: int = 50) -> Any:
+    start, stop = as_symbol(recording, start), as_symbol(recording, stop)
+    shares = np.linspace(0, 1, num).reshape(-1, *[1] * max(start.ndim, stop.ndim))
+    return start + (stop - start) * shares
 
 
 # Reductions
@@ -110,11 +120,14 @@ implements("any")(partial(_reduction, ops.OR))
 implements("add.reduce")(
     lambda recording, a, axis=0, **options: total(recording, a, axis, **options)
 )
-implements("nansum")(
-    lambda recording, a, *args, **options: total(
-        recording, where(recording, a != a, 0, a), *args, **options
-    )
-)
+
+
+@implements("nansum")
+def _nansum(recording: Recording, a: Any, *args: Any, **options: Any) -> Any:
+    a = as_symbol(recording, a)
+    return total(recording, where(recording, a != a, 0, a), *args, **options)
+
+
 implements("multiply.outer")(
     lambda recording, a, b: as_symbol(recording, a)[(..., *[None] * np.ndim(b))] * b
 )
@@ -182,7 +195,7 @@ def _diff(
     a = concatenate(recording, [p if p.ndim else np.broadcast_to(p, edge) for p in parts], axis)
     a = np.moveaxis(a, axis, -1)
     for _ in range(n):
-        a = a[..., 1:] - a[..., :-1]
+        a = a[..., 1:] != a[..., :-1] if a.dtype == np.bool_ else a[..., 1:] - a[..., :-1]
     return np.moveaxis(a, -1, axis)
 
 
@@ -198,6 +211,12 @@ def _trapezoid(recording: Recording, y: Any, x: Any = None, dx: Any = 1.0, axis:
 # Products
 
 
+def _refuse_truths(recording: Recording, what: str, *operands: Any) -> None:
+    """NumPy adds those by `or`."""
+    if dtype_of(operands) == np.bool_:
+        raise recording.refuse(f"{what} of arrays of truth values")
+
+
 def _reused(a: Symbol, other: Symbol) -> Symbol:
     """`a`, stored if a product with `other` would compute it again for each row of that."""
     if a.known or a.size >= other.size or len(lift(a.recording, other).loop_axes()) < 2:
@@ -210,6 +229,7 @@ def _matmul(recording: Recording, a: Any, b: Any) -> Any:
     a, b = as_symbol(recording, a), as_symbol(recording, b)
     if not (a.ndim and b.ndim) or a.shape[-1] != b.shape[-min(2, b.ndim)]:
         raise ValueError(f"shapes {a.shape} and {b.shape} do not fit a matrix product")
+    _refuse_truths(recording, "a product", a, b)
     a, b = _reused(a, b), _reused(b, a)
     if b.ndim == 1:
         return total(recording, a * b, -1)
@@ -258,6 +278,7 @@ def _einsum(recording: Recording, subscripts: str, *operands: Any, optimize: Any
         if arrow
         else shared + "".join(c for c in used if left.count(c) == 1)
     )
+    _refuse_truths(recording, "numpy.einsum", *symbols)
     order = [*right, *(label for label in used if label not in right)]
     if any(len(set(labels)) < len(labels) for labels in terms):
         raise recording.refuse("numpy.einsum with a label repeated in one operand")
@@ -287,6 +308,7 @@ implements("polynomial.polynomial.polyval")(
 
 @implements("convolve")
 def _convolve(recording: Recording, a: Any, v: Any, mode: str = "full") -> Any:
+    _refuse_truths(recording, "a convolution", a, v)
     dtype, graph = np.result_type(dtype_of(a), dtype_of(v), float), recording.graph
     short, long = sorted(
         (lift(recording, part, "f") for part in (a, v)), key=lambda part: part.size
@@ -318,7 +340,7 @@ def _interp(
     knots, values = (np.asarray(unwrapped(part), float) for part in (xp, fp))
     if not (len(knots) > 1 and np.all(np.diff(knots) > 0) and np.isfinite(values).all()):
         raise recording.refuse("numpy.interp in a table that is not finite and increasing")
-    graph, last = recording.graph, len(knots) - 2
+    x, graph, last = as_symbol(recording, x), recording.graph, len(knots) - 2
     starts = [
         recording.place_of(part) for part in (knots, values, np.diff(values) / np.diff(knots))
     ]

@@ -16,9 +16,12 @@ _MATH = {own.math or name: name for name, own in FUNCTIONS.items() if own.math i
 
 
 def apply_math(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
-    if not is_symbolic(args):
+    if not is_symbolic((*args, *options.values())):
         return real(*unwrapped(args), **options)
     name = real.__name__
+    recording.has_python_floats = True
+    if options:
+        raise recording.refuse(f"math.{name} with options")
     if name in ("fsum", "prod"):
         return reduce(operator.add if name == "fsum" else operator.mul, args[0])
     if any(np.ndim(a) for a in args):
@@ -45,7 +48,24 @@ def extreme(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
     return reduce(lambda best, item: where(recording, beats(item, best), item, best), items)
 
 
+def _like(value: Any) -> Any:
+    """Something real of the type that a symbol stands for."""
+    if not isinstance(value, Symbol):
+        return value
+    if value.selection is not None or value.shape or value.boxed:
+        return np.empty(0, value.dtype)
+    return value.dtype.type(0)
+
+
 def is_instance(value: Any, types: Any) -> bool:
+    return isinstance(_like(value), unwrapped(types))
+
+
+def has_attribute(value: Any, name: str) -> bool:
+    return hasattr(_like(value), name)
+
+
+def type_of(recording: Recording, value: Any, *others: Any) -> Any:
     if isinstance(value, Symbol):
-        value = np.empty(0) if value.shape else value.dtype.type(0)
-    return isinstance(value, unwrapped(types))
+        raise recording.refuse("type() of an array or a parameter")
+    return type(value, *others)

@@ -27,6 +27,12 @@ def _result_dtype(recording: Recording, ufunc: Any, operands: Any) -> Any:
     return dtype
 
 
+def _may_be_pythons(operand: Any) -> bool:
+    """A comparison of what `float` or `math` has returned gives a `bool`, and not NumPy's."""
+    plain = isinstance(operand, Symbol) and operand.selection is None and not operand.shape
+    return plain and operand.recording.has_python_floats
+
+
 def _fixed_power(exponent: float) -> Callable[[Node], Node] | None:
     """Powers of whole and half numbers are products and roots."""
     if not abs(exponent) <= _LARGEST_WHOLE_POWER or 2 * exponent != int(2 * exponent):
@@ -46,6 +52,10 @@ def apply_elementwise(recording: Recording, ufunc: Any, *operands: Any) -> Symbo
     name, dtype = ufunc.__name__, _result_dtype(recording, ufunc, operands)
     if name in _BITWISE and dtype != np.bool_:
         raise recording.refuse(f"{name} of integers")
+    if name in ("add", "invert") and dtype == np.bool_ and any(map(_may_be_pythons, operands)):
+        raise recording.refuse(
+            f"{name} of truth values that may be Python's, for which True + True is 2,"
+        )
     function, kind = None, "b" if FUNCTIONS[name].on_truths else "f"
     if (
         name in ("power", "float_power")

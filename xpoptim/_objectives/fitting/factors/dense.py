@@ -35,8 +35,14 @@ class DenseFactor(NamedTuple):
     def gradient(self, xp: Backend) -> Array:
         return xp.vecmat(self.matrix[..., -1], self.matrix[..., :-1])
 
+    def rotated(self, xp: Backend, step: Array) -> Array:
+        return xp.matvec(self.matrix[..., :-1], step)
+
+    def terms(self, xp: Backend, x: Array) -> Array:
+        return xp.matvec(xp.abs(self.matrix[..., :-1]), xp.abs(x))
+
     def gain(self, xp: Backend, gradient: Array, step: Array) -> Array:
-        change = xp.matvec(self.matrix[..., :-1], step)
+        change = self.rotated(xp, step)
         return -xp.dot(gradient, step) - 0.5 * xp.dot(change, change)
 
     def step(self, xp: Backend, weights: Array, held: Array = None, target: Array = None) -> Array:
@@ -55,7 +61,7 @@ class DenseFactor(NamedTuple):
             xp, self.matrix[..., :-1], self.matrix[..., -1], lower=False
         )
 
-    def inverse(self, xp: Backend, errors: Array, fixed: Array | None) -> Array:
+    def inverse(self, xp: Backend, errors: Array, fixed: Array | None) -> tuple[Array, Array]:
         """A variable is undetermined if damping of the size of the errors decides its variance.
 
         The others get what the pseudo-inverse would give them.
@@ -68,20 +74,15 @@ class DenseFactor(NamedTuple):
         if fixed is not None:
             columns, errors = xp.where(fixed[..., None], 0.0, columns), xp.where(fixed, 1.0, errors)
 
-        def inverse(weights: Array) -> Array:
-            root = linalg.invert_upper(xp, _damped(xp, columns, weights))
-            return xp.dot(root[:, :, None, :], root[:, None, :, :])
-
-        light, heavy = inverse(errors), inverse(2 * errors)
+        roots = [linalg.invert_upper(xp, _damped(xp, columns, w)) for w in (errors, 2 * errors)]
+        light, heavy = (xp.dot(root[:, :, None, :], root[:, None, :, :]) for root in roots)
         undetermined = xp.diagonal(light) > 1.5 * xp.diagonal(heavy)
         # The bias from damping is of second order, so (4 light - heavy) / 3 is free of it.
         matrix = (light + (light - heavy) / 3) * xp.outer(unit, unit)
         matrix = xp.where(undetermined[:, :, None] | undetermined[:, None, :], math.inf, matrix)
-        return (
-            matrix
-            if fixed is None
-            else xp.where(fixed[:, :, None] | fixed[:, None, :], 0.0, matrix)
-        )
+        if fixed is not None:
+            matrix = xp.where(fixed[:, :, None] | fixed[:, None, :], 0.0, matrix)
+        return matrix, xp.upper_triangle(roots[0] * unit[..., None])
 
     def null_direction(self, xp: Backend, dependent: Array, moves: Array) -> Array:
         unit = self.matrix[..., :-1] * xp.ratio(1.0, self.lengths(xp))[:, None, :]

@@ -1,0 +1,130 @@
+"""Telling a plateau from a minimum, by looking at the function far away.
+
+A variable may have no effect because another is zero, or because the model never uses it, or uses
+it twice. Then it has none anywhere else either. On a plateau it has.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from ..._arrays import HALF_PRECISION, Array, Backend
+from ..._batch.budget import Budget
+from ..._batch.rows import Rows
+from ..._objectives.fitting.covariance import column_errors
+from ..._objectives.objective import Objective, Point
+from .. import thresholds
+from ..evidence import Question
+from ..noise import generic_pattern
+from . import rules
+
+# Far moves go up, down and toward zero by each of these factors on a variable's scale.
+_FACTORS = (3.0, 30.0, 1e3, 1e6)
+# The columns are looked at again at these multiples of the variables' typical sizes.
+_ELSEWHERE = (1e-3, 1e3)
+
+
+class Flatness(NamedTuple):
+    """Of the variables whose columns have vanished."""
+
+    inert: Array  # by variable: it has no effect nearby, so there is no curvature to look for
+    here_only: Array  # but some have one far away, as a peak beyond the data has
+
+
+def flatness(
+    objective: Objective,
+    rows: Rows,
+    question: Question,
+    errors: Array,
+    wanted: Array,
+    budget: Budget,
+) -> tuple[Flatness, Budget]:
+    xp, point, x = rows.xp, question.point, question.point.x
+    (lengths, misfit, _), scale = rules.Sizes.at(xp, point), rows.scales.for_steps(x)
+    vanished = (lengths <= errors) | (lengths * scale <= HALF_PRECISION(xp) * misfit)
+    vanished = vanished & ~_is_on_a_bound(rows, x)
+    wanted = wanted & xp.any(vanished, axis=-1) & rules.is_inexact(xp, point)
+    unit, noise = scale * generic_pattern(xp, x.shape[1]), thresholds.SIGNIFICANT * question.noise
+    near = thresholds.BLURRED(xp)
+    moves = [(1.0, near), (1.0, -near)]
+    moves += [move for f in _FACTORS for move in ((1.0, f), (1.0, -f), (1 / f, 0.0))]
+
+    def look(i: Any, last: tuple[Any, ...]) -> tuple[Any, ...]:
+        still, rises, changes, left = last
+        is_near = xp.counters(rows.k) + i < 2
+        left, paid = left.spend(xp, wanted & (is_near | ~(rises | changes)), 1)
+        kept, moved = (_entry(xp, column, i) for column in zip(*moves, strict=True))
+        there = rows.region.inside(xp.where(vanished & paid[:, None], kept * x + moved * unit, x))
+        value = rows.far_afield(paid, objective.values, (there, question.context), point.value)
+        change = xp.where(xp.isfinite(value), value - point.value, 0.0)
+        still = still & (
+            ~is_near | (paid & (xp.abs(change) <= thresholds.NOISY(xp) * point.value + noise))
+        )
+        # A rise on both sides is a minimum of second order, such as that of x^2 + 1.
+        rises = rises & (~is_near | (change > HALF_PRECISION(xp) * point.value + noise))
+        changes = changes | (xp.abs(change) > thresholds.SHARP(xp) * point.value + noise)
+        return still, rises, changes, left
+
+    def looked() -> tuple[Flatness, Budget]:
+        still, rises, changes, left = xp.repeat_step(len(moves), look, (wanted, wanted, no, budget))
+        return Flatness(vanished & still[:, None], changes & ~rises), left
+
+    no = xp.flags(rows.k, False)
+    return xp.if_any(wanted, looked, (Flatness(vanished & False, no), budget))
+
+
+def is_dependent_here_only(
+    objective: Objective,
+    rows: Rows,
+    question: Question,
+    errors: Array,
+    wanted: Array,
+    budget: Budget,
+) -> tuple[Array, Budget]:
+    """Columns depend on each other nearby but not elsewhere, as when they see a single point.
+
+    That is how a height of 1e132 makes up for a rate that is far too high. It takes a variable
+    that has gone very far, or one of the dependent ones that never left its start.
+    """
+    xp, point, x = rows.xp, question.point, question.point.x
+    dependent = rules.is_dependent(xp, point, errors) & (point.factor.lengths(xp) > errors)
+    grown = xp.abs(x) > thresholds.FADED_GROWTH * rows.scales.typical
+    stayed = dependent & (rows.scales.travel(x) < thresholds.SHARP(xp))
+    wanted = wanted & xp.any(dependent, axis=-1) & xp.any(grown | stayed, axis=-1)
+    wanted = wanted & rules.is_inexact(xp, point)
+    pattern, cost = generic_pattern(xp, x.shape[1]), objective.cost(rows, question.context)
+
+    def is_distinct(part: Rows, x: Array, context: Any, active: Array, dependent: Array) -> Array:
+        there: Point = objective.evaluate(part, x, context, active)[0]
+        least = thresholds.SIGNIFICANT * column_errors(part, there, context)
+        return xp.all((there.factor.pivots(xp) > least) | ~dependent, axis=-1)
+
+    def look(i: Any, last: tuple[Array, Array, Budget]) -> tuple[Array, Array, Budget]:
+        suspect, found, left = last
+        is_near = xp.counters(rows.k) + i < 1
+        left, paid = left.spend(xp, suspect & ~found, cost, 1)
+        nearby = x * (1 + thresholds.BLURRED(xp) * pattern)
+        far = _entry(xp, (math.nan, *_ELSEWHERE), i) * pattern * rows.scales.typical
+        there = xp.choose(paid, rows.region.inside(xp.choose(is_near, nearby, far)), x)
+        inputs = (there, objective.first_context(rows, there), paid, dependent)
+        distinct = rows.far_afield(paid, is_distinct, inputs, no)
+        # Terms that have merged, as two rates may, part at once, and their minimum is real.
+        return suspect & ~(is_near & distinct), found | (distinct & ~is_near), left
+
+    def looked() -> tuple[Array, Budget]:
+        return xp.repeat_step(1 + len(_ELSEWHERE), look, (wanted, no, budget))[1:]
+
+    no = xp.flags(rows.k, False)
+    return xp.if_any(wanted, looked, (no, budget))
+
+
+def _is_on_a_bound(rows: Rows, x: Array) -> Array:
+    lower, upper = rows.region.step_limits(x)
+    return (lower == 0) | (upper == 0)
+
+
+def _entry(xp: Backend, numbers: tuple[float, ...], i: Any) -> Array:
+    """numbers[i], as a column of one, where i may be the counter of a kernel's loop."""
+    found = xp.zeros((1, 1))
+    for place, number in enumerate(numbers):
+        found = xp.where(xp.arange(place, place + 1) == i, number, found)
+    return found
