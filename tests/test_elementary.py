@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import xpoptim as xo
@@ -57,7 +57,7 @@ def arguments(dtype, count):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("name", [n for n, f in FUNCTIONS.items() if f.partials])
+@pytest.mark.parametrize("name", [n for n, f in FUNCTIONS.items() if f.partials and n != "fmod"])
 def test_a_function_is_right_to_a_few_ulp(name, dtype):
     x, info = arguments(dtype, 1 + (name in BINARY)), np.finfo(dtype)
     with np.errstate(all="ignore"):
@@ -80,6 +80,18 @@ def test_a_function_is_right_to_a_few_ulp(name, dtype):
         close = np.abs(found - exact) <= ULPS.get(name, 4) * (info.eps * size + floor)
     right = close | (found == rounded) | (np.isnan(found) & np.isnan(exact))
     assert right.all(), ([a[~right][:5] for a in x], found[~right][:5], exact[~right][:5])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["fmod", "remainder", "floor_divide"])
+def test_a_remainder_is_numpys_to_the_last_bit(name, dtype):
+    a, b = arguments(dtype, 2)
+    a, b = np.r_[a, np.arange(400) / 10].astype(dtype), np.r_[b, [0.2, -0.3] * 200].astype(dtype)
+    with np.errstate(all="ignore"):
+        exact, found = getattr(np, name)(a, b), compiled(name, a, b)
+        beyond = np.abs(a / b) > np.finfo(dtype).eps ** (-2 if name != "floor_divide" else -0.9)
+    assert_array_equal(found[~beyond], exact[~beyond])
+    assert name == "floor_divide" or np.all((found == exact) | np.isnan(found))
 
 
 def test_digamma():

@@ -285,5 +285,5 @@ def test_the_covariance_is_free_of_the_damping_that_finds_its_rank():
     """Columns with errors of 3%, whose damping alone would bias it by 2e-3 or more."""
     jacobian, xp = RNG.normal(size=(1, 3, 30)), choose_backend({"t": T})
     factor = dense.orthogonalised(xp, np.zeros((1, 30)), jacobian)
-    found = factor.inverse(xp, 0.03 * factor.lengths(xp), None)
+    found = factor.inverse(xp, 0.03 * factor.lengths(xp), None)[0]
     assert_allclose(np.diag(found[0]), np.diag(np.linalg.inv(jacobian[0] @ jacobian[0].T)), 5e-5)

@@ -160,8 +160,11 @@ def _scaled_instead(xp: Backend, fit: CurveFit, first: Fields) -> Fields:
         second = _unscaled(xp, second, xp.squeeze(factor, axis=axes), fit.absolute_sigma)
         fields = merged(xp, fit.common["where"] & second["success"], second, first)
     # With t in order, columns that cannot be told apart are those of a redundant model.
-    flags = xp.convert(_flags(fields, fit.common) & (~Shortfall.COLLINEAR).value)
-    return _distrusted(xp, fields, flags * xp.integers(xp.convert(fields["success"])))
+    flags = xp.convert(
+        _flags(fields, fit.common) & (~(Shortfall.COLLINEAR | Shortfall.GRAINY)).value
+    )
+    judged = fields["success"] & (xp.squeeze(size, axis=axes) > 0)  # zeros have no range to leave
+    return _distrusted(xp, fields, flags * xp.integers(xp.convert(judged)))
 
 
 def _unscaled(xp: Backend, fields: Fields, factor: Array, absolute_sigma: bool) -> Fields:

@@ -100,7 +100,8 @@ def calibrate(
         short = level | ((better > 5 * step) & ~sharp)
         poor = ~inert & ((better < step / 5) | (short & ~cramped))
         if function.vector:
-            better, poor = xp.where(jumps > 0, wide, better), poor | (jumps > 0)
+            curves = (bend * step > thresholds.WIDE_STEP * slope) & (better < step / 1.5) & ~inert
+            better, poor = xp.where(jumps > 0, wide, better), poor | curves | (jumps > 0)
         step = xp.where(poor, better, step)
         longest = xp.maximum(longest, step)
         pending = pending & xp.any(poor, axis=-1)

@@ -113,6 +113,8 @@ FADED_GROWTH = 1e3
 FAR_ABOVE_NOISE = EpsPower(-0.6)
 # A step this share of x's scale is long, and no number of widenings takes it exactly to zero.
 LONG_STEP = 0.03
+# Over a step that bends the residuals by this share, a slope has only two digits.
+WIDE_STEP = 0.2
 # A slope with this many digits needs no longer step.
 SHARP_SLOPE = EpsPower(0.55)
 # Beyond a variable's scale, steps grow by this factor, which keeps the first to show anything on

@@ -59,8 +59,8 @@ class CommonOptions(TypedDict, total=False):
         has the status SKIPPED, NaN in `x` and `fun`, and infinite errors.
     starts
         More starts than `x0`: an array (s, n), or a count of fixed quasi-random ones, across the
-        bounds where those are narrow and else around `x0`. The run with the lowest feasible value
-        is reported. Limits apply to each start, and `nfev` is the total.
+        bounds where those are narrow or span decades, and else around `x0`. The run with the lowest
+        feasible value is reported. Limits apply to each start, and `nfev` is the total.
     jit
         Whether the function and the whole solve are compiled. By default they are, on NumPy, if
         the function is visibly pure and the batch is large enough to repay it. `True` compiles

@@ -77,6 +77,8 @@ class FitCertifier(Certifier):
             asked = question._replace(wanted=probed)
             found, second, left = Certifier.examine(self, objective, rows, asked, last, budget)
             found = found._replace(hint=evidence.hint & False, inverse_factor=None)
+            harmless = solved & rules.find_nothing_that_matters(xp, point, found)
+            second = second._replace(at_precision=second.at_precision | harmless)
             believed = unsure | found.contradicted
             return *xp.choose(believed, (found, second), (evidence, judgement)), left
 

@@ -18,7 +18,7 @@ from ..noise import generic_pattern
 from . import rules
 
 # Far moves go up, down and toward zero by each of these factors on a variable's scale.
-_FACTORS = (3.0, 30.0, 1e3, 1e6)
+_FACTORS = (3.0, 100.0, 1e5)
 # The columns are looked at again at these multiples of the variables' typical sizes.
 _ELSEWHERE = (1e-3, 1e3)
 
@@ -41,35 +41,39 @@ def flatness(
     xp, point, x = rows.xp, question.point, question.point.x
     (lengths, misfit, _), scale = rules.Sizes.at(xp, point), rows.scales.for_steps(x)
     vanished = (lengths <= errors) | (lengths * scale <= HALF_PRECISION(xp) * misfit)
-    vanished = vanished & ~_is_on_a_bound(rows, x)
-    wanted = wanted & xp.any(vanished, axis=-1) & rules.is_inexact(xp, point)
+    vanished = vanished & ~_is_on_a_bound(rows, x) & (wanted & rules.is_inexact(xp, point))[:, None]
     unit, noise = scale * generic_pattern(xp, x.shape[1]), thresholds.SIGNIFICANT * question.noise
-    near = thresholds.BLURRED(xp)
-    moves = [(1.0, near), (1.0, -near)]
-    moves += [move for f in _FACTORS for move in ((1.0, f), (1.0, -f), (1 / f, 0.0))]
+    moves = [move for f in _FACTORS for move in ((1.0, f), (1.0, -f), (1 / f, 0.0))]
 
-    def look(i: Any, last: tuple[Any, ...]) -> tuple[Any, ...]:
-        still, rises, changes, left = last
-        is_near = xp.counters(rows.k) + i < 2
-        left, paid = left.spend(xp, wanted & (is_near | ~(rises | changes)), 1)
-        kept, moved = (_entry(xp, column, i) for column in zip(*moves, strict=True))
-        there = rows.region.inside(xp.where(vanished & paid[:, None], kept * x + moved * unit, x))
+    def change_at(moved: Array, there: Array, left: Budget) -> tuple[Array, Budget]:
+        left, paid = left.spend(xp, xp.any(moved, axis=-1), 1)
+        there = rows.region.inside(xp.where(moved & paid[:, None], there, x))
         value = rows.far_afield(paid, objective.values, (there, question.context), point.value)
-        change = xp.where(xp.isfinite(value), value - point.value, 0.0)
-        still = still & (
-            ~is_near | (paid & (xp.abs(change) <= thresholds.NOISY(xp) * point.value + noise))
-        )
-        # A rise on both sides is a minimum of second order, such as that of x^2 + 1.
-        rises = rises & (~is_near | (change > HALF_PRECISION(xp) * point.value + noise))
-        changes = changes | (xp.abs(change) > thresholds.SHARP(xp) * point.value + noise)
-        return still, rises, changes, left
+        return xp.where(xp.isfinite(value), value - point.value, 0.0), left
+
+    def look_far(i: Any, last: tuple[Array, Budget]) -> tuple[Array, Budget]:
+        own = vanished & (xp.arange(0, x.shape[1]) == i // len(moves)) & ~last[0][:, None]
+
+        def looked() -> tuple[Array, Budget]:
+            kept, moved = (
+                _entry(xp, column, i % len(moves)) for column in zip(*moves, strict=True)
+            )
+            change, left = change_at(own, kept * x + moved * unit, last[1])
+            return xp.abs(change) > thresholds.SHARP(xp) * point.value + noise, left
+
+        return xp.if_any(xp.any(own, axis=-1), looked, last)
 
     def looked() -> tuple[Flatness, Budget]:
-        still, rises, changes, left = xp.repeat_step(len(moves), look, (wanted, wanted, no, budget))
+        up, left = change_at(vanished, x + thresholds.BLURRED(xp) * unit, budget)
+        down, left = change_at(vanished, x - thresholds.BLURRED(xp) * unit, left)
+        still = xp.maximum(xp.abs(up), xp.abs(down)) <= thresholds.NOISY(xp) * point.value + noise
+        # A rise on both sides is a minimum of second order, such as that of x^2 + 1.
+        rises = xp.minimum(up, down) > HALF_PRECISION(xp) * point.value + noise
+        changes, left = xp.repeat_step(x.shape[1] * len(moves), look_far, (rises, left))
         return Flatness(vanished & still[:, None], changes & ~rises), left
 
-    no = xp.flags(rows.k, False)
-    return xp.if_any(wanted, looked, (Flatness(vanished & False, no), budget))
+    otherwise = Flatness(vanished & False, xp.flags(rows.k, False)), budget
+    return xp.if_any(xp.any(vanished, axis=-1), looked, otherwise)
 
 
 def is_dependent_here_only(

@@ -101,6 +101,13 @@ def has_unseen_curvature(xp: Backend, point: Point, evidence: Evidence, dependen
     return xp.any(dependent, axis=-1) & (0.999 * point.value - evidence.gain > evidence.noise)
 
 
+def find_nothing_that_matters(xp: Backend, point: Point, probes: Evidence) -> Array:
+    """Probes along a valley of minima never agree on a step, but nor do they find a way down."""
+    variance = 2 * point.scatter.cost / point.scatter.points
+    small = 2 * probes.gain <= thresholds.SHARE_OF_ERROR**2 * variance
+    return small & ~probes.concave & ~probes.contradicted
+
+
 def points_along_residuals(xp: Backend, point: Point, dependent: Array) -> Array:
     """A column that seems lost in its error is not, if it would explain most of the residuals."""
     along = xp.largest(xp.where(dependent, point.factor.removable(), 0.0))

@@ -133,7 +133,7 @@ class Launcher:
             else:
                 rows = values.sources(index)
                 staged = self.target.staged(array, rows, span if values.is_whole else None)
-            staged = start if number == 0 and start is not None else staged
+            staged = start.astype(array.dtype) if number == 0 and start is not None else staged
             words["rows", number] = rows if staged is None else own_places()
             words |= {} if staged is None else _placed(number, staged)
         arguments = [words[label] for label in self.compiled.arguments]

@@ -29,15 +29,15 @@ def column_errors(rows: Rows, point: Point, steps: Steps | None) -> Array:
     return xp.choose(steps.independent, exact, _with_inherited(xp, point, errors))
 
 
-def is_forward_noise(rows: Rows, point: Point) -> Array:
-    """By variable: its pivot is no more than the error of forward differences."""
+def is_noise(rows: Rows, point: Point, steps: Steps) -> Array:
+    """By variable: its pivot is no more than the error of the differences."""
     xp, lengths, pivots = rows.xp, point.factor.lengths(rows.xp), point.factor.pivots(rows.xp)
     small = pivots < _NEARLY_EXPLAINED(xp) * lengths
     if xp.surely_none(small):
         return small
     rounding = xp.eps * xp.largest(lengths * point.x)[:, None] / forward_step(rows, point.x)
     errors = _with_inherited(xp, point, xp.maximum(rounding, _FORWARD_ERROR(xp) * lengths))
-    return small & (pivots < errors)
+    return small & (pivots < xp.choose(steps.central, column_errors(rows, point, steps), errors))
 
 
 def rounding_errors(rows: Rows, point: Point, step: Array) -> Array:

@@ -13,6 +13,7 @@ from ..objective import Point
 HARMLESS = 0.25
 # An exact fit's residuals are within these roundings of the data's mean, and of their variation.
 _OF_MEAN, _OF_VARIATION = 2, 64
+_OF_DATA = 0.35  # their own rounding is uniform over at most one, whose deviation is 0.29
 _RANGE_MARGIN = 1e4  # for the products and the damping that are made of the squares
 _PIVOT_MARGIN = 10  # over a column's error, which leaves the standard errors two digits
 
@@ -22,6 +23,7 @@ class Shortfall(IntFlag):
     SHORT = 2  # steps stopped gaining, a good part of a standard error from the minimum
     COLLINEAR = 4  # a column has too few digits to be told from the others
     RANGE = 8  # squares would underflow or overflow
+    GRAINY = 16  # as COARSE, unless the scatter is only the data's own rounding: float64 can tell
 
 
 def shortfall(
@@ -45,16 +47,18 @@ def shortfall(
     rounding = eps * xp.largest(xp.where(free, lengths * point.x, 0.0))
 
     # An exact fit has no standard errors to speak of. In float64, nor has one to four digits.
+    coarse = 0.5 * rounding > HARMLESS * scatter
     if data is None:
-        inexact = misfit > 8 * rounding
+        inexact = scattered = misfit > 8 * rounding
     else:
-        share = _OF_VARIATION * eps if info.bits == 32 else eps ** (1 / 4)
-        inexact = misfit > _OF_MEAN * eps * data[0] + share * data[1]
-    flags = {Shortfall.COARSE: inexact & (0.5 * rounding > HARMLESS * scatter)}
+        excess = misfit - (_OF_VARIATION * eps if info.bits == 32 else eps ** (1 / 4)) * data[1]
+        inexact, scattered = (excess > share * eps * data[0] for share in (_OF_MEAN, _OF_DATA))
+    flags = {Shortfall.COARSE: coarse & (inexact if is_own else scattered)}
     if data is not None and is_own:
         rest = xp.largest(xp.ratio(rows.region.projected(point.x, point.gradient), lengths))
         flags[Shortfall.SHORT] = inexact & (rest > HARMLESS * scatter)
     if data is not None and info.bits == 32:
+        flags[Shortfall.GRAINY] = coarse & scattered
         # In float32 itself, a column that cannot be seen may only be lost. Float64 can tell.
         seen = free if is_own else free & (pivots > errors)
         least = _PIVOT_MARGIN * (errors if is_own else eps ** (4 / 5) * lengths)

@@ -101,9 +101,9 @@ class ResidualObjective(DerivedObjective):
         point, cost = xp.join_rows([piece(cut, part) for cut, part in rows.pieces])
         if context is None:
             return point, cost
-        # Steps along a pivot that is only the error of forward differences would throw redundant
+        # Steps along a pivot that is only the error of differences would throw redundant
         # parameters far away, for no gain.
-        noisy = covariance.is_forward_noise(rows, point) & ~context.central[:, None]
+        noisy = covariance.is_noise(rows, point, context)
         if not xp.surely_none(noisy):
             point = point._replace(factor=point.factor.without_pivots(xp, noisy))
         return point, cost
