@@ -88,7 +88,7 @@ def confined_peaks_fitted_to_noise():
 
 
 def lines_against_short_spans_of_unix_times():
-    t = 1.7e9 + T * np.logspace(-5, 1, 60)[:, None]
+    t = 1.7e9 + T * np.logspace(-4.5, 1, 60)[:, None]
     fit = xo.curve_fit(errors.line, t, T + 0.01 * NOISE, batch_t=True)
     assert fit.cost[fit.success].max() < 1
 

@@ -89,7 +89,7 @@ class FitCertifier(Certifier):
         )
         ended = question.wanted & (judgement.converged | judgement.stuck)
         faded = runaway.has_faded(rows, point, model.dependent, last.first_value, question.trend)
-        judgement = _denied(judgement, flat.here_only)
+        judgement = _denied(judgement, flat.here_only | rules.underflows(xp, point, model.held))
         solved = ended & ~faded & (judgement.converged | judgement.at_precision)
         degenerate, budget = plateaus.is_dependent_here_only(
             objective, rows, question, model.errors, solved, budget
@@ -146,10 +146,10 @@ class _LinearModel:
     def __init__(self, rows: Rows, question: Question) -> None:
         self._rows, self._question, point = rows, question, question.point
         self.errors = column_errors(rows, point, question.context)
-        self._held = self.dependent = rules.is_dependent(rows.xp, point, self.errors)
+        self.held = self.dependent = rules.is_dependent(rows.xp, point, self.errors)
         if rows.region.box is not None:
             blocked = rows.region.blocked(point.x, -point.gradient)
-            self._held, self.dependent = self._held | blocked, self.dependent & ~blocked
+            self.held, self.dependent = self.held | blocked, self.dependent & ~blocked
 
     def _step(self, held: Array) -> tuple[Array, Array]:
         """With its gain."""
@@ -165,11 +165,11 @@ class _LinearModel:
             self._question.noise,
         )
         (step, gain), no, zero = (
-            self._step(self._held),
+            self._step(self.held),
             xp.flags(rows.k, False),
             xp.zeros((rows.k,)),
         )
-        unresolved = rules.is_blurred(rows, point, noise, self._held)
+        unresolved = rules.is_blurred(rows, point, noise, self.held)
         return Evidence(
             step=step,
             gain=gain,
@@ -178,7 +178,7 @@ class _LinearModel:
             concave=no,
             contradicted=no,
             noise=noise,
-            resolved=~unresolved & ~rules.underflows(xp, point, self._held),
+            resolved=~unresolved,
             terms=zero,
             smallest=rows.scales.smallest,
             hint=no,
@@ -190,7 +190,7 @@ class _LinearModel:
         def hinted() -> tuple[Evidence, Budget]:
             inputs = (self._rows, self._question, evidence.step, wanted, budget)
             linear, left = linear_variables(objective, *inputs)
-            step, gain = self._step(self._held | ~linear)
+            step, gain = self._step(self.held | ~linear)
             return evidence._replace(step=step, gain=gain, hint=wanted), left
 
         return self._rows.xp.if_any(wanted, hinted, (evidence, budget))

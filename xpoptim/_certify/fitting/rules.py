@@ -90,7 +90,9 @@ def is_blurred(rows: Rows, point: Point, noise: Array, held: Array) -> Array:
 def underflows(xp: Backend, point: Point, held: Array) -> Array:
     """Squares that underflow look like a perfect fit, and like columns of zeros."""
     lengths, _, rounding = Sizes.at(xp, point)
-    residuals = (rounding[:, 0] < xp.tiny**0.5) & (xp.largest(point.factor.removable()) > 0)
+    residuals = (rounding[:, 0] < xp.tiny**0.5) & (
+        xp.largest(point.factor.removable()) + point.value > 0
+    )
     matters = lengths * xp.abs(point.x) > rounding
     faint = matters & (lengths < thresholds.FAINT_COLUMN * xp.tiny**0.5)
     return residuals | xp.any(faint & ~held, axis=-1)
