@@ -8,7 +8,7 @@ import pytest
 from libraries import LIBRARIES, has_gpu
 
 from xpoptim._compile.scalars.verifier import verify
-from xpoptim._compile.targets import cpu, cuda
+from xpoptim._compile.targets import lower
 from xpoptim._compile.tracing import trace
 
 matplotlib.use("Agg")
@@ -64,11 +64,11 @@ def _reseed(request):
 @pytest.fixture(autouse=True, scope="session")
 def _verify_every_graph():
     """Those of traced functions, and those that are lowered for a target."""
-    lower, text = cpu.lower, trace._text
+    function, entry, text = lower.Module.function, lower.Module.entry, trace._text
 
-    def verified_lower(graph, stages, *others):
-        verify([n for s in stages for n in (*s.actions, s.guard, s.times) if n is not None])
-        return lower(graph, stages, *others)
+    def verified(stage):
+        verify([node for node in (*stage.actions, stage.guard, stage.times) if node is not None])
+        return stage
 
     def verified_text(outputs):
         for output in outputs:
@@ -76,7 +76,17 @@ def _verify_every_graph():
         return text(outputs)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cpu, "lower", verified_lower)
-        patch.setattr(cuda, "lower", verified_lower)
+        patch.setattr(lower.Module, "function", lambda m, stage: function(m, verified(stage)))
+        patch.setattr(lower.Module, "entry", lambda m, name, stage: entry(m, name, verified(stage)))
         patch.setattr(trace, "_text", verified_text)
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache(tmp_path_factory, request):
+    """Empty at first, and shared by the workers of one run."""
+    base = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        folder = (base.parent if hasattr(request.config, "workerinput") else base) / "kernels"
+        patch.setenv("XPOPTIM_CACHE", str(folder))
         yield

@@ -23,7 +23,7 @@ def compiled(name, *arrays):
     offset = memory.group * (width * dtype.itemsize)
     inputs = [memory.load(memory.pointer(i), offset, dtype, "f") for i in range(len(arrays))]
     store = memory.store(memory.pointer("out"), offset, dtype, FUNCTIONS[name](*inputs))
-    cpu.Kernel(graph, [Stage([store])], width).launch([*arrays, out], len(out) // width)
+    cpu.Kernel.of(graph, [Stage([store])], width).launch([*arrays, out], len(out) // width)
     return out
 
 

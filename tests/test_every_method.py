@@ -100,7 +100,7 @@ def test_compiling_changes_no_bit(method, monkeypatch):
 
     starts = np.random.default_rng(0).uniform(-2, 2, (37, 3))
     starts[5] = np.nan
-    call = {"jac": True, "method": method, "maxiter": 12}
+    call = {"jac": True, "method": method, "maxiter": 12, "jit": False}
     plain = xo.minimize(xo.problems.nondia(3).fun, starts, **call)
     runs, run = [], fused._Pass.__call__
     monkeypatch.setattr(fused._Pass, "__call__", lambda *a: runs.append(None) or run(*a))

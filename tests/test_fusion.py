@@ -14,6 +14,7 @@ from xpoptim._compile.cache import memory as cache
 from xpoptim._compile.fusing import passes as fused
 from xpoptim._compile.fusing.backend import fuse
 from xpoptim._compile.targets import llvm
+from xpoptim._execute.kernels import choice
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (45, 2))
 T = np.linspace(0, 1, 40)
@@ -28,6 +29,11 @@ def kernels(monkeypatch):
     monkeypatch.setattr(fused._Pass, "__call__", lambda self, *a: used.add(self) or run(self, *a))
     yield used
     fused._entry.cache_clear()
+
+
+@pytest.fixture(autouse=True)
+def _call_functions_on_arrays(monkeypatch):
+    monkeypatch.setattr(choice, "reluctance", lambda *_: "only the engine is to be compiled")
 
 
 SOLVES = {

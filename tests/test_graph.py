@@ -58,7 +58,7 @@ def test_a_malformed_graph_is_found(build, message):
 def test_an_operation_with_no_instruction_is_an_error():
     graph, x = variables(1)
     with pytest.raises(MalformedGraphError, match="no instruction"):
-        cpu.Kernel(graph, [Stage([x + 1])], 1)
+        cpu.Kernel.of(graph, [Stage([x + 1])], 1)
 
 
 @pytest.mark.parametrize(

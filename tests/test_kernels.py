@@ -158,14 +158,6 @@ def test_nist_to_six_digits(path):
         assert min(nist.digits(errors, fit.stderr) for errors in result.stderr) >= 3
 
 
-def test_only_a_batch_that_repays_it_is_compiled(monkeypatch):
-    large = np.broadcast_to(Y[0, 0], (20_000, 25))
-    assert not xo.curve_fit(decay, T, large, P0, maxiter=0).compiled  # XPOPTIM_FUSE=never
-    monkeypatch.delenv("XPOPTIM_FUSE")
-    assert xo.curve_fit(decay, T, large, P0).compiled is True
-    assert xo.curve_fit(decay, T, Y, P0).compiled is False
-
-
 @pytest.mark.parametrize("threads", [1, 2])
 def test_an_interrupt_leaves_the_work_so_far(threads, monkeypatch):
     launch, launches = launcher.Launcher.launch, []
@@ -197,7 +189,8 @@ def test_dask_decides_once_from_the_whole_batch(monkeypatch):
     monkeypatch.delenv("XPOPTIM_FUSE")
     large = da.broadcast_to(da.from_array(Y[0, 0]), (30_000, 25), chunks=(100, 25))
     lazy = xo.dask.curve_fit(decay, T, large, P0)
-    assert lazy.compiled is True and not xo.dask.curve_fit(decay, T, large[:100], P0).compiled
+    assert lazy.compiled is True and lazy.why_not_compiled is None
+    assert "sort" in xo.dask.curve_fit(lambda t, a: np.sort(a * t), T, large).why_not_compiled
     assert_array_equal(lazy.x[0].compute(), xo.curve_fit(decay, T, Y[0], P0, jit=True).x[0])
     with pytest.raises(xo.CompileError, match="sort"):
         xo.dask.curve_fit(lambda t, a: np.sort(a * t), T, large, jit=True)

@@ -29,18 +29,19 @@ def test_a_child_forked_while_a_thread_compiles():
     script = """
 import signal, threading, time
 from xpoptim._compile.targets import cpu
-lower, compiling = cpu.lower, threading.Event()
+os.environ["XPOPTIM_CACHE"] = "off"
+assembled, compiling = cpu._assembled, threading.Event()
 
 def slow(*arguments):
-    cpu.lower = lower
+    cpu._assembled = assembled
     compiling.set()
     time.sleep(0.3)
-    return lower(*arguments)
+    return assembled(*arguments)
 
 def solve(power):
     return xo.minimize(lambda x: (x[0] - 1) ** 2 + x[0] ** power, [3.0], jit=True)
 
-cpu.lower = slow
+cpu._assembled = slow
 threading.Thread(target=solve, args=(2,)).start()
 compiling.wait()
 if not os.fork():

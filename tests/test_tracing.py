@@ -25,7 +25,7 @@ RNG = np.random.default_rng(0)
 
 @pytest.fixture(autouse=True)
 def _compile_whatever_is_pure(monkeypatch):
-    monkeypatch.setattr(choice, "repays_compiling", lambda run, size: True)
+    monkeypatch.setattr(choice, "reluctance", lambda *_: None)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 import array_api_compat as compat
 import numpy as np
 
+from .algebra import Algebra
 from .limits import process_memory
 from .records import Divisible, map_arrays
 
@@ -33,6 +34,9 @@ class Backend:
     # Whether costly work on a few rows is worth gathering them for, which gives a new shape.
     skips_rows = True
     has_autodiff = False
+    # Whether evidence of a minimum comes from every direction, however many variables there are.
+    probes_every_direction = False
+    algebra = Algebra()
 
     def __init__(self, namespace: Any, device: Any, dtype: Any) -> None:
         self.namespace = namespace
@@ -153,6 +157,10 @@ class Backend:
     def diagonal(self, matrix: Array) -> Array:
         n = matrix.shape[-1]
         return self.reshape(matrix, (*matrix.shape[:-2], n * n))[..., :: n + 1]
+
+    def triangular(self, matrix: Array) -> Array:
+        """The matrix, which has zeros below its diagonal. A kernel then leaves those out."""
+        return matrix
 
     def upper_triangle(self, matrix: Array) -> Array:
         """The rows of (k, n, n) from the diagonal on, end to end."""
@@ -331,6 +339,10 @@ class Backend:
     def if_any(self, mask: Array, function: Callable[[], Record], otherwise: Record) -> Record:
         """Rows of `function()` where `mask` holds; it is not called if no row is marked."""
         return otherwise if self.none_marked(mask) else self.choose(mask, function(), otherwise)
+
+    def unless_none(self, mask: Array, function: Callable[[], Record], otherwise: Record) -> Record:
+        """As `if_any`, but the host never waits."""
+        return otherwise if self.surely_none(mask) else self.choose(mask, function(), otherwise)
 
     def repeat_step(
         self,

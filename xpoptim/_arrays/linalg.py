@@ -44,6 +44,8 @@ def inverse(xp: Backend, matrix: Array) -> Array:
 
 def solve_definite(xp: Backend, matrix: Array, right: Array) -> Array:
     """The solution of `solve`, for symmetric positive definite matrices and right sides (k, n)."""
+    if (found := xp.algebra.solve_definite(xp, matrix, right)) is not None:
+        return found
     if not xp.eliminates:
         return solve(xp, matrix, right[..., None])[0][..., 0]
     eliminated = []
@@ -84,25 +86,6 @@ def _eigh_in_parts(xp: Backend, matrix: Array) -> tuple[Array, Array]:
 
 def from_eigen(values: Array, vectors: Array) -> Array:
     return (vectors * values[..., None, :]) @ vectors.mT
-
-
-def triangularise(xp: Backend, columns: Array, count: int) -> Array:
-    """The first `count` rows of R in the QR factorisation of c columns, given as (k, c, m).
-
-    Modified Gram-Schmidt: its R, and the Q'b of a right side appended as a last column, are as
-    accurate as Householder's (Björck, "Solving linear least squares problems by Gram-Schmidt
-    orthogonalization"). A column that is zero gives a row of zeros.
-    """
-    rows, columns = [], xp.stored(columns)
-    for i in range(count):
-        products = xp.dot(columns, columns[:, :1, :])
-        shares = products / xp.maximum(products[:, :1], xp.tiny)
-        rows.append(
-            xp.concat([xp.zeros((columns.shape[0], i)), shares * xp.sqrt(products[:, :1])], axis=-1)
-        )
-        if i + 1 < count:
-            columns = columns[:, 1:, :] - shares[:, 1:, None] * columns[:, :1, :]
-    return xp.stack_rows(rows)
 
 
 def solve_triangular(xp: Backend, matrix: Array, right: Array, *, lower: bool) -> Array:
@@ -151,17 +134,6 @@ def without_subdiagonal(xp: Backend, rows: list[Array]) -> list[Array]:
         rotation = givens(xp, rows[i][:, i], rows[i + 1][:, i])
         rows[i], below = rotate(rotation, rows[i], rows[i + 1])
         rows[i + 1] = xp.where(entries > i, below, 0.0)
-    return rows
-
-
-def invert_upper(xp: Backend, matrix: Array) -> Array:
-    """The inverse of an upper triangular matrix, a row at a time from the last."""
-    n = matrix.shape[-1]
-    identity = xp.eye(n)
-    rows = (identity[n - 1, :] / matrix[:, n - 1, n - 1 :])[:, None, :]
-    for i in reversed(range(n - 1)):
-        row = (identity[i, :] - xp.vecmat(matrix[:, i, i + 1 :], rows)) / matrix[:, i, i : i + 1]
-        rows = xp.concat([row[:, None, :], rows], axis=1)
     return rows
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .algebra import Algebra, LapackAlgebra
 from .allocator import retaining_memory
 from .backend import Array, Backend, Chooser, Record
 from .narrow import NarrowBackend
@@ -30,6 +31,7 @@ class NumPyBackend(Backend):
     """Row-major arrays, with products by BLAS."""
 
     rounds_per_poll = 1
+    algebra: Algebra = LapackAlgebra()
 
     def __init__(self, device: Any, dtype: Any) -> None:
         super().__init__(np, device, dtype)
@@ -220,6 +222,8 @@ class NarrowNumPyBackend(NarrowBackend, NumPyBackend):
     NumPy's inner loop runs along the fastest axis, and a loop over a few numbers is all overhead.
     Elementwise operations keep their operands' order, so algorithms need not know.
     """
+
+    algebra = Algebra()
 
     def _order(self, shape: tuple[int, ...]) -> Any:
         return "F" if shape and shape[-1] <= _LONGEST_NARROW_AXIS else "C"

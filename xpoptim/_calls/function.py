@@ -131,6 +131,9 @@ class Function:
         xp, data = rows.xp, [rows.of(values) for values in self.data]
         try:
             with np.errstate(**rows.batch.user_errstate):
+                at_once = getattr(type(self.function), "_for_each_row", None)
+                if at_once and (output := at_once(self.function, x, *data)) is not None:
+                    return (self._checked(output, self.outputs[0], (rows.k,), x.dtype == xp.dtype),)
                 found = [
                     self._call(x[i, ...], [xp.unwrap(own[i, ...]) for own in data], ())
                     for i in range(rows.k)

@@ -24,7 +24,7 @@ from .._intake.methods import resolve_method
 from .._intake.options import check_names, default_maxiter
 from .._intake.parameters import Stacker, resolved, signature_names
 from .._intake.setup import batch_shape, named_batch_args
-from .._objectives.fitting.residuals import fit_fields
+from .._objectives.fitting.fit import fit_fields
 from .abscissae import looks_too_fine
 
 _DTYPES = {"success": np.bool_} | dict.fromkeys(INTEGERS, np.int32)
@@ -94,12 +94,13 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
 
     jit = True if call.get("jac") == "autodiff" and call.get("jit") is None else call.get("jit")
     if isinstance(like, np.ndarray):
-        compiled = _would_compile(
+        reason = _why_not_compiled(
             task_with(Chunk(jit, math.prod(shape), rehearsal=True)), spread, shape, jit
         )
-        task = task_with(Chunk(jit, math.prod(shape)) if compiled else False)
+        task = task_with(False if reason else Chunk(jit, math.prod(shape)))
     else:
-        compiled, task = jit is True, task_with(call.get("jit"))
+        reason = None if jit is True else "these chunks are compiled only with jit=True"
+        task = task_with(call.get("jit"))
     name = f"{solver.__name__}-{uuid.uuid4().hex}"
     blank = np.empty((0,) * len(shape), object)
     solved = da.blockwise(task, axes, *arguments, name=name, concatenate=True, meta=blank)
@@ -125,7 +126,7 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
         lazy_fields["history"] = History(
             lazy_fields.pop("history.fun"), lazy_fields.pop("history.gnorm")
         )
-    return lazy_fields | {"compiled": compiled, "names": names}
+    return lazy_fields | {"compiled": not reason, "why_not_compiled": reason, "names": names}
 
 
 def _plain_fit(call: dict[str, Any], common: Any) -> tuple[dict[str, Any], tuple[str, ...]]:
@@ -153,9 +154,9 @@ def _plain_fit(call: dict[str, Any], common: Any) -> tuple[dict[str, Any], tuple
     return call, names
 
 
-def _would_compile(
+def _why_not_compiled(
     rehearse: Callable[..., Any], spread: dict[str, _Input], shape: tuple[int, ...], jit: Any
-) -> bool:
+) -> str | None:
     """Decided once for all chunks, on a few made-up problems of the same form."""
     lead = tuple(min(size, 2) for size in shape)
 
@@ -171,11 +172,11 @@ def _would_compile(
     try:
         rehearse(np.zeros(lead, int), *(stand_in(*item) for item in spread.items()))
     except Rehearsed as outcome:
-        return bool(outcome.args[0])
+        return outcome.args[0] and str(outcome.args[0])
     except (TypeError, ValueError):  # a malformed call fails in its chunks, with the real data
         if jit is not None and jit is not False:
             raise
-    return False
+    return "the function could not be tried on made-up data"
 
 
 def _aligned(

@@ -15,7 +15,8 @@ from .._execute.runner import Runner
 from .._execute.settings import Execution, count_selected
 from .starts import Best, Starts
 
-Fields: TypeAlias = dict[str, Any]  # of a result, and for a fit its `_shortfall`
+Fields: TypeAlias = dict[str, Any]  # of a result, and any notes
+_NOTES = ("_shortfall", "_replay")
 Outcome = TypeVar("Outcome", bound=Result)
 
 
@@ -24,7 +25,7 @@ def solve(run: Run, how: Execution, make_result: Callable[..., Outcome]) -> Outc
 
 
 def result_of(fields: Fields, make_result: Callable[..., Outcome]) -> Outcome:
-    return make_result(**{name: value for name, value in fields.items() if name != "_shortfall"})
+    return make_result(**{name: value for name, value in fields.items() if name not in _NOTES})
 
 
 def solved(run: Run, how: Execution, make_result: Callable[..., Result]) -> Fields:

@@ -94,7 +94,7 @@ def survey(
     objective: Objective, rows: Rows, site: Site, wanted: Array, budget: Budget
 ) -> tuple[Survey, Budget]:
     xp, x = rows.xp, site.point.x
-    full = x.shape[1] <= LARGEST_FULL_CHECK or site.axes is not None
+    full = x.shape[1] <= LARGEST_FULL_CHECK or xp.probes_every_direction or site.axes is not None
     count, zero, still = (
         x.shape[1] if full else _KRYLOV_PROBES,
         xp.zeros((rows.k,)),

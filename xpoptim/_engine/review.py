@@ -146,7 +146,8 @@ def _look_aside(run: Run, rows: Rows, state: State, claimed: Array) -> tuple[Sta
     # Differences look aside by themselves, and `gtol` asks that a given gradient be believed.
     believed = objective.differenced or (objective.scheme != "exact" and run.gtol is not None)
     free = point.constraints is None and point.unpenalised is None and rows.region.subspace is None
-    if believed or state.context is not None or not free or rows.batch.n > LARGEST_FULL_CHECK:
+    many = rows.batch.n > LARGEST_FULL_CHECK and not xp.probes_every_direction
+    if believed or state.context is not None or not free or many:
         return state, no
     suspect = corners.may_be_on_an_edge(rows, point, status == Status.STALLED.value)
     suspect = suspect & (claimed & (status <= Status.STALLED.value))[:, None]

@@ -12,6 +12,7 @@ from .._engine.status import Status
 INTEGERS = dict.fromkeys(("nit", "nfev", "njev", "dof", "active_mask", "_shortfall"), 0) | {
     "status": Status.UNFINISHED.value
 }
+_FROM_THE_LAST_PASS = {"fun", "jac", "cov", "stderr", "dof", "reduced_chi2", "r_squared"}
 _SKIPPED = {"status": Status.SKIPPED.value, "cov": math.inf, "stderr": math.inf}
 
 
@@ -43,15 +44,25 @@ class Collector:
     def write(self, rows: Rows, state: State) -> None:
         self._put(rows, **reported(self._run, rows, state))
 
-    def unfilled(self, size: int) -> dict[str, Array]:
-        """The fields, for a kernel to write to. A row with no `nfev` has not been written."""
+    def unfilled(self, size: int, *, by_columns: bool = False) -> dict[str, Array]:
+        """The fields, for a kernel to write to. A row with no `nfev` has not been written.
+
+        With `by_columns`, each column of a Jacobian is contiguous.
+        """
         xp = self._xp
         for name, shape in self._shapes().items():
             make = xp.namespace.zeros if name == "nfev" else xp.namespace.empty
             self._fields[name] = make(
                 (size, *shape), dtype=xp.int32 if name in INTEGERS else xp.dtype
             )
-        return self._fields
+        if by_columns and "jac" in self._fields:
+            jacobian = self._fields["jac"]
+            self._fields["jac"] = jacobian.reshape(jacobian.mT.shape).mT
+        return dict(self._fields)
+
+    def detach(self) -> None:
+        """From the arrays that a kernel has. A status is written last, so it is read first."""
+        self._fields = {name: self._fields[name].copy() for name in ("status", *self._fields)}
 
     def rows_of(self, name: str, index: Array) -> Array:
         return self._xp.take(self._fields[name], index, axis=0)
@@ -61,6 +72,10 @@ class Collector:
         for name, field in self._fields.items():
             field[index] = INTEGERS.get(name, math.nan)
         self.write_unstarted(Rows(self._batch, index), status)
+        if "cov" in self._fields:  # a fit's last pass over its points waits until it has ended
+            (index,) = self._xp.nonzero(self._fields["status"] == Status.UNFINISHED.value)
+            for name in _FROM_THE_LAST_PASS & self._fields.keys():
+                self._fields[name][index] = INTEGERS.get(name, math.nan)
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         shapes = {

@@ -12,7 +12,7 @@ from array_api_compat import array_namespace
 from .._arrays import Array, choose_backend, is_lazy, to_host
 from .._engine.status import MEANINGS, Status
 
-_NOT_ARRAYS = ("names", "compiled")
+_NOT_ARRAYS = ("names", "compiled", "why_not_compiled")
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +115,9 @@ class Result(_Fields):
         a variable on its lower or upper bound.
     history
         With `history=True`: `history.fun` and `history.gnorm`, (..., iterations + 1).
-    compiled
-        Whether the function and the solve were compiled; see `jit` in `CommonOptions`.
+    compiled, why_not_compiled
+        Whether your function ran as machine code, and if not, the reason; see `jit` in
+        `CommonOptions`.
 
     Examples
     --------
@@ -155,6 +156,7 @@ class Result(_Fields):
     r_squared: Array = None
     names: tuple[str, ...] | None = None
     compiled: bool = False
+    why_not_compiled: str | None = None
     _root: Array = None  # of `cov`, but for a factor: the rows of an upper triangle, end to end
 
     @property
@@ -251,6 +253,8 @@ class FitResult(Result):
     """
 
     def __iter__(self) -> Iterator[Array]:
+        if self.success is np.True_:
+            return iter((self.x.copy(), self.cov.copy()))
         if self.status.ndim == 0 and not is_lazy(self.status) and not bool(self.success):
             warnings.warn(
                 f"the fit failed, so it unpacks as NaN. {self.message}",

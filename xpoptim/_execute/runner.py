@@ -22,6 +22,7 @@ class Runner:
     def __init__(self, run: Run, how: Execution) -> None:
         self._run, self._how = run, how
         self._solve: CompiledSolve | Loop | None = None
+        self._reason: str | None = None
 
     @property
     def stopped(self) -> bool:
@@ -29,7 +30,7 @@ class Runner:
 
     def run(self) -> None:
         run, how = self._run, self._how
-        reason = self._in_kernels()
+        reason = self._reason = self._in_kernels()
         if reason is None:
             return
         if how.jit and count_selected(run, how):
@@ -38,7 +39,7 @@ class Runner:
                 "Pass jit=False to run it on arrays."
             )
         if how.rehearsal:
-            raise Rehearsed(False)
+            raise Rehearsed(reason)
         self._solve = Loop(run, how, Collector(run, how.skipped))
         self._solve.run()
 
@@ -46,7 +47,7 @@ class Runner:
         """The fields of the result, with the given status for whatever has not ended."""
         run, how = self._run, self._how
         solve = self._solve or Loop(run, Execution(), Collector(run, how.skipped))
-        return solve.close(unfinished)
+        return solve.close(unfinished) | {"why_not_compiled": self._reason}
 
     def _in_kernels(self) -> str | None:
         """Solve the batch, or say why that is not done in kernels."""
@@ -57,15 +58,15 @@ class Runner:
             return "there is nothing to solve"
         target = target_for(run.batch.xp, asked=bool(how.jit))
         if target is None:
-            return "the arrays are not NumPy's or CuPy's"
+            return "only NumPy's arrays are compiled for, and with jit=True CuPy's"
         if (obstacle := choice.obstacle(run, how)) is not None:
             return obstacle
-        if not how.jit and not choice.repays_compiling(run, how.whole_size or 0):
-            return "the batch is too small to repay it"
+        if not how.jit and (reason := choice.reluctance(run, target, how.whole_size or 0)):
+            return reason
         try:
             self._solve = self._compiled(target)
             if how.rehearsal:
-                raise Rehearsed(True)
+                raise Rehearsed(None)
             self._solve.run()
         except (UntraceableError, RecursionError) as error:
             self._solve = None

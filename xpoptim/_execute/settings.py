@@ -25,7 +25,7 @@ class Execution:
 
 
 class Rehearsed(Exception):
-    """Ends a rehearsal. Its argument is whether the solve would be compiled."""
+    """Ends a rehearsal. Its argument is why the solve would not be compiled, or `None`."""
 
 
 class Chunk(NamedTuple):

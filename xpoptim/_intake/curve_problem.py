@@ -18,6 +18,7 @@ from .._calls.independence import NotVectorizedError
 from .._engine.state import Run
 from .._execute.settings import Execution
 from .._objectives.fitting.curves import Curves, Model
+from .._objectives.fitting.fit import Fit
 from .._objectives.fitting.losses import Loss, PoissonLoss
 from .._objectives.fitting.residuals import ResidualObjective
 from ..methods._dense import keeps_matrix
@@ -154,13 +155,12 @@ class CurveFit:
         )
 
     def run(self, batch: Batch, curves: Curves, form: Form) -> Run:
-        objective = ResidualObjective(
-            self._function(batch, curves, form),
-            self.loss or PoissonLoss(counts=curves.counts),
+        fit = Fit(
+            loss=self.loss or PoissonLoss(curves=curves),
             keep_fun=self.keep_fun,
             keep_jac=keeps_matrix(self.keep_jac, batch),
             absolute_sigma=self.absolute_sigma,
             curves=curves,
             judges_single=self.judges_single,
         )
-        return fit_run(objective, self.common)
+        return fit_run(ResidualObjective(self._function(batch, curves, form), fit), self.common)

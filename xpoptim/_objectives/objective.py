@@ -90,6 +90,7 @@ class Recipe(NamedTuple):
     settings: Mapping[str, Any] = {}  # numbers, which a kernel takes as inputs
     arrays: Sequence[PerProblem] = ()  # that it reads itself, rather than through a function
     constraints: int | None = None  # how many, if it has any
+    fit: Any = None  # the `Fit`, if its one function gives residuals
 
 
 class Objective:

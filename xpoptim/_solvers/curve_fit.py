@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack
 
 from .._campaigns.precision import fit_in_enough_precision
+from .._campaigns.repeats import Repeat
 from .._campaigns.solve import result_of
 from .._execute.result import FitResult
 from .._intake import curve_data
@@ -94,6 +95,13 @@ def curve_fit(
     array([[2. , 0.5],
            [3. , 1.5]])
     """
+    repeat, numbers = None, {"y": y, "sigma": sigma, "p0": p0}
+    if jac is None and keep_fun is True and batch_t is False and type(axis) is int and axis == -1:
+        named = numbers.pop("p0") if fixed is not None or type(p0) is dict else None
+        options = named, fixed, bounds, loss, f_scale, absolute_sigma, nan_policy, keep_jac
+        repeat = Repeat.of(model, t, numbers, (*options, diff_step), common)
+    if repeat is not None and (fields := repeat.run()) is not None:
+        return FitResult(**fields)
     check_names("curve_fit", common)
     check_choice("nan_policy", nan_policy, ("propagate", "omit", "raise", None))
     poisson = isinstance(loss, str) and loss == "poisson"
@@ -117,4 +125,7 @@ def curve_fit(
         common=common,
     )
     with xp.on_device(), curve_data.explaining_times(t):
-        return result_of(fit_in_enough_precision(xp, fit), FitResult)
+        fields = fit_in_enough_precision(xp, fit)
+    if repeat is not None and nan_policy != "raise":
+        repeat.remember(fields)
+    return result_of(fields, FitResult)

@@ -18,6 +18,7 @@ from .._intake.options import (
 from .._intake.parameters import arrays_in, resolved, stacker_for
 from .._intake.scipy_spellings import like_scipys_least_squares
 from .._intake.setup import backend_for, make_batch
+from .._objectives.fitting.fit import Fit
 from .._objectives.fitting.residuals import ResidualObjective
 from ..methods._dense import keeps_matrix
 
@@ -97,7 +98,7 @@ def least_squares(
             first_step=relative_step(batch, diff_step),
         )
         objective = ResidualObjective(
-            function, chosen, keep_fun=keep_fun, keep_jac=keeps_matrix(keep_jac, batch)
+            function, Fit(loss=chosen, keep_fun=keep_fun, keep_jac=keeps_matrix(keep_jac, batch))
         )
         fields = solved(fit_run(objective, common), make_execution(batch, common), Result)
         warn_if_blurred(xp, fields, common)

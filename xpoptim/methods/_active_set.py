@@ -30,7 +30,9 @@ def step_within_bounds(rows: Rows, point: Point, pinned: Callable[[Array, Array]
     held = rows.region.blocked(x, -point.gradient)
     first = pinned(held, xp.zeros(x.shape))
     crossing = rows.region.inside(x + first) != x + first
-    if xp.surely_none(xp.any(crossing, axis=-1)):
-        return first
-    second = pinned(held | crossing, xp.where(crossing, move_to_bound(rows, x, first), 0.0))
-    return xp.choose(xp.dot(point.gradient, second) < 0, second, first)
+
+    def again() -> Array:
+        second = pinned(held | crossing, xp.where(crossing, move_to_bound(rows, x, first), 0.0))
+        return xp.choose(xp.dot(point.gradient, second) < 0, second, first)
+
+    return xp.unless_none(xp.any(crossing, axis=-1), again, first)

@@ -103,6 +103,10 @@ class Method:
         """The size of one problem's memory."""
         return 2 * n
 
+    def _most_unrolled(self) -> int | None:
+        """The variables beyond which a kernel loops over them, if its code is written for that."""
+        return None
+
     def _prepare(self, batch: Batch) -> "Method":
         """The method checked against a batch, with arrays among its options as rows of that."""
         return self

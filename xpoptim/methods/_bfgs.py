@@ -64,6 +64,9 @@ class BFGS(Bounded, InPlace, DenseMethod):
     def _inverse_hessian(self, rows: Rows, memory: _Memory) -> Array:
         return rows.xp.unpacked(memory.packed)
 
+    def _most_unrolled(self) -> int:
+        return 12
+
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
         xp, given = rows.xp, self._given_matrix(rows)
         if given is None:

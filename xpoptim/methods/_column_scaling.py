@@ -145,7 +145,7 @@ class LaleeNocedal(DenseMethod):
         if given is None:
             factor = xp.diagonal_matrix(1 / xp.sqrt(plain_metric(rows, point)))
         else:
-            factor = linalg.triangularise(xp, matrix_root(xp, given, -0.5), rows.batch.n).mT
+            factor = xp.algebra.triangularise(xp, matrix_root(xp, given, -0.5), rows.batch.n).mT
         memory = _Memory(xp.own(factor), xp.counters(rows.k))
         return memory, self._heading(rows, memory, point, None)
 

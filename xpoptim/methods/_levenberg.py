@@ -30,6 +30,9 @@ class LevenbergMarquardt(Bounded, Method):
     def _floats(self, n: int) -> int:
         return 3 * n * n
 
+    def _most_unrolled(self) -> int:
+        return 6
+
     def _start(self, rows: Rows, point: Point) -> tuple[Array, Heading]:
         xp = rows.xp
         lengths = point.factor.lengths(xp)

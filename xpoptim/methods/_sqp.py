@@ -93,6 +93,9 @@ class _ConstrainedSQP(Bounded, DenseMethod):
     def _floats(self, n: int) -> int:
         return 2 * n * n
 
+    def _most_unrolled(self) -> int:
+        return 8
+
     def _subspace(self, batch: Batch) -> None:
         """A nearly singular `hess_inv0`, as from an earlier run, must not confine x."""
 

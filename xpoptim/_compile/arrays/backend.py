@@ -1,9 +1,9 @@
 """A back end whose arrays hold the nodes of a batch of one problem."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +16,10 @@ from ..scalars import operations as ops
 from ..scalars.graph import Node
 from ..scalars.operations import Kind
 from ..scalars.program import Memory, Stage
+from ..targets.builder import copy
 from . import tensor
+from .algebra import RolledAlgebra
+from .frames import List, flattened, read_record, row_major, words_in, write_record
 from .tensor import Tensor, elementwise
 
 _KINDS: dict[str, Kind] = {"f": "f", "i": "i", "b": "b"}
@@ -26,53 +29,13 @@ def kind_of(dtype: Any) -> Kind:
     return _KINDS[np.dtype(dtype).kind]
 
 
-class _List:
-    def __init__(self, table: Node, count: int, shape: tuple[int, ...]) -> None:
-        self.table, self.count, self.shape = table, count, shape
-
-    def __getitem__(self, place: Node) -> Tensor:
-        return Tensor.from_table(
-            self.table, self.shape, "f", (), place * math.prod(self.shape), may_loop=False
-        )
-
-
-class _Flattened(NamedTuple):
-    nodes: list[Node]
-    rebuild: Callable[[Sequence[Node]], Any]  # a record of the same form, from other nodes
-
-
-def flattened(record: Any) -> _Flattened:
-    """A record's nodes. A long array or a list is one node, its table."""
-    parts, nodes = leaves(record), []
-    for part in parts:
-        if isinstance(part, _List) or part.lazy:
-            nodes.append(
-                part.table if isinstance(part, _List) else part.tabulated(part.loop_axes())
-            )
-        else:
-            nodes += list(part.nodes.flat)
-
-    def rebuild(others: Sequence[Node]) -> Any:
-        feed = iter(others)
-
-        def like(part: Any) -> Any:
-            if isinstance(part, _List):
-                return _List(next(feed), part.count, part.shape)
-            if part.lazy:
-                return Tensor.from_table(next(feed), part.shape, part.kind, part.loop_axes())
-            return Tensor.of(part.graph, [next(feed) for _ in range(part.size)]).reshape(part.shape)
-
-        return rebuilt(record, map(like, parts))
-
-    return _Flattened(nodes, rebuild)
-
-
 def _reduction(op: ops.Arithmetic) -> Callable[..., Tensor]:
     return lambda _, array, axis, keepdims=False: array.reduced(op, axis, keepdims)
 
 
 class TracingBackend(NarrowBackend):
     bool = np.bool_
+    probes_every_direction = True
     sum, max, min = _reduction(ops.ADD), _reduction(ops.MAX), _reduction(ops.MIN)
     any, all = _reduction(ops.OR), _reduction(ops.AND)
 
@@ -93,7 +56,11 @@ class TracingBackend(NarrowBackend):
         self.atan = partial(tensor.apply, FUNCTIONS["arctan"])
         self.concat, self.stack, self.reshape = tensor.concatenate, tensor.stack, Tensor.reshape
         self.broadcast_to = Tensor.broadcast_to
-        self._routines: dict[Any, tuple[Stage, _Flattened]] = {}
+        self._routines: dict[Any, tuple[Stage, Any]] = {}
+        self.wanted = self.flags(1, True)  # by the branches that are being traced
+        self.linked_calls: list[Node] = []  # which may act, and so be needed without their results
+        if graph.rolled:
+            self.algebra = RolledAlgebra()
 
     def __getattr__(self, name: str) -> Any:
         raise UntraceableError(f"the solver needs {name}, which has no compiled form")
@@ -116,6 +83,13 @@ class TracingBackend(NarrowBackend):
 
     def diagonal(self, matrix: Array) -> Array:
         return matrix.rearranged(lambda array: array.diagonal(axis1=-2, axis2=-1))
+
+    def triangular(self, matrix: Array) -> Array:
+        if matrix.lazy:
+            return matrix
+        below = np.tri(matrix.shape[-2], matrix.shape[-1], -1, dtype=np.bool_)
+        zero: Any = self.graph.constant(0, "f")
+        return Tensor.of(self.graph, np.where(below, zero, matrix.nodes))
 
     def upper_triangle(self, matrix: Array) -> Array:
         return self.picked(matrix, *np.triu_indices(matrix.shape[-1]))
@@ -148,7 +122,7 @@ class TracingBackend(NarrowBackend):
         return (a * b).reduced(ops.ADD, -1)
 
     def stack_columns(self, arrays: Any) -> Array:
-        if not isinstance(arrays, _List):
+        if not isinstance(arrays, List):
             return super().stack_columns(arrays)
         shape = (*arrays.shape, arrays.count)
         return Tensor.from_table(arrays.table, shape, "f", [len(shape) - 1], may_loop=False)
@@ -173,7 +147,9 @@ class TracingBackend(NarrowBackend):
     def if_any(self, mask: Array, function: Callable[[], Record], otherwise: Record) -> Record:
         if mask.element((0,)).literal is False:
             return otherwise
+        outer, self.wanted = self.wanted, self.wanted & mask
         chosen = self.choose(mask, function(), otherwise)
+        self.wanted = outer
         # A field that is the same on both sides is left alone, rather than copied into a table.
         pairs = list(zip(leaves(chosen), leaves(otherwise), strict=True))
         changed = [(new, old) for new, old in pairs if new is not old]
@@ -183,6 +159,8 @@ class TracingBackend(NarrowBackend):
         )
         merged = iter(new.rebuild(self.graph.when(mask.element((0,)), new.nodes, old.nodes)))
         return rebuilt(otherwise, (a if a is b else next(merged) for a, b in pairs))
+
+    unless_none = if_any
 
     def on_rows(
         self,
@@ -203,13 +181,17 @@ class TracingBackend(NarrowBackend):
         pending: Callable[[Record], Array] | None = None,
     ) -> Record:
         graph, first, bit = self.graph, flattened(carry), self.graph.new_loop()
-        if any(isinstance(node.op, ops.Table) for node in first.nodes):
-            raise UntraceableError("the problem has too many variables")
         kinds: list[Kind] = ["n", *(node.kind for node in first.nodes)]
         placeholders = [graph.node(ops.Carried(bit, i), kind) for i, kind in enumerate(kinds)]
         current = first.rebuild(placeholders[1:])
         going = graph.constant(True, "b") if pending is None else pending(current).element((0,))
         following = flattened(step(placeholders[0], current)).nodes
+        for i, size in enumerate(first.sizes):
+            if size and following[i].kind == "p" and following[i] is not placeholders[i + 1]:
+                # A pass reads the table that the last one left, so two are used in turn.
+                half = placeholders[0] % 2 * size
+                both = graph.routine(copy, (size,), graph.scratch(2 * size), half, following[i])
+                following[i] = graph.offset(both, half)
         inputs = (graph.converted(count, "n"), going, *placeholders, *first.nodes, *following)
         loop = graph.node(ops.Repeat(bit), "v", *inputs)
         return first.rebuild(
@@ -217,42 +199,41 @@ class TracingBackend(NarrowBackend):
         )
 
     def new_list(self, count: int, like: Array) -> Any:
-        return _List(self._memory.scratch(count * like.size), count, like.shape)
+        return List(self.graph.scratch(count * like.size), count, like.shape)
 
     def appended(self, items: Any, place: Any, array: Array) -> Any:
-        return _List(
-            self.graph.node(ops.APPEND, "p", items.table, place, *array.nodes.flat),
-            items.count,
-            items.shape,
-        )
+        if array.lazy:
+            source = array.tabulated(range(array.ndim))
+            table = self.graph.routine(copy, (array.size,), items.table, place * array.size, source)
+        else:
+            table = self.graph.node(ops.APPEND, "p", items.table, place, *array.nodes.flat)
+        return List(table, items.count, items.shape)
 
     def routine_actions(self) -> list[Node]:
         return [action for stage, _ in self._routines.values() for action in stage.actions]
 
     def subroutine(self, key: Any, function: Callable[..., Record], *inputs: Any) -> Record:
-        graph, arguments = self.graph, flattened(inputs)
-        if any(node.kind == "p" for node in arguments.nodes):
-            return function(*inputs)
-        key = key, map_arrays(lambda array: array.shape, inputs)
-        count = len(arguments.nodes)
+        key, given = (key, map_arrays(lambda array: array.shape, inputs)), words_in(inputs)
         if key not in self._routines:
-            frame = graph.node(ops.FRAME, "p")
-            parameters = [graph.read(frame, i, node.kind) for i, node in enumerate(arguments.nodes)]
-            outputs = flattened(function(*arguments.rebuild(parameters)))
-            if any(node.kind == "p" for node in outputs.nodes):
-                raise UntraceableError("the problem has too many variables")
-            writes = [
-                self._memory.write(frame, i, node) for i, node in enumerate(outputs.nodes, count)
-            ]
-            self._routines[key] = Stage(writes), outputs
+            frame = self.graph.node(ops.FRAME, "p")
+            outer, self.wanted = self.wanted, self.flags(1, True)
+            outputs = function(*read_record(frame, inputs))
+            self.wanted = outer
+            self._routines[key] = Stage(write_record(self._memory, frame, outputs, given)), outputs
         stage, outputs = self._routines[key]
-        frame = graph.node(ops.Call(stage, count + len(outputs.nodes)), "p", *arguments.nodes)
-        return outputs.rebuild(
-            [
-                graph.read(frame, i, node.kind) if node.literal is None else node
-                for i, node in enumerate(outputs.nodes, count)
-            ]
-        )
+        return self._called(stage, inputs, outputs)[1]
+
+    def linked_call(self, entry: str, inputs: Any, like: Record) -> Record:
+        """Run an entry of the linked module, whose results have the form of `like`."""
+        call, results = self._called(entry, inputs, like, self._memory.number(("entry", entry)))
+        self.linked_calls.append(call)
+        return results
+
+    def _called(self, stage: Any, inputs: Any, like: Record, *others: Node) -> tuple[Node, Record]:
+        nodes, sizes = row_major(inputs)
+        op = ops.Call(stage, sizes, sum(sizes) + words_in(like))
+        frame = self.graph.node(op, "p", *nodes, *others)
+        return frame, read_record(frame, like, sum(sizes))
 
 
 def _like(model: Tensor, array: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ Shape: TypeAlias = tuple[int, ...]
 Element: TypeAlias = Callable[[tuple[Index, ...]], Node]
 
 _LONGEST_LOOKUP = 100_000  # an irregular index becomes a table inside the kernel
+_DEEPEST = 64  # well within Python's limit on recursion
 _PARTIAL_SUMS = 4  # independent chains hide the latency of an addition
 
 
@@ -42,7 +43,9 @@ class Tensor:
         self, graph: Graph, shape: Shape, nodes: Any = None, element: Element | None = None
     ) -> None:
         self.graph, self.shape, self.nodes, self._element = graph, shape, nodes, element
+        self.home: tuple[Node, Index] | None = None  # a table, if it lies there in row-major order
         self._known: dict[tuple[Index, ...], Node] = {}
+        self.depth = 0  # of the elementwise operations that an element waits for
 
     @classmethod
     def of(cls, graph: Graph, nodes: Any) -> "Tensor":
@@ -53,7 +56,7 @@ class Tensor:
     def build(
         cls, graph: Graph, shape: Shape, element: Element, *, may_loop: bool = True
     ) -> "Tensor":
-        long = may_loop and max(shape, default=0) > graph.short
+        long = (may_loop or graph.rolled) and max(shape, default=0) > graph.short
         if (long or math.prod(shape) > graph.largest_unrolled) and 0 not in shape:
             return cls(graph, shape, element=element)
         nodes = np.empty(shape, object)
@@ -109,7 +112,11 @@ class Tensor:
     def loop(self, axes: Sequence[int]) -> Node:
         return self.graph.index(math.prod(self.shape[axis] for axis in axes))
 
-    def tabulated(self, axes: Sequence[int], *, cumulative: bool = False) -> Node:
+    def tabulated(
+        self, axes: Sequence[int], *, cumulative: bool = False, afresh: bool = False
+    ) -> Node:
+        if self.home and not (cumulative or afresh) and _is_row_major(self.shape, axes):
+            return self.graph.offset(*self.home)
         index = self.loop(axes)
         row = [self.element(at) for at in self.rows(axes, index)]
         return self.graph.table(index, row, cumulative=cumulative)
@@ -131,7 +138,10 @@ class Tensor:
             place = flat([index[axis] for axis in order], [shape[axis] for axis in order])
             return table.graph.read(table, place + first, kind)
 
-        return cls.build(table.graph, shape, element, may_loop=may_loop)
+        tensor = cls.build(table.graph, shape, element, may_loop=may_loop)
+        if tensor.lazy and table.graph.rolled and _is_row_major(shape, axes):
+            tensor.home = table, first
+        return tensor
 
     def stored(self, axes: Sequence[int] | None = None, *, cumulative: bool = False) -> "Tensor":
         """The same values, computed once by a loop over `axes` and then read from memory."""
@@ -149,7 +159,11 @@ class Tensor:
         """
         if not self.lazy:
             nodes = np.asarray(function(self.nodes), object)
-            if not (may_loop and nodes.size > self.size and max(nodes.shape) > self.graph.short):
+            if not (
+                (may_loop or self.graph.rolled)
+                and nodes.size > self.size
+                and max(nodes.shape) > self.graph.short
+            ):
                 return Tensor.of(self.graph, nodes)
         axes = [np.broadcast_to(axis, self.shape) for axis in np.indices(self.shape, sparse=True)]
         shape = np.shape(function(np.broadcast_to(0, self.shape)))
@@ -167,6 +181,12 @@ class Tensor:
     def mT(self) -> "Tensor":
         return self.rearranged(lambda array: array.mT)
 
+    def first_rows(self, count: int) -> "Tensor":
+        """Of a stack of one matrix, which stays in its table."""
+        part = self[:, :count, :]
+        part.home = self.home
+        return part
+
     def broadcast_to(self, shape: Shape) -> "Tensor":
         return self if shape == self.shape else self.rearranged(lambda a: np.broadcast_to(a, shape))
 
@@ -177,7 +197,13 @@ class Tensor:
         if shape == self.shape:
             return self
         if [n for n in shape if n != 1] == [n for n in self.shape if n != 1]:
-            return self.rearranged(lambda array: array.reshape(shape))
+            long = [axis for axis, n in enumerate(shape) if n != 1]
+
+            def element(at: tuple[Index, ...]) -> Node:
+                places = iter(at[axis] for axis in long)
+                return self.element(tuple(0 if n == 1 else next(places) for n in self.shape))
+
+            return Tensor.build(self.graph, shape, element)
         return Tensor.build(
             self.graph, shape, lambda at: self.element(unravel(flat(at, shape), self.shape))
         )
@@ -209,7 +235,8 @@ class Tensor:
 
         shape = tuple(1 if a in axes else n for a, n in enumerate(self.shape))
         kept = [a for a in self.loop_axes() if a not in axes]
-        if kept and all(shape[a] <= graph.short for a in kept):  # unrolled, it would be too large
+        # Unrolled, it would be too large; and in a rolled graph each use would loop again.
+        if kept and (graph.rolled or all(shape[a] <= graph.short for a in kept)):
             result = Tensor(graph, shape, element=element).stored(kept)
         else:
             result = Tensor.build(graph, shape, element, may_loop=self.lazy)
@@ -282,16 +309,24 @@ def elementwise(function: Callable[..., Node], *operands: Any) -> Tensor:
             tuple(0 if n == 1 else i for i, n in zip(own, operand.shape, strict=True))
         )
 
-    return Tensor.build(
+    found = Tensor.build(
         graph, shape, lambda at: function(*[entry(a, at) for a in operands]), may_loop=lazy
     )
+    found.depth = 1 + max(tensor.depth for tensor in tensors)
+    if found.depth > _DEEPEST and (axes := found.loop_axes()):
+        # An element is found by recursion, which stops at those that are known.
+        found.depth = 0
+        for at in found.rows(axes, found.loop(axes)):
+            found.element(at)
+    return found
 
 
 def concatenate(tensors: Sequence[Tensor], axis: int) -> Tensor:
     graph = tensors[0].graph
     shape = np.concatenate([np.broadcast_to(False, t.shape) for t in tensors], axis).shape
     tensors, axis = [t for t in tensors if t.shape[axis]] or tensors, axis % len(shape)
-    if not any(t.lazy for t in tensors) and math.prod(shape) <= graph.largest_unrolled:
+    long = graph.rolled and max(shape) > graph.short
+    if not (long or any(t.lazy for t in tensors)) and math.prod(shape) <= graph.largest_unrolled:
         return Tensor.of(graph, np.concatenate([t.nodes for t in tensors], axis))
 
     def element(at: tuple[Index, ...]) -> Node:
@@ -337,6 +372,12 @@ def unravel(place: Any, shape: Sequence[int]) -> tuple[Index, ...]:
             index.append(place % length)
             place = place // length
     return tuple(reversed(index))
+
+
+def _is_row_major(shape: Shape, axes: Sequence[int]) -> bool:
+    """Whether looping over these axes, with the others inside, keeps the order of the entries."""
+    order = [a for a in (*axes, *(a for a in range(len(shape)) if a not in axes)) if shape[a] > 1]
+    return order == sorted(order)
 
 
 def _plus(a: Any, b: Any) -> Any:

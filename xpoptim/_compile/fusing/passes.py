@@ -80,7 +80,7 @@ class _Pass:
                 ]
         self._template = map_arrays(numbers.get, returned)
         self._places = leaves(self._template)
-        self._kernel = cpu.Kernel(graph, [Stage(stores)], width)
+        self._kernel = cpu.Kernel.of(graph, [Stage(stores)], width)
 
     def __call__(self, k: int, arrays: list[Array]) -> Any:
         arrays = [np.asfortranarray(array) for array in arrays]

@@ -73,4 +73,4 @@ def _built(dtype: Any, n: int, first: int, strips: int, width: int) -> cpu.Kerne
         memory.store(matrix, entry * size, dtype, new),
         memory.store(product, strip * size, dtype, total),
     ]
-    return cpu.Kernel(graph, [Stage([memory.each(i, [memory.each(j, stores)])])], width)
+    return cpu.Kernel.of(graph, [Stage([memory.each(i, [memory.each(j, stores)])])], width)

@@ -20,7 +20,7 @@ from .operations import Arithmetic, Elementary, Kind, Operation
 
 Index: TypeAlias = "int | Node"
 
-_LARGEST_GRAPH = 60_000  # beyond this, compiling takes more than a few seconds
+LARGEST_GRAPH = 60_000  # beyond this, compiling takes more than a few seconds
 _FOLDED: dict[Operation, Callable[[Any, Any], Any]] = {
     ops.LT: operator.lt,
     ops.LE: operator.le,
@@ -40,7 +40,7 @@ class Graph:
     """`exact` keeps every operation as written, so that it rounds as NumPy's does.
 
     An axis longer than `short` is a loop where it can be, and so is an array of more than
-    `largest_unrolled` entries.
+    `largest_unrolled` entries. If the graph is `rolled`, such an axis always is.
     """
 
     def __init__(
@@ -50,14 +50,16 @@ class Graph:
         exact: bool = False,
         short: float = math.inf,
         largest_unrolled: float = math.inf,
+        rolled: bool = False,
     ) -> None:
         self.dtype, self.exact = np.dtype(dtype), exact
-        self.short, self.largest_unrolled = short, largest_unrolled
+        self.short, self.largest_unrolled, self.rolled = short, largest_unrolled, rolled
         self.nodes: list[Node] = []
         self._known: dict[tuple[Any, ...], Node] = {}
         self._constants: dict[tuple[Kind, str], Node] = {}
         self._indices: dict[tuple[int, int], Node] = {}
-        self._loops = 0
+        self._scratches: dict[Any, Node] = {}
+        self._loops, self.most_nodes = 0, LARGEST_GRAPH
 
     def node(self, op: Operation, kind: Kind, *inputs: "Node") -> "Node":
         key = (op, kind, *inputs)
@@ -75,7 +77,7 @@ class Graph:
         literal: Any = None,
     ) -> "Node":
         """`loop` is the bit of one that the node itself stands for."""
-        if len(self.nodes) >= _LARGEST_GRAPH:
+        if len(self.nodes) >= self.most_nodes:
             raise UntraceableError(TOO_LARGE)
         free = loop
         for source in inputs:
@@ -93,10 +95,6 @@ class Graph:
     def argument_kinds(self) -> list[Kind]:
         """Of a kernel's arguments, in order."""
         return [node.kind for node in self.nodes if isinstance(node.op, ops.Argument)]
-
-    def unique(self) -> int:
-        """A value that keeps a node apart from every other."""
-        return len(self.nodes)
 
     def constant(self, value: Any, kind: Kind) -> "Node":
         value = _TYPES[kind](value)
@@ -225,6 +223,13 @@ class Graph:
             self._indices[key] = self._new(ops.Counter(*key), "n", (), self.new_loop())
         return self._indices[key]
 
+    def varying_index(self, length: int, passes: "Node") -> "Node":
+        """Give the outermost loops of this length a number of passes that comes at run time."""
+        self._indices[length, 0] = self._new(
+            ops.Counter(length, 0), "n", (passes,), self.new_loop()
+        )
+        return self._indices[length, 0]
+
     def depth(self, outer: Iterable[Index]) -> int:
         free = 0
         for entry in outer:
@@ -238,7 +243,7 @@ class Graph:
         return math.prod(key[0] for key, index in self._indices.items() if index.free & node.free)
 
     def reduce(self, op: Arithmetic, index: "Node", body: "Node") -> "Node":
-        if op is ops.ADD and not body.free & index.free:
+        if op is ops.ADD and not (body.free & index.free or index.inputs):
             return body * index.length
         return self.node(ops.Reduce(op), body.kind, index, body)
 
@@ -257,6 +262,26 @@ class Graph:
 
     def read(self, table: "Node", place: Index, kind: Kind) -> "Node":
         return self.node(ops.READ, kind, table, self.converted(place, "n"))
+
+    def offset(self, table: "Node", words: Index) -> "Node":
+        words = self.converted(words, "n")
+        return table if words.literal == 0 else self.node(ops.OFFSET, "p", table, words)
+
+    def scratch(self, words: int) -> "Node":
+        """A table that lasts while one group is worked on."""
+        return self.node(ops.Scratch(words, len(self.nodes)), "p")
+
+    def scratch_for(self, owner: Any, shape: Sequence[int]) -> "Node":
+        """The same table for the same owner, so that equal calls of a routine are one node."""
+        key = owner, math.prod(shape)
+        if key not in self._scratches:
+            self._scratches[key] = self.scratch(key[1])
+        return self._scratches[key]
+
+    def routine(self, routine: Any, sizes: tuple[int, ...], *inputs: Any) -> "Node":
+        """Inputs that are integers become indices."""
+        nodes = [self.constant(a, "n") if isinstance(a, int) else a for a in inputs]
+        return self.node(ops.Rolled(routine, sizes), "p", *nodes)
 
     def lookup(self, constants: Any, place: "Node") -> "Node":
         """An entry of a fixed array: an index from integers, or a float for each problem."""

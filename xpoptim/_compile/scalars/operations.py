@@ -109,9 +109,11 @@ INPUTS = Plain("inputs", ">p")  # all of those
 
 @dataclass(frozen=True)
 class Counter(Operation):
+    """With an input, that is the number of passes, at least 1, and `length` only names the loop."""
+
     length: int
     depth: int  # the loops around it
-    name, signature = "counter", ">n"
+    name, signature = "counter", ">n n>n"
 
 
 class Loop(Operation):
@@ -129,6 +131,7 @@ class Table(Loop):
     """A row of words for each pass, or their running sums."""
 
     cumulative: bool = False
+    capacity: int = 0  # the most passes, if their number comes at run time
     name, signature = "table", "n*>p"
 
 
@@ -174,9 +177,19 @@ class Result(Operation):
 class Call(Operation):
     """Runs a stage on a frame, which it returns: a table of the inputs and then the results."""
 
-    stage: Any
+    stage: Any  # or the name of an entry of the linked module, whose address is the last input
+    sizes: tuple[int, ...]  # of the inputs, in words; a table is copied
     words: int  # in the frame
     name, signature = "call", "*>p"
+
+
+@dataclass(frozen=True)
+class Rolled(Operation):
+    """Runs a routine on tables and counts. It returns the first, which it has written."""
+
+    routine: Any  # a function of a `Builder`, the inputs and the sizes
+    sizes: tuple[int, ...]
+    name, signature = "rolled", "p*>p"
 
 
 FRAME = Plain("frame", ">p")  # that of the call which is running
@@ -197,6 +210,7 @@ class Scratch(Operation):
 LIST = Plain("list", "*>p")  # a table of its inputs
 APPEND = Plain("append", "pn*>p")  # a table, with one of its rows written in place
 ADVANCE = Plain("advance", "pn>p")  # the table that starts so many words into an argument
+OFFSET = Plain("offset", "pn>p")  # the part of a table from some word on
 READ = Plain("read", "pn>f pn>i pn>b")
 WRITE = Plain("write", "pnff>v pnii>v pnbb>v")  # the last input is the word that it replaces
 
@@ -222,7 +236,7 @@ class Fixed(Operation):
 class Load(Operation):
     dtype: np.dtype[Any]
     shared: bool  # one value for all problems, rather than one each
-    name, signature = "load", "pn>f pn>i pn>b"
+    name, signature = "load", "pn>f pn>i pn>b pn>n"
 
 
 @dataclass(frozen=True)
@@ -233,5 +247,8 @@ class Store(Operation):
 
 GROUP = Plain("group", ">n")  # the number of this group of problems
 WIDTH = Plain("width", ">n")  # the problems in a group
+LANE = Plain("lane", ">i")  # each one's place in the group
+FIRST = Plain("first", ">n")  # where lanes are points: the first one that this call is to take
+LAST = Plain("last", ">n")  # and the one after its last
 ROWS = Plain("rows", "pin>p")  # a place for each problem: an array, its row, and a row's bytes
 GATHER = Plain("gather", "pi>f pn>n")  # an entry that each problem chooses, or an index

@@ -40,4 +40,4 @@ def _attribute(value: Any) -> str:
         value = printed(value.actions).encode()
     if isinstance(value, bytes):
         return hashlib.sha256(value).hexdigest()[:32]
-    return str(getattr(value, "name", value))
+    return str(getattr(value, "name", getattr(value, "__name__", value)))

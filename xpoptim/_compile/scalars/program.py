@@ -36,15 +36,15 @@ class Memory:
             self.arguments.append(label)
         return self.graph.node(ops.Argument(self.arguments.index(label)), kind)
 
+    def place_of(self, argument: Node) -> int:
+        assert isinstance(argument.op, ops.Argument)
+        return argument.op.place
+
     def pointer(self, label: Any) -> Node:
         return self._argument(label, "p")
 
     def number(self, label: Any) -> Node:
         return self._argument(label, "n")
-
-    def scratch(self, words: int) -> Node:
-        """A table that lasts while one group is worked on."""
-        return self.graph.node(ops.Scratch(words, self.graph.unique()), "p")
 
     def group_table(self, label: Any, words: int) -> Node:
         """This group's part of an array of shape (groups, words, width)."""

@@ -1,10 +1,13 @@
 """Where each node is computed: outside every loop that it can be, and inside a branch if it may."""
 
 from collections import defaultdict
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
+from itertools import groupby, islice
 
 from . import operations as ops
 from .graph import Node, sides
+
+_WINDOW = 128  # operations that are interleaved: about four exponentials
 
 
 def _is_on_demand(op: ops.Operation) -> bool:
@@ -72,3 +75,21 @@ class Schedule:
                     steps[level, 2 * node.number + 1, 0].append(node)
             levels[node] = level
         return [steps[key] for key in sorted(steps)]
+
+
+def interleaved(steps: Iterable[list[Node]]) -> Iterator[list[Node]]:
+    """Runs of arithmetic, with neighbouring chains taken a link from each in turn.
+
+    A processor looks only some tens of operations ahead, which is one exponential. It would wait
+    on each link of that before it saw the next.
+    """
+    for is_arithmetic, run in groupby(steps, _may_move):
+        while window := list(islice(run, _WINDOW)):
+            depths: dict[Node, int] = {}
+            for node, *_ in window if is_arithmetic else ():
+                depths[node] = 1 + max([depths.get(source, 0) for source in node.inputs], default=0)
+            yield from sorted(window, key=lambda step: depths.get(step[0], 0))
+
+
+def _may_move(step: list[Node]) -> bool:
+    return type(step[0].op) in (ops.Arithmetic, ops.Constant)

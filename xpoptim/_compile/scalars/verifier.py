@@ -21,7 +21,7 @@ def verify(roots: Sequence[Node], bound: int = 0) -> None:
     for node in reachable(roots):
         if (fault := _fault_of(node)) is not None:
             raise MalformedGraphError(f"{node!r} {fault}")
-        if isinstance(node.op, ops.Call):
+        if isinstance(node.op, ops.Call) and not isinstance(node.op.stage, str):
             stages.add(node.op.stage)
     for stage in stages:
         verify(stage.actions)
@@ -41,6 +41,8 @@ def _fault_of(node: Node) -> str | None:
         return "has an input that is not an earlier node of its graph"
     if isinstance(op, ops.Loop) and not isinstance(inputs[0].op, ops.Counter):
         return "does not loop over a counter"
+    if isinstance(op, ops.Table) and bool(op.capacity) != bool(inputs[0].inputs):
+        return "needs a capacity if, and only if, its passes come at run time"
     if isinstance(op, ops.Result):
         owner = inputs[0]
         if owner.op is not ops.WHEN and not isinstance(owner.op, ops.Repeat):
@@ -58,5 +60,5 @@ def _words_in(table: Node) -> int | None:
     if isinstance(table.op, ops.Scratch | ops.Call):
         return table.op.words
     if isinstance(table.op, ops.Table):
-        return table.inputs[0].length * (len(table.inputs) - 1)
+        return (table.op.capacity or table.inputs[0].length) * (len(table.inputs) - 1)
     return len(table.inputs) if table.op is ops.LIST else None

@@ -13,11 +13,9 @@ import numpy as np
 
 from ..._arrays import Backend
 from ..cache.lock import LOCK
-from ..scalars.graph import Graph
-from ..scalars.program import Stage
 from .instructions import Lanes
 from .llvm import bindings
-from .lower import Lowered, lower
+from .lower import Lowered
 from .target import Plan, Target
 
 WARP, BLOCK = 32, 128
@@ -43,17 +41,14 @@ define internal i32 @thread_index() nounwind {
 }"""
 
 
-def _entry(graph: Graph, lowered: Lowered) -> str:
+def _entry(lowered: Lowered, dtype: Any) -> str:
     """The arguments come as parameters, so that a launch uploads nothing."""
-    words = [
-        f"{'ptr' if kind == 'p' else 'i64'} %word{i}"
-        for i, kind in enumerate(graph.argument_kinds())
-    ]
+    words = [f"{'ptr' if kind == 'p' else 'i64'} %word{i}" for i, kind in enumerate(lowered.kinds)]
     stores = "\n".join(
         f"  %place{i} = getelementptr i64, ptr %arguments, i64 {i}\n  store {word}, ptr %place{i}"
         for i, word in enumerate(words)
     )
-    item = f"[{graph.dtype.itemsize} x i8]"
+    item = f"[{dtype.itemsize} x i8]"
     return f"""
 define ptx_kernel void @kernel({", ".join(words)}, ptr %scratch, i64 %groups) nounwind {{
 entry:
@@ -106,17 +101,19 @@ def ptx(source: str) -> str:
 class Kernel:
     width = WARP
 
-    def __init__(self, cupy: Any, graph: Graph, stages: Sequence[Stage]) -> None:
-        lowered = lower(graph, stages, Lanes(1, WARP))
-        self._cupy, self._dtype, self._words = cupy, graph.dtype, lowered.scratch_words
-        self.scratch_bytes = self._words * graph.dtype.itemsize
-        text = ptx(lowered.source + THREAD_INDEX + _entry(graph, lowered))
+    def __init__(self, cupy: Any, lowered: Lowered, dtype: Any) -> None:
+        self._cupy, self._dtype, self._words = cupy, dtype, lowered.scratch_words
+        self.scratch_bytes = self._words * dtype.itemsize
+        text = ptx(lowered.source + THREAD_INDEX + _entry(lowered, dtype))
         # CuPy loads PTX only from a file, reads it again for each device, and remembers its name.
         folder = tempfile.mkdtemp(prefix="xpoptim-")
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         path = Path(folder, hashlib.sha256(text.encode()).hexdigest()[:16] + ".ptx")
         path.write_text(text)
         self._entry = cupy.RawModule(path=str(path)).get_function("kernel")
+
+    def address(self, entry: str) -> int:
+        return 0  # entries are called by name
 
     def scratch(self, groups: int) -> Any:
         return self._cupy.empty(max(groups * WARP * self._words, 1), self._dtype)
@@ -135,8 +132,14 @@ class Cuda(Target):
 
         self.np, self._xp = cupy, xp
 
-    def kernel(self, graph: Graph, stages: Sequence[Stage]) -> Kernel:
-        return Kernel(self.np, graph, stages)
+    def lanes(self, dtype: Any) -> Lanes:
+        return Lanes(1, WARP)
+
+    def linked(self, engine: Lowered, function: Lowered, dtype: Any) -> Kernel:
+        own = (part.replace("define void", "define internal void", 1) for part in function.parts)
+        parts = tuple(dict.fromkeys([*engine.parts, *own]))
+        words, kinds = engine.scratch_words + function.scratch_words, engine.kinds + function.kinds
+        return Kernel(self.np, Lowered(parts, words, kinds), dtype)
 
     def plan(self, wanted: Plan, kernel: Any, work: int, state_bytes: int, data_bytes: int) -> Plan:
         rounds = max(1, min(wanted.rounds, _MOST_ROUNDS, int(_THREAD_WORK / work)))

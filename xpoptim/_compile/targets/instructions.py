@@ -45,6 +45,7 @@ class Instructions:
         self.types = {kind: self.vector(name) for kind, name in self._scalars.items()}
         self.types |= {"n": "i64", "p": "ptr"}
         self.word_bytes = lanes.problems * dtype.itemsize
+        self.itemsize, self.scalar = dtype.itemsize, self._scalars["f"]
         self._count = 0
 
     def vector(self, scalar: str) -> str:
@@ -81,7 +82,7 @@ class Instructions:
                 f"bitcast {own} {names[0]} to {self.types['i' if op is ops.BITS else 'f']}"
             )
         if op is ops.SPREAD:
-            return self._converted(self._splat(names[0], "i64"), np.dtype(np.int64), self._word)
+            return self._converted(self.splat(names[0], "i64"), np.dtype(np.int64), self._word)
         if op in (
             ops.TO_FLOAT,
             ops.TO_INTEGER,
@@ -101,11 +102,15 @@ class Instructions:
             return found
         return self.arithmetic(ops.SELECT, kind, [self.arithmetic(ops.NE, kind, [b, b]), b, found])
 
+    def lane_numbers(self) -> str:
+        word = self._scalars["i"]
+        return "<" + ", ".join(f"{word} {lane}" for lane in range(self.width)) + ">"
+
     def any_lane(self, mask: str) -> str:
         lanes = self.emit(f"bitcast {self.types['b']} {mask} to i{self.width}")
         return self.emit(f"icmp ne i{self.width} {lanes}, 0")
 
-    def _splat(self, name: str, scalar: str) -> str:
+    def splat(self, name: str, scalar: str) -> str:
         vector = self.vector(scalar)
         first = self.emit(f"insertelement {vector} poison, {scalar} {name}, i32 0")
         return self.emit(
@@ -167,12 +172,14 @@ class Instructions:
     def load(self, pointer: str | list[str], offset: str, op: ops.Load, kind: str) -> str:
         dtype, shared = op.dtype, op.shared
         scalar = scalar_type(dtype)
+        if kind == "n":
+            return self.emit(f"load i64, ptr {self.offset(str(pointer), offset)}")
         if isinstance(pointer, list):
             value = self._lanes([self.offset(lane, offset) for lane in pointer], dtype)
         elif shared:
             address = self.offset(pointer, offset)
             entry = self.emit(f"load {scalar}, ptr {address}, {self._aligned(dtype)}")
-            value = self._splat(entry, scalar)
+            value = self.splat(entry, scalar)
         else:
             address = self._streamed(pointer, offset, dtype)
             value = self.emit(f"load {self.vector(scalar)}, ptr {address}, {self._aligned(dtype)}")

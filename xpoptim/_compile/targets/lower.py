@@ -1,18 +1,22 @@
 """From the stages of a program to LLVM's text: a function for each, with its loops and branches."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from ..scalars import operations as ops
 from ..scalars.graph import Graph, Node, sides
+from ..scalars.operations import Kind
 from ..scalars.program import Stage
-from ..scalars.schedule import Schedule
+from ..scalars.schedule import Schedule, interleaved
 from ..scalars.verifier import MalformedGraphError
+from .builder import Builder, copy
 from .instructions import Instructions, Lanes
 
 _PARAMETERS = "ptr noalias %arguments, ptr %scratch, i64 %group, i64 %lane"
 _ARGUMENTS = "ptr %arguments, ptr %scratch, i64 %group, i64 %lane"
+_LINKED_SCRATCH = "LINKED_SCRATCH"  # the linked module's follows all of this one's
 _IDENTITIES = {
     ops.ADD: 0,
     ops.MUL: 1,
@@ -24,20 +28,56 @@ _IDENTITIES = {
 
 
 class Lowered(NamedTuple):
-    """It defines `@solve_group(arguments, scratch, group, lane)`, for a target's entry point."""
-
-    source: str
+    parts: tuple[str, ...]  # of LLVM's text; two modules may have some in common
     scratch_words: int
+    kinds: str  # of the arguments
+
+    @property
+    def source(self) -> str:
+        return "\n".join(self.parts)
 
 
-class _Module:
-    def __init__(self, graph: Graph, lanes: Lanes) -> None:
-        self.graph, self.lanes = graph, lanes
+class Module:
+    """Its functions take `(arguments, scratch, group, lane)`, and then a frame.
+
+    A module may call the entries of one other, whose arguments and scratch follow its own. On a
+    processor it does so by their addresses, and otherwise the two texts are joined.
+    """
+
+    def __init__(self, graph: Graph, lanes: Lanes, prefix: str = "stage") -> None:
+        self.graph, self.lanes, self._prefix = graph, lanes, prefix
         self.preamble: dict[str, Any] = {}
         self.functions: list[str] = []
-        self.scratch_words = 0
+        self.scratch_words, self.argument_count = 0, len(graph.argument_kinds())
         self._places: dict[Any, int] = {}
-        self._names: dict[Stage, str] = {}
+        self._names: dict[Any, str] = {}
+
+    def lowered(self) -> Lowered:
+        parts = (text.replace(_LINKED_SCRATCH, str(self.scratch_words)) for text in self.functions)
+        kinds = "".join(self.graph.argument_kinds())
+        return Lowered((*self.preamble, *parts), self.scratch_words, kinds)
+
+    def builder(self) -> Builder:
+        return Builder(Instructions(self.graph.dtype, self.lanes, self.graph.exact, self.preamble))
+
+    def routine(self, routine: Any, sizes: tuple[int, ...], kinds: Sequence[Kind]) -> str:
+        name = "@" + "_".join(map(str, (routine.__name__, *sizes)))
+        if name not in self._names:
+            self._names[name], b = name, self.builder()
+            text = b.define(f"internal void {name}", kinds, lambda *own: routine(b, *own, *sizes))
+            self.functions.append(text)
+        return name
+
+    def written(self, name: str, kinds: Any, routine: Callable[..., None], *first: Any) -> None:
+        """Export a routine, which is given its builder, `first`, and then its parameters."""
+        b = self.builder()
+        self.functions.append(b.define(f"void {name}", kinds, partial(routine, b, *first)))
+
+    def entry(self, name: str, stage: Stage) -> None:
+        """Let the module that links this one run a stage, on a frame of its own."""
+        writer = _Writer(self, stage.actions)
+        writer.compute(stage.actions)
+        self.define(f"void @{name}({_PARAMETERS}, ptr %frame)", writer, "ret void")
 
     def scratch(self, key: Any, words: int) -> int:
         """Where a table starts, in words."""
@@ -49,7 +89,7 @@ class _Module:
     def function(self, stage: Stage) -> str:
         """The name of a function that runs a stage once, and says whether its guard held."""
         if stage not in self._names:
-            name = self._names[stage] = f"@stage{len(self._names)}"
+            name = self._names[stage] = f"@{self._prefix}{len(self._names)}"
             guard = [] if stage.guard is None else [stage.guard]
             writer = _Writer(self, [*guard, *stage.actions])
             if stage.guard is not None:
@@ -58,7 +98,11 @@ class _Module:
                 writer.code.lines += ["skip:", "ret i1 false"]
                 writer.enter("go")
             writer.compute(stage.actions)
-            self.define(f"internal i1 {name}({_PARAMETERS}, ptr %frame)", writer, "ret i1 true")
+            self.define(
+                f"internal i1 {name}({_PARAMETERS}, ptr %frame, i64 %first, i64 %last)",
+                writer,
+                "ret i1 true",
+            )
         return self._names[stage]
 
     def define(self, head: str, writer: "_Writer", end: str) -> None:
@@ -67,10 +111,11 @@ class _Module:
 
 
 def lower(graph: Graph, stages: Sequence[Stage], lanes: Lanes) -> Lowered:
-    module = _Module(graph, lanes)
+    """It defines `@solve_group`, for a target's entry point."""
+    module = Module(graph, lanes)
     writer = _Writer(module, [stage.times for stage in stages if stage.times is not None])
     for stage in stages:
-        call = f"call i1 {module.function(stage)}({_ARGUMENTS}, ptr null)"
+        call = f"call i1 {module.function(stage)}({_ARGUMENTS}, ptr null, i64 0, i64 0)"
         if stage.times is None:
             writer.code.emit(call)
             continue
@@ -79,7 +124,7 @@ def lower(graph: Graph, stages: Sequence[Stage], lanes: Lanes) -> Lowered:
             writer.leave_unless(loop, loop.carried[0])
             loop.following.append(writer.code.emit(call))
     module.define(f"internal void @solve_group({_PARAMETERS})", writer, "ret void")
-    return Lowered("\n".join([*module.preamble, *module.functions]), module.scratch_words)
+    return module.lowered()
 
 
 class _Loop(NamedTuple):
@@ -92,7 +137,7 @@ class _Loop(NamedTuple):
 class _Writer:
     """Writes one function."""
 
-    def __init__(self, module: _Module, roots: Sequence[Node]) -> None:
+    def __init__(self, module: Module, roots: Sequence[Node]) -> None:
         self._module, self._schedule = module, Schedule(roots)
         self.code = Instructions(
             module.graph.dtype, module.lanes, module.graph.exact, module.preamble
@@ -101,7 +146,8 @@ class _Writer:
         self._bound, self._block = 0, "entry"
 
     def compute(self, roots: Sequence[Node]) -> None:
-        for step in self._schedule.steps(roots, self._bound, self._names):
+        steps = self._schedule.steps(roots, self._bound, self._names)
+        for step in interleaved(steps) if self._bound and self.code.width > 1 else steps:
             if isinstance(step[0].op, ops.Loop):
                 self._fused_loop(step)
             else:
@@ -137,7 +183,11 @@ class _Writer:
             case ops.Argument():
                 place = code.offset("%arguments", str(op.place), 8)
                 return code.emit(f"load {code.types[node.kind]}, ptr {place}")
-            case ops.GROUP | ops.FRAME:
+            case ops.LANE:
+                return code.lane_numbers()
+            case ops.OFFSET:
+                return code.offset(self.value(inputs[0]), self.value(inputs[1]), code.word_bytes)
+            case ops.GROUP | ops.FRAME | ops.FIRST | ops.LAST:
                 return f"%{op.name}"
             case ops.WIDTH:
                 return str(self._module.lanes.problems)
@@ -161,9 +211,11 @@ class _Writer:
             case ops.Repeat():
                 return self._repeat(node, op.loop)
             case ops.Call():
-                frame = self._filled(self._own_table((node, self), op.words), "0", inputs)
-                code.emit(f"call i1 {self._module.function(op.stage)}({_ARGUMENTS}, ptr {frame})")
-                return frame
+                return self._call(node, op)
+            case ops.Rolled():
+                return self._run(
+                    op.routine, op.sizes, [a.kind for a in inputs], self._values(inputs)
+                )
         raise MalformedGraphError(f"{node!r} has no instruction")
 
     def _values(self, nodes: Sequence[Node]) -> list[Any]:
@@ -231,7 +283,7 @@ class _Writer:
     def _fused_loop(self, nodes: list[Node]) -> None:
         code, index = self.code, nodes[0].inputs[0]
         tables = {
-            n: self._own_table((n, self), index.length * (len(n.inputs) - 1))
+            n: self._own_table((n, self), (n.op.capacity or index.length) * (len(n.inputs) - 1))
             for n in nodes
             if isinstance(n.op, ops.Table)
         }
@@ -243,7 +295,8 @@ class _Writer:
         ]
         first = [code.constant(_IDENTITIES[op], entry.kind) for _, entry, op in sums]
         types = [code.types[entry.kind] for _, entry, _ in sums]
-        with self.loop(str(index.length), first, types, index.free, once=True) as loop:
+        passes = self.value(index.inputs[0]) if index.inputs else str(index.length)
+        with self.loop(passes, first, types, index.free, once=True) as loop:
             self._names[index] = loop.counter
             self.compute([entry for node in nodes for entry in node.inputs[1:]])
             totals = {}
@@ -295,6 +348,34 @@ class _Writer:
             place: code.emit(f"phi {code.types[value.kind]} [{a}, %{inside}], [{b}, %{before}]")
             for place, value, a, b in zip(places, others, taken, skipped, strict=True)
         }
+
+    def _run(
+        self, routine: Any, sizes: tuple[int, ...], kinds: list[Kind], names: list[str]
+    ) -> str:
+        listed = ", ".join(f"{self.code.types[k]} {a}" for k, a in zip(kinds, names, strict=True))
+        self.code.lines.append(f"call void {self._module.routine(routine, sizes, kinds)}({listed})")
+        return names[0]
+
+    def _call(self, node: Node, op: ops.Call) -> str:
+        code, frame, place = self.code, self._own_table((node, self), op.words), 0
+        for source, size in zip(node.inputs, op.sizes, strict=False):
+            if source.kind == "p":
+                self._run(copy, (size,), ["p", "n", "p"], [frame, str(place), self.value(source)])
+            else:
+                code.write(frame, str(place), source.kind, self.value(source))
+            place += size
+        if not isinstance(op.stage, str):
+            own = self._module.function(op.stage)
+            code.emit(f"call i1 {own}({_ARGUMENTS}, ptr {frame}, i64 0, i64 0)")
+            return frame
+        callee = f"@{op.stage}"
+        if self._module.lanes.threads == 1:
+            callee = code.emit(f"inttoptr i64 {self.value(node.inputs[-1])} to ptr")
+        arguments = code.offset("%arguments", str(self._module.argument_count), 8)
+        scratch = code.offset("%scratch", _LINKED_SCRATCH, code.word_bytes)
+        own = f"ptr {arguments}, ptr {scratch}, i64 %group, i64 %lane, ptr {frame}"
+        code.lines.append(f"call void {callee}({own})")
+        return frame
 
     # Memory
 

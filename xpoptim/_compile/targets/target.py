@@ -1,10 +1,10 @@
 """What differs between the machines that run kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..scalars.graph import Graph
-from ..scalars.program import Stage
+from .instructions import Lanes
+from .lower import Lowered
 
 
 class Plan(NamedTuple):
@@ -19,9 +19,31 @@ class Target:
     on_trial = False
     on_device = False  # a function that was written for NumPy must be converted to run there
 
-    def kernel(self, graph: Graph, stages: Sequence[Stage]) -> Any:
-        """With `scratch`, `launch`, and `width`, the problems in a group."""
+    along_points = False  # a register's lanes can be the points of one curve
+
+    def lanes(self, dtype: Any) -> Lanes:
         raise NotImplementedError
+
+    def compiled(
+        self, key: Any, build: Callable[[], tuple[Lowered, Any]]
+    ) -> Callable[[], tuple[Any, Any]]:
+        """A function that waits for a module's code, and gives it with the notes that `build` made.
+
+        Those are plain data. `build` is not called if an earlier process has left both.
+        """
+        built = build()
+        return lambda: built
+
+    def linked(self, engine: Any, function: Any, dtype: Any) -> Any:
+        """A kernel, with `scratch`, `launch`, `address`, and `width`, the problems in a group."""
+        raise NotImplementedError
+
+    def default_threads(self) -> int:
+        return 1
+
+    def is_slow(self) -> str | None:
+        """Why kernels would be slower here than arrays, if they would."""
+        return None
 
     def empty(self, count: int, dtype: Any) -> Any:
         return self.np.empty(count, dtype)

@@ -11,6 +11,7 @@ from ..scalars import operations as ops
 from ..scalars.graph import Graph, Node
 
 _MOST_PATHS = 32
+_LARGEST_COPIED = 2**16  # entries; no trace that holds more is kept
 
 
 class Recording:
@@ -21,7 +22,7 @@ class Recording:
         self.namespace = namespace  # makes the stand-in for NumPy
         self.refusal: UntraceableError | None = None
         self.has_python_floats = False  # some symbol stands for one
-        self._captured: list[Any] = []
+        self.arrays: list[Any] = []  # what it has captured, flat and in order
         self._count = 0
         self.resident: list[tuple[int, Any]] = []  # arrays on a GPU, and their places
         self._places: dict[Any, int] = {}
@@ -35,14 +36,15 @@ class Recording:
         self.refusal = UntraceableError(reason)
         return self.refusal
 
-    def inputs(self) -> Any:
-        with np.errstate(all="ignore"):
-            return np.concatenate([*self._captured, [0.0]]).astype(self.graph.dtype)
-
     def place_of(self, value: Any) -> int:
         """Where a number or an array starts among the inputs."""
         array = np.asarray(value, float)
-        content = array.shape, array.tobytes()
+        if array.size > _LARGEST_COPIED:  # which is told by its place in memory, and read there
+            content: Any = array.__array_interface__["data"], array.shape, array.strides
+            self._alive.append(array)
+        else:
+            array = array.copy()
+            content = array.shape, array.tobytes()
         # Numbers that merely happen to be equal are kept apart, or changing one would change the
         # graph. But a later path must find the numbers of an earlier one, to share its work.
         key = content if array.ndim or self._paths else id(value)
@@ -50,7 +52,7 @@ class Recording:
             return self._places[id(value)]
         if key not in self._places:
             self._places[key] = self._count
-            self._captured.append(array.ravel())
+            self.arrays.append(array.ravel())
             self._count += array.size
         if not array.ndim:
             self._alive.append(value)
@@ -71,7 +73,7 @@ class Recording:
         if array.dtype.kind not in "biuf":
             raise self.refuse(f"arithmetic with {array.dtype} values")
         self.resident.append((self._count, array))
-        self._captured.append(np.zeros(array.size))
+        self.arrays.append(np.zeros(array.size))
         self._count += array.size
         return self._inputs_from(self._count - array.size, array)
 

@@ -4,6 +4,8 @@ import linecache
 import math
 import traceback
 from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +16,7 @@ from ..arrays.tensor import Shape, Tensor, elementwise, flat
 from ..errors import TOO_LARGE, NotPureError, UntraceableError
 from ..scalars import operations as ops
 from ..scalars.differentiate import Differentiator
-from ..scalars.graph import Graph, Index, Node, reachable
+from ..scalars.graph import LARGEST_GRAPH, Graph, Index, Node, reachable
 from ..scalars.printer import printed
 from ..scalars.rewrite import rewritten, with_reciprocals
 from .recording import Recording
@@ -22,6 +24,7 @@ from .sandbox import Sandbox
 from .stand_ins import ImpureError, numpy_for
 from .symbol import Symbol, lift
 
+_LARGEST_TRACE = 12_000  # operations, which take about half a second to record
 _OWN_FOLDERS = str(Path(np.__file__).parent), str(Path(__file__).parents[2])
 
 
@@ -34,11 +37,26 @@ class Output(NamedTuple):
     row: Sequence[Node]
 
 
-class Traced(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Traced:
     outputs: list[Output]
-    inputs: Any  # the captured numbers
+    dtype: Any
+    captured: list[Any]  # flat arrays
     resident: list[tuple[int, Any]]  # arrays on a GPU that are to be copied among those, and where
-    key: str  # the printed graph
+
+    @cached_property
+    def inputs(self) -> Any:
+        with np.errstate(all="ignore"):
+            return np.concatenate([*self.captured, [0.0]]).astype(self.dtype)
+
+    @cached_property
+    def operations(self) -> int:
+        return len(reachable([node for output in self.outputs for node in output.row]))
+
+    @cached_property
+    def key(self) -> str:
+        """The printed graph."""
+        return _text(self.outputs)
 
 
 def unrolled_length(n: int) -> int:
@@ -59,6 +77,7 @@ def trace(
     `data` are the shapes and dtypes of one problem's arrays.
     """
     graph = Graph(dtype, short=unrolled_length(math.prod(x_shape)))
+    graph.most_nodes = _LARGEST_TRACE
     recording = Recording(graph, numpy_for)
     sandbox = Sandbox(recording, strict=strict)
     x = Tensor.build(graph, x_shape, lambda at: graph.node(ops.Variable(flat(at, x_shape)), "f"))
@@ -87,7 +106,8 @@ def trace(
         raise NotPureError(f"it uses {error}, which is not known to be pure") from error
     except (Exception, UntraceableError) as error:
         raise UntraceableError(_explained(recording.refusal or error)) from error
-    return Traced(outputs, recording.inputs(), recording.resident, _text(outputs))
+    graph.most_nodes = LARGEST_GRAPH  # for the derivative
+    return Traced(outputs, np.dtype(dtype), recording.arrays, recording.resident)
 
 
 def _data(graph: Graph, number: int, shape: Shape, dtype: Any) -> Tensor:

@@ -1,23 +1,31 @@
 """Whether a solve is compiled. The choice depends on the call alone."""
 
 import math
+from collections.abc import Sequence
+from typing import TypeAlias
 
-from ..._certify.probes import LARGEST_FULL_CHECK
 from ..._compile.policy import policy
+from ..._compile.targets.target import Target
 from ..._engine.state import Run
 from ..settings import Execution
+from .engine_module import is_rolled
+from .function import TracedFunction
 from .inputs import recipe_of
 
-# Rough costs in microseconds, from examples/benchmarks/compiling.py: of a problem's rounds on
-# arrays, of one entry of data in one evaluation there, of a call for one row,
-# and of compiling.
-_ENGINE, _ENGINE_PER_SQUARE, _ENTRY, _CALL = 12.0, 1.0, 0.005, 20.0
-_COMPILING, _COMPILING_PER_VARIABLE = 60_000.0, 50_000.0
-_CONSTRAINED_SOLVING, _CONSTRAINED_COMPILING = 5.0, 4.0  # factors on those
-_FIT_COMPILING = 1.4  # for its covariance
+Reason: TypeAlias = str | None
+
+# Rough costs in seconds, from examples/benchmarks/compiling.py. On arrays: a round of the engine,
+# a problem's rounds, an operation on one entry of data, and a call for one row.
+_ROUND, _PROBLEM, _PROBLEM_PER_SQUARE, _ENTRY, _CALL = 8e-4, 12e-6, 1e-6, 1e-9, 2e-5
+# Compiling: the engine, rolled or not, and an operation of a fit's model or of another function.
+_ROLLED, _UNROLLED, _UNROLLED_PER_VARIABLE, _MODEL, _FUNCTION = 0.6, 0.2, 0.06, 2e-3, 3e-4
+_CONSTRAINED_SOLVING, _CONSTRAINED_COMPILING = 5.0, 2.0  # factors on those
+_SHORT_WAIT = 1.0  # which is accepted for any job, as the next call does not have it
+
+_MOST_UNROLLED, _MOST_ROLLED = 64, 256  # variables
 
 
-def obstacle(run: Run, how: Execution) -> str | None:
+def obstacle(run: Run, how: Execution) -> Reason:
     """The option that prevents compiling, if there is one."""
     objective = run.objective
     if objective.recipe() is None:
@@ -28,29 +36,43 @@ def obstacle(run: Run, how: Execution) -> str | None:
         return "callback and history need every step, which a kernel does not show"
     if set(run.batch.user_errstate.values()) - {"ignore", "warn"}:
         return "np.errstate is set to act on floating-point errors, which a kernel does not raise"
-    if run.batch.n > LARGEST_FULL_CHECK:
-        return f"it has more than {LARGEST_FULL_CHECK} variables"
+    most = _MOST_ROLLED if run.method._most_unrolled() else _MOST_UNROLLED
+    if run.batch.n > most:
+        return f"it has more than {most} variables"
     return None
 
 
-def repays_compiling(run: Run, size: int) -> bool:
-    """Whether `size` problems would take longer on arrays than compiling does."""
+def reluctance(
+    run: Run, target: Target, size: int, traces: Sequence[TracedFunction] = ()
+) -> Reason:
+    """Why the default keeps `size` problems on arrays. Before tracing, the function is small."""
     if policy() == "never":
-        return False
-    objective, n = run.objective, run.batch.n
-    recipe = recipe_of(run)
-    functions = recipe.functions
-    entries = sum(n + sum(math.prod(values.core) for values in own.data) for own in functions)
-    rounds = 8 if functions[0].vector else 12 + 2 * n
-    evaluations = rounds * (n + 1 if objective.differenced else 1)
-    each = (
-        _ENGINE
-        + _ENGINE_PER_SQUARE * n * n
-        + (_ENTRY * entries + _CALL * run.batch.row_by_row) * evaluations
-    )
-    compiling = _COMPILING + _COMPILING_PER_VARIABLE * n
-    if functions[0].vector:
-        compiling *= _FIT_COMPILING
-    if recipe.constraints is not None:
-        each, compiling = _CONSTRAINED_SOLVING * each, _CONSTRAINED_COMPILING * compiling
-    return size * each >= compiling
+        return "XPOPTIM_FUSE is 'never'"
+    if (slow := target.is_slow()) is not None:
+        return slow
+    operations = sum(own.traced.operations for own in traces)
+    wait = _wait(run, operations)
+    if wait <= max(_SHORT_WAIT, _time_on_arrays(run, size, operations or 3 * run.batch.n)):
+        return None
+    return f"compiling would take about {wait:.1f} s, which is longer than the job takes on arrays"
+
+
+def _wait(run: Run, operations: int) -> float:
+    """With an empty cache."""
+    recipe, engine = recipe_of(run), _ROLLED
+    if not is_rolled(run):
+        engine = _UNROLLED + _UNROLLED_PER_VARIABLE * run.batch.n
+        engine *= 1.0 if recipe.constraints is None else _CONSTRAINED_COMPILING
+    return engine + operations * (_FUNCTION if recipe.fit is None else _MODEL)
+
+
+def _time_on_arrays(run: Run, size: int, operations: int) -> float:
+    recipe, n = recipe_of(run), run.batch.n
+    data = (values for own in recipe.functions for values in own.data)
+    entries = max([1, *(math.prod(values.core) for values in data)])
+    rounds = 12 + 2 * n if recipe.fit is None else 8
+    evaluations = rounds * (n + 1 if run.objective.differenced else 1)
+    each = _PROBLEM + _PROBLEM_PER_SQUARE * n * n
+    each += (_ENTRY * entries * operations + _CALL * run.batch.row_by_row) * evaluations
+    factor = 1.0 if recipe.constraints is None else _CONSTRAINED_SOLVING
+    return factor * (rounds * _ROUND + size * each)

@@ -3,6 +3,7 @@
 `run` calls the real function, and `exact` is the same run as the kernel has it.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from ..._arrays import Array, EpsPower
@@ -16,11 +17,11 @@ from ..._engine.stopping import OPEN
 from ..collector import Collector
 from ..loop import Loop
 from ..settings import Execution
+from .engine_module import UNRELIABLE
 from .launcher import Launcher
-from .program import UNRELIABLE
 
 # Mistakes in tracing are gross, so the check leaves room for functions that lose many digits.
-_AGREEMENT = EpsPower(1 / 3)
+AGREEMENT = EpsPower(1 / 3)
 _MOVES = [[0.0], [0.02], [-0.05], [0.09]]  # from the starts, relative to x's scale
 _MOST_STEPS = 200
 
@@ -30,7 +31,9 @@ def _quiet(run: Run) -> Run:
 
 
 def _blank(exact: Run, launcher: Launcher, count: int) -> dict[str, Array]:
-    return Collector(exact).unfilled(count) | {UNRELIABLE: launcher.target.np.zeros(count, "i4")}
+    return Collector(exact).unfilled(count, by_columns=launcher.along_points) | {
+        UNRELIABLE: launcher.target.np.zeros(count, "i4")
+    }
 
 
 class Comparer:
@@ -40,15 +43,23 @@ class Comparer:
         self._run, self._exact, self._launcher = _quiet(run), exact, launcher
         self._sizes: dict[str, Array] = {}  # what rounding at an answer may be a share of
 
-    def near_starts(self, index: Array) -> None:
-        """At four different points."""
+    def near_starts(self, index: Array, suffices: Callable[..., bool]) -> None:
+        """Of up to four problems, each moved in its own way.
+
+        `suffices(x, the kernel's fun)` is a cheaper check, for the last of them.
+        """
         rows = Rows(self._run.batch, index)
         xp, start = rows.xp, rows.scales.start
-        moves = xp.convert(_MOVES, xp.dtype) * generic_pattern(xp, rows.batch.n)
-        self.at(index, rows.region.inside(start + moves * rows.scales.for_steps(start)))
+        moves = xp.convert(_MOVES[-len(index) :], xp.dtype) * generic_pattern(xp, rows.batch.n)
+        x = rows.region.inside(start + moves * rows.scales.for_steps(start))
+        ours = self._compiled(index, x)
+        if not suffices(x, ours.get("fun")):
+            self._compare(rows, x, ours)
 
     def at(self, index: Array, x: Array) -> None:
-        rows, ours = Rows(self._run.batch, index), self._compiled(index, x)
+        self._compare(Rows(self._run.batch, index), x, self._compiled(index, x))
+
+    def _compare(self, rows: Rows, x: Array, ours: dict[str, Array]) -> None:
         try:
             real = self._real(rows, x, ours)
         except NotVectorizedError as error:
@@ -102,7 +113,7 @@ class Comparer:
         for name, values in real.items():
             finite = xp.isfinite(ours[name]), xp.isfinite(values)
             a, b = (xp.where(finite[0] & finite[1], part, 0.0) for part in (ours[name], values))
-            allowed = _AGREEMENT(xp) * xp.maximum(xp.max(xp.abs(b)), self._sizes.get(name, 0.0))
+            allowed = AGREEMENT(xp) * xp.maximum(xp.max(xp.abs(b)), self._sizes.get(name, 0.0))
             whole = [xp.all(part, axis=-1) for part in finite]
             if bool(xp.any((xp.largest(a - b) > allowed) | (whole[0] != whole[1]))):
                 return True
@@ -136,7 +147,7 @@ def compare_solves(run: Run, exact: Run, launcher: Launcher, index: Array) -> No
     except Exception as error:
         raise UntraceableError(f"on real arrays it raised {error!r}") from error
     real = {key: collector.rows_of(key, index) for key in (name, "status")}
-    allowed = _AGREEMENT(xp) * (xp.abs(real[name]) + _AGREEMENT(xp) * xp.abs(first))
+    allowed = AGREEMENT(xp) * (xp.abs(real[name]) + AGREEMENT(xp) * xp.abs(first))
     wrong = xp.abs(ours[name] - real[name]) > allowed
     solved, also = (found["status"] <= Status.ROUNDING.value for found in (real, ours))
     if 2 * xp.count(solved & (wrong | ~also)) > xp.count(solved):

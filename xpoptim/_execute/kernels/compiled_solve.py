@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array
 from ..._batch.batch import Batch
 from ..._calls.derivatives import Differentiable
+from ..._compile.errors import UntraceableError
 from ..._compile.targets.target import Target
 from ..._compile.tracing.trace import loses_digits
 from ..._compile.tracing.uploading import Uploader
@@ -16,11 +19,14 @@ from ..._engine.status import Status
 from ..collector import Collector
 from ..loop import Loop
 from ..settings import Execution, count_selected
+from . import choice
 from .comparison import Comparer, compare_solves
+from .engine_module import UNRELIABLE
 from .function import TracedFunction, trace_function
 from .inputs import recipe_of
 from .launcher import Launcher
-from .program import UNRELIABLE
+from .replay import Replay
+from .spot_check import SpotCheck
 from .workers import Workers
 
 
@@ -44,6 +50,8 @@ class CompiledSolve:
         recipe, self._how = recipe_of(run), how
         functions = recipe.functions
         traces = _traces(functions, run.batch, vouched=how.jit is True)
+        if not how.jit and (reason := choice.reluctance(run, target, how.whole_size or 0, traces)):
+            raise UntraceableError(reason)
         exact = recipe.rebuild(
             [
                 own.replaced(None, trace.length)
@@ -53,18 +61,27 @@ class CompiledSolve:
         )
         differencing, certifier = run.certification(exact, run.certifier.xtol, run.gtol)
         self._run = replace(run, objective=exact, differencing=differencing, certifier=certifier)
-        self._launcher = Launcher(target, self._run, [trace.traced for trace in traces])
+        self._launcher = Launcher(target, self._run, traces)
         self._given, self._row_by_row = run, traces[0].row_by_row
         self._comparer = Comparer(self._on_arrays(), self._run, self._launcher)
         size = count_selected(run, how)
         few = target.np.asarray([0, size // 3, size // 2, size - 1], "i8")
         self._few = few if how.selected is None else how.selected[few]
-        self._comparer.near_starts(self._few)
+        model, fit = functions[0].callables[0].function, recipe.fit
+        is_plain = fit and fit.keep_fun and not target.on_device and SpotCheck.suits(model)
+        self._model: Any = model if is_plain else None
+        # To evaluate a long curve in NumPy takes as long as to fit it here.
+        self._is_long = self._launcher.pieces is not None
+        self._few = self._few[-1:] if self._is_long else self._few
+        if not (self._is_long and self._launcher.compiled.compared):
+            self._comparer.near_starts(self._few, self._passes_spot_check)
+            self._launcher.compiled.compared = True
         if target.on_trial and not self._launcher.compiled.tried:
             compare_solves(self._on_arrays(), self._run, self._launcher, self._few)
             self._launcher.compiled.tried = True
         self._collector = Collector(self._run, how.skipped)
         self._rest: Loop | None = None
+        self._workers: Workers | None = None
         self._complete = self.stopped = False
 
     def _on_arrays(self) -> Run:
@@ -82,19 +99,52 @@ class CompiledSolve:
     def run(self) -> None:
         batch, how = self._run.batch, self._how
         unreliable = self._launcher.target.np.zeros(batch.size, "i4")
-        results = self._collector.unfilled(batch.size) | {UNRELIABLE: unreliable}
-        Workers(self._launcher, self._run, how, results).run()
+        results = self._collector.unfilled(batch.size, by_columns=self._launcher.along_points) | {
+            UNRELIABLE: unreliable
+        }
+        self._workers = Workers(self._launcher, self._run, how, results)
+        self._workers.run()
         self._complete = True
-        self._comparer.at(self._few, self._collector.rows_of("x", self._few))
+        x = self._collector.rows_of("x", self._few)
+        fun = results["fun"][: int(self._few[-1]) + 1] if self._model else None
+        if not self._passes_spot_check(x, fun):
+            self._comparer.at(self._few, x)
         (unreliable,) = unreliable.nonzero()
         if len(unreliable):  # a difference is finite, and looks only inside the bounds
             rest = Execution(tile=how.tile, selected=unreliable)
             self._rest = Loop(self._on_arrays(), rest, self._collector)
             self._rest.run()
 
+    def _passes_spot_check(self, x: Array, fun: Array) -> bool:
+        """The last rows of both are those of the last problem that is compared."""
+        if not (self._is_long and self._model):
+            return False
+        data = recipe_of(self._given).functions[0].data
+        own = [a.array[a.sources(self._few)[-1] if len(a.array) > 1 else 0] for a in data]
+        return SpotCheck(self._model, row_by_row=self._row_by_row)(x[-1], own, fun[-1])
+
+    def _replay(self, fields: dict[str, Any], given: dict[str, Any], more: Any) -> Replay | None:
+        """If the arrays that were `given` reached the kernel as they are."""
+        run = replace(self._run, batch=replace(self._run.batch, row_by_row=self._row_by_row))
+        own = {"p0": run.batch.start, **self._model.curves.arrays}
+        if not given.keys() <= own.keys() <= {"p0", *given} or not all(
+            (own[name].array.size, own[name].core) == (array.size, array.shape[-1:])
+            for name, array in given.items()
+        ):
+            return None
+        if self._launcher.dtype != run.batch.xp.dtype:
+            return None
+        extra = {"compiled": True, **more}
+        return Replay(self._launcher, run, self._how, fields | extra, self._model)
+
     def close(self, unfinished: Status) -> dict[str, Any]:
         if self._rest is not None:
             return self._rest.close(unfinished) | {"compiled": True}
         if not self._complete:
+            if self._workers is not None and self._workers.is_still_writing:
+                self._collector.detach()
             self._collector.blank_unwritten(unfinished)
-        return self._collector.fields() | {"compiled": True}
+        fields = self._collector.fields()
+        repeatable = self._complete and self._model is not None and self._how.selected is None
+        replay = partial(self._replay, fields) if repeatable else None
+        return fields | {"compiled": True, "_replay": replay}

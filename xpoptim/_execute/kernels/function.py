@@ -11,6 +11,7 @@ from ..._calls.derivatives import Differentiable
 from ..._compile.cache.memory import Cache
 from ..._compile.errors import NotPureError, UntraceableError
 from ..._compile.tracing.fingerprint import fingerprint
+from ..._compile.tracing.pointwise import Pointwise, pointwise
 from ..._compile.tracing.trace import Traced, trace
 
 _kept = Cache()  # apart from the kernels, which a loop over many functions would otherwise evict
@@ -20,6 +21,7 @@ class TracedFunction(NamedTuple):
     traced: Traced
     row_by_row: bool  # it was traced as a function of one problem
     length: int | None  # of a vector output
+    pointwise: Pointwise | None
 
 
 def trace_function(function: Differentiable, batch: Batch, *, vouched: bool) -> TracedFunction:
@@ -75,6 +77,8 @@ def _trace(
 
     data = [((*lead, *values.core), values.dtype) for values in function.data]
     traced = trace(call, np.dtype(batch.xp.dtype), (*lead, n), data, strict=strict)
+    if not function.vector:
+        return TracedFunction(traced, row_by_row, None, None)
     return TracedFunction(
-        traced, row_by_row, traced.outputs[0].shape[-1] if function.vector else None
+        traced, row_by_row, traced.outputs[0].shape[-1], pointwise(traced, n, len(data))
     )

@@ -1,7 +1,10 @@
-"""The arrays and numbers that a kernel is given, and the rows through which it reads them."""
+"""The arrays and numbers that a kernel is given, and the rows through which it reads them.
+
+Each argument has a label, by which the launcher knows what to pass.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -20,7 +23,8 @@ from ..._objectives.objective import Recipe
 class Source(NamedTuple):
     """What a kernel must know of an array of data."""
 
-    core: tuple[int, ...]
+    number: int
+    core: tuple[int, ...] | None  # `None` for a series, whose length comes at run time
     dtype: Any
     shared: bool  # by all problems, and then contiguous
 
@@ -31,88 +35,112 @@ def recipe_of(run: Run) -> Recipe:
     return recipe
 
 
-def sources_of(run: Run) -> list[PerProblem]:
-    """Every array that a problem has a row of; the start is first."""
-    batch, recipe = run.batch, recipe_of(run)
+def engine_arrays(run: Run) -> list[PerProblem]:
+    """Those that the engine reads; the start is first."""
+    batch = run.batch
     found = [batch.start, *(batch.box or ()), batch.x_scale, batch.subspace, *run.method._arrays()]
-    found += [*recipe.arrays, *recipe.functions[0].data]
     return [values for values in found if values is not None]
 
 
-def settings_of(run: Run) -> dict[str, Any]:
-    """The numbers that are inputs of a kernel, so that changing them compiles nothing."""
-    found = {
-        "gtol": run.gtol,
-        "xtol": run.certifier.xtol,
-        "maxiter": run.maxiter,
-        "maxfev": run.maxfev,
+def given(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def read_settings(memory: Memory, label: str, names: Collection[str]) -> dict[str, Node]:
+    """Numbers that are inputs of a kernel, so that changing them compiles nothing."""
+    dtype = memory.graph.dtype
+    return {
+        name: memory.load(memory.pointer(label), dtype.itemsize * place, dtype, "f", shared=True)
+        for place, name in enumerate(names)
     }
-    return {k: v for k, v in {**found, **recipe_of(run).settings}.items() if v is not None}
+
+
+def row_numbers(memory: Memory, owner: Any) -> Node:
+    """Each problem's row in an array of data, or in the results."""
+    return memory.load(
+        memory.pointer(("rows", owner)), memory.group * memory.width * 8, np.int64, "i"
+    )
+
+
+def stores(memory: Memory, name: str, field: Tensor, dtype: Any, size: Any = None) -> list[Node]:
+    """The actions that write a field of the results, whose rows have `size` entries."""
+    dtype, size = (
+        np.dtype(np.int32 if field.kind == "i" else dtype),
+        field.size if size is None else size,
+    )
+    row = memory.own_rows(
+        memory.pointer(("result", name)), row_numbers(memory, "result"), size * dtype.itemsize
+    )
+    axes = field.loop_axes()
+    index: Any = field.loop(axes) if axes else 0
+    actions = [
+        memory.store(row, flat(at, field.shape) * dtype.itemsize, dtype, field.element(at))
+        for at in field.rows(axes, index)
+    ]
+    return [memory.each(index, actions)] if axes else actions
 
 
 class KernelRows(Rows):
-    """One problem, whose data are read from tables that the first stage fills."""
+    """A lane for each problem, whose data are read from tables that the `fetches` fill."""
 
     def __init__(
         self,
         batch: Batch,
         memory: Memory,
-        sources: dict[PerProblem, Source],
-        of_function: Sequence[PerProblem],
+        sources: Mapping[Any, Source],
+        looped: Collection[Any] = (),
     ) -> None:
         super().__init__(batch, batch.xp.counters(1))
-        self._memory, self._sources = memory, sources
-        self._of_function = of_function  # whose long axes are loops; a method's arrays are unrolled
-        self._tables: dict[PerProblem, Node] = {}
+        self.memory, self._sources = memory, sources
+        self._looped = looped  # the arrays whose long axes are loops in any graph
+        self._tables: dict[Any, Node] = {}
         self.fetches: list[Node] = []
 
     def _own(self, values: PerProblem) -> Array:
         return self.of(values)
 
+    def _shape_of(self, values: PerProblem) -> tuple[int, ...]:
+        return (1, *values.core)
+
     def of(self, values: PerProblem) -> Array:
-        shape = (1, *values.core)
+        shape = self._shape_of(values)
         found = Tensor.build(
-            self._memory.graph,
+            self.memory.graph,
             shape,
             lambda at: self.entry(values, flat(at, shape)),
-            may_loop=values in self._of_function,
+            may_loop=values in self._looped,
         )
         return found != 0 if values.dtype == bool else found
 
-    def entry(self, values: PerProblem, place: Any) -> Node:
-        memory, source, number = (
-            self._memory,
-            self._sources[values],
-            list(self._sources).index(values),
-        )
+    def entry(self, values: Any, place: Any) -> Node:
+        memory, source = self.memory, self._sources[values]
         if source.shared:
-            return memory.load(
-                memory.pointer(("array", number)),
+            pointer, offset = (
+                memory.pointer(("array", source.number)),
                 place * source.dtype.itemsize,
-                source.dtype,
-                "f",
-                shared=True,
             )
+            return memory.load(pointer, offset, source.dtype, "f", shared=True)
         if values not in self._tables:
-            self._tables[values] = memory.scratch(math.prod(source.core))
-            self._fetch(number, source, self._tables[values])
+            self._tables[values] = self._fetched(source, *self._extent(source))
         return memory.graph.read(self._tables[values], place, "f")
 
-    def _fetch(self, number: int, source: Source, table: Node) -> None:
-        memory, graph = self._memory, self._memory.graph
+    def _extent(self, source: Source) -> tuple[Node, int, tuple[Any, ...]]:
+        """A loop over an array's entries, the most that it has, and their indices."""
+        assert source.core is not None
+        index = self.memory.graph.index(math.prod(source.core))
+        return index, index.length, unravel(index, source.core)
+
+    def _fetched(self, source: Source, index: Node, size: int, at: tuple[Any, ...]) -> Node:
+        memory, number, table = self.memory, source.number, self.memory.graph.scratch(size)
         row = memory.own_rows(
             memory.pointer(("array", number)),
             row_numbers(memory, number),
             memory.number(("stride", number, 0)),
         )
-        index = graph.index(math.prod(source.core))
-        at = enumerate(unravel(index, source.core), 1)
-        offset = sum(i * memory.number(("stride", number, axis)) for axis, i in at)
-        self.fetches.append(
-            memory.each(
-                index, [memory.write(table, index, memory.load(row, offset, source.dtype, "f"))]
-            )
-        )
+        offset = sum(i * memory.number(("stride", number, axis)) for axis, i in enumerate(at, 1))
+        loaded = memory.load(row, offset, source.dtype, "f")
+        self.fetches.append(memory.each(index, [memory.write(table, index, loaded)]))
+        return table
 
     @property
     def pieces(self) -> list[tuple[slice, Rows]]:
@@ -125,10 +153,3 @@ class KernelRows(Rows):
 
     def real_arrays(self) -> NoReturn:
         raise UntraceableError("the method calls a function of the user's")
-
-
-def row_numbers(memory: Memory, owner: Any) -> Node:
-    """Each problem's row in an array of data, or in the results."""
-    return memory.load(
-        memory.pointer(("rows", owner)), memory.group * memory.width * 8, np.int64, "i"
-    )

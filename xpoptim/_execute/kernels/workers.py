@@ -1,9 +1,13 @@
 """Sharing a batch among threads, in launches short enough for an interrupt to be answered."""
 
 import threading
+import time
+
+import numpy as np
 
 from ..._arrays import Array
 from ..._compile.targets.target import Plan
+from ..._compile.threads import Task
 from ..._engine.state import Run
 from ..._engine.stopping import OPEN
 from ..settings import Execution, count_selected
@@ -11,6 +15,16 @@ from .launcher import Launcher
 
 # A group waits for its slowest problem, so after this many rounds the stragglers are regrouped.
 _ROUNDS, _ROUNDS_PER_VARIABLE = 8, 12
+_REVIEW_PER_VARIABLE = 10  # the most evaluations of a review
+_LONG_WORK = 3e8  # operations that take about a tenth of a second
+_PATIENCE = 0.2  # seconds for the launches to end after an interrupt
+
+
+def plan_for(launcher: Launcher, run: Run, how: Execution) -> Plan:
+    size, rounds = count_selected(run, how), _ROUNDS + _ROUNDS_PER_VARIABLE * run.batch.n
+    plan = launcher.plan(Plan(rounds=rounds, tile=size, threads=how.threads))
+    tile = min(plan.tile, how.tile or plan.tile)
+    return plan._replace(tile=tile, threads=min(plan.threads or 1, -(-size // tile)))
 
 
 class Workers:
@@ -21,36 +35,41 @@ class Workers:
     ) -> None:
         self._launcher, self._results, self._bar = launcher, results, how.bar
         self._selected, self._size = how.selected, count_selected(run, how)
-        rounds = _ROUNDS + _ROUNDS_PER_VARIABLE * run.batch.n
-        plan = launcher.plan(Plan(rounds=rounds, tile=self._size, threads=how.threads))
-        self._rounds, self._tile = plan.rounds, min(plan.tile, how.tile or plan.tile)
-        self._threads = min(plan.threads or 1, -(-self._size // self._tile))
+        plan = plan_for(launcher, run, how)
+        self._rounds, self._tile, self._threads = plan.rounds, plan.tile, plan.threads or 1
+        evaluations = _ROUNDS + (_ROUNDS_PER_VARIABLE + _REVIEW_PER_VARIABLE) * run.batch.n
+        work = launcher.work * evaluations * -(-self._size // launcher.width)
+        self._is_long = work > _LONG_WORK and not launcher.target.on_device
+        self.is_still_writing = False  # to the results, in a launch that outlasted an interrupt
         self._firsts = iter(range(0, self._size, self._tile))
         self._lock, self._stopped = threading.Lock(), False
         self._errors: list[BaseException] = []
 
     def run(self) -> None:
-        others = [
-            threading.Thread(target=self._work_aside, daemon=True) for _ in range(self._threads - 1)
-        ]
+        """A long solve leaves the caller's thread free to answer an interrupt."""
+        aside = self._threads - 1 + self._is_long
+        tasks = [Task(self._work_aside) for _ in range(aside)]
         try:
-            for thread in others:
-                thread.start()
-            self._work()
-            for thread in others:
-                while thread.is_alive():
-                    thread.join(0.1)
-        finally:  # no thread may go on writing to the results
-            self._stopped = True
-            for thread in others:
-                if thread.is_alive():
-                    thread.join()
+            if not self._is_long:
+                self._work()
+            for task in tasks:
+                task.wait()
+        except BaseException:
+            self._stop(tasks)
+            raise
         if self._errors:
             raise self._errors[0]
 
+    def _stop(self, tasks: list[Task]) -> None:
+        self._stopped, deadline = True, time.monotonic() + _PATIENCE
+        while not all(task.done for task in tasks) and time.monotonic() < deadline:
+            time.sleep(0.002)
+        self.is_still_writing = not all(task.done for task in tasks)
+
     def _work_aside(self) -> None:
         try:
-            self._work()
+            with np.errstate(all="ignore"):
+                self._work()
         except BaseException as error:
             self._errors.append(error)
             self._stopped = True

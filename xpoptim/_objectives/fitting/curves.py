@@ -71,7 +71,9 @@ class Curves:
                 xp.isinf(own["sigma"]) if missing is None else missing | xp.isinf(own["sigma"])
             )
         return (
-            0.0 if missing is None else xp.sum(self._flat(rows, xp.real_numbers(missing)), axis=-1)
+            xp.zeros((rows.k,))
+            if missing is None
+            else xp.sum(self._flat(rows, xp.real_numbers(missing)), axis=-1)
         )
 
     def counts(self, rows: Rows) -> Array:
@@ -82,12 +84,11 @@ class Curves:
             rows, own["y"] if missing is None else rows.xp.where(missing, 0.0, own["y"])
         )
 
-    def best_constant(self, rows: Rows) -> tuple[Array, Array]:
-        """That constant at each point, and y, both weighted."""
+    def weighted_data(self, rows: Rows) -> tuple[Array, Array]:
+        """Ones and y, each weighted as a residual is."""
         xp, own = rows.xp, self.own(rows)
         ones = self.weighted(xp, xp.real_numbers((own["y"] != own["y"]) | True), own)
-        y = self.weighted(xp, own["y"], own)
-        return (xp.dot(ones, y) / xp.dot(ones, ones))[:, None] * ones, y
+        return ones, self.weighted(xp, own["y"], own)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -119,6 +120,20 @@ class Model:
         return tuple(
             self._weighted(*pair, own, n) for pair in zip(outputs, self.returns, strict=True)
         )
+
+    def _for_each_row(self, x: Array, *arrays: Array) -> Array | None:
+        """The residuals of many curves from a call for each, which are weighted all at once."""
+        if self.returns != ("values",) or not self.as_numbers:
+            return None
+        xp, own = self.xp, dict(zip(self.curves.arrays, arrays, strict=False))
+        others, y, found = arrays[len(own) :], own["y"][0, ...], []
+        for i in range(x.shape[0]):
+            t = own["t"][i, ...] if "t" in own else self.t
+            output = self.function(t, *x[i, ...], *[xp.unwrap(a[i, ...]) for a in others])
+            if type(output) is not type(y) or output.shape != y.shape:
+                output = xp.broadcast_to(self._shaped(output, y, ()), y.shape)
+            found.append(xp.own(output))  # as the model may reuse its buffer
+        return self._weighted(xp.stack_problems(found), "values", own, x.shape[-1])
 
     def _weighted(self, output: Any, kind: str, own: dict[str, Array], n: int) -> Array:
         xp, y, extra = self.xp, own["y"], () if kind == "values" else (n,)

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 from ..._arrays import Array, EpsPower, to_backend
 from ..._batch.rows import Rows
+from .curves import Curves
 
 # Each gives rho, rho', and rho' + 2 z rho'', which is the curvature along a residual.
 Rho: TypeAlias = Callable[[Rows, Array], tuple[Array, Array, Array]]
@@ -85,10 +86,10 @@ class PoissonLoss(Loss):
     a negative one meets a steep parabola instead, so that steps can slide along a mean of zero.
     """
 
-    counts: Callable[[Rows], Array]
+    curves: Curves
 
     def _terms(self, rows: Rows, means: Array) -> Array:
-        xp, counts = rows.xp, self.counts(rows)
+        xp, counts = rows.xp, self.curves.counts(rows)
         ratio, excess = means / counts, means - counts
         # As log1p, so that nothing cancels that is larger than the excess.
         correction = xp.where(ratio > 0.5, (excess / counts - (ratio - 1)) / ratio, 0.0)
@@ -100,7 +101,7 @@ class PoissonLoss(Loss):
         return rows.xp.maximum(rows.xp.sum(self._terms(rows, residuals), axis=-1), 0.0)
 
     def modelled(self, rows: Rows, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
-        xp, counts, means = rows.xp, self.counts(rows), residuals
+        xp, counts, means = rows.xp, self.curves.counts(rows), residuals
         variance = xp.maximum(means, xp.where(counts == 0, _NO_COUNT(xp), xp.zeros((1,)) + xp.tiny))
         excess = xp.where(counts == 0, variance + xp.minimum(means, 0.0), means - counts)
         weights = 1 / xp.sqrt(variance)
@@ -108,7 +109,7 @@ class PoissonLoss(Loss):
 
     def shown(self, rows: Rows, residuals: Array) -> Array:
         size = rows.xp.sqrt(2 * rows.xp.maximum(self._terms(rows, residuals), 0.0))
-        return rows.xp.where(residuals < self.counts(rows), -size, size)
+        return rows.xp.where(residuals < self.curves.counts(rows), -size, size)
 
 
 def _soft_l1(rows: Rows, z: Array) -> tuple[Array, Array, Array]:

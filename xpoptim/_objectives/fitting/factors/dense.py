@@ -7,7 +7,7 @@ import math
 from functools import partial
 from typing import NamedTuple, Self
 
-from ...._arrays import Array, Backend, EpsPower, linalg
+from ...._arrays import Array, Backend, EpsPower
 
 # Cholesky's pivots are differences of squares: one of this relative size has lost a quarter of
 # its digits.
@@ -46,20 +46,17 @@ class DenseFactor(NamedTuple):
         return -xp.dot(gradient, step) - 0.5 * xp.dot(change, change)
 
     def step(self, xp: Backend, weights: Array, held: Array = None, target: Array = None) -> Array:
-        columns, right = self.matrix[..., :-1].mT, self.matrix[..., -1]
+        upper = self.matrix
         if held is not None:
-            right = right + xp.vecmat(target, columns)
-            columns = xp.where(held[..., None], 0.0, columns)
-        # A column of zeros gets a step of zero, if its weight's square does not underflow.
-        weights = xp.where(weights > 2 * xp.tiny**0.5, weights, 2 * xp.tiny**0.5)
-        reduced = _damped(xp, xp.concat([columns, right[:, None, :]], axis=1), weights)
-        step = DenseFactor(reduced).undamped_step(xp)
+            right = upper[..., -1] + xp.vecmat(target, upper[..., :-1].mT)
+            upper = xp.concat(
+                [xp.where(held[:, None, :], 0.0, upper[..., :-1]), right[..., None]], axis=-1
+            )
+        step = xp.subroutine("damped step", partial(_damped_step, xp), upper, weights)
         return step if held is None else xp.where(held, target, step)
 
     def undamped_step(self, xp: Backend) -> Array:
-        return -linalg.solve_triangular(
-            xp, self.matrix[..., :-1], self.matrix[..., -1], lower=False
-        )
+        return -xp.algebra.substitute(xp, self.matrix)
 
     def inverse(self, xp: Backend, errors: Array, fixed: Array | None) -> tuple[Array, Array]:
         """A variable is undetermined if damping of the size of the errors decides its variance.
@@ -67,31 +64,31 @@ class DenseFactor(NamedTuple):
         The others get what the pseudo-inverse would give them.
         """
         unit = 1 / xp.maximum(xp.maximum(self.lengths(xp), errors), xp.tiny**0.5)
-        columns, errors = (
-            self.matrix[..., :-1].mT * unit[..., None],
-            xp.maximum(errors * unit, xp.eps),
-        )
+        upper, errors = self.matrix[..., :-1] * unit[:, None, :], xp.maximum(errors * unit, xp.eps)
         if fixed is not None:
-            columns, errors = xp.where(fixed[..., None], 0.0, columns), xp.where(fixed, 1.0, errors)
-
-        roots = [linalg.invert_upper(xp, _damped(xp, columns, w)) for w in (errors, 2 * errors)]
-        light, heavy = (xp.dot(root[:, :, None, :], root[:, None, :, :]) for root in roots)
+            upper, errors = xp.where(fixed[:, None, :], 0.0, upper), xp.where(fixed, 1.0, errors)
+        (root, light), (_, heavy) = (
+            xp.subroutine("damped inverse", partial(_damped_inverse, xp), upper, weights)
+            for weights in (errors, 2 * errors)
+        )
         undetermined = xp.diagonal(light) > 1.5 * xp.diagonal(heavy)
         # The bias from damping is of second order, so (4 light - heavy) / 3 is free of it.
         matrix = (light + (light - heavy) / 3) * xp.outer(unit, unit)
         matrix = xp.where(undetermined[:, :, None] | undetermined[:, None, :], math.inf, matrix)
         if fixed is not None:
             matrix = xp.where(fixed[:, :, None] | fixed[:, None, :], 0.0, matrix)
-        return matrix, xp.upper_triangle(roots[0] * unit[..., None])
+        return matrix, xp.upper_triangle(root * unit[..., None])
 
     def null_direction(self, xp: Backend, dependent: Array, moves: Array) -> Array:
         unit = self.matrix[..., :-1] * xp.ratio(1.0, self.lengths(xp))[:, None, :]
         system = xp.where(dependent[..., None], xp.eye(unit.shape[1]), unit)
-        return linalg.solve_triangular(xp, system, xp.where(dependent, moves, 0.0), lower=False)
+        return xp.algebra.substitute(
+            xp, xp.concat([system, xp.where(dependent, moves, 0.0)[..., None]], axis=-1)
+        )
 
     def is_well_conditioned(self, xp: Backend) -> Array:
-        lengths = self.lengths(xp)
-        return _is_well_conditioned(xp, self.matrix, lengths * lengths)
+        lengths, pivots = self.lengths(xp), self.pivots(xp)
+        return xp.all(pivots * pivots > _LEAST_PIVOT(xp) * (lengths * lengths), axis=-1)
 
     def without_pivots(self, xp: Backend, dropped: Array) -> Self:
         n = dropped.shape[1]
@@ -106,36 +103,35 @@ def factorise(xp: Backend, residuals: Array, jacobian: Array) -> DenseFactor:
     Cholesky's factor of J'J takes one pass over J where orthogonalising takes 2 n. It is kept
     where the columns are so far from dependent that it has most of its digits.
     """
-    k, n, _ = jacobian.shape
     right = xp.cross_products(jacobian, residuals[:, None, :])
-    block = xp.own(xp.concat([xp.cross_products(jacobian, jacobian), right], axis=-1))
-    squares, rows = xp.diagonal(block[..., :-1]), []
-    for i in range(n):
-        row = block[:, 0, :] / xp.sqrt(block[:, 0, :1])
-        rows.append(xp.concat([xp.zeros((k, i)), row], axis=-1))
-        if i + 1 < n:
-            block = block[:, 1:, 1:] - xp.outer(row[:, 1:-1], row[:, 1:])
-    factor = xp.stack_rows(rows)
-    sound = _is_well_conditioned(xp, factor, squares)
-    unused = xp.all(squares == 0, axis=-1)  # as at a rejected trial
-    factor = DenseFactor(xp.where(unused[:, None, None], 0.0, factor))
+    factor, sound = from_products(
+        xp, xp.own(xp.concat([xp.cross_products(jacobian, jacobian), right], axis=-1))
+    )
     careful, inputs = partial(orthogonalised, xp), (residuals, jacobian)
-    return xp.on_rows(~sound & ~unused, careful, inputs, factor, only=xp.skips_rows)
+    return xp.on_rows(~sound, careful, inputs, factor, only=xp.skips_rows)
+
+
+def from_products(xp: Backend, products: Array) -> tuple[DenseFactor, Array]:
+    """From the upper triangle of [J'J, J'r]; and whether that has left enough digits."""
+    squares = xp.diagonal(products[..., :-1])
+    factor = DenseFactor(xp.algebra.cholesky_rows(xp, products))
+    pivots = factor.pivots(xp)
+    return factor, xp.all((pivots * pivots > _LEAST_PIVOT(xp) * squares) | (squares == 0), axis=-1)
 
 
 def orthogonalised(xp: Backend, residuals: Array, jacobian: Array) -> DenseFactor:
     """As `factorise`, by orthogonalising alone."""
     columns = xp.concat([jacobian, residuals[:, None, :]], axis=1)
-    return DenseFactor(linalg.triangularise(xp, columns, jacobian.shape[1]))
+    return DenseFactor(xp.algebra.triangularise(xp, columns, jacobian.shape[1]))
 
 
-def _is_well_conditioned(xp: Backend, matrix: Array, squared_lengths: Array) -> Array:
-    pivots = xp.diagonal(matrix[..., :-1])
-    return xp.all(pivots * pivots > _LEAST_PIVOT(xp) * squared_lengths, axis=-1)
+def _damped_step(xp: Backend, upper: Array, weights: Array) -> Array:
+    # A column of zeros gets a step of zero, if its weight's square does not underflow.
+    weights = xp.where(weights > 2 * xp.tiny**0.5, weights, 2 * xp.tiny**0.5)
+    return -xp.algebra.substitute(xp, xp.algebra.damped(xp, xp.triangular(upper), weights))
 
 
-def _damped(xp: Backend, columns: Array, weights: Array) -> Array:
-    """The triangular factor of (k, c, n) columns with diag(weights) under the first n."""
-    k, count, n = columns.shape
-    below = xp.concat([xp.diagonal_matrix(weights), xp.zeros((k, count - n, n))], axis=1)
-    return linalg.triangularise(xp, xp.concat([columns, below], axis=-1), n)
+def _damped_inverse(xp: Backend, upper: Array, weights: Array) -> tuple[Array, Array]:
+    """A root of it, and the inverse."""
+    root = xp.algebra.invert_upper(xp, xp.algebra.damped(xp, xp.triangular(upper), weights))
+    return root, xp.algebra.times_transpose(xp, root)

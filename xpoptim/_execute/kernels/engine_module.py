@@ -1,0 +1,198 @@
+"""The engine's module: for a group of problems it fetches, starts, takes rounds, reviews, reports.
+
+Each stage is the engine's own function, traced. Between stages, and between launches, the state is
+a table of words in memory. Nothing here depends on the user's function or on its data's length.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import accumulate
+from typing import Any
+
+from ..._arrays import Array, Backend, leaves, rebuilt
+from ..._certify.corners import is_belied_by_values, is_held_by_a_corner
+from ..._compile.arrays.backend import TracingBackend
+from ..._compile.arrays.tensor import Tensor, flat
+from ..._compile.scalars.graph import KernelGraph, Node, reachable
+from ..._compile.scalars.program import Memory, Stage
+from ..._compile.targets.instructions import Lanes
+from ..._compile.targets.lower import Lowered, lower
+from ..._compile.tracing.trace import unrolled_length
+from ..._engine import rounds
+from ..._engine.review import is_waiting, review
+from ..._engine.start import start
+from ..._engine.state import Run, State
+from ..._engine.status import Status
+from ..._engine.stopping import OPEN, round_cost
+from ..._objectives.objective import Point
+from ..collector import reported
+from .inputs import KernelRows, Source, given, read_settings, recipe_of, stores
+from .linked import Linked, LinkedFit
+
+UNRELIABLE = (
+    "unreliable"  # an extra result: the problems whose exact derivatives cannot be relied on
+)
+# In a method that is not rolled, a matrix is still looped over beyond this many entries. Empirical:
+# it balances the time to compile against the speed of `bfgs`.
+_LARGEST_UNROLLED = 160
+# The entries of the rows of `sqp`'s subproblem, beyond which they are looped over.
+_LARGEST_QUADRATIC_PROGRAM = 200
+_SHORT = 6  # in a rolled graph, the longest axis that is unrolled
+
+
+class _StateTable:
+    """Where each array of a record lies in a group's table."""
+
+    def __init__(self, memory: Memory, record: Any) -> None:
+        self._memory, sizes = memory, [part.size for part in leaves(record)]
+        self.words = sum(sizes)
+        self._firsts = list(accumulate(sizes[:-1], initial=0))
+        self._table = memory.group_table("state", self.words)
+        self.record = rebuilt(record, map(self._read, leaves(record), self._firsts))
+
+    def _read(self, part: Tensor, first: int) -> Tensor:
+        return Tensor.from_table(self._table, part.shape, part.kind, (), first, may_loop=False)
+
+    def place_of(self, part: Tensor) -> int:
+        return next(
+            first
+            for own, first in zip(leaves(self.record), self._firsts, strict=True)
+            if own is part
+        )
+
+    def writes(self, record: Any) -> list[Node]:
+        memory, actions = self._memory, []
+        for new, old, first in zip(leaves(record), leaves(self.record), self._firsts, strict=True):
+            if new is old:
+                continue
+            axes = old.loop_axes()
+            index: Any = old.loop(axes) if axes else 0
+            # A loop that wrote as it went would overwrite what it still has to read.
+            new = (
+                Tensor.from_table(new.tabulated(axes, afresh=True), new.shape, new.kind, axes)
+                if axes
+                else new
+            )
+            changed = [at for at in old.rows(axes, index) if new.element(at) is not old.element(at)]
+            row = [
+                memory.write(self._table, flat(at, old.shape) + first, new.element(at))
+                for at in changed
+            ]
+            actions += [memory.each(index, row, last=True)] if axes else row
+        return actions
+
+
+def is_rolled(run: Run) -> bool:
+    n, most, constraints = run.batch.n, run.method._most_unrolled(), recipe_of(run).constraints
+    if constraints is not None:
+        return n > (most or 0) or (constraints + n) * n > _LARGEST_QUADRATIC_PROGRAM
+    return most is not None and n > most
+
+
+def settings_of(run: Run) -> dict[str, Any]:
+    recipe = recipe_of(run)
+    own = {} if recipe.fit is None else {**recipe.settings, "points": recipe.functions[0].count()}
+    return given({"gtol": run.gtol, "xtol": run.certifier.xtol, **own})
+
+
+def _graph_for(run: Run, dtype: Any) -> KernelGraph:
+    if is_rolled(run):
+        return KernelGraph(dtype, short=_SHORT, rolled=True)
+    # The matrices of fits and of constraints are mostly zeros, which only unrolling leaves out.
+    plain = recipe_of(run).fit is None and recipe_of(run).constraints is None
+    largest = _LARGEST_UNROLLED if plain else math.inf
+    return KernelGraph(dtype, short=unrolled_length(run.batch.n), largest_unrolled=largest)
+
+
+def engine_module(
+    run: Run, dtype: Any, lanes: Lanes, sources: Mapping[Any, Source]
+) -> tuple[Lowered, dict[str, Any]]:
+    """Also gives notes for the launcher. Each launch writes the problems' latest points."""
+    graph, result_dtype = _graph_for(run, dtype), run.batch.xp.dtype
+    memory = Memory(graph)
+    xp = TracingBackend(memory)
+    rows = KernelRows(replace(run.batch, xp=xp), memory, sources)
+    run = _traced_run(run, rows)
+    xp.linked_call("fetch", (), None)
+    fetch = xp.linked_calls[-1]
+
+    started = start(run, rows)._replace(index=None)
+    first = started, _is_unreliable(xp, started.point, xp.flags(1, True))
+    table = _StateTable(memory, first)
+    state, unreliable = table.record
+    charged, trial = rounds.evaluate_trial(run, rows, state)
+    stepped = rounds.conclude(run, rows, charged, trial, round_cost(run, rows, state.context))[0]
+    one_round = Stage(
+        table.writes((stepped, unreliable | _is_unreliable(xp, trial, state.running))),
+        guard=state.running.element((0,)),
+        times=memory.number("rounds"),
+    )
+    work = sum(map(graph.iterations, reachable([*one_round.actions, *xp.routine_actions()])))
+    stages = [
+        Stage(table.writes(first), times=memory.number("starts")),
+        one_round,
+        Stage(
+            table.writes((review(run, rows, state), unreliable)),
+            guard=is_waiting(state).element((0,)),
+            times=memory.number("reviews"),
+        ),
+        Stage(_report(run, rows, state, unreliable, result_dtype)),
+    ]
+    values = state.point.constraints and state.point.constraints.values
+    place = 0 if values is None else table.place_of(values)
+    notes = {
+        "arguments": memory.arguments,
+        "words": table.words,
+        "status word": table.place_of(state.reviewed.status),
+        "constraint words": (place, place + (0 if values is None else values.size)),
+        "work": work + graph.rolled * run.batch.n**3,
+    }
+    return lower(graph, [Stage([fetch, *rows.fetches]), *stages], lanes), notes
+
+
+def _is_unreliable(xp: Backend, point: Point, mask: Array) -> Array:
+    return mask & xp.isfinite(point.value) & ~xp.isfinite(xp.sum(point.gradient, axis=-1))
+
+
+def _traced_run(run: Run, rows: KernelRows) -> Run:
+    memory, recipe = rows.memory, recipe_of(run)
+    settings = read_settings(memory, "settings", settings_of(run))
+    objective = Linked(run.objective, rows, recipe.constraints)
+    if recipe.fit is not None:
+        fit, points = (
+            recipe.fit.with_scale(settings.get("f_scale")),
+            Tensor.of(memory.graph, [settings["points"]]),
+        )
+        objective = LinkedFit(run.objective, rows, fit, points)
+    return replace(
+        run,
+        batch=rows.batch,
+        objective=objective,
+        certifier=replace(run.certifier, xtol=settings.get("xtol")),
+        gtol=settings.get("gtol"),
+        maxiter=memory.graph.converted(memory.number("maxiter"), "i"),
+        maxfev=run.maxfev and memory.graph.converted(memory.number("maxfev"), "i"),
+    )
+
+
+def _report(run: Run, rows: KernelRows, state: State, unreliable: Array, dtype: Any) -> list[Node]:
+    xp: Any = rows.xp
+    memory, point, status = rows.memory, state.point, state.reviewed.status
+    # A pass over a long curve is left until its problem has ended, or is only being compared.
+    xp.wanted = (status != OPEN) | Tensor.of(memory.graph, [memory.number("reviews").equals(0)])
+    xp.linked_calls.clear()
+    fields = reported(run, rows, state)
+    calls, xp.wanted = list(xp.linked_calls), xp.flags(1, True)
+    stuck = (status == Status.STALLED.value) | (status == Status.NONFINITE.value)
+    unreliable = unreliable & stuck
+    if rows.region.box is not None:
+        solved, multipliers = status <= Status.ROUNDING.value, fields.get("multipliers")
+        unreliable = unreliable | is_held_by_a_corner(
+            run.objective, rows, point, multipliers, solved
+        )
+    if point.constraints is not None:
+        ended = status <= Status.STALLED.value
+        unreliable = unreliable | (ended & is_belied_by_values(run.objective, rows, point, ended))
+    fields = {UNRELIABLE: xp.integers(unreliable)} | fields
+    return [*calls, *(node for item in fields.items() for node in stores(memory, *item, dtype))]

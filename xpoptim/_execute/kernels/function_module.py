@@ -1,0 +1,110 @@
+"""The module that holds the user's functions, with all else that reads a problem's data."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._calls.derivatives import Differentiable
+from ..._compile.arrays.tensor import Tensor
+from ..._compile.scalars.graph import Node
+from ..._compile.targets.lower import Lowered
+from ..._compile.tracing.trace import Traced, instantiated, with_derivative
+from ..._objectives.fitting.fit import Fit, Givens
+from ..._objectives.objective import Recipe
+from .inputs import given, read_settings
+from .layouts import Found, Layout
+
+# Up to this many variables, J'J is summed in registers as the points are evaluated.
+MOST_FUSED = 6
+
+
+def function_module(
+    layout: Layout, recipe: Recipe, traces: Sequence[Traced], data: Sequence[Any]
+) -> tuple[Lowered, dict[str, Any]]:
+    """`data` are the keys of the arrays that the traces read. Also gives notes for the launcher."""
+    xp, rows, n = layout.xp, layout.rows, layout.rows.batch.n
+    settings = read_settings(layout.memory, "own settings", given(recipe.settings))
+    pairs = enumerate(zip(recipe.functions, traces, strict=True))
+    functions = [_instantiated(layout, number, *pair, data) for number, pair in pairs]
+    if recipe.fit is None:
+        objective = recipe.rebuild(functions, settings)
+
+        def evaluate(x: Array) -> Found:
+            return Found(objective.evaluate(rows, x, None, xp.flags(1, True))[0]._replace(x=None))
+
+        layout.add("evaluate", xp.zeros((1, n)), evaluate)
+    else:
+        fit = recipe.fit.with_scale(settings.get("f_scale"))
+        _add_passes(layout, layout.adapted(fit), functions[0])
+    lowered = layout.lowered()
+    sweeps = {name: tuple(sweep) for name, sweep in layout.sweeps.items()}
+    return lowered, {
+        "arguments": layout.memory.arguments,
+        "work": layout.work("evaluate"),
+        "sweeps": sweeps,
+    }
+
+
+def _add_passes(layout: Layout, fit: Fit, function: Differentiable) -> None:
+    xp, rows, n = layout.xp, layout.rows, layout.rows.batch.n
+    like = xp.zeros((1, n))
+
+    def outputs(x: Array) -> tuple[Array, Array]:
+        return function.evaluate(rows, x, None, lambda _: None, None)[:2]
+
+    def joined(residuals: Array, jacobian: Array) -> Tensor:
+        return layout.counted(xp.concat([jacobian, residuals[:, None, :]], axis=1))
+
+    def evaluate(x: Array) -> Found:
+        residuals, jacobian = outputs(x)
+        columns = joined(*fit.loss.modelled(rows, residuals, jacobian))
+        cost = fit.loss.cost(rows, residuals)
+        if n > MOST_FUSED:
+            return Found(cost, columns=columns)
+        products = [
+            columns[:, i, :] * columns[:, j, :]
+            for i, j in zip(*np.triu_indices(n, 0, n + 1), strict=True)
+        ]
+        return Found((cost, *map(layout.sum_of, products)))
+
+    def factor(weighted: Any, x: Array) -> Found:
+        return Found(columns=joined(*weighted(rows, *outputs(x))), as_factor=True)
+
+    def by_point(inputs: tuple[Array, Givens]) -> Found:
+        fields, costs = fit.by_point(rows, *outputs(inputs[0]), inputs[1])
+        return Found(costs, fields)
+
+    layout.add("evaluate", like, evaluate)
+    layout.add("factor", like, partial(factor, fit.loss.modelled))
+    if fit.is_robust:
+        layout.add("final_factor", like, partial(factor, fit.final))
+    if fit.curves is not None:
+        layout.add("totals", None, lambda _: Found(fit.totals(rows)))
+    constant = None if fit.curves is None else xp.zeros((1,))
+    layout.add("by_point", (like, Givens(xp.flags(1, True), constant)), by_point)
+
+
+def _instantiated(
+    layout: Layout, number: int, function: Differentiable, traced: Traced, data: Sequence[Any]
+) -> Differentiable:
+    memory, dtype = layout.memory, layout.graph.dtype
+    outputs = with_derivative(traced, function.batch.n)
+    readers = [partial(layout.rows.entry, key) for key in (data if number == 0 else function.data)]
+
+    def inputs(place: Node | None) -> Node:
+        pointer = memory.pointer(("inputs", number))
+        if place is None:
+            return pointer
+        return memory.load(pointer, place * dtype.itemsize, dtype, "f", shared=True)
+
+    def call(_: Any, x: Array) -> tuple[Array, ...]:
+        found = tuple(instantiated(output, x, readers, inputs) for output in outputs)
+        if number == 0:
+            return found
+        # Constraints are joined and compared entry by entry.
+        return tuple(Tensor.build(x.graph, a.shape, a.element, may_loop=False) for a in found)
+
+    return function.replaced(call)

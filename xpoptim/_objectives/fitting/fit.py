@@ -1,0 +1,173 @@
+"""A fit apart from its function: its loss, its data, and what it reports.
+
+Whatever reads the points is a sum over them or has an entry for each, so a kernel can take them in
+pieces.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+from ..._arrays import Array, Backend
+from ..._batch.rows import Rows
+from ..factor import Factor
+from ..objective import Point, Scatter
+from . import covariance
+from .curves import Curves
+from .losses import Loss, PoissonLoss, RobustLoss
+from .precision import shortfall
+
+
+class Totals(NamedTuple):
+    """Sums over the data alone, with w the weight of a residual."""
+
+    weight: Array  # w^2
+    weighted: Array  # w^2 y
+    missing: Array
+
+
+class Givens(NamedTuple):
+    """What the last pass over the points needs of the whole."""
+
+    known: Array  # the point's value and gradient are numbers
+    constant: Array = None  # that fits the data best
+
+
+class Costs(NamedTuple):
+    """Without any robust loss."""
+
+    total: Array  # of the best constant
+    left: Array  # of the fit, if its loss is robust
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Fit:
+    loss: Loss
+    keep_fun: bool = True
+    keep_jac: bool = False
+    absolute_sigma: bool = False
+    curves: Curves | None = None
+    judges_single: bool = False  # it reports the shortfall of float32, whatever it runs in
+
+    @property
+    def is_robust(self) -> bool:
+        return isinstance(self.loss, RobustLoss)
+
+    @property
+    def needs_jacobian(self) -> bool:
+        """At the end, and not only its factor."""
+        return self.keep_jac or self.is_robust
+
+    def description(self) -> Any:
+        """All that `point` and `statistics` depend on."""
+        return type(self.loss), self.curves is None, self.absolute_sigma, self.judges_single
+
+    def with_scale(self, f_scale: Any) -> Self:
+        return replace(self, loss=replace(self.loss, f_scale=f_scale))
+
+    def with_length(self, points: int) -> Self:
+        """For curves of that many points in a row."""
+        if self.curves is None:
+            return self
+        curves, loss = replace(self.curves, core=(points,)), self.loss
+        return replace(
+            self,
+            curves=curves,
+            loss=replace(loss, curves=curves) if isinstance(loss, PoissonLoss) else loss,
+        )
+
+    def point(self, rows: Rows, x: Array, value: Array, factor: Factor, points: Array) -> Point:
+        scatter = Scatter(self.loss.without_outliers(rows, value, points), points)
+        return Point(x, value, factor.gradient(rows.xp), factor=factor, scatter=scatter)
+
+    # Over the points
+
+    def totals(self, rows: Rows) -> Totals | None:
+        if self.curves is None:
+            return None
+        xp, (ones, y) = rows.xp, self.curves.weighted_data(rows)
+        return Totals(xp.dot(ones, ones), xp.dot(ones, y), self.curves.count_missing(rows))
+
+    def final(self, rows: Rows, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
+        """The residuals, and the Jacobian from which the errors come."""
+        weights = self.loss.final_weights(rows, residuals)
+        if weights is None:
+            return residuals, self.loss.modelled(rows, residuals, jacobian)[1]
+        return residuals, jacobian * weights[:, None, :]
+
+    def by_point(
+        self, rows: Rows, residuals: Array, jacobian: Array, givens: Givens
+    ) -> tuple[dict[str, Array], Costs | None]:
+        """The fields that have an entry for each point, and what R squared is made of."""
+        xp, fields = rows.xp, {}
+        if self.keep_fun:
+            fields["fun"] = self.loss.shown(rows, residuals)
+        if self.keep_jac:
+            final = self.final(rows, residuals, jacobian)[1]
+            fields["jac"] = xp.where(givens.known[:, None, None], final.mT, math.nan)
+        if self.curves is None:
+            return fields, None
+        ones, y = self.curves.weighted_data(rows)
+        flat = givens.constant[:, None] * ones
+        if isinstance(self.loss, PoissonLoss):
+            total, left = self.loss.cost(rows, flat), xp.zeros((rows.k,))
+        else:
+            total = Loss().cost(rows, flat - y)
+            left = Loss().cost(rows, residuals) if self.is_robust else xp.zeros((rows.k,))
+        return fields, Costs(total, left)
+
+    # From the sums
+
+    def givens(self, xp: Backend, point: Point, totals: Totals | None) -> Givens:
+        known = xp.isfinite(point.value) & ~xp.any(xp.isnan(point.gradient), axis=-1)
+        return Givens(known, None if totals is None else totals.weighted / totals.weight)
+
+    def statistics(
+        self, rows: Rows, point: Point, context: Any, totals: Totals | None, costs: Costs | None
+    ) -> dict[str, Array]:
+        """The other fields. The point's factor is that of the `final` Jacobian."""
+        xp, box = rows.xp, rows.region.box
+        fixed = None if box is None else box[0] == box[1]
+        freedom = point.scatter.points - rows.batch.n - (0.0 if totals is None else totals.missing)
+        freedom = freedom if fixed is None else freedom + xp.sum(xp.real_numbers(fixed), axis=-1)
+        errors = covariance.column_errors(rows, point, context)
+        errors = covariance.with_negligible(rows, point, errors)
+        cov, root = point.factor.inverse(xp, errors, fixed)
+        if not self.absolute_sigma:
+            cov = covariance.scaled_by_scatter(xp, cov, point.value, freedom)
+        cov = xp.where(self.givens(xp, point, None).known[:, None, None], cov, math.nan)
+        fields = {
+            "cost": point.value,
+            "grad": point.gradient,
+            "optimality": xp.largest(rows.region.projected(point.x, point.gradient)),
+            "cov": cov,
+            "stderr": xp.sqrt(xp.diagonal(cov)),
+            "dof": xp.integers(freedom),
+            "reduced_chi2": xp.where(freedom > 0, 2 * point.value / freedom, math.nan),
+            "_root": root,
+        }
+        data = None
+        if totals is not None and costs is not None:
+            fields["r_squared"] = 1 - (costs.left if self.is_robust else point.value) / costs.total
+            mean = xp.abs(totals.weighted) / xp.sqrt(totals.weight)
+            mean = xp.sqrt(totals.weighted) if isinstance(self.loss, PoissonLoss) else mean
+            data = mean, xp.sqrt(2 * costs.total)
+        free = xp.full(point.x.shape, True, xp.bool) if fixed is None else ~fixed
+        judged = "f4" if self.judges_single or xp.itemsize == 4 else "f8"
+        return fields | {"_shortfall": shortfall(rows, point, errors, free, data, judged)}
+
+
+def fit_fields(
+    n: int, points: tuple[Any, ...], keep_fun: bool, keep_jac: bool, of_curves: bool
+) -> dict[str, tuple[Any, ...]]:
+    """The shapes of one fit's fields."""
+    shapes: dict[str, tuple[Any, ...]] = {"grad": (n,), "cov": (n, n), "stderr": (n,)}
+    shapes["_root"] = (n * (n + 1) // 2,)
+    shapes |= dict.fromkeys(
+        ["cost", "optimality", "dof", "reduced_chi2", *["r_squared"] * of_curves], ()
+    )
+    return (
+        shapes
+        | ({"fun": points} if keep_fun else {})
+        | ({"jac": (math.prod(points), n)} if keep_jac else {})
+    )
