@@ -1,65 +1,62 @@
-"""What compiling costs: first calls in a fresh process, and one fit at a time."""
+"""What compiling costs: first calls in a fresh process, and a loop of single fits."""
 
 import multiprocessing
+import os
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 
-import fit_peers
 import numpy as np
 import scipy.optimize
-from harness import header, parser, race, row
+import sizes
+from harness import header, parser, row
 
 import xpoptim as xo
 
 
-def two_calls(name, size, jit):
-    factory, t, y, p0 = fit_peers.make(name, count=size)
+def tilted(t, *p):
+    """Another model, with as many parameters."""
+    return sizes.spectrum(t, *p) * (1 + 1e-3 * t)
+
+
+def wait(model, peaks):
+    t, y, start = sizes.make(peaks, 100 * peaks, 8)
     times = [time.perf_counter()]
     for _ in range(2):
-        fit = xo.curve_fit(factory(np), t, y, p0, jit=jit)
+        xo.curve_fit(model, t, y, start, jit=True)
         times.append(time.perf_counter())
-    return *np.diff(times), fit.compiled
+    return -np.diff(times, 2).item()
 
 
-def in_fresh_process(*arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(two_calls, *arguments).result()
+def loop(solver, count):
+    t, y, start = sizes.make(1, 100, count)
+    began = time.perf_counter()
+    for curve in y:
+        _, _ = solver(sizes.spectrum, t, curve, start)
+    return time.perf_counter() - began
 
 
-def first_calls(name, size, repeats):
-    runs = [[in_fresh_process(name, size, jit) for jit in (None, False)] for _ in range(repeats)]
-    (first, second, compiled), (plain, _, _) = np.min(runs, axis=0)
-    row(
-        name,
-        f"{size:,}",
-        bool(compiled),
-        f"{first:.2f}",
-        f"{second:.3f}",
-        f"{plain:.2f}",
-        f"{first / plain:.2f}",
-    )
+def in_fresh_processes(*calls):
+    """Each call's answer. They share a cache, which is empty at first."""
+    with tempfile.TemporaryDirectory() as os.environ["XPOPTIM_CACHE"]:
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+            return [pool.submit(*call).result() for call in calls]
 
 
-def one_fit(name, repeats):
-    factory, t, y, p0 = fit_peers.make(name, count=1)
-    call = factory(np), t, y[0], p0.reshape(-1)
-    runners = {
-        "SciPy": lambda: scipy.optimize.curve_fit(*call),
-        "ours": lambda: xo.curve_fit(*call),
-        "jit": lambda: xo.curve_fit(*call, jit=True),
-    }
-    row(name, *(f"{1e3 * seconds:.2f}" for seconds in race(runners, repeats)[0].values()))
+def best(calls, repeats):
+    return [
+        f"{s:.2f}" for s in np.min([in_fresh_processes(*calls) for _ in range(repeats)], axis=0)
+    ]
 
 
 if __name__ == "__main__":
     quick = parser(__doc__).parse_args().quick
-    names = fit_peers.BY_HAND[: 1 if quick else None]
-    header(
-        "Workload", "Fits", "Compiled", "First call, s", "Second", "First with jit=False", "Ratio"
-    )
-    for name in names:
-        for size in [10] if quick else [5000, 9000, 10_000, 12_000, 20_000]:
-            first_calls(name, size, 1 if quick else 5)
-    header("One fit, ms", "SciPy", "Ours", "Repeated with jit=True")
-    for name in names:
-        one_fit(name, 1 if quick else 50)
+    repeats, count = (1, 10) if quick else (3, 3000)
+    header("Parameters", "Empty cache, s", "A new model", "A known model")
+    for peaks in [1] if quick else [1, 3, 12, 30]:
+        calls = [(wait, model, peaks) for model in (sizes.spectrum, tilted, tilted)]
+        row(3 * peaks + 2, *best(calls, repeats))
+    header("Single fits", "SciPy, s", "Ours, empty cache", "Ours, a known model")
+    calls = [(loop, solver, count) for solver in (scipy.optimize.curve_fit, *[xo.curve_fit] * 2)]
+    row(f"{count:,}", *best(calls, repeats))

@@ -63,8 +63,9 @@ class CommonOptions(TypedDict, total=False):
         feasible value is reported. Limits apply to each start, and `nfev` is the total.
     jit
         Whether the function and the whole solve are compiled. By default they are, on NumPy, if
-        the function is visibly pure and the batch is large enough to repay it. `True` compiles
-        or raises `CompileError`; `False` only ever calls the function on real arrays.
+        the function is visibly pure, unless that would take both over a second and longer than
+        the job; the result's `why_not_compiled` gives any reason. `True` compiles or raises
+        `CompileError`; `False` only ever calls the function on real arrays.
     threads
         The threads of a compiled solve. By default the cores that the process may use, within
         `OMP_NUM_THREADS`, and one inside a Dask task.

@@ -44,7 +44,7 @@ def curve_fit(
     Parameters
     ----------
     model
-        `model(t, *parameters, *batch_args)`, as written for SciPy. A batch is compiled if it can
+        `model(t, *parameters, *batch_args)`, as written for SciPy. It is compiled if it can
         be; or else each parameter is a (k, 1) column, and the model returns (k, points); or else
         it is called for one curve at a time, with a warning.
     t

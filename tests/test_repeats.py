@@ -1,0 +1,123 @@
+"""A call of `curve_fit` that repeats an earlier one gives just what it would have given alone."""
+
+import gc
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import xpoptim as xo
+from xpoptim._campaigns import repeats
+from xpoptim._intake.curve_problem import CurveFit
+from xpoptim._objectives.fitting.curves import Model
+
+RNG = np.random.default_rng(0)
+T = np.linspace(0, 4, 30)
+FLOOR = np.zeros(1)
+
+
+def decay(t, height, rate):
+    return height * np.exp(-rate * t) + FLOOR
+
+
+def curves(*shape, t=T):
+    return decay(t, RNG.uniform(5, 9, (*shape, 1)), 1.5) + RNG.normal(0, 0.1, (*shape, len(t)))
+
+
+@pytest.fixture(autouse=True)
+def long_ways(monkeypatch):
+    monkeypatch.delenv("XPOPTIM_FUSE")
+    repeats._kept.clear()
+    taken, prepared = [], CurveFit.prepared
+    monkeypatch.setattr(CurveFit, "prepared", lambda *a: taken.append(None) or prepared(*a))
+    return taken
+
+
+def assert_same(ours, theirs):
+    for name, value in vars(theirs).items():
+        assert type(getattr(ours, name)) is type(value), name
+        assert_array_equal(getattr(ours, name), value, name, strict=True)
+
+
+def alone(*arguments, **call):
+    repeats._kept.clear()
+    return xo.curve_fit(*arguments, **call)
+
+
+LONG = np.linspace(0, 4, 40_000)
+CALLS = {
+    "one": lambda: {"y": curves()},
+    "lists": lambda: {"y": curves().tolist(), "p0": [RNG.uniform(4, 5), 1]},
+    "integers": lambda: {"y": np.int16(100 * curves()), "p0": (500, 1)},
+    "strided": lambda: {"y": np.repeat(curves(), 2)[::2]},
+    "weighted": lambda: {"y": curves(), "sigma": RNG.uniform(1, 2, 30), "absolute_sigma": True},
+    "bounded": lambda: {"y": curves(), "p0": RNG.uniform(3, 9, 2), "bounds": ([0, 0], [6, 2])},
+    "named": lambda: {"y": curves(), "p0": {"height": 4}, "fixed": {"rate": 1.4}},
+    "omitted": lambda: {
+        "y": np.where(RNG.random(30) < 0.2, np.nan, curves()),
+        "nan_policy": "omit",
+    },
+    "float32": lambda: {"y": np.float32(curves(9)), "p0": [5.1, 1.1]},
+    "image": lambda: {"y": curves(30, 21), "p0": RNG.uniform(1, 2, (30, 21, 2))},
+    "a bad one": lambda: {"y": np.asfortranarray(curves(9) * np.c_[[np.nan, *[1] * 8]])},
+    "long": lambda: {"t": LONG, "y": curves(t=LONG)},
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_the_short_way_gives_the_same_bits(name, long_ways):
+    calls = [{"t": T} | CALLS[name]() for _ in range(3)]
+    fits = [xo.curve_fit(decay, **call) for call in calls]
+    assert len(long_ways) == 1
+    for fit, call in zip(fits, calls, strict=True):
+        assert_same(fit, alone(decay, **call))
+
+
+@pytest.mark.parametrize("changed", ["t", "captured", "bounds"])
+def test_an_array_that_is_changed_in_place_is_read_again(changed):
+    t, y, upper = T.copy(), curves(), np.array([20.0, 9.0])
+    first = xo.curve_fit(decay, t, y, bounds=(0, upper))
+    {"t": t[3:4], "captured": FLOOR, "bounds": upper[1:]}[changed][:] = 0.5
+    try:
+        fit = xo.curve_fit(decay, t, y, bounds=(0, upper))
+        assert_same(fit, alone(decay, t, y, bounds=(0, upper)))
+    finally:
+        FLOOR[:] = 0
+    assert fit.cost != first.cost
+
+
+def test_what_needs_more_than_the_kernel_goes_the_long_way():
+    empty = np.full(30, np.nan)
+    xo.curve_fit(decay, T, curves(), nan_policy="omit")
+    assert xo.curve_fit(decay, T, empty, nan_policy="omit").status == xo.Status.SKIPPED
+    xo.curve_fit(decay, T, curves(), nan_policy="raise")
+    with pytest.raises(ValueError, match="holds NaN"):
+        xo.curve_fit(decay, T, np.where(T > 3, np.nan, curves()), nan_policy="raise")
+    xo.curve_fit(decay, T, np.float32(curves()))
+    tiny = np.float32(1e-25 * curves())
+    assert_same(xo.curve_fit(decay, T, tiny), alone(decay, T, tiny))
+
+
+def test_each_answer_is_compared_with_the_real_model(monkeypatch):
+    assert xo.curve_fit(decay, T, curves()).compiled
+    weighted = Model._weighted
+    monkeypatch.setattr(Model, "_weighted", lambda *a: weighted(*a) + (type(a[1]) is np.ndarray))
+    assert not xo.curve_fit(decay, T, curves()).compiled
+
+
+def test_no_data_are_kept_alive():
+    y = curves(5)
+    watched = weakref.ref(y)
+    xo.curve_fit(decay, T, y)
+    del y
+    gc.collect()
+    assert repeats._kept and watched() is None
+
+
+def test_threads_may_repeat_one_call():
+    y = curves(200)
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda row: xo.curve_fit(decay, T, row).x, y))
+    assert_array_equal(found, [xo.curve_fit(decay, T, row).x for row in y])
