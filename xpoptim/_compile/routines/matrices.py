@@ -59,8 +59,8 @@ def _by_tiles(
 
         def terms(k: Value) -> list[Value]:
             u, v = left.at(k * c), right.at(k * c)
-            across = {r: u[r] for r in sorted({r for r, _ in pairs})}
-            down = across if i is j else {s: v[s] for s in sorted({s for _, s in pairs})}
+            down = {s: v[s] for s in sorted({s for _, s in pairs})}
+            across = down if i is j else {r: u[r] for r in sorted({r for r, _ in pairs})}
             return [across[r] * down[s] for r, s in pairs]
 
         sums = b.sums(0, count, [corner[r * c + s] for r, s in pairs], terms)
@@ -76,7 +76,8 @@ def _by_tiles(
             triangle(i, _TILE)
             for j, width in b.blocks(i + _TILE, c, (3, 2, 1)):
                 with guard(j, width):
-                    tile(i, j, [(r, s) for s in range(width) for r in range(_TILE)])
+                    # In this order three entries are held, and the other four share a register.
+                    tile(i, j, [(r, s) for r in range(_TILE) for s in range(width)])
     if whole < c:
         triangle(whole, c - whole)
 

@@ -107,7 +107,8 @@ class Module:
 
     def define(self, head: str, writer: "_Writer", end: str) -> None:
         body = "\n".join(writer.code.lines)
-        self.functions.append(f"define {head} nounwind {{\nentry:\n{body}\n{end}\n}}")
+        aligned = " alignstack(64)" * (self.lanes.width > 1)  # so that no spill straddles two lines
+        self.functions.append(f"define {head} nounwind{aligned} {{\nentry:\n{body}\n{end}\n}}")
 
 
 def lower(graph: Graph, stages: Sequence[Stage], lanes: Lanes) -> Lowered:
