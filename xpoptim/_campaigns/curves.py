@@ -25,8 +25,8 @@ def solve_curves(xp: Backend, fit: CurveFit) -> Fields:
     if not fields.get("compiled"):
         warnings.warn(
             f"the model was called for one curve at a time, which is slow, because {fault.reason}. "
-            "The result's why_not_compiled says why it was not compiled, which jit=True insists on. "
-            "Pass vectorized=False to silence this.",
+            "See the result's why_not_compiled, and pass jit=True to insist on compiling, or "
+            "vectorized=False to silence this.",
             RuntimeWarning,
             stacklevel=5,
         )
