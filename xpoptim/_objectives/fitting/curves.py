@@ -123,7 +123,7 @@ class Model:
 
     def _for_each_row(self, x: Array, *arrays: Array) -> Array | None:
         """The residuals of many curves from a call for each, which are weighted all at once."""
-        if self.returns != ("values",) or not self.as_numbers:
+        if self.returns != ("values",) or not (self.as_numbers and isinstance(self.xp, Backend)):
             return None
         xp, own = self.xp, dict(zip(self.curves.arrays, arrays, strict=False))
         others, y, found = arrays[len(own) :], own["y"][0, ...], []
