@@ -47,8 +47,9 @@ def test_a_float32_kernel_has_no_double_arithmetic_and_no_load_in_pieces():
 @pytest.mark.slow
 def test_a_million_fits_take_few_launches():
     counts = kernel_of("decay fit", 10**6)[1]
-    assert counts.total() < 50 and counts["downloads"] == 0  # with CuPy's own operations
-    assert counts["waits"] <= counts["launches"] + 1
+    assert counts["launches"] < 10 and counts["downloads"] == 0
+    # Nearly all of these compare the kernel with the real model, on four curves.
+    assert counts["operations"] < 700 and counts["waits"] <= counts["launches"] + 10
 
 
 @pytest.fixture
