@@ -55,7 +55,7 @@ def single_problems(n, repeats):
         ),
         "n = 2, with the gradient": ({"x0": small, "jac": True}, repeats),
         "n = 10, with the gradient": ({"x0": np.tile(small, 5), "jac": True}, repeats),
-        "n = 2, by differences": ({"x0": small}, repeats),
+        "n = 2, from the value alone": ({"x0": small}, repeats),
     }
     header("One Rosenbrock problem", "Ours, ms", "SciPy, ms", "SciPy / ours", "Iterations")
     for label, (call, count) in cases.items():
