@@ -1,6 +1,7 @@
 """Compiled solves at every size: many parameters, long curves, one problem, and past the limits."""
 
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from xpoptim._execute.kernels import layouts
 from xpoptim._objectives.fitting.curves import Model
 
 RNG = np.random.default_rng(0)
+RAMAN = Path(__file__).parents[2] / "shared" / "data" / "raman_carbon.npz"
 
 
 @pytest.fixture(autouse=True)
@@ -146,6 +148,24 @@ def test_a_long_curve_is_compared_with_the_real_model_at_every_call(monkeypatch)
     weighted = Model._weighted
     monkeypatch.setattr(Model, "_weighted", lambda *a: weighted(*a) + (type(a[1]) is np.ndarray))
     assert "not those of its trace" in xo.curve_fit(spectrum, t, y[0], p0).why_not_compiled
+
+
+@pytest.mark.skipif(not RAMAN.exists(), reason="the spectra are not here")
+def test_real_raman_spectra_with_bounds():
+    def bands(x, *p):
+        total = p[16] + p[17] * (x - 1450) / 450
+        for i in range(0, 16, 4):
+            u = ((x - p[i + 1]) / p[i + 2]) ** 2
+            total = total + p[i] * (p[i + 3] / (1 + u) + (1 - p[i + 3]) * 2**-u)
+        return total
+
+    data = np.load(RAMAN)
+    used, bounds = np.abs(data["shift"] - 1450) < 450, (data["lower"], data["upper"])
+    x, y = (data[name][..., used].astype(float) for name in ("shift", "counts"))
+    fit = xo.curve_fit(bands, x, y, data["start"], bounds=bounds)
+    assert fit.compiled and fit.success.all()
+    assert_allclose(fit.cost[:3], data["reference_cost"][:3], rtol=1e-8)
+    assert fit.cost[3] < 591.87  # it has two minima, at 591.39 and 591.86
 
 
 # The choice
