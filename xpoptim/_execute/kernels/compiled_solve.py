@@ -43,6 +43,17 @@ def _traces(
     return traces
 
 
+def _for_arrays(run: Run, target: Target, *, row_by_row: bool) -> Run:
+    """The run that calls the real function, in the way in which it was traced."""
+    objective, recipe = run.objective, recipe_of(run)
+    if target.on_device:
+        convert = Uploader(target.np).convert
+        objective = recipe.rebuild(
+            [f.converted(convert) for f in recipe.functions], recipe.settings
+        )
+    return replace(run, objective=objective, batch=replace(run.batch, row_by_row=row_by_row))
+
+
 class CompiledSolve:
     """Making or running one raises `UntraceableError` if the run cannot be compiled."""
 
@@ -62,39 +73,27 @@ class CompiledSolve:
         differencing, certifier = run.certification(exact, run.certifier.xtol, run.gtol)
         self._run = replace(run, objective=exact, differencing=differencing, certifier=certifier)
         self._launcher = Launcher(target, self._run, traces)
-        self._given, self._row_by_row = run, traces[0].row_by_row
-        self._comparer = Comparer(self._on_arrays(), self._run, self._launcher)
+        self._on_arrays = _for_arrays(run, target, row_by_row=traces[0].row_by_row)
+        self._comparer = Comparer(self._on_arrays, self._run, self._launcher)
         size = count_selected(run, how)
         few = target.np.asarray([0, size // 3, size // 2, size - 1], "i8")
-        self._few = few if how.selected is None else how.selected[few]
+        few = few if how.selected is None else how.selected[few]
         model, fit = functions[0].callables[0].function, recipe.fit
         is_plain = fit and fit.keep_fun and not target.on_device and SpotCheck.suits(model)
         self._model: Any = model if is_plain else None
         # To evaluate a long curve in NumPy takes as long as to fit it here.
         self._is_long = self._launcher.pieces is not None
-        self._few = self._few[-1:] if self._is_long else self._few
+        self._few = few[-1:] if self._is_long else few
         if not (self._is_long and self._launcher.compiled.compared):
             self._comparer.near_starts(self._few, self._passes_spot_check)
             self._launcher.compiled.compared = True
         if target.on_trial and not self._launcher.compiled.tried:
-            compare_solves(self._on_arrays(), self._run, self._launcher, self._few)
+            compare_solves(self._on_arrays, self._run, self._launcher, self._few)
             self._launcher.compiled.tried = True
         self._collector = Collector(self._run, how.skipped)
         self._rest: Loop | None = None
         self._workers: Workers | None = None
         self._complete = self.stopped = False
-
-    def _on_arrays(self) -> Run:
-        run, target = self._given, self._launcher.target
-        objective, recipe = run.objective, recipe_of(run)
-        if target.on_device:
-            convert = Uploader(target.np).convert
-            objective = recipe.rebuild(
-                [f.converted(convert) for f in recipe.functions], recipe.settings
-            )
-        return replace(
-            run, objective=objective, batch=replace(run.batch, row_by_row=self._row_by_row)
-        )
 
     def run(self) -> None:
         batch, how = self._run.batch, self._how
@@ -112,20 +111,21 @@ class CompiledSolve:
         (unreliable,) = unreliable.nonzero()
         if len(unreliable):  # a difference is finite, and looks only inside the bounds
             rest = Execution(tile=how.tile, selected=unreliable)
-            self._rest = Loop(self._on_arrays(), rest, self._collector)
+            self._rest = Loop(self._on_arrays, rest, self._collector)
             self._rest.run()
 
     def _passes_spot_check(self, x: Array, fun: Array) -> bool:
         """The last rows of both are those of the last problem that is compared."""
         if not (self._is_long and self._model):
             return False
-        data = recipe_of(self._given).functions[0].data
+        run = self._on_arrays
+        data = recipe_of(run).functions[0].data
         own = [a.array[a.sources(self._few)[-1] if len(a.array) > 1 else 0] for a in data]
-        return SpotCheck(self._model, row_by_row=self._row_by_row)(x[-1], own, fun[-1])
+        return SpotCheck(self._model, row_by_row=run.batch.row_by_row)(x[-1], own, fun[-1])
 
     def _replay(self, fields: dict[str, Any], given: dict[str, Any], more: Any) -> Replay | None:
         """If the arrays that were `given` reached the kernel as they are."""
-        run = replace(self._run, batch=replace(self._run.batch, row_by_row=self._row_by_row))
+        run = self._on_arrays
         own = {"p0": run.batch.start, **self._model.curves.arrays}
         if not given.keys() <= own.keys() <= {"p0", *given} or not all(
             (own[name].array.size, own[name].core) == (array.size, array.shape[-1:])
