@@ -57,7 +57,8 @@ def test_a_pages_links_lead_somewhere(page):
     ids=lambda script: script.name,
 )
 def test_an_example_runs(script, tmp_path):
-    if script.name == "cutest.py" and not importlib.util.find_spec("optiprofiler"):
+    peer = {"cutest.py": "optiprofiler", "sizes.py": "numba"}.get(script.name)
+    if peer and not importlib.util.find_spec(peer):
         pytest.skip("the extra `bench` is not installed")
     if script.name == "nist.py" and not NIST.exists():
         pytest.skip("NIST's files are not here")
