@@ -9,7 +9,7 @@ from libraries import LIBRARIES, has_gpu
 
 from xpoptim._compile.scalars.verifier import verify
 from xpoptim._compile.targets import lower
-from xpoptim._compile.tracing import trace
+from xpoptim._compile.tracing import traced
 
 matplotlib.use("Agg")
 # Compiling pays only on large batches. Some tests turn it on, to show that no result changes.
@@ -64,7 +64,7 @@ def _reseed(request):
 @pytest.fixture(autouse=True, scope="session")
 def _verify_every_graph():
     """Those of traced functions, and those that are lowered for a target."""
-    function, entry, text = lower.Module.function, lower.Module.entry, trace._text
+    function, entry, text = lower.Module.function, lower.Module.entry, traced._text
 
     def verified(stage):
         verify([node for node in (*stage.actions, stage.guard, stage.times) if node is not None])
@@ -78,7 +78,7 @@ def _verify_every_graph():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(lower.Module, "function", lambda m, stage: function(m, verified(stage)))
         patch.setattr(lower.Module, "entry", lambda m, name, stage: entry(m, name, verified(stage)))
-        patch.setattr(trace, "_text", verified_text)
+        patch.setattr(traced, "_text", verified_text)
         yield
 
 

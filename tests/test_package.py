@@ -13,7 +13,17 @@ ROOT = Path(xo.__file__).parent
 LAYERS = ["_solvers", "_campaigns", "_intake", "_execute", "_engine", "methods", "searches"]
 LAYERS += ["_certify", "_objectives"]
 LAYERS += ["_calls", "_batch", "problems", "_compile", "_arrays"]
-ROOMS = ["fusing", "tracing", "arrays", "routines", "functions", "targets", "cache", "scalars"]
+ROOMS = [
+    "fusing",
+    "tracing",
+    "arrays",
+    "tensors",
+    "routines",
+    "functions",
+    "targets",
+    "cache",
+    "scalars",
+]
 MODULES = [xo, xo.methods, xo.searches, xo.problems, xo.dask, xo.plot, xo.scipy, xo.xarray]
 PUBLIC = [(module, name) for module in MODULES for name in module.__all__ if name != "METHODS"]
 

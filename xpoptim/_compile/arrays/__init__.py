@@ -1,1 +1,1 @@
-"""Arrays of nodes, and the back end on which the engine's own code builds a graph."""
+"""The user's function as a graph of whole arrays: its nodes, derivatives, loops and interpreter."""

@@ -4,7 +4,8 @@ Each is right to a few units in the last place, and follows NumPy or SciPy at in
 zeros. Their polynomials are computed from the functions' definitions when first needed.
 """
 
-from . import arithmetic, exponential, special, trigonometric  # noqa: F401, which make the records
+# These make the records.
+from . import arithmetic, bessel, exponential, faddeeva, special, transcendental, trigonometric  # noqa: F401
 from .record import FUNCTIONS, Function
 
 __all__ = ["FUNCTIONS", "Function"]

@@ -16,7 +16,7 @@ from .floats import (
     signed_as,
     split,
 )
-from .polynomials import PRECISE, approximation, series
+from .polynomials import PRECISE, approximation, polynomial, series
 from .record import composite, elementary, of
 
 _LN2 = PRECISE.ln(2)
@@ -238,3 +238,29 @@ composite("xlogy", lambda a, b: _times_unless_zero(a, of("log", b), b))
 composite("xlog1py", lambda a, b: _times_unless_zero(a, of("log1p", b), b))
 composite("logit", lambda a: of("log", a / (1 - a)))
 composite("log_expit", lambda a: -of("logaddexp", a.graph.constant(0, "f"), -a))
+
+
+def log1p_over(x: Node) -> Node:
+    """log(1 + x) / x, in a form that can be differentiated at zero."""
+    near = polynomial(tuple((-1) ** k / (k + 1) for k in range(10)), x)
+    return (abs(x) < 0.02).where(near, of("log1p", x) / x)
+
+
+def _boxcox(logarithm: Node, exponent: Node) -> Node:
+    x = exponent * logarithm
+    near = logarithm * polynomial(tuple(1 / math.factorial(k + 1) for k in range(9)), x)
+    return (abs(x) < 0.05).where(
+        near, exponent.equals(0.0).where(logarithm, of("expm1", x) / exponent)
+    )
+
+
+def _relative_entropy(a: Node, b: Node) -> Node:
+    inside = ((a > 0) & (b > 0)) | (a + b).differs(a + b)
+    return inside.where(a * of("log", a / b), (a.equals(0.0) & (b >= 0)).where(0.0, math.inf))
+
+
+composite("boxcox", lambda a, b: _boxcox(of("log", a), b))
+composite("boxcox1p", lambda a, b: _boxcox(of("log1p", a), b))
+composite("exprel", lambda a: _boxcox(a.graph.constant(1, "f"), a))
+composite("entr", lambda a: (a < 0).where(-math.inf, -of("xlogy", a, a)))
+composite("rel_entr", _relative_entropy)

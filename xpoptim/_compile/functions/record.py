@@ -1,9 +1,12 @@
 """All that belongs to an elementwise function, in one record."""
 
+import importlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
+from ..errors import UntraceableError
 from ..scalars.graph import Node
 
 Expansion = TypeVar("Expansion", bound=Callable[..., Node])
@@ -21,11 +24,31 @@ class Function:
     # At the edge of its domain, the last bit of an argument decides its value.
     delicate: bool = False
     on_truths: bool = False  # its arguments are truth values
+    # From a getter of a library's functions by name, this one; if the library has none like it.
+    formula: Callable[[Callable[[str], Any]], Callable[..., Any]] | None = None
+
+    def on_arrays(self, xp: Any) -> Callable[..., Any]:
+        """The library's own function, which owes nothing to the expansion."""
+        getter = partial(_from_library, xp)
+        return getter(self.name) if self.formula is None else self.formula(getter)
 
     def __call__(self, *arguments: Node) -> Node:
         if self.composite:
             return self.expansion(*arguments)
         return arguments[0].graph.function(self, *arguments)
+
+
+def _from_library(xp: Any, name: str) -> Any:
+    for known in (name, name.replace("arc", "a"), name.replace("power", "pow")):
+        if hasattr(xp, known):
+            return getattr(xp, known)
+    try:
+        special = importlib.import_module(
+            "cupyx.scipy.special" if "cupy" in xp.__name__ else "scipy.special"
+        )
+        return getattr(special, name)
+    except (ImportError, AttributeError) as error:
+        raise UntraceableError(f"{xp.__name__} has no function {name}") from error
 
 
 FUNCTIONS: dict[str, Function] = {}

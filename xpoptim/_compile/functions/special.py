@@ -2,18 +2,21 @@
 
 import math
 from decimal import Decimal
-from functools import reduce
+from functools import partial, reduce
 from operator import add, mul
 
 from ..scalars.graph import Node
 from .exponential import exp, exp_of_product, log, power
 from .floats import fma, nearest, signed_as
 from .polynomials import approximation, bernoulli, pi, polynomial, series
-from .record import composite, elementary, of
+from .record import FUNCTIONS, Function, composite, elementary, of
 from .trigonometric import sin, tan
 
-_ERFC_CENTRE, _ERFC_ZERO = 3, 28.0  # of its map onto [-1, 1); where it underflows
-_STIRLING = 10  # from here on, eight terms of Stirling's series have every digit
+_ERFC_CENTRE, FAR_TAIL = 3, 28.0  # of its map onto [-1, 1); where it underflows
+STIRLING = 10  # from here on, eight terms of Stirling's series have every digit
+
+
+HIGHEST_POLYGAMMA = 3
 
 
 def _erf_over_x(z: Decimal) -> Decimal:
@@ -31,10 +34,15 @@ def _scaled_erfc(u: Decimal) -> Decimal:
     return (1 + 2 * x) / (pi().sqrt() * fraction)
 
 
+def scaled_erfc(a: Node) -> Node:
+    """exp(a^2) erfc(a), from zero to `FAR_TAIL`."""
+    u = (a - _ERFC_CENTRE) / (a + _ERFC_CENTRE)
+    return approximation(_scaled_erfc, -1.0, 0.81, u) / (1 + 2 * a)
+
+
 def _erfc_of_size(x: Node) -> Node:
-    a = x.graph.minimum(abs(x), _ERFC_ZERO)
-    scaled = approximation(_scaled_erfc, -1.0, 0.81, (a - _ERFC_CENTRE) / (a + _ERFC_CENTRE))
-    return scaled / (1 + 2 * a) * exp_of_product(a, -a)
+    a = x.graph.minimum(abs(x), FAR_TAIL)
+    return scaled_erfc(a) * exp_of_product(a, -a)
 
 
 def _bell(x: Node) -> Node:
@@ -55,7 +63,7 @@ def erf(x: Node) -> Node:
 composite("ndtr", lambda x: 0.5 * of("erfc", x * -math.sqrt(0.5)))
 
 
-def _stirling_terms(count: int) -> list[Decimal]:
+def stirling_terms(count: int) -> list[Decimal]:
     numbers = [bernoulli(2 * k) / (2 * k * (2 * k - 1)) for k in range(1, count + 1)]
     return [Decimal(number.numerator) / number.denominator for number in numbers]
 
@@ -63,19 +71,19 @@ def _stirling_terms(count: int) -> list[Decimal]:
 def _log_gamma_over_f(f: Decimal) -> Decimal:
     """log(gamma(2 + f)) / f, by way of a large argument."""
     x, product = f + 40, reduce(mul, [f + k for k in range(2, 40)])
-    tail = sum(term / x ** (2 * k + 1) for k, term in enumerate(_stirling_terms(9)))
+    tail = sum(term / x ** (2 * k + 1) for k, term in enumerate(stirling_terms(9)))
     return ((x - Decimal("0.5")) * x.ln() - x + ((2 * pi()).sqrt() / product).ln() + tail) / f
 
 
-def _stirling_tail(a: Node) -> Node:
-    return polynomial(tuple(map(float, _stirling_terms(8))), 1 / (a * a)) / a
+def stirling_tail(a: Node) -> Node:
+    return polynomial(tuple(map(float, stirling_terms(8))), 1 / (a * a)) / a
 
 
 def _by_recurrence(a: Node) -> tuple[Node, Node, Node]:
     """g, p and whether to divide by p rather than multiply: gamma(a) is e^g p, or e^g / p."""
     whole = nearest(a)
     g = (a - whole) * approximation(_log_gamma_over_f, -0.5, 0.5, a - whole)
-    rising = reduce(mul, [(whole >= j + 2).where(a - j, 1.0) for j in range(1, _STIRLING - 1)])
+    rising = reduce(mul, [(whole >= j + 2).where(a - j, 1.0) for j in range(1, STIRLING - 1)])
     return g, (whole < 2).where(a * (whole < 1).where(1 + a, 1.0), rising), whole < 2
 
 
@@ -94,8 +102,8 @@ def gamma(x: Node) -> Node:
     g, p, divide = _by_recurrence(a)
     b = x.graph.minimum(a, 200.0 if x.graph.dtype.itemsize == 8 else 40.0)  # it has overflowed
     root = power(b, 0.5 * b - 0.25)
-    large = math.sqrt(2 * math.pi) * root * exp(-b, _stirling_tail(b)) * root
-    value = (a < _STIRLING).where(divide.where(exp(g) / p, exp(g) * p), large)
+    large = math.sqrt(2 * math.pi) * root * exp(-b, stirling_tail(b)) * root
+    value = (a < STIRLING).where(divide.where(exp(g) / p, exp(g) * p), large)
     reflected = nearest(x).equals(x).where(math.nan, math.pi / _sin_pi(a) / (x * value))
     return _reflected(x, signed_as(value, x), (a < 1e-30).where(1 / x, reflected))
 
@@ -104,19 +112,78 @@ def gamma(x: Node) -> Node:
 def gammaln(x: Node) -> Node:
     a = abs(x)
     g, p, divide = _by_recurrence(a)
-    logarithm = log((a < _STIRLING).where(p, a))
-    large = fma(a - 0.5, logarithm - 1, 0.5 * math.log(2 * math.pi) - 0.5 + _stirling_tail(a))
-    value = (a < _STIRLING).where(g + divide.where(-logarithm, logarithm), large)
+    logarithm = log((a < STIRLING).where(p, a))
+    large = fma(a - 0.5, logarithm - 1, 0.5 * math.log(2 * math.pi) - 0.5 + stirling_tail(a))
+    value = (a < STIRLING).where(g + divide.where(-logarithm, logarithm), large)
     reflected = (a < 1e-15).where(value, log(math.pi / abs(a * _sin_pi(a))) - value)
     reflected = nearest(x).equals(x).where(a.equals(math.inf).where(x, math.inf), reflected)
     return _reflected(x, value, reflected)
 
 
-@elementary(None)
+@elementary(lambda v, x: (of("polygamma1", x),))
 def digamma(x: Node) -> Node:
-    """To a few roundings of its terms, which is what a derivative needs."""
-    a, b = abs(x), abs(x) + _STIRLING
+    """To a few roundings of its terms."""
+    a, b = abs(x), abs(x) + STIRLING
     terms = tuple(float(bernoulli(2 * k) / (2 * k)) for k in range(1, 8))
     value = log(b) - 0.5 / b - polynomial(terms, 1 / (b * b)) / (b * b)
-    value = value - reduce(add, [1 / (a + j) for j in range(_STIRLING)])
-    return _reflected(x, value, value + 1 / a + math.pi / tan(math.pi * (a - nearest(a))))
+    value = value - reduce(add, [1 / (a + j) for j in range(STIRLING)])
+    reflected = value + 1 / a + math.pi / tan(math.pi * (a - nearest(a)))
+    reflected = nearest(x).equals(x).where(math.nan, (a < 1e-30).where(1 / a, reflected))
+    return _reflected(x, value, reflected)
+
+
+def _polygamma(n: int, x: Node) -> Node:
+    """By (6.4.6), (6.4.11) and, below zero, (6.4.7)."""
+
+    def over_power(a: Node, exponent: int) -> Node:
+        return reduce(mul, [1 / a] * exponent)
+
+    a = (x < 0).where(1 - x, x)
+    b, factorial = a + STIRLING, math.factorial
+    terms = tuple(
+        float(bernoulli(2 * k) * factorial(2 * k + n - 1) / factorial(2 * k)) for k in range(11)
+    )
+    size = (polynomial(terms, 1 / (b * b)) + factorial(n) / 2 / b) * over_power(b, n)
+    size = size + factorial(n) * reduce(add, [over_power(a + j, n + 1) for j in range(STIRLING)])
+    c = 1 / tan(math.pi * (x - nearest(x)))
+    waves = math.pi ** (n + 1) * (1 + c * c) * (1.0, 2 * c, 2 + 6 * c * c)[n - 1]
+    return _reflected(x, size, waves - size if n % 2 else waves + size) * (-1) ** (n + 1)
+
+
+def _polygamma_record(n: int) -> Function:
+    slope = (lambda v, x: (of(f"polygamma{n + 1}", x),)) if n < HIGHEST_POLYGAMMA else None
+    own = partial(_polygamma, n)
+    return Function(f"polygamma{n}", own, slope, formula=lambda get: partial(get("polygamma"), n))
+
+
+FUNCTIONS.update({f"polygamma{n}": _polygamma_record(n) for n in range(1, HIGHEST_POLYGAMMA + 1)})
+
+
+def log_rising(a: Node, s: Node) -> Node:
+    """gammaln(a + s) - gammaln(a), whose terms would cancel for a large a."""
+    tails = stirling_tail(a + s) - stirling_tail(a)
+    large = (a - 0.5) * of("log1p", s / a) + s * (of("log", a + s) - 1) + tails
+    return ((a > STIRLING) & (a + s > STIRLING)).where(
+        large, of("gammaln", a + s) - of("gammaln", a)
+    )
+
+
+def _betaln(a: Node, b: Node) -> Node:
+    large, small = (a >= b).where(a, b), (a >= b).where(b, a)
+    return of("gammaln", small) - log_rising(large, small)
+
+
+def _rgamma(x: Node) -> Node:
+    return ((x <= 0) & nearest(x).equals(x)).where(0.0, 1 / of("gamma", x))
+
+
+def _beta(a: Node, b: Node) -> Node:
+    others = of("gamma", a) * of("gamma", b) * _rgamma(a + b)
+    return ((a > 0) & (b > 0)).where(of("exp", _betaln(a, b)), others)
+
+
+composite("psi", lambda x: of("digamma", x))
+composite("loggamma", lambda x: (x < 0).where(math.nan, of("gammaln", x)))
+composite("rgamma", _rgamma)
+composite("betaln", _betaln)
+composite("beta", _beta)

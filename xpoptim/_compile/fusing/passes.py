@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array, Backend, leaves, map_arrays, rebuilt
-from ..arrays.backend import TracingBackend, kind_of
-from ..arrays.tensor import Tensor, flat
 from ..cache.lock import LOCK
 from ..errors import UntraceableError
 from ..policy import policy
 from ..scalars.graph import KernelGraph
 from ..scalars.program import Memory, Stage
 from ..targets import cpu
+from ..tensors.backend import TracingBackend, kind_of
+from ..tensors.tensor import Tensor, flat
 
 # Compiling costs about as much as this many rows run through NumPy, whatever the function; and
 # a call through NumPy costs as much as this many rows, however few it has.

@@ -8,7 +8,7 @@ of a `where` that was not chosen, or from an overflow that was later squashed. I
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import reduce
-from operator import add, mul
+from operator import add, mul, or_
 from typing import Any, TypeAlias
 
 from ..errors import UntraceableError
@@ -25,6 +25,7 @@ _PARTIALS: dict[ops.Operation, Callable[..., Sequence[Any]]] = {
     ops.SUB: lambda v, a, b: (1, -1),
     ops.NEG: lambda v, a: (-1,),
     ops.MUL: lambda v, a, b: (b, a),
+    ops.FMA: lambda v, a, b, c: (b, a, 1),
     ops.DIV: lambda v, a, b: (1 / b, -(v * (1 / b))),
     ops.ABS: lambda v, a: ((a > 0).where(1.0, (a < 0).where(-1.0, 0.0)),),
     ops.COPYSIGN: lambda v, a, b: (v.equals(a).where(1.0, -1.0), 0),
@@ -37,48 +38,114 @@ _PARTIALS: dict[ops.Operation, Callable[..., Sequence[Any]]] = {
 _TRANSPARENT = {ops.ADD, ops.SUB, ops.NEG, ops.MUL}
 _MANY_SUMS = 8  # more than this do not stay in registers
 # Constant between their steps. Any other operation that has no rule is an error.
-_STEPWISE = {ops.FLOOR, ops.RINT, ops.TO_INTEGER, *ops.COMPARISONS}
+_STEPWISE = {ops.FLOOR, ops.RINT, ops.HELD}
 
 
 class NoDerivativeError(UntraceableError):
     """An operation that depends on the variables has no rule."""
 
 
+def passes_slopes(node: Node) -> bool:
+    """Whether it varies smoothly with an input that does."""
+    return node.kind in "fpv" and node.op not in _STEPWISE
+
+
+def is_transparent(node: Node) -> bool:
+    return node.op in _TRANSPARENT
+
+
+def partials_of(node: Node) -> Sequence[Any]:
+    """Of an elementwise operation, by each input."""
+    op = node.op
+    rule = op.function.partials if isinstance(op, ops.Apply) else _PARTIALS.get(op)
+    if rule is None:
+        name = op.function.name if isinstance(op, ops.Apply) else op.name
+        raise NoDerivativeError(f"the operation {name} has no rule for its derivative")
+    return rule(node, *node.inputs)
+
+
 class Differentiator:
     def __init__(self, graph: Graph) -> None:
         self._graph, self._one = graph, graph.constant(1.0, "f")
         self._gradients: dict[Node, Gradient] = {}
-        self._varying: list[bool] = []
+        self._masks: list[int] = []
 
     def gradient(self, root: Node) -> Gradient:
         if isinstance(root.op, ops.Variable):
             return {root: self._one}
+        if isinstance(root.op, ops.Sloped):
+            return dict(zip(map(self._variable, root.op.places), root.inputs[1:], strict=True))
         if not self._varies(root):
             return {}
+        if root not in self._gradients and self._is_repeated(root):
+            for node in reachable([root], lambda node: not self._needs_step(node)):
+                if self._needs_step(node):
+                    self._gradients[node] = self._forward(node)
         if root not in self._gradients:
             # Whatever does not change along a loop is differentiated once, outside it.
-            total = _Sums()
+            total = Sums()
             for edge, weight, risky in self._sweep(root, lambda node: node.free == root.free):
                 for variable, slope in self.gradient(edge).items():
                     total.add(variable, weight * slope, risky)
             self._gradients[root] = {variable: total.clean(variable) for variable in total.terms}
         return self._gradients[root]
 
+    def sloped(self, value: Node, gradient: Gradient) -> Node:
+        """A value whose derivatives are given."""
+        places = tuple(variable.op.place for variable in gradient)  # type: ignore[attr-defined]
+        if not places:
+            return value.held() if value.kind == "f" else value
+        return self._graph.node(ops.Sloped(places), "f", value, *gradient.values())
+
+    def _variable(self, place: int) -> Node:
+        return self._graph.node(ops.Variable(place), "f")
+
+    def _is_repeated(self, node: Node) -> bool:
+        """Inside a repeat, where many values need derivatives, each node's follows its inputs'."""
+        return node.kind == "f" and any(node.free & bit for bit in self._graph.passes)
+
+    def _needs_step(self, node: Node) -> bool:
+        is_open = node not in self._gradients and not isinstance(node.op, ops.Sloped)
+        return is_open and self._varies(node) and self._is_repeated(node)
+
+    def _forward(self, node: Node) -> Gradient:
+        if node.op is ops.SELECT:
+            mask, a, b = node.inputs[0], *map(self.gradient, node.inputs[1:])
+            return {v: mask.where(a.get(v, 0.0), b.get(v, 0.0)) for v in a | b}
+        total, risky = Sums(), isinstance(node.op, ops.Apply) or node.op is ops.SQRT
+        for source, partial in self._partials(node):
+            for variable, slope in self.gradient(source).items():
+                total.add(variable, slope * partial, risky)
+        return {variable: total.clean(variable) for variable in total.terms}
+
+    def mask(self, node: Node) -> int:
+        """A bit for each variable that the node may depend on."""
+        masks = self._masks
+        for new in self._graph.nodes[len(masks) : node.number + 1]:
+            if isinstance(new.op, ops.Variable | ops.Sloped):
+                places = (new.op.place,) if isinstance(new.op, ops.Variable) else new.op.places
+                masks.append(sum(1 << place for place in places))
+            else:
+                masks.append(
+                    reduce(or_, [masks[s.number] for s in new.inputs], 0) * passes_slopes(new)
+                )
+        return masks[node.number]
+
+    def variables_in(self, mask: int) -> list[Node]:
+        return [self._variable(place) for place in range(mask.bit_length()) if mask >> place & 1]
+
     def _varies(self, node: Node) -> bool:
-        for new in self._graph.nodes[len(self._varying) : node.number + 1]:
-            moved = new.op not in _STEPWISE and any(self._varying[s.number] for s in new.inputs)
-            self._varying.append(moved or isinstance(new.op, ops.Variable))
-        return self._varying[node.number]
+        return bool(self.mask(node))
 
     def _sweep(self, root: Node, inside: Callable[[Node], Any]) -> list[tuple[Node, Node, bool]]:
         """The root's derivative by each node at the edge of a region, and whether it may be NaN."""
-        weights, edges = _Sums(), []
+        weights, edges = Sums(), []
         weights.add(root, self._one, False)
-        for node in reversed(reachable([root], lambda node: not self._varies(node))):
+        for node in reversed(reachable([root], self._ends_sweep)):
             if node not in weights.terms or not self._varies(node):
                 continue
             weight, risky = weights.terms[node], node in weights.risky
-            if isinstance(node.op, ops.Variable) or not inside(node):
+            if isinstance(node.op, ops.Variable | ops.Sloped) or not inside(node):
                 edges.append((node, weight, risky))
                 continue
             for source, slope in self._partials(node):
@@ -86,20 +153,18 @@ class Differentiator:
                     weights.add(source, weight * slope, risky or node.op not in _TRANSPARENT)
         return edges
 
+    def _ends_sweep(self, node: Node) -> bool:
+        return isinstance(node.op, ops.Sloped) or not self._varies(node)
+
     def _partials(self, node: Node) -> _Parts:
         op = node.op
         if isinstance(op, ops.Reduce):
             return self._through_loop(node, op.combine)
-        if op is ops.READ and (
+        if op in (ops.READ, ops.GATHER) and (
             node.inputs[0].op is ops.LIST or isinstance(node.inputs[0].op, ops.Table)
         ):
             return self._through_table(node)
-        rule = op.function.partials if isinstance(op, ops.Apply) else _PARTIALS.get(op)
-        if rule is None:
-            name = op.function.name if isinstance(op, ops.Apply) else op.name
-            raise NoDerivativeError(f"the operation {name} has no rule for its derivative")
-        slopes = rule(node, *node.inputs)
-        return list(zip(node.inputs, slopes, strict=True))
+        return list(zip(node.inputs, partials_of(node), strict=True))
 
     def _through_loop(self, node: Node, combine: ops.Arithmetic) -> _Parts:
         graph, (index, body) = self._graph, node.inputs
@@ -132,11 +197,11 @@ class Differentiator:
         for variable in dict.fromkeys(variable for gradient in gradients for variable in gradient):
             row = [gradient.get(variable, graph.constant(0.0, "f")) for gradient in gradients]
             slopes = graph.node(table.op, "p", *fixed, *row)
-            parts.append((variable, graph.read(slopes, place, "f")))
+            parts.append((variable, graph.node(node.op, "f", slopes, place)))
         return parts
 
 
-class _Sums:
+class Sums:
     """Sums of terms, by key. A term that may be NaN is cleaned before it can spoil another."""
 
     def __init__(self) -> None:

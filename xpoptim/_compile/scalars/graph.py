@@ -7,9 +7,10 @@ A long axis is a loop. Its counter is a node, and a node that depends on it has 
 `free`, until a `Loop` or a `Repeat` binds it.
 """
 
+import contextlib
 import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -43,6 +44,8 @@ class Graph:
     `largest_unrolled` entries. If the graph is `rolled`, such an axis always is.
     """
 
+    sorts_operands = True  # so that both halves of a symmetric matrix share their products
+
     def __init__(
         self,
         dtype: Any,
@@ -60,6 +63,9 @@ class Graph:
         self._indices: dict[tuple[int, int], Node] = {}
         self._scratches: dict[Any, Node] = {}
         self._loops, self.most_nodes = 0, LARGEST_GRAPH
+        self.passes: dict[int, int] = {}  # roughly, of a traced function's repeats, by their bits
+        self.twins: dict[Any, Any] = {}  # of the repeats and tables that were copied from others
+        self._least_depth = 0
 
     def node(self, op: Operation, kind: Kind, *inputs: "Node") -> "Node":
         key = (op, kind, *inputs)
@@ -124,10 +130,10 @@ class Graph:
 
     def pair(self, a: Any, b: Any) -> tuple["Node", "Node"]:
         """A Python scalar or an index takes the kind of the other operand, as in the array API."""
-        if type(a) is not Node:
+        if not isinstance(a, Node):
             kind: Kind = "f" if b.kind == "n" and isinstance(a, float) else b.kind
             return self.constant(a, kind), self.converted(b, kind)
-        if type(b) is not Node:
+        if not isinstance(b, Node):
             b, a = self.pair(b, a)
         elif a.kind != b.kind:
             if "n" not in (a.kind, b.kind):
@@ -140,9 +146,10 @@ class Graph:
         a, b = self.pair(a, b)
         kind: Kind = "b" if op in ops.COMPARISONS else a.kind
         if op in _COMMUTATIVE and (
-            a.literal is not None or (b.literal is None and a.number > b.number)
+            a.literal is not None
+            or (self.sorts_operands and b.literal is None and a.number > b.number)
         ):
-            a, b = b, a  # so that both halves of a symmetric matrix share their products
+            a, b = b, a
         if a.literal is not None or b.literal is not None:
             if (simpler := self._simplified(op, kind, a, b)) is not None:
                 return simpler
@@ -178,7 +185,7 @@ class Graph:
         return a if a.op is op is ops.ABS else self.node(op, "f", a)
 
     def select(self, condition: "Node", a: Any, b: Any) -> "Node":
-        if type(a) is not Node and type(b) is not Node:
+        if not isinstance(a, Node) and not isinstance(b, Node):
             a = self.constant(a, "f")
         a, b = self.pair(a, b)
         if condition.literal is not None or a is b:
@@ -218,10 +225,19 @@ class Graph:
 
         Loops of one length and depth share their index, so that they share their work and fuse.
         """
-        key = length, depth + self.depth(outer)
+        key = length, depth + max(self.depth(outer), self._least_depth)
         if key not in self._indices:
             self._indices[key] = self._new(ops.Counter(*key), "n", (), self.new_loop())
         return self._indices[key]
+
+    @contextlib.contextmanager
+    def inside(self, outer: Iterable[Index]) -> Iterator[None]:
+        """Loops that are made meanwhile lie inside those that `outer` depends on."""
+        before, self._least_depth = self._least_depth, max(self._least_depth, self.depth(outer))
+        try:
+            yield
+        finally:
+            self._least_depth = before
 
     def varying_index(self, length: int, passes: "Node") -> "Node":
         """Give the outermost loops of this length a number of passes that comes at run time."""
@@ -240,7 +256,8 @@ class Graph:
 
     def iterations(self, node: "Node") -> int:
         """How many times the loops that a node depends on compute it."""
-        return math.prod(key[0] for key, index in self._indices.items() if index.free & node.free)
+        lengths = [key[0] for key, index in self._indices.items() if index.free & node.free]
+        return math.prod(lengths + [count for bit, count in self.passes.items() if bit & node.free])
 
     def reduce(self, op: Arithmetic, index: "Node", body: "Node") -> "Node":
         if op is ops.ADD and not (body.free & index.free or index.inputs):
@@ -359,7 +376,7 @@ def sides(owner: "Node", place: int) -> tuple["Node", "Node"]:
 
 def _operator(op: Arithmetic, *, swapped: bool = False) -> Callable[["Node", Any], "Node"]:
     def apply(node: "Node", other: Any) -> "Node":
-        if hasattr(other, "element"):  # a tensor, which knows how to broadcast
+        if hasattr(other, "broadcast_to") and not isinstance(other, Node):  # it knows how
             return NotImplemented
         return node.graph.binary(op, other, node) if swapped else node.graph.binary(op, node, other)
 
@@ -423,6 +440,9 @@ class Node:
 
     def sqrt(self) -> "Node":
         return self.graph.unary(ops.SQRT, self)
+
+    def held(self) -> "Node":
+        return self if self.literal is not None else self.graph.node(ops.HELD, "f", self)
 
     def where(self, chosen: Any, other: Any) -> "Node":
         return self.graph.select(self, chosen, other)

@@ -6,7 +6,7 @@ A signature lists the forms `inputs>result`, with a letter for each kind of valu
     i  an integer as wide as that float  p  a place in memory
     b  a truth value                     v  an action, or several results
 
-`.` stands for any kind, and `*` for any number of further inputs.
+`.` stands for any kind, `*` for any number of further inputs, and `+` for more of the same kind.
 """
 
 from collections.abc import Callable, Sequence
@@ -53,6 +53,7 @@ BITS, FROM_BITS = Arithmetic("bits", "f>i"), Arithmetic("from_bits", "i>f")
 TO_FLOAT, TO_INTEGER = Arithmetic("to_float", "i>f"), Arithmetic("to_integer", "f>i")
 SPREAD = Arithmetic("spread", "n>i")
 
+HELD = Arithmetic("held", "f>f")  # the same number, which counts as a constant in derivatives
 COMPARISONS = frozenset({LT, LE, EQ, NE})
 
 
@@ -67,6 +68,7 @@ class Elementary(Protocol):
     def partials(self) -> Callable[..., Sequence[Any]] | None: ...
     @property
     def delicate(self) -> bool: ...
+    def on_arrays(self, xp: Any) -> Callable[..., Any]: ...
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,14 @@ class Constant(Operation):
 class Variable(Operation):
     place: int
     name, signature = "variable", ">f"
+
+
+@dataclass(frozen=True)
+class Sloped(Operation):
+    """A value, and then its derivatives by some variables, which a loop has carried beside it."""
+
+    places: tuple[int, ...]
+    name, signature = "sloped", "f+>f"
 
 
 @dataclass(frozen=True)
@@ -243,6 +253,14 @@ class Load(Operation):
 class Store(Operation):
     dtype: np.dtype[Any]
     name, signature = "store", "pnf>v pni>v pnb>v"
+
+
+@dataclass(frozen=True)
+class Update(Operation):
+    """Adds to memory, one lane after another. Its last inputs are the loops that it must stay in."""
+
+    serial: int
+    name, signature = "update", "pnf*>v"
 
 
 GROUP = Plain("group", ">n")  # the number of this group of problems

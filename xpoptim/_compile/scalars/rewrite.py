@@ -1,6 +1,7 @@
 """Copying part of a graph, into the same graph or another, with some nodes replaced."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from . import operations as ops
@@ -31,11 +32,11 @@ def rewritten(
     for node in reachable(roots):
         inputs = [copies[source] for source in node.inputs]
         new = rule(node, inputs)
-        copies[node] = _copy(graph, node, inputs) if new is None else new
+        copies[node] = copied(graph, node, inputs) if new is None else new
     return [copies[root] for root in roots]
 
 
-def _copy(graph: Graph, node: Node, inputs: list[Node]) -> Node:
+def copied(graph: Graph, node: Node, inputs: list[Node]) -> Node:
     if node.literal is not None:
         return graph.constant(node.literal, node.kind)
     if isinstance(node.op, ops.Counter):
@@ -44,11 +45,23 @@ def _copy(graph: Graph, node: Node, inputs: list[Node]) -> Node:
         return graph.function(node.op.function, *inputs)
     if isinstance(node.op, ops.Arithmetic) and node.op in _BINARY:
         return graph.binary(node.op, *inputs)
+    if node.op in (ops.NEG, ops.ABS):
+        return graph.unary(node.op, inputs[0])  # type: ignore[arg-type]
     if node.op is ops.SELECT:
         return graph.select(*inputs)
     if node.op is ops.SPREAD:
         return graph.converted(inputs[0], "i")
-    return graph.node(node.op, node.kind, *inputs)
+    op = node.op
+    if graph is not node.graph and isinstance(op, ops.Carried | ops.Repeat):
+        if (node.graph, op.loop) not in graph.twins:
+            bit = graph.twins[node.graph, op.loop] = graph.new_loop()
+            graph.passes[bit] = node.graph.passes[op.loop]
+        op = replace(op, loop=graph.twins[node.graph, op.loop])
+    elif graph is not node.graph and isinstance(op, ops.Scratch):
+        if node not in graph.twins:
+            graph.twins[node] = graph.scratch(op.words)
+        return graph.twins[node]
+    return graph.node(op, node.kind, *inputs)
 
 
 def with_reciprocals(roots: Sequence[Node]) -> list[Node]:

@@ -20,20 +20,38 @@ class Schedule:
 
     def __init__(self, roots: Sequence[Node]) -> None:
         self.used: dict[Node, list[int]] = defaultdict(list)  # the results of each branch
+        self._carried: dict[int, set[int]] = defaultdict(set)  # that each repeat has to carry
+        repeats: dict[int, list[Node]] = defaultdict(list)
         seen, stack = set(roots), list(roots)
         while stack:
             node = stack.pop()
-            sources = node.inputs[:1] if node.op is ops.WHEN else node.inputs
-            if isinstance(node.op, ops.Result) and (branch := node.inputs[0]).op is ops.WHEN:
-                self.used[branch].append(node.op.place)
-                sources = (branch, *sides(branch, node.op.place))
+            op, sources = node.op, node.inputs
+            if op is ops.WHEN:
+                sources = sources[:1]
+            elif isinstance(op, ops.Repeat):
+                repeats[op.loop].append(node)
+                sources = (*sources[:2], *(a for i in self.carried(node) for a in sides(node, i)))
+            elif isinstance(op, ops.Result) and (branch := sources[0]).op is ops.WHEN:
+                self.used[branch].append(op.place)
+                sources = (branch, *sides(branch, op.place))
+            elif isinstance(op, ops.Result) or (isinstance(op, ops.Carried) and op.place):
+                loop = (sources[0].op if sources else op).loop  # type: ignore[attr-defined]
+                place = op.place - (not sources)
+                self._carried[loop].add(place)
+                sources = (*sources, *(a for own in repeats[loop] for a in sides(own, place)))
             for source in sources:
                 if source not in seen:
                     seen.add(source)
                     stack.append(source)
 
+    def carried(self, repeat: Node) -> list[int]:
+        """The places of the values that something needs."""
+        return sorted(self._carried[repeat.op.loop])  # type: ignore[attr-defined]
+
     def _inputs(self, node: Node) -> tuple[Sequence[Node], Sequence[Node]]:
         """The inputs that a node always needs, and those that only its branch does."""
+        if isinstance(node.op, ops.Repeat):
+            return (*node.inputs[:2], *(a for i in self.carried(node) for a in sides(node, i))), ()
         if node.op is not ops.WHEN:
             return node.inputs, ()
         chosen, others = zip(*(sides(node, place) for place in self.used[node]), strict=True)
@@ -68,7 +86,7 @@ class Schedule:
                 if isinstance(node.op, ops.Loop):
                     level = float("inf") if node.op == ops.Each(last=True) else level + 1
                     steps[level, 0, node.inputs[0].number].append(node)
-                elif node.op is ops.WRITE or isinstance(node.op, ops.Store):
+                elif node.op is ops.WRITE or isinstance(node.op, ops.Store | ops.Update):
                     ready = max(source.number for source in node.inputs[:3])
                     steps[level, 2 * ready + 2, node.number].append(node)
                 elif not _is_on_demand(node.op):

@@ -69,6 +69,8 @@ class Instructions:
     def arithmetic(self, op: ops.Arithmetic, kind: str, names: list[str]) -> str:
         """`kind` is that of the last operand."""
         own = self.types[kind]
+        if op is ops.HELD:
+            return names[0]
         if op is ops.SELECT:
             return self.emit(f"select {self.types['b']} " + f", {own} ".join(names))
         if op in (ops.MAX, ops.MIN):
@@ -204,6 +206,19 @@ class Instructions:
         for i, lane in enumerate(pointer):
             entry = self.emit(f"extractelement {vector} {value}, i32 {i}")
             self.lines.append(f"store {scalar} {entry}, ptr {self.offset(lane, offset)}, {aligned}")
+
+    def update(self, pointer: str | list[str], offset: str, value: str) -> None:
+        vector, aligned = self.types["f"], self._aligned(self._dtype)
+        own = vector if isinstance(pointer, str) else self.scalar
+        for i, lane in enumerate([pointer] if isinstance(pointer, str) else pointer):
+            term = (
+                value if own == vector else self.emit(f"extractelement {vector} {value}, i32 {i}")
+            )
+            address = self.offset(lane, offset)
+            total = self.emit(
+                f"fadd {own} {self.emit(f'load {own}, ptr {address}, {aligned}')}, {term}"
+            )
+            self.lines.append(f"store {own} {total}, ptr {address}, {aligned}")
 
     def gather(self, table: str, places: str, kind: str) -> str:
         if kind == "n":

@@ -181,6 +181,8 @@ class _Writer:
             case ops.Store():
                 pointer, offset, value = self._values(inputs)
                 return code.store(pointer, offset, value, op.dtype, inputs[2].kind)
+            case ops.Update():
+                return code.update(*self._values(inputs[:3]))
             case ops.Argument():
                 place = code.offset("%arguments", str(op.place), 8)
                 return code.emit(f"load {code.types[node.kind]}, ptr {place}")
@@ -316,10 +318,10 @@ class _Writer:
             if isinstance(n.op, ops.Reduce)
         }
 
-    def _repeat(self, node: Node, bit: int) -> list[str]:
+    def _repeat(self, node: Node, bit: int) -> dict[int, str]:
         count, pending, counter, *values = node.inputs
-        size = len(values) // 3
-        carried, first, following = values[:size], values[size : 2 * size], values[2 * size :]
+        places, size = self._schedule.carried(node), len(values) // 3
+        carried, first, following = ([values[i + j * size] for i in places] for j in range(3))
         types = [self.code.types[value.kind] for value in first]
         with self.loop(self.value(count), self._values(first), types, bit) as loop:
             self._names |= dict(
@@ -330,7 +332,7 @@ class _Writer:
                 self.leave_unless(loop, self.code.any_lane(self.value(pending)))
             self.compute(following)
             loop.following.extend(self._values(following))
-        return loop.carried
+        return dict(zip(places, loop.carried, strict=True))
 
     def _branch(self, node: Node) -> dict[int, str]:
         code, places = self.code, self._schedule.used[node]

@@ -41,7 +41,11 @@ def _of(value: Any, depth: int) -> Any:
         return tuple([_of(item, depth + 1) for item in value])
     elif hasattr(kind, "_made_of"):
         return kind, _of(value._made_of(), depth + 1)
-    elif kind is np.ufunc or (kind is ModuleType and value.__name__ in stand_ins.MODULES):
+    elif (
+        kind is np.ufunc
+        or stand_ins.is_listed(value)
+        or (kind is ModuleType and stand_ins.is_known(value.__name__))
+    ):
         return value
     elif kind is FunctionType and not reach_of(value.__code__).has_effects:
         names = [name for name in reach_of(value.__code__).globals if name in value.__globals__]

@@ -9,7 +9,7 @@ import numpy as np
 from ..scalars import operations as ops
 from ..scalars.graph import Graph, Node, reachable
 from ..scalars.rewrite import rewritten
-from .trace import Output, Traced, unrolled_length
+from .traced import Output, Traced, unrolled_length
 
 
 class Pointwise(NamedTuple):

@@ -1,121 +1,150 @@
 """The state of one trace: its graph, the numbers that it has captured, and the branches taken."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays.tensor import Tensor, flat
-from ..errors import UntraceableError
-from ..scalars import operations as ops
-from ..scalars.graph import Graph, Node
+from ..arrays.complex_pairs import Pair
+from ..arrays.graph import ArrayGraph, ArrayNode, stack
+from ..arrays.rolling import is_repeating
+from ..errors import TOO_LARGE, UntraceableError
+
+T = TypeVar("T")
 
 _MOST_PATHS = 32
 _LARGEST_COPIED = 2**16  # entries; no trace that holds more is kept
+# Nodes, which take about half a second to record; and those of a trace that is mostly loops.
+_LARGEST_TRACE, LARGEST_LOOP = 30_000, 600_000
+
+
+class TooManyPathsError(UntraceableError):
+    """They may be few enough if the branches of each pass of a loop are joined again."""
+
+
+class _TraceGraph(ArrayGraph):
+    def when_full(self) -> None:
+        if self.most_nodes == LARGEST_LOOP or not is_repeating(self.nodes):
+            raise UntraceableError(TOO_LARGE)
+        self.most_nodes = LARGEST_LOOP
 
 
 class Recording:
-    """Captured numbers are inputs of the graph, so a kernel serves whatever their values."""
+    """Captured numbers are parameters of the graph, so a kernel serves whatever their values."""
 
-    def __init__(self, graph: Graph, namespace: Callable[["Recording"], Any]) -> None:
-        self.graph = graph
+    def __init__(self, dtype: Any, namespace: Callable[["Recording"], Any]) -> None:
+        self.graph: ArrayGraph = _TraceGraph(dtype)
+        self.graph.most_nodes = _LARGEST_TRACE
         self.namespace = namespace  # makes the stand-in for NumPy
         self.refusal: UntraceableError | None = None
         self.has_python_floats = False  # some symbol stands for one
-        self.arrays: list[Any] = []  # what it has captured, flat and in order
-        self._count = 0
-        self.resident: list[tuple[int, Any]] = []  # arrays on a GPU, and their places
-        self._places: dict[Any, int] = {}
+        self.needs_double = False  # it has a tolerance that float32 cannot meet
+        self.constants: dict[ArrayNode, Any] = {}  # the arrays that it has captured
+        self._nodes: dict[Any, ArrayNode] = {}
         self._alive: list[Any] = []  # an id is a key only while its object lives
         self._script: list[bool] = []  # the outcomes that this path is to begin with
-        self._decisions: dict[Node, bool] = {}
-        self._paths = 0
+        self._decisions: dict[ArrayNode, bool] = {}
+        self._has_branched = False
+        # The paths that have been begun, by which an array knows its age; and for the present one,
+        # what the older arrays that it writes to held before.
+        self.epoch, self.path_epoch = 0, 0
+        self.overwritten: dict[int, tuple[Any, Any]] = {}
 
-    def refuse(self, reason: str) -> UntraceableError:
+    def refuse(
+        self, reason: str, kind: type[UntraceableError] = UntraceableError
+    ) -> UntraceableError:
         """The error to raise. It is remembered, in case a bare `except` swallows it."""
-        self.refusal = UntraceableError(reason)
+        self.refusal = kind(reason)
         return self.refusal
 
-    def place_of(self, value: Any) -> int:
-        """Where a number or an array starts among the inputs."""
-        array = np.asarray(value, float)
+    def number(self, value: Any) -> ArrayNode:
+        """Numbers that merely happen to be equal are kept apart, or changing one would change the
+        graph. But a later path must find the numbers of an earlier one, to share its work.
+        """
+        node = self._nodes.get(id(value))
+        if node is None:
+            content = float(value).hex()
+            node = self._nodes.get(content) if self._has_branched else None
+            if node is None:
+                node = self._nodes[content] = self.graph.parameter(())
+                self.constants[node] = float(value)
+            self._alive.append(value)
+            self._nodes[id(value)] = node
+        return node
+
+    def captured(self, value: Any) -> Any:
+        graph, array = self.graph, np.asarray(value)
+        if array.dtype.kind not in "biufc":
+            raise self.refuse(f"arithmetic with {array.dtype} values")
+        if array.dtype.kind == "c":
+            return Pair(*(self.captured(part[()]) for part in (array.real, array.imag)))
+        if not array.ndim:
+            return graph.constant(array, "b") if array.dtype.kind == "b" else self.number(value)
+        if array.dtype.kind == "b":
+            return self.captured(array.astype(float)).differs(0.0)
+        if array.size > 1 and not any(array.strides):
+            return self.number(array.flat[0]).broadcast_to(array.shape)
+        array = np.asarray(array, float)
         if array.size > _LARGEST_COPIED:  # which is told by its place in memory, and read there
-            content: Any = array.__array_interface__["data"], array.shape, array.strides
-            self._alive.append(array)
+            key: Any = array.__array_interface__["data"], array.shape, array.strides
         else:
             array = array.copy()
-            content = array.shape, array.tobytes()
-        # Numbers that merely happen to be equal are kept apart, or changing one would change the
-        # graph. But a later path must find the numbers of an earlier one, to share its work.
-        key = content if array.ndim or self._paths else id(value)
-        if id(value) in self._places and not array.ndim:
-            return self._places[id(value)]
-        if key not in self._places:
-            self._places[key] = self._count
-            self.arrays.append(array.ravel())
-            self._count += array.size
-        if not array.ndim:
-            self._alive.append(value)
-            self._places[id(value)] = self._places[key]
-            self._places.setdefault(content, self._places[key])
-        return self._places[key]
+            key = array.shape, array.tobytes()
+        if key not in self._nodes:
+            self._nodes[key] = graph.parameter(array.shape)
+            self.constants[self._nodes[key]] = array
+        return self._nodes[key]
 
-    def captured(self, value: Any) -> Tensor:
-        graph, array = self.graph, np.asarray(value)
-        if array.dtype.kind not in "biuf":
-            raise self.refuse(f"arithmetic with {array.dtype} values")
-        if array.dtype.kind == "b" and not array.ndim:
-            return Tensor.of(graph, graph.constant(array, "b"))
-        return self._inputs_from(self.place_of(value), array)
-
-    def left_in_place(self, array: Any) -> Tensor:
+    def left_in_place(self, array: Any) -> Any:
         """A captured array on a GPU, whose values the host never sees."""
+        if array.dtype.kind == "c":
+            return Pair(self.left_in_place(array.real), self.left_in_place(array.imag))
         if array.dtype.kind not in "biuf":
             raise self.refuse(f"arithmetic with {array.dtype} values")
-        self.resident.append((self._count, array))
-        self.arrays.append(np.zeros(array.size))
-        self._count += array.size
-        return self._inputs_from(self._count - array.size, array)
+        node = self.graph.parameter(tuple(array.shape))
+        self.constants[node] = array
+        return node.differs(0.0) if array.dtype.kind == "b" else node
 
-    def _inputs_from(self, first: int, array: Any) -> Tensor:
-        graph = self.graph
+    def stacked(self, nodes: Sequence[ArrayNode]) -> ArrayNode:
+        """Captured numbers become one captured array."""
+        values = [self.constants.get(node) for node in nodes]
+        if len(nodes) > 1 and all(type(value) in (float, np.ndarray) for value in values):
+            return self.captured(np.array(values))
+        return stack(nodes)
 
-        def element(at: Any) -> Node:
-            node = graph.node(ops.INPUT, "f", graph.converted(flat(at, array.shape) + first, "n"))
-            return node.differs(0.0) if array.dtype.kind == "b" else node
-
-        return Tensor.build(graph, array.shape, element)
-
-    def gathered(self, first: int, places: Node) -> Node:
-        """An input that each problem chooses for itself."""
-        return self.graph.node(ops.GATHER, "f", self.graph.node(ops.INPUTS, "p"), places + first)
-
-    def decide(self, condition: Node) -> bool:
+    def decide(self, condition: ArrayNode) -> bool:
         """The outcome of an `if` on this path."""
         if condition.literal is not None:
             return bool(condition.literal)
         if condition not in self._decisions:
-            if len(self._decisions) >= _MOST_PATHS:
-                raise self.refuse(
-                    "a loop or a long chain of branches that depends on the parameters"
-                )
             place = len(self._decisions)
+            if place >= _MOST_PATHS:
+                reason = "a loop or a long chain of branches that depends on the parameters"
+                raise self.refuse(reason, TooManyPathsError)
             self._decisions[condition] = self._script[place] if place < len(self._script) else True
         return self._decisions[condition]
 
-    def end_path(self) -> tuple[Node, bool]:
-        """The condition for the path that was just traced, and whether another remains."""
-        taken = self.graph.constant(True, "b")
-        for condition, outcome in self._decisions.items():
-            taken = taken & (condition if outcome else ~condition)
-        self._script, self._decisions = list(self._decisions.values()), {}
-        while self._script and not self._script[-1]:
-            self._script.pop()
-        if self._script:
-            self._script[-1] = False
-        self._paths += 1
-        if self._script and self._paths >= _MOST_PATHS:
-            raise self.refuse(
-                f"more than {_MOST_PATHS} ways through its branches on the parameters"
-            )
-        return taken, bool(self._script)
+    def paths(self, run: Callable[[], T]) -> list[tuple[Any, T]]:
+        """Call `run` once for each way through its branches, and give the condition of each."""
+        outer = self._script, self._decisions, self.path_epoch, self.overwritten
+        found: list[tuple[Any, T]] = []
+        script: list[bool] = []
+        while True:
+            self._script, self._decisions = [*outer[1].values(), *script], dict(outer[1])
+            self.epoch += 1
+            self.path_epoch, self.overwritten = self.epoch, {}
+            result, taken = run(), self.graph.constant(True, "b")
+            own = list(self._decisions.items())[len(outer[1]) :]
+            for condition, outcome in own:
+                taken = taken & (condition if outcome else ~condition)
+            found.append((taken, result))
+            script = [outcome for _, outcome in own]
+            while script and not script[-1]:
+                script.pop()
+            if not script:
+                self._script, self._decisions, self.path_epoch, self.overwritten = outer
+                return found
+            script[-1], self._has_branched = False, True
+            if len(found) >= _MOST_PATHS:
+                reason = f"more than {_MOST_PATHS} ways through its branches on the parameters"
+                raise self.refuse(reason, TooManyPathsError)

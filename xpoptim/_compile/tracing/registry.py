@@ -1,6 +1,7 @@
 """The rule for each function of an array library, by its full name. `rules/` fills this."""
 
 from collections.abc import Callable
+from itertools import takewhile
 from typing import Any, TypeAlias
 
 Rule: TypeAlias = Callable[..., Any]  # takes the recording, and then the function's own arguments
@@ -9,6 +10,11 @@ RULES: dict[str, Rule] = {}
 ELEMENTWISE = "ufunc"  # the name of the rule for them all, which takes the ufunc too
 # These make views, or their results may be written to, so NumPy cannot do them at once.
 ALIASING: set[str] = set()
+# These are given functions, or return objects, so their rules serve for any arguments.
+CALLING: set[str] = set()
+# By the name of a class of a library's, what gives the stand-in for an instance. It takes the
+# recording, the instance, and the sandbox's `convert`.
+INSTANCES: dict[str, Rule] = {}
 
 
 def implements(*names: str, library: str = "numpy.") -> Callable[[Rule], Rule]:
@@ -17,3 +23,11 @@ def implements(*names: str, library: str = "numpy.") -> Callable[[Rule], Rule]:
         return rule
 
     return register
+
+
+def full_name(function: Any) -> str:
+    """As its library documents it, without the private modules."""
+    parts = str(getattr(function, "__module__", "")).split(".")
+    return ".".join(
+        [*takewhile(lambda part: part[:1] != "_", parts), getattr(function, "__name__", "")]
+    )

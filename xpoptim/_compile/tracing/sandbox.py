@@ -9,7 +9,6 @@ import builtins
 import contextlib
 import dis
 import importlib
-from collections.abc import Iterator
 from functools import lru_cache, partial
 from types import (
     CellType,
@@ -26,7 +25,9 @@ import numpy as np
 
 from ..._arrays import is_on_gpu
 from . import stand_ins
+from .joining import HOOK, joined, nested, with_joins
 from .recording import Recording
+from .registry import INSTANCES
 from .stand_ins import ImpureError, Module
 from .symbol import Symbol
 
@@ -65,17 +66,10 @@ class _Reach(NamedTuple):
     has_effects: bool
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _nested(constant)
-
-
 @lru_cache(maxsize=256)
 def reach_of(code: CodeType) -> _Reach:
     names, paths, attributes, has_effects = set(), set(), set(), False
-    for part in _nested(code):
+    for part in nested(code):
         path: tuple[str, ...] = ()
         steps = [step for step in dis.get_instructions(part) if step.opname != "EXTENDED_ARG"]
         for step, following in zip(steps, [*steps[1:], steps[-1]], strict=True):
@@ -91,7 +85,7 @@ def reach_of(code: CodeType) -> _Reach:
             # A kernel raises nothing, so a handler for an error would be skipped in silence.
             handles = op == "PUSH_EXC_INFO" and following.opname != "WITH_EXCEPT_START"
             rebinds = op in ("STORE_DEREF", "DELETE_DEREF") and name in code.co_freevars
-            imports = op == "IMPORT_NAME" and name not in stand_ins.MODULES
+            imports = op == "IMPORT_NAME" and not stand_ins.is_known(name)
             has_effects |= op in _EFFECTS or handles or rebinds or imports
     has_effects |= any(
         name.startswith("__") and name != "__array_namespace__" for name in attributes
@@ -139,10 +133,12 @@ class _Object:
 
 
 class Sandbox:
-    def __init__(self, recording: Recording, *, strict: bool) -> None:
-        self._recording, self._strict = recording, strict
+    def __init__(self, recording: Recording, *, strict: bool, joins: bool) -> None:
+        """If it `joins`, the branches in each pass of a loop meet again at its end."""
+        self._recording, self._strict, self._joins = recording, strict, joins
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._builtins = stand_ins.builtins_for(recording) | {"__import__": self._import}
+        self._builtins[HOOK] = partial(joined, recording)
 
     def convert(self, value: Any) -> Any:
         if isinstance(value, PLAIN):
@@ -178,18 +174,25 @@ class Sandbox:
             return partial(self.convert(value.func), *self.convert(value.args), **keywords)
         if getattr(builtins, name := str(getattr(value, "__name__", "")), None) is value:
             return self._builtin(name, value)
+        if (rule := self._rule_for(value)) is not None:
+            return rule(self._recording, value, self.convert)
         if stand_ins.is_library(value):
             return self._library(value)
         if isinstance(value, FunctionType):
             return self._function(value)
         return self._read_only(value) if self._strict else value
 
+    def _rule_for(self, value: Any) -> Any:
+        library = type(value).__module__.partition(".")[0]
+        names = (f"{library}.{kind.__name__}" for kind in type(value).__mro__)
+        return next((INSTANCES[name] for name in names if name in INSTANCES), None)
+
     def _array(self, value: Any) -> Any:
         entries = self._recording.left_in_place(value) if is_on_gpu(value) else value
         return Symbol(self._recording, entries, value.dtype, writeable=False)
 
     def _module(self, value: ModuleType) -> Any:
-        known = value.__name__ in stand_ins.MODULES
+        known = stand_ins.is_known(value.__name__)
         return Module(value, self.convert) if known else self._unknown(value)
 
     def _builtin(self, name: str, value: Any) -> Any:
@@ -222,7 +225,9 @@ class Sandbox:
         names = {} if self._strict else dict(function.__globals__)
         names["__builtins__"] = self._builtins if self._strict else vars(builtins) | self._builtins
         cells = tuple(CellType() for _ in code.co_freevars)
-        copy = FunctionType(code, names, function.__name__, None, cells)
+        copy = FunctionType(
+            with_joins(code) if self._joins else code, names, function.__name__, None, cells
+        )
         self._copies[id(function)] = function, copy
         outside = {}
         for name in reach.globals:
@@ -253,7 +258,7 @@ class Sandbox:
     def _import(
         self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
     ) -> Any:
-        if level or name not in stand_ins.MODULES:
+        if level or not stand_ins.is_known(name):
             return builtins.__import__(name, globals, locals, fromlist, level)
         importlib.import_module(name)
         return self.convert(importlib.import_module(name if fromlist else name.partition(".")[0]))

@@ -10,14 +10,14 @@ import re
 import sys
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType
+from types import MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from ..functions import FUNCTIONS
 from .recording import Recording
-from .registry import RULES
+from .registry import INSTANCES, RULES, full_name
 from .rules import numpy_shapes, python, ufuncs
 from .symbol import (
     apply_function,
@@ -27,18 +27,10 @@ from .symbol import (
     wrapped,
 )
 
-MODULES = {"numpy", "numpy.linalg", "numpy.polynomial", "numpy.polynomial.polynomial", "numpy.fft"}
-MODULES |= {
-    "math",
-    "scipy",
-    "scipy.special",
-    "scipy.constants",
-    "array_api_compat",
-    "array_api_compat.numpy",
-}
+_MODULES = {"math", "cmath", "numpy", "numpy.linalg", "numpy.fft", "numpy.lib.scimath"}
+_MODULES |= {"array_api_compat", "array_api_compat.numpy", "array_api_compat.cupy"}
 # CuPy's functions stand for NumPy's and SciPy's of the same names.
-MODULES |= {"cupy", "cupy.linalg", "cupyx", "cupyx.scipy", "cupyx.scipy.special"}
-MODULES |= {"array_api_compat.cupy"}
+_MODULES |= {"cupy", "cupy.linalg", "cupyx", "cupyx.scipy", "cupyx.scipy.special"}
 # Pure, but with no symbolic form: they serve for values that do not depend on the parameters.
 _PURE = set(
     """zeros ones empty eye identity arange logspace geomspace meshgrid indices diag tri tril triu
@@ -46,11 +38,26 @@ _PURE = set(
     nanmin nanmean nanmedian cumprod gradient nonzero flatnonzero count_nonzero allclose
     array_equal average pad insert isin imag iscomplexobj isrealobj finfo iinfo issubdtype isdtype
     broadcast_shapes inv pinv solve det cholesky fft ifft rfft irfft fftfreq rfftfreq
-    factorial comb binom fsum""".split()  # noqa: SIM905
+    factorial comb binom fsum fftshift next_fast_len leggauss hanning hamming ndindex""".split()  # noqa: SIM905
 )
-_BUILTINS = """abs all any bool complex dict divmod enumerate filter frozenset int iter len list
-map next pow range reversed round set slice sorted str sum tuple zip callable Ellipsis
+_BUILTINS = """abs all any bool dict divmod enumerate filter frozenset int iter len list
+map next pow reversed round set slice sorted str sum tuple zip callable Ellipsis
 Exception ValueError TypeError RuntimeError AssertionError NotImplementedError""".split()  # noqa: SIM905
+
+
+def is_known(module: str) -> bool:
+    """Whether a module has a stand-in, which judges each of its attributes."""
+    return module in _MODULES or f"{module}.".startswith(("scipy.", "numpy.polynomial."))
+
+
+def is_listed(value: Any) -> bool:
+    """Whether it is one of the libraries' own functions, and pure."""
+    if not (callable(value) and is_library(value)) or isinstance(value, MethodType):
+        return False
+    name = getattr(value, "__name__", "")
+    if getattr(math, name, None) is value:
+        return True
+    return (name in _PURE or full_name(value) in RULES) and "random" not in _owner(value)
 
 
 class ImpureError(Exception):
@@ -62,7 +69,10 @@ class _Callable:
 
     def __init__(self, recording: Recording, real: Any) -> None:
         self._recording, self.stands_for = recording, real
-        if isinstance(real, type):
+        self._is_dtype = real in (float, complex) or (
+            isinstance(real, type) and issubclass(real, np.generic)
+        )
+        if self._is_dtype:
             self.dtype = np.dtype(real)  # which lets NumPy take this for a dtype
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -71,17 +81,19 @@ class _Callable:
             if len(args) > real.nin or "out" in kwargs:
                 kwargs["out"] = args[real.nin :] or (kwargs["out"],)
             return apply_ufunc(recording, real, "__call__", args[: real.nin], kwargs)
-        if not isinstance(real, type):
+        if not self._is_dtype:
             return apply_function(recording, real, args, kwargs)
         if not is_symbolic(args):
             return wrapped(recording, real(*unwrapped(args)))
         recording.has_python_floats |= real is float
-        if real is float and args[0].ndim:
+        if real is complex and len(args) == 2:
+            return args[0] + 1j * args[1]
+        if real in (float, complex) and args[0].ndim:
             raise TypeError("only 0-dimensional arrays can be converted to Python scalars")
         return numpy_shapes.astype(recording, args[0], real)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("reduce", "outer", "accumulate") or not isinstance(
+        if name not in ("reduce", "outer", "accumulate", "at") or not isinstance(
             self.stands_for, np.ufunc
         ):
             raise AttributeError(name)
@@ -91,6 +103,12 @@ class _Callable:
 
     def __eq__(self, other: Any) -> bool:
         return bool(self.stands_for == unwrapped(other))
+
+    def __or__(self, other: Any) -> Any:
+        return self.stands_for | unwrapped(other)
+
+    def __ror__(self, other: Any) -> Any:
+        return unwrapped(other) | self.stands_for
 
     def __hash__(self) -> int:
         return hash(self.stands_for)
@@ -128,6 +146,7 @@ def is_library(value: Any) -> bool:
         "numpy",
         "scipy",
         "math",
+        "cmath",
         "array_api_compat",
         "cupy",
         "cupyx",
@@ -149,18 +168,24 @@ def library(recording: Recording, value: Any, strict: bool) -> Any:
         return lambda *arrays, **options: numpy_for(recording)
     if getattr(math, name, None) is value:
         return partial(python.apply_math, recording, value)
+    if owner == "cmath":
+        return partial(python.apply_cmath, recording, value)
+    if isinstance(value, MethodType) and owner.startswith("scipy.stats"):
+        return getattr(INSTANCES["scipy.rv_generic"](recording, value.__self__, None), name)
     if isinstance(value, type) and issubclass(value, np.generic | np.ndarray | np.dtype):
-        return _Callable(recording, value) if value in (np.float32, np.float64) else value
+        return (
+            _Callable(recording, value)
+            if value in (np.float32, np.float64, np.complex128)
+            else value
+        )
     if isinstance(value, np.ufunc):  # but one from `frompyfunc` runs any Python code
         special = sys.modules.get("scipy.special")
         pure = getattr(np, name, None) is value or getattr(special, name, None) is value
     else:
-        listed = name in _PURE or f"{getattr(value, '__module__', '')}.{name}" in RULES
-        pure = listed and "random" not in value.__module__
+        pure = is_listed(value)
     if pure:
-        return (
-            partial(_unwrapping, value) if isinstance(value, type) else _Callable(recording, value)
-        )
+        is_plain = isinstance(value, type) and full_name(value) not in RULES
+        return partial(_unwrapping, value) if is_plain else _Callable(recording, value)
     if name == "device" and value.__module__.startswith("array_api_compat"):
         return lambda array: "cpu"
     if strict:
@@ -183,6 +208,8 @@ def builtins_for(recording: Recording) -> dict[str, Any]:
         "max": partial(python.extreme, recording, max),
         "min": partial(python.extreme, recording, min),
         "float": _Callable(recording, float),
+        "complex": _Callable(recording, complex),
+        "range": partial(python.range_of, recording),
         "isinstance": python.is_instance,
         "hasattr": python.has_attribute,
         "type": partial(python.type_of, recording),

@@ -1,7 +1,7 @@
 """The array that a traced function sees.
 
-It is not an ndarray, so nothing can read values from it unnoticed. Its value is a tensor of nodes;
-or a real array, if it does not depend on the problem, and then NumPy does the work at once.
+It is not an ndarray, so nothing can read values from it unnoticed. Its value is a node, or a pair
+of them; or a real array, if it does not depend on the problem, and then NumPy does the work at once.
 """
 
 import operator
@@ -11,16 +11,18 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..arrays import tensor
-from ..arrays.tensor import Tensor
-from ..functions import FUNCTIONS
-from .recording import Recording
-from .registry import ALIASING, ELEMENTWISE, RULES
+from ..arrays.complex_pairs import Pair, chosen, on_parts
+from ..arrays.graph import ArrayNode, is_basic
+from ..arrays.patchwork import whole, written
+from ..scalars import operations as ops
+from .recording import LARGEST_LOOP, Recording
+from .registry import ALIASING, CALLING, ELEMENTWISE, RULES, full_name
 
 _METHODS = """sum mean prod max min any all std var cumsum dot clip ravel squeeze swapaxes repeat
-take copy astype diagonal round""".split()  # noqa: SIM905
-_READING = {"item", "tolist", "argmax", "argmin", "argsort", "searchsorted", "nonzero", "imag"}
-_MOST_UNROLLED = 512
+take copy astype diagonal round cumprod trace""".split()  # noqa: SIM905
+_READING = {"item", "tolist", "argmax", "argmin", "argsort", "searchsorted"}
+_ARITHMETIC = {np.add: ops.ADD, np.subtract: ops.SUB, np.multiply: ops.MUL, np.divide: ops.DIV}
+_DOUBLE = np.dtype(float)
 _UNSURE = object()  # in place of a view's key: NumPy may have made a copy instead
 # These give arrays even where the result has no axes.
 _BOXING = """asarray asanyarray array copy where select full full_like zeros_like ones_like
@@ -35,7 +37,7 @@ def _binary(ufunc: Any) -> tuple[Callable[..., Any], ...]:
     """An operator, its reflection, and its form in place."""
 
     def forward(self: "Symbol", other: Any) -> Any:
-        return self.__array_ufunc__(ufunc, "__call__", self, other)
+        return apply_ufunc(self.recording, ufunc, "__call__", (self, other), {})
 
     def in_place(self: "Symbol", other: Any) -> Any:
         if self.selection is None and self.shape:  # a scalar is not mutable
@@ -49,6 +51,23 @@ def _binary(ufunc: Any) -> tuple[Callable[..., Any], ...]:
     )
 
 
+class Positions:
+    """Those along one axis where a mask holds, which depends on the problem."""
+
+    def __init__(self, mask: "Symbol") -> None:
+        self.mask = mask
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_") or name == "stands_for":
+            raise AttributeError(name)
+        raise self._refusal()
+
+    def _refusal(self, *_: Any, **__: Any) -> Any:
+        raise self.mask.recording.refuse("this use of places that depend on the parameters")
+
+    __len__ = __getitem__ = __iter__ = __bool__ = __array__ = _refusal
+
+
 class Symbol:
     __array_priority__ = __pandas_priority__ = 10_000
     __hash__ = None  # type: ignore[assignment]
@@ -60,49 +79,54 @@ class Symbol:
         self.recording, self._value, self._writeable = recording, value, writeable
         self.dtype = value.dtype if dtype is None else np.dtype(dtype)
         # For `a[mask]`, whose length is unknown: the value keeps every entry, and this marks some.
-        self.selection: Tensor | None = None
+        self.selection: ArrayNode | None = None
         self._base: tuple[Symbol, Callable[[Any], Any], Any] | None = None  # of a view, and its key
         self.boxed = False  # it has no axes, but in NumPy would be an array and not a scalar
         self._seen: Any = None  # the value of the base from which this one was taken
+        self._epoch = recording.epoch
 
     @property
-    def value(self) -> Any:
+    def contents(self) -> Any:
+        """The value, or a patchwork of what has been written."""
         if self.selection is not None:
             raise self.recording.refuse(
                 "this use of a selection whose length depends on the parameters"
             )
-        if self._base is not None and self._base[0].value is not self._seen:
-            self._seen = self._base[0].value
+        if self._base is not None and self._base[0].contents is not self._seen:
+            self._seen = self._base[0].contents
             self._value = None if self._base[2] is _UNSURE else self._base[1](self._seen)
         if self._value is None:
             raise self.recording.refuse("reading an array that was changed through a reshaped view")
         return self._value
 
     @property
+    def value(self) -> Any:
+        return whole(self.contents)
+
+    @property
     def known(self) -> bool:
-        return self.selection is None and not isinstance(self.value, Tensor)
+        return self.selection is None and isinstance(self.contents, np.ndarray)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.value.shape)
+        return tuple(self.contents.shape)
 
-    ndim = property(lambda self: self.value.ndim)
-    size = property(lambda self: self.value.size)
+    ndim = property(lambda self: self.contents.ndim)
+    size = property(lambda self: self.contents.size)
     T = property(lambda self: np.transpose(self))
     mT = property(lambda self: np.swapaxes(self, -1, -2))
-    real = property(lambda self: self if self.dtype.kind != "c" else np.real(self))
+    real = property(lambda self: RULES["numpy.real"](self.recording, self))
+    imag = property(lambda self: RULES["numpy.imag"](self.recording, self))
 
-    def view(self, function: Callable[[Any], Any], key: Any = None) -> Any:
+    def view(self, function: Callable[[Any], Any], key: Any = None, dtype: Any = None) -> Any:
         """`function` of this value, now and after it changes. With a `key`, writes go back."""
-        value = function(self.value)
-        if not value.shape:
-            return (
-                Symbol(self.recording, value, self.dtype)
-                if isinstance(value, Tensor)
-                else value[()]
-            )
-        view = Symbol(self.recording, value, self.dtype)
-        view._base, view._seen = (self, function, key), self.value
+        reader = function if type(key) is tuple else lambda contents: function(whole(contents))
+        value = reader(self.contents)
+        if isinstance(value, np.ndarray | np.generic) and not value.shape:
+            return value[()]
+        view = Symbol(self.recording, value, dtype or self.dtype)
+        if value.shape:
+            view._base, view._seen = (self, reader, key), self.contents
         return view
 
     def view_or_copy(self, function: Callable[[Any], Any]) -> Any:
@@ -115,6 +139,8 @@ class Symbol:
         if not self._writeable:
             raise self.recording.refuse("writing to an array that the function did not create")
         if self._base is None:
+            if self._epoch < self.recording.path_epoch:
+                self.recording.overwritten.setdefault(id(self), (self, self._value))
             self._value = value
         elif self._base[2] not in (None, _UNSURE) and value is not None:
             self._base[0][self._base[2]] = Symbol(self.recording, value, self.dtype)
@@ -123,52 +149,48 @@ class Symbol:
             self._base, self._value = None, value
 
     def __getitem__(self, key: Any) -> Any:
+        if type(key) is int:
+            return self.view(operator.itemgetter((key,)), (key,))
         if (mask := self._mask(key)) is not None:
             selected = Symbol(self.recording, lift(self.recording, self), self.dtype)
             selected.selection = mask
             return selected
-        key = self._known_key(key)
+        if is_symbolic(key):
+            return RULES["getitem"](self.recording, self, key)
+        key = unwrapped(key)
         key = key if isinstance(key, tuple) else (key,)
-        if all(isinstance(k, int | np.integer | slice | type(...) | None) for k in key):
+        if is_basic(key):
             return self.view(operator.itemgetter(key), key)
-        return wrapped(self.recording, self.value[key], self.dtype)
+        return wrapped(self.recording, self.contents[key], self.dtype)
 
     def __setitem__(self, key: Any, new: Any) -> None:
         recording, mask = self.recording, self._mask(key)
+        if mask is None and is_symbolic(key):
+            raise recording.refuse("writing at an index that depends on the parameters")
         if mask is None and self.known and not is_symbolic(new):
             array = self.value.copy()
-            array[self._known_key(key)] = unwrapped(new)
-            return self.assign(array)
-        if self.dtype.kind != "f" and dtype_of(new) != self.dtype:
+            array[unwrapped(key)] = unwrapped(new)
+            is_idle = not self._writeable and np.array_equal(array, self.value)
+            return None if is_idle else self.assign(array)
+        if self.dtype.kind not in "fc" and dtype_of(new) != self.dtype:
             raise recording.refuse(f"storing other numbers in an array of {self.dtype}")
-        old = lift(recording, self)
+        kind = kind_of(self.dtype)
         if mask is None:
-            return self.assign(
-                _assigned(recording, old, self._known_key(key), lift(recording, new, old.kind))
-            )
+            old = lift(recording, self) if self.known else self.contents
+            return self.assign(written(old, unwrapped(key), lift(recording, new, kind)))
         values, selection = selected_values(recording, [new])
         if selection is not mask and (selection is not None or values[0].size > 1):
             raise recording.refuse(
                 "assigning to a selection whose length depends on the parameters"
             )
-        return self.assign(
-            tensor.elementwise(recording.graph.select, mask, as_kind(values[0], old.kind), old)
-        )
+        return self.assign(chosen(mask, as_kind(recording, values[0], kind), lift(recording, self)))
 
-    def _mask(self, key: Any) -> Tensor | None:
-        if (
-            isinstance(key, Symbol)
-            and not key.known
-            and key.dtype == np.bool_
-            and key.shape == self.shape
-        ):
-            return key.value
-        return None
-
-    def _known_key(self, key: Any) -> Any:
-        if is_symbolic(key):
-            raise self.recording.refuse("an index that depends on the parameters")
-        return unwrapped(key)
+    def _mask(self, key: Any) -> ArrayNode | None:
+        parts = key if type(key) is tuple and key else (key,)
+        if all(isinstance(part, Positions) for part in parts) and len(parts) == self.ndim:
+            key = parts[0].mask if all(part.mask is parts[0].mask for part in parts) else key
+        is_mask = isinstance(key, Symbol) and not key.known and key.dtype == np.bool_
+        return key.value if is_mask and key.shape == self.shape else None
 
     def __len__(self) -> int:
         if not self.shape:
@@ -176,14 +198,14 @@ class Symbol:
         return self.shape[0]
 
     def __iter__(self) -> Iterator[Any]:
-        return iter([self[i] for i in range(len(self))])
+        return map(self.__getitem__, counted(self.recording, range(len(self))))
 
     def __bool__(self) -> bool:
         if self.known:
             return bool(self.value)
         if self.size != 1:
             raise ValueError("The truth value of an array with more than one element is ambiguous")
-        return self.recording.decide(lift(self.recording, self, "b").element((0,) * self.ndim))
+        return self.recording.decide(lift(self.recording, self, "b").reshape(()))
 
     def _concrete(self, what: str) -> Any:
         if not self.known:
@@ -197,6 +219,9 @@ class Symbol:
 
     def __float__(self) -> float:
         return float(self._concrete("float()"))
+
+    def __complex__(self) -> complex:
+        return complex(self._concrete("complex()"))
 
     def __int__(self) -> int:
         return int(self._concrete("int()"))
@@ -240,6 +265,14 @@ class Symbol:
     def flatten(self, order: Any = "C") -> Any:
         return np.copy(np.ravel(self, order))
 
+    def conj(self) -> Any:
+        return np.conjugate(self)
+
+    conjugate = conj
+
+    def nonzero(self) -> Any:
+        return np.nonzero(self)
+
     def fill(self, value: Any) -> None:
         self[...] = value
 
@@ -265,10 +298,23 @@ class Symbol:
     __abs__, __invert__ = _unary(np.absolute), _unary(np.invert)
 
 
+def counted(recording: Recording, items: Any) -> Iterator[Any]:
+    """The items of a loop, which is refused as soon as its passes are seen to be too many."""
+    nodes, probed = recording.graph.nodes, 8
+    for i, item in enumerate(items):
+        if i == probed:
+            before = len(nodes)
+        elif i == 2 * probed and (len(nodes) - before) * len(items) > probed * LARGEST_LOOP:
+            raise recording.refuse(f"a loop of {len(items):,} such passes")
+        yield item
+
+
 def is_symbolic(value: Any) -> bool:
     """Whether a value, or anything in it, depends on the problem."""
     if isinstance(value, Symbol):
         return not value.known
+    if isinstance(value, Positions):
+        return True
     if isinstance(value, slice):
         value = value.start, value.stop, value.step
     return isinstance(value, list | tuple) and any(map(is_symbolic, value))
@@ -284,7 +330,7 @@ def unwrapped(value: Any) -> Any:
 
 
 def wrapped(recording: Recording, value: Any, dtype: Any = None) -> Any:
-    if isinstance(value, Tensor) or (type(value) is np.ndarray and value.dtype != object):
+    if isinstance(value, ArrayNode | Pair) or (type(value) is np.ndarray and value.dtype != object):
         return Symbol(recording, value, dtype)
     if type(value) in (list, tuple):
         return type(value)(wrapped(recording, item) for item in value)
@@ -293,32 +339,49 @@ def wrapped(recording: Recording, value: Any, dtype: Any = None) -> Any:
 
 def dtype_of(value: Any) -> Any:
     if isinstance(value, list | tuple) and value:
-        return np.result_type(*map(dtype_of, value))
+        return np.result_type(*set(map(dtype_of, value)))
     return value.dtype if isinstance(value, Symbol) else np.asarray(value).dtype
 
 
-def as_kind(values: Tensor, kind: Any) -> Tensor:
-    if kind is None or not values.size or values.kind == kind:
+def kind_of(dtype: Any) -> str:
+    """Integers are held as floats."""
+    return dtype.kind if dtype.kind in "bc" else "f"
+
+
+def as_kind(recording: Recording, values: Any, kind: Any) -> Any:
+    if kind is None or values.kind == kind:
         return values
-    return tensor.elementwise(lambda node: values.graph.converted(node, kind), values)
+    if kind == "c":
+        return Pair(as_kind(recording, values, "f"), recording.number(0.0))
+    if values.kind != "c":
+        return values.graph.converted(values, kind).broadcast_to(values.shape)
+    if kind == "b":
+        return ~values.is_zero()
+    raise recording.refuse("dropping the imaginary part of a complex number")
 
 
-def lift(recording: Recording, value: Any, kind: Any = None) -> Tensor:
-    """Any operand as a tensor: of truth values if it holds those, and otherwise of floats."""
+def lift(recording: Recording, value: Any, kind: Any = None) -> Any:
+    """Any operand as a node, or if it is complex as a pair."""
     if isinstance(value, list | tuple) and is_symbolic(value):
-        kind = kind or ("b" if dtype_of(value) == np.bool_ else "f")
-        return tensor.stack([lift(recording, item, kind) for item in value], 0)
+        kind, items, shape = kind or kind_of(dtype_of(value)), value, [len(value)]
+        # Nested lists are stacked once, and not row by row, which would look like another loop.
+        while all(isinstance(item, list | tuple) and len(item) == len(items[0]) for item in items):
+            shape.append(len(items[0]))
+            items = [entry for item in items for entry in item]
+        nodes = [lift(recording, item, kind) for item in items]
+        return on_parts(lambda *own: recording.stacked(own), *nodes).reshape(
+            (*shape, *nodes[0].shape)
+        )
     value = value.value if isinstance(value, Symbol) else unwrapped(value)
-    if not isinstance(value, Tensor):
-        if type(value) is not np.ndarray and not isinstance(
-            value, int | float | np.generic | list | tuple | range
-        ):
+    if not isinstance(value, ArrayNode | Pair):
+        plain = int | float | complex | np.generic | list | tuple | range
+        if type(value) is not np.ndarray and not isinstance(value, plain):
             raise recording.refuse(f"arithmetic with a {type(value).__name__}")
         value = recording.captured(value)
-    return as_kind(value, kind)
+    return as_kind(recording, value, kind)
 
 
-def selected_values(recording: Recording, operands: Any) -> tuple[list[Tensor], Tensor | None]:
+def selected_values(recording: Recording, operands: Any) -> tuple[list[Any], ArrayNode | None]:
     """The operands of an elementwise operation, and the selection that they share."""
     masks = [a.selection for a in operands if isinstance(a, Symbol) and a.selection is not None]
     values = [
@@ -332,7 +395,30 @@ def selected_values(recording: Recording, operands: Any) -> tuple[list[Tensor], 
     return values, masks[0] if masks else None
 
 
+def _plain_operands(recording: Recording, inputs: Any) -> list[ArrayNode] | None:
+    """If they are only doubles and numbers, as in the many passes of a loop."""
+    nodes, has_symbol = [], False
+    for own in inputs:
+        if type(own) is Symbol and own.selection is None and own.dtype == _DOUBLE:
+            nodes.append(own.contents)
+            has_symbol = True
+            if type(nodes[-1]) is not ArrayNode:
+                return None
+        elif type(own) in (float, int, np.float64):
+            nodes.append(recording.number(own))
+        else:
+            return None
+    return nodes if has_symbol else None
+
+
 def apply_ufunc(recording: Recording, ufunc: Any, method: str, inputs: Any, options: Any) -> Any:
+    op = _ARITHMETIC.get(ufunc) if method == "__call__" and not options else None
+    if op is not None and (nodes := _plain_operands(recording, inputs)):
+        return Symbol(recording, recording.graph.node(op, "f", *nodes), _DOUBLE)
+    if any(hasattr(type(own), "_applies") for own in inputs):
+        return RULES["column"](recording, getattr(ufunc, method), inputs, options)
+    if method == "at":
+        return _implemented(recording, f"numpy.{ufunc.__name__}.at", inputs, options)
     (out,), name = options.pop("out", (None,)), ufunc.__name__
     if not is_symbolic((*inputs, *options.values())):
         options = {key: unwrapped(value) for key, value in options.items()}
@@ -343,10 +429,10 @@ def apply_ufunc(recording: Recording, ufunc: Any, method: str, inputs: Any, opti
         return _implemented(recording, f"numpy.{name}.{method}", inputs, options)
     elif f"numpy.{name}" in RULES:
         result = _implemented(recording, f"numpy.{name}", inputs, options)
-    elif name in FUNCTIONS and not options:
-        result = RULES[ELEMENTWISE](recording, ufunc, *inputs)
+    elif options:
+        result = RULES["ufunc with options"](recording, ufunc, out, *inputs, **options)
     else:
-        raise recording.refuse(f"the function {name}" + " with options" * (name in FUNCTIONS))
+        result = RULES[ELEMENTWISE](recording, ufunc, *inputs)
     if out is None:
         return result
     if not isinstance(out, Symbol):
@@ -366,9 +452,11 @@ def apply_ufunc(recording: Recording, ufunc: Any, method: str, inputs: Any, opti
 
 
 def apply_function(recording: Recording, function: Any, args: Any, kwargs: Any) -> Any:
-    name = f"{function.__module__}.{function.__name__}"
+    name = full_name(function)
+    if any(hasattr(type(own), "_applies") for own in (*args, *kwargs.values())):
+        return RULES["column"](recording, function, args, kwargs)
     aliasing = name in ALIASING and args and isinstance(args[0], Symbol)
-    if aliasing or is_symbolic((*args, *kwargs.values())):
+    if aliasing or name in CALLING or is_symbolic((*args, *kwargs.values())):
         return _implemented(recording, name, args, kwargs)
     found = function(*unwrapped(args), **{k: unwrapped(v) for k, v in kwargs.items()})
     return _as_views(recording, found, args[0] if args else None)
@@ -397,20 +485,3 @@ def _implemented(recording: Recording, name: str, args: Any, kwargs: Any) -> Any
         result = Symbol(recording, result.value, result.dtype)
         result.boxed = True
     return result
-
-
-def _assigned(recording: Recording, old: Tensor, key: Any, new: Tensor) -> Tensor:
-    """`old`, with `new` at `key`."""
-    places = np.full(old.shape, -1)
-    places[key] = np.arange(new.size).reshape(new.shape)
-    hit, places = places >= 0, np.maximum(places, 0)
-    if not new.lazy and (not old.lazy or (hit.sum() == 1 and old.size <= _MOST_UNROLLED)):
-        nodes = Tensor.build(old.graph, old.shape, old.element, may_loop=False).nodes
-        nodes[hit] = new.nodes.ravel()[places[hit]]
-        return Tensor.of(old.graph, nodes)
-    spread = new.reshape(-1).rearranged(lambda array: array[places], may_loop=True)
-    return (
-        spread
-        if hit.all()
-        else tensor.elementwise(old.graph.select, recording.captured(hit), spread, old)
-    )

@@ -12,8 +12,11 @@ class Uploader(Sandbox):
     """Captured NumPy arrays go to the device, and NumPy's functions become CuPy's."""
 
     def __init__(self, cupy: Any) -> None:
-        self._cupy, self._strict = cupy, False
+        self._cupy, self._strict, self._joins = cupy, False, False
         self._copies, self._builtins = {}, {"__import__": self._import}
+
+    def _rule_for(self, value: Any) -> None:
+        return None
 
     def _array(self, value: Any) -> Any:
         return self._cupy.asarray(value)

@@ -12,7 +12,7 @@ from ..._batch.batch import Batch
 from ..._calls.derivatives import Differentiable
 from ..._compile.errors import UntraceableError
 from ..._compile.targets.target import Target
-from ..._compile.tracing.trace import loses_digits
+from ..._compile.tracing.traced import loses_digits
 from ..._compile.tracing.uploading import Uploader
 from ..._engine.state import Run
 from ..._engine.status import Status

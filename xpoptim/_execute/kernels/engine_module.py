@@ -12,13 +12,13 @@ from typing import Any
 
 from ..._arrays import Array, Backend, leaves, rebuilt
 from ..._certify.corners import is_belied_by_values, is_held_by_a_corner
-from ..._compile.arrays.backend import TracingBackend
-from ..._compile.arrays.tensor import Tensor, flat
 from ..._compile.scalars.graph import KernelGraph, Node, reachable
 from ..._compile.scalars.program import Memory, Stage
 from ..._compile.targets.instructions import Lanes
 from ..._compile.targets.lower import Lowered, lower
-from ..._compile.tracing.trace import unrolled_length
+from ..._compile.tensors.backend import TracingBackend
+from ..._compile.tensors.tensor import Tensor, flat
+from ..._compile.tracing.traced import unrolled_length
 from ..._engine import rounds
 from ..._engine.review import is_waiting, review
 from ..._engine.start import start

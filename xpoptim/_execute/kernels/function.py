@@ -12,12 +12,14 @@ from ..._compile.cache.memory import Cache
 from ..._compile.errors import NotPureError, UntraceableError
 from ..._compile.tracing.fingerprint import fingerprint
 from ..._compile.tracing.pointwise import Pointwise, pointwise
-from ..._compile.tracing.trace import Traced, trace
+from ..._compile.tracing.trace import Recorded, trace
+from ..._compile.tracing.traced import Traced, lowered
 
 _kept = Cache()  # apart from the kernels, which a loop over many functions would otherwise evict
 
 
 class TracedFunction(NamedTuple):
+    recorded: Recorded
     traced: Traced
     row_by_row: bool  # it was traced as a function of one problem
     length: int | None  # of a vector output
@@ -76,9 +78,10 @@ def _trace(
         return [value.reshape(shape), *(part.reshape((*shape, n)) for part in derivative)]
 
     data = [((*lead, *values.core), values.dtype) for values in function.data]
-    traced = trace(call, np.dtype(batch.xp.dtype), (*lead, n), data, strict=strict)
+    recorded = trace(call, np.dtype(batch.xp.dtype), (*lead, n), data, strict=strict)
+    traced = lowered(recorded)
     if not function.vector:
-        return TracedFunction(traced, row_by_row, None, None)
+        return TracedFunction(recorded, traced, row_by_row, None, None)
     return TracedFunction(
-        traced, row_by_row, traced.outputs[0].shape[-1], pointwise(traced, n, len(data))
+        recorded, traced, row_by_row, traced.outputs[0].shape[-1], pointwise(traced, n, len(data))
     )

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._calls.derivatives import Differentiable
-from ..._compile.arrays.tensor import Tensor
 from ..._compile.scalars.graph import Node
 from ..._compile.targets.lower import Lowered
-from ..._compile.tracing.trace import Traced, instantiated, with_derivative
+from ..._compile.tensors.tensor import Tensor
+from ..._compile.tracing.traced import Traced, instantiated, with_derivative
 from ..._objectives.fitting.fit import Fit, Givens
 from ..._objectives.objective import Recipe
 from .inputs import given, read_settings

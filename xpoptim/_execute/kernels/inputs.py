@@ -12,10 +12,10 @@ import numpy as np
 from ..._arrays import Array
 from ..._batch.batch import Batch, PerProblem
 from ..._batch.rows import Rows
-from ..._compile.arrays.tensor import Tensor, flat, unravel
 from ..._compile.errors import UntraceableError
 from ..._compile.scalars.graph import Node
 from ..._compile.scalars.program import Memory
+from ..._compile.tensors.tensor import Tensor, flat, unravel
 from ..._engine.state import Run
 from ..._objectives.objective import Recipe
 

@@ -13,9 +13,6 @@ import numpy as np
 
 from ..._arrays import map_arrays
 from ..._batch.batch import Batch, PerProblem
-from ..._compile.arrays.backend import TracingBackend
-from ..._compile.arrays.frames import read_record, words_in, write_record
-from ..._compile.arrays.tensor import Tensor, elementwise
 from ..._compile.errors import UntraceableError
 from ..._compile.routines import along_points, matrices
 from ..._compile.routines.along_points import PIECE, Sweep
@@ -24,8 +21,11 @@ from ..._compile.scalars.graph import KernelGraph, Node, reachable
 from ..._compile.scalars.program import Memory, Stage
 from ..._compile.targets.instructions import Lanes
 from ..._compile.targets.lower import Lowered, Module
+from ..._compile.tensors.backend import TracingBackend
+from ..._compile.tensors.frames import read_record, words_in, write_record
+from ..._compile.tensors.tensor import Tensor, elementwise
 from ..._compile.tracing.pointwise import nominal_length
-from ..._compile.tracing.trace import unrolled_length
+from ..._compile.tracing.traced import unrolled_length
 from ..._objectives.fitting.fit import Fit
 from .inputs import KernelRows, Source, stores
 

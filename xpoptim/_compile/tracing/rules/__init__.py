@@ -1,3 +1,15 @@
 """What each library's functions do to symbols. Importing this fills the registry."""
 
-from . import numpy_shapes, numpy_sums, ufuncs  # noqa: F401
+from . import (  # noqa: F401
+    higher_order,
+    indexing,
+    interpolation,
+    linear_algebra,
+    numpy_shapes,
+    numpy_sums,
+    pandas,
+    signals,
+    special,
+    stats,
+    ufuncs,
+)

@@ -1,32 +1,46 @@
 """NumPy's selections, reductions and products, in terms of elementwise operations and loops."""
 
 import math
+import operator
 from functools import partial, reduce
 from itertools import accumulate
-from operator import add, mul
+from operator import mul
 from typing import Any
 
 import numpy as np
 
-from ...arrays.tensor import Tensor, clamped, elementwise
+from ...arrays.complex_pairs import Pair, chosen, on_parts
+from ...arrays.loops import scan
 from ...scalars import operations as ops
-from ...scalars.graph import Node
 from ..recording import Recording
 from ..registry import implements
-from ..symbol import Symbol, as_kind, dtype_of, is_symbolic, lift, selected_values, unwrapped
+from ..symbol import Positions, Symbol, as_kind, dtype_of, kind_of, lift
 from .numpy_shapes import as_symbol, concatenate, stack
+from .ufuncs import applied
+
+_SHORT = 8  # entries, which are not worth a loop
 
 
 @implements("where")
-def where(recording: Recording, condition: Any, a: Any, b: Any) -> Symbol:
-    dtype = np.result_type(*(v if type(v) in (int, float) else dtype_of(v) for v in (a, b)))
-    (mask, *sides), selection = selected_values(recording, (condition, a, b))
-    sides = [as_kind(side, "b" if dtype == np.bool_ else "f") for side in sides]
-    result = Symbol(
-        recording, elementwise(recording.graph.select, as_kind(mask, "b"), *sides), dtype
-    )
-    result.selection = selection
-    return result
+def where(recording: Recording, condition: Any, *sides: Any) -> Any:
+    if not sides:
+        mask = (
+            as_symbol(recording, condition) != 0 if dtype_of(condition) != np.bool_ else condition
+        )
+        return tuple(Positions(mask) for _ in mask.shape)
+    dtype = np.result_type(*(v if type(v) in (int, float, complex) else dtype_of(v) for v in sides))
+
+    def select(mask: Any, *values: Any) -> Any:
+        return chosen(
+            as_kind(recording, mask, "b"), *(as_kind(recording, v, kind_of(dtype)) for v in values)
+        )
+
+    return applied(recording, select, dtype, None, condition, *sides)
+
+
+implements("nonzero")(where)
+implements("flatnonzero")(lambda recording, a: where(recording, np.ravel(a))[0])
+implements("count_nonzero")(lambda recording, a, axis=None: total(recording, a != 0, axis))
 
 
 @implements("select")
@@ -56,6 +70,8 @@ def _nan_to_num(
     recording: Recording, x: Any, *, nan: Any = 0.0, posinf: Any = None, neginf: Any = None
 ) -> Any:
     x = as_symbol(recording, x)
+    if x.dtype.kind == "c":
+        raise recording.refuse("numpy.nan_to_num of complex numbers")
     huge = float(np.finfo(recording.graph.dtype).max)
     limits = [huge if posinf is None else posinf, -huge if neginf is None else neginf]
     return _select(recording, [x != x, x == math.inf, x == -math.inf], [nan, *limits], x)
@@ -93,10 +109,10 @@ def _reduction(
     op: ops.Arithmetic, recording: Recording, a: Any, axis: Any = None, *, keepdims: bool = False
 ) -> Any:
     a = as_symbol(recording, a)
-    if a.selection is not None and op is ops.ADD and axis is None:
-        a = where(
-            recording, Symbol(recording, a.selection, bool), Symbol(recording, a._value, a.dtype), 0
-        )
+    if a.selection is not None and axis is None:
+        neutral = {ops.MUL: 1, ops.MAX: -math.inf, ops.MIN: math.inf, ops.AND: True}.get(op, False)
+        mask = Symbol(recording, a.selection, bool)
+        a = where(recording, mask, Symbol(recording, a._value, a.dtype), neutral)
     if not a.size:
         return np.sum(np.zeros(a.shape), axis, keepdims=keepdims) + {ops.ADD: 0, ops.MUL: 1}[op]
     truth = op in (ops.AND, ops.OR)
@@ -107,8 +123,11 @@ def _reduction(
         if op in (ops.MAX, ops.MIN)
         else np.zeros(1, a.dtype).sum().dtype
     )
-    result = lift(recording, a, "b" if truth else "f").reduced(op, axis, keepdims)
-    return Symbol(recording, as_kind(result, "b" if dtype == np.bool_ else "f"), dtype)
+    values = lift(recording, a, "b" if truth else "c" if a.dtype.kind == "c" else "f")
+    if isinstance(values, Pair) and op is not ops.ADD:
+        raise recording.refuse(f"the {op.name} of an array of complex numbers")
+    result = on_parts(lambda part: part.reduced(op, axis, keepdims), values)
+    return Symbol(recording, as_kind(recording, result, kind_of(dtype)), dtype)
 
 
 total = implements("sum")(partial(_reduction, ops.ADD))
@@ -128,9 +147,17 @@ def _nansum(recording: Recording, a: Any, *args: Any, **options: Any) -> Any:
     return total(recording, where(recording, a != a, 0, a), *args, **options)
 
 
-implements("multiply.outer")(
-    lambda recording, a, b: as_symbol(recording, a)[(..., *[None] * np.ndim(b))] * b
-)
+def _outer(ufunc: Any, recording: Recording, a: Any, b: Any) -> Any:
+    return ufunc(as_symbol(recording, a)[(..., *[None] * np.ndim(b))], b)
+
+
+for _ufunc in np.multiply, np.add, np.subtract, np.divide, np.power:
+    implements(f"{_ufunc.__name__}.outer")(partial(_outer, _ufunc))
+implements("ptp")(lambda recording, a, axis=None: np.max(a, axis) - np.min(a, axis))
+implements("trace")(lambda recording, a: total(recording, np.diagonal(as_symbol(recording, a)), -1))
+implements("nanmax")(lambda recording, a, axis=None: np.max(np.where(a != a, -math.inf, a), axis))
+implements("nanmin")(lambda recording, a, axis=None: np.min(np.where(a != a, math.inf, a), axis))
+implements("nanmean")(lambda recording, a, axis=None: np.nansum(a, axis) / np.sum(a == a, axis))
 implements("outer")(
     lambda recording, a, b: as_symbol(recording, a).reshape(-1, 1) * as_symbol(recording, b).ravel()
 )
@@ -140,7 +167,37 @@ implements("outer")(
 def _mean(recording: Recording, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     a = as_symbol(recording, a)
     result = total(recording, a, axis, keepdims=keepdims)
+    if a.selection is not None:
+        return result / total(recording, Symbol(recording, a.selection, bool))
     return result / (a.size // result.size)
+
+
+@implements("average")
+def _average(recording: Recording, a: Any, axis: Any = None, weights: Any = None) -> Any:
+    if weights is None:
+        return _mean(recording, a, axis)
+    a, weights = as_symbol(recording, a), as_symbol(recording, weights)
+    if weights.shape != a.shape:
+        a, axis = np.moveaxis(a, operator.index(axis), -1), -1
+    return total(recording, a * weights, axis) / total(recording, weights, axis)
+
+
+@implements("angle")
+def _angle(recording: Recording, z: Any, deg: bool = False) -> Any:
+    z = as_symbol(recording, z)
+    return np.arctan2(z.imag, z.real) * (180 / math.pi if deg else 1.0)
+
+
+@implements("unwrap")
+def _unwrap(recording: Recording, p: Any, *, axis: int = -1, period: float = 2 * math.pi) -> Any:
+    p = np.moveaxis(as_symbol(recording, p), axis, -1)
+    steps = np.diff(p, prepend=p[..., :1]) / period
+    turns = np.sign(steps) * np.ceil(abs(steps) - 0.5)
+    return np.moveaxis(p - period * np.cumsum(turns, -1), -1, axis)
+
+
+def _squares(a: Any) -> Any:
+    return a.real**2 + a.imag**2 if a.dtype.kind == "c" else 1.0 * a * a
 
 
 @implements("var")
@@ -149,7 +206,7 @@ def _var(
 ) -> Any:
     a = as_symbol(recording, a)
     result = total(
-        recording, (a - _mean(recording, a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims
+        recording, _squares(a - _mean(recording, a, axis, keepdims=True)), axis, keepdims=keepdims
     )
     return result / (a.size // result.size - ddof)
 
@@ -163,7 +220,7 @@ def _norm(
 ) -> Any:
     x = as_symbol(recording, x)
     if ord in (None, "fro"):
-        return np.sqrt(total(recording, 1.0 * x * x, axis, keepdims=keepdims))
+        return np.sqrt(total(recording, _squares(x), axis, keepdims=keepdims))
     if not (isinstance(axis, int) or x.ndim == 1) or not ord > 0:
         raise recording.refuse(f"numpy.linalg.norm of this kind, ord={ord!r},")
     if ord == math.inf:
@@ -175,9 +232,20 @@ def _norm(
 def _cumsum(recording: Recording, a: Any, axis: Any = None) -> Any:
     a = 1.0 * as_symbol(recording, a)
     a, axis = (a.ravel(), 0) if axis is None else (a, axis % a.ndim)
-    if axis in a.value.loop_axes():
-        return Symbol(recording, a.value.stored([axis], cumulative=True), a.dtype)
-    return stack(recording, accumulate(np.moveaxis(a, axis, 0), add), axis)
+    return Symbol(
+        recording, on_parts(lambda part: part.running_sum(axis), lift(recording, a)), a.dtype
+    )
+
+
+@implements("cumprod", "cumulative_prod")
+def _cumprod(recording: Recording, a: Any, axis: Any = None) -> Any:
+    a = 1.0 * as_symbol(recording, a)
+    a, axis = (a.ravel(), 0) if axis is None else (a, axis % a.ndim)
+    if len(factors := np.moveaxis(a, axis, 0)) <= _SHORT or a.dtype.kind == "c":
+        return stack(recording, accumulate(factors, mul), axis)
+    ones = recording.graph.full(factors.shape[1:], 1.0)
+    products = scan(lambda product, own: [product * own] * 2, [ones], [lift(recording, factors)])[1]
+    return Symbol(recording, products.moved(0, axis), a.dtype)
 
 
 @implements("diff")
@@ -199,7 +267,7 @@ def _diff(
     return np.moveaxis(a, -1, axis)
 
 
-@implements("trapezoid")
+@implements("trapezoid", "trapz")
 def _trapezoid(recording: Recording, y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
     y = np.moveaxis(as_symbol(recording, y), axis, -1)
     if x is not None:
@@ -217,25 +285,19 @@ def _refuse_truths(recording: Recording, what: str, *operands: Any) -> None:
         raise recording.refuse(f"{what} of arrays of truth values")
 
 
-def _reused(a: Symbol, other: Symbol) -> Symbol:
-    """`a`, stored if a product with `other` would compute it again for each row of that."""
-    if a.known or a.size >= other.size or len(lift(a.recording, other).loop_axes()) < 2:
-        return a
-    return Symbol(a.recording, a.value.stored(), a.dtype)
-
-
 @implements("matmul")
 def _matmul(recording: Recording, a: Any, b: Any) -> Any:
     a, b = as_symbol(recording, a), as_symbol(recording, b)
     if not (a.ndim and b.ndim) or a.shape[-1] != b.shape[-min(2, b.ndim)]:
         raise ValueError(f"shapes {a.shape} and {b.shape} do not fit a matrix product")
     _refuse_truths(recording, "a product", a, b)
-    a, b = _reused(a, b), _reused(b, a)
-    if b.ndim == 1:
-        return total(recording, a * b, -1)
-    if a.ndim == 1:
-        return total(recording, a[:, None] * b, -2)
-    return total(recording, a[..., None] * b[..., None, :, :], -2)
+    if a.ndim == b.ndim == 1:
+        return total(recording, a * b)
+    dtype = np.result_type(a.dtype, b.dtype)
+    left, right = (lift(recording, own, kind_of(dtype)) for own in (a, b))
+    product = (left if a.ndim > 1 else left[None]) @ (right if b.ndim > 1 else right[:, None])
+    key = (..., 0 if a.ndim == 1 else slice(None), 0 if b.ndim == 1 else slice(None))
+    return Symbol(recording, product[key], dtype)
 
 
 @implements("dot")
@@ -249,17 +311,45 @@ def _dot(recording: Recording, a: Any, b: Any) -> Any:
 @implements("vecdot")
 def _vecdot(recording: Recording, a: Any, b: Any, axis: int = -1) -> Any:
     a, b = (np.moveaxis(as_symbol(recording, v), axis, -1) for v in (a, b))
-    return _matmul(recording, a[..., None, :], b[..., None])[..., 0, 0]
+    if a.shape[-1] != b.shape[-1]:
+        raise ValueError(f"shapes {a.shape} and {b.shape} do not fit a dot product")
+    _refuse_truths(recording, "a product", a, b)
+    return total(recording, (a.conj() if a.dtype.kind == "c" else a) * b, -1)
 
 
 implements("inner")(
     lambda recording, a, b: _dot(recording, a, b if np.ndim(b) < 2 else as_symbol(recording, b).mT)
 )
 implements("vdot")(
-    lambda recording, a, b: _dot(
+    lambda recording, a, b: _vecdot(
         recording, np.ravel(as_symbol(recording, a)), np.ravel(as_symbol(recording, b))
     )
 )
+
+
+@implements("tensordot")
+def _tensordot(recording: Recording, a: Any, b: Any, axes: Any = 2) -> Any:
+    a, b = as_symbol(recording, a), as_symbol(recording, b)
+    axes = (range(-axes, 0), range(axes)) if isinstance(axes, int) else axes
+    left, right = (tuple(np.atleast_1d(own).tolist()) for own in axes)
+    a, b = (
+        np.moveaxis(a, left, tuple(range(-len(left), 0))),
+        np.moveaxis(b, right, tuple(range(len(right)))),
+    )
+    inner, shape = (
+        math.prod(b.shape[: len(right)]),
+        a.shape[: a.ndim - len(left)] + b.shape[len(right) :],
+    )
+    return _matmul(recording, a.reshape(-1, inner), b.reshape(inner, -1)).reshape(shape)
+
+
+@implements("cross")
+def _cross(recording: Recording, a: Any, b: Any) -> Any:
+    a, b = as_symbol(recording, a), as_symbol(recording, b)
+    if a.shape[-1] != 3 or b.shape[-1] != 3:
+        raise recording.refuse("numpy.cross of vectors that do not have three entries")
+    pairs = (1, 2), (2, 0), (0, 1)
+    return stack(recording, [a[..., i] * b[..., j] - a[..., j] * b[..., i] for i, j in pairs], -1)
 
 
 @implements("einsum")
@@ -289,70 +379,3 @@ def _einsum(recording: Recording, subscripts: str, *operands: Any, optimize: Any
         for a, labels in zip(symbols, terms, strict=True)
     ]
     return total(recording, reduce(mul, factors), tuple(range(len(right), len(order))))
-
-
-@implements("polyval")
-def _polyval(recording: Recording, p: Any, x: Any) -> Any:
-    x = as_symbol(recording, x)
-    return reduce(lambda value, coefficient: value * x + coefficient, p, np.zeros_like(x))
-
-
-implements("polynomial.polynomial.polyval")(
-    lambda recording, x, c: _polyval(
-        recording,
-        [as_symbol(recording, term)[(..., *[None] * np.ndim(x))] for term in list(c)[::-1]],
-        x,
-    )
-)
-
-
-@implements("convolve")
-def _convolve(recording: Recording, a: Any, v: Any, mode: str = "full") -> Any:
-    _refuse_truths(recording, "a convolution", a, v)
-    dtype, graph = np.result_type(dtype_of(a), dtype_of(v), float), recording.graph
-    short, long = sorted(
-        (lift(recording, part, "f") for part in (a, v)), key=lambda part: part.size
-    )
-    if short.ndim != 1 or long.ndim != 1:
-        raise ValueError("object too deep for desired array")
-    (m,), (n,), short, long = short.shape, long.shape, short.stored(), long.stored()
-
-    def term(at: Any) -> Node:
-        lag = at[0] - at[1]
-        product = short.element(at[1:]) * long.element((clamped(lag, n),))
-        return graph.select(graph.converted((lag >= 0) & (lag < n), "b"), product, 0.0)
-
-    full = Tensor.build(graph, (m + n - 1, m), term).reduced(ops.ADD, 1)
-    first, length = {
-        "full": (0, m + n - 1),
-        "same": ((m - 1) // 2, n),
-        "valid": (m - 1, n - m + 1),
-    }[mode]
-    return Symbol(recording, full[first : first + length], dtype)
-
-
-@implements("interp")
-def _interp(
-    recording: Recording, x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None
-) -> Any:
-    if is_symbolic((xp, fp)):
-        raise recording.refuse("numpy.interp in a table that depends on the parameters")
-    knots, values = (np.asarray(unwrapped(part), float) for part in (xp, fp))
-    if not (len(knots) > 1 and np.all(np.diff(knots) > 0) and np.isfinite(values).all()):
-        raise recording.refuse("numpy.interp in a table that is not finite and increasing")
-    x, graph, last = as_symbol(recording, x), recording.graph, len(knots) - 2
-    starts = [
-        recording.place_of(part) for part in (knots, values, np.diff(values) / np.diff(knots))
-    ]
-
-    def interpolated(at: Node) -> Node:
-        place = graph.constant(0, "i")
-        for bit in reversed(range(last.bit_length())):  # bisection
-            further = graph.minimum(place + (1 << bit), last)
-            place = (recording.gathered(starts[0], further) <= at).where(further, place)
-        knot, value, slope = (recording.gathered(first, place) for first in starts)
-        return value + slope * (at - knot)
-
-    inside = Symbol(recording, elementwise(interpolated, lift(recording, x, "f")), float)
-    ends = [values[0] if left is None else left, values[-1] if right is None else right]
-    return _select(recording, [x < knots[0], x > knots[-1]], ends, inside)

@@ -1,6 +1,8 @@
 """Python's own functions: those of `math`, and the builtins that look at values."""
 
 import operator
+import re
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import Any
 
@@ -8,10 +10,11 @@ import numpy as np
 
 from ...functions import FUNCTIONS
 from ..recording import Recording
-from ..symbol import Symbol, is_symbolic, unwrapped
+from ..symbol import Symbol, counted, is_symbolic, unwrapped
 from .numpy_sums import where
 from .ufuncs import apply_elementwise, named
 
+_LONG = 1000  # passes
 _MATH = {own.math or name: name for name, own in FUNCTIONS.items() if own.math is not None}
 
 
@@ -35,6 +38,36 @@ def apply_math(recording: Recording, real: Any, *args: Any, **options: Any) -> A
     return apply_elementwise(recording, getattr(np, _MATH[name], named(_MATH[name])), *args)
 
 
+def apply_cmath(recording: Recording, real: Any, *args: Any) -> Any:
+    if not is_symbolic(args):
+        return real(*unwrapped(args))
+    name = {"phase": "angle"}.get(real.__name__, re.sub("^a", "arc", real.__name__))
+    if len(args) > 1 or not hasattr(np, name):
+        raise recording.refuse(f"the function cmath.{real.__name__}")
+    return getattr(np, name)(args[0] + 0j)
+
+
+class _LongRange(Sequence[int]):
+    """A range that watches what its passes cost."""
+
+    def __init__(self, recording: Recording, real: range) -> None:
+        self._recording, self.stands_for = recording, real
+
+    def __len__(self) -> int:
+        return len(self.stands_for)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.stands_for[key]
+
+    def __iter__(self) -> Iterator[int]:
+        return counted(self._recording, self.stands_for)
+
+
+def range_of(recording: Recording, *limits: Any) -> Any:
+    real = range(*limits)
+    return _LongRange(recording, real) if len(real) > _LONG else real
+
+
 def extreme(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
     """Python's `max` or `min`, without a path for each outcome."""
     items = list(args[0]) if len(args) == 1 else args
@@ -51,7 +84,7 @@ def extreme(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
 def _like(value: Any) -> Any:
     """Something real of the type that a symbol stands for."""
     if not isinstance(value, Symbol):
-        return value
+        return value.like() if hasattr(type(value), "_applies") else value
     if value.selection is not None or value.shape or value.boxed:
         return np.empty(0, value.dtype)
     return value.dtype.type(0)

@@ -1,16 +1,17 @@
 """NumPy's and SciPy's elementwise functions, which have their records in `functions/`."""
 
 from collections.abc import Callable
+from functools import reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
 
-from ...arrays.tensor import elementwise
+from ...arrays.complex_pairs import OF_PAIRS, Pair, sqrt
 from ...functions import FUNCTIONS
-from ...scalars.graph import Node
 from ..recording import Recording
-from ..registry import ELEMENTWISE, implements
-from ..symbol import Symbol, as_kind, dtype_of, is_symbolic, selected_values, unwrapped
+from ..registry import ELEMENTWISE, RULES, implements
+from ..symbol import Symbol, as_kind, dtype_of, is_symbolic, kind_of, selected_values, unwrapped
 
 _LARGEST_WHOLE_POWER = 16  # beyond this, repeated squaring loses more digits than `power`
 
@@ -20,9 +21,17 @@ _BITWISE = {"bitwise_and", "bitwise_or", "bitwise_xor", "invert"}
 
 def _result_dtype(recording: Recording, ufunc: Any, operands: Any) -> Any:
     """As NumPy gives it. A kernel computes in floats, so narrow integers would not wrap round."""
-    samples = [a if type(a) in (bool, int, float) else np.ones((), dtype_of(a)) for a in operands]
+    samples = [
+        a if type(a) in (bool, int, float, complex) else np.ones((), dtype_of(a)) for a in operands
+    ]
     dtype = np.asarray(ufunc(*samples)).dtype
-    if dtype.kind != "b" and dtype not in (np.float32, np.float64, np.int64):
+    if dtype.kind != "b" and dtype not in (
+        np.float32,
+        np.float64,
+        np.int64,
+        np.complex64,
+        np.complex128,
+    ):
         raise recording.refuse(f"{ufunc.__name__} in {dtype}")
     return dtype
 
@@ -33,42 +42,70 @@ def _may_be_pythons(operand: Any) -> bool:
     return plain and operand.recording.has_python_floats
 
 
-def _fixed_power(exponent: float) -> Callable[[Node], Node] | None:
+def _fixed_power(exponent: float) -> Callable[[Any], Any] | None:
     """Powers of whole and half numbers are products and roots."""
     if not abs(exponent) <= _LARGEST_WHOLE_POWER or 2 * exponent != int(2 * exponent):
         return None
 
-    def power(base: Node) -> Node:
-        result = base.sqrt() if exponent % 1 else base.graph.constant(1, "f")
+    def power(base: Any) -> Any:
+        factors = [sqrt(base) if isinstance(base, Pair) else base.sqrt()] if exponent % 1 else []
         for bit in f"{int(abs(exponent)):b}"[::-1]:
-            result, base = result * base if bit == "1" else result, base * base
-        return 1 / result if exponent < 0 else result
+            factors, base = [*factors, base] if bit == "1" else factors, base * base
+        if not factors:
+            return base.graph.full(base.shape, 1.0)
+        return 1 / reduce(mul, factors) if exponent < 0 else reduce(mul, factors)
 
     return power
 
 
+def applied(
+    recording: Recording, function: Callable[..., Any], dtype: Any, kind: Any, *operands: Any
+) -> Symbol:
+    """An elementwise function of nodes, on operands that are converted to that kind."""
+    values, selection = selected_values(recording, operands)
+    result = function(*(as_kind(recording, value, kind) for value in values))
+    result = result.broadcast_to(np.broadcast_shapes(*(value.shape for value in values)))
+    symbol = Symbol(recording, as_kind(recording, result, kind_of(np.dtype(dtype))), dtype)
+    symbol.selection = selection
+    return symbol
+
+
 @implements(ELEMENTWISE, library="")
 def apply_elementwise(recording: Recording, ufunc: Any, *operands: Any) -> Symbol:
-    name, dtype = ufunc.__name__, _result_dtype(recording, ufunc, operands)
+    name = ufunc.__name__
+    is_complex = any(dtype_of(own).kind == "c" for own in operands) or name == "wofz"
+    if name not in (OF_PAIRS if is_complex else FUNCTIONS):
+        raise recording.refuse(f"the function {name}" + " of complex numbers" * (name in FUNCTIONS))
+    dtype = _result_dtype(recording, ufunc, operands)
     if name in _BITWISE and dtype != np.bool_:
         raise recording.refuse(f"{name} of integers")
     if name in ("add", "invert") and dtype == np.bool_ and any(map(_may_be_pythons, operands)):
         raise recording.refuse(
             f"{name} of truth values that may be Python's, for which True + True is 2,"
         )
-    function, kind = None, "b" if FUNCTIONS[name].on_truths else "f"
-    if (
-        name in ("power", "float_power")
-        and not is_symbolic(operands[1])
-        and not np.ndim(operands[1])
-    ):
-        function = _fixed_power(float(unwrapped(operands[1])))
-        operands = operands if function is None else operands[:1]
-    values, selection = selected_values(recording, operands)
-    result = elementwise(function or FUNCTIONS[name], *(as_kind(value, kind) for value in values))
-    symbol = Symbol(recording, as_kind(result, "b" if dtype == np.bool_ else "f"), dtype)
-    symbol.selection = selection
-    return symbol
+    function, kind = (
+        (OF_PAIRS[name], "c") if is_complex else (FUNCTIONS[name], "fb"[FUNCTIONS[name].on_truths])
+    )
+    if name in ("power", "float_power") and _is_real_number(operands[1]):
+        if (fixed := _fixed_power(float(unwrapped(operands[1])))) is not None:
+            function, operands = fixed, operands[:1]
+    return applied(recording, function, dtype, kind, *operands)
+
+
+def _is_real_number(value: Any) -> bool:
+    return not is_symbolic(value) and not np.ndim(value) and dtype_of(value).kind != "c"
+
+
+@implements("ufunc with options", library="")
+def _with_options(
+    recording: Recording, ufunc: Any, out: Any, *operands: Any, where: Any = True, **options: Any
+) -> Any:
+    if (dtype := options.pop("dtype", None)) is not None:
+        operands = tuple(RULES["numpy.astype"](recording, own, dtype) for own in operands)
+    if options or (where is not True and out is None):
+        raise recording.refuse(f"the function {ufunc.__name__} with these options")
+    found = ufunc(*operands)
+    return found if where is True else RULES["numpy.where"](recording, where, found, out)
 
 
 def named(name: str) -> Any:

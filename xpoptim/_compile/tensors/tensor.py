@@ -44,6 +44,8 @@ class Tensor:
     ) -> None:
         self.graph, self.shape, self.nodes, self._element = graph, shape, nodes, element
         self.home: tuple[Node, Index] | None = None  # a table, if it lies there in row-major order
+        # From a flat place that each problem chooses to the entry, if it is an array of inputs.
+        self.gather: Callable[[Node], Node] | None = None
         self._known: dict[tuple[Index, ...], Node] = {}
         self.depth = 0  # of the elementwise operations that an element waits for
 
@@ -167,7 +169,7 @@ class Tensor:
                 return Tensor.of(self.graph, nodes)
         axes = [np.broadcast_to(axis, self.shape) for axis in np.indices(self.shape, sparse=True)]
         shape = np.shape(function(np.broadcast_to(0, self.shape)))
-        sources = [_index_map(self.graph, np.asarray(function(axis))) for axis in axes]
+        sources = [index_map(self.graph, np.asarray(function(axis))) for axis in axes]
         return Tensor.build(
             self.graph, shape, lambda at: self.element(tuple(f(at) for f in sources))
         )
@@ -322,6 +324,8 @@ def elementwise(function: Callable[..., Node], *operands: Any) -> Tensor:
 
 
 def concatenate(tensors: Sequence[Tensor], axis: int) -> Tensor:
+    if len(tensors) == 1:
+        return tensors[0]
     graph = tensors[0].graph
     shape = np.concatenate([np.broadcast_to(False, t.shape) for t in tensors], axis).shape
     tensors, axis = [t for t in tensors if t.shape[axis]] or tensors, axis % len(shape)
@@ -392,7 +396,7 @@ def _folded(op: ops.Arithmetic, terms: list[Node]) -> Node:
     return reduce(combine, [reduce(combine, terms[i::_PARTIAL_SUMS]) for i in range(_PARTIAL_SUMS)])
 
 
-def _index_map(graph: Graph, places: Any) -> Callable[[tuple[Index, ...]], Index]:
+def index_map(graph: Graph, places: Any) -> Callable[[tuple[Index, ...]], Index]:
     """From an array of integers to a function of its index: linear if it can be, else a table."""
     if places.size == 0:
         return lambda at: 0

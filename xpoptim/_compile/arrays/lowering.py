@@ -1,0 +1,345 @@
+"""From a graph of arrays to one problem's scalar operations, for a kernel with a lane for each."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial, reduce
+from itertools import groupby
+from operator import or_
+from typing import Any
+
+import numpy as np
+
+from ..scalars import operations as ops
+from ..scalars.differentiate import Differentiator, passes_slopes
+from ..scalars.graph import Graph, Index, Node
+from ..scalars.rewrite import copied
+from ..scalars.verifier import MalformedGraphError
+from ..tensors import tensor
+from ..tensors.tensor import Tensor, elementwise, flat
+from . import operations as shaped
+from .graph import USUAL_PASSES, ArrayNode, Body
+from .operations import Shape, View
+
+_MOST_CARRIED = 256  # numbers, each of which has a name of its own in the loop
+
+At = tuple[Index, ...]
+
+
+class Lowering:
+    def __init__(self, graph: Graph) -> None:
+        self._graph, self._slopes = graph, Differentiator(graph)
+
+    def __call__(self, body: Body, inputs: Sequence[Tensor]) -> list[Tensor]:
+        values: dict[ArrayNode, Any] = dict(zip(body.parameters, inputs, strict=True))
+        for node in body.nodes:
+            if node not in values:
+                values[node] = self._lowered(node, [values[source] for source in node.inputs])
+        return [values[node] for node in body.outputs]
+
+    def _lowered(self, node: ArrayNode, inputs: list[Any]) -> Any:
+        graph = self._graph
+        if 0 in node.shape:
+            return Tensor.of(graph, np.empty(node.shape, object))
+        match op := node.op:
+            case ops.Constant():
+                return Tensor.of(graph, graph.constant(node.literal, node.kind))
+            case ops.Arithmetic() | ops.Apply():
+                return elementwise(lambda *entries: copied(graph, node, list(entries)), *inputs)
+            case shaped.Places():
+                place = tensor.index_map(graph, op.integers.array)
+                return Tensor.build(graph, node.shape, lambda at: graph.converted(place(at), "i"))
+            case View():
+                return _viewed(inputs[0], op)
+            case shaped.Embed():
+                return _scattered(inputs[0], op.view.places(op.shape), op.shape)
+            case shaped.Reshape():
+                return inputs[0].reshape(op.shape)
+            case shaped.Concat():
+                runs = [list(run) for _, run in groupby(inputs, lambda own: own.lazy)]
+                return tensor.concatenate([tensor.concatenate(r, op.axis) for r in runs], op.axis)
+            case shaped.Stack():
+                return tensor.stack(inputs, 0)
+            case shaped.Take() | shaped.Scatter():
+                return self._indexed(node, *inputs)
+            case shaped.Fold():
+                return inputs[0].reduced(op.combine, op.axes, True)
+            case shaped.RunningSum():
+                return _running_sum(inputs[0], op.axis)
+            case shaped.Product():
+                a, b = inputs
+                return _reused(a, b) @ _reused(b, a)
+            case shaped.Scan():
+                return self._scan(op, inputs)
+            case shaped.Outcome():
+                return inputs[0][op.place]
+        raise MalformedGraphError(f"{node!r} cannot be lowered")
+
+    def _indexed(self, node: ArrayNode, values: Tensor, places: Tensor) -> Tensor:
+        graph, known, is_take = self._graph, node.inputs[1].op, isinstance(node.op, shaped.Take)
+        if isinstance(known, shaped.Places):
+            if is_take:
+                return values.rearranged(lambda array: array[known.integers.array], may_loop=True)
+            everywhere = np.arange(node.size).reshape(node.shape)
+            return _scattered(values, everywhere[known.integers.array], node.shape)
+        if is_take:
+            rest, count, gather = values.shape[1:], places.ndim, _gatherer(values)
+
+            def taken(at: At) -> Node:
+                return gather(places.element(at[:count]) * math.prod(rest) + flat(at[count:], rest))
+
+            return Tensor.build(graph, node.shape, taken, may_loop=places.lazy or values.lazy)
+
+        def term(at: At) -> Node:
+            return (
+                places.element(at[1 : 1 + places.ndim])
+                .equals(at[0])
+                .where(values.element(at[1:]), 0.0)
+            )
+
+        terms = Tensor.build(graph, (node.shape[0], *values.shape), term)
+        return terms.reduced(ops.ADD, tuple(range(1, 1 + places.ndim)))
+
+    # Loops
+
+    def _scan(self, op: shaped.Scan, inputs: list[Tensor]) -> list[Tensor]:
+        first, series, fixed = op.parts(inputs)
+        if not op.carried:
+            return self._mapped(op, series, fixed)
+        if op.body.is_elementwise and any(
+            max(a.shape, default=0) > self._graph.short for a in first
+        ):
+            return self._for_each_entry(op, first, series, fixed)
+        if sum(own.size for own in first) <= _MOST_CARRIED:
+            return self._repeated(op, first, series, fixed)
+        emitted = []
+        for i in range(op.count):
+            found = self(op.body, [*first, *(own[i] for own in series), *fixed])
+            first = [own.stored() for own in found[: op.carried]]
+            emitted.append(found[op.carried :])
+        return [*first, *(tensor.stack(own, 0) for own in zip(*emitted, strict=True))]
+
+    def _mapped(self, op: shaped.Scan, series: list[Tensor], fixed: list[Tensor]) -> list[Tensor]:
+        graph = self._graph
+
+        @cache
+        def one(i: Index) -> list[Tensor]:
+            return self(op.body, [*(own[i] for own in series), *fixed])
+
+        def element(place: int, at: At) -> Node:
+            with graph.inside(at[:1]):
+                return one(at[0])[place].element(at[1:])
+
+        has_loops = any(isinstance(node.op, shaped.Scan) for node in op.body.nodes)
+        results = []
+        for place, output in enumerate(op.body.outputs):
+            shape, own = (op.count, *output.shape), partial(element, place)
+            if has_loops and output.size <= _MOST_CARRIED:  # or each use would run them again
+                results.append(Tensor(graph, shape, element=own).stored([0]))
+            else:
+                results.append(Tensor.build(graph, shape, own))
+        return results
+
+    def _for_each_entry(self, op: shaped.Scan, first: Any, series: Any, fixed: Any) -> list[Tensor]:
+        """Long arrays whose entries never meet each have a loop of their own."""
+        graph = self._graph
+        ndim = max(node.ndim for node in op.body.outputs)
+
+        @cache
+        def one(at: At) -> list[Tensor]:
+            def entry(own: Tensor) -> Tensor:
+                return Tensor.of(graph, own.element(_aligned(at, own.shape)))
+
+            def line(own: Tensor) -> Tensor:
+                rest = _aligned(at, own.shape[1:])
+                return Tensor(graph, own.shape[:1], element=lambda i: own.element((*i, *rest)))
+
+            with graph.inside(at):
+                return self._repeated(
+                    op, [*map(entry, first)], [*map(line, series)], [*map(entry, fixed)]
+                )
+
+        def element(place: int, at: At) -> Node:
+            cut = int(place >= op.carried)
+            return one((*[0] * (ndim + cut - len(at)), *at[cut:]))[place].element(at[:cut])
+
+        shapes = [
+            (op.count,) * (i >= op.carried) + own.shape for i, own in enumerate(op.body.outputs)
+        ]
+        return [Tensor.build(graph, shape, partial(element, i)) for i, shape in enumerate(shapes)]
+
+    def _repeated(self, op: shaped.Scan, first: Any, series: Any, fixed: Any) -> list[Tensor]:
+        """Each number is carried with its derivatives, so the loop needs no tape."""
+        graph, slopes = self._graph, self._slopes
+        masks = _result_masks(op, [self._mask_of(own) for own in (*first, *series, *fixed)])
+        loop = _Repeat(graph, min(op.count, USUAL_PASSES) if op.stops else op.count)
+        variables = [slopes.variables_in(mask) for mask in masks]
+
+        def numbers(place: int, values: Tensor) -> list[Node]:
+            found = []
+            for at in np.ndindex(values.shape):
+                value = values.element(at)
+                gradient = slopes.gradient(value)
+                found += [
+                    value,
+                    *(gradient.get(v, graph.constant(0, "f")) for v in variables[place]),
+                ]
+            return found
+
+        def assembled(place: int, shape: Shape, nodes: Sequence[Node]) -> Tensor:
+            own, step = variables[place], 1 + len(variables[place])
+            entries = [
+                slopes.sloped(nodes[i], dict(zip(own, nodes[i + 1 : i + step], strict=True)))
+                for i in range(0, len(nodes), step)
+            ]
+            return Tensor.of(graph, entries).reshape(shape)
+
+        places = [[loop.carry(node) for node in numbers(*own)] for own in enumerate(first)]
+        current = [
+            assembled(i, own.shape, [loop.carried[j] for j in places[i]])
+            for i, own in enumerate(first)
+        ]
+        outputs = self(op.body, [*current, *(own[loop.counter] for own in series), *fixed])
+        for i, output in enumerate(outputs):
+            if i < op.carried:
+                loop.following += numbers(i, output)
+            else:
+                places.append([loop.emit(node, op.count) for node in numbers(i, output)])
+        results = loop.results(op.count, op.stops)
+
+        def emitted(place: int, at: At) -> Node:
+            kinds = [loop.emitted[j] for j in places[place]]
+            tables = zip(places[place], kinds, strict=True)
+            reads = [graph.read(results[j], at[0], kind) for j, kind in tables]
+            return assembled(place, outputs[place].shape, reads).element(at[1:])
+
+        return [
+            assembled(i, own.shape, [results[j] for j in places[i]])
+            if i < op.carried
+            else Tensor(graph, (op.count, *own.shape), element=partial(emitted, i))
+            for i, own in enumerate(outputs)
+        ]
+
+    def _mask_of(self, values: Tensor) -> int:
+        axes = values.loop_axes()
+        entries = map(values.element, values.rows(axes, values.loop(axes) if axes else 0))
+        return reduce(or_, map(self._slopes.mask, entries), 0)
+
+
+class _Repeat:
+    """A loop that is being built. Each emitted number has a table, so an unused one costs nothing."""
+
+    def __init__(self, graph: Graph, passes: int) -> None:
+        self._graph, self._bit = graph, graph.new_loop()
+        graph.passes[self._bit] = passes
+        self.counter = graph.node(ops.Carried(self._bit, 0), "n")
+        self._first: list[Node] = []
+        self.carried: list[Node] = []
+        self.following: list[Node] = []
+        self.emitted: dict[int, ops.Kind] = {}
+
+    def carry(self, first: Node) -> int:
+        self._first.append(first)
+        self.carried.append(self._graph.node(ops.Carried(self._bit, len(self._first)), first.kind))
+        return len(self._first) - 1
+
+    def emit(self, value: Node, count: int) -> int:
+        place = self.carry(self._graph.scratch(count))
+        self.following.append(
+            self._graph.node(ops.APPEND, "p", self.carried[place], self.counter, value)
+        )
+        self.emitted[place] = value.kind
+        return place
+
+    def results(self, count: int, stops: bool) -> list[Node]:
+        graph = self._graph
+        going = self.carried[0] if stops else graph.constant(True, "b")
+        values = (self.counter, *self.carried, *self._first, *self.following)
+        loop = graph.node(ops.Repeat(self._bit), "v", graph.constant(count, "n"), going, *values)
+        return [graph.node(ops.Result(i), own.kind, loop) for i, own in enumerate(self._first)]
+
+
+def _result_masks(op: shaped.Scan, masks: list[int]) -> list[int]:
+    """The variables that each result of a scan may depend on, as bits, from those of its inputs."""
+    while True:
+        known: dict[ArrayNode, Any] = dict(zip(op.body.parameters, masks, strict=True))
+        for node in op.body.nodes:
+            own = [known[source] for source in node.inputs]
+            if isinstance(node.op, shaped.Scan):
+                known[node] = _result_masks(node.op, own)
+            elif isinstance(node.op, shaped.Outcome):
+                known[node] = own[0][node.op.place]
+            else:
+                known.setdefault(node, reduce(or_, own, 0) * passes_slopes(node))
+        found = [known[node] for node in op.body.outputs]
+        grown = list(map(or_, masks[: op.carried], found))
+        if grown == masks[: op.carried]:
+            return grown + found[op.carried :]
+        masks = grown + masks[op.carried :]
+
+
+def _aligned(at: At, shape: Shape) -> At:
+    """The index into an operand that is broadcast."""
+    own = (*[0] * len(shape), *at)[len(at) :]
+    return tuple(0 if n == 1 else i for i, n in zip(own, shape, strict=True))
+
+
+def _viewed(source: Tensor, view: View) -> Tensor:
+    may_loop = source.lazy or math.prod(view.shape) > source.size
+    found = Tensor.build(
+        source.graph, view.shape, lambda at: source.element(view.source(at)), may_loop=may_loop
+    )
+    found.depth = source.depth + 1
+    return found
+
+
+def _scattered(values: Tensor, places: Any, shape: Shape) -> Tensor:
+    """Each entry of the result sums the values that have its flat place."""
+    places, size, graph = np.ravel(places), math.prod(shape), values.graph
+    if not len(places):
+        return Tensor.build(graph, shape, lambda _: graph.constant(0.0, "f"))
+    order, counts = np.argsort(places, kind="stable"), np.bincount(places, minlength=size)
+    ranks = np.arange(counts.max())
+    sources = np.where(ranks < counts[:, None], (np.cumsum(counts) - counts)[:, None] + ranks, 0)
+    terms = values.reshape(-1).rearranged(lambda array: array[order[sources]], may_loop=True)
+    count = tensor.index_map(graph, counts)
+
+    def term(at: At) -> Node:
+        return (graph.converted(at[1], "n") < count(at[:1])).where(terms.element(at), 0.0)
+
+    return Tensor.build(graph, terms.shape, term).reduced(ops.ADD, 1).reshape(shape)
+
+
+def _gatherer(values: Tensor) -> Callable[[Node], Node]:
+    """From a flat place that each problem chooses to the entry there."""
+    if values.gather is not None:
+        return values.gather
+    graph, is_truth = values.graph, values.kind == "b"
+    values = elementwise(lambda node: graph.converted(node, "f"), values)
+    table = (
+        values.tabulated(range(values.ndim))
+        if values.lazy
+        else graph.node(ops.LIST, "p", *values.nodes.flat)
+    )
+    width, lane = graph.node(ops.WIDTH, "n"), graph.node(ops.LANE, "i")
+
+    def gather(place: Node) -> Node:
+        return graph.converted(
+            graph.node(ops.GATHER, "f", table, place * width + lane), "b" if is_truth else "f"
+        )
+
+    return gather
+
+
+def _running_sum(values: Tensor, axis: int) -> Tensor:
+    if axis in values.loop_axes():
+        return values.stored([axis], cumulative=True)
+    parts = [values[(*[slice(None)] * axis, 0)]]
+    for i in range(1, values.shape[axis]):
+        parts.append(parts[-1] + values[(*[slice(None)] * axis, i)])
+    return tensor.stack(parts, axis)
+
+
+def _reused(a: Tensor, other: Tensor) -> Tensor:
+    """`a`, stored if a product with `other` would compute it again for each row of that."""
+    is_smaller = a.size < other.size and len(other.loop_axes()) > 1
+    return a.stored() if is_smaller and a.gather is None else a

@@ -1,0 +1,140 @@
+"""Linear algebra on small matrices, entry by entry. Leading axes are stacks of them."""
+
+from collections.abc import Sequence
+from functools import partial, reduce
+from itertools import combinations
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from ..functions.record import of
+from .complex_pairs import Pair, chosen, on_parts
+from .graph import stack
+from .loops import scan
+
+Rows = list[list[Any]]
+
+_SWEEPS = 7  # of Jacobi's method, which converges quadratically
+
+
+def entries(matrix: Any) -> Rows:
+    return [[matrix[..., i, j] for j in range(matrix.shape[-1])] for i in range(matrix.shape[-2])]
+
+
+def vector(items: Sequence[Any], axis: int = -1) -> Any:
+    shape = np.broadcast_shapes(*(item.shape for item in items))
+    return on_parts(
+        lambda *parts: stack(parts, axis), *(item.broadcast_to(shape) for item in items)
+    )
+
+
+def matrix(rows: Rows) -> Any:
+    return vector([vector(row) for row in rows], -2)
+
+
+def dot(a: Sequence[Any], b: Sequence[Any]) -> Any:
+    return reduce(add, [u * v for u, v in zip(a, b, strict=True)])
+
+
+def product(a: Rows, b: Rows) -> Rows:
+    return [[dot(row, column) for column in zip(*b, strict=True)] for row in a]
+
+
+def transposed(rows: Rows) -> Rows:
+    return [list(column) for column in zip(*rows, strict=True)]
+
+
+def _size(entry: Any) -> Any:
+    return abs(entry.real) + abs(entry.imag) if isinstance(entry, Pair) else abs(entry)
+
+
+def _ordered(swap: Any, first: list[Any], second: list[Any]) -> Rows:
+    return [list(map(partial(chosen, swap), *pair)) for pair in ((second, first), (first, second))]
+
+
+def eliminated(rows: Rows) -> tuple[Rows, Any]:
+    """Gaussian elimination with partial pivoting; and the sign of its permutation.
+
+    Row i keeps its entries from column i on.
+    """
+    done, sign = [], rows[0][0].graph.constant(1.0, "f")
+    while rows:
+        top, *rows = rows
+        for i, row in enumerate(rows):
+            swap = _size(row[0]) > _size(top[0])
+            (top, rows[i]), sign = _ordered(swap, top, row), swap.where(-sign, sign)
+        over = 1 / top[0]
+        rows = [
+            [a - row[0] * over * b for a, b in zip(row[1:], top[1:], strict=True)] for row in rows
+        ]
+        done.append(top)
+    return done, sign
+
+
+def solved(a: Rows, b: Rows) -> Rows:
+    x: Rows = []
+    for row in reversed(eliminated([[*u, *v] for u, v in zip(a, b, strict=True)])[0]):
+        known, right = row[1 : 1 + len(x)], row[1 + len(x) :]
+        rest = [own - dot(known, [r[j] for r in x]) if x else own for j, own in enumerate(right)]
+        x.insert(0, [own * (1 / row[0]) for own in rest])
+    return x
+
+
+def cholesky(a: Rows) -> Rows:
+    lower: Rows = [[] for _ in a]
+    for j in range(len(a)):
+        rest = [a[i][j] - dot(lower[i], lower[j]) if j else a[i][j] for i in range(j, len(a))]
+        column = [0 * rest[0]] * j + [own / rest[0].sqrt() for own in rest]
+        lower = [[*row, own] for row, own in zip(lower, column, strict=True)]
+    return lower
+
+
+def _jacobi_sweep(a: Rows, vectors: Rows, negligible: Any) -> tuple[Rows, Rows]:
+    """Golub and Van Loan, "Matrix Computations", section 8.5. The vectors are rows."""
+    a, vectors = [list(row) for row in a], list(vectors)
+    for p, q in combinations(range(len(a)), 2):
+        gap, twice = a[q][q] - a[p][p], 2 * a[p][q]
+        length = of("hypot", gap, twice)
+        t = (length > negligible).where(twice / (gap + (gap < 0).where(-length, length)), 0.0)
+        c = 1 / (1 + t * t).sqrt()
+        for rows in a, vectors:
+            pairs = list(zip(rows[p], rows[q], strict=True))
+            rows[p], rows[q] = (
+                [c * (u - t * v) for u, v in pairs],
+                [c * (v + t * u) for u, v in pairs],
+            )
+            if rows is a:
+                diagonal = pairs[p][0] - t * pairs[q][0], pairs[q][1] + t * pairs[q][0]
+                for row, u, v in zip(a, a[p], a[q], strict=True):
+                    row[p], row[q] = u, v
+                (a[p][p], a[q][q]), a[p][q], a[q][p] = diagonal, 0 * t, 0 * t
+    return a, vectors
+
+
+def eigen(a: Rows) -> tuple[list[Any], Rows]:
+    """Of a symmetric matrix: its values in ascending order, and their vectors as rows.
+
+    The sweeps find constant vectors. One more, on the matrix in their basis, gives the derivatives.
+    """
+    n, graph = len(a), a[0][0].graph
+    held = [entry.held() for row in a for entry in row]
+    negligible = 100 * float(np.finfo(graph.dtype).eps) * reduce(add, map(abs, held))
+    vectors = [[graph.full(negligible.shape, i == j) for j in range(n)] for i in range(n)]
+
+    def square(flat: Sequence[Any]) -> Rows:
+        return [list(flat[i * n : i * n + n]) for i in range(n)]
+
+    def sweep(*flat: Any) -> list[Any]:
+        found = _jacobi_sweep(square(flat), square(flat[n * n :]), negligible)
+        return [entry for rows in found for row in rows for entry in row]
+
+    if n > 2:
+        first = [*held, *(entry for row in vectors for entry in row)]
+        vectors = square(scan(sweep, first, count=_SWEEPS)[n * n :])
+        a = product(product(vectors, a), transposed(vectors))
+    a, vectors = _jacobi_sweep(a, vectors, negligible)
+    rows = [[a[i][i], *vectors[i]] for i in range(n)]
+    for i, j in combinations(range(n), 2):
+        rows[i], rows[j] = _ordered(rows[j][0] < rows[i][0], rows[i], rows[j])
+    return [row[0] for row in rows], [row[1:] for row in rows]

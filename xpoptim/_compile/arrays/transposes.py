@@ -1,0 +1,178 @@
+"""Gradients of a graph of arrays, as more nodes of it, which can be differentiated again.
+
+An elementwise operation has its partial derivatives, which the scalar graph uses too. Any other is
+linear in each input, and has a transpose. So a gradient costs a small multiple of the value.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+from ..scalars import operations as ops
+from ..scalars.differentiate import (
+    NoDerivativeError,
+    Sums,
+    is_transparent,
+    partials_of,
+    passes_slopes,
+)
+from ..scalars.graph import reachable
+from . import operations as shaped
+from .graph import ArrayNode, Body
+from .loops import scan, scanned
+from .operations import Shape, View
+
+_Pairs = Sequence[tuple[ArrayNode, Any]]
+
+
+def pulled_back(weighted: _Pairs, variables: Sequence[ArrayNode]) -> list[ArrayNode]:
+    """By each variable, the gradient of the sum of some outputs times their weights."""
+    graph, first = variables[0].graph, min(variable.number for variable in variables)
+    nodes: Any = reachable([node for node, _ in weighted], lambda node: node.number <= first)
+    varying, sums = set(variables), Sums()
+    for node in nodes:
+        if passes_slopes(node) and not varying.isdisjoint(node.inputs):
+            varying.add(node)
+    for node, weight in weighted:
+        if node in varying:
+            sums.add(node, graph.converted(weight, "f").broadcast_to(node.shape), False)
+    outcomes: dict[ArrayNode, dict[int, Any]] = {}
+    for node in reversed(nodes):
+        op, parts = node.op, ()
+        if node in outcomes:
+            parts = _through_scan(node, outcomes[node], varying)
+        elif node not in sums.terms or node in variables:
+            continue
+        elif isinstance(op, shaped.Outcome):
+            outcomes.setdefault(node.inputs[0], {})[op.place] = sums.clean(node)
+        elif isinstance(op, ops.Arithmetic | ops.Apply):
+            _through_entries(node, sums, varying)
+        else:
+            parts = _transposed(node, sums.clean(node))
+        for source, term in parts:
+            if source in varying:
+                sums.add(source, _summed_to(term, source.shape), False)
+    return [sums.clean(v) if v in sums.terms else graph.full(v.shape, 0.0) for v in variables]  # type: ignore[misc]
+
+
+def _through_entries(node: ArrayNode, sums: Sums, varying: set[ArrayNode]) -> None:
+    weight: Any = sums.terms[node]
+    risky = node in sums.risky or not is_transparent(node)
+    if node.op is ops.SELECT:  # a product with zero would keep a NaN
+        mask, risky = node.inputs[0], node in sums.risky
+        terms: Any = None, mask.where(weight, 0.0), mask.where(0.0, weight)
+    else:
+        terms = [weight * slope for slope in partials_of(node)]
+    for source, term in zip(node.inputs, terms, strict=True):
+        if source in varying and source.shape == node.shape:
+            sums.add(source, term, risky)
+        elif source in varying:
+            own = Sums()
+            own.add(source, term, risky)
+            sums.add(source, _summed_to(own.clean(source), source.shape), False)
+
+
+def _summed_to(term: Any, shape: Shape) -> ArrayNode:
+    """The transpose of broadcasting."""
+    if term.shape == shape:
+        return term
+    padded = (1,) * (term.ndim - len(shape)) + shape
+    return term.sum(tuple(a for a, n in enumerate(padded) if n == 1), True).reshape(shape)
+
+
+def _transposed(node: ArrayNode, weight: Any) -> Any:
+    graph, inputs = node.graph, node.inputs
+    source = inputs[0]
+    match op := node.op:
+        case View():
+            return [(source, _embedded(weight, op, source.shape))]
+        case shaped.Embed():
+            return [(source, weight.viewed(op.view))]
+        case shaped.Reshape():
+            return [(source, weight.reshape(source.shape))]
+        case shaped.Stack():
+            return [(own, weight[i]) for i, own in enumerate(inputs)]
+        case shaped.Concat():
+            ends = list(accumulate((own.shape[op.axis] for own in inputs), initial=0))
+            before = (slice(None),) * op.axis
+            return [
+                (own, weight[(*before, slice(*ends[i : i + 2]))]) for i, own in enumerate(inputs)
+            ]
+        case shaped.Take():
+            return [(source, graph.node(shaped.Scatter(source.shape), "f", weight, inputs[1]))]
+        case shaped.Scatter():
+            return [(source, weight.taken(inputs[1]))]
+        case shaped.RunningSum():
+            back = (*[slice(None)] * op.axis, slice(None, None, -1))
+            return [(source, weight[back].running_sum(op.axis)[back])]
+        case shaped.Product():
+            return [(source, weight @ inputs[1].mT), (inputs[1], source.mT @ weight)]
+        case shaped.Fold():
+            return [(source, (weight * _share(node, op)).broadcast_to(source.shape))]
+    raise NoDerivativeError(f"the operation {op.name} has no rule for its derivative")
+
+
+def _embedded(weight: ArrayNode, view: View, shape: Shape) -> ArrayNode:
+    """Axes that repeat the source are summed first, and what only reorders it is undone."""
+    repeated = tuple(a for a in range(weight.ndim) if not any(steps[a] for steps in view.steps))
+    weight = weight.sum(repeated, True)
+    view = View(weight.shape, view.origins, view.steps)
+    if (axes := view.axes) is None or weight.size != math.prod(shape):
+        return weight.graph.node(shaped.Embed(view, shape), "f", weight)
+    signs = [
+        [steps[a] * (own == a) for own, steps in zip(axes, view.steps, strict=True)]
+        for a in range(weight.ndim)
+    ]
+    origins = tuple((n - 1) * (-1 in own) for n, own in zip(weight.shape, signs, strict=True))
+    return weight.viewed(View(shape, origins, tuple(map(tuple, signs))))
+
+
+def _share(node: ArrayNode, op: shaped.Fold) -> Any:
+    """A fold's derivative by each entry."""
+    (source,) = node.inputs
+    if op.combine is ops.ADD:
+        return 1.0
+    if op.combine is not ops.MUL:  # shared among ties
+        hit: Any = source.equals(node).where(1.0, 0.0)
+        return hit / hit.sum(op.axes, True)
+    # The product of the other factors. A zero among them is kept as a factor, for its own slope.
+    zero = source.equals(0.0)
+    rest: Any = zero.where(1.0, source)
+    zeros, vanished = (zero.where(own, 0.0) for own in (1.0, source))
+    zeros, vanished = (own.sum(op.axes, True) - own for own in (zeros, vanished))  # type: ignore[attr-defined]
+    factor = zeros.equals(0.0).where(1.0, zeros.equals(1.0).where(vanished, 0.0))
+    return factor * rest.reduced(ops.MUL, op.axes, True) / rest
+
+
+def _through_scan(node: ArrayNode, weights: dict[int, Any], varying: set[ArrayNode]) -> Any:
+    """The passes are run again to keep what they carried, and then gone through backwards."""
+    op: Any = node.op
+    graph, body, count = node.graph, op.body, op.carried
+    first, series, fixed = op.parts(node.inputs)
+    tape: list[ArrayNode] = []
+    if count:
+        taping = Body(body.parameters, [*body.outputs[:count], *body.parameters[:count]])
+        tape = scanned(shaped.Scan(taping, op.count, count, op.series), node.inputs)[count:]
+    moving = [i for i in range(count) if first[i].kind == "f"]
+    emitted = [i for i in weights if i >= count]
+    wanted = [i for i in range(count, len(node.inputs)) if node.inputs[i] in varying]
+
+    def backward(*given: ArrayNode) -> list[ArrayNode]:
+        own = given[len(moving) + len(emitted) :]
+        # A new parameter for each, as a fixed input may be used in other ways too.
+        stand_ins = [graph.parameter(a.shape, a.kind) for a in (*own, *fixed)]
+        outputs = body(*stand_ins)
+        weighted = list(zip([outputs[i] for i in (*moving, *emitted)], given, strict=False))
+        slopes = pulled_back(weighted, [stand_ins[i] for i in (*moving, *wanted)])
+        inner, others = Body.closed(stand_ins, slopes)
+        return inner(*own, *fixed, *others)
+
+    back = slice(None, None, -1 if count else 1)
+    last = [weights[i] if i in weights else graph.full(first[i].shape, 0.0) for i in moving]
+    along = [own[back] for own in (*(weights[i] for i in emitted), *tape, *series)]
+    found = scan(backward, last, along, op.count)
+    parts = list(zip([first[i] for i in moving], found, strict=False))
+    for i, slopes in zip(wanted, found[len(moving) :], strict=True):
+        parts.append((node.inputs[i], slopes[back] if i < count + op.series else slopes.sum(0)))
+    return parts

@@ -1,0 +1,1 @@
+"""Arrays of nodes, and the back end on which the engine's own code builds a graph."""

@@ -1,0 +1,204 @@
+"""Joining the ways through a function's branches again, so that their number does not multiply."""
+
+import ast
+import contextlib
+import linecache
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+from ..arrays.patchwork import Patchwork
+from .recording import Recording
+from .registry import RULES
+from .symbol import Symbol, lift
+
+HOOK = "_xpoptim_joined"  # the name by which rewritten code calls `joined`
+_UNBOUND = object()
+
+
+def joined(recording: Recording, run: Callable[[], Any], *, may_write: bool = True) -> Any:
+    """`run()`, with what it returns, assigns and writes chosen by its branches' conditions."""
+    cells = getattr(run, "__closure__", None) or ()
+    before = [_contents(cell) for cell in cells]
+    lists = [(own, own.copy()) for own in before if type(own) is list]
+    dicts = [(own, own.copy()) for own in before if type(own) is dict]
+    symbols: dict[int, Any] = {}
+
+    def path() -> Any:
+        result = run()
+        after = [_contents(cell) for cell in cells], [own.copy() for own, _ in (*lists, *dicts)]
+        written = {key: symbol._value for key, (symbol, _) in recording.overwritten.items()}
+        symbols.update(recording.overwritten)
+        for symbol, old in recording.overwritten.values():
+            symbol._value = old
+        _restore(cells, before, [*lists, *dicts])
+        return result, after, written
+
+    *others, (_, (result, after, written)) = recording.paths(path)
+    if symbols and not may_write:
+        raise recording.refuse("a function that is passed to a library and writes to an array")
+    for taken, own in reversed(others):
+        result, after = _chosen(recording, taken, own[:2], (result, after))
+        for key, (symbol, old) in symbols.items():
+            sides = own[2].get(key, old), written.get(key, old)
+            written[key] = _chosen_contents(recording, taken, symbol, *sides)
+    _restore(
+        cells, after[0], [(own, new) for (own, _), new in zip(lists + dicts, after[1], strict=True)]
+    )
+    for key, contents in written.items():
+        symbols[key][0].assign(contents)
+    return result
+
+
+def _contents(cell: Any) -> Any:
+    with contextlib.suppress(ValueError):
+        return cell.cell_contents
+    return _UNBOUND
+
+
+def _restore(cells: Any, values: list[Any], containers: list[Any]) -> None:
+    for cell, value in zip(cells, values, strict=True):
+        if value is not _UNBOUND:
+            cell.cell_contents = value
+        elif _contents(cell) is not _UNBOUND:
+            del cell.cell_contents
+    for container, items in containers:
+        container.clear()
+        container.extend(items) if type(container) is list else container.update(items)
+
+
+def _chosen(recording: Recording, taken: Any, a: Any, b: Any) -> Any:
+    if a is b or b is _UNBOUND:
+        return a
+    if a is _UNBOUND:
+        return b
+    if type(a) is type(b) and type(a) in (list, tuple) and len(a) == len(b):
+        return type(a)(
+            [u if u is v else _chosen(recording, taken, u, v) for u, v in zip(a, b, strict=True)]
+        )
+    if type(a) is type(b) is dict and a.keys() == b.keys():
+        return {key: _chosen(recording, taken, a[key], b[key]) for key in a}
+    if type(a) is type(b) and isinstance(a, int | float | str | np.generic) and a == b:
+        return a
+    numeric = Symbol | int | float | complex | np.number | np.bool_
+    if not (isinstance(a, numeric) and isinstance(b, numeric) and np.shape(a) == np.shape(b)):
+        raise recording.refuse(
+            "a branch on the parameters whose sides leave different kinds of things"
+        )
+    found = RULES["numpy.where"](recording, Symbol(recording, taken, bool), a, b)
+    # In place it would change one side's array, which others may share.
+    return Symbol(recording, found.value, found.dtype, writeable=not found.shape)
+
+
+def _chosen_contents(recording: Recording, taken: Any, symbol: Symbol, a: Any, b: Any) -> Any:
+    """Only the entries that differ are chosen between."""
+    a, b = (Symbol(recording, own, symbol.dtype) for own in (a, b))
+    key: Any = None
+    if isinstance(a.contents, Patchwork) and isinstance(b.contents, Patchwork):
+        key = a.contents.differences(b.contents)
+    if key is None:
+        return lift(recording, _chosen(recording, taken, a, b))
+    if len(key[0]) == 1:
+        key = tuple(int(axis[0]) for axis in key)
+    b[key] = _chosen(recording, taken, a[key], b[key])
+    return b.contents
+
+
+# Rewriting
+
+
+class _Joiner(ast.NodeTransformer):
+    """Each pass of a loop, and each item of a comprehension, becomes a function for `joined`."""
+
+    def __init__(self) -> None:
+        self._foreign: list[
+            set[str]
+        ] = []  # for each enclosing function, names that are not its own
+
+    def visit_FunctionDef(self, node: ast.FunctionDef) -> Any:
+        declared = (own for own in _own_nodes(node.body) if isinstance(own, ast.Global))
+        self._foreign.append({name for own in declared for name in own.names})
+        self.generic_visit(node)
+        self._foreign.pop()
+        return node
+
+    def visit_For(self, node: ast.For) -> Any:
+        inside = list(_own_nodes(node.body))
+        names = {
+            own.id for own in inside if isinstance(own, ast.Name) and isinstance(own.ctx, ast.Store)
+        }
+        names |= {own.name for own in inside if isinstance(own, ast.FunctionDef)}
+        leaving = ast.Break, ast.Return, ast.Yield, ast.YieldFrom, ast.Global, ast.Nonlocal
+        self.generic_visit(node)
+        if (
+            not self._foreign
+            or names & self._foreign[-1]
+            or any(isinstance(own, leaving) for own in inside)
+        ):
+            return node
+        # The names must belong to the enclosing function; the inner loop serves `continue`.
+        bound = f"if False: {' = '.join(names)} = None\n" * bool(names)
+        declared = f" nonlocal {', '.join(names)}\n" * bool(names)
+        text = f"{bound}def {HOOK}_pass():\n{declared} for {HOOK}_once in (0,): pass\n{HOOK}({HOOK}_pass)"
+        statements: Any = ast.parse(text).body
+        for own in (part for statement in statements for part in ast.walk(statement)):
+            ast.copy_location(own, node)
+        statements[-2].body[-1].body, node.body = node.body, statements
+        return node
+
+    def visit_ListComp(self, node: Any) -> Any:
+        self.generic_visit(node)
+        if not any(isinstance(own, ast.NamedExpr) for own in ast.walk(node.elt)):
+            call: Any = ast.parse(f"{HOOK}(lambda: 0)", mode="eval").body
+            for own in ast.walk(call):
+                ast.copy_location(own, node)
+            call.args[0].body, node.elt = node.elt, call
+        return node
+
+    visit_GeneratorExp = visit_ListComp
+
+
+def _own_nodes(statements: Any) -> Iterator[ast.AST]:
+    """Without those of the scopes inside."""
+    for node in statements:
+        yield node
+        if not isinstance(node, ast.FunctionDef | ast.Lambda | ast.ListComp | ast.GeneratorExp):
+            yield from _own_nodes(ast.iter_child_nodes(node))
+
+
+def nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from nested(constant)
+
+
+def _essence(code: CodeType) -> Any:
+    constants = [
+        _essence(own) if isinstance(own, CodeType) else repr(own) for own in code.co_consts
+    ]
+    return code.co_code, code.co_names, code.co_varnames, code.co_freevars, constants
+
+
+@lru_cache(maxsize=64)
+def with_joins(code: CodeType) -> CodeType:
+    """The code, rewritten by `_Joiner`; or as it is, if no source that compiles to it is found."""
+    source = "".join(linecache.getlines(code.co_filename))
+
+    def candidates(tree: ast.AST) -> list[CodeType]:
+        module = compile(tree, code.co_filename, "exec", dont_inherit=True)  # type: ignore[call-overload]
+        place = code.co_qualname, code.co_firstlineno
+        return [own for own in nested(module) if (own.co_qualname, own.co_firstlineno) == place]
+
+    with contextlib.suppress(SyntaxError, ValueError):
+        plain, rewritten = (
+            candidates(ast.parse(source)),
+            candidates(_Joiner().visit(ast.parse(source))),
+        )
+        for old, new in zip(plain, rewritten, strict=True):
+            if _essence(old) == _essence(code) and new.co_freevars == code.co_freevars:
+                return new
+    return code

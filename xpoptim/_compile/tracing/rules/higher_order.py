@@ -1,0 +1,194 @@
+"""Functions that are given a function of the user's: `piecewise`, `vectorize` and `quad`."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...arrays.complex_pairs import Pair
+from ...arrays.loops import for_each_entry
+from ...arrays.quadrature import integral
+from ..joining import joined
+from ..recording import Recording
+from ..registry import CALLING, INSTANCES, RULES, implements
+from ..symbol import Symbol, dtype_of, is_symbolic, lift
+from . import numpy_sums  # noqa: F401, for its rules
+from .numpy_shapes import as_symbol, astype
+
+_of_scipy = partial(implements, library="scipy.integrate.")
+
+
+def called(recording: Recording, function: Callable[[], Any]) -> Any:
+    """With its branches joined. It is traced once for many calls, so it may change nothing."""
+    return joined(recording, function, may_write=False)
+
+
+@implements("piecewise")
+def _piecewise(
+    recording: Recording, x: Any, condlist: Any, funclist: Any, *args: Any, **options: Any
+) -> Any:
+    x = as_symbol(recording, x)
+    is_one = not isinstance(condlist, list | tuple) and np.ndim(condlist) <= x.ndim
+    masks = [astype(recording, own, bool) for own in ([condlist] if is_one else condlist)]
+    if len(funclist) == len(masks) + 1:
+        masks.append(~np.any(np.stack(masks), 0))
+    if not x.shape:
+        return _piecewise(
+            recording, x[None], [own[None] for own in masks], funclist, *args, **options
+        )[0]
+    found = np.zeros_like(x)
+    for mask, piece in zip(masks, funclist, strict=True):
+        if not (mask.known and not np.any(mask)):
+            found[mask] = piece(x[mask], *args, **options) if callable(piece) else piece
+    return found
+
+
+class _Vectorized:
+    def __init__(
+        self,
+        recording: Recording,
+        pyfunc: Any,
+        otypes: Any = None,
+        doc: Any = None,
+        excluded: Any = None,
+        cache: Any = False,
+        signature: Any = None,
+    ) -> None:
+        if signature is not None or len(otypes or "d") > 1:
+            raise recording.refuse("numpy.vectorize with a signature, or with several results,")
+        self._recording, self._function, self._excluded = recording, pyfunc, excluded or ()
+        self._dtype = np.dtype(otypes[0]) if otypes else None
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        recording, given = self._recording, dict(enumerate(args)) | options
+        arrays = {
+            k: as_symbol(recording, v)
+            for k, v in given.items()
+            if k not in self._excluded and np.ndim(v)
+        }
+        shape, dtypes = np.broadcast_shapes(*(own.shape for own in arrays.values())), []
+        wholes: list[float] = []  # for each path, whether it gives an integer
+        recording.has_python_floats = True
+        if any(own.dtype.kind == "c" for own in arrays.values()):
+            raise recording.refuse("numpy.vectorize over complex numbers")
+
+        def for_one(*nodes: Any) -> list[Any]:
+            own = given | {
+                k: Symbol(recording, node, arrays[k].dtype)
+                for k, node in zip(arrays, nodes, strict=True)
+            }
+
+            def call() -> tuple[Any, float]:
+                found = self._function(
+                    *(own[i] for i in range(len(args))), **{k: own[k] for k in options}
+                )
+                if np.ndim(found):
+                    raise recording.refuse("numpy.vectorize of a function that gives an array")
+                wholes.append(float(dtype_of(found).kind in "iub"))
+                return found, wholes[-1]
+
+            found, is_whole = called(recording, call)
+            dtypes.append(dtype_of(found))
+            value = lift(recording, found, "c" if dtypes[0].kind == "c" else "f")
+            return [
+                lift(recording, is_whole),
+                *([value.real, value.imag] if dtypes[0].kind == "c" else [value]),
+            ]
+
+        nodes = [lift(recording, own).broadcast_to(shape) for own in arrays.values()]
+        is_whole, *parts = for_each_entry(for_one, *nodes) if nodes else for_one()
+        found = (
+            Symbol(recording, Pair(*parts), complex)
+            if len(parts) > 1
+            else Symbol(recording, parts[0], float)
+        )
+        if self._dtype is not None or len(parts) > 1:
+            return astype(recording, found, self._dtype)
+        # NumPy takes the type of all results from the first.
+        if not any(wholes):
+            return found
+        return np.where(
+            Symbol(recording, is_whole[(0,) * len(shape)], float) > 0, np.trunc(found), found
+        )
+
+
+implements("vectorize")(_Vectorized)
+INSTANCES["numpy.vectorize"] = lambda recording, real, convert: _Vectorized(
+    recording, convert(real.pyfunc), real.otypes, excluded=real.excluded, signature=real.signature
+)
+
+
+class _Unavailable:
+    """A result that a trace does not have."""
+
+    def __init__(self, recording: Recording, what: str) -> None:
+        self._recording, self._what = recording, what
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise self._recording.refuse(self._what)
+
+    __array__ = __float__ = __bool__ = __lt__ = __gt__ = __le__ = __ge__ = _refuse
+
+
+@_of_scipy("quad")
+def _quad(
+    recording: Recording,
+    func: Any,
+    a: Any,
+    b: Any,
+    args: Any = (),
+    *,
+    epsabs: Any = None,
+    epsrel: Any = None,
+    limit: Any = None,
+    points: Any = None,
+) -> Any:
+    """Its own tolerance is tighter than SciPy's default."""
+    args, recording.needs_double, recording.has_python_floats = (
+        args if isinstance(args, tuple) else (args,),
+        True,
+        True,
+    )
+
+    def integrand(x: Any) -> Any:
+        return lift(
+            recording, called(recording, lambda: func(Symbol(recording, x, float), *args)), "f"
+        ).reshape(())
+
+    def over(low: Any, high: Any) -> Any:
+        is_open = [not is_symbolic(end) and math.isinf(end) for end in (low, high)]
+        if all(is_open):
+            return over(low, 0.0) + over(0.0, high)
+        if is_open[0]:
+            return -over(high, low)
+        start, graph = lift(recording, low, "f").reshape(()), recording.graph
+        if not is_open[1]:
+            return integral(integrand, start, lift(recording, high, "f").reshape(()))
+        sign, ends = math.copysign(1, high), (graph.constant(end, "f") for end in (0, 1))
+        return sign * integral(lambda u: integrand(start + sign * (1 - u) / u) / (u * u), *ends)
+
+    return Symbol(recording, over(a, b), float), _Unavailable(
+        recording, "the error estimate of quad"
+    )
+
+
+@_of_scipy("cumulative_trapezoid")
+def _cumulative_trapezoid(
+    recording: Recording, y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1, initial: Any = None
+) -> Any:
+    y = np.moveaxis(as_symbol(recording, y), axis, -1)
+    if x is not None:
+        x = as_symbol(recording, x)
+        dx = np.diff(x if x.ndim == 1 else np.moveaxis(x, axis, -1))
+    sums = np.cumsum(dx * (y[..., 1:] + y[..., :-1]) / 2, -1)
+    if initial is not None:
+        if is_symbolic(initial) or initial != 0:
+            raise ValueError("`initial` must be `None` or `0`")
+        sums = np.concatenate([np.zeros((*sums.shape[:-1], 1), sums.dtype), sums], -1)
+    return np.moveaxis(sums, -1, axis)
+
+
+_of_scipy("trapezoid")(RULES["numpy.trapezoid"])
+CALLING.update(["numpy.piecewise", "numpy.vectorize", "scipy.integrate.quad"])

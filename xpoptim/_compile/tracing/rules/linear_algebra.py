@@ -1,0 +1,109 @@
+"""Solves, determinants and eigenvalues of small matrices."""
+
+from functools import reduce
+from operator import mul
+from typing import Any
+
+import numpy as np
+
+from ...arrays import small_matrices as small
+from ...arrays.small_matrices import Rows
+from ..recording import Recording
+from ..registry import implements
+from ..symbol import Symbol, dtype_of, kind_of, lift
+from .numpy_shapes import as_symbol
+
+_LARGEST, _LARGEST_EIGEN = 12, 6  # rows; the code grows with their cube
+
+
+def _of_both(*names: str) -> Any:
+    return implements(
+        *(f"{own}.linalg.{name}" for own in ("numpy", "scipy") for name in names), library=""
+    )
+
+
+def square(recording: Recording, a: Any, dtype: Any, most: int = _LARGEST) -> Rows:
+    values = lift(recording, as_symbol(recording, a), kind_of(dtype))
+    if values.ndim < 2 or values.shape[-1] != values.shape[-2]:
+        raise np.linalg.LinAlgError("the last two axes must be square")
+    if values.shape[-1] > most:
+        raise recording.refuse(f"this linear algebra on a matrix of more than {most} rows")
+    return small.entries(values)
+
+
+def floats(*operands: Any) -> Any:
+    return np.result_type(*map(dtype_of, operands), 1.0)
+
+
+@_of_both("solve")
+def _solve(recording: Recording, a: Any, b: Any) -> Any:
+    b, dtype = as_symbol(recording, b), floats(a, b)
+    if isinstance(a, Symbol) and a.known:
+        return np.linalg.inv(a) @ b
+    right = small.entries(lift(recording, b[:, None] if b.ndim == 1 else b, kind_of(dtype)))
+    x = Symbol(recording, small.matrix(small.solved(square(recording, a, dtype), right)), dtype)
+    return x[..., 0] if b.ndim == 1 else x
+
+
+@_of_both("inv")
+def _inv(recording: Recording, a: Any) -> Any:
+    return _solve(recording, a, np.eye(as_symbol(recording, a).shape[-1], dtype=floats(a)))
+
+
+def _pivots(recording: Recording, a: Any) -> tuple[Symbol, list[Symbol]]:
+    rows, sign = small.eliminated(square(recording, a, floats(a)))
+    return Symbol(recording, sign, float), [Symbol(recording, row[0], floats(a)) for row in rows]
+
+
+@_of_both("det")
+def _det(recording: Recording, a: Any) -> Any:
+    sign, pivots = _pivots(recording, a)
+    return np.where(
+        reduce(np.logical_or, [own == 0 for own in pivots]), 0.0, reduce(mul, pivots, sign)
+    )
+
+
+@implements("linalg.slogdet")
+def _slogdet(recording: Recording, a: Any) -> Any:
+    sign, pivots = _pivots(recording, a)
+    fields = reduce(mul, map(np.sign, pivots), sign), sum(np.log(abs(own)) for own in pivots)
+    return type(np.linalg.slogdet([[1.0]]))(*fields)
+
+
+def _lower(recording: Recording, a: Any, upper: bool, most: int = _LARGEST) -> Rows:
+    """The Hermitian matrix that one triangle stands for."""
+    rows = square(recording, a, floats(a), most)
+    n, mirror = len(rows), (lambda z: z.conjugate()) if floats(a).kind == "c" else (lambda x: x)
+    return [
+        [rows[i][j] if (i >= j) != upper or i == j else mirror(rows[j][i]) for j in range(n)]
+        for i in range(n)
+    ]
+
+
+@implements("linalg.cholesky")
+def _cholesky(recording: Recording, a: Any) -> Any:
+    if floats(a).kind == "c":
+        raise recording.refuse("numpy.linalg.cholesky of complex numbers")
+    return Symbol(recording, small.matrix(small.cholesky(_lower(recording, a, False))), floats(a))
+
+
+@_of_both("eigvalsh")
+def _eigvalsh(recording: Recording, a: Any, *, UPLO: str = "L") -> Any:
+    """A Hermitian A + iB has the values of [[A, -B], [B, A]], where each appears twice."""
+    is_complex = floats(a).kind == "c"
+    rows = _lower(recording, a, UPLO.upper() == "U", _LARGEST_EIGEN // (1 + is_complex))
+    if is_complex:
+        rows = [[z.real for z in row] + [-z.imag for z in row] for row in rows] + [
+            [z.imag for z in row] + [z.real for z in row] for row in rows
+        ]
+    values = small.eigen(rows)[0][:: 1 + is_complex]
+    return Symbol(recording, small.vector(values), np.finfo(floats(a)).dtype)
+
+
+@implements("linalg.matrix_power")
+def _matrix_power(recording: Recording, a: Any, n: int) -> Any:
+    a = as_symbol(recording, a)
+    a, result = a if n >= 0 else _inv(recording, a), np.eye(a.shape[-1], dtype=a.dtype) + 0 * a
+    for bit in f"{abs(n):b}"[::-1]:
+        result, a = result @ a if bit == "1" else result, a @ a
+    return result

@@ -1,0 +1,283 @@
+"""Convolutions, filters, Fourier transforms, and other linear operations along an axis."""
+
+import importlib
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...arrays.complex_pairs import on_parts
+from ...arrays.loops import repeat, scan
+from ...arrays.operations import View
+from ...functions.record import of
+from ..recording import Recording
+from ..registry import implements
+from ..symbol import Symbol, dtype_of, is_symbolic, lift, unwrapped
+from .numpy_shapes import as_symbol, concatenate, pad
+
+_of_scipy = partial(implements, library="scipy.")
+_LARGEST_MATRIX = 2048  # rows of an operation that is written out as one
+_SHORT_TRANSFORM = 16
+# SciPy's names for the ways to extend a signal, and NumPy's.
+_EXTENSIONS = {
+    "reflect": "symmetric",
+    "mirror": "reflect",
+    "nearest": "edge",
+    "wrap": "wrap",
+    "constant": "constant",
+}
+
+
+def _windows(node: Any, width: int) -> Any:
+    """Along the last axis: entry [..., i, j] is entry [..., i + j]."""
+    shape, units = (
+        (*node.shape[:-1], node.shape[-1] - width + 1, width),
+        np.eye(node.ndim + 1, dtype=int),
+    )
+    steps = [*units[:-2].tolist(), (units[-2] + units[-1]).tolist()]
+    steps = [tuple(step * (n > 1) for step, n in zip(own, shape, strict=True)) for own in steps]
+    return node.viewed(View(shape, (0,) * node.ndim, tuple(steps)))
+
+
+def _correlated(recording: Recording, signal: Any, weights: Any) -> Any:
+    """Along the last axis, where the weights lie wholly within the signal."""
+    windows = on_parts(partial(_windows, width=len(weights)), lift(recording, 1.0 * signal))
+    return np.sum(Symbol(recording, windows, np.result_type(signal.dtype, 1.0)) * weights, -1)
+
+
+def _padded(
+    recording: Recording, a: Any, widths: Any, mode: str = "constant", value: Any = 0
+) -> Any:
+    return pad(recording, a, [*[(0, 0)] * (a.ndim - 1), widths], mode, constant_values=value)
+
+
+def _convolve(
+    like_first: bool, recording: Recording, a: Any, v: Any, mode: str = "full", method: Any = None
+) -> Any:
+    """In the mode "same", SciPy's result is as long as the first input, and NumPy's as the longer."""
+    a, v = as_symbol(recording, a), as_symbol(recording, v)
+    if dtype_of((a, v)) == np.bool_ or a.ndim != 1 or v.ndim != 1:
+        raise recording.refuse("a convolution of truth values, or of arrays that are not vectors,")
+    short, long = sorted((a, v), key=len)
+    m, n = len(short), len(long)
+    length = {"full": m + n - 1, "same": len(a) if like_first else n, "valid": n - m + 1}[mode]
+    first = (m + n - 1 - length) // 2
+    signal = _padded(recording, long, (m - 1, m - 1))[first : first + length + m - 1]
+    return _correlated(recording, signal, short[::-1])
+
+
+implements("convolve")(partial(_convolve, False))
+_of_scipy("signal.convolve", "signal.fftconvolve", "signal.oaconvolve")(partial(_convolve, True))
+
+
+@implements("correlate")
+def _correlate(recording: Recording, a: Any, v: Any, mode: str = "valid") -> Any:
+    a, v = as_symbol(recording, a), as_symbol(recording, v)
+    if len(a) < len(v):
+        return np.conjugate(_correlate(recording, v, a, mode))[::-1]
+    return _convolve(False, recording, a, np.conjugate(v[::-1]), mode)
+
+
+def _extended(recording: Recording, a: Any, axis: int, widths: Any, mode: str, cval: Any) -> Any:
+    a = as_symbol(recording, a)
+    if a.dtype.kind not in "fc" or mode not in _EXTENSIONS:
+        raise recording.refuse(f"a filter of {a.dtype} values with mode={mode!r}")
+    return _padded(recording, np.moveaxis(a, axis, -1), widths, _EXTENSIONS[mode], cval)
+
+
+@_of_scipy("ndimage.correlate1d")
+def _correlate1d(
+    recording: Recording,
+    input: Any,
+    weights: Any,
+    axis: int = -1,
+    *,
+    mode: str = "reflect",
+    cval: Any = 0.0,
+    after: int = 0,
+) -> Any:
+    """With an even number of weights, one more lies before the middle, or else `after` it."""
+    weights = np.conjugate(as_symbol(recording, weights))
+    before = (len(weights) - after) // 2
+    signal = _extended(recording, input, axis, (before, len(weights) - 1 - before), mode, cval)
+    return np.moveaxis(_correlated(recording, signal, weights), -1, axis)
+
+
+@_of_scipy("ndimage.convolve1d")
+def _convolve1d(
+    recording: Recording, input: Any, weights: Any, axis: int = -1, **options: Any
+) -> Any:
+    flipped = np.conjugate(as_symbol(recording, weights)[::-1])
+    return _correlate1d(recording, input, flipped, axis, after=1, **options)
+
+
+@_of_scipy("ndimage.uniform_filter1d")
+def _uniform_filter1d(
+    recording: Recording, input: Any, size: int, axis: int = -1, **options: Any
+) -> Any:
+    return _correlate1d(recording, input, np.full(size, 1 / size), axis, **options)
+
+
+@_of_scipy("ndimage.gaussian_filter1d")
+def _gaussian_filter1d(
+    recording: Recording,
+    input: Any,
+    sigma: Any,
+    axis: int = -1,
+    *,
+    mode: str = "reflect",
+    cval: Any = 0.0,
+    truncate: float = 4.0,
+    radius: int | None = None,
+) -> Any:
+    if radius is None and is_symbolic(sigma):
+        a = as_symbol(recording, input)
+        signal = _extended(recording, a, axis, (2 * a.shape[axis],) * 2, mode, cval)
+        blur = partial(
+            _blurred, lift(recording, sigma, "f").reshape(()), truncate, 2 * a.shape[axis]
+        )
+        return np.moveaxis(
+            Symbol(recording, on_parts(blur, lift(recording, signal)), a.dtype), -1, axis
+        )
+    radius = int(truncate * float(sigma) + 0.5) if radius is None else radius
+    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    return _correlate1d(recording, input, weights / weights.sum(), axis, mode=mode, cval=cval)
+
+
+def _blurred(sigma: Any, truncate: float, margin: int, signal: Any) -> Any:
+    """The sum over the lags ends at a radius that depends on the problem; past `margin` it is NaN."""
+    graph, radius = sigma.graph, of("floor", truncate * sigma + 0.5)
+    lags = graph.full((margin,), 1.0).running_sum(0)
+    windows = _windows(signal, 2 * margin + 1)
+    pairs = (windows[..., margin + 1 :] + windows[..., margin - 1 :: -1]).moved(-1, 0)
+
+    def add_lag(total: Any, norm: Any, lag: Any, pair: Any) -> list[Any]:
+        weight = of("exp", -0.5 * (lag / sigma) * (lag / sigma))
+        return [lag < radius, total + weight * pair, norm + 2 * weight]
+
+    first = [windows[..., margin], graph.constant(1.0, "f")]
+    going, total, norm = repeat(add_lag, radius >= 1, first, margin, [lags, pairs])
+    return (going | ~(sigma > 0)).where(math.nan, total / norm)
+
+
+@_of_scipy("ndimage.gaussian_filter")
+def _gaussian_filter(recording: Recording, input: Any, sigma: Any, **options: Any) -> Any:
+    a = as_symbol(recording, input)
+    for axis, own in enumerate(sigma if np.ndim(sigma) else [sigma] * a.ndim):
+        if is_symbolic(own) or own > 1e-15:
+            a = _gaussian_filter1d(recording, a, own, axis, **options)
+    return a
+
+
+@_of_scipy("signal.lfilter")
+def _lfilter(recording: Recording, b: Any, a: Any, x: Any, axis: int = -1, zi: Any = None) -> Any:
+    """The transposed direct form II, whose state `zi` is."""
+    dtype = np.result_type(*map(dtype_of, (b, a, x)), 1.0)
+    b, a = (np.atleast_1d(as_symbol(recording, own)) for own in (b, a))
+    x, order = np.moveaxis(as_symbol(recording, x), axis, -1), max(len(a), len(b)) - 1
+    if (len(a) == 1 and zi is None) or not order:
+        signal = _padded(recording, x, (order, 0))
+        return np.moveaxis(_correlated(recording, signal, b[::-1] / a[0]), -1, axis)
+    zero = recording.graph.constant(0.0, "f")
+    forward, back = (
+        [lift(recording, c / a[0], "f") for c in own] + [zero] * order for own in (b, a)
+    )
+    state = np.zeros(order) if zi is None else np.moveaxis(as_symbol(recording, zi), axis, -1)
+    first = [lift(recording, state[..., i], "f").broadcast_to(x.shape[:-1]) for i in range(order)]
+
+    def step(*given: Any) -> list[Any]:
+        *delayed, sample = given
+        y = forward[0] * sample + delayed[0]
+        later = enumerate([*delayed[1:], zero], 1)
+        return [*(own + forward[i] * sample - back[i] * y for i, own in later), y]
+
+    *last, y = scan(step, first, [lift(recording, x, "f").moved(-1, 0)])
+    y = np.moveaxis(Symbol(recording, y, dtype), 0, axis)
+    return y if zi is None else (y, np.stack([Symbol(recording, own, dtype) for own in last], axis))
+
+
+# Fourier transforms
+
+
+def _transformed(z: Any, sign: int) -> Any:
+    """Along the last axis, in two rounds of shorter ones (Cooley and Tukey, 1965)."""
+    n, lead = z.shape[-1], z.shape[:-1]
+    rows = max(d for d in range(1, math.isqrt(n) + 1) if n % d == 0)
+
+    def turns(a: int, b: int, period: int) -> Any:
+        return np.exp(sign * 2j * np.pi * (np.outer(np.arange(a), np.arange(b)) % period) / period)
+
+    if n <= _SHORT_TRANSFORM or rows == 1:
+        if n > _LARGEST_MATRIX:
+            raise z.recording.refuse(f"a Fourier transform of the prime length {n}")
+        return z @ turns(n, n, n)
+    columns = _transformed(z.reshape((*lead, rows, n // rows)).mT, sign) * turns(n // rows, rows, n)
+    return _transformed(columns.mT, sign).mT.reshape((*lead, n))
+
+
+def _resized(recording: Recording, a: Any, n: int) -> Any:
+    return a[..., :n] if n <= a.shape[-1] else _padded(recording, a, (0, n - a.shape[-1]))
+
+
+def _fourier(
+    name: str, recording: Recording, a: Any, n: Any = None, axis: int = -1, norm: Any = None
+) -> Any:
+    a, is_inverse = np.moveaxis(as_symbol(recording, a), axis, -1), name.startswith("i")
+    if name == "irfft":
+        n = 2 * a.shape[-1] - 2 if n is None else n
+        half = _resized(recording, a, n // 2 + 1)
+        a = concatenate(recording, [half, np.conjugate(half[..., (n - 1) // 2 : 0 : -1])], -1)
+    n = a.shape[-1] if n is None else n
+    power = {None: is_inverse, "backward": is_inverse, "ortho": 0.5, "forward": not is_inverse}[
+        norm
+    ]
+    found = _transformed(_resized(recording, a, n), 1 if is_inverse else -1)
+    found = found.real if name == "irfft" else found[..., : n // 2 + 1] if name == "rfft" else found
+    return np.moveaxis(found / n**power if power else found, -1, axis)
+
+
+for _name in "fft", "ifft", "rfft", "irfft":
+    implements(f"numpy.fft.{_name}", f"scipy.fft.{_name}", library="")(partial(_fourier, _name))
+
+
+# Any linear function
+
+
+def through_matrix(recording: Recording, function: Callable[[Any], Any], a: Any) -> Any:
+    """A linear function of the first axis, which is found from what it does to the identity."""
+    if len(a) > _LARGEST_MATRIX:
+        raise recording.refuse(f"this function of more than {_LARGEST_MATRIX} values")
+    matrix = function(np.eye(len(a)))
+    width = int(np.count_nonzero(matrix, axis=-1).max(initial=1))
+    if 4 * width > len(a):
+        return np.tensordot(matrix, a, 1)
+    places = np.argsort(matrix == 0, axis=-1, kind="stable")[..., :width]
+    weights = np.take_along_axis(matrix, places, -1)[(..., *[None] * (a.ndim - 1))]
+    return np.sum(a[places] * weights, places.ndim - 1)
+
+
+def _linear(
+    name: str, recording: Recording, a: Any, *args: Any, axis: Any = None, **options: Any
+) -> Any:
+    a, (module, _, own) = as_symbol(recording, a), name.rpartition(".")
+    if (
+        is_symbolic((*args, *options.values()))
+        or (axis is None and a.ndim > 1)
+        or options.get("cval")
+    ):
+        raise recording.refuse(f"this use of {name}")
+    known = {key: unwrapped(value) for key, value in options.items()}
+    real = getattr(importlib.import_module(module), own)
+    axis = -1 if axis is None else axis
+    found = through_matrix(
+        recording,
+        lambda eye: real(eye, *unwrapped(args), axis=-1, **known).T,
+        np.moveaxis(a, axis, 0),
+    )
+    return np.moveaxis(found, 0, axis) if found.ndim == a.ndim else found
+
+
+for _name in "numpy.gradient", "scipy.integrate.simpson", "scipy.signal.savgol_filter":
+    implements(_name, library="")(partial(_linear, _name))

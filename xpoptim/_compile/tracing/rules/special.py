@@ -1,0 +1,127 @@
+"""The functions of `scipy.special` that are more than one record of `functions/`."""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from ...arrays import complex_pairs
+from ...arrays.complex_pairs import Pair
+from ...arrays.incomplete import beta_tails, gamma_tails
+from ...functions import FUNCTIONS
+from ...functions.record import of
+from ...functions.special import HIGHEST_POLYGAMMA, STIRLING, log_rising, stirling_terms
+from ..recording import Recording
+from ..registry import implements
+from ..symbol import dtype_of, is_symbolic, unwrapped
+from .numpy_shapes import as_symbol
+from .ufuncs import applied
+
+_of_scipy = partial(implements, library="scipy.special.")  # a ufunc has no module, and is NumPy's
+
+
+def _real(function: Callable[..., Any], recording: Recording, *operands: Any) -> Any:
+    floats = [dtype_of(own) for own in operands if np.ndim(own) and dtype_of(own).kind == "f"]
+    return applied(recording, function, np.result_type(*floats or [float]), "f", *operands)
+
+
+def _binomial(n: Any, k: Any) -> Any:
+    inside = of("exp", -of("log1p", n) - of("betaln", k + 1, n - k + 1))
+    others = of("gamma", n + 1) * of("rgamma", k + 1) * of("rgamma", n - k + 1)
+    return ((k > -1) & (n - k > -1) & (n > -1)).where(inside, others)
+
+
+def _rising(a: Any, s: Any) -> Any:
+    return ((a > 0) & (a + s > 0)).where(
+        of("exp", log_rising(a, s)), of("gamma", a + s) * of("rgamma", a)
+    )
+
+
+for _name, _function in {
+    "gammainc": lambda a, x: gamma_tails(a, x)[0],
+    "gammaincc": lambda a, x: gamma_tails(a, x)[1],
+    "betainc": lambda a, b, x: beta_tails(a, b, x, 1 - x)[0],
+    "betaincc": lambda a, b, x: beta_tails(a, b, x, 1 - x)[1],
+    "binom": _binomial,
+    "poch": _rising,
+    "i0": FUNCTIONS["i0"],
+}.items():
+    implements(_name)(partial(_real, _function))
+_of_scipy("factorial")(partial(_real, lambda n: (n < 0).where(0.0, of("gamma", n + 1))))
+_of_scipy("comb")(partial(_real, lambda n, k: ((k >= 0) & (k <= n)).where(_binomial(n, k), 0.0)))
+
+
+def _of_order(name: str, records: dict[int, str], recording: Recording, order: Any, x: Any) -> Any:
+    if is_symbolic(order) or np.ndim(order) or unwrapped(order) not in records:
+        raise recording.refuse(f"the function {name}, but for the orders {list(records)},")
+    return _real(FUNCTIONS[records[unwrapped(order)]], recording, x)
+
+
+for _name in "jv", "yv", "yn", "iv", "ive", "kv", "kn", "kve":
+    implements(_name)(partial(_of_order, _name, {n: f"{_name[0]}{n}{_name[2:]}" for n in (0, 1)}))
+implements("expn")(partial(_of_order, "expn", {1: "exp1"}))
+_POLYGAMMA = {n: f"polygamma{n}" if n else "digamma" for n in range(HIGHEST_POLYGAMMA)}
+_of_scipy("polygamma")(partial(_of_order, "polygamma", _POLYGAMMA))
+
+
+@_of_scipy("lambertw")
+def _lambertw(recording: Recording, z: Any, k: Any = 0, tol: Any = None) -> Any:
+    if is_symbolic(k) or np.any(k) or dtype_of(z).kind == "c":
+        raise recording.refuse("lambertw of complex numbers, or on another branch than the first,")
+    return applied(
+        recording, lambda x: Pair(of("lambertw_real", x), of("lambertw_imag", x)), complex, "f", z
+    )
+
+
+def _complex_log_gamma(z: Pair) -> Pair:
+    """By Stirling's series, from far enough to the right; and NaN where that is too far."""
+    log, far = complex_pairs.log, z + 2 * STIRLING
+    over = 1 / (far * far)
+    tail = reduce(lambda total, term: total * over + float(term), stirling_terms(8)[::-1], 0 * over)
+    value = (far - 0.5) * log(far) - far + 0.5 * math.log(2 * math.pi) + tail / far
+    value = value - reduce(add, [log(z + j) for j in range(2 * STIRLING)])
+    return value.each(
+        lambda part: (abs(far) > STIRLING).where((far.real > 0).where(part, math.nan), math.nan)
+    )
+
+
+@implements("loggamma")
+def _loggamma(recording: Recording, z: Any) -> Any:
+    if dtype_of(z).kind == "c":
+        return applied(recording, _complex_log_gamma, dtype_of(z), "c", z)
+    return _real(FUNCTIONS["loggamma"], recording, z)
+
+
+def _shifted(recording: Recording, a: Any, axis: Any) -> tuple[Any, Any]:
+    """Less their largest, which cancels from every result and so counts as a constant."""
+    top = np.max(1.0 * as_symbol(recording, a), axis, keepdims=True)
+    top = _real(lambda x: of("isfinite", x).where(x.held(), 0.0), recording, top)
+    return a - top, top
+
+
+@_of_scipy("logsumexp")
+def _logsumexp(
+    recording: Recording, a: Any, axis: Any = None, b: Any = None, keepdims: bool = False
+) -> Any:
+    a = as_symbol(recording, a)
+    if b is not None:
+        b = as_symbol(recording, b)
+        a = np.where(b == 0, -math.inf, a)
+    rest, top = _shifted(recording, a, axis)
+    terms = np.exp(rest) if b is None else b * np.exp(rest)
+    found = np.log(np.sum(terms, axis, keepdims=True)) + top
+    return found if keepdims else np.squeeze(found, axis)
+
+
+@_of_scipy("softmax")
+def _softmax(recording: Recording, x: Any, axis: Any = None) -> Any:
+    terms = np.exp(_shifted(recording, x, axis)[0])
+    return terms / np.sum(terms, axis, keepdims=True)
+
+
+_of_scipy("log_softmax")(
+    lambda recording, x, axis=None: x - _logsumexp(recording, x, axis, keepdims=True)
+)
