@@ -145,7 +145,7 @@ def test_a_model_in_cupy_is_traced_as_the_same_in_numpy():
 
         return trace(
             lambda convert, x, _: convert(function)(x), np.dtype(float), (3,), [], strict=False
-        ).key
+        ).body.text
 
     assert key_with(cp, special.erf, cp.exp) == key_with(np, scipy.special.erf, np.exp)
 

@@ -26,6 +26,7 @@ RNG = np.random.default_rng(0)
 @pytest.fixture(autouse=True)
 def _compile_whatever_is_pure(monkeypatch):
     monkeypatch.setattr(choice, "reluctance", lambda *_: None)
+    monkeypatch.setattr(choice, "general_reluctance", lambda *_: None)
 
 
 @pytest.mark.parametrize(

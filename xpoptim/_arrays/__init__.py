@@ -3,6 +3,7 @@
 from .backend import Array, Backend, Chooser
 from .intake import (
     TIMES,
+    ComplexError,
     choose_backend,
     has_mask,
     in_unit,
@@ -22,6 +23,7 @@ __all__ = [
     "Array",
     "Backend",
     "Chooser",
+    "ComplexError",
     "Divisible",
     "EpsPower",
     "choose_backend",

@@ -17,8 +17,15 @@ TIMES = {
 }
 
 
-class _ComplexError(TypeError, ValueError):
+class ComplexError(TypeError, ValueError):
     """SciPy raises the second."""
+
+    @classmethod
+    def of(cls, name: str, dtype: Any) -> "ComplexError":
+        return cls(
+            f"{name} is complex ({dtype}), but must be real; only the data of a fit, with its "
+            "model, and the residuals of least_squares may be complex"
+        )
 
 
 def is_array(value: Any) -> bool:
@@ -136,6 +143,8 @@ def _float_dtype(namespace: Any, device: Any, arrays: Mapping[str, Array]) -> An
             if namespace.finfo(array.dtype).bits not in (32, 64):
                 raise TypeError(f"{name} has dtype {array.dtype}; expected float32 or float64")
             return array.dtype
+        if name == "y" and array.dtype == namespace.complex64:
+            return namespace.float32
     return namespace.asarray(0.0, device=device).dtype
 
 
@@ -154,10 +163,7 @@ def to_backend(xp: Backend, name: str, value: Any, *, real: bool = True) -> Arra
     else:
         complex_valued, working = xp.isdtype(value.dtype, "complex floating"), real
     if real and complex_valued:
-        raise _ComplexError(
-            f"{name} is complex ({value.dtype}), but must be real; treat real and imaginary "
-            "parts as separate numbers"
-        )
+        raise ComplexError.of(name, value.dtype)
     return xp.convert(value, xp.dtype if working else None)
 
 

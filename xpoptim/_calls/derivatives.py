@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from .._arrays import Array, EpsPower
 from .._batch.batch import Batch, PerProblem
@@ -48,6 +48,13 @@ class Differentiable:
     data: tuple[PerProblem, ...]
     first_step: Array = None  # of differences, relative to x, if the caller chose it
     domain: Callable[[Rows, Array], Array] | None = None  # where differences may sample a scalar
+
+    is_open: bool = False  # its differences are only the default, whatever their scheme
+
+    @property
+    def may_be_exact(self) -> bool:
+        """Whether the caller has left the derivative to us."""
+        return self.scheme is None or self.is_open
 
     @property
     def vector(self) -> bool:
@@ -166,6 +173,13 @@ class Differentiable:
         step = central_step(rows, x, steps) * rows.xp.real_numbers(moving)[:, None]
         samples = differences.stencil(self.values, rows, x, output, step, box)
         return differences.parabola(rows.xp, samples)[0]
+
+
+Replace: TypeAlias = Callable[[Differentiable], Differentiable]
+
+
+def unchanged(function: Differentiable) -> Differentiable:
+    return function
 
 
 def differentiable(

@@ -24,6 +24,14 @@ class Length:
         return self.symbol if self.value is None else str(self.value)
 
 
+class ValueAloneError(TypeError):
+    """A function that was to give a derivative too gave one array."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 class Output(NamedTuple):
     name: str
     shape: tuple[int | Length, ...]  # for one problem
@@ -158,10 +166,12 @@ class Function:
         if len(outputs) == 1:
             return (self._checked(returned, outputs[0], lead, real),)
         if not isinstance(returned, tuple | list) or len(returned) != len(outputs):
-            raise TypeError(
+            message = (
                 f"{self.name} must return ({', '.join(output.name for output in outputs)}), "
                 f"but returned {type(returned).__name__} {returned!r:.60}"
             )
+            is_alone = hasattr(returned, "shape") or isinstance(returned, float | int)
+            raise ValueAloneError(message, self.name) if is_alone else TypeError(message)
         pairs = zip(returned, outputs, strict=True)
         return tuple([self._checked(value, output, lead, real) for value, output in pairs])
 

@@ -1,18 +1,36 @@
 """Fitting curves: in rows if the model allows, and otherwise one at a time."""
 
+import math
 import warnings
 from dataclasses import replace
 from functools import partial
 
-from .._arrays import Backend
+import numpy as np
+
+from .._arrays import Array, Backend
+from .._batch.batch import Batch
+from .._batch.rows import Rows
 from .._calls.independence import NotVectorizedError
 from .._execute.result import FitResult
-from .._intake.curve_problem import CurveFit, Form
+from .._intake.curve_data import scan
+from .._intake.curve_problem import CurveFit, Form, Prepared
+from .._objectives.fitting.complex_parts import rejoined
+from .._objectives.fitting.curves import Curves
 from .solve import Fields, solved
 
 
 def solve_curves(xp: Backend, fit: CurveFit) -> Fields:
-    batch, curves, form, how, names = fit.prepared(xp)
+    prepared = fit.prepared(xp)
+    fields = _solved(fit, prepared)
+    return (
+        _as_complex(prepared.batch, prepared.curves, fields)
+        if prepared.curves.is_complex
+        else fields
+    )
+
+
+def _solved(fit: CurveFit, prepared: Prepared) -> Fields:
+    batch, curves, form, how, names = prepared
     make_result, fault = partial(FitResult, names=names), form.calling and form.calling.error
     if not isinstance(fault, NotVectorizedError):
         try:
@@ -28,6 +46,38 @@ def solve_curves(xp: Backend, fit: CurveFit) -> Fields:
             "See the result's why_not_compiled, and pass jit=True to insist on compiling, or "
             "vectorized=False to silence this.",
             RuntimeWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     return fields | {"names": names}
+
+
+def _as_complex(batch: Batch, curves: Curves, fields: Fields) -> Fields:
+    """R squared is measured against the best complex constant, and not one for both parts."""
+    xp, fields = batch.xp, dict(fields)
+
+    def share_left(rows: Rows) -> Array:
+        ones, y = (
+            xp.reshape(own, (rows.k, -1, 2, curves.core[-1] // 2))
+            for own in curves.weighted_data(rows)
+        )
+
+        def scatter(axes: tuple[int, ...]) -> Array:
+            mean = xp.ratio(
+                xp.sum(ones * y, axis=axes, keepdims=True),
+                xp.sum(ones * ones, axis=axes, keepdims=True),
+            )
+            return xp.sum((y - mean * ones) ** 2, axis=(1, 2, 3))
+
+        return scatter((1, 2, 3)) / scatter((1, 3))
+
+    with np.errstate(all="ignore"):
+        factor = xp.reshape(scan(batch, curves.core, share_left, xp.zeros((0,))), batch.shape)
+        fields["r_squared"] = xp.unwrap(xp.convert(1 - (1 - fields["r_squared"]) * factor))
+    if "fun" in fields:
+        fields["fun"] = rejoined(xp, fields["fun"], -1)
+    if "jac" in fields:
+        jacobian = rejoined(
+            xp, xp.reshape(fields["jac"], (*batch.shape, *curves.core, batch.n)), -2
+        )
+        fields["jac"] = xp.reshape(jacobian, (*batch.shape, math.prod(curves.core) // 2, batch.n))
+    return fields

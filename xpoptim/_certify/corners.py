@@ -94,13 +94,24 @@ def is_belied_by_values(objective: Objective, rows: Rows, point: Point, wanted: 
     return xp.if_any(xp.any(suspect, axis=-1), lambda: xp.repeat_step(x.shape[1], along, no), no)
 
 
+def _inward(rows: Rows, x: Array) -> Array:
+    lower, upper = rows.region.step_limits(x)
+    return rows.xp.real_numbers(lower == 0) - rows.xp.real_numbers(upper == 0)
+
+
+def just_inside(rows: Rows, x: Array) -> Array:
+    """With the variables that are on a bound moved off it by next to nothing."""
+    xp = rows.xp
+    nudge = xp.maximum(2 * xp.eps * xp.abs(x), xp.tiny**0.25 * rows.scales.for_steps(x))
+    return rows.region.inside(x + _inward(rows, x) * nudge)
+
+
 def is_held_by_a_corner(
     objective: Objective, rows: Rows, point: Point, multipliers: Array | None, wanted: Array
 ) -> Array:
     """Whether a variable on a bound is pulled off it by the slope just inside, beyond rounding."""
     xp, x = rows.xp, point.x
-    lower, upper = rows.region.step_limits(x)
-    inward = xp.real_numbers(lower == 0) - xp.real_numbers(upper == 0)
+    inward = _inward(rows, x)
 
     def descent(at: Point) -> Array:
         force = 0.0 if multipliers is None else xp.vecmat(multipliers, at.constraints.jacobian)
@@ -108,8 +119,7 @@ def is_held_by_a_corner(
 
     def is_pulled() -> Array:
         scale = rows.scales.for_steps(x)
-        nudge = xp.maximum(2 * xp.eps * xp.abs(x), xp.tiny**0.25 * scale)
-        inside = objective.evaluate(rows, rows.region.inside(x + inward * nudge), None, wanted)[0]
+        inside = objective.evaluate(rows, just_inside(rows, x), None, wanted)[0]
         jump = (descent(inside) - xp.maximum(descent(point), 0.0)) * scale
         size = xp.dot(xp.abs(point.gradient), scale)
         return xp.any(jump > thresholds.CLOSE(xp) * size[:, None], axis=-1)

@@ -27,5 +27,9 @@ class UntraceableError(BaseException):
     """
 
 
-class NotPureError(UntraceableError):
+class NoTraceError(UntraceableError):
+    """Not even a graph of arrays could be made of it."""
+
+
+class NotPureError(NoTraceError):
     """It may count, log, draw random numbers or write, for all that can be seen."""

@@ -1,11 +1,13 @@
 """The settings of a run, and the state of its problems."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._arrays import Array
 from .._batch.batch import Batch
 from .._batch.budget import Budget
+from .._calls.derivatives import Replace
 from .._certify.certifier import Certifier, LastExamination
 from .._certify.choice import Certification
 from .._certify.differencing import Differencing
@@ -30,6 +32,8 @@ class Run:
     gtol: Any  # the limits are numbers, or in a kernel its inputs
     maxiter: Any
     maxfev: Any
+    # The same run, with each of the user's functions replaced; if exact derivatives would serve it.
+    remade: "Callable[[Replace], Run] | None" = None
 
 
 class Reviewed(NamedTuple):

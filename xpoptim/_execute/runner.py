@@ -1,16 +1,17 @@
-"""Running a batch from one start: in kernels if it can be, and on arrays if not."""
+"""Running a batch from one start: in kernels, with evaluators, or on arrays alone."""
 
 from dataclasses import replace
 from typing import Any
 
 from .._batch.rows import Rows
 from .._calls.calling import probe
-from .._compile.errors import TOO_LARGE, CompileError, UntraceableError
+from .._compile.errors import TOO_LARGE, CompileError, NoTraceError, UntraceableError
 from .._compile.targets.choice import target_for
 from .._compile.targets.target import Target
 from .._engine.state import Run
 from .._engine.status import Status
 from .collector import Collector
+from .evaluated_solve import EvaluatedSolve, NothingToDeriveError
 from .kernels import choice
 from .kernels.compiled_solve import CompiledSolve
 from .kernels.inputs import recipe_of
@@ -21,7 +22,7 @@ from .settings import Execution, Rehearsed, count_selected
 class Runner:
     def __init__(self, run: Run, how: Execution) -> None:
         self._run, self._how = run, how
-        self._solve: CompiledSolve | Loop | None = None
+        self._solve: CompiledSolve | EvaluatedSolve | Loop | None = None
         self._reason: str | None = None
 
     @property
@@ -30,7 +31,7 @@ class Runner:
 
     def run(self) -> None:
         run, how = self._run, self._how
-        reason = self._reason = self._in_kernels()
+        reason = self._reason = self._compiled()
         if reason is None:
             return
         if how.jit and count_selected(run, how):
@@ -47,10 +48,10 @@ class Runner:
         """The fields of the result, with the given status for whatever has not ended."""
         run, how = self._run, self._how
         solve = self._solve or Loop(run, Execution(), Collector(run, how.skipped))
-        return solve.close(unfinished) | {"why_not_compiled": self._reason}
+        return {"why_not_compiled": self._reason} | solve.close(unfinished)
 
-    def _in_kernels(self) -> str | None:
-        """Solve the batch, or say why that is not done in kernels."""
+    def _compiled(self) -> str | None:
+        """Solve the batch, or say why its function is not compiled."""
         run, how = self._run, self._how
         if how.jit is False:
             return "jit=False was passed"
@@ -59,33 +60,47 @@ class Runner:
         target = target_for(run.batch.xp, asked=bool(how.jit))
         if target is None:
             return "only NumPy's arrays are compiled for, and with jit=True CuPy's"
-        if (obstacle := choice.obstacle(run, how)) is not None:
-            return obstacle
-        if not how.jit and (reason := choice.reluctance(run, target, how.whole_size or 0)):
+        reason = choice.general_obstacle(run) or (
+            None if how.jit else choice.general_reluctance(target)
+        )
+        if reason is not None:
             return reason
-        try:
-            self._solve = self._compiled(target)
-            if how.rehearsal:
-                raise Rehearsed(None)
-            self._solve.run()
-        except (UntraceableError, RecursionError) as error:
-            self._solve = None
-            return TOO_LARGE if isinstance(error, RecursionError) else str(error)
-        return None
+        reason = choice.obstacle(run, how) or (
+            None if how.jit else choice.reluctance(run, how.whole_size or 0)
+        )
+        has_failed, kinds = (
+            False,
+            [CompiledSolve] * (reason is None) + [EvaluatedSolve] * bool(run.remade),
+        )
+        for kind in kinds:
+            try:
+                self._solve = self._made(kind, target)
+                if how.rehearsal:
+                    raise Rehearsed(None)
+                self._solve.run()
+                return None
+            except (UntraceableError, RecursionError) as error:
+                self._solve = None
+                if not isinstance(error, NothingToDeriveError) and not has_failed:
+                    reason = TOO_LARGE if isinstance(error, RecursionError) else str(error)
+                if isinstance(error, NoTraceError):
+                    break
+                has_failed = True
+        return reason
 
-    def _compiled(self, target: Target) -> CompiledSolve:
+    def _made(self, kind: Any, target: Target) -> CompiledSolve | EvaluatedSolve:
         """With `jit=True`, a batch's function may be written for one problem."""
         run, how = self._run, self._how
         try:
-            return CompiledSolve(target, run, how)
+            return kind(target, run, how)
         except UntraceableError:
             if not (how.jit and self._is_for_one_problem()):
                 raise
-        return CompiledSolve(target, replace(run, batch=replace(run.batch, row_by_row=True)), how)
+        return kind(target, replace(run, batch=replace(run.batch, row_by_row=True)), how)
 
     def _is_for_one_problem(self) -> bool:
         batch, selected = self._run.batch, self._how.selected
-        if batch.row_by_row:
+        if batch.row_by_row or self._run.objective.recipe() is None:
             return False
         first = batch.xp.arange(0, 1) if selected is None else selected[:1]
         rows = Rows(replace(batch, call_rows=3, user_errstate={"all": "ignore"}), first).repeated(3)

@@ -1,12 +1,14 @@
 """What the solvers for problems in blocks share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
 from .._arrays import Array, to_backend
 from .._batch.batch import Batch
-from .._calls.function import Function, Output
+from .._calls.derivatives import Differentiable, Replace
+from .._calls.derived import Derived, Drive
+from .._calls.function import Function, Length, Output
 from .._engine.state import Run
 from .._objectives.blocks import Structure
 from .._objectives.objective import Point
@@ -16,12 +18,35 @@ from .methods import resolve_method
 from .options import CommonOptions, Problem, make_run
 
 
-def value_and_gradient(
-    name: str, function: Callable[..., Any], batch: Batch, shape: tuple[int, ...] | None = None
-) -> Function:
-    shape = shape or batch.variable_shape
-    outputs = [Output("value", ()), Output("gradient", shape)]
-    return Function(name, function, batch, outputs, argument_shape=shape)
+class Functions:
+    """The user's functions for one run, of which those that are named `alone` give no derivative."""
+
+    def __init__(self, batch: Batch, alone: Collection[str], replaced: Replace) -> None:
+        self._batch, self._alone, self._replaced = batch, alone, replaced
+
+    def scalar(
+        self, name: str, function: Callable[..., Any], shape: tuple[int, ...] | None = None
+    ) -> Derived:
+        shape = shape or self._batch.variable_shape
+        return Derived(
+            self._of(name, function, [Output("value", ()), Output("gradient", shape)], shape)
+        )
+
+    def drive(self, function: Callable[..., Any], r: int) -> Drive:
+        steps, m = shape = self._batch.variable_shape
+        outputs = [Output("effects", (steps, r)), Output("Jacobian", (steps, r, m))]
+        return Drive(self._of("drive", function, outputs, shape), (steps, r, m))
+
+    def _of(self, name: str, function: Any, outputs: list[Output], shape: Any) -> Differentiable:
+        batch, is_alone = self._batch, name in self._alone
+        call = Function(name, function, batch, outputs[: 2 - is_alone], argument_shape=shape)
+        length = Length(outputs[0].name) if outputs[0].shape else None
+        scheme = None if is_alone else "given"
+        return self._replaced(
+            Differentiable(
+                batch=batch, length=length, scheme=scheme, callables=(call,), data=call.data
+            )
+        )
 
 
 def padded(batch: Batch, sizes: Any) -> Batch:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from .._arrays import Array, to_backend
 from .._batch.batch import Batch
 from .._batch.bounds import check_order
-from .._calls.derivatives import differentiable
+from .._calls.derivatives import Replace, differentiable, unchanged
 from .._calls.function import Length, needs_more_than
 from .._certify.choice import for_constraints, for_penalty
 from .._objectives.constrained.barrier import Barrier
@@ -37,11 +38,13 @@ def constrained(
     route: str | None,
     ctol: float | None,
     selected: Array,
+    replaced: Replace,
 ) -> tuple[Problem, Method]:
     """The problem as the engine is to see it, and the method for that."""
     batch, given = objective.batch, as_list(given)
     parts = [_part(batch, f"constraints[{i}]", own) for i, own in enumerate(given)]
     constraints = Constraints(parts)
+    constraints = constraints.with_functions(list(map(replaced, constraints.functions())))
     if isinstance(method, SQP) and route is not None:
         raise ValueError("method 'sqp' takes the constraints itself; leave out constraint_method")
     equalities = [p.name for p in parts if bool(batch.xp.any(p.lower.array == p.upper.array))]
@@ -64,12 +67,13 @@ def constrained(
             return in_stages(
                 barrier
             ), method  # and "sqp", which is left with no constraints, is BFGS
-        warnings.warn(
-            f"keep_feasible needs the barrier, which cannot be used because {obstacle}; fun may be "
-            "called outside the constraints",
-            RuntimeWarning,
-            stacklevel=4,
-        )
+        if replaced is unchanged:
+            warnings.warn(
+                f"keep_feasible needs the barrier, which cannot be used because {obstacle}; fun may be "
+                "called outside the constraints",
+                RuntimeWarning,
+                stacklevel=6,
+            )
     if isinstance(method, SQP):
         problem = Problem(Constrained(objective.function, constraints, ctol), for_constraints)
         return problem, method._with_constraints()
@@ -130,14 +134,15 @@ def _part(batch: Batch, name: str, given: Any) -> Part:
             f"{given!r:.60}"
         )
     # Constraints are differenced centrally throughout, as their errors are multiplied by weights.
-    jac = "3-point" if jac is None or jac == "2-point" else jac
+    is_open = jac is None or jac == "2-point"
+    jac = "3-point" if is_open else jac
     data = batch.data if callable(fun) and needs_more_than(fun, 1 + len(args)) else ()
     if data and callable(jac) and not needs_more_than(jac, 1 + len(args)):
         jac = _ignoring(jac, len(data))
     function = differentiable(
         name, fun, jac, batch, Length("c"), jac_name=f"{name}'s jac", data=data, args=args
     )
-    return Part(name, function, *_limits(batch, name, lower, upper))
+    return Part(name, replace(function, is_open=is_open), *_limits(batch, name, lower, upper))
 
 
 def _ignoring(function: Any, count: int) -> Any:

@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from numbers import Integral
 from operator import or_
 from typing import Any, NamedTuple
@@ -37,6 +37,7 @@ class Data(NamedTuple):
     sigma: Array = None
     mask: Array = None  # of the points that were masked in y, t or sigma
     axes: int = 1  # of one curve
+    is_complex: bool = False  # then the last axis holds the real parts, and after them the others
 
     @property
     def core(self) -> tuple[int, ...]:
@@ -79,14 +80,16 @@ def axes_last(xp: Any, array: Array, ndim: int, axes: tuple[int, ...]) -> Array:
 def arranged(xp: Backend, t: Any, y: Any, sigma: Any, axis: Any, batch_t: bool) -> Data:
     (t, t_mask), (y, mask), (sigma, sigma_mask) = unmasked(t), unmasked(y), unmasked(sigma)
     sigma = in_unit("sigma", sigma, _unit_of_errors(y, sigma))
-    y = _real(xp, "y", y)
+    y = to_backend(xp, "y", y, real=False)
+    is_complex = _is_complex(xp, y)
     t_shape = _shape_of(t)
     if y.ndim == 0 and t_shape:  # a model that returns its own residuals
         y = xp.broadcast_to(y, t_shape[-1:])
     if y.ndim == 0 or y.shape[-1] == 0:
         raise ValueError(f"y has shape {tuple(y.shape)}, but expected (..., points)")
     masks = [xp.convert(m) for m in (mask, sigma_mask) if m is not None]
-    others = masks if sigma is None else [_real(xp, "sigma", sigma), *masks]
+    read = partial(to_backend, real=False) if is_complex else _real
+    others = masks if sigma is None else [read(xp, "sigma", sigma), *masks]
     if (
         y.ndim == 2
         and y.shape[0] > 1 == y.shape[1]
@@ -114,7 +117,37 @@ def arranged(xp: Backend, t: Any, y: Any, sigma: Any, axis: Any, batch_t: bool) 
     data = Data(t=t, y=y, sigma=None if sigma is None else others.pop(0), axes=len(axes))
     if t_mask is not None:
         others.append(points_of(xp, xp.convert(t_mask), data, batch_t))
-    return data._replace(mask=reduce(or_, others) if others else None)
+    data = data._replace(mask=reduce(or_, others) if others else None)
+    return _in_parts(xp, data) if is_complex else data
+
+
+def _is_complex(xp: Backend, array: Array) -> bool:
+    return bool(xp.isdtype(array.dtype, "complex floating"))
+
+
+def _in_parts(xp: Backend, data: Data) -> Data:
+    """A real sigma serves both parts, and NaN in either part is NaN in both."""
+    if (
+        data.sigma is not None
+        and data.y.ndim == 1
+        and data.sigma.ndim == 2
+        and data.sigma.shape[0] > 1
+    ):
+        raise ValueError("with complex data, sigma cannot be a covariance matrix")
+
+    def doubled(array: Array) -> Array:
+        if array is None:
+            return None
+        parts = [_filled_out(xp, array, data.core)] * 2
+        if _is_complex(xp, array):
+            parts = [
+                xp.where(xp.isnan(parts[0]), math.nan, own(parts[0])) for own in (xp.real, xp.imag)
+            ]
+        return xp.concat(parts, axis=-1)
+
+    return data._replace(
+        y=doubled(data.y), sigma=doubled(data.sigma), mask=doubled(data.mask), is_complex=True
+    )
 
 
 def _unit_of_errors(y: Any, sigma: Any) -> Any:
@@ -127,7 +160,7 @@ def _unit_of_errors(y: Any, sigma: Any) -> Any:
 def _real(xp: Backend, name: str, value: Any) -> Array:
     """An array keeps its dtype, and is converted only as its rows are read."""
     array = to_backend(xp, name, value, real=False)
-    return to_backend(xp, name, array) if xp.isdtype(array.dtype, "complex floating") else array
+    return to_backend(xp, name, array) if _is_complex(xp, array) else array
 
 
 def _shape_of(t: Any) -> tuple[int, ...]:
@@ -154,6 +187,9 @@ def abscissae(xp: Backend, t: Any, batch_t: bool) -> Any:
 
 def points_of(xp: Backend, marks: Array, data: Data, batch_t: bool) -> Array:
     """From marks on the entries of t, those on the points, which may each have several."""
+    if data.is_complex:
+        half = data._replace(y=data.y[..., : data.y.shape[-1] // 2], is_complex=False)
+        return xp.concat([points_of(xp, marks, half, batch_t)] * 2, axis=-1)
     lead = tuple(marks.shape[: data.y.ndim - data.axes]) if batch_t else ()
     own, points = tuple(marks.shape[len(lead) :]), math.prod(data.core)
     if any(math.prod(own[i:]) == points for i in range(len(own))):
@@ -183,7 +219,7 @@ def curves_of(batch: Batch, data: Data, nan_policy: str | None, batch_t: bool) -
         arrays["mask"] = batch.per_problem("the mask", _filled_out(xp, mask, core), data.axes)
     if batch_t:
         arrays["t"] = batch.per_problem("t", t, max(t.ndim - len(batch.shape), 1))
-    curves = Curves(xp=xp, core=core, arrays=arrays, omits_nan=omits)
+    curves = Curves(xp=xp, core=core, arrays=arrays, omits_nan=omits, is_complex=data.is_complex)
     if (
         data.sigma is not None
         and data.y.ndim == 1
@@ -216,14 +252,16 @@ def _filled_out(xp: Backend, array: Array, core: tuple[int, ...]) -> Array:
     return xp.broadcast_to(array, (*array.shape[: max(array.ndim - len(core), 0)], *core))
 
 
-def scan(batch: Batch, core: tuple[int, ...], test: Callable[[Rows], Array]) -> Array:
-    """A mask over the flattened batch."""
+def scan(
+    batch: Batch, core: tuple[int, ...], test: Callable[[Rows], Array], empty: Array = None
+) -> Array:
+    """A value for each problem of the flattened batch: a truth value, or one like those of `empty`."""
     xp, step = batch.xp, max(1, _SCAN_ENTRIES // math.prod(core))
     parts = [
         test(Rows(batch, xp.arange(i, min(i + step, batch.size))))
         for i in range(0, batch.size, step)
     ]
-    return xp.concat([xp.flags(0, True), *parts])
+    return xp.concat([xp.flags(0, True) if empty is None else empty, *parts])
 
 
 def usable(batch: Batch, curves: Curves) -> Array | None:

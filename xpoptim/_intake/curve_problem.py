@@ -66,6 +66,10 @@ class CurveFit:
             data = curve_data.arranged(xp, *self.given)
             data = data._replace(t=curve_data.abscissae(xp, data.t, batch_t))
             names, p0, bounds = resolved(stacker_for(xp), *self.parameters)
+        if data.is_complex and (
+            self.loss is None or (isinstance(self.jac, str) and self.jac == "cs")
+        ):
+            raise ValueError("y is complex, which neither loss='poisson' nor jac='cs' can take")
         leading = {"y": tuple(data.y.shape[: data.y.ndim - data.axes])}
         with np.errstate(over="ignore"):  # a start beyond float32 is then tried in float64
             p0 = to_backend(xp, "p0", p0)
@@ -87,7 +91,7 @@ class CurveFit:
         if not size or (unneeded and len(forms) == 1):
             return Form(forms[0])
         # All but the first are called together, and must not be as many as the points.
-        count = 4 if curves.core[-1] == 2 else 3
+        count = 4 if curves.core[-1] == 2 + 2 * curves.is_complex else 3
         few = xp.arange(0, count if batch.shape else 1) * (size - 1) // (count - 1)
         quiet = replace(
             batch, call_rows=min(count, how.tile or count), user_errstate={"all": "ignore"}

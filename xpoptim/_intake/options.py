@@ -11,6 +11,7 @@ import numpy as np
 
 from .._arrays import Array, Backend, to_backend
 from .._batch.batch import Batch, padded_lead
+from .._calls.derivatives import Replace, unchanged
 from .._certify.choice import Certification, for_scalar
 from .._engine.state import Run
 from .._execute.settings import Chunk, Execution
@@ -171,6 +172,12 @@ def make_run(problem: Problem, method: Method, common: CommonOptions) -> Run:
         maxiter=default_maxiter(batch.n) if maxiter is None else maxiter,
         maxfev=_limit("maxfev", common.get("maxfev"), 1),
     )
+
+
+def remakeable(make: Callable[[Replace], Run]) -> Run:
+    """The run with the functions as they are, which can be made again with others."""
+
+    return replace(make(unchanged), remade=make)
 
 
 def own_derivative(xp: Backend, jac: Any, common: CommonOptions) -> Any:

@@ -11,6 +11,7 @@ from .._arrays import Array, Backend
 from .._batch.batch import PerProblem
 from .._batch.region import Box
 from .._batch.rows import Rows
+from .._calls.derived import Derived
 from .._calls.function import Function
 from .objective import BlockTerms, Footprint, Objective, Point
 
@@ -24,11 +25,20 @@ class Structure(NamedTuple):
     hess: Function | None
 
 
-class SeparableObjective(Objective):
+class _OfSeveral(Objective):
+    def __init__(self, batch: Any, *functions: Any) -> None:
+        super().__init__(batch)
+        self._points = 1 + sum(own.extra_cost for own in functions if isinstance(own, Derived))
+
+    def cost(self, rows: Rows, context: Any) -> Array:
+        return self._points
+
+
+class SeparableObjective(_OfSeveral):
     """A sum over blocks, plus a coupling term if there is one."""
 
-    def __init__(self, cost: Function, coupling: Function | None, batch: Any) -> None:
-        super().__init__(batch)
+    def __init__(self, cost: Derived, coupling: Derived | None, batch: Any) -> None:
+        super().__init__(batch, cost, coupling)
         self._cost, self._coupling = cost, coupling
 
     def evaluate(
@@ -42,15 +52,17 @@ class SeparableObjective(Objective):
     ) -> tuple[Point, Array]:
         value, separable = _flat(rows, self._cost, x)
         if self._coupling is None:
-            return Point(x, value, separable), 1
+            return Point(x, value, separable), self._points
         coupled, gradient = _flat(rows, self._coupling, x)
-        return Point(x, value + coupled, separable + gradient, terms=BlockTerms(separable)), 1
+        return Point(
+            x, value + coupled, separable + gradient, terms=BlockTerms(separable)
+        ), self._points
 
     def block_change(self, old: Point, new: Point) -> Array:
         return new.terms.separable - old.terms.separable
 
 
-def _flat(rows: Rows, function: Function, x: Array) -> tuple[Array, Array]:
+def _flat(rows: Rows, function: Derived, x: Array) -> tuple[Array, Array]:
     """A value and its gradient, which is zero in the padding whatever the function says."""
     value, gradient = function(rows, x)
     gradient = rows.xp.reshape(gradient, x.shape)
@@ -59,7 +71,7 @@ def _flat(rows: Rows, function: Function, x: Array) -> tuple[Array, Array]:
     return value, gradient
 
 
-class ControlObjective(Objective):
+class ControlObjective(_OfSeveral):
     """J(u) = sum of stage costs + G(final state), with state[i+1] = A[i] state[i] + drive[i].
 
     The final state is linear in the drives, with coefficients Phi[i] = A[N-1] ... A[i] that are
@@ -68,14 +80,14 @@ class ControlObjective(Objective):
 
     def __init__(
         self,
-        stage_cost: Function,
-        drive: Function | Array,
-        terminal_cost: Function,
+        stage_cost: Derived,
+        drive: Derived | Array,
+        terminal_cost: Derived,
         dynamics: Array,
         state0: PerProblem,
         batch: Any,
     ) -> None:
-        super().__init__(batch)
+        super().__init__(batch, stage_cost, drive, terminal_cost)
         xp = self.xp
         self._stage_cost, self._drive, self._terminal_cost = stage_cost, drive, terminal_cost
         self._dynamics, self._state0 = dynamics, state0
@@ -101,7 +113,7 @@ class ControlObjective(Objective):
     ) -> tuple[Point, Array]:
         xp = self.xp
         value, stage_gradient = _flat(rows, self._stage_cost, x)
-        if isinstance(self._drive, Function):
+        if isinstance(self._drive, Derived):
             drives, jacobian = self._drive(rows, x)
         else:
             drives, jacobian = xp.matvec(self._drive, rows.shaped(x)), None
@@ -110,7 +122,7 @@ class ControlObjective(Objective):
         adjoint = BlockTerms(stage_gradient, jacobian, last_costate)
         return Point(
             x, value + terminal, self._gradient(adjoint), terms=adjoint, outputs=(drives,)
-        ), 1
+        ), self._points
 
     def _costates(self, last: Array) -> Array:
         return self.xp.reshape(last @ self._transitions, (-1, self._steps + 1, self._r))

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 from .._arrays import Array
 from .._batch.region import Box
 from .._batch.rows import Rows
 from .._calls.derivatives import Differentiable
-from .._calls.function import Function
 from .objective import Curvature, DerivedObjective, Objective, Point, Recipe
+
+Hessian: TypeAlias = Callable[[Rows, Array], tuple[Array, ...]]
 
 
 class ScalarObjective(DerivedObjective):
-    def __init__(self, function: Differentiable, hess: Function | None = None) -> None:
+    def __init__(self, function: Differentiable, hess: Hessian | None = None) -> None:
         super().__init__(function)
         self._hess = hess
 
@@ -48,7 +49,7 @@ class ScalarObjective(DerivedObjective):
 
 
 class _GivenCurvature(Curvature):
-    def __init__(self, objective: Objective, hess: Function) -> None:
+    def __init__(self, objective: Objective, hess: Hessian) -> None:
         super().__init__(objective)
         self._hess = hess
 

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
 from .._arrays import to_backend
-from .._campaigns.solve import solve
+from .._campaigns.blocks import solve_blocks
+from .._engine.state import Run
 from .._execute.result import Result
-from .._intake.blocks import block_run, padded, value_and_gradient
+from .._intake.blocks import Functions, block_run, padded
 from .._intake.constraints import in_stages, linear_part
 from .._intake.options import (
     CommonOptions,
     check_names,
-    make_execution,
     tolerance,
 )
 from .._intake.setup import backend_for, make_batch
@@ -86,11 +86,16 @@ def allocate(
             raise ValueError(
                 f"b has shape {tuple(b.shape)}, but expected (..., {rank}) for A's rows"
             )
-        objective = AugmentedLagrangian(
-            SeparableObjective(value_and_gradient("cost", cost, batch), None, batch),
-            Constraints([part]),
-            tolerance("ctol", ctol),
-            plain=constraint_method == "penalty",
-        )
-        run = block_run(in_stages(objective), objective.block_change, method, rank, hess, common)
-        return solve(run, make_execution(batch, common), Result)
+
+        def make(own: Functions) -> Run:
+            objective = AugmentedLagrangian(
+                SeparableObjective(own.scalar("cost", cost), None, batch),
+                Constraints([part]),
+                tolerance("ctol", ctol),
+                plain=constraint_method == "penalty",
+            )
+            return block_run(
+                in_stages(objective), objective.block_change, method, rank, hess, common
+            )
+
+        return solve_blocks(batch, make, common)

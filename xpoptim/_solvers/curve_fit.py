@@ -51,7 +51,8 @@ def curve_fit(
         The independent variable, in any form. All problems share it, unless `batch_t`, when it
         is an array led by the batch's axes.
     y
-        The data, (..., points). Masked points of `y`, `t` or `sigma` are omitted.
+        The data, (..., points). Masked points of `y`, `t` or `sigma` are omitted. Of complex data
+        both parts are fitted; a real `sigma` serves both, and a complex one gives each its own.
     p0
         The start: (n,), (..., n), or a dict by parameter name of values that broadcast to the
         batch. By default ones, with n from the model's signature.

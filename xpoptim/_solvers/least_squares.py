@@ -3,10 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
+from .._arrays import ComplexError
 from .._calls.derivatives import differentiable
 from .._calls.function import Length
 from .._campaigns.precision import warn_if_blurred
-from .._campaigns.solve import result_of, solved
+from .._campaigns.solve import Fields, result_of, solved
 from .._execute.result import Result
 from .._intake.fits import LossName, checked_loss, fit_run, relative_step
 from .._intake.options import (
@@ -18,6 +19,7 @@ from .._intake.options import (
 from .._intake.parameters import arrays_in, resolved, stacker_for
 from .._intake.scipy_spellings import like_scipys_least_squares
 from .._intake.setup import backend_for, make_batch
+from .._objectives.fitting.complex_parts import InParts, rejoined
 from .._objectives.fitting.fit import Fit
 from .._objectives.fitting.residuals import ResidualObjective
 from ..methods._dense import keeps_matrix
@@ -45,7 +47,8 @@ def least_squares(
     ----------
     residual
         For one problem, `residual(x, *args)` maps (n,) to (points,). For a batch,
-        `residual(x, *batch_args, *args)` maps (k, n) to (k, points).
+        `residual(x, *batch_args, *args)` maps (k, n) to (k, points). Complex residuals count as
+        two each.
     x0, args
         As for `minimize`.
     jac
@@ -89,17 +92,25 @@ def least_squares(
         if any(isinstance(option, Mapping) for option in (x0, bounds)) or fixed is not None:
             _, x0, bounds = resolved(stacker_for(xp), (), x0, bounds, fixed, "x0")
         batch = make_batch(xp, x0, args, common, bounds=bounds)
-        function = differentiable(
-            "residual",
-            residual,
-            jac,
-            batch,
-            Length("points"),
-            first_step=relative_step(batch, diff_step),
-        )
-        objective = ResidualObjective(
-            function, Fit(loss=chosen, keep_fun=keep_fun, keep_jac=keeps_matrix(keep_jac, batch))
-        )
-        fields = solved(fit_run(objective, common), make_execution(batch, common), Result)
+        fit = Fit(loss=chosen, keep_fun=keep_fun, keep_jac=keeps_matrix(keep_jac, batch))
+        step, how = relative_step(batch, diff_step), make_execution(batch, common)
+
+        def fitted(residual: Any, jac: Any) -> Fields:
+            function = differentiable(
+                "residual", residual, jac, batch, Length("points"), first_step=step
+            )
+            return solved(fit_run(ResidualObjective(function, fit), common), how, Result)
+
+        try:
+            fields = fitted(residual, jac)
+        except ComplexError:  # at the first call
+            if isinstance(jac, str) and jac in ("cs", "autodiff"):
+                raise
+            parts = InParts(residual, (0, 1) if jac is True else (0,), batch.xp)
+            fields = fitted(parts, InParts(jac, (1,), batch.xp) if callable(jac) else jac)
+            axes = {"fun": -1, "jac": -2}
+            fields |= {
+                name: rejoined(xp, fields[name], axes[name]) for name in axes.keys() & fields.keys()
+            }
         warn_if_blurred(xp, fields, common)
         return result_of(fields, Result)

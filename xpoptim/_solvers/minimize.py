@@ -4,9 +4,10 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack
 
-from .._calls.derivatives import differentiable
+from .._calls.derivatives import Replace, differentiable
 from .._calls.function import Function, Output
 from .._campaigns.solve import solve
+from .._engine.state import Run
 from .._execute.result import Result
 from .._intake.constraints import as_list, constrained
 from .._intake.methods import resolve_method
@@ -17,6 +18,7 @@ from .._intake.options import (
     make_execution,
     make_run,
     own_derivative,
+    remakeable,
     tolerance,
 )
 from .._intake.scipy_spellings import like_scipys_minimize
@@ -61,7 +63,8 @@ def minimize(
     jac
         `True` if `fun` returns (value, gradient); a function for the gradient; `None`, "2-point"
         or "3-point" for finite differences; "cs" for the complex step; "autodiff" for exact
-        derivatives, which on NumPy means `jit=True`. In a compiled solve `None` is exact too.
+        derivatives, which on NumPy means `jit=True`. `None` is exact too, at any size, if `fun`
+        can be traced.
     hess
         A function for the Hessian, (n, n) or (k, n, n), for the method "newton".
     bounds
@@ -112,13 +115,14 @@ def minimize(
             )
         elif hess not in (None, "2-point", "3-point"):
             hessian = Function("hess", hess, batch, [Output("Hessian", (batch.n, batch.n))])
-        objective = ScalarObjective(differentiable("fun", fun, jac, batch), hessian)
-        if not as_list(constraints):
-            return solve(
-                make_run(Problem(objective), chosen, common), make_execution(batch, common), Result
-            )
-        how = make_execution(batch, common)
-        problem, chosen = constrained(
-            objective, constraints, chosen, constraint_method, tolerance("ctol", ctol), how.selected
-        )
-        return solve(make_run(problem, chosen, common), how, Result)
+        function, how = differentiable("fun", fun, jac, batch), make_execution(batch, common)
+
+        def make(replaced: Replace) -> Run:
+            own = replaced(function)
+            objective = ScalarObjective(own, hessian or getattr(own.callables[0], "hessian", None))
+            if not as_list(constraints):
+                return make_run(Problem(objective), chosen, common)
+            options = chosen, constraint_method, tolerance("ctol", ctol), how.selected
+            return make_run(*constrained(objective, constraints, *options, replaced), common)
+
+        return solve(remakeable(make), how, Result)

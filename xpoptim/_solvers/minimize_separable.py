@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from .._campaigns.solve import solve
+from .._campaigns.blocks import solve_blocks
+from .._engine.state import Run
 from .._execute.result import Result
-from .._intake.blocks import block_run, padded, value_and_gradient
+from .._intake.blocks import Functions, block_run, padded
 from .._intake.options import (
     CommonOptions,
     Problem,
     check_names,
-    make_execution,
 )
 from .._intake.setup import backend_for, make_batch
 from .._objectives.blocks import SeparableObjective
@@ -38,7 +38,8 @@ def minimize_separable(
     Parameters
     ----------
     cost, coupling
-        Each maps x, (h, m) or (k, h, m), to (total value, gradient shaped like x).
+        Each maps x, (h, m) or (k, h, m), to its total value, or to (total value, gradient shaped
+        like x). A gradient that is left out is exact if the function can be traced.
     x0
         h blocks of m variables, (h, m), or (..., h, m) for a batch.
     args
@@ -72,10 +73,11 @@ def minimize_separable(
     with xp.on_device():
         batch = make_batch(xp, x0, args, common, blocks=True, bounds=bounds)
         batch = padded(batch, sizes)
-        functions = (
-            value_and_gradient("cost", cost, batch),
-            value_and_gradient("coupling", coupling, batch),
-        )
-        objective = SeparableObjective(*functions, batch)
-        run = block_run(Problem(objective), objective.block_change, method, rank, hess, common)
-        return solve(run, make_execution(batch, common), Result)
+
+        def make(own: Functions) -> Run:
+            objective = SeparableObjective(
+                own.scalar("cost", cost), own.scalar("coupling", coupling), batch
+            )
+            return block_run(Problem(objective), objective.block_change, method, rank, hess, common)
+
+        return solve_blocks(batch, make, common)

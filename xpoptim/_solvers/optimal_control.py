@@ -7,11 +7,11 @@ import numpy as np
 
 from .._arrays import Array, to_backend
 from .._batch.batch import Batch
-from .._calls.function import Function, Output
-from .._campaigns.solve import solve
+from .._campaigns.blocks import solve_blocks
+from .._engine.state import Run
 from .._execute.result import Result
-from .._intake.blocks import block_run, value_and_gradient
-from .._intake.options import CommonOptions, Problem, check_names, make_execution
+from .._intake.blocks import Functions, block_run
+from .._intake.options import CommonOptions, Problem, check_names
 from .._intake.setup import backend_for, make_batch
 from .._objectives.blocks import ControlObjective
 from ..methods._base import Method, check_count
@@ -33,7 +33,8 @@ def optimal_control(
 ) -> Result:
     """Steer `state[i + 1] = A[i] @ state[i] + drive(u)[i]` at the least cost.
 
-    In a batch, every shape below but those of `A` and of a linear drive is led by k.
+    In a batch, every shape below but those of `A` and of a linear drive is led by k. Each function
+    may return its value alone; its derivative is then exact if it can be traced.
 
     Parameters
     ----------
@@ -80,25 +81,24 @@ def optimal_control(
         batch = make_batch(
             xp, u0, args, common, name="u0", blocks=True, bounds=bounds, last_resort=leading
         )
-        (steps, m), r = batch.variable_shape, state0.shape[-1]
+        m, r = batch.variable_shape[1], state0.shape[-1]
         rank = r if rank is None else rank
         check_count("rank", rank, 0)
-        if callable(drive):
-            outputs = [Output("effects", (steps, r)), Output("Jacobian", (steps, r, m))]
-            drive = Function("drive", drive, batch, outputs)
-        else:
-            drive = _per_step(batch, "drive", drive, (r, m))
-        with np.errstate(all="ignore"):
-            objective = ControlObjective(
-                value_and_gradient("stage_cost", stage_cost, batch),
-                drive,
-                value_and_gradient("terminal_cost", terminal_cost, batch, (r,)),
-                _per_step(batch, "A", A, (r, r)),
-                batch.per_problem("state0", state0, 1),
-                batch,
-            )
-        run = block_run(Problem(objective), objective.block_change, method, rank, None, common)
-        return solve(run, make_execution(batch, common), Result)
+        drive = drive if callable(drive) else _per_step(batch, "drive", drive, (r, m))
+
+        def make(own: Functions) -> Run:
+            with np.errstate(all="ignore"):
+                objective = ControlObjective(
+                    own.scalar("stage_cost", stage_cost),
+                    own.drive(drive, r) if callable(drive) else drive,
+                    own.scalar("terminal_cost", terminal_cost, (r,)),
+                    _per_step(batch, "A", A, (r, r)),
+                    batch.per_problem("state0", state0, 1),
+                    batch,
+                )
+            return block_run(Problem(objective), objective.block_change, method, rank, None, common)
+
+        return solve_blocks(batch, make, common)
 
 
 def _per_step(batch: Batch, name: str, given: Any, shape: tuple[int, int]) -> Array:

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._arrays import ComplexError
 from ..arrays.graph import Body
 from ..arrays.operations import Parameter, Shape
 from ..arrays.rolling import rolled
-from ..errors import TOO_LARGE, NotPureError, UntraceableError
+from ..errors import TOO_LARGE, NotPureError, NoTraceError, UntraceableError
 from ..scalars.graph import reachable
 from .recording import LARGEST_LOOP, Recording, TooManyPathsError
 from .sandbox import Sandbox
@@ -43,7 +44,7 @@ def trace(
     """
     for _, own in data:
         if own.kind not in "biuf":
-            raise UntraceableError(f"its data are {own}")
+            raise NoTraceError(f"its data are {own}")
     joins = False
     while True:
         recording = Recording(dtype, numpy_for)
@@ -52,11 +53,13 @@ def trace(
                 return _recorded(
                     call, recording, Sandbox(recording, strict=strict, joins=joins), x_shape, data
                 )
+        except ComplexError:
+            raise
         except ImpureError as error:
             raise NotPureError(f"it uses {error}, which is not known to be pure") from error
         except (Exception, UntraceableError) as error:
             if joins or not isinstance(recording.refusal, TooManyPathsError):
-                raise UntraceableError(_explained(recording.refusal or error)) from error
+                raise NoTraceError(_explained(recording.refusal or error)) from error
         joins = True
 
 

@@ -17,6 +17,7 @@ Reason: TypeAlias = str | None
 # Rough costs in seconds, from examples/benchmarks/compiling.py. On arrays: a round of the engine,
 # a problem's rounds, an operation on one entry of data, and a call for one row.
 _ROUND, _PROBLEM, _PROBLEM_PER_SQUARE, _ENTRY, _CALL = 8e-4, 12e-6, 1e-6, 1e-9, 2e-5
+_STEP = 5e-7  # a call of NumPy on a few numbers
 # Compiling: the engine, rolled or not, and an operation of a fit's model or of another function.
 _ROLLED, _UNROLLED, _UNROLLED_PER_VARIABLE, _MODEL, _FUNCTION = 0.6, 0.2, 0.06, 2e-3, 3e-4
 _CONSTRAINED_SOLVING, _CONSTRAINED_COMPILING = 5.0, 2.0  # factors on those
@@ -25,34 +26,37 @@ _SHORT_WAIT = 1.0  # which is accepted for any job, as the next call does not ha
 _MOST_UNROLLED, _MOST_ROLLED = 64, 256  # variables
 
 
-def obstacle(run: Run, how: Execution) -> Reason:
-    """The option that prevents compiling, if there is one."""
-    objective = run.objective
-    if objective.recipe() is None:
-        return "the structured solvers, the method of multipliers and the barrier are not compiled"
-    if objective.scheme not in (None, "given"):
-        return f"jac={objective.scheme!r} asks for differences; leave jac out for exact derivatives"
-    if how.callback is not None or how.history:
-        return "callback and history need every step, which a kernel does not show"
+def general_obstacle(run: Run) -> Reason:
+    """The option that keeps the function from being traced at all, if there is one."""
+    if run.objective.scheme not in (None, "given"):
+        return f"jac={run.objective.scheme!r} asks for differences; leave jac out for exact derivatives"
     if set(run.batch.user_errstate.values()) - {"ignore", "warn"}:
         return "np.errstate is set to act on floating-point errors, which a kernel does not raise"
+    return None
+
+
+def obstacle(run: Run, how: Execution) -> Reason:
+    """The option that keeps the whole solve from being one kernel, if there is one."""
+    if run.objective.recipe() is None:
+        return "the structured solvers, the method of multipliers and the barrier are not compiled"
+    if how.callback is not None or how.history:
+        return "callback and history need every step, which a kernel does not show"
     most = _MOST_ROLLED if run.method._most_unrolled() else _MOST_UNROLLED
     if run.batch.n > most:
         return f"it has more than {most} variables"
     return None
 
 
-def reluctance(
-    run: Run, target: Target, size: int, traces: Sequence[TracedFunction] = ()
-) -> Reason:
+def general_reluctance(target: Target) -> Reason:
+    return "XPOPTIM_FUSE is 'never'" if policy() == "never" else target.is_slow()
+
+
+def reluctance(run: Run, size: int, traces: Sequence[TracedFunction] = ()) -> Reason:
     """Why the default keeps `size` problems on arrays. Before tracing, the function is small."""
-    if policy() == "never":
-        return "XPOPTIM_FUSE is 'never'"
-    if (slow := target.is_slow()) is not None:
-        return slow
     operations = sum(own.traced.operations for own in traces)
     wait = _wait(run, operations)
-    if wait <= max(_SHORT_WAIT, _time_on_arrays(run, size, operations or 3 * run.batch.n)):
+    steps = sum(own.recorded.body.steps for own in traces)
+    if wait <= max(_SHORT_WAIT, _time_on_arrays(run, size, operations or 3 * run.batch.n, steps)):
         return None
     return f"compiling would take about {wait:.1f} s, which is longer than the job takes on arrays"
 
@@ -66,13 +70,16 @@ def _wait(run: Run, operations: int) -> float:
     return engine + operations * (_FUNCTION if recipe.fit is None else _MODEL)
 
 
-def _time_on_arrays(run: Run, size: int, operations: int) -> float:
+def _time_on_arrays(run: Run, size: int, operations: int, steps: int) -> float:
+    """`steps` are the function's calls of NumPy."""
     recipe, n = recipe_of(run), run.batch.n
     data = (values for own in recipe.functions for values in own.data)
     entries = max([1, *(math.prod(values.core) for values in data)])
     rounds = 12 + 2 * n if recipe.fit is None else 8
     evaluations = rounds * (n + 1 if run.objective.differenced else 1)
     each = _PROBLEM + _PROBLEM_PER_SQUARE * n * n
-    each += (_ENTRY * entries * operations + _CALL * run.batch.row_by_row) * evaluations
+    each += (
+        _ENTRY * entries * operations + (_CALL + _STEP * steps) * run.batch.row_by_row
+    ) * evaluations
     factor = 1.0 if recipe.constraints is None else _CONSTRAINED_SOLVING
-    return factor * (rounds * _ROUND + size * each)
+    return factor * (rounds * (_ROUND + _STEP * steps) + size * each)

@@ -37,7 +37,9 @@ def _traces(
     traces = [trace_function(own, batch, vouched=vouched) for own in functions]
     for own, trace in zip(functions, traces, strict=True):
         wide = {i for i, data in enumerate(own.data) if not np.can_cast(data.dtype, batch.xp.dtype)}
-        if batch.xp.itemsize < 8 and wide and loses_digits(trace.traced, wide):
+        if batch.xp.itemsize < 8 and (
+            trace.recorded.needs_double or (wide and loses_digits(trace.traced, wide))
+        ):
             double = replace(batch, xp=batch.xp.in_double() or batch.xp)
             return [trace_function(own, double, vouched=vouched) for own in functions]
     return traces
@@ -61,7 +63,7 @@ class CompiledSolve:
         recipe, self._how = recipe_of(run), how
         functions = recipe.functions
         traces = _traces(functions, run.batch, vouched=how.jit is True)
-        if not how.jit and (reason := choice.reluctance(run, target, how.whole_size or 0, traces)):
+        if not how.jit and (reason := choice.reluctance(run, how.whole_size or 0, traces)):
             raise UntraceableError(reason)
         exact = recipe.rebuild(
             [

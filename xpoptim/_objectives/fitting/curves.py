@@ -11,6 +11,7 @@ import numpy as np
 from ..._arrays import Array, Backend, is_array, to_backend
 from ..._batch.batch import PerProblem
 from ..._batch.rows import Rows
+from .complex_parts import both_parts
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,9 +21,10 @@ class Curves:
     # "y", and if there are any: "sigma", "mask", "t", and the "whitening" of a covariance.
     arrays: Mapping[str, PerProblem]
     omits_nan: bool
+    is_complex: bool = False  # then the last axis holds the real parts, and after them the others
 
     def description(self) -> Any:
-        return self.core, tuple(self.arrays), self.omits_nan
+        return self.core, tuple(self.arrays), self.omits_nan, self.is_complex
 
     @cached_property
     def is_plain(self) -> bool:
@@ -123,7 +125,11 @@ class Model:
 
     def _for_each_row(self, x: Array, *arrays: Array) -> Array | None:
         """The residuals of many curves from a call for each, which are weighted all at once."""
-        if self.returns != ("values",) or not (self.as_numbers and isinstance(self.xp, Backend)):
+        if (
+            self.returns != ("values",)
+            or self.curves.is_complex
+            or not (self.as_numbers and isinstance(self.xp, Backend))
+        ):
             return None
         xp, own = self.xp, dict(zip(self.curves.arrays, arrays, strict=False))
         others, y, found = arrays[len(own) :], own["y"][0, ...], []
@@ -137,7 +143,11 @@ class Model:
 
     def _weighted(self, output: Any, kind: str, own: dict[str, Array], n: int) -> Array:
         xp, y, extra = self.xp, own["y"], () if kind == "values" else (n,)
-        if type(output) is not type(y) or output.shape != (*y.shape, *extra):
+        if self.curves.is_complex:
+            half = y[..., : y.shape[-1] // 2]
+            output = xp.broadcast_to(self._shaped(output, half, extra), (*half.shape, *extra))
+            output = both_parts(xp, output, -1 - len(extra))
+        elif type(output) is not type(y) or output.shape != (*y.shape, *extra):
             output = self._shaped(output, y, extra)
         with np.errstate(all="ignore"):
             subtracts = self.subtracts and not extra
@@ -156,7 +166,8 @@ class Model:
             a not in (1, b) for a, b in zip(got[::-1], shape[::-1], strict=False)
         ):
             # One problem's column, or an image that was flattened.
-            flat = (*y.shape[: y.ndim - len(self.curves.core)], math.prod(self.curves.core), *extra)
+            lead = y.ndim - len(self.curves.core)
+            flat = (*y.shape[:lead], math.prod(y.shape[lead:]), *extra)
             if got not in (flat, (*shape, 1)):
                 raise ValueError(f"{what} has shape {got}, but expected {shape}, to match y")
             output = xp.reshape(output, shape)

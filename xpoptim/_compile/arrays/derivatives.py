@@ -1,0 +1,35 @@
+"""A function's body with its derivatives, as bodies of their own."""
+
+from ..errors import UntraceableError
+from . import operations as shaped
+from .graph import ArrayGraph, Body
+from .transposes import pulled_back
+
+_LONGEST_TAPE = 1_000_000  # passes
+
+
+def _longest(body: Body) -> int:
+    loops = [node.op for node in body.nodes if isinstance(node.op, shaped.Scan)]
+    return max((_longest(op.body) * (op.count if op.carried else 1) for op in loops), default=1)
+
+
+def with_gradient(body: Body, *, weighted: bool = False) -> Body:
+    """Its first output, and the gradient of that by its first parameter.
+
+    If `weighted`, the gradient is that of the output's product with weights, a new first parameter.
+    """
+    if _longest(body) > _LONGEST_TAPE:
+        raise UntraceableError("its loops are too long to be gone through backwards")
+    graph = ArrayGraph(body.parameters[0].graph.dtype)
+    graph.most_nodes = 10 * len(body.nodes) + graph.most_nodes
+    weights = [graph.parameter(body.outputs[0].shape)] * weighted
+    parameters = [graph.parameter(node.shape, node.kind) for node in body.parameters]
+    value = body(*parameters)[0]
+    gradients = pulled_back([(value, weights[0] if weighted else 1.0)], parameters[:1])
+    return Body([*weights, *parameters], [value, *gradients])
+
+
+def with_curvature(body: Body) -> Body:
+    """From a direction and the body's own parameters: the gradient, and the Hessian's product."""
+    first = with_gradient(body)
+    return with_gradient(Body(first.parameters, first.outputs[1:]), weighted=True)

@@ -1,0 +1,80 @@
+"""A solve on arrays whose functions have been replaced by evaluators."""
+
+from dataclasses import replace
+from typing import Any
+
+from .._calls.derivatives import Differentiable
+from .._compile.errors import UntraceableError
+from .._compile.targets.target import Target
+from .._engine.state import Run
+from .._engine.status import Status
+from .collector import Collector
+from .evaluator import Evaluator
+from .loop import Loop
+from .settings import Execution, count_selected
+
+# The default does not wait for more operations than this, unless differences would be costly.
+_QUICK_OPERATIONS, _MANY_VARIABLES = 500, 64
+
+
+class NothingToDeriveError(UntraceableError):
+    """Each function has its derivative, or was asked to have differences."""
+
+
+class EvaluatedSolve:
+    """Making or running one raises `UntraceableError` if no function can be replaced."""
+
+    def __init__(self, target: Target, run: Run, how: Execution) -> None:
+        assert run.remade is not None
+        self._evaluators: list[Evaluator] = []
+        self._target, self._how, self._batch = target, how, run.batch
+        xp, size = run.batch.xp, count_selected(run, how)
+        few = xp.convert(sorted({0, size // 2, size - 1}))
+        self._few = few if how.selected is None else how.selected[few]
+        exact = run.remade(self._replaced)
+        if not self._evaluators:
+            raise NothingToDeriveError
+        exact = replace(
+            exact,
+            batch=replace(exact.batch, start=run.batch.start, row_by_row=run.batch.row_by_row),
+        )
+        self._collector = Collector(exact, how.skipped)
+        self._loop = Loop(exact, how, self._collector)
+
+    def _replaced(self, function: Differentiable) -> Differentiable:
+        if not function.may_be_exact:
+            return function
+        try:
+            evaluator = Evaluator(
+                function, self._batch, self._target, vouched=self._how.jit is True
+            )
+            if (
+                not self._how.jit
+                and evaluator.operations > _QUICK_OPERATIONS
+                and self._batch.n <= _MANY_VARIABLES
+            ):
+                raise UntraceableError("compiling would take longer than the job takes on arrays")
+            evaluator.compare(self._batch, self._few)
+        except UntraceableError:
+            if self._how.jit or not self._evaluators:
+                raise
+            return function  # a constraint, say, which is then differenced
+        self._evaluators.append(evaluator)
+        return function.replaced(evaluator, evaluator.length)
+
+    @property
+    def stopped(self) -> bool:
+        return self._loop.stopped
+
+    def run(self) -> None:
+        self._loop.run()
+        if not self.stopped:
+            for evaluator in self._evaluators:
+                evaluator.compare(self._batch, self._few, self._collector.rows_of("x", self._few))
+
+    def close(self, unfinished: Status) -> dict[str, Any]:
+        if self._target.on_device:
+            return self._loop.close(unfinished) | {
+                "why_not_compiled": "on a GPU its graph is interpreted"
+            }
+        return self._loop.close(unfinished) | {"compiled": True}

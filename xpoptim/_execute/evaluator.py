@@ -1,0 +1,183 @@
+"""Exact derivatives for the array engine, from the user's function alone.
+
+This serves the solves that are too large for a kernel, or have options that a kernel lacks.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._batch.batch import Batch
+from .._batch.rows import Rows
+from .._calls import differences
+from .._calls.derivatives import Differentiable, forward_step
+from .._certify.corners import just_inside
+from .._certify.noise import generic_pattern
+from .._compile.arrays.derivatives import with_curvature, with_gradient
+from .._compile.arrays.graph import Body
+from .._compile.arrays.interpreter import Interpreter
+from .._compile.arrays.standalone import Standalone
+from .._compile.errors import UntraceableError
+from .._compile.scalars import operations as ops
+from .._compile.targets.target import Target
+from .._compile.tracing.uploading import Uploader
+from .kernels.comparison import AGREEMENT
+from .recorded import record
+
+_MOVE = 0.02  # from the starts, relative to x's scale
+_ENTRIES = 2**22  # of the directions in one call
+# Where one of these switches, the slope on a bound need not be the slope just inside it.
+_SWITCHES = {ops.SELECT, ops.MAX, ops.MIN, ops.ABS, ops.SQRT, ops.COPYSIGN}
+
+
+class Evaluator:
+    """In place of a `Function`: it maps rows and points to the value and the derivative."""
+
+    def __init__(
+        self, function: Differentiable, batch: Batch, target: Target, *, vouched: bool
+    ) -> None:
+        self._real, self._target = function, target
+        self._found = record(function, batch, vouched=vouched)
+        self._recorded = recorded = self._found.recorded
+        if recorded.needs_double and batch.xp.itemsize < 8:
+            raise UntraceableError("its integrals need float64")
+        self.length = recorded.body.outputs[0].size if function.vector else None
+        self.operations = len(recorded.body.nodes)
+        with np.errstate(all="ignore"):
+            self._captured = [
+                target.np.asarray(own, recorded.dtype)[None] for own in recorded.captured
+            ]
+        self._programs: dict[Any, Callable[..., list[Array]]] = {}
+        self._has_corners = any(
+            node.op in _SWITCHES or (isinstance(node.op, ops.Apply) and node.op.function.delicate)
+            for node in recorded.body.nodes
+        )
+        self._size: Any = None  # what rounding at an answer may be a share of
+
+    def _run(self, derive: Callable[[Body], Body], rows: Rows, *arrays: Array) -> list[Array]:
+        body = self._found.derived(derive, lambda: derive(self._recorded.body))
+        if derive not in self._programs:
+            self._programs[derive] = _program(
+                self._target, body, len(self._captured), self._recorded.dtype
+            )
+        xp = rows.xp
+        data = [rows.of(own) for own in self._real.data]
+        inputs = [
+            xp.reshape(xp.real_numbers(array), (rows.k, *node.shape))
+            for array, node in zip((*arrays, *data), body.parameters, strict=False)
+        ]
+        found = self._programs[derive](rows.k, *inputs, *self._captured)
+        return [xp.reshape(array, (rows.k, -1)) for array in found]
+
+    def pulled(self, rows: Rows, x: Array, weights: Array) -> tuple[Array, Array]:
+        """The output, and for each row of weights, (c, m), the gradient of their product with it."""
+        return self._for_each(_with_weights, rows, x, weights)
+
+    def hessian(self, rows: Rows, x: Array) -> tuple[Array]:
+        return (self._for_each(with_curvature, rows, x, rows.xp.eye(x.shape[1]))[1],)
+
+    def _for_each(self, derive: Any, rows: Rows, x: Array, weights: Array) -> tuple[Array, Array]:
+        xp, k, found = rows.xp, rows.k, []
+        step = max(
+            1, _ENTRIES // (k * max(weights.shape[1], x.shape[1], rows.batch.n * self.operations))
+        )
+        for first in range(0, weights.shape[0], step):
+            own = weights[first : first + step]
+            copies = xp.repeat(own, k, axis=0), xp.concat([x] * len(own), axis=0)
+            output, slopes = self._run(derive, rows.repeated(len(own)), *copies)
+            found.append(xp.reshape(slopes, (len(own), k, -1)))
+        return output[:k], xp.permute_dims(xp.concat(found, axis=0), (1, 0, 2))
+
+    def __call__(self, rows: Rows, x: Array) -> tuple[Array, Array]:
+        rows.real_arrays()
+        xp, (value, slopes) = rows.xp, self._evaluated(rows, x)
+        if self._real.callables[0].argument_shape != rows.batch.variable_shape:
+            return value, slopes
+        if self._has_corners and rows.region.box is not None:
+            inside = just_inside(rows, x)
+            if not xp.surely_none(inside != x):
+                moved = (inside != x)[:, None, :] if self.length else inside != x
+                slopes = xp.where(moved, self._evaluated(rows, inside)[1], slopes)
+        total = xp.sum(xp.reshape(slopes, (rows.k, -1)), axis=-1)
+        spoilt = xp.all(xp.isfinite(xp.reshape(value, (rows.k, -1))), axis=-1) & ~xp.isfinite(total)
+        return value, xp.on_rows(spoilt, self._aside, (rows, x, slopes), slopes)
+
+    def _evaluated(self, rows: Rows, x: Array) -> tuple[Array, Array]:
+        if self.length is not None:
+            return self.pulled(rows, x, rows.xp.eye(self.length))
+        value, gradient = self._run(with_gradient, rows, x)
+        return value[:, 0], gradient
+
+    def _aside(self, rows: Rows, x: Array, slopes: Array) -> Array:
+        """Where a slope is infinite, as that of a root at zero, the slope a step away is taken."""
+        xp, step = rows.xp, forward_step(rows, x)
+        found = self._evaluated(rows, x + differences.inward(xp, x, step, rows.region.box))[1]
+        return xp.where(xp.isfinite(slopes), slopes, found)
+
+    def _values(self, rows: Rows, x: Array) -> Array:
+        return self._evaluated(rows, x)[0]
+
+    def compare(self, batch: Batch, index: Array, x: Array = None) -> None:
+        """With the real function, at those points or else near the starts."""
+        quiet = replace(
+            batch,
+            row_by_row=self._found.row_by_row,
+            call_rows=len(index),
+            user_errstate={"all": "ignore"},
+        )
+        rows, xp, real = Rows(quiet, index), batch.xp, self._real
+        if self._target.on_device:
+            real = real.converted(Uploader(self._target.np).convert)
+        n = math.prod(real.callables[0].argument_shape)
+        if real.callables[0].argument_shape != batch.variable_shape:
+            x = xp.full((rows.k, n), 1.0) + _MOVE * generic_pattern(xp, n)
+        elif x is None:
+            start, moves = (
+                rows.scales.start,
+                _MOVE * xp.real_numbers(xp.arange(1, 1 + rows.k))[:, None],
+            )
+            x = rows.region.inside(
+                start + moves * generic_pattern(xp, n) * rows.scales.for_steps(start)
+            )
+        ours = (
+            self._run(_with_weights, rows, xp.zeros((rows.k, self.length)), x)[0]
+            if self.length
+            else self._values(rows, x)
+        )
+        try:
+            theirs = xp.reshape(real.values(rows, xp.reshape(x, (rows.k, n))), ours.shape)
+        except Exception as error:
+            if bool(xp.all(xp.isfinite(ours))):
+                raise UntraceableError(f"on real arrays it raised {error!r}") from error
+            return
+        finite = xp.isfinite(theirs)
+        size = xp.max(xp.abs(xp.where(finite, theirs, 0.0)))
+        self._size = size if self._size is None else xp.maximum(self._size, size)
+        if bool(
+            xp.any(
+                xp.where(
+                    finite,
+                    ~(xp.abs(ours - theirs) <= AGREEMENT(xp) * self._size),
+                    xp.isfinite(ours),
+                )
+            )
+        ):
+            raise UntraceableError("its values on real arrays are not those of its trace")
+
+
+def _with_weights(body: Body) -> Body:
+    return with_gradient(body, weighted=True)
+
+
+def _program(target: Target, body: Body, shared: int, dtype: Any) -> Callable[..., list[Array]]:
+    """A function of the number of rows and the inputs, whose outputs are new and have those rows."""
+    if not target.on_device:
+        return Standalone(body, shared, dtype)
+    xp, run = target.np, Interpreter(target.np, dtype).program(body, 1)
+    return lambda k, *inputs: [
+        xp.broadcast_to(own, (k, *own.shape[1:])).copy() for own in run(*inputs)
+    ]

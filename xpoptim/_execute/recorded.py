@@ -1,0 +1,102 @@
+"""The user's function as a graph of arrays."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._arrays import ComplexError
+from .._batch.batch import Batch
+from .._calls.calling import Calling
+from .._calls.derivatives import Differentiable
+from .._compile.cache.memory import Cache
+from .._compile.errors import NotPureError, UntraceableError
+from .._compile.tracing.fingerprint import fingerprint
+from .._compile.tracing.trace import Recorded, trace
+
+_kept = Cache()  # apart from the kernels, which a loop over many functions would otherwise evict
+
+
+@dataclass(frozen=True, eq=False)
+class RecordedFunction:
+    recorded: Recorded  # its value is (1,) or (1, m), and any derivative has a further axis
+    row_by_row: bool  # it was traced as a function of one problem
+    derived: Cache = field(default_factory=Cache)  # what has been made of it
+
+
+def record(function: Differentiable, batch: Batch, *, vouched: bool) -> RecordedFunction:
+    """A function that is not visibly pure is traced only if it is `vouched` for, and every time."""
+    try:
+        return _pure_trace(function, batch)
+    except NotPureError:
+        if not vouched:
+            raise
+    return _either_way(function, batch, strict=False)
+
+
+def _pure_trace(function: Differentiable, batch: Batch) -> RecordedFunction:
+    """Tracing may be most of a repeated call, so equal traces are kept."""
+    parts = tuple((own.function, own.args, len(own.outputs)) for own in function.callables)
+    if (known := fingerprint(parts)) is None:
+        return _either_way(function, batch, strict=True)
+    data, shape = (
+        tuple((values.core, values.dtype) for values in function.data),
+        function.callables[0].argument_shape,
+    )
+    key = (
+        known,
+        data,
+        shape,
+        batch.xp.dtype,
+        len(function.callables[0].outputs[0].shape),
+        _ways(function, batch),
+    )
+    return _kept(key, lambda: _either_way(function, batch, strict=True))
+
+
+def _ways(function: Differentiable, batch: Batch) -> tuple[bool, ...]:
+    own = function.callables[0]
+    if batch.row_by_row or not own.may_be_for_one:
+        return (batch.row_by_row,)
+    return tuple((own.calling or Calling()).ways(True)) or (True,)
+
+
+def _either_way(function: Differentiable, batch: Batch, *, strict: bool) -> RecordedFunction:
+    """As a function of one problem, or of one row, whichever the user's code is written for."""
+    errors = []
+    for row_by_row in _ways(function, batch):
+        try:
+            return RecordedFunction(_trace(function, batch, row_by_row, strict), row_by_row)
+        except UntraceableError as error:
+            errors.append(error)
+    raise min(errors, key=lambda error: str(error).startswith("it raised"))
+
+
+def _trace(function: Differentiable, batch: Batch, row_by_row: bool, strict: bool) -> Recorded:
+    first = function.callables[0]
+    lead, n = () if row_by_row else (1,), math.prod(first.argument_shape)
+
+    def call(convert: Callable[[Any], Any], x: Any, data: list[Any]) -> list[Any]:
+        found: list[Any] = []
+        for own in function.callables:
+            returned = convert(own.function)(x.copy(), *data, *convert(own.args))
+            found += returned if len(own.outputs) > 1 else [returned]
+        value, *derivative = (x.__array_namespace__().asarray(part) for part in found)
+        if value.dtype.kind == "c":
+            raise ComplexError.of(
+                f"the {first.outputs[0].name} returned by {first.name}", value.dtype
+            )
+        if len([length for length in value.shape if length != 1]) > len(first.outputs[0].shape):
+            raise ValueError(f"it returned the shape {value.shape}")
+        shape = (1, value.size) if function.vector else (1,)
+        for part in derivative:
+            if [i for i in part.shape if i != 1] != [i for i in (*shape, n) if i != 1]:
+                raise ValueError(f"it returned a derivative of shape {part.shape}")
+        return [value.reshape(shape), *(part.reshape((*shape, n)) for part in derivative)]
+
+    data = [((*lead, *values.core), values.dtype) for values in function.data]
+    return trace(
+        call, np.dtype(batch.xp.dtype), (*lead, *first.argument_shape), data, strict=strict
+    )
