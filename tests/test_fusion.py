@@ -33,7 +33,9 @@ def kernels(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _call_functions_on_arrays(monkeypatch):
-    monkeypatch.setattr(choice, "general_reluctance", lambda *_: "only the engine is to be compiled")
+    monkeypatch.setattr(
+        choice, "general_reluctance", lambda *_: "only the engine is to be compiled"
+    )
 
 
 SOLVES = {

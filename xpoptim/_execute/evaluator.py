@@ -24,9 +24,8 @@ from .._compile.arrays.standalone import Standalone
 from .._compile.errors import UntraceableError
 from .._compile.scalars import operations as ops
 from .._compile.targets.target import Target
-from .._compile.tracing.uploading import Uploader
 from .kernels.comparison import AGREEMENT
-from .recorded import record
+from .recorded import as_reference, record
 
 _MOVE = 0.02  # from the starts, relative to x's scale
 _ENTRIES = 2**22  # of the directions in one call
@@ -51,7 +50,7 @@ class Evaluator:
             self._captured = [
                 target.np.asarray(own, recorded.dtype)[None] for own in recorded.captured
             ]
-        self._programs: dict[Any, Callable[..., list[Array]]] = {}
+        self._programs: dict[Any, tuple[Callable[..., list[Array]], list[Any]]] = {}
         self._has_corners = any(
             node.op in _SWITCHES or (isinstance(node.op, ops.Apply) and node.op.function.delicate)
             for node in recorded.body.nodes
@@ -59,19 +58,21 @@ class Evaluator:
         self._size: Any = None  # what rounding at an answer may be a share of
 
     def _run(self, derive: Callable[[Body], Body], rows: Rows, *arrays: Array) -> list[Array]:
-        body = self._found.derived(derive, lambda: derive(self._recorded.body))
         if derive not in self._programs:
-            self._programs[derive] = _program(
-                self._target, body, len(self._captured), self._recorded.dtype
-            )
-        xp = rows.xp
-        data = [rows.of(own) for own in self._real.data]
-        inputs = [
-            xp.reshape(xp.real_numbers(array), (rows.k, *node.shape))
-            for array, node in zip((*arrays, *data), body.parameters, strict=False)
-        ]
-        found = self._programs[derive](rows.k, *inputs, *self._captured)
-        return [xp.reshape(array, (rows.k, -1)) for array in found]
+            body = self._found.derived(derive, lambda: derive(self._recorded.body))
+            program = _program(self._target, body, len(self._captured), self._recorded.dtype)
+            self._programs[derive] = program, [node.shape for node in body.parameters]
+        program, shapes = self._programs[derive]
+        k, inputs = (
+            rows.k,
+            (*arrays, *[rows.xp.real_numbers(rows.of(own)) for own in self._real.data]),
+        )
+        found = program(
+            k,
+            *[array.reshape(k, *shape) for array, shape in zip(inputs, shapes, strict=False)],
+            *self._captured,
+        )
+        return [array.reshape(k, -1) for array in found]
 
     def pulled(self, rows: Rows, x: Array, weights: Array) -> tuple[Array, Array]:
         """The output, and for each row of weights, (c, m), the gradient of their product with it."""
@@ -103,6 +104,8 @@ class Evaluator:
                 moved = (inside != x)[:, None, :] if self.length else inside != x
                 slopes = xp.where(moved, self._evaluated(rows, inside)[1], slopes)
         total = xp.sum(xp.reshape(slopes, (rows.k, -1)), axis=-1)
+        if xp.surely_none(~xp.isfinite(total)):
+            return value, slopes
         spoilt = xp.all(xp.isfinite(xp.reshape(value, (rows.k, -1))), axis=-1) & ~xp.isfinite(total)
         return value, xp.on_rows(spoilt, self._aside, (rows, x, slopes), slopes)
 
@@ -129,9 +132,11 @@ class Evaluator:
             call_rows=len(index),
             user_errstate={"all": "ignore"},
         )
-        rows, xp, real = Rows(quiet, index), batch.xp, self._real
-        if self._target.on_device:
-            real = real.converted(Uploader(self._target.np).convert)
+        rows, xp, real = (
+            Rows(quiet, index),
+            batch.xp,
+            as_reference(self._real, self._recorded, self._target),
+        )
         n = math.prod(real.callables[0].argument_shape)
         if real.callables[0].argument_shape != batch.variable_shape:
             x = xp.full((rows.k, n), 1.0) + _MOVE * generic_pattern(xp, n)

@@ -17,6 +17,8 @@ from .._engine.stopping import round_cost
 from .._objectives.objective import Point
 
 _ROUNDS_PER_PROBLEM = 30  # a guess, which only decides when compiling a round will pay
+# One problem of more variables than a kernel takes, whose method keeps no matrices.
+_WIDE, _MOST_VECTORS = 256, 128
 
 
 class Rounds:
@@ -39,7 +41,9 @@ class Rounds:
         key = describe(
             (run.method, run.search, run.certifier, run.gtol, run.maxiter, run.batch.subspace)
         )
-        self._conclude = fuse(rows.xp, conclude, key, _ROUNDS_PER_PROBLEM * run.batch.size)
+        n, size = run.batch.n, run.batch.size
+        is_wide = size == 1 and n > _WIDE and run.method._floats(n) <= _MOST_VECTORS * n
+        self._conclude = fuse(rows.xp, conclude, key, _ROUNDS_PER_PROBLEM * size, is_wide=is_wide)
 
     def take(self, state: State) -> tuple[State, Array]:
         """The next state, and the mask of the problems that took a step."""

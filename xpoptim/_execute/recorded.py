@@ -13,8 +13,11 @@ from .._calls.calling import Calling
 from .._calls.derivatives import Differentiable
 from .._compile.cache.memory import Cache
 from .._compile.errors import NotPureError, UntraceableError
+from .._compile.targets.target import Target
 from .._compile.tracing.fingerprint import fingerprint
+from .._compile.tracing.tightening import Tightener
 from .._compile.tracing.trace import Recorded, trace
+from .._compile.tracing.uploading import Uploader
 
 _kept = Cache()  # apart from the kernels, which a loop over many functions would otherwise evict
 
@@ -24,6 +27,13 @@ class RecordedFunction:
     recorded: Recorded  # its value is (1,) or (1, m), and any derivative has a further axis
     row_by_row: bool  # it was traced as a function of one problem
     derived: Cache = field(default_factory=Cache)  # what has been made of it
+
+
+def as_reference(function: Differentiable, recorded: Recorded, target: Target) -> Differentiable:
+    """The real function, in a form that can be compared with its trace on that target."""
+    if recorded.integrates:
+        function = function.converted(Tightener().convert)
+    return function.converted(Uploader(target.np).convert) if target.on_device else function
 
 
 def record(function: Differentiable, batch: Batch, *, vouched: bool) -> RecordedFunction:

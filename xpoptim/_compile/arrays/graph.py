@@ -41,6 +41,9 @@ class ArrayNode(Node):
         key = key if type(key) is tuple else (key,)
         if is_basic(key):
             return self.viewed(sliced(self.shape, key))
+        if len(key) == 1 and self.ndim and np.ndim(key[0]) == 1:
+            places = np.arange(self.shape[0])[key[0]]
+            return self._along(0, places) if len(places) else self[:0]
         return self.rearranged(lambda array: array[key])
 
     def viewed(self, view: View) -> "ArrayNode":

@@ -9,18 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import TOO_LARGE, UntraceableError
 from ..scalars import operations as ops
 from ..scalars.differentiate import Differentiator, passes_slopes
 from ..scalars.graph import Graph, Index, Node
 from ..scalars.rewrite import copied
 from ..scalars.verifier import MalformedGraphError
+from ..targets.builder import copy
 from ..tensors import tensor
 from ..tensors.tensor import Tensor, elementwise, flat
 from . import operations as shaped
 from .graph import USUAL_PASSES, ArrayNode, Body
 from .operations import Shape, View
 
-_MOST_CARRIED = 256  # numbers, each of which has a name of its own in the loop
+_MOST_NAMED = 64  # entries of a carried array that each have a name; a larger one is in a table
+_LARGEST_HISTORY = 2**20  # words of what a loop emits, for each variable
 
 At = tuple[Index, ...]
 
@@ -109,14 +112,7 @@ class Lowering:
             max(a.shape, default=0) > self._graph.short for a in first
         ):
             return self._for_each_entry(op, first, series, fixed)
-        if sum(own.size for own in first) <= _MOST_CARRIED:
-            return self._repeated(op, first, series, fixed)
-        emitted = []
-        for i in range(op.count):
-            found = self(op.body, [*first, *(own[i] for own in series), *fixed])
-            first = [own.stored() for own in found[: op.carried]]
-            emitted.append(found[op.carried :])
-        return [*first, *(tensor.stack(own, 0) for own in zip(*emitted, strict=True))]
+        return self._repeated(op, first, series, fixed)
 
     def _mapped(self, op: shaped.Scan, series: list[Tensor], fixed: list[Tensor]) -> list[Tensor]:
         graph = self._graph
@@ -133,7 +129,7 @@ class Lowering:
         results = []
         for place, output in enumerate(op.body.outputs):
             shape, own = (op.count, *output.shape), partial(element, place)
-            if has_loops and output.size <= _MOST_CARRIED:  # or each use would run them again
+            if has_loops and output.size <= _MOST_NAMED:  # or each use would run them again
                 results.append(Tensor(graph, shape, element=own).stored([0]))
             else:
                 results.append(Tensor.build(graph, shape, own))
@@ -174,46 +170,65 @@ class Lowering:
         loop = _Repeat(graph, min(op.count, USUAL_PASSES) if op.stops else op.count)
         variables = [slopes.variables_in(mask) for mask in masks]
 
-        def numbers(place: int, values: Tensor) -> list[Node]:
-            found = []
-            for at in np.ndindex(values.shape):
-                value = values.element(at)
-                gradient = slopes.gradient(value)
-                found += [
-                    value,
-                    *(gradient.get(v, graph.constant(0, "f")) for v in variables[place]),
+        def with_slopes(place: int, value: Node) -> list[Node]:
+            gradient = slopes.gradient(value)
+            return [value, *(gradient.get(v, graph.constant(0, "f")) for v in variables[place])]
+
+        def sloped(place: int, nodes: Sequence[Node]) -> Node:
+            return slopes.sloped(nodes[0], dict(zip(variables[place], nodes[1:], strict=True)))
+
+        def parts(place: int, values: Tensor) -> list[Node]:
+            """Its numbers; or for a large array a table of values, and one for each variable."""
+            if values.size <= _MOST_NAMED:
+                return [
+                    own
+                    for at in np.ndindex(values.shape)
+                    for own in with_slopes(place, values.element(at))
                 ]
-            return found
-
-        def assembled(place: int, shape: Shape, nodes: Sequence[Node]) -> Tensor:
-            own, step = variables[place], 1 + len(variables[place])
-            entries = [
-                slopes.sloped(nodes[i], dict(zip(own, nodes[i + 1 : i + step], strict=True)))
-                for i in range(0, len(nodes), step)
+            axes = range(max(values.loop_axes(), default=-1) + 1) if values.lazy else ()
+            index: Any = values.loop(axes) if axes else 0
+            columns = zip(
+                *(with_slopes(place, values.element(at)) for at in values.rows(axes, index)),
+                strict=True,
+            )
+            return [
+                graph.table(index, own) if axes else graph.node(ops.LIST, "p", *own)
+                for own in columns
             ]
-            return Tensor.of(graph, entries).reshape(shape)
 
-        places = [[loop.carry(node) for node in numbers(*own)] for own in enumerate(first)]
+        def assembled(place: int, like: Tensor, nodes: Sequence[Node], first: Index = 0) -> Tensor:
+            step, kind = 1 + len(variables[place]), op.body.outputs[place].kind
+            if like.size <= _MOST_NAMED:
+                entries = [sloped(place, nodes[i : i + step]) for i in range(0, len(nodes), step)]
+                return Tensor.of(graph, entries).reshape(like.shape)
+
+            def element(at: At) -> Node:
+                return sloped(
+                    place, [graph.read(own, flat(at, like.shape) + first, kind) for own in nodes]
+                )
+
+            return Tensor.build(graph, like.shape, element)
+
+        places = [[loop.carry(node) for node in parts(*own)] for own in enumerate(first)]
         current = [
-            assembled(i, own.shape, [loop.carried[j] for j in places[i]])
-            for i, own in enumerate(first)
+            assembled(i, own, [loop.carried[j] for j in places[i]]) for i, own in enumerate(first)
         ]
         outputs = self(op.body, [*current, *(own[loop.counter] for own in series), *fixed])
         for i, output in enumerate(outputs):
             if i < op.carried:
-                loop.following += numbers(i, output)
+                loop.follow(parts(i, output), output.size)
             else:
-                places.append([loop.emit(node, op.count) for node in numbers(i, output)])
+                places.append([loop.emit(node, op.count, output.size) for node in parts(i, output)])
         results = loop.results(op.count, op.stops)
 
         def emitted(place: int, at: At) -> Node:
-            kinds = [loop.emitted[j] for j in places[place]]
-            tables = zip(places[place], kinds, strict=True)
-            reads = [graph.read(results[j], at[0], kind) for j, kind in tables]
-            return assembled(place, outputs[place].shape, reads).element(at[1:])
+            own, nodes = outputs[place], [results[j] for j in places[place]]
+            if own.size <= _MOST_NAMED:
+                nodes = [graph.read(table, at[0], op.body.outputs[place].kind) for table in nodes]
+            return assembled(place, own, nodes, at[0] * own.size).element(at[1:])
 
         return [
-            assembled(i, own.shape, [results[j] for j in places[i]])
+            assembled(i, own, [results[j] for j in places[i]])
             if i < op.carried
             else Tensor(graph, (op.count, *own.shape), element=partial(emitted, i))
             for i, own in enumerate(outputs)
@@ -234,26 +249,40 @@ class _Repeat:
         self.counter = graph.node(ops.Carried(self._bit, 0), "n")
         self._first: list[Node] = []
         self.carried: list[Node] = []
-        self.following: list[Node] = []
-        self.emitted: dict[int, ops.Kind] = {}
+        self._following: list[Node] = []
 
     def carry(self, first: Node) -> int:
         self._first.append(first)
         self.carried.append(self._graph.node(ops.Carried(self._bit, len(self._first)), first.kind))
         return len(self._first) - 1
 
-    def emit(self, value: Node, count: int) -> int:
-        place = self.carry(self._graph.scratch(count))
-        self.following.append(
-            self._graph.node(ops.APPEND, "p", self.carried[place], self.counter, value)
-        )
-        self.emitted[place] = value.kind
+    def follow(self, nodes: Sequence[Node], words: int) -> None:
+        """The next of some carried values. A pass reads the last one's table, so two take turns."""
+        graph, half = self._graph, self.counter % 2 * words
+        for node in nodes:
+            if node.kind == "p":
+                node = graph.offset(
+                    graph.routine(copy, (words,), graph.scratch(2 * words), half, node), half
+                )
+            self._following.append(node)
+
+    def emit(self, value: Node, count: int, words: int) -> int:
+        graph, is_table = self._graph, value.kind == "p"
+        if is_table and count * words > _LARGEST_HISTORY:
+            raise UntraceableError(TOO_LARGE)
+        table = self.carried[place := self.carry(graph.scratch(count * (words if is_table else 1)))]
+        if is_table:
+            self._following.append(
+                graph.routine(copy, (words,), table, self.counter * words, value)
+            )
+        else:
+            self._following.append(graph.node(ops.APPEND, "p", table, self.counter, value))
         return place
 
     def results(self, count: int, stops: bool) -> list[Node]:
         graph = self._graph
         going = self.carried[0] if stops else graph.constant(True, "b")
-        values = (self.counter, *self.carried, *self._first, *self.following)
+        values = (self.counter, *self.carried, *self._first, *self._following)
         loop = graph.node(ops.Repeat(self._bit), "v", graph.constant(count, "n"), going, *values)
         return [graph.node(ops.Result(i), own.kind, loop) for i, own in enumerate(self._first)]
 

@@ -150,6 +150,19 @@ class Scatter(Shaped):
 
 
 @dataclass(frozen=True)
+class Overwrite(Shaped):
+    """From a store (1, m, n), a slot, a row and a mask: the store, with that row put there in place.
+
+    Only the engine's own code has it, and then does not read the old store again.
+    """
+
+    name, signature = "overwrite", "fifb>f"
+
+    def shape_of(self, *inputs: Shape) -> Shape:
+        return inputs[0]
+
+
+@dataclass(frozen=True)
 class Fold(Shaped):
     """A sum, or the like, over some axes, which keep a length of one."""
 

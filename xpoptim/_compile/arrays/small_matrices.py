@@ -1,5 +1,6 @@
 """Linear algebra on small matrices, entry by entry. Leading axes are stacks of them."""
 
+import math
 from collections.abc import Sequence
 from functools import partial, reduce
 from itertools import combinations
@@ -9,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..functions.record import of
+from ..scalars import operations as ops
 from .complex_pairs import Pair, chosen, on_parts
 from .graph import stack
-from .loops import scan
+from .loops import repeat, scan
 
 Rows = list[list[Any]]
 
 _SWEEPS = 7  # of Jacobi's method, which converges quadratically
+_SMALL_NORM, _TERMS = 0.25, 12  # of Taylor's series, which then leave 1e-17
+_MOST_HALVINGS = 100
 
 
 def entries(matrix: Any) -> Rows:
@@ -138,3 +142,23 @@ def eigen(a: Rows) -> tuple[list[Any], Rows]:
     for i, j in combinations(range(n), 2):
         rows[i], rows[j] = _ordered(rows[j][0] < rows[i][0], rows[i], rows[j])
     return [row[0] for row in rows], [row[1:] for row in rows]
+
+
+def exponential(a: Any) -> Any:
+    """By scaling and squaring, of exp(a) - I, which keeps the digits of slow rates beside fast."""
+    graph, one = a.graph, identity(a.graph, a.shape[0])
+    norm = abs(a.held()).sum(0).reduced(ops.MAX)
+    halvings = graph.maximum(of("ceil", of("log2", norm * (1 / _SMALL_NORM))), 0.0)
+    small, over = a * of("exp2", -halvings), graph.numbers(1 / np.arange(_TERMS, 0, -1))
+    (excess,) = scan(lambda rest, own: [(small + small @ rest) * own], [0 * one], [over])
+
+    def square(left: Any, excess: Any) -> list[Any]:
+        return [left > 1, left - 1, excess + excess + excess @ excess]
+
+    going, _, excess = repeat(square, halvings > 0, [halvings, excess], _MOST_HALVINGS)
+    return going.where(math.nan, one + excess)
+
+
+def identity(graph: Any, n: int) -> Any:
+    places = graph.places(np.arange(n))
+    return places[:, None].equals(places).where(1.0, 0.0)

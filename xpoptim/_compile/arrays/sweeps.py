@@ -11,6 +11,7 @@ from ..scalars import operations as ops
 from ..scalars.graph import KernelGraph, Node
 from ..scalars.program import Memory
 from ..scalars.rewrite import copied
+from ..targets.lower import IDENTITIES
 from . import operations as shaped
 from .graph import ArrayNode
 from .operations import Shape, View
@@ -60,6 +61,10 @@ def lane_axis(shape: Shape, width: int) -> int | None:
     return axis if shape and shape[axis] >= width else None
 
 
+def _combine(node: ArrayNode) -> ops.Arithmetic:
+    return node.op.combine if isinstance(node.op, shaped.Fold) else ops.ADD
+
+
 class Sweeps:
     """Actions that fill buffers. A node that has none is computed wherever it is needed."""
 
@@ -71,6 +76,8 @@ class Sweeps:
     def filling(self, node: ArrayNode) -> list[Node]:
         """Of a node's own buffer."""
         target, op = self._buffers[node], node.op
+        if isinstance(op, shaped.Overwrite):
+            return self._overwriting(*node.inputs)
         if not isinstance(op, shaped.Concat | shaped.Stack):
             return self._stores(target, node.shape, lambda at: (at, self._computed(node, at)))
         actions, first = [], 0
@@ -87,9 +94,30 @@ class Sweeps:
             first += 1 if isinstance(op, shaped.Stack) else piece.shape[op.axis]
         return actions
 
+    def _overwriting(
+        self, store: ArrayNode, slot: ArrayNode, row: ArrayNode, mask: ArrayNode
+    ) -> list[Node]:
+        target, memory = self._buffers[store], self.memory
+        place = Place(memory.load(memory.pointer(self._buffers[slot].number), 0, np.int32, "n"))
+
+        def entry(at: At) -> tuple[At, Node]:
+            to = (at[0], place, at[1])
+            return to, self._element(mask, at[:1]).where(
+                self._element(row, at), self._load(target, to)
+            )
+
+        return self._stores(target, row.shape, entry)
+
+    def clearing(self, node: ArrayNode, target: Buffer) -> list[Node]:
+        nothing, size = (
+            self.graph.constant(IDENTITIES[_combine(node)], "f"),
+            math.prod(target.shape),
+        )
+        return self._stores(target._replace(shape=(size,)), (size,), lambda at: (at, nothing))
+
     def adding(self, node: ArrayNode, target: Buffer) -> list[Node]:
-        """The terms of a sum, an embedding or a scatter. The target may have a last axis for lanes."""
-        op, source = node.op, node.inputs[0]
+        """The terms of a fold, an embedding or a scatter. The target may have an axis for lanes."""
+        op, source, combine = node.op, node.inputs[0], _combine(node)
 
         def entry(at: At) -> tuple[At, Node]:
             if isinstance(op, shaped.Embed):
@@ -107,13 +135,13 @@ class Sweeps:
         ) -> list[Node]:
             sums: dict[At, Node] = {}
             for at, value in entries:
-                sums[at] = sums[at] + value if at in sums else value
+                sums[at] = self.graph.combine(combine, sums[at], value) if at in sums else value
             return [
                 self.graph.node(
-                    ops.Update(len(self.graph.nodes) + i),
+                    ops.Update(combine, len(self.graph.nodes) + i),
                     "v",
                     *self._address(target, at),
-                    counts.where(value, 0.0),
+                    counts.where(value, IDENTITIES[combine]),
                     *counters,
                 )
                 for i, (at, value) in enumerate(sums.items())
@@ -124,7 +152,7 @@ class Sweeps:
     def merging(self, node: ArrayNode, partial_sums: Buffer) -> list[Node]:
         def entry(at: At) -> tuple[At, Node]:
             terms = [self._load(partial_sums, (*at, Place(i))) for i in range(self._width)]
-            return at, reduce(Node.__add__, terms)
+            return at, reduce(partial(self.graph.combine, _combine(node)), terms)
 
         return self._stores(self._buffers[node], node.shape, entry)
 

@@ -26,14 +26,20 @@ from .operations import Shape, View
 _Pairs = Sequence[tuple[ArrayNode, Any]]
 
 
+def moved_by(nodes: Sequence[ArrayNode], sources: Sequence[ArrayNode]) -> set[ArrayNode]:
+    """Those of some nodes, which are in order, that vary smoothly with the sources."""
+    moved = set(sources)
+    for node in nodes:
+        if passes_slopes(node) and not moved.isdisjoint(node.inputs):
+            moved.add(node)
+    return moved
+
+
 def pulled_back(weighted: _Pairs, variables: Sequence[ArrayNode]) -> list[ArrayNode]:
     """By each variable, the gradient of the sum of some outputs times their weights."""
     graph, first = variables[0].graph, min(variable.number for variable in variables)
     nodes: Any = reachable([node for node, _ in weighted], lambda node: node.number <= first)
-    varying, sums = set(variables), Sums()
-    for node in nodes:
-        if passes_slopes(node) and not varying.isdisjoint(node.inputs):
-            varying.add(node)
+    varying, sums = moved_by(nodes, variables), Sums()
     for node, weight in weighted:
         if node in varying:
             sums.add(node, graph.converted(weight, "f").broadcast_to(node.shape), False)

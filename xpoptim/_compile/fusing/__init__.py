@@ -1,1 +1,1 @@
-"""NumPy's back end with parts of the engine compiled, which changes no bit of a result."""
+"""NumPy's back end with parts of the engine compiled."""

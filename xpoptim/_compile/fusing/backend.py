@@ -1,4 +1,4 @@
-"""NumPy, with the solver's own arithmetic compiled where that pays. No bit changes."""
+"""NumPy, with the solver's own arithmetic compiled where that pays."""
 
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -6,7 +6,10 @@ from typing import Any
 
 from ..._arrays import Array, Backend
 from ..._arrays.numpy_backend import NarrowNumPyBackend, NumPyBackend
+from ..policy import policy
 from ..routines import squares
+from ..targets.cpu import Cpu
+from . import wide
 from .passes import fused
 
 
@@ -25,12 +28,15 @@ def tuned(xp: Backend, n: int) -> Backend:
 
 
 def fuse(
-    xp: Backend, function: Callable[..., Any], key: Hashable, expected_rows: int
+    xp: Backend, function: Callable[..., Any], key: Hashable, expected_rows: int, *, is_wide: bool
 ) -> Callable[..., Any]:
     """`function(xp, *records)` as a function of the records, compiled if that is faster.
 
-    Functions with equal keys must compute the same thing.
+    Functions with equal keys must compute the same thing. No bit changes, unless the records are
+    those of one problem that `is_wide`, for which the choice depends on nothing else.
     """
     if isinstance(xp, NarrowNumPyBackend):
         return fused(xp, function, key, expected_rows)
+    if is_wide and isinstance(xp, NumPyBackend) and policy() != "never" and not Cpu().is_slow():
+        return wide.fused(xp, function, key)
     return partial(function, xp)

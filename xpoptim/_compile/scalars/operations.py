@@ -257,8 +257,9 @@ class Store(Operation):
 
 @dataclass(frozen=True)
 class Update(Operation):
-    """Adds to memory, one lane after another. Its last inputs are the loops that it must stay in."""
+    """Adds to memory, or the like, lane by lane. Its last inputs are the loops that it stays in."""
 
+    combine: Arithmetic
     serial: int
     name, signature = "update", "pnf*>v"
 

@@ -175,7 +175,8 @@ class Instructions:
         dtype, shared = op.dtype, op.shared
         scalar = scalar_type(dtype)
         if kind == "n":
-            return self.emit(f"load i64, ptr {self.offset(str(pointer), offset)}")
+            number = self.emit(f"load {scalar}, ptr {self.offset(str(pointer), offset)}")
+            return number if scalar == "i64" else self.emit(f"sext {scalar} {number} to i64")
         if isinstance(pointer, list):
             value = self._lanes([self.offset(lane, offset) for lane in pointer], dtype)
         elif shared:
@@ -207,18 +208,27 @@ class Instructions:
             entry = self.emit(f"extractelement {vector} {value}, i32 {i}")
             self.lines.append(f"store {scalar} {entry}, ptr {self.offset(lane, offset)}, {aligned}")
 
-    def update(self, pointer: str | list[str], offset: str, value: str) -> None:
+    def update(self, op: ops.Arithmetic, pointer: str | list[str], offset: str, value: str) -> None:
         vector, aligned = self.types["f"], self._aligned(self._dtype)
-        own = vector if isinstance(pointer, str) else self.scalar
-        for i, lane in enumerate([pointer] if isinstance(pointer, str) else pointer):
-            term = (
-                value if own == vector else self.emit(f"extractelement {vector} {value}, i32 {i}")
+        if isinstance(pointer, str):
+            address = self.offset(pointer, offset)
+            total = self.arithmetic(
+                op, "f", [self.emit(f"load {vector}, ptr {address}, {aligned}"), value]
             )
+            return self.lines.append(f"store {vector} {total}, ptr {address}, {aligned}")
+        for i, lane in enumerate(pointer):
             address = self.offset(lane, offset)
-            total = self.emit(
-                f"fadd {own} {self.emit(f'load {own}, ptr {address}, {aligned}')}, {term}"
-            )
-            self.lines.append(f"store {own} {total}, ptr {address}, {aligned}")
+            old = self.emit(f"load {self.scalar}, ptr {address}, {aligned}")
+            if op is ops.ADD:
+                total = self.emit(f"fadd {self.scalar} {old}, {self._lane_of(value, i)}")
+            else:
+                total = self._lane_of(
+                    self.arithmetic(op, "f", [self.splat(old, self.scalar), value]), i
+                )
+            self.lines.append(f"store {self.scalar} {total}, ptr {address}, {aligned}")
+
+    def _lane_of(self, value: str, lane: int) -> str:
+        return self.emit(f"extractelement {self.types['f']} {value}, i32 {lane}")
 
     def gather(self, table: str, places: str, kind: str) -> str:
         if kind == "n":

@@ -17,7 +17,7 @@ from .instructions import Instructions, Lanes
 _PARAMETERS = "ptr noalias %arguments, ptr %scratch, i64 %group, i64 %lane"
 _ARGUMENTS = "ptr %arguments, ptr %scratch, i64 %group, i64 %lane"
 _LINKED_SCRATCH = "LINKED_SCRATCH"  # the linked module's follows all of this one's
-_IDENTITIES = {
+IDENTITIES = {
     ops.ADD: 0,
     ops.MUL: 1,
     ops.MAX: -float("inf"),
@@ -182,7 +182,7 @@ class _Writer:
                 pointer, offset, value = self._values(inputs)
                 return code.store(pointer, offset, value, op.dtype, inputs[2].kind)
             case ops.Update():
-                return code.update(*self._values(inputs[:3]))
+                return code.update(op.combine, *self._values(inputs[:3]))
             case ops.Argument():
                 place = code.offset("%arguments", str(op.place), 8)
                 return code.emit(f"load {code.types[node.kind]}, ptr {place}")
@@ -296,7 +296,7 @@ class _Writer:
             if isinstance(node.op, ops.Reduce) or node.op == ops.Table(cumulative=True)
             for entry in node.inputs[1:]
         ]
-        first = [code.constant(_IDENTITIES[op], entry.kind) for _, entry, op in sums]
+        first = [code.constant(IDENTITIES[op], entry.kind) for _, entry, op in sums]
         types = [code.types[entry.kind] for _, entry, _ in sums]
         passes = self.value(index.inputs[0]) if index.inputs else str(index.length)
         with self.loop(passes, first, types, index.free, once=True) as loop:

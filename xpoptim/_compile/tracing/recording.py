@@ -39,6 +39,8 @@ class Recording:
         self.refusal: UntraceableError | None = None
         self.has_python_floats = False  # some symbol stands for one
         self.needs_double = False  # it has a tolerance that float32 cannot meet
+        self.integrates = False  # it has called one of SciPy's integrators
+        self.data: list[ArrayNode] = []  # the problem's own arrays
         self.constants: dict[ArrayNode, Any] = {}  # the arrays that it has captured
         self._nodes: dict[Any, ArrayNode] = {}
         self._alive: list[Any] = []  # an id is a key only while its object lives
@@ -104,6 +106,10 @@ class Recording:
         node = self.graph.parameter(tuple(array.shape))
         self.constants[node] = array
         return node.differs(0.0) if array.dtype.kind == "b" else node
+
+    def may_vary(self, leaf: ArrayNode) -> bool:
+        """Whether a node with no inputs is the variables, or stands for what depends on them."""
+        return leaf.literal is None and leaf not in self.constants and leaf not in self.data
 
     def stacked(self, nodes: Sequence[ArrayNode]) -> ArrayNode:
         """Captured numbers become one captured array."""

@@ -180,6 +180,9 @@ class Sandbox:
             return self._library(value)
         if isinstance(value, FunctionType):
             return self._function(value)
+        return self._other(value)
+
+    def _other(self, value: Any) -> Any:
         return self._read_only(value) if self._strict else value
 
     def _rule_for(self, value: Any) -> Any:
@@ -262,6 +265,23 @@ class Sandbox:
             return builtins.__import__(name, globals, locals, fromlist, level)
         importlib.import_module(name)
         return self.convert(importlib.import_module(name if fromlist else name.partition(".")[0]))
+
+
+class RealSandbox(Sandbox):
+    """Its copies run on real arrays. As it stands, they do what the originals do."""
+
+    def __init__(self) -> None:
+        self._strict = self._joins = False
+        self._copies, self._builtins = {}, {"__import__": self._import}
+
+    def _rule_for(self, value: Any) -> None:
+        return None
+
+    def _array(self, value: Any) -> Any:
+        return value
+
+    def _builtin(self, name: str, value: Any) -> Any:
+        return value
 
 
 def _follow(reach: _Reach, outside: dict[str, Any]) -> None:

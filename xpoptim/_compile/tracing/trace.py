@@ -33,6 +33,7 @@ class Recorded(NamedTuple):
     captured: list[Any]
     dtype: np.dtype[Any]
     needs_double: bool
+    integrates: bool
 
 
 def trace(
@@ -68,6 +69,7 @@ def _recorded(
 ) -> Recorded:
     graph = recording.graph
     x, *arrays = (graph.parameter(shape) for shape in (x_shape, *(shape for shape, _ in data)))
+    recording.data = arrays
     own = [
         Symbol(recording, node.differs(0.0) if dtype.kind == "b" else node, dtype, writeable=False)
         for node, (_, dtype) in zip(arrays, data, strict=True)
@@ -92,7 +94,11 @@ def _recorded(
         raise recording.refuse("keeping a value from inside a function that is passed to a library")
     body = Body.closed([x, *arrays, *leaves], outputs, whole=True)[0]
     return Recorded(
-        body, [recording.constants[node] for node in leaves], graph.dtype, recording.needs_double
+        body,
+        [recording.constants[node] for node in leaves],
+        graph.dtype,
+        recording.needs_double,
+        recording.integrates,
     )
 
 

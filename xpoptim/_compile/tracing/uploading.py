@@ -5,27 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from .sandbox import Sandbox
+from .sandbox import RealSandbox
 
 
-class Uploader(Sandbox):
+class Uploader(RealSandbox):
     """Captured NumPy arrays go to the device, and NumPy's functions become CuPy's."""
 
     def __init__(self, cupy: Any) -> None:
-        self._cupy, self._strict, self._joins = cupy, False, False
-        self._copies, self._builtins = {}, {"__import__": self._import}
-
-    def _rule_for(self, value: Any) -> None:
-        return None
+        super().__init__()
+        self._cupy = cupy
 
     def _array(self, value: Any) -> Any:
         return self._cupy.asarray(value)
 
     def _module(self, value: ModuleType) -> Any:
         return super()._module(value) if value.__name__.startswith("numpy") else value
-
-    def _builtin(self, name: str, value: Any) -> Any:
-        return value
 
     def _library(self, value: Any) -> Any:
         name = getattr(value, "__name__", "")

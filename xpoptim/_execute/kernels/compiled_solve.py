@@ -13,11 +13,11 @@ from ..._calls.derivatives import Differentiable
 from ..._compile.errors import UntraceableError
 from ..._compile.targets.target import Target
 from ..._compile.tracing.traced import loses_digits
-from ..._compile.tracing.uploading import Uploader
 from ..._engine.state import Run
 from ..._engine.status import Status
 from ..collector import Collector
 from ..loop import Loop
+from ..recorded import as_reference
 from ..settings import Execution, count_selected
 from . import choice
 from .comparison import Comparer, compare_solves
@@ -45,15 +45,16 @@ def _traces(
     return traces
 
 
-def _for_arrays(run: Run, target: Target, *, row_by_row: bool) -> Run:
+def _for_arrays(run: Run, target: Target, traces: Sequence[TracedFunction]) -> Run:
     """The run that calls the real function, in the way in which it was traced."""
     objective, recipe = run.objective, recipe_of(run)
-    if target.on_device:
-        convert = Uploader(target.np).convert
-        objective = recipe.rebuild(
-            [f.converted(convert) for f in recipe.functions], recipe.settings
-        )
-    return replace(run, objective=objective, batch=replace(run.batch, row_by_row=row_by_row))
+    pairs = zip(recipe.functions, traces, strict=True)
+    functions = [as_reference(own, trace.recorded, target) for own, trace in pairs]
+    if functions != list(recipe.functions):
+        objective = recipe.rebuild(functions, recipe.settings)
+    return replace(
+        run, objective=objective, batch=replace(run.batch, row_by_row=traces[0].row_by_row)
+    )
 
 
 class CompiledSolve:
@@ -75,16 +76,16 @@ class CompiledSolve:
         differencing, certifier = run.certification(exact, run.certifier.xtol, run.gtol)
         self._run = replace(run, objective=exact, differencing=differencing, certifier=certifier)
         self._launcher = Launcher(target, self._run, traces)
-        self._on_arrays = _for_arrays(run, target, row_by_row=traces[0].row_by_row)
+        self._on_arrays = _for_arrays(run, target, traces)
         self._comparer = Comparer(self._on_arrays, self._run, self._launcher)
         size = count_selected(run, how)
         few = target.np.asarray([0, size // 3, size // 2, size - 1], "i8")
         few = few if how.selected is None else how.selected[few]
-        model, fit = functions[0].callables[0].function, recipe.fit
+        model, fit = recipe_of(self._on_arrays).functions[0].callables[0].function, recipe.fit
         is_plain = fit and fit.keep_fun and not target.on_device and SpotCheck.suits(model)
         self._model: Any = model if is_plain else None
-        # To evaluate a long curve in NumPy takes as long as to fit it here.
-        self._is_long = self._launcher.pieces is not None
+        # To evaluate a long curve in NumPy, or to integrate in SciPy, takes as long as a fit here.
+        self._is_long = self._launcher.pieces is not None or traces[0].recorded.integrates
         self._few = few[-1:] if self._is_long else few
         if not (self._is_long and self._launcher.compiled.compared):
             self._comparer.near_starts(self._few, self._passes_spot_check)

@@ -188,7 +188,7 @@ class Model:
             self,
             function=convert(self.function),
             t=convert(self.t),
-            xp=convert(np),
+            xp=self.xp if convert(np) is np else convert(np),
             as_numbers=True,
         )
 

@@ -7,6 +7,7 @@ from . import (  # noqa: F401
     linear_algebra,
     numpy_shapes,
     numpy_sums,
+    odes,
     pandas,
     signals,
     special,

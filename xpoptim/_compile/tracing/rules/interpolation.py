@@ -66,12 +66,14 @@ def _interval(recording: Recording, knots: Any, x: Any, may_round: bool) -> Any:
             )
         step = (known[-1] - known[0]) / (last + 1)
         if may_round and np.ptp(np.diff(known)) <= 1e-12 * step:
-            share = of("floor", (x - recording.number(known[0])) * recording.number(1 / step))
+            share = of(
+                "floor", (x.held() - recording.number(known[0])) * recording.number(1 / step)
+            )
             return graph.converted((share > 0).where(graph.minimum(share, last), 0.0), "i")
-    table, place = lift(recording, knots, "f"), graph.full(x.shape, 0, "i")
+    table, place = lift(recording, knots, "f").held(), graph.full(x.shape, 0, "i")
     for bit in reversed(range(last.bit_length())):
         further = graph.minimum(place + (1 << bit), last)
-        place = (table.taken(further) <= x).where(further, place)
+        place = (table.taken(further) <= (x.held() if may_round else x)).where(further, place)
     return place
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import small_matrices as small
+from ...arrays.loops import scan
 from ...arrays.small_matrices import Rows
 from ..recording import Recording
 from ..registry import implements
@@ -14,6 +15,7 @@ from ..symbol import Symbol, dtype_of, kind_of, lift
 from .numpy_shapes import as_symbol
 
 _LARGEST, _LARGEST_EIGEN = 12, 6  # rows; the code grows with their cube
+_LARGEST_EXPONENTIAL = 32
 
 
 def _of_both(*names: str) -> Any:
@@ -107,3 +109,20 @@ def _matrix_power(recording: Recording, a: Any, n: int) -> Any:
     for bit in f"{abs(n):b}"[::-1]:
         result, a = result @ a if bit == "1" else result, a @ a
     return result
+
+
+@implements("expm", library="scipy.linalg.")
+def _expm(recording: Recording, A: Any) -> Any:
+    a = 1.0 * as_symbol(recording, A)
+    n = a.shape[-1]
+    if a.dtype.kind == "c":
+        rows = [np.concatenate(own, -1) for own in ((a.real, -a.imag), (a.imag, a.real))]
+        found = _expm(recording, np.concatenate(rows, -2))
+        return found[..., :n, :n] + 1j * found[..., n:, :n]
+    if a.ndim < 2 or a.shape[-2] != n or n > _LARGEST_EXPONENTIAL:
+        raise recording.refuse(f"scipy.linalg.expm of an array of shape {a.shape}")
+    values = lift(recording, a)
+    if a.ndim == 2:
+        return Symbol(recording, small.exponential(values), a.dtype)
+    (found,) = scan(lambda own: [small.exponential(own)], (), [values.reshape((-1, n, n))])
+    return Symbol(recording, found.reshape(a.shape), a.dtype)

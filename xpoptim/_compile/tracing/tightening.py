@@ -1,0 +1,50 @@
+"""A copy of a function in which SciPy's integrators are accurate enough to check a trace by."""
+
+import contextlib
+from collections.abc import Callable
+from functools import partial
+from inspect import signature
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from .registry import full_name
+from .sandbox import RealSandbox
+from .stand_ins import ImpureError
+
+_TOLERANCE, _MOST_STEPS = 1e-10, 100_000
+
+
+def _tightly(real: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    bound = signature(real).bind(*args, **options)
+    given, y0 = (
+        bound.arguments | bound.arguments.pop("options", {}),
+        np.asarray(bound.arguments["y0"]),
+    )
+    given.pop("options", None)
+    sizes = np.abs(y0[y0 != 0])
+    given |= {"rtol": _TOLERANCE, "atol": 1e-3 * _TOLERANCE * (sizes.min() if sizes.size else 1e-6)}
+    if real.__name__ == "odeint":
+        return real(**given | {"mxstep": _MOST_STEPS})
+    # LSODA is the quickest of SciPy's for any real system, stiff or not.
+    hints = {"jac_sparsity", "first_step", "min_step", "lband", "uband", "jac"}
+    given = {name: value for name, value in given.items() if name not in hints}
+    return real(**given | {"method": "DOP853" if y0.dtype.kind == "c" else "LSODA"})
+
+
+class Tightener(RealSandbox):
+    def _module(self, value: ModuleType) -> Any:
+        return super()._module(value) if value.__name__ in ("scipy", "scipy.integrate") else value
+
+    def _library(self, value: Any) -> Any:
+        is_integrator = full_name(value) in ("scipy.integrate.odeint", "scipy.integrate.solve_ivp")
+        return partial(_tightly, value) if is_integrator else value
+
+    def _other(self, value: Any) -> Any:
+        """An object's methods may integrate too."""
+        methods = [own for own in vars(type(value)).values() if isinstance(own, FunctionType)]
+        if any({"odeint", "solve_ivp"} & set(own.__code__.co_names) for own in methods):
+            with contextlib.suppress(ImpureError):
+                return self._read_only(value)
+        return value
