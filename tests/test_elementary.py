@@ -16,6 +16,17 @@ BINARY = ("power", "hypot", "logaddexp", "arctan2")
 ULPS = {"power": 6, "gamma": 12, "gammaln": 8, "erfc": 6, "tan": 5}
 
 
+# The others are in test_special.py.
+ELEMENTARY = [
+    name
+    for name, own in FUNCTIONS.items()
+    if own.partials
+    and name != "fmod"
+    and (name in dir(np) or name in ("expit", "erf", "erfc", "gamma", "gammaln"))
+    and name != "i0"
+]
+
+
 def compiled(name, *arrays):
     dtype, width = arrays[0].dtype, 4
     graph = KernelGraph(dtype)
@@ -57,7 +68,7 @@ def arguments(dtype, count):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("name", [n for n, f in FUNCTIONS.items() if f.partials and n != "fmod"])
+@pytest.mark.parametrize("name", ELEMENTARY)
 def test_a_function_is_right_to_a_few_ulp(name, dtype):
     x, info = arguments(dtype, 1 + (name in BINARY)), np.finfo(dtype)
     with np.errstate(all="ignore"):

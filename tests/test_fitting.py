@@ -247,7 +247,7 @@ def test_a_single_precision_model_is_fitted_in_double():
         ({"sigma": np.ones(7)}, "sigma has shape"),
         ({"sigma": np.ones((5, 25))}, "sigma has shape"),
         ({"p0": np.ones((5, 3))}, "axes must agree"),
-        ({"y": Y * 1j}, "y is complex"),
+        ({"y": Y * 1j, "loss": "poisson"}, "y is complex"),
         ({"loss": "l1"}, "loss must be"),
         ({"f_scale": 0}, "f_scale must be"),
         ({"nan_policy": "drop"}, "nan_policy must be"),

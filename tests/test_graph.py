@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
+from xpoptim._compile.arrays import operations as shaped
 from xpoptim._compile.functions import FUNCTIONS, Function
 from xpoptim._compile.scalars import operations as ops
 from xpoptim._compile.scalars.differentiate import Differentiator, NoDerivativeError
@@ -21,9 +22,11 @@ from xpoptim._compile.targets import cpu
 PRINTS = """
 import numpy as np
 from xpoptim._compile.tracing.trace import trace
+from xpoptim._compile.tracing.traced import lowered
 order = np.random.default_rng(0).permutation(40)
 f = lambda x: [np.sum(np.exp(x[0] * np.arange(40.0))[order] * np.arange(40)) + x[1]]
-print(trace(lambda convert, x, _: convert(f)(x), np.dtype(float), (2,), [], strict=False).key)
+found = trace(lambda convert, x, _: convert(f)(x), np.dtype(float), (2,), [], strict=False)
+print(found.body.text, lowered(found).key)
 """
 
 
@@ -64,7 +67,7 @@ def test_an_operation_with_no_instruction_is_an_error():
 @pytest.mark.parametrize(
     "build",
     [
-        lambda g, x: FUNCTIONS["digamma"](x),
+        lambda g, x: FUNCTIONS["polygamma3"](x),
         lambda g, x: FUNCTIONS["exp"].expansion(x),
         lambda g, x: g.when(x > 0, [x * x], [x])[0],
     ],
@@ -86,7 +89,11 @@ def test_one_record_adds_a_function(monkeypatch):
 
 def test_the_manual_lists_every_operation():
     page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
-    kinds = [op for op in vars(ops).values() if isinstance(getattr(op, "signature", None), str)]
+    kinds = [
+        op
+        for op in (*vars(ops).values(), *vars(shaped).values())
+        if isinstance(getattr(op, "signature", None), str)
+    ]
     assert len(kinds) > 50
     assert {op.name for op in kinds} <= set(re.findall(r"`(\w+)`", page))
 

@@ -192,9 +192,10 @@ def test_the_reasons_of_the_default(monkeypatch):
     def reason(n=2, **options):
         return xo.minimize(lambda x: np.sum(x * x), np.ones(n), **options).why_not_compiled
 
-    assert "jit=False" in reason(jit=False) and "history" in reason(history=True)
-    assert "longer than the job" in reason(60, method="cg")
-    assert "more than 256 variables" in reason(300, method="bfgs")
+    given = {"jac": lambda x: 2 * x}  # or the function would be compiled by itself
+    assert "jit=False" in reason(jit=False) and "history" in reason(history=True, **given)
+    assert "longer than the job" in reason(60, method="cg", **given)
+    assert "more than 256 variables" in reason(300, method="bfgs", **given)
     monkeypatch.setattr(cpu, "processor", lambda: ("x86_64-linux", "core2", "+sse2,-fma,-fma4"))
     assert "no fused multiply-add" in reason()
     monkeypatch.setenv("XPOPTIM_FUSE", "never")
@@ -219,11 +220,11 @@ def test_a_longer_loop_is_refused_before_its_end():
     t, passes = np.linspace(0, 1, 20), []
 
     def endless(t, height):
-        for i in range(30_000):
+        for i in range(3_000_000):
             passes.append(i)
             height = height * t + 1
         return height
 
-    with pytest.raises(xo.CompileError, match="too many operations"):
+    with pytest.raises(xo.CompileError, match="a loop of 3,000,000 such passes"):
         xo.curve_fit(endless, t, t, jit=True)
-    assert passes[-1] < 10_000
+    assert passes[-1] < 100

@@ -34,10 +34,6 @@ def _compile_whatever_is_pure(monkeypatch):
 )
 def test_a_model_written_for_scipy(model, t, truth, p0):
     y = models.noisy_curves(model, t, truth, 20)
-    if model is models.voigt_line:
-        with pytest.raises(xo.CompileError, match=r"complex128.*models.py, line \d+: return area"):
-            xo.curve_fit(model, t, y, p0, jit=True)
-        return
     fit = xo.curve_fit(model, t, y, p0)
     # A kink can hold either solver in a minimum of its own.
     assert fit.compiled and models.share_right(model, t, y, p0, fit) >= 0.9
@@ -294,8 +290,8 @@ def stale(x):
 
 
 def huge(x):
-    for _ in range(40_000):
-        x = np.sin(x) + x[::-1]
+    for i in range(40_000):  # no stretch of passes is like another
+        x = np.sin(x) + x[::-1] if i.bit_count() % 2 else x * x
     return x[0]
 
 
@@ -303,7 +299,7 @@ def huge(x):
     ("function", "message"),
     [
         (lambda x: np.sort(x)[0], r"numpy.sort .*test_tracing.py, line \d+: \(lambda x: np.sort"),
-        (lambda x: special.j0(x[0]), "j0"),
+        (lambda x: special.struve(0, x[0]), "struve"),
         (lambda x: T[int(x[0])], r"int\(\)"),
         (lambda x: x.astype(np.float32).sum(), "float32"),
         (lambda x: len(x[x > 0]), "selection"),
@@ -330,10 +326,18 @@ def test_what_cannot_be_compiled_is_named(function, message):
         ({"method": xo.methods.CG(preconditioner=lambda v: v)}, "method"),
     ],
 )
-def test_an_option_that_prevents_compiling_is_named(options, message):
+def test_an_option_that_prevents_a_kernel_is_named_unless_the_function_can_compile_alone(
+    options, message
+):
+    given = {"jac": lambda x: 2 * x} | options
+    if "constraints" in options:
+        given["constraints"] = options["constraints"] | {"jac": lambda x: [1, 0]}
     with pytest.raises(xo.CompileError, match=message):
-        xo.minimize(lambda x: x @ x, [1.0, 2.0], jit=True, **options)
-    assert not xo.minimize(lambda x: x @ x, [1.0, 2.0], maxiter=0, **options).compiled
+        xo.minimize(lambda x: x @ x, [1.0, 2.0], jit=True, **given)
+    assert not xo.minimize(lambda x: x @ x, [1.0, 2.0], maxiter=0, **given).compiled
+    assert xo.minimize(lambda x: x @ x, [1.0, 2.0], maxiter=0, **options).compiled == (
+        "jac" not in options
+    )
 
 
 def test_an_errstate_that_raises_is_honoured():

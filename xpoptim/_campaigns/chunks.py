@@ -108,6 +108,8 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
     def field(key: str, core: tuple[Any, ...]) -> Array:
         added = {f"core{i}": size for i, size in enumerate(core)}
         kind = _DTYPES.get(key, dtype)
+        if key in ("fun", "jac") and "y" in inputs and np.iscomplexobj(inputs["y"].value):
+            kind = np.promote_types(kind, np.complex64)
         meta = da.utils.meta_from_array(like, len(shape) + len(core), kind)
         pick = partial(_field_of, key)
         return da.blockwise(

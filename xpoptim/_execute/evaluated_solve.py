@@ -54,7 +54,7 @@ class EvaluatedSolve:
                 and self._batch.n <= _MANY_VARIABLES
             ):
                 raise UntraceableError("compiling would take longer than the job takes on arrays")
-            evaluator.compare(self._batch, self._few)
+            evaluator.compare_near_starts(self._batch, self._few)
         except UntraceableError:
             if self._how.jit or not self._evaluators:
                 raise

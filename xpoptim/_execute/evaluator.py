@@ -21,6 +21,7 @@ from .._compile.arrays.derivatives import with_curvature, with_gradient
 from .._compile.arrays.graph import Body
 from .._compile.arrays.interpreter import Interpreter
 from .._compile.arrays.standalone import Standalone
+from .._compile.cache.memory import cached
 from .._compile.errors import UntraceableError
 from .._compile.scalars import operations as ops
 from .._compile.targets.target import Target
@@ -55,11 +56,11 @@ class Evaluator:
             node.op in _SWITCHES or (isinstance(node.op, ops.Apply) and node.op.function.delicate)
             for node in recorded.body.nodes
         )
-        self._size: Any = None  # what rounding at an answer may be a share of
+        self._first: Array = None  # values, of which rounding at an answer may be a share
 
     def _run(self, derive: Callable[[Body], Body], rows: Rows, *arrays: Array) -> list[Array]:
         if derive not in self._programs:
-            body = self._found.derived(derive, lambda: derive(self._recorded.body))
+            body = cached((derive, self._recorded.body), lambda: derive(self._recorded.body))
             program = _program(self._target, body, len(self._captured), self._recorded.dtype)
             self._programs[derive] = program, [node.shape for node in body.parameters]
         program, shapes = self._programs[derive]
@@ -96,6 +97,7 @@ class Evaluator:
     def __call__(self, rows: Rows, x: Array) -> tuple[Array, Array]:
         rows.real_arrays()
         xp, (value, slopes) = rows.xp, self._evaluated(rows, x)
+        self._first = value if self._first is None else self._first
         if self._real.callables[0].argument_shape != rows.batch.variable_shape:
             return value, slopes
         if self._has_corners and rows.region.box is not None:
@@ -123,6 +125,13 @@ class Evaluator:
 
     def _values(self, rows: Rows, x: Array) -> Array:
         return self._evaluated(rows, x)[0]
+
+    def compare_near_starts(self, batch: Batch, index: Array) -> None:
+        """Only a graph that is new is worth this, as a large function is costly to call."""
+        seen = cached(("compared", self._recorded.body), set)
+        if not seen:
+            self.compare(batch, index)
+            seen.add(True)
 
     def compare(self, batch: Batch, index: Array, x: Array = None) -> None:
         """With the real function, at those points or else near the starts."""
@@ -159,15 +168,14 @@ class Evaluator:
             if bool(xp.all(xp.isfinite(ours))):
                 raise UntraceableError(f"on real arrays it raised {error!r}") from error
             return
-        finite = xp.isfinite(theirs)
-        size = xp.max(xp.abs(xp.where(finite, theirs, 0.0)))
-        self._size = size if self._size is None else xp.maximum(self._size, size)
+        known = [own for own in (theirs, self._first) if own is not None]
+        allowed = AGREEMENT(xp) * sum(
+            xp.max(xp.abs(xp.where(xp.isfinite(own), own, 0.0))) for own in known
+        )
         if bool(
             xp.any(
                 xp.where(
-                    finite,
-                    ~(xp.abs(ours - theirs) <= AGREEMENT(xp) * self._size),
-                    xp.isfinite(ours),
+                    xp.isfinite(theirs), ~(xp.abs(ours - theirs) <= allowed), xp.isfinite(ours)
                 )
             )
         ):

@@ -107,20 +107,37 @@ class ArrayNode(Node):
     def taken(self, places: "ArrayNode") -> "ArrayNode":
         return self.graph.node(shaped.Take(), self.kind, self, places)
 
+    def _with_axes(self, shape: Shape, axes: Sequence[int]) -> "ArrayNode":
+        """The view in which each of its own axes has that place."""
+        steps = (
+            tuple([int(a == own and n > 1) for a in range(len(shape))])
+            for own, n in zip(axes, self.shape, strict=True)
+        )
+        return self.viewed(View(shape, (0,) * self.ndim, tuple(steps)))
+
     def moved(self, source: int, destination: int) -> "ArrayNode":
-        return self.rearranged(lambda array: np.moveaxis(array, source, destination))
+        order = list(range(self.ndim))
+        order.insert(destination % self.ndim, order.pop(source))
+        return self._with_axes(tuple(self.shape[a] for a in order), np.argsort(order).tolist())
 
     @property
     def mT(self) -> "ArrayNode":
         return self.moved(-1, -2)
 
     def broadcast_to(self, shape: Shape) -> "ArrayNode":
-        return self if shape == self.shape else self.rearranged(lambda a: np.broadcast_to(a, shape))
+        if shape == self.shape:
+            return self
+        if np.broadcast_shapes(shape, self.shape) != shape:
+            raise ValueError(f"the shape {self.shape} cannot be broadcast to {shape}")
+        return self._with_axes(shape, range(len(shape) - self.ndim, len(shape)))
 
     def reshape(self, shape: Any) -> "ArrayNode":
+        if shape == self.shape:
+            return self
         shape = np.broadcast_to(False, self.shape).reshape(shape).shape
         if [n for n in shape if n != 1] == [n for n in self.shape if n != 1]:
-            return self if shape == self.shape else self.rearranged(lambda a: a.reshape(shape))
+            long = iter([axis for axis, n in enumerate(shape) if n != 1])
+            return self._with_axes(shape, [0 if n == 1 else next(long) for n in self.shape])
         if isinstance(self.op, shaped.Reshape):
             return self.inputs[0].reshape(shape)
         return self.graph.node(shaped.Reshape(shape), self.kind, self)

@@ -35,14 +35,19 @@ def moved_by(nodes: Sequence[ArrayNode], sources: Sequence[ArrayNode]) -> set[Ar
     return moved
 
 
-def pulled_back(weighted: _Pairs, variables: Sequence[ArrayNode]) -> list[ArrayNode]:
-    """By each variable, the gradient of the sum of some outputs times their weights."""
+def pulled_back(
+    weighted: _Pairs, variables: Sequence[ArrayNode], *, risky: bool = False
+) -> list[ArrayNode]:
+    """By each variable, the gradient of the sum of some outputs times their weights.
+
+    Weights are `risky` if one may be zero because its output is not used, and so not finite.
+    """
     graph, first = variables[0].graph, min(variable.number for variable in variables)
     nodes: Any = reachable([node for node, _ in weighted], lambda node: node.number <= first)
     varying, sums = moved_by(nodes, variables), Sums()
     for node, weight in weighted:
         if node in varying:
-            sums.add(node, graph.converted(weight, "f").broadcast_to(node.shape), False)
+            sums.add(node, graph.converted(weight, "f").broadcast_to(node.shape), risky)
     outcomes: dict[ArrayNode, dict[int, Any]] = {}
     for node in reversed(nodes):
         op, parts = node.op, ()
@@ -58,7 +63,9 @@ def pulled_back(weighted: _Pairs, variables: Sequence[ArrayNode]) -> list[ArrayN
             parts = _transposed(node, sums.clean(node))
         for source, term in parts:
             if source in varying:
-                sums.add(source, _summed_to(term, source.shape), False)
+                sums.add(
+                    source, _summed_to(term, source.shape), node in sums.risky or node in outcomes
+                )
     return [sums.clean(v) if v in sums.terms else graph.full(v.shape, 0.0) for v in variables]  # type: ignore[misc]
 
 
@@ -66,7 +73,7 @@ def _through_entries(node: ArrayNode, sums: Sums, varying: set[ArrayNode]) -> No
     weight: Any = sums.terms[node]
     risky = node in sums.risky or not is_transparent(node)
     if node.op is ops.SELECT:  # a product with zero would keep a NaN
-        mask, risky = node.inputs[0], node in sums.risky
+        mask = node.inputs[0]
         terms: Any = None, mask.where(weight, 0.0), mask.where(0.0, weight)
     else:
         terms = [weight * slope for slope in partials_of(node)]
@@ -76,7 +83,7 @@ def _through_entries(node: ArrayNode, sums: Sums, varying: set[ArrayNode]) -> No
         elif source in varying:
             own = Sums()
             own.add(source, term, risky)
-            sums.add(source, _summed_to(own.clean(source), source.shape), False)
+            sums.add(source, _summed_to(own.clean(source), source.shape), risky)
 
 
 def _summed_to(term: Any, shape: Shape) -> ArrayNode:
@@ -170,7 +177,7 @@ def _through_scan(node: ArrayNode, weights: dict[int, Any], varying: set[ArrayNo
         stand_ins = [graph.parameter(a.shape, a.kind) for a in (*own, *fixed)]
         outputs = body(*stand_ins)
         weighted = list(zip([outputs[i] for i in (*moving, *emitted)], given, strict=False))
-        slopes = pulled_back(weighted, [stand_ins[i] for i in (*moving, *wanted)])
+        slopes = pulled_back(weighted, [stand_ins[i] for i in (*moving, *wanted)], risky=True)
         inner, others = Body.closed(stand_ins, slopes)
         return inner(*own, *fixed, *others)
 

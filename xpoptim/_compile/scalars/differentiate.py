@@ -38,7 +38,7 @@ _PARTIALS: dict[ops.Operation, Callable[..., Sequence[Any]]] = {
 _TRANSPARENT = {ops.ADD, ops.SUB, ops.NEG, ops.MUL}
 _MANY_SUMS = 8  # more than this do not stay in registers
 # Constant between their steps. Any other operation that has no rule is an error.
-_STEPWISE = {ops.FLOOR, ops.RINT, ops.HELD}
+_STEPWISE = {ops.FLOOR, ops.RINT, ops.TO_INTEGER, ops.HELD}
 
 
 class NoDerivativeError(UntraceableError):
@@ -47,7 +47,8 @@ class NoDerivativeError(UntraceableError):
 
 def passes_slopes(node: Node) -> bool:
     """Whether it varies smoothly with an input that does."""
-    return node.kind in "fpv" and node.op not in _STEPWISE
+    is_bits = node.kind == "i" and isinstance(node.op, ops.Arithmetic)
+    return (node.kind in "fpv" or is_bits) and node.op not in _STEPWISE
 
 
 def is_transparent(node: Node) -> bool:
@@ -140,24 +141,29 @@ class Differentiator:
     def _sweep(self, root: Node, inside: Callable[[Node], Any]) -> list[tuple[Node, Node, bool]]:
         """The root's derivative by each node at the edge of a region, and whether it may be NaN."""
         weights, edges = Sums(), []
-        weights.add(root, self._one, False)
+        if self._varies(root):
+            weights.add(root, self._one, False)
         for node in reversed(reachable([root], self._ends_sweep)):
-            if node not in weights.terms or not self._varies(node):
+            if node not in weights.terms or isinstance(node.op, ops.Variable):
                 continue
             weight, risky = weights.terms[node], node in weights.risky
-            if isinstance(node.op, ops.Variable | ops.Sloped) or not inside(node):
+            if not inside(node):
                 edges.append((node, weight, risky))
                 continue
             for source, slope in self._partials(node):
                 if self._varies(source):
                     weights.add(source, weight * slope, risky or node.op not in _TRANSPARENT)
-        return edges
+        variables = [node for node in weights.terms if isinstance(node.op, ops.Variable)]
+        variables.sort(key=lambda node: -node.number)
+        return edges + [(node, weights.terms[node], node in weights.risky) for node in variables]
 
     def _ends_sweep(self, node: Node) -> bool:
         return isinstance(node.op, ops.Sloped) or not self._varies(node)
 
     def _partials(self, node: Node) -> _Parts:
         op = node.op
+        if isinstance(op, ops.Sloped):
+            return list(self.gradient(node).items())
         if isinstance(op, ops.Reduce):
             return self._through_loop(node, op.combine)
         if op in (ops.READ, ops.GATHER) and (

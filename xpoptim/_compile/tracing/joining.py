@@ -21,7 +21,7 @@ _UNBOUND = object()
 
 def joined(recording: Recording, run: Callable[[], Any], *, may_write: bool = True) -> Any:
     """`run()`, with what it returns, assigns and writes chosen by its branches' conditions."""
-    cells = getattr(run, "__closure__", None) or ()
+    cells = (may_write and getattr(run, "__closure__", None)) or ()
     before = [_contents(cell) for cell in cells]
     lists = [(own, own.copy()) for own in before if type(own) is list]
     dicts = [(own, own.copy()) for own in before if type(own) is dict]

@@ -343,6 +343,10 @@ def dtype_of(value: Any) -> Any:
     return value.dtype if isinstance(value, Symbol) else np.asarray(value).dtype
 
 
+def ndim_of(value: Any) -> int:
+    return 1 + ndim_of(value[0]) if isinstance(value, list | tuple) and value else np.ndim(value)
+
+
 def kind_of(dtype: Any) -> str:
     """Integers are held as floats."""
     return dtype.kind if dtype.kind in "bc" else "f"

@@ -13,7 +13,7 @@ from ...arrays.quadrature import integral
 from ..joining import joined
 from ..recording import Recording
 from ..registry import CALLING, INSTANCES, RULES, implements
-from ..symbol import Symbol, dtype_of, is_symbolic, lift
+from ..symbol import Symbol, dtype_of, is_symbolic, lift, ndim_of
 from . import numpy_sums  # noqa: F401, for its rules
 from .numpy_shapes import as_symbol, astype
 
@@ -30,7 +30,7 @@ def _piecewise(
     recording: Recording, x: Any, condlist: Any, funclist: Any, *args: Any, **options: Any
 ) -> Any:
     x = as_symbol(recording, x)
-    is_one = not isinstance(condlist, list | tuple) and np.ndim(condlist) <= x.ndim
+    is_one = not isinstance(condlist, list | tuple) and ndim_of(condlist) <= x.ndim
     masks = [astype(recording, own, bool) for own in ([condlist] if is_one else condlist)]
     if len(funclist) == len(masks) + 1:
         masks.append(~np.any(np.stack(masks), 0))
@@ -66,7 +66,7 @@ class _Vectorized:
         arrays = {
             k: as_symbol(recording, v)
             for k, v in given.items()
-            if k not in self._excluded and np.ndim(v)
+            if k not in self._excluded and ndim_of(v)
         }
         shape, dtypes = np.broadcast_shapes(*(own.shape for own in arrays.values())), []
         wholes: list[float] = []  # for each path, whether it gives an integer
@@ -84,7 +84,7 @@ class _Vectorized:
                 found = self._function(
                     *(own[i] for i in range(len(args))), **{k: own[k] for k in options}
                 )
-                if np.ndim(found):
+                if ndim_of(found):
                     raise recording.refuse("numpy.vectorize of a function that gives an array")
                 wholes.append(float(dtype_of(found).kind in "iub"))
                 return found, wholes[-1]

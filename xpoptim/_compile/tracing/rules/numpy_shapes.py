@@ -18,6 +18,7 @@ from ..symbol import (
     is_symbolic,
     kind_of,
     lift,
+    ndim_of,
     unwrapped,
     wrapped,
 )
@@ -318,7 +319,7 @@ class _Concatenator:
     def __getitem__(self, key: Any) -> Any:
         if not is_symbolic(key):
             return wrapped(self._recording, self._real[unwrapped(key)])
-        join = _hstack if self._real is np.r_ and all(np.ndim(a) < 2 for a in key) else None
+        join = _hstack if self._real is np.r_ and all(ndim_of(a) < 2 for a in key) else None
         join = _column_stack if self._real is np.c_ else join
         if join is None or type(key) is not tuple or any(isinstance(a, str | slice) for a in key):
             raise self._recording.refuse("this use of numpy.r_ or numpy.c_")

@@ -17,7 +17,7 @@ from ...errors import UntraceableError
 from ...scalars.graph import reachable
 from ..recording import Recording
 from ..registry import CALLING, implements
-from ..symbol import Symbol, is_symbolic, lift, unwrapped
+from ..symbol import Symbol, is_symbolic, lift, ndim_of, unwrapped
 from .higher_order import called
 from .numpy_shapes import as_symbol
 
@@ -53,7 +53,7 @@ class _System:
 
         def rates() -> Any:
             found = function(Symbol(recording, cuts[0], float), self._symbol(stack(cuts[1:])))
-            if isinstance(found, list | tuple) and len({np.ndim(own) for own in found}) > 1:
+            if isinstance(found, list | tuple) and len({ndim_of(own) for own in found}) > 1:
                 raise ValueError("the rates are not all numbers")
             return as_symbol(recording, found).reshape(self._count).copy()
 
@@ -170,6 +170,11 @@ class _Ends:
     def _refuse(self, *_: Any, **__: Any) -> Any:
         raise self._recording.refuse("using the steps that solve_ivp chose, in place of t_eval,")
 
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "stands_for":
+            raise AttributeError(name)
+        self._refuse()
+
     __array__ = __len__ = __iter__ = _refuse
 
 
@@ -221,7 +226,7 @@ def _solve_ivp(
 
     def dense(times: Any) -> Any:
         times = 1.0 * as_symbol(recording, times)
-        if not np.ndim(times):
+        if not ndim_of(times):
             return system.at(times)[0]
         if is_symbolic((times, start)):
             return system.at(times, restarts=True).T

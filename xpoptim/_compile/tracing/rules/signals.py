@@ -14,7 +14,7 @@ from ...arrays.operations import View
 from ...functions.record import of
 from ..recording import Recording
 from ..registry import implements
-from ..symbol import Symbol, dtype_of, is_symbolic, lift, unwrapped
+from ..symbol import Symbol, dtype_of, is_symbolic, lift, ndim_of, unwrapped
 from .numpy_shapes import as_symbol, concatenate, pad
 
 _of_scipy = partial(implements, library="scipy.")
@@ -165,7 +165,7 @@ def _blurred(sigma: Any, truncate: float, margin: int, signal: Any) -> Any:
 @_of_scipy("ndimage.gaussian_filter")
 def _gaussian_filter(recording: Recording, input: Any, sigma: Any, **options: Any) -> Any:
     a = as_symbol(recording, input)
-    for axis, own in enumerate(sigma if np.ndim(sigma) else [sigma] * a.ndim):
+    for axis, own in enumerate(sigma if ndim_of(sigma) else [sigma] * a.ndim):
         if is_symbolic(own) or own > 1e-15:
             a = _gaussian_filter1d(recording, a, own, axis, **options)
     return a

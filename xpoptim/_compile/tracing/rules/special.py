@@ -16,7 +16,7 @@ from ...functions.record import of
 from ...functions.special import HIGHEST_POLYGAMMA, STIRLING, log_rising, stirling_terms
 from ..recording import Recording
 from ..registry import implements
-from ..symbol import dtype_of, is_symbolic, unwrapped
+from ..symbol import dtype_of, is_symbolic, ndim_of, unwrapped
 from .numpy_shapes import as_symbol
 from .ufuncs import applied
 
@@ -24,7 +24,7 @@ _of_scipy = partial(implements, library="scipy.special.")  # a ufunc has no modu
 
 
 def _real(function: Callable[..., Any], recording: Recording, *operands: Any) -> Any:
-    floats = [dtype_of(own) for own in operands if np.ndim(own) and dtype_of(own).kind == "f"]
+    floats = [dtype_of(own) for own in operands if ndim_of(own) and dtype_of(own).kind == "f"]
     return applied(recording, function, np.result_type(*floats or [float]), "f", *operands)
 
 
@@ -55,7 +55,7 @@ _of_scipy("comb")(partial(_real, lambda n, k: ((k >= 0) & (k <= n)).where(_binom
 
 
 def _of_order(name: str, records: dict[int, str], recording: Recording, order: Any, x: Any) -> Any:
-    if is_symbolic(order) or np.ndim(order) or unwrapped(order) not in records:
+    if is_symbolic(order) or ndim_of(order) or unwrapped(order) not in records:
         raise recording.refuse(f"the function {name}, but for the orders {list(records)},")
     return _real(FUNCTIONS[records[unwrapped(order)]], recording, x)
 
