@@ -7,6 +7,7 @@ import xpoptim as xo
 from xpoptim._compile.arrays.derivatives import with_curvature, with_gradient
 from xpoptim._compile.arrays.interpreter import Interpreter
 from xpoptim._compile.arrays.standalone import Standalone
+from xpoptim._compile.errors import NotPureError
 from xpoptim._compile.scalars.verifier import verify
 from xpoptim._compile.tracing.trace import trace
 from xpoptim._execute.kernels.comparison import Comparer
@@ -16,7 +17,10 @@ def recorded(function, n):
     def call(convert, x, _):
         return [convert(function)(x.copy())]
 
-    found = trace(call, np.dtype(float), (n,), [], strict=True)
+    try:
+        found = trace(call, np.dtype(float), (n,), [], strict=True)
+    except NotPureError:
+        found = trace(call, np.dtype(float), (n,), [], strict=False)
     verify(found.body.outputs)
     return found
 

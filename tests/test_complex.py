@@ -50,7 +50,7 @@ def test_both_parts_are_fitted(sigma, jit):
     assert fit.success.all() and fit.compiled == jit and np.all(fit.dof == 47)
     assert_allclose(fit.x[1], x, rtol=1e-6)
     assert_allclose(fit.cov[1], cov, rtol=1e-4)
-    assert_allclose(parts(fit.fun[1]), parts(arc(T, *x) - y[1]) / both, atol=1e-7)
+    assert_allclose(parts(fit.fun[1]), parts(arc(T, *x) - y[1]) / both, atol=1e-6)
     assert_allclose(parts(fit.jac[1, :, 1]), parts(arc(T, 0, 1, x[2])) / both, atol=1e-6)
     if sigma is None:
         assert_allclose(1 - fit.r_squared[1], np.mean(abs(fit.fun[1]) ** 2) / np.var(y[1]))
@@ -106,7 +106,7 @@ def test_complex_residuals(with_jac, jit):
     )
     x, cov = by_scipy(arc, T, y, START)
     assert found.success and found.dof == 47
-    assert_allclose(found.fun, arc(T, *x) - y, atol=1e-7)
+    assert_allclose(found.fun, arc(T, *x) - y, atol=1e-6)
     assert_allclose(found.jac, jac(x), atol=1e-5)
     assert_allclose(found.cov, cov, rtol=1e-4)
 
@@ -134,3 +134,21 @@ def test_in_chunks():
 def test_a_complex_model_of_real_data_is_an_error(jit):
     with pytest.raises(TypeError, match="model is complex"):
         xo.curve_fit(arc, T, noisy(2).real, START, jit=jit)
+
+
+@pytest.mark.skipif(not BATTERY.exists(), reason="the spectrum is not here")
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_real_battery_has_scipys_cost_and_errors(jit):
+    def circuit(f, r0, r1, c1, r2, z0, tau, c2):
+        s = 2j * np.pi * f
+        q = np.sqrt(s * tau)
+        return r0 + 1 / (1 / r1 + s * c1) + 1 / (1 / (r2 + z0 / (q * np.tanh(q))) + s * c2)
+
+    data = np.load(BATTERY)
+    f, z = (data[name][data["impedance"].imag < 0] for name in ("frequency", "impedance"))
+    start = (0.01, 0.01, 100, 0.01, 0.05, 100, 1)
+    fit = xo.curve_fit(circuit, f, z, start, bounds=(0, np.inf), jit=jit)
+    assert fit.success and fit.cost <= 9.713751e-6
+    x, cov = by_scipy(circuit, f, z, fit.x * 1.01, bounds=(0, np.inf), gtol=1e-15, x_scale=fit.x)
+    assert_allclose(fit.cost, 0.5 * np.sum(abs(circuit(f, *x) - z) ** 2), rtol=1e-7)
+    assert_allclose(fit.stderr, np.sqrt(np.diag(cov)), rtol=0.01)

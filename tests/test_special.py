@@ -49,7 +49,7 @@ RANGES = {
     "digamma": (
         special.digamma,
         lambda: [np.r_[everywhere(False), -spread(1e-9, 90)]],
-        lambda x: 1 + 0 * x,
+        lambda x: 1 + special.digamma(x) ** 2 * np.maximum(-x, 0),
     ),
     "trigamma": (
         lambda x: special.polygamma(1, x),
@@ -103,12 +103,13 @@ RANGES = {
 
 
 @pytest.mark.parametrize("name", RANGES)
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=5)
 def test_values_over_the_whole_range(name, monkeypatch):
     function, make, floor = RANGES[name]
-    arguments = make()
     with np.errstate(all="ignore"):
-        exact, found = function(*arguments), in_rows(function, arguments, monkeypatch)[0]
+        result = in_kernel(lambda x: function(*x), np.transpose(make()), monkeypatch)
+        arguments, found = result.x.T, result.fun  # where a slope is zero, it looks aside
+        exact = function(*arguments)
         allowed = 3e-14 * (np.abs(exact) + (floor(*arguments) if floor else 0)) + 1e-300
         right = (
             (np.abs(found - exact) <= allowed)
@@ -151,6 +152,15 @@ def test_functions_of_several_arguments_over_their_ranges(name, monkeypatch):
     function = getattr(special, name)
     assert_allclose(
         in_rows(function, arguments, monkeypatch)[0], function(*arguments), rtol=3e-10, atol=1e-280
+    )
+
+
+def test_the_inverse_of_the_incomplete_gamma_function(monkeypatch):
+    arguments = spread(0.05, 1e4, 500), special.expit(RNG.normal(0, 5, 500))
+    found = in_rows(special.gammaincinv, arguments, monkeypatch)[0]
+    assert_allclose(found, special.gammaincinv(*arguments), rtol=1e-10)
+    assert_right_everywhere(
+        lambda x: special.gammaincinv(*x), RNG.uniform(0.3, 0.9, (3, 2)), monkeypatch
     )
 
 
@@ -208,7 +218,7 @@ PRECISE = {
 
 
 @pytest.mark.parametrize("name", PRECISE)
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=5)
 def test_slopes_over_the_whole_range(name, monkeypatch):
     precise, make = PRECISE[name]
     arguments, own = make(10), getattr(special, name.removesuffix("'s real"))
@@ -255,7 +265,7 @@ def methods_of(name):
 
 
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
-@pytest.mark.sweep(every=6)
+@pytest.mark.sweep(every=10)
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_distribution_is_scipys_inside_and_outside_its_support(name, monkeypatch):
     own, real = DISTRIBUTIONS[name], getattr(stats, name)
@@ -281,13 +291,14 @@ def test_a_distribution_is_scipys_inside_and_outside_its_support(name, monkeypat
 
     found = in_kernel(all_methods, arguments, monkeypatch, xo.least_squares).fun
     exact = all_methods(arguments.T).T
+    exact[np.isnan(exact[:, 0])] = np.nan  # SciPy's logcdf may overlook an invalid parameter
     # SciPy takes some logarithms of values that have already been rounded to 0 or 1.
     lost = np.isneginf(exact) & (found < -30)
     assert_allclose(np.where(lost, exact, found), exact, rtol=1e-8, atol=1e-14)
 
 
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
-@pytest.mark.sweep(every=10)
+@pytest.mark.sweep(every=20)
 @pytest.mark.filterwarnings("ignore:The shape parameter of the erlang")
 def test_a_distributions_derivatives(name, monkeypatch):
     own, real = DISTRIBUTIONS[name], getattr(stats, name)

@@ -9,6 +9,7 @@ from .._batch.batch import Batch
 from .._batch.rows import Rows
 from .._calls.derivatives import unchanged
 from .._calls.function import ValueAloneError
+from .._engine.start import start
 from .._engine.state import Run
 from .._execute.result import Result
 from .._intake.blocks import Functions
@@ -37,8 +38,5 @@ def _call_once(run: Run) -> None:
         run.batch.xp.arange(0, min(1, run.batch.size)),
     )
     if rows.k:
-        x = rows.scales.start
         with np.errstate(all="ignore"):
-            run.objective.evaluate(
-                rows, x, run.objective.first_context(rows, x), rows.xp.flags(1, True)
-            )
+            start(run, rows)

@@ -110,7 +110,7 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
         kind = _DTYPES.get(key, dtype)
         if key in ("fun", "jac") and "y" in inputs and np.iscomplexobj(inputs["y"].value):
             kind = np.promote_types(kind, np.complex64)
-        meta = da.utils.meta_from_array(like, len(shape) + len(core), kind)
+        meta = np.empty_like(da.utils.meta_from_array(like, len(shape) + len(core)), kind)
         pick = partial(_field_of, key)
         return da.blockwise(
             pick,

@@ -14,7 +14,7 @@ from .._arrays import Array
 from .._batch.batch import Batch
 from .._batch.rows import Rows
 from .._calls import differences
-from .._calls.derivatives import Differentiable, forward_step
+from .._calls.derivatives import CENTRAL_STEP, Differentiable, forward_step
 from .._certify.corners import just_inside
 from .._certify.noise import generic_pattern
 from .._compile.arrays.derivatives import with_curvature, with_gradient
@@ -26,9 +26,10 @@ from .._compile.errors import UntraceableError
 from .._compile.scalars import operations as ops
 from .._compile.targets.target import Target
 from .kernels.comparison import AGREEMENT
-from .recorded import as_reference, record
+from .recorded import as_real, as_reference, record
 
 _MOVE = 0.02  # from the starts, relative to x's scale
+_JUMP = 10  # times the change of a slope over the next step
 _ENTRIES = 2**22  # of the directions in one call
 # Where one of these switches, the slope on a bound need not be the slope just inside it.
 _SWITCHES = {ops.SELECT, ops.MAX, ops.MIN, ops.ABS, ops.SQRT, ops.COPYSIGN}
@@ -66,7 +67,7 @@ class Evaluator:
         program, shapes = self._programs[derive]
         k, inputs = (
             rows.k,
-            (*arrays, *[rows.xp.real_numbers(rows.of(own)) for own in self._real.data]),
+            (*arrays, *[rows.xp.real_numbers(as_real(rows.of(own))) for own in self._real.data]),
         )
         found = program(
             k,
@@ -105,6 +106,9 @@ class Evaluator:
             if not xp.surely_none(inside != x):
                 moved = (inside != x)[:, None, :] if self.length else inside != x
                 slopes = xp.where(moved, self._evaluated(rows, inside)[1], slopes)
+        if self._has_corners and self.length is None:
+            at_start = xp.all(x == rows.scales.start, axis=-1)
+            slopes = xp.on_rows(at_start, self._downhill_of_edges, (rows, x, slopes), slopes)
         total = xp.sum(xp.reshape(slopes, (rows.k, -1)), axis=-1)
         if xp.surely_none(~xp.isfinite(total)):
             return value, slopes
@@ -122,6 +126,20 @@ class Evaluator:
         xp, step = rows.xp, forward_step(rows, x)
         found = self._evaluated(rows, x + differences.inward(xp, x, step, rows.region.box))[1]
         return xp.where(xp.isfinite(slopes), slopes, found)
+
+    def _downhill_of_edges(self, rows: Rows, x: Array, slopes: Array) -> Array:
+        """A start of zero or on a bound may be on an edge. A side that falls from it gives the slope."""
+        xp, step = rows.xp, CENTRAL_STEP(rows.xp) * rows.scales.for_steps(x)
+        special = (x == 0) if rows.region.box is None else (x == 0) | (just_inside(rows, x) != x)
+        for sign in () if xp.none_marked(special) else (1.0, -1.0):
+            points = [
+                rows.region.inside(xp.where(special, x + times * sign * step, x))
+                for times in (1, 2)
+            ]
+            near, far = (self._evaluated(rows, own)[1] for own in points)
+            jumps = ~(xp.abs(near - slopes) <= _JUMP * xp.abs(far - near))
+            slopes = xp.where(special & jumps & (near * (points[0] - x) < 0), near, slopes)
+        return slopes
 
     def _values(self, rows: Rows, x: Array) -> Array:
         return self._evaluated(rows, x)[0]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import ComplexError
+from .._arrays import Array, ComplexError
 from .._batch.batch import Batch
 from .._calls.calling import Calling
 from .._calls.derivatives import Differentiable
@@ -34,6 +34,11 @@ def as_reference(function: Differentiable, recorded: Recorded, target: Target) -
     if recorded.integrates:
         function = function.converted(Tightener().convert)
     return function.converted(Uploader(target.np).convert) if target.on_device else function
+
+
+def as_real(array: Array) -> Array:
+    """Data as a trace reads them: complex ones with a last axis for their parts."""
+    return array[..., None].view(array.real.dtype) if array.dtype.kind == "c" else array
 
 
 def record(function: Differentiable, batch: Batch, *, vouched: bool) -> RecordedFunction:

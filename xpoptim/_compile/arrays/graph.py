@@ -104,6 +104,9 @@ class ArrayNode(Node):
             return self.moved(axis, 0).taken(self.graph.places(places)).moved(0, axis)
         return concatenate(pieces, axis)
 
+    def kept(self) -> "ArrayNode":
+        return self.graph.node(ops.KEPT, "f", self)
+
     def taken(self, places: "ArrayNode") -> "ArrayNode":
         return self.graph.node(shaped.Take(), self.kind, self, places)
 

@@ -14,7 +14,9 @@ import numpy as np
 
 from ..functions.record import of
 from ..functions.special import STIRLING, stirling_tail
+from .loops import for_each_entry, repeat
 
+_CLOSE, _MOST_STEPS, _LEAST_LOGARITHM = 1e-4, 80, -700
 _STEP = 1 / 8
 _GRID = np.arange(-29, 39) * _STEP
 _POINTS = np.exp(_GRID - np.exp(-_GRID))
@@ -51,6 +53,31 @@ def gamma_tails(a: Any, x: Any) -> tuple[Any, Any]:
     tail = x.equals(math.inf).where(0.0, tail)
     tail = ((a >= 0) & (x >= 0) & (a + x > 0)).where(tail, math.nan)
     return upper.where(1 - tail, tail), upper.where(tail, 1 - tail)
+
+
+def gamma_quantile(a: Any, p: Any) -> Any:
+    """The inverse of P, by Newton's steps on its logarithm, which is concave in that of x."""
+
+    def step(a: Any, p: Any, u: Any) -> Any:
+        x = of("exp", u)
+        lower, upper = gamma_tails(a, x)
+        miss = (p < 0.5).where(of("log", lower / p), of("log1p", ((1 - p) - upper) / p))
+        return miss * lower / (a * of("exp", poisson_logarithm(a, x)))
+
+    def solved(a: Any, p: Any) -> list[Any]:
+        def improved(u: Any) -> list[Any]:
+            change = step(a.held(), p.held(), u)
+            return [abs(change) > _CLOSE, u - change]
+
+        first = ((of("log", p) + of("gammaln", a + 1)) / a).held()  # which is below the root
+        going, u = repeat(improved, a.graph.constant(True, "b"), [first], _MOST_STEPS)
+        for _ in range(2):  # for the first derivatives, and for the second
+            u = u - step(a, p, u)
+        x = going.where(math.nan, (first < _LEAST_LOGARITHM).where(0.0, of("exp", u)))
+        return [(a > 0).where(p.equals(0.0).where(0.0, p.equals(1.0).where(math.inf, x)), math.nan)]
+
+    shape = (a + p).shape
+    return for_each_entry(solved, a.broadcast_to(shape), p.broadcast_to(shape))[0]
 
 
 def beta_tails(a: Any, b: Any, x: Any, rest: Any) -> tuple[Any, Any]:

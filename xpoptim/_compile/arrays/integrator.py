@@ -26,6 +26,7 @@ _SHORTEST, _FORCED_COST = 8 * float(np.finfo(float).eps), 500
 # Explicit steps are stable up to a stiffness of 3.3. A run of steps near that is taken for a stiff
 # system, if so many more would be needed that implicit steps, at thrice the cost, will pay.
 _STIFF, _STIFF_RUN, _MANY_STEPS = 2.0, 12, 200
+_AT_A_SWITCH = 300  # the factor by which a step's error may then exceed its estimate
 
 
 class Tolerances(NamedTuple):
@@ -101,6 +102,9 @@ class Integrator:
                 else explicit_step(self._rates, t, y, h, slope)
             )
             sizes, excess = self._judged(y, stepped, control.sizes)
+            if self._switches:
+                passes_switch = self._switches.lie_within(t, y, h, stepped.y)
+                excess = passes_switch.where(_AT_A_SWITCH**2 * excess, excess)
             forced = (wanted <= shortest) & ~(excess <= 1)
             accepted = (excess <= 1) | (forced & (excess < math.inf))
             factor = 0.9 * of("exp", of("log", excess) * (-0.5 / (4 if is_stiff else 5)))
@@ -126,7 +130,10 @@ class Integrator:
                 spent,
             )
             done = accepted.where(is_last.where(1.0, done + share), done)
-            y = accepted.where(self._switches.crossed(t, y, h, stepped.y, accepted), y)
+            new = stepped.y
+            if self._switches:
+                new = self._switches.allowed_for(t, y, h, new, accepted & passes_switch)
+            y = accepted.where(new, y)
             if not is_stiff and self._switches:
                 slope = self._rates(start + done * span, y)
             return [goes_on(done, control), done, y, slope, *control]

@@ -33,6 +33,7 @@ _OPERATORS: dict[ops.Operation, Callable[..., Array]] = {
     ops.AND: operator.and_,
     ops.OR: operator.or_,
     ops.FMA: lambda a, b, c: a * b + c,
+    ops.KEPT: lambda a: a,
     ops.HELD: lambda a: a,
 }
 _NAMES: dict[ops.Operation, str] = {

@@ -46,6 +46,8 @@ class Lowering:
         match op := node.op:
             case ops.Constant():
                 return Tensor.of(graph, graph.constant(node.literal, node.kind))
+            case ops.KEPT:
+                return inputs[0].stored()
             case ops.Arithmetic() | ops.Apply():
                 return elementwise(lambda *entries: copied(graph, node, list(entries)), *inputs)
             case shaped.Places():
@@ -125,11 +127,12 @@ class Lowering:
             with graph.inside(at[:1]):
                 return one(at[0])[place].element(at[1:])
 
-        has_loops = any(isinstance(node.op, shaped.Scan) for node in op.body.nodes)
         results = []
         for place, output in enumerate(op.body.outputs):
             shape, own = (op.count, *output.shape), partial(element, place)
-            if has_loops and output.size <= _MOST_NAMED:  # or each use would run them again
+            if (
+                not op.body.is_elementwise and output.size <= _MOST_NAMED
+            ):  # or each use would redo it
                 results.append(Tensor(graph, shape, element=own).stored([0]))
             else:
                 results.append(Tensor.build(graph, shape, own))

@@ -71,6 +71,7 @@ class Rates:
         )
 
     def __call__(self, t: Any, y: Any) -> Any:
+        y = y.kept()
         return stack(self.body(t, *(y[i] for i in range(self.count)), *self.fixed))
 
 
@@ -83,7 +84,7 @@ class Stepped(NamedTuple):
 
 def _combined(weights: Any, stages: Any) -> Any:
     if not isinstance(stages, list):
-        return (weights[:, None] * stages).sum(0)
+        return (weights[:, None] * stages).sum(0).kept()
     return reduce(add, [w * k for w, k in zip(weights, stages, strict=False) if w] or [0.0])
 
 
@@ -174,7 +175,7 @@ def _linearised(rates: Rates, t: Any, y: Any, h: Any) -> tuple[Any, Callable[[An
             return body(*point, *others)
 
         (slopes,) = scan(row_for, (), [identity(graph, n)])
-    return slopes[:, 0], _dense_solver(identity(graph, n) - h * slopes[:, 1:])
+    return slopes[:, 0].kept(), _dense_solver((identity(graph, n) - h * slopes[:, 1:]).kept())
 
 
 def _sparse_solver(a: list[list[Any]]) -> Callable[[Any], Any] | None:
@@ -208,13 +209,14 @@ def _dense_solver(matrix: Any) -> Callable[[Any], Any]:
     """By a constant inverse, from Gauss-Jordan elimination. A refinement gives the derivatives."""
 
     def eliminate(a: Any, unit: Any) -> list[Any]:
-        row, column = (unit[None] @ a)[0], (a @ unit[:, None])[:, 0]
-        return [a - ((column - unit) / (row * unit).sum())[:, None] * (row + unit)]
+        row, column, here = (unit[:, None] * a).sum(0).kept(), (a * unit).sum(1).kept(), unit > 0
+        row = (here.where(1.0, row) / (row * unit).sum()).kept()
+        return [here[:, None].where(row, here.where(0.0, a) - column[:, None] * row)]
 
     (inverse,) = scan(eliminate, [matrix.held()], [identity(matrix.graph, matrix.shape[0])])
 
     def solve(b: Any) -> Any:
-        x = inverse @ b.held()[:, None]
-        return (x + inverse @ (b[:, None] - matrix @ x))[:, 0]
+        x = (inverse * b.held().kept()).sum(1).kept()
+        return x + (inverse * (b - (matrix * x).sum(1)).kept()).sum(1)
 
     return solve

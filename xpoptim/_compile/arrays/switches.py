@@ -23,7 +23,10 @@ def _is_stepwise(node: ArrayNode) -> bool:
 
 
 class Switches:
-    """The comparisons in some rates that depend on the body's parameters which are `moving`."""
+    """The comparisons in some rates that depend on the time or the state.
+
+    `moving` marks those of the body's parameters that depend on the variables.
+    """
 
     def __init__(self, rates: Rates, moving: Sequence[bool]) -> None:
         body, self._rates = rates.body, rates
@@ -35,7 +38,11 @@ class Switches:
             raise UntraceableError(
                 "rounding, a remainder or a sign that depends on the parameters, in a rate,"
             )
-        self._tests = [node for node in depends if node.op in (ops.LT, ops.LE)]
+        changing = moved_by(body.nodes, body.parameters[: 1 + rates.count])
+        self._tests = [
+            n for n in body.nodes if n.op in (ops.LT, ops.LE) and not changing.isdisjoint(n.inputs)
+        ]
+        self._moves = not set(depends).isdisjoint(self._tests)
         # A body of the same parameters and then each test's outcome; and one of their margins.
         graph = ArrayGraph(body.parameters[0].graph.dtype)
         copies = {
@@ -66,27 +73,32 @@ class Switches:
         )
         return found[:count], outcomes, margins
 
-    def crossed(self, t: Any, y: Any, h: Any, new: Any, accepted: Any) -> Any:
-        """The new state: the same numbers, with derivatives that allow for a switch in this step."""
-        if not self:
+    def lie_within(self, t: Any, y: Any, h: Any, new: Any) -> Any:
+        """Whether a step passes over one."""
+        return self._at(t, y)[1].differs(self._at(t + h, new)[1]).reduced(ops.OR)
+
+    def allowed_for(self, t: Any, y: Any, h: Any, new: Any, passed: Any) -> Any:
+        """The new state: the same numbers, with derivatives that allow for a switch that is `passed`."""
+        if not self._moves:
             return new
-        (before, was, first), (after, is_now, last) = self._at(t, y), self._at(t + h, new)
-        changed = was.differs(is_now) & first.differs(last)
+
+        def forced(outcomes: list[Any], t: Any, y: Any) -> Any:
+            return Rates(self._forced, [*self._rates.fixed, *outcomes])(t.held(), y.held()).held()
 
         def corrected(new: Any) -> list[Any]:
+            (before, was, first), (after, is_now, _) = self._at(t, y), self._at(t + h, new)
+            # The margins change at the pace that they have before the switch.
+            move = h.held() * forced(before, t, y)
+            fall = (first - self._at(t + h, y + move)[2]).held()
+            changed = was.differs(is_now) & fall.differs(0.0)
             share, delay = (
                 reduce(
                     lambda rest, i, own=own: changed[i].where(own[i], rest), range(own.size), 0.0
                 )
-                for own in (
-                    (first / (first - last)).held(),
-                    (last - last.held()) * (h / (first - last)).held(),
-                )
+                for own in (first.held() / fall, (first - first.held()) * (h.held() / fall))
             )
-            point = (t + share * h).held(), (y + share * (new - y)).held()
-            old, fresh = (
-                Rates(self._forced, [*self._rates.fixed, *own])(*point) for own in (before, after)
-            )
-            return [new.graph.constant(False, "b"), new + (old - fresh).held() * delay]
+            share = new.graph.minimum(new.graph.maximum(share, 0.0), 1.0)
+            old, fresh = (forced(own, t + share * h, y + share * move) for own in (before, after))
+            return [new.graph.constant(False, "b"), new + (old - fresh) * delay]
 
-        return repeat(corrected, accepted & changed.reduced(ops.OR), [new], 1)[1]
+        return repeat(corrected, passed, [new], 1)[1]

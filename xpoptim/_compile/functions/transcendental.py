@@ -63,7 +63,7 @@ def _principal(x: Node) -> tuple[Node, Node]:
         real = -ratio * cos(y)
         step = y * (log(ratio) + real + 1 - excess) / ((1 + real) * (1 + real) + y * y)
         y = (y > 1e-3).where(y - step, y)
-    chosen = [below.where(-y / sin(y) * cos(y), w), below.where(y, 0.0)]
+    chosen = [below.where(excess - 1 - log(y / sin(y)), w), below.where(y, 0.0)]
     return tuple(graph.when(below, chosen, [w, graph.constant(0, "f")]))  # type: ignore[return-value]
 
 

@@ -23,6 +23,7 @@ _Parts: TypeAlias = list[tuple[Node, Any]]
 _PARTIALS: dict[ops.Operation, Callable[..., Sequence[Any]]] = {
     ops.ADD: lambda v, a, b: (1, 1),
     ops.SUB: lambda v, a, b: (1, -1),
+    ops.KEPT: lambda v, a: (1,),
     ops.NEG: lambda v, a: (-1,),
     ops.MUL: lambda v, a, b: (b, a),
     ops.FMA: lambda v, a, b, c: (b, a, 1),
@@ -35,7 +36,7 @@ _PARTIALS: dict[ops.Operation, Callable[..., Sequence[Any]]] = {
     ops.SQRT: lambda v, a: (0.5 / v,),
 }
 # Through these, whatever is not finite in a derivative is not finite in the value either.
-_TRANSPARENT = {ops.ADD, ops.SUB, ops.NEG, ops.MUL}
+_TRANSPARENT = {ops.ADD, ops.SUB, ops.NEG, ops.MUL, ops.KEPT}
 _MANY_SUMS = 8  # more than this do not stay in registers
 # Constant between their steps. Any other operation that has no rule is an error.
 _STEPWISE = {ops.FLOOR, ops.RINT, ops.TO_INTEGER, ops.HELD}

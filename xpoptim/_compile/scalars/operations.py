@@ -54,6 +54,7 @@ TO_FLOAT, TO_INTEGER = Arithmetic("to_float", "i>f"), Arithmetic("to_integer", "
 SPREAD = Arithmetic("spread", "n>i")
 
 HELD = Arithmetic("held", "f>f")  # the same number, which counts as a constant in derivatives
+KEPT = Arithmetic("kept", "f>f")  # the same array, which a kernel computes once and keeps
 COMPARISONS = frozenset({LT, LE, EQ, NE})
 
 

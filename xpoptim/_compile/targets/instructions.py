@@ -69,7 +69,7 @@ class Instructions:
     def arithmetic(self, op: ops.Arithmetic, kind: str, names: list[str]) -> str:
         """`kind` is that of the last operand."""
         own = self.types[kind]
-        if op is ops.HELD:
+        if op in (ops.HELD, ops.KEPT):
             return names[0]
         if op is ops.SELECT:
             return self.emit(f"select {self.types['b']} " + f", {own} ".join(names))

@@ -118,6 +118,11 @@ class Recording:
             return self.captured(np.array(values))
         return stack(nodes)
 
+    @property
+    def has_decided(self) -> bool:
+        """Whether this point is reached only on some paths."""
+        return bool(self._decisions)
+
     def decide(self, condition: ArrayNode) -> bool:
         """The outcome of an `if` on this path."""
         if condition.literal is not None:

@@ -7,6 +7,7 @@ What the function did not create is read-only in the copy, so a write that was m
 
 import builtins
 import contextlib
+import copy
 import dis
 import importlib
 from functools import lru_cache, partial
@@ -168,7 +169,7 @@ class Sandbox:
             items = [self.convert(item) for item in value]
             return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
         if isinstance(value, MethodType) and isinstance(value.__func__, FunctionType):
-            return partial(self.convert(value.__func__), self.convert(value.__self__))
+            return partial(self.convert(value.__func__), self._owner_of(value))
         if type(value) is partial:
             keywords = {name: self.convert(item) for name, item in value.keywords.items()}
             return partial(self.convert(value.func), *self.convert(value.args), **keywords)
@@ -181,6 +182,12 @@ class Sandbox:
         if isinstance(value, FunctionType):
             return self._function(value)
         return self._other(value)
+
+    def _owner_of(self, method: MethodType) -> Any:
+        """A method that stores values in its object must not leave symbols in the user's."""
+        owner = self.convert(method.__self__)
+        stores = owner is method.__self__ and reach_of(method.__func__.__code__).has_effects
+        return copy.copy(owner) if stores else owner
 
     def _other(self, value: Any) -> Any:
         return self._read_only(value) if self._strict else value
@@ -228,10 +235,10 @@ class Sandbox:
         names = {} if self._strict else dict(function.__globals__)
         names["__builtins__"] = self._builtins if self._strict else vars(builtins) | self._builtins
         cells = tuple(CellType() for _ in code.co_freevars)
-        copy = FunctionType(
+        twin = FunctionType(
             with_joins(code) if self._joins else code, names, function.__name__, None, cells
         )
-        self._copies[id(function)] = function, copy
+        self._copies[id(function)] = function, twin
         outside = {}
         for name in reach.globals:
             if name in function.__globals__:
@@ -243,20 +250,20 @@ class Sandbox:
         ):
             with contextlib.suppress(ValueError):  # it is still empty
                 outside[name] = own.cell_contents = self.convert(cell.cell_contents)
-        vars(copy).update(
+        vars(twin).update(
             {
                 name: self.convert(item)
                 for name, item in vars(function).items()
                 if name != "__wrapped__"
             }
         )
-        copy.__defaults__ = self.convert(function.__defaults__)
-        copy.__kwdefaults__ = {
+        twin.__defaults__ = self.convert(function.__defaults__)
+        twin.__kwdefaults__ = {
             k: self.convert(v) for k, v in (function.__kwdefaults__ or {}).items()
         }
         if self._strict:
             _follow(reach, outside)
-        return copy
+        return twin
 
     def _import(
         self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays.complex_pairs import Pair, chosen, on_parts
 from ..arrays.graph import ArrayNode, is_basic
-from ..arrays.patchwork import whole, written
+from ..arrays.patchwork import Patchwork, whole, written
 from ..scalars import operations as ops
 from .recording import LARGEST_LOOP, Recording
 from .registry import ALIASING, CALLING, ELEMENTWISE, RULES, full_name
@@ -167,6 +167,10 @@ class Symbol:
         recording, mask = self.recording, self._mask(key)
         if mask is None and is_symbolic(key):
             raise recording.refuse("writing at an index that depends on the parameters")
+        is_outer = self._base is None and self._epoch < recording.path_epoch and self._writeable
+        if is_outer and recording.has_decided and self.dtype.kind in "fc":
+            # Every path then patches the same array, and only the patches are chosen between.
+            self._value = Patchwork.of(lift(recording, self) if self.known else self._value)
         if mask is None and self.known and not is_symbolic(new):
             array = self.value.copy()
             array[unwrapped(key)] = unwrapped(new)
@@ -250,7 +254,7 @@ class Symbol:
                 if name != "astype"
                 else partial(RULES["numpy.astype"], self.recording, self)
             )
-        if name.startswith("_"):
+        if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
         if name in _READING and self.known:
             return getattr(self._concrete(name), name)

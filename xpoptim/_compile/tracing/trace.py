@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import ComplexError
+from ..arrays.complex_pairs import Pair
 from ..arrays.graph import Body
 from ..arrays.operations import Parameter, Shape
 from ..arrays.rolling import rolled
@@ -44,7 +45,7 @@ def trace(
     `data` are the shapes and dtypes of one problem's arrays.
     """
     for _, own in data:
-        if own.kind not in "biuf":
+        if own.kind not in "biufc":
             raise NoTraceError(f"its data are {own}")
     joins = False
     while True:
@@ -68,10 +69,13 @@ def _recorded(
     call: Call, recording: Recording, sandbox: Sandbox, x_shape: Shape, data: Any
 ) -> Recorded:
     graph = recording.graph
-    x, *arrays = (graph.parameter(shape) for shape in (x_shape, *(shape for shape, _ in data)))
+    x, *arrays = (
+        graph.parameter(shape)
+        for shape in (x_shape, *(shape + (2,) * (own.kind == "c") for shape, own in data))
+    )
     recording.data = arrays
     own = [
-        Symbol(recording, node.differs(0.0) if dtype.kind == "b" else node, dtype, writeable=False)
+        Symbol(recording, _as_data(node, dtype), dtype, writeable=False)
         for node, (_, dtype) in zip(arrays, data, strict=True)
     ]
 
@@ -100,6 +104,12 @@ def _recorded(
         recording.needs_double,
         recording.integrates,
     )
+
+
+def _as_data(node: Any, dtype: Any) -> Any:
+    if dtype.kind == "c":
+        return Pair(node[..., 0], node[..., 1])
+    return node.differs(0.0) if dtype.kind == "b" else node
 
 
 def _explained(error: BaseException) -> str:

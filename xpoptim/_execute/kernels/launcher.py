@@ -17,6 +17,7 @@ from ..._compile.targets.target import Plan, Target
 from ..._compile.tracing.pointwise import Pointwise
 from ..._engine.state import Run
 from ..fused_round import describe
+from ..recorded import as_real
 from .engine_module import engine_module, settings_of
 from .function import TracedFunction
 from .function_module import function_module
@@ -184,6 +185,7 @@ class Launcher:
         self, key: Any, array: Array, values: PerProblem | None, *, is_series: bool = False
     ) -> None:
         """The kernel converts rows as it reads them, so the user's array is hardly ever copied."""
+        array = as_real(array)
         if len(array) == 1:
             array = self.target.np.ascontiguousarray(array, self.dtype)
         elif array.dtype not in _KERNEL_DTYPES:

@@ -1,5 +1,6 @@
 """Polynomials, and tables that are interpolated linearly or by splines."""
 
+import copy
 import importlib
 import math
 from collections.abc import Callable
@@ -147,6 +148,25 @@ class _Interpolant:
             if type(outside) is tuple
             else found
         )
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "stands_for":
+            raise AttributeError(name)
+        if self._values is not None or name not in (
+            "x",
+            "y",
+            "t",
+            "c",
+            "k",
+            "tck",
+            "derivative",
+            "antiderivative",
+        ):
+            raise self._recording.refuse(f"the attribute {name} of a spline")
+        found = getattr(self._real, name)
+        if callable(found):
+            return lambda *args: _Interpolant(self._recording, found(*args))
+        return wrapped(self._recording, copy.deepcopy(found))
 
 
 def _pieces_of(recording: Recording, real: Any) -> tuple[Any, Any, Any]:

@@ -69,7 +69,13 @@ def _ascontiguousarray(recording: Recording, a: Any, dtype: Any = None) -> Any:
 
 @implements("array")
 def _array(
-    recording: Recording, a: Any, dtype: Any = None, *, copy: Any = True, ndmin: int = 0
+    recording: Recording,
+    a: Any,
+    dtype: Any = None,
+    *,
+    copy: Any = True,
+    subok: bool = False,
+    ndmin: int = 0,
 ) -> Any:
     a = astype(recording, a, dtype, copy)
     return a[(None,) * (ndmin - a.ndim)] if ndmin > a.ndim else a
@@ -93,6 +99,8 @@ def _full_like(
     a: Any,
     fill_value: Any,
     dtype: Any = None,
+    *,
+    subok: bool = True,
     shape: Any = None,
     device: Any = None,
 ) -> Any:

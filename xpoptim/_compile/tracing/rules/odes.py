@@ -133,7 +133,7 @@ def _odeint(
     system = _System(
         recording, function, t[0], y0, (*tolerances, np.where(hmax > 0, hmax, math.inf))
     )
-    return _unless(~(np.all(steps >= 0) | np.all(steps <= 0)), system.at(t))
+    return _unless(np.any(steps < 0) & np.any(steps > 0), system.at(t))
 
 
 def _unless(is_rejected: Any, states: Any) -> Any:

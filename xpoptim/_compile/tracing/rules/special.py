@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import complex_pairs
 from ...arrays.complex_pairs import Pair
-from ...arrays.incomplete import beta_tails, gamma_tails
+from ...arrays.incomplete import beta_tails, gamma_quantile, gamma_tails
 from ...functions import FUNCTIONS
 from ...functions.record import of
 from ...functions.special import HIGHEST_POLYGAMMA, STIRLING, log_rising, stirling_terms
@@ -43,6 +43,7 @@ def _rising(a: Any, s: Any) -> Any:
 for _name, _function in {
     "gammainc": lambda a, x: gamma_tails(a, x)[0],
     "gammaincc": lambda a, x: gamma_tails(a, x)[1],
+    "gammaincinv": gamma_quantile,
     "betainc": lambda a, b, x: beta_tails(a, b, x, 1 - x)[0],
     "betaincc": lambda a, b, x: beta_tails(a, b, x, 1 - x)[1],
     "binom": _binomial,
