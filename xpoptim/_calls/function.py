@@ -116,6 +116,23 @@ class Function:
                 self._check_rows(rows, x, outputs[0])
         return outputs
 
+    def for_one(self, rows: Rows) -> Callable[[Array], Array]:
+        """The first output of one problem at any number of points, with next to no overhead."""
+        at_once = (
+            getattr(type(self.function), "_for_each_row", None) if rows.batch.row_by_row else None
+        )
+        data, errstate = [rows.of(values) for values in self.data], rows.batch.user_errstate
+
+        def values(points: Array) -> Array:
+            if at_once is not None:
+                with np.errstate(**errstate):
+                    found = at_once(self.function, points.copy(), *data)
+                if found is not None and found.dtype == points.dtype:
+                    return found
+            return self(rows.repeated(len(points)), points)[0]
+
+        return values
+
     def _call_pieces(self, rows: Rows, x: Array) -> tuple[Array, ...]:
         return rows.xp.join_rows([self.together(part, x[cut, ...]) for cut, part in rows.pieces])
 

@@ -41,6 +41,12 @@ class Collector:
         self._run, self._batch, self._xp = run, run.batch, run.objective.xp
         self._fields: dict[str, Array] = {}
 
+    def serving(self, run: Run) -> "Collector":
+        """The same fields, for another run of the same problems to write to."""
+        other = Collector(run, self._skipped)
+        other._fields = self._fields
+        return other
+
     def write(self, rows: Rows, state: State) -> None:
         self._put(rows, **reported(self._run, rows, state))
 

@@ -1,5 +1,6 @@
 """Running a batch from one start: in kernels, with evaluators, or on arrays alone."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from .evaluated_solve import EvaluatedSolve, NothingToDeriveError
 from .kernels import choice
 from .kernels.compiled_solve import CompiledSolve
 from .kernels.inputs import recipe_of
+from .kernels.served_solve import ServedSolve, suits
 from .loop import Loop
 from .settings import Execution, Rehearsed, count_selected
 
@@ -22,7 +24,7 @@ from .settings import Execution, Rehearsed, count_selected
 class Runner:
     def __init__(self, run: Run, how: Execution) -> None:
         self._run, self._how = run, how
-        self._solve: CompiledSolve | EvaluatedSolve | Loop | None = None
+        self._solve: CompiledSolve | EvaluatedSolve | ServedSolve | Loop | None = None
         self._reason: str | None = None
 
     @property
@@ -41,8 +43,16 @@ class Runner:
             )
         if how.rehearsal:
             raise Rehearsed(reason)
-        self._solve = Loop(run, how, Collector(run, how.skipped))
+        self._solve = self._served() or Loop(run, how, Collector(run, how.skipped))
         self._solve.run()
+
+    def _served(self) -> ServedSolve | None:
+        run, how = self._run, self._how
+        target = target_for(run.batch.xp, asked=False)
+        if target is not None and count_selected(run, how) and suits(run, how, target):
+            with contextlib.suppress(UntraceableError):
+                return ServedSolve(target, run, how)
+        return None
 
     def close(self, unfinished: Status) -> dict[str, Any]:
         """The fields of the result, with the given status for whatever has not ended."""

@@ -216,7 +216,7 @@ class Cpu(Target):
         return finished
 
     def linked(self, engine: Any, function: Any, dtype: Any) -> Kernel:
-        return Kernel([engine, function], lanes(dtype.itemsize), dtype)
+        return Kernel([engine, function] if function else [engine], lanes(dtype.itemsize), dtype)
 
     def default_threads(self) -> int:
         return default_threads()

@@ -57,6 +57,17 @@ def _for_arrays(run: Run, target: Target, traces: Sequence[TracedFunction]) -> R
     )
 
 
+def with_exact_derivatives(run: Run, lengths: Sequence[int | None]) -> Run:
+    """The run as a kernel has it. `lengths` are those of the functions' outputs."""
+    recipe = recipe_of(run)
+    functions = [
+        own.replaced(None, length) for own, length in zip(recipe.functions, lengths, strict=True)
+    ]
+    exact = recipe.rebuild(functions, recipe.settings)
+    differencing, certifier = run.certification(exact, run.certifier.xtol, run.gtol)
+    return replace(run, objective=exact, differencing=differencing, certifier=certifier)
+
+
 class CompiledSolve:
     """Making or running one raises `UntraceableError` if the run cannot be compiled."""
 
@@ -66,15 +77,7 @@ class CompiledSolve:
         traces = _traces(functions, run.batch, vouched=how.jit is True)
         if not how.jit and (reason := choice.reluctance(run, how.whole_size or 0, traces)):
             raise UntraceableError(reason)
-        exact = recipe.rebuild(
-            [
-                own.replaced(None, trace.length)
-                for own, trace in zip(functions, traces, strict=True)
-            ],
-            recipe.settings,
-        )
-        differencing, certifier = run.certification(exact, run.certifier.xtol, run.gtol)
-        self._run = replace(run, objective=exact, differencing=differencing, certifier=certifier)
+        self._run = with_exact_derivatives(run, [trace.length for trace in traces])
         self._launcher = Launcher(target, self._run, traces)
         self._on_arrays = _for_arrays(run, target, traces)
         self._comparer = Comparer(self._on_arrays, self._run, self._launcher)
@@ -85,7 +88,7 @@ class CompiledSolve:
         is_plain = fit and fit.keep_fun and not target.on_device and SpotCheck.suits(model)
         self._model: Any = model if is_plain else None
         # To evaluate a long curve in NumPy, or to integrate in SciPy, takes as long as a fit here.
-        self._is_long = self._launcher.pieces is not None or traces[0].recorded.integrates
+        self._is_long = self._launcher.callbacks is not None or traces[0].recorded.integrates
         self._few = few[-1:] if self._is_long else few
         if not (self._is_long and self._launcher.compiled.compared):
             self._comparer.near_starts(self._few, self._passes_spot_check)
@@ -114,7 +117,7 @@ class CompiledSolve:
         (unreliable,) = unreliable.nonzero()
         if len(unreliable):  # a difference is finite, and looks only inside the bounds
             rest = Execution(tile=how.tile, selected=unreliable)
-            self._rest = Loop(self._on_arrays, rest, self._collector)
+            self._rest = Loop(self._on_arrays, rest, self._collector.serving(self._on_arrays))
             self._rest.run()
 
     def _passes_spot_check(self, x: Array, fun: Array) -> bool:

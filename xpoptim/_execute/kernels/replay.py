@@ -14,8 +14,9 @@ from ..._engine.status import Status
 from ..._engine.stopping import OPEN
 from ..._objectives.fitting.curves import Model
 from ..settings import Execution
+from .engine_launcher import placed
 from .engine_module import UNRELIABLE
-from .launcher import Launcher, placed
+from .launcher import Launcher
 from .spot_check import SpotCheck
 from .workers import plan_for
 
@@ -40,7 +41,7 @@ class Replay:
         self, launcher: Launcher, run: Run, how: Execution, fields: dict[str, Any], model: Model
     ) -> None:
         curves, batch, compiled = model.curves, run.batch, launcher.compiled
-        self._kernel, self._pieces, self._size = compiled.kernel, launcher.pieces, batch.size
+        self._kernel, self._pieces, self._size = compiled.kernel, launcher.callbacks, batch.size
         self._target, self._threads = launcher.target, how.threads
         self._check = SpotCheck(model, row_by_row=batch.row_by_row).emptied()
         labels = {label: place for place, label in enumerate(compiled.arguments)}

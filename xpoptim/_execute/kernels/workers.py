@@ -11,7 +11,7 @@ from ..._compile.threads import Task
 from ..._engine.state import Run
 from ..._engine.stopping import OPEN
 from ..settings import Execution, count_selected
-from .launcher import Launcher
+from .engine_launcher import EngineLauncher
 
 # A group waits for its slowest problem, so after this many rounds the stragglers are regrouped.
 _ROUNDS, _ROUNDS_PER_VARIABLE = 8, 12
@@ -20,7 +20,7 @@ _LONG_WORK = 3e8  # operations that take about a tenth of a second
 _PATIENCE = 0.2  # seconds for the launches to end after an interrupt
 
 
-def plan_for(launcher: Launcher, run: Run, how: Execution) -> Plan:
+def plan_for(launcher: EngineLauncher, run: Run, how: Execution) -> Plan:
     size, rounds = count_selected(run, how), _ROUNDS + _ROUNDS_PER_VARIABLE * run.batch.n
     plan = launcher.plan(Plan(rounds=rounds, tile=size, threads=how.threads))
     tile = min(plan.tile, how.tile or plan.tile)
@@ -31,7 +31,7 @@ class Workers:
     """Each takes tiles of new problems in turn, and keeps its own stragglers."""
 
     def __init__(
-        self, launcher: Launcher, run: Run, how: Execution, results: dict[str, Array]
+        self, launcher: EngineLauncher, run: Run, how: Execution, results: dict[str, Array]
     ) -> None:
         self._launcher, self._results, self._bar = launcher, results, how.bar
         self._selected, self._size = how.selected, count_selected(run, how)

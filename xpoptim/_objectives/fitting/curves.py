@@ -51,7 +51,7 @@ class Curves:
             array = array / own["sigma"][widen]
         if missing is not None:
             array = xp.where(missing[widen], 0.0, array)
-        lead = own["y"].shape[: own["y"].ndim - len(self.core)]
+        lead = array.shape[: own["y"].ndim - len(self.core)]
         if len(self.core) > 1:
             array = xp.reshape(array, (*lead, math.prod(self.core), *extra))
         if "whitening" not in own:
@@ -124,7 +124,10 @@ class Model:
         )
 
     def _for_each_row(self, x: Array, *arrays: Array) -> Array | None:
-        """The residuals of many curves from a call for each, which are weighted all at once."""
+        """The residuals of many curves from a call for each, which are weighted all at once.
+
+        The data may be those of one curve, for all the rows of x.
+        """
         if (
             self.returns != ("values",)
             or self.curves.is_complex
@@ -133,13 +136,21 @@ class Model:
             return None
         xp, own = self.xp, dict(zip(self.curves.arrays, arrays, strict=False))
         others, y, found = arrays[len(own) :], own["y"][0, ...], []
+        function, t, is_shared = self.function, self.t, "t" not in own and not others
         for i in range(x.shape[0]):
-            t = own["t"][i, ...] if "t" in own else self.t
-            output = self.function(t, *x[i, ...], *[xp.unwrap(a[i, ...]) for a in others])
+            if not is_shared:
+                row = i % own["y"].shape[0]
+                t, rest = (
+                    own["t"][row, ...] if "t" in own else t,
+                    [xp.unwrap(a[row, ...]) for a in others],
+                )
+            output = function(t, *x[i, ...]) if is_shared else function(t, *x[i, ...], *rest)
             if type(output) is not type(y) or output.shape != y.shape:
                 output = xp.broadcast_to(self._shaped(output, y, ()), y.shape)
-            found.append(xp.own(output))  # as the model may reuse its buffer
-        return self._weighted(xp.stack_problems(found), "values", own, x.shape[-1])
+            found.append(
+                xp.own(output) if i + 1 < x.shape[0] else output
+            )  # it may reuse its buffer
+        return self._residuals(xp.stack_problems(found), own, ())
 
     def _weighted(self, output: Any, kind: str, own: dict[str, Array], n: int) -> Array:
         xp, y, extra = self.xp, own["y"], () if kind == "values" else (n,)
@@ -149,10 +160,18 @@ class Model:
             output = both_parts(xp, output, -1 - len(extra))
         elif type(output) is not type(y) or output.shape != (*y.shape, *extra):
             output = self._shaped(output, y, extra)
+        return self._residuals(
+            xp.broadcast_to(output, (*y.shape, *extra)) if extra or not self.subtracts else output,
+            own,
+            extra,
+        )
+
+    def _residuals(self, output: Array, own: dict[str, Array], extra: tuple[int, ...]) -> Array:
         with np.errstate(all="ignore"):
-            subtracts = self.subtracts and not extra
-            array = output - y if subtracts else 1.0 * xp.broadcast_to(output, (*y.shape, *extra))
-            return array if self.curves.is_plain else self.curves.weighted(xp, array, own, extra)
+            array = output - own["y"] if self.subtracts and not extra else 1.0 * output
+            return (
+                array if self.curves.is_plain else self.curves.weighted(self.xp, array, own, extra)
+            )
 
     def _shaped(self, output: Any, y: Array, extra: tuple[int, ...]) -> Array:
         xp, shape = self.xp, (*y.shape, *extra)

@@ -1,0 +1,184 @@
+"""The passes of a fit whose function cannot be traced, done in NumPy for the compiled engine.
+
+The engine takes the Jacobian, which is from forward differences, to be exact. So at the end each is
+tested, and a fit whose Jacobian is not good enough is left to the array engine.
+"""
+
+import math
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._batch.rows import Rows
+from ..._calls import differences
+from ..._calls.derivatives import forward_step
+from ..._engine.state import Run
+from ..._objectives.fitting.factors.dense import orthogonalised
+from ..._objectives.fitting.fit import Givens
+from .callbacks import Callbacks
+from .function_module import MOST_FUSED
+from .inputs import recipe_of
+
+_REJECTED = 1e-6  # a cost that is this much higher than the least is that of a step not taken
+# The most that a Jacobian may change, along a step, and still serve at its end.
+_UNCHANGED = 1e-5
+# The test's step, in those of the differences; and the most that it may miss by, over the least
+# pivot. The answer is then off by about that share of a standard error.
+_TEST_STEP, _HARMLESS = 30, 1e-4
+
+
+@cache
+def _wanted_products(n: int) -> Array:
+    """Their places in the products of [J, r], as the engine takes them."""
+    places = np.arange((n + 1) ** 2).reshape(n + 1, n + 1)
+    return places[np.triu_indices(n, 0, n + 1)] if n <= MOST_FUSED else places.ravel()
+
+
+@cache
+def _shares(n: int) -> Array:
+    """Of a step, by which no two variables move alike."""
+    return 0.5 + 0.5 * (np.arange(1, n + 1) * math.sqrt(2) % 1)
+
+
+class _Problem:
+    """One fit's residuals at its best point, and its latest Jacobian."""
+
+    def __init__(self, run: Run, index: Array) -> None:
+        recipe = recipe_of(run)
+        self.rows, self._run, self._loss = Rows(run.batch, index), run, recipe.fit.loss
+        self._function, self.nfev, self.njev = (
+            recipe.functions[0].callables[0].for_one(self.rows),
+            0,
+            0,
+        )
+        self.x: Any = None
+        self.cost, self._last_step = math.inf, math.inf
+        self.residuals: Any = None
+        self._jacobian: Any = None
+        self._is_fresh = False  # the Jacobian was taken at x itself
+
+    def _values(self, points: Array) -> Array:
+        self.nfev += len(points)
+        return self._function(points)
+
+    def _differenced(self, x: Array, residuals: Array) -> Array:
+        """As `differences.forward`, which for one problem would be mostly overhead."""
+        rows, self.njev = self.rows, self.njev + 1
+        moved = rows.region.inside(
+            x + differences.inward(rows.xp, x, forward_step(rows, x), rows.region.box)
+        )
+        points, offsets = x.repeat(x.size, axis=0), (moved - x).T
+        points.flat[:: x.size + 1] = moved
+        changes = self._values(points) - residuals
+        changes /= (
+            offsets
+            if np.count_nonzero(offsets) == x.size
+            else np.where(offsets == 0, math.inf, offsets)
+        )
+        return changes[None]
+
+    def at(self, x: Array) -> tuple[Array, Array, Array]:
+        """The cost, the residuals and a Jacobian, which is an old one where that does no harm."""
+        if self.x is not None and not np.count_nonzero(x != self.x):
+            return self.cost, self.residuals, self._jacobian
+        residuals = self._values(x)
+        cost = self._loss.cost(self.rows, residuals)[0]
+        if self.x is None and not cost < math.inf:
+            return cost, residuals, np.zeros((1, x.shape[1], residuals.shape[1]))
+        if not cost <= self.cost * (1 + _REJECTED):
+            return cost, residuals, self._jacobian
+        self._is_fresh = self.x is None or not self._is_last_step(x, residuals)
+        if self._is_fresh:
+            self._jacobian = self._differenced(x, residuals)
+        self.x, self.cost, self.residuals = x, cost, residuals
+        return cost, residuals, self._jacobian
+
+    def _is_last_step(self, x: Array, residuals: Array) -> bool:
+        """Whether the next would be within the tolerance, to judge by how the steps have shrunk."""
+        step, before = x - self.x, self._last_step
+        size = self._last_step = float(np.abs(step / self.rows.scales.for_accuracy(x)).max())
+        is_short = before < math.inf and size * size <= self._run.certifier.xtol * before
+        return self._is_fresh and is_short and self._miss(step, residuals) <= _UNCHANGED
+
+    def _miss(self, step: Array, residuals: Array) -> float:
+        """Of the Jacobian's forecast of the change in the residuals, relative to that."""
+        expected = step[0] @ self._jacobian[0]
+        gap = residuals[0] - self.residuals[0] - expected
+        return math.sqrt(gap @ gap / (expected @ expected))
+
+    def is_sound(self, x: Array) -> bool:
+        """Tested by a step that changes the residuals as much through each variable."""
+        rows, xp, box = self.rows, self.rows.xp, self.rows.region.box
+        if self.x is None or np.count_nonzero(x != self.x):
+            return False
+        free = slice(None) if box is None else (box[0] < box[1])[0]
+        weighted = self._loss.modelled(rows, self.residuals, self._jacobian)[1][0, free]
+        gram, lengths = weighted @ weighted.T, np.sqrt(np.vecdot(self._jacobian, self._jacobian))
+        try:
+            pivot = np.min(np.linalg.cholesky(gram).diagonal() / np.sqrt(gram.diagonal()))
+        except (np.linalg.LinAlgError, ValueError):
+            return False
+        step = _TEST_STEP * xp.ratio(np.max(lengths * forward_step(rows, x)), lengths)
+        moved = rows.region.inside(x + differences.inward(xp, x, step, box) * _shares(x.size))
+        try:
+            return bool(self._miss(moved - x, self._values(moved)) <= _HARMLESS * pivot)
+        except (ArithmeticError, ValueError):  # at a point that the fit has no need of
+            return False
+
+
+class Served(Callbacks):
+    def __init__(self, run: Run, width: int, results: dict[str, Array]) -> None:
+        n, size, self._fit = run.batch.n, run.batch.size, recipe_of(run).fit
+        self._run, self._fields = replace(run, batch=replace(run.batch, call_rows=n)), results
+        self._products = _wanted_products(n)
+        factor, of_curves = (1 + n, n * (n + 1)), self._fit.curves is not None
+        sizes = {"fetch": (0, 0), "evaluate": (1 + n, 1 + len(self._products)), "totals": (1, 3)}
+        sizes |= {
+            "factor": factor,
+            "final_factor": factor,
+            "by_point": (2 + n + of_curves, 2 * of_curves),
+        }
+        super().__init__(sizes, width, np.dtype(float))
+        self.index: Array = None  # of the problems in the launch
+        self.problems: dict[int, _Problem] = {}  # of those, the ones that have been evaluated
+        self.nfev, self.njev, self.is_sound = (
+            np.zeros(size, "i4"),
+            np.zeros(size, "i4"),
+            np.zeros(size, bool),
+        )
+
+    def end_launch(self) -> None:
+        for row, problem in self.problems.items():
+            self.nfev[row] += problem.nfev
+            self.njev[row] += problem.njev
+        self.problems = {}
+
+    def _results(self, name: str, frame: Array, lane: int, place: int, arguments: int) -> Array:
+        row, fit, n = int(self.index[place]), self._fit, self._run.batch.n
+        if row not in self.problems:
+            self.problems[row] = _Problem(self._run, self.index[place : place + 1])
+        problem, x = self.problems[row], frame[None, 1 : 1 + n, lane].copy()
+        rows = problem.rows
+        if name == "totals":
+            return np.concatenate(fit.totals(rows))
+        cost, *outputs = problem.at(x)
+        if name == "evaluate":
+            residuals, jacobian = fit.loss.modelled(rows, *outputs)
+            columns = np.concatenate([jacobian[0], residuals])
+            return np.concatenate([[cost], (columns @ columns.T).take(self._products)])
+        if name != "by_point":
+            weighted = fit.final if name == "final_factor" else fit.loss.modelled
+            return orthogonalised(rows.xp, *weighted(rows, *outputs)).matrix.ravel()
+        givens = frame[1 + n :, lane, None]
+        fields, costs = fit.by_point(
+            rows,
+            *outputs,
+            Givens(givens[0].view("i8") < 0, None if fit.curves is None else givens[1]),
+        )
+        for key, value in fields.items():
+            self._fields[key][row] = value.reshape(self._fields[key].shape[1:])
+        self.is_sound[row] = problem.is_sound(x)
+        return np.concatenate(costs or [[]])
