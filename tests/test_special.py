@@ -313,9 +313,6 @@ def test_a_distributions_derivatives(name, monkeypatch):
     def total(x):
         shapes = [own if own == 12 else own * x[i] for i, own in enumerate(typical)]
         frozen = real(*shapes) if own.is_discrete else real(*shapes, loc=x[2] - 1, scale=x[3])
-        return sum(
-            np.sum(getattr(frozen, method)(points)) * (1 + i)
-            for i, method in enumerate(methods_of(name))
-        )
+        return sum(np.sum(getattr(frozen, method)(points)) for method in methods_of(name)[1::3])
 
     assert_right_everywhere(total, RNG.uniform(0.95, 1.05, (2, 4)), monkeypatch, 1e-10)

@@ -25,7 +25,7 @@ from .._compile.cache.memory import cached
 from .._compile.errors import UntraceableError
 from .._compile.scalars import operations as ops
 from .._compile.targets.target import Target
-from .kernels.comparison import AGREEMENT
+from .kernels.comparison import AGREEMENT, INTEGRATORS_SLACK
 from .recorded import as_real, as_reference, record
 
 _MOVE = 0.02  # from the starts, relative to x's scale
@@ -190,6 +190,7 @@ class Evaluator:
         allowed = AGREEMENT(xp) * sum(
             xp.max(xp.abs(xp.where(xp.isfinite(own), own, 0.0))) for own in known
         )
+        allowed = allowed * (INTEGRATORS_SLACK if self._recorded.integrates else 1.0)
         if bool(
             xp.any(
                 xp.where(

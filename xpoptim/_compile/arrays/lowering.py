@@ -23,6 +23,7 @@ from .graph import USUAL_PASSES, ArrayNode, Body
 from .operations import Shape, View
 
 _MOST_NAMED = 64  # entries of a carried array that each have a name; a larger one is in a table
+_MOST_WRITTEN_OUT = 12  # constants; the points of a longer rule of integration are looped over
 _LARGEST_HISTORY = 2**20  # words of what a loop emits, for each variable
 
 At = tuple[Index, ...]
@@ -63,7 +64,11 @@ class Lowering:
                 runs = [list(run) for _, run in groupby(inputs, lambda own: own.lazy)]
                 return tensor.concatenate([tensor.concatenate(r, op.axis) for r in runs], op.axis)
             case shaped.Stack():
-                return tensor.stack(inputs, 0)
+                found = tensor.stack(inputs, 0)
+                is_rule = len(inputs) > _MOST_WRITTEN_OUT and all(
+                    a.literal is not None for a in node.inputs
+                )
+                return Tensor.build(graph, node.shape, found.element) if is_rule else found
             case shaped.Take() | shaped.Scatter():
                 return self._indexed(node, *inputs)
             case shaped.Fold():

@@ -1,6 +1,7 @@
 """A copy of a function in which SciPy's integrators are accurate enough to check a trace by."""
 
 import contextlib
+import warnings
 from collections.abc import Callable
 from functools import partial
 from inspect import signature
@@ -26,7 +27,13 @@ def _tightly(real: Callable[..., Any], *args: Any, **options: Any) -> Any:
     sizes = np.abs(y0[y0 != 0])
     given |= {"rtol": _TOLERANCE, "atol": 1e-3 * _TOLERANCE * (sizes.min() if sizes.size else 1e-6)}
     if real.__name__ == "odeint":
-        return real(**given | {"mxstep": _MOST_STEPS})
+        with warnings.catch_warnings(action="ignore"):
+            states, report = real(**given | {"mxstep": _MOST_STEPS, "full_output": True})
+        return (
+            states
+            if report["message"].startswith(("Integration succ", "Nothing"))
+            else states * np.nan
+        )
     # LSODA is the quickest of SciPy's for any real system, stiff or not.
     hints = {"jac_sparsity", "first_step", "min_step", "lband", "uband", "jac"}
     given = {name: value for name, value in given.items() if name not in hints}

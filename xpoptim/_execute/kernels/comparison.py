@@ -22,6 +22,7 @@ from .launcher import Launcher
 
 # Mistakes in tracing are gross, so the check leaves room for functions that lose many digits.
 AGREEMENT = EpsPower(1 / 3)
+INTEGRATORS_SLACK = 100.0  # as theirs have only the digits of their tolerance
 _MOVES = [[0.0], [0.02], [-0.05], [0.09]]  # from the starts, relative to x's scale
 _MOST_STEPS = 200
 
@@ -39,8 +40,9 @@ def _blank(exact: Run, launcher: Launcher, count: int) -> dict[str, Array]:
 class Comparer:
     """Compares the function's values with the kernel's: near the starts, and then at answers."""
 
-    def __init__(self, run: Run, exact: Run, launcher: Launcher) -> None:
+    def __init__(self, run: Run, exact: Run, launcher: Launcher, slack: float) -> None:
         self._run, self._exact, self._launcher = _quiet(run), exact, launcher
+        self._agreement = slack * AGREEMENT(run.batch.xp)
         self._sizes: dict[str, Array] = {}  # what rounding at an answer may be a share of
 
     def near_starts(self, index: Array, suffices: Callable[..., bool]) -> None:
@@ -55,6 +57,7 @@ class Comparer:
         ours = self._compiled(index, x)
         if not suffices(x, ours.get("fun")):
             self._compare(rows, x, ours)
+        self._note_sizes(ours)
 
     def at(self, index: Array, x: Array) -> None:
         self._compare(Rows(self._run.batch, index), x, self._compiled(index, x))
@@ -69,9 +72,14 @@ class Comparer:
         if self._differs(ours, real):
             cause = self._cause(rows, x, ours, real)
             raise UntraceableError(f"its values on real arrays are not those of its trace{cause}")
+        self._note_sizes(real)
+
+    def _note_sizes(self, found: dict[str, Array]) -> None:
         if not self._sizes:
-            finite = {name: rows.xp.where(rows.xp.isfinite(a), a, 0.0) for name, a in real.items()}
-            self._sizes = {name: rows.xp.max(rows.xp.abs(a)) for name, a in finite.items()}
+            xp = self._run.batch.xp
+            self._sizes = {
+                name: xp.max(xp.abs(xp.where(xp.isfinite(a), a, 0.0))) for name, a in found.items()
+            }
 
     def _compiled(self, index: Array, x: Array) -> dict[str, Array]:
         launcher, count = self._launcher, len(index)
@@ -113,7 +121,7 @@ class Comparer:
         for name, values in real.items():
             finite = xp.isfinite(ours[name]), xp.isfinite(values)
             a, b = (xp.where(finite[0] & finite[1], part, 0.0) for part in (ours[name], values))
-            allowed = AGREEMENT(xp) * xp.maximum(xp.max(xp.abs(b)), self._sizes.get(name, 0.0))
+            allowed = self._agreement * xp.maximum(xp.max(xp.abs(b)), self._sizes.get(name, 0.0))
             whole = [xp.all(part, axis=-1) for part in finite]
             if bool(xp.any((xp.largest(a - b) > allowed) | (whole[0] != whole[1]))):
                 return True

@@ -20,7 +20,7 @@ from ..loop import Loop
 from ..recorded import as_reference
 from ..settings import Execution, count_selected
 from . import choice
-from .comparison import Comparer, compare_solves
+from .comparison import INTEGRATORS_SLACK, Comparer, compare_solves
 from .engine_module import UNRELIABLE
 from .function import TracedFunction, trace_function
 from .inputs import recipe_of
@@ -80,17 +80,19 @@ class CompiledSolve:
         self._run = with_exact_derivatives(run, [trace.length for trace in traces])
         self._launcher = Launcher(target, self._run, traces)
         self._on_arrays = _for_arrays(run, target, traces)
-        self._comparer = Comparer(self._on_arrays, self._run, self._launcher)
+        self._integrates = any(trace.recorded.integrates for trace in traces)
+        slack = INTEGRATORS_SLACK if self._integrates else 1.0
+        self._comparer = Comparer(self._on_arrays, self._run, self._launcher, slack)
         size = count_selected(run, how)
         few = target.np.asarray([0, size // 3, size // 2, size - 1], "i8")
         few = few if how.selected is None else how.selected[few]
         model, fit = recipe_of(self._on_arrays).functions[0].callables[0].function, recipe.fit
         is_plain = fit and fit.keep_fun and not target.on_device and SpotCheck.suits(model)
-        self._model: Any = model if is_plain else None
+        self._model: Any = model if is_plain and not self._integrates else None
         # To evaluate a long curve in NumPy, or to integrate in SciPy, takes as long as a fit here.
-        self._is_long = self._launcher.callbacks is not None or traces[0].recorded.integrates
+        self._is_long = self._launcher.callbacks is not None or self._integrates
         self._few = few[-1:] if self._is_long else few
-        if not (self._is_long and self._launcher.compiled.compared):
+        if not (self._integrates or (self._is_long and self._launcher.compiled.compared)):
             self._comparer.near_starts(self._few, self._passes_spot_check)
             self._launcher.compiled.compared = True
         if target.on_trial and not self._launcher.compiled.tried:
@@ -110,6 +112,15 @@ class CompiledSolve:
         self._workers = Workers(self._launcher, self._run, how, results)
         self._workers.run()
         self._complete = True
+        if self._integrates:  # near a start it may blow up, so only an answer is compared
+            index = (
+                self._launcher.target.np.arange(batch.size)
+                if how.selected is None
+                else how.selected
+            )
+            solved = index[results["status"][index] <= Status.ROUNDING.value]
+            self._few = solved[-1:] if len(solved) else self._few
+            self._comparer.near_starts(self._few, lambda *_: True)  # for the sizes alone
         x = self._collector.rows_of("x", self._few)
         fun = results["fun"][: int(self._few[-1]) + 1] if self._model else None
         if not self._passes_spot_check(x, fun):
