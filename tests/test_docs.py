@@ -57,7 +57,7 @@ def test_a_pages_links_lead_somewhere(page):
     ids=lambda script: script.name,
 )
 def test_an_example_runs(script, tmp_path):
-    peer = {"cutest.py": "optiprofiler", "sizes.py": "numba"}.get(script.name)
+    peer = {"cutest.py": "optiprofiler", "sizes.py": "numba", "large.py": "jax"}.get(script.name)
     if peer and not importlib.util.find_spec(peer):
         pytest.skip("the extra `bench` is not installed")
     if script.name == "nist.py" and not NIST.exists():

@@ -1,4 +1,4 @@
-"""Exact derivatives for problems that are too large for a kernel, and for the structured solvers."""
+"""Exact derivatives for problems too large for a kernel, and for the structured solvers."""
 
 import tracemalloc
 

@@ -30,7 +30,7 @@ class Derived:
 
 
 class Drive(Derived):
-    """The effects, (N, r), and their Jacobians, (N, r, m). Each step's depend on its controls alone."""
+    """The effects, (N, r), each of its own step's controls, and their Jacobians, (N, r, m)."""
 
     def __init__(self, function: Differentiable, shape: tuple[int, int, int]) -> None:
         self._shape = shape

@@ -77,7 +77,7 @@ class Evaluator:
         return [array.reshape(k, -1) for array in found]
 
     def pulled(self, rows: Rows, x: Array, weights: Array) -> tuple[Array, Array]:
-        """The output, and for each row of weights, (c, m), the gradient of their product with it."""
+        """The output, and for each row of weights, (c, m), the gradient of its product."""
         return self._for_each(_with_weights, rows, x, weights)
 
     def hessian(self, rows: Rows, x: Array) -> tuple[Array]:
@@ -128,7 +128,7 @@ class Evaluator:
         return xp.where(xp.isfinite(slopes), slopes, found)
 
     def _downhill_of_edges(self, rows: Rows, x: Array, slopes: Array) -> Array:
-        """A start of zero or on a bound may be on an edge. A side that falls from it gives the slope."""
+        """A start of zero or on a bound may be an edge, where a side that falls gives the slope."""
         xp, step = rows.xp, CENTRAL_STEP(rows.xp) * rows.scales.for_steps(x)
         special = (x == 0) if rows.region.box is None else (x == 0) | (just_inside(rows, x) != x)
         for sign in () if xp.none_marked(special) else (1.0, -1.0):
@@ -146,7 +146,7 @@ class Evaluator:
 
     def compare_near_starts(self, batch: Batch, index: Array) -> None:
         """Only a graph that is new is worth this, as a large function is costly to call."""
-        seen = cached(("compared", self._recorded.body), set)
+        seen: set[bool] = cached(("compared", self._recorded.body), set)
         if not seen:
             self.compare(batch, index)
             seen.add(True)
@@ -206,7 +206,7 @@ def _with_weights(body: Body) -> Body:
 
 
 def _program(target: Target, body: Body, shared: int, dtype: Any) -> Callable[..., list[Array]]:
-    """A function of the number of rows and the inputs, whose outputs are new and have those rows."""
+    """A function of the number of rows and the inputs, which gives new arrays of those rows."""
     if not target.on_device:
         return Standalone(body, shared, dtype)
     xp, run = target.np, Interpreter(target.np, dtype).program(body, 1)

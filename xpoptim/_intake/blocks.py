@@ -19,7 +19,7 @@ from .options import CommonOptions, Problem, make_run
 
 
 class Functions:
-    """The user's functions for one run, of which those that are named `alone` give no derivative."""
+    """The user's functions for one run, of which those named `alone` give no derivative."""
 
     def __init__(self, batch: Batch, alone: Collection[str], replaced: Replace) -> None:
         self._batch, self._alone, self._replaced = batch, alone, replaced

@@ -69,8 +69,8 @@ def constrained(
             ), method  # and "sqp", which is left with no constraints, is BFGS
         if replaced is unchanged:
             warnings.warn(
-                f"keep_feasible needs the barrier, which cannot be used because {obstacle}; fun may be "
-                "called outside the constraints",
+                f"keep_feasible needs the barrier, which cannot be used because {obstacle}; fun "
+                "may be called outside the constraints",
                 RuntimeWarning,
                 stacklevel=6,
             )

@@ -255,7 +255,7 @@ def _filled_out(xp: Backend, array: Array, core: tuple[int, ...]) -> Array:
 def scan(
     batch: Batch, core: tuple[int, ...], test: Callable[[Rows], Array], empty: Array = None
 ) -> Array:
-    """A value for each problem of the flattened batch: a truth value, or one like those of `empty`."""
+    """For each problem of the flattened batch, a truth value or one like those of `empty`."""
     xp, step = batch.xp, max(1, _SCAN_ENTRIES // math.prod(core))
     parts = [
         test(Rows(batch, xp.arange(i, min(i + step, batch.size))))

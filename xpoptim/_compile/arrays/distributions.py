@@ -165,7 +165,7 @@ def _invgauss_tails(x: Any, mu: Any) -> Tails:
     a, b = (x / mu - 1) / x.sqrt(), (x / mu + 1) / x.sqrt()
     second = 2 / mu + log_ndtr(-b)
     logs = of("logaddexp", log_ndtr(a), second), log_ndtr(-a) + log1p(-exp(second - log_ndtr(-a)))
-    return Tails(*map(exp, logs), *logs)
+    return Tails(exp(logs[0]), exp(logs[1]), *logs)
 
 
 def _exponnorm(x: Any, k: Any) -> Any:

@@ -1,4 +1,4 @@
-"""A graph whose nodes have shapes. Its size depends on the code that was traced, not on the data."""
+"""A graph whose nodes have shapes. Its size depends on the traced code, and not on the data."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -90,7 +90,8 @@ class ArrayNode(Node):
 
     def _along(self, axis: int, places: Any) -> "ArrayNode":
         """As a few slices if it is those, as for a roll or a pad."""
-        before, pieces, rest = (slice(None),) * axis, [], places
+        before, rest = (slice(None),) * axis, places
+        pieces: list[ArrayNode] = []
         while len(rest) and len(pieces) < min(_MOST_RUNS, 1 + len(places) // 4):
             steps = np.diff(rest)
             count = 1 + int(np.argmax(np.append(steps != steps[:1], True)))

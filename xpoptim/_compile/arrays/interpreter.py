@@ -58,7 +58,7 @@ class Interpreter:
         self._programs: dict[tuple[Body, int], Callable[..., list[Array]]] = {}
 
     def program(self, body: Body, lead: int) -> Callable[..., list[Array]]:
-        """The body as a function of arrays with that many leading axes. It frees what it is done with."""
+        """The body as a function of arrays with that many leading axes."""
         if (body, lead) not in self._programs:
             self._programs[body, lead] = self._program(body, lead)
         return self._programs[body, lead]

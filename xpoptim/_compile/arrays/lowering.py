@@ -249,7 +249,7 @@ class Lowering:
 
 
 class _Repeat:
-    """A loop that is being built. Each emitted number has a table, so an unused one costs nothing."""
+    """A loop that is being built. Each emitted number has a table, so an unused one is free."""
 
     def __init__(self, graph: Graph, passes: int) -> None:
         self._graph, self._bit = graph, graph.new_loop()

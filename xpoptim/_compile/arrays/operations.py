@@ -151,7 +151,7 @@ class Scatter(Shaped):
 
 @dataclass(frozen=True)
 class Overwrite(Shaped):
-    """From a store (1, m, n), a slot, a row and a mask: the store, with that row put there in place.
+    """From a store (1, m, n), a slot, a row and a mask: the store, with the row put in place.
 
     Only the engine's own code has it, and then does not read the old store again.
     """

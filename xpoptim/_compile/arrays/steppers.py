@@ -147,7 +147,7 @@ def implicit_step(rates: Rates, t: Any, y: Any, h: Any) -> Stepped:
 def _linearised(rates: Rates, t: Any, y: Any, h: Any) -> tuple[Any, Callable[[Any], Any]]:
     """The rates' derivative by time, and a solver of (I - h J) x = b.
 
-    Neither way pivots. A step that this spoils is rejected, and a shorter one has a larger diagonal.
+    Neither way pivots. A step that this spoils is rejected, and a shorter one is nearer to I.
     """
     graph, n = y.graph, rates.count
     cuts = [graph.parameter(()) for _ in range(1 + n)]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -19,7 +20,8 @@ from .operations import Shape, View
 MOST_UNROLLED = 16  # entries
 
 
-class Place(NamedTuple):
+@dataclass(frozen=True)
+class Place:
     """An index: `common + stride * lane + own`."""
 
     common: Any = 0

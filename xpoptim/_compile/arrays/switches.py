@@ -5,7 +5,6 @@ later, the state gains (the rates before it - the rates after it) dt.
 """
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
 from ..errors import UntraceableError
@@ -20,6 +19,13 @@ def _is_stepwise(node: ArrayNode) -> bool:
     return node.op in (ops.FLOOR, ops.RINT, ops.COPYSIGN) or (
         isinstance(node.op, ops.Apply) and node.op.function.name == "fmod"
     )
+
+
+def _last_marked(marks: Any, values: Any) -> Any:
+    found: Any = 0.0
+    for i in range(values.size):
+        found = marks[i].where(values[i], found)
+    return found
 
 
 class Switches:
@@ -55,7 +61,8 @@ class Switches:
                 copies[node] = graph.copy(node, [copies[source] for source in node.inputs])
         self._forced = Body(parameters, [copies[node] for node in body.outputs])
         self._margins = Body(
-            body.parameters, [*self._tests, *(a - b for a, b in (n.inputs for n in self._tests))]
+            body.parameters,
+            [*self._tests, *(n.graph.binary(ops.SUB, *n.inputs) for n in self._tests)],
         )
 
     def __bool__(self) -> bool:
@@ -78,7 +85,7 @@ class Switches:
         return self._at(t, y)[1].differs(self._at(t + h, new)[1]).reduced(ops.OR)
 
     def allowed_for(self, t: Any, y: Any, h: Any, new: Any, passed: Any) -> Any:
-        """The new state: the same numbers, with derivatives that allow for a switch that is `passed`."""
+        """The new state, with derivatives that allow for a switch if one has been `passed`."""
         if not self._moves:
             return new
 
@@ -92,9 +99,7 @@ class Switches:
             fall = (first - self._at(t + h, y + move)[2]).held()
             changed = was.differs(is_now) & fall.differs(0.0)
             share, delay = (
-                reduce(
-                    lambda rest, i, own=own: changed[i].where(own[i], rest), range(own.size), 0.0
-                )
+                _last_marked(changed, own)
                 for own in (first.held() / fall, (first - first.held()) * (h.held() / fall))
             )
             share = new.graph.minimum(new.graph.maximum(share, 0.0), 1.0)

@@ -50,7 +50,8 @@ def pulled_back(
             sums.add(node, graph.converted(weight, "f").broadcast_to(node.shape), risky)
     outcomes: dict[ArrayNode, dict[int, Any]] = {}
     for node in reversed(nodes):
-        op, parts = node.op, ()
+        op = node.op
+        parts: _Pairs = ()
         if node in outcomes:
             parts = _through_scan(node, outcomes[node], varying)
         elif node not in sums.terms or node in variables:

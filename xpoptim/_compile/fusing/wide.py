@@ -26,7 +26,7 @@ def _node(value: Any) -> Any:
     return value.node if isinstance(value, _Array) else value
 
 
-def _lifted(function: Callable[..., Any]) -> Callable[..., "_Array"]:
+def _lifted(function: Any) -> Callable[..., Array]:
     return lambda *operands, **options: _Array(function(*map(_node, operands), **options))
 
 
@@ -41,10 +41,14 @@ class _Array:
 
     mT = property(_lifted(lambda node: node.mT))
     __getitem__ = _lifted(operator.getitem)
-    __eq__, __ne__ = _lifted(ArrayNode.equals), _lifted(ArrayNode.differs)  # type: ignore[assignment]
+    __eq__, __ne__ = _lifted(ArrayNode.equals), _lifted(ArrayNode.differs)
     __hash__ = object.__hash__
     __pow__ = _lifted(lambda a, b: FUNCTIONS["power"](a, a.graph.converted(b, "f")))
     __matmul__ = _lifted(lambda a, b: (a[..., None] * b[..., None, :, :]).sum(-2))
+
+    __mod__ = _lifted(
+        lambda a, b: a % b if a.kind == "i" else FUNCTIONS["remainder"](*a.graph.pair(a, b))
+    )
 
     def __bool__(self) -> NoReturn:
         raise UntraceableError("a branch on a value")
@@ -54,9 +58,6 @@ for (
     _name
 ) in "add radd sub rsub mul rmul truediv rtruediv and rand or ror lt le gt ge neg invert".split():  # noqa: SIM905
     setattr(_Array, f"__{_name}__", _lifted(getattr(ArrayNode, f"__{_name}__")))
-_Array.__mod__ = _lifted(
-    lambda a, b: a % b if a.kind == "i" else FUNCTIONS["remainder"](*a.graph.pair(a, b))
-)  # type: ignore[attr-defined]
 
 
 class _Backend(Backend):

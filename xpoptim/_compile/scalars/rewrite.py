@@ -46,7 +46,7 @@ def copied(graph: Graph, node: Node, inputs: list[Node]) -> Node:
     if isinstance(node.op, ops.Arithmetic) and node.op in _BINARY:
         return graph.binary(node.op, *inputs)
     if node.op in (ops.NEG, ops.ABS):
-        return graph.unary(node.op, inputs[0])  # type: ignore[arg-type]
+        return graph.unary(node.op, inputs[0])
     if node.op is ops.SELECT:
         return graph.select(*inputs)
     if node.op is ops.SPREAD:

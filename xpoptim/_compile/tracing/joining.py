@@ -23,8 +23,8 @@ def joined(recording: Recording, run: Callable[[], Any], *, may_write: bool = Tr
     """`run()`, with what it returns, assigns and writes chosen by its branches' conditions."""
     cells = (may_write and getattr(run, "__closure__", None)) or ()
     before = [_contents(cell) for cell in cells]
-    lists = [(own, own.copy()) for own in before if type(own) is list]
-    dicts = [(own, own.copy()) for own in before if type(own) is dict]
+    lists: list[Any] = [(own, own.copy()) for own in before if type(own) is list]
+    dicts: list[Any] = [(own, own.copy()) for own in before if type(own) is dict]
     symbols: dict[int, Any] = {}
 
     def path() -> Any:
@@ -142,7 +142,8 @@ class _Joiner(ast.NodeTransformer):
         # The names must belong to the enclosing function; the inner loop serves `continue`.
         bound = f"if False: {' = '.join(names)} = None\n" * bool(names)
         declared = f" nonlocal {', '.join(names)}\n" * bool(names)
-        text = f"{bound}def {HOOK}_pass():\n{declared} for {HOOK}_once in (0,): pass\n{HOOK}({HOOK}_pass)"
+        text = f"{bound}def {HOOK}_pass():\n{declared} for {HOOK}_once in (0,): pass\n"
+        text += f"{HOOK}({HOOK}_pass)"
         statements: Any = ast.parse(text).body
         for own in (part for statement in statements for part in ast.walk(statement)):
             ast.copy_location(own, node)

@@ -144,7 +144,8 @@ class Recording:
             self._script, self._decisions = [*outer[1].values(), *script], dict(outer[1])
             self.epoch += 1
             self.path_epoch, self.overwritten = self.epoch, {}
-            result, taken = run(), self.graph.constant(True, "b")
+            result = run()
+            taken: Any = self.graph.constant(True, "b")
             own = list(self._decisions.items())[len(outer[1]) :]
             for condition, outcome in own:
                 taken = taken & (condition if outcome else ~condition)

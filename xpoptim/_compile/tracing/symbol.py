@@ -1,7 +1,7 @@
 """The array that a traced function sees.
 
 It is not an ndarray, so nothing can read values from it unnoticed. Its value is a node, or a pair
-of them; or a real array, if it does not depend on the problem, and then NumPy does the work at once.
+of them; or a real array, if it does not depend on the problem, on which NumPy works at once.
 """
 
 import operator
@@ -122,7 +122,7 @@ class Symbol:
         """`function` of this value, now and after it changes. With a `key`, writes go back."""
         reader = function if type(key) is tuple else lambda contents: function(whole(contents))
         value = reader(self.contents)
-        if isinstance(value, np.ndarray | np.generic) and not value.shape:
+        if not value.shape and not isinstance(value, ArrayNode | Pair):
             return value[()]
         view = Symbol(self.recording, value, dtype or self.dtype)
         if value.shape:
@@ -382,7 +382,7 @@ def lift(recording: Recording, value: Any, kind: Any = None) -> Any:
         )
     value = value.value if isinstance(value, Symbol) else unwrapped(value)
     if not isinstance(value, ArrayNode | Pair):
-        plain = int | float | complex | np.generic | list | tuple | range
+        plain = int, float, complex, np.generic, list, tuple, range
         if type(value) is not np.ndarray and not isinstance(value, plain):
             raise recording.refuse(f"arithmetic with a {type(value).__name__}")
         value = recording.captured(value)

@@ -16,7 +16,7 @@ _PASS = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
 
 
 class Callbacks:
-    """A subclass does a pass for one problem at a time. `sizes` are each one's inputs and results."""
+    """A subclass does a pass for one problem at a time. `sizes` are its inputs and results."""
 
     def __init__(self, sizes: Mapping[str, tuple[int, int]], width: int, dtype: Any) -> None:
         self._sizes, self._width, self._dtype = sizes, width, dtype

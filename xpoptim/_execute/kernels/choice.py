@@ -28,8 +28,8 @@ _MOST_UNROLLED, _MOST_ROLLED = 64, 256  # variables
 
 def general_obstacle(run: Run) -> Reason:
     """The option that keeps the function from being traced at all, if there is one."""
-    if run.objective.scheme not in (None, "given"):
-        return f"jac={run.objective.scheme!r} asks for differences; leave jac out for exact derivatives"
+    if (scheme := run.objective.scheme) not in (None, "given"):
+        return f"jac={scheme!r} asks for differences; leave jac out for exact derivatives"
     if set(run.batch.user_errstate.values()) - {"ignore", "warn"}:
         return "np.errstate is set to act on floating-point errors, which a kernel does not raise"
     return None

@@ -28,7 +28,8 @@ class Compiled:
     def __init__(
         self, target: Target, dtype: Any, engine: Callable[[], Any], function: Any
     ) -> None:
-        own, self.function_notes = (None, {"arguments": []}) if function is None else function()
+        own, notes = (None, {"arguments": []}) if function is None else function()
+        self.function_notes: dict[str, Any] = notes
         code, notes = engine()
         self.kernel = target.linked(code, own, dtype)
         self.arguments = [*notes["arguments"], *self.function_notes["arguments"]]
@@ -75,7 +76,7 @@ class EngineLauncher:
         """`function` is the key of that module and what builds it, unless there is none."""
         target, settings, sources = self.target, settings_of(run), self._engine_sources
         parts = describe((run.method, run.search, replace(run.certifier, xtol=None)))
-        key = (
+        key: Any = (
             *self._key,
             tuple(sources.values()),
             tuple(settings),

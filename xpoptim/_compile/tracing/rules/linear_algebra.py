@@ -1,5 +1,6 @@
 """Solves, determinants and eigenvalues of small matrices."""
 
+from collections.abc import Callable
 from functools import reduce
 from operator import mul
 from typing import Any
@@ -10,7 +11,7 @@ from ...arrays import small_matrices as small
 from ...arrays.loops import scan
 from ...arrays.small_matrices import Rows
 from ..recording import Recording
-from ..registry import implements
+from ..registry import Rule, implements
 from ..symbol import Symbol, dtype_of, kind_of, lift
 from .numpy_shapes import as_symbol
 
@@ -18,7 +19,7 @@ _LARGEST, _LARGEST_EIGEN = 12, 6  # rows; the code grows with their cube
 _LARGEST_EXPONENTIAL = 32
 
 
-def _of_both(*names: str) -> Any:
+def _of_both(*names: str) -> Callable[[Rule], Rule]:
     return implements(
         *(f"{own}.linalg.{name}" for own in ("numpy", "scipy") for name in names), library=""
     )
@@ -75,7 +76,11 @@ def _slogdet(recording: Recording, a: Any) -> Any:
 def _lower(recording: Recording, a: Any, upper: bool, most: int = _LARGEST) -> Rows:
     """The Hermitian matrix that one triangle stands for."""
     rows = square(recording, a, floats(a), most)
-    n, mirror = len(rows), (lambda z: z.conjugate()) if floats(a).kind == "c" else (lambda x: x)
+    n = len(rows)
+
+    def mirror(entry: Any) -> Any:
+        return entry.conjugate() if entry.kind == "c" else entry
+
     return [
         [rows[i][j] if (i >= j) != upper or i == j else mirror(rows[j][i]) for j in range(n)]
         for i in range(n)

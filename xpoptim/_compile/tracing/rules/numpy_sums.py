@@ -40,7 +40,7 @@ def where(recording: Recording, condition: Any, *sides: Any) -> Any:
 
 implements("nonzero")(where)
 implements("flatnonzero")(lambda recording, a: where(recording, np.ravel(a))[0])
-implements("count_nonzero")(lambda recording, a, axis=None: total(recording, a != 0, axis))
+implements("count_nonzero")(lambda recording, a, axis=None: np.sum(a != 0, axis))
 
 
 @implements("select")

@@ -146,7 +146,7 @@ def _unless(is_rejected: Any, states: Any) -> Any:
 
 
 class _Ends:
-    """`t` or `y` of a solution at SciPy's own steps, of which a trace has the first and the last."""
+    """`t` or `y` at SciPy's own steps, of which a trace has the first and the last."""
 
     def __init__(self, recording: Recording, ends: Any, axis: int) -> None:
         self._recording, self._ends, self._axis = recording, ends, axis

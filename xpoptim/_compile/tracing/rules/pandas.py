@@ -11,8 +11,8 @@ from ..recording import Recording
 from ..registry import INSTANCES, implements
 from ..symbol import Symbol, apply_function, is_symbolic, unwrapped, wrapped
 
-_SKIPPING = {"sum": np.nansum, "mean": np.nanmean, "max": np.nanmax, "min": np.nanmin}
-_SKIPPING |= {"amax": np.nanmax, "amin": np.nanmin}
+_SKIPPING: dict[str, Callable[..., Any]] = {"sum": np.nansum, "mean": np.nanmean}
+_SKIPPING |= {"max": np.nanmax, "min": np.nanmin, "amax": np.nanmax, "amin": np.nanmin}
 # These look for no method of a Series, so to them it is a plain array.
 _AS_ARRAYS = set(
     """asarray array where select dot interp polyval concatenate stack column_stack vstack hstack

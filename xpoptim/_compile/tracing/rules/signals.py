@@ -56,7 +56,7 @@ def _padded(
 def _convolve(
     like_first: bool, recording: Recording, a: Any, v: Any, mode: str = "full", method: Any = None
 ) -> Any:
-    """In the mode "same", SciPy's result is as long as the first input, and NumPy's as the longer."""
+    """In the mode "same", SciPy's result is as long as `a`, and NumPy's as the longer input."""
     a, v = as_symbol(recording, a), as_symbol(recording, v)
     if dtype_of((a, v)) == np.bool_ or a.ndim != 1 or v.ndim != 1:
         raise recording.refuse("a convolution of truth values, or of arrays that are not vectors,")
@@ -138,17 +138,17 @@ def _gaussian_filter1d(
         blur = partial(
             _blurred, lift(recording, sigma, "f").reshape(()), truncate, 2 * a.shape[axis]
         )
-        return np.moveaxis(
-            Symbol(recording, on_parts(blur, lift(recording, signal)), a.dtype), -1, axis
-        )
+        blurred: Any = Symbol(recording, on_parts(blur, lift(recording, signal)), a.dtype)
+        return np.moveaxis(blurred, -1, axis)
     radius = int(truncate * float(sigma) + 0.5) if radius is None else radius
     weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
     return _correlate1d(recording, input, weights / weights.sum(), axis, mode=mode, cval=cval)
 
 
 def _blurred(sigma: Any, truncate: float, margin: int, signal: Any) -> Any:
-    """The sum over the lags ends at a radius that depends on the problem; past `margin` it is NaN."""
-    graph, radius = sigma.graph, of("floor", truncate * sigma + 0.5)
+    """Each problem sums the lags up to its own radius. Past `margin` that gives NaN."""
+    graph = sigma.graph
+    radius: Any = of("floor", truncate * sigma + 0.5)
     lags = graph.full((margin,), 1.0).running_sum(0)
     windows = _windows(signal, 2 * margin + 1)
     pairs = (windows[..., margin + 1 :] + windows[..., margin - 1 :: -1]).moved(-1, 0)
@@ -193,8 +193,9 @@ def _lfilter(recording: Recording, b: Any, a: Any, x: Any, axis: int = -1, zi: A
         later = enumerate([*delayed[1:], zero], 1)
         return [*(own + forward[i] * sample - back[i] * y for i, own in later), y]
 
-    *last, y = scan(step, first, [lift(recording, x, "f").moved(-1, 0)])
-    y = np.moveaxis(Symbol(recording, y, dtype), 0, axis)
+    *last, outputs = scan(step, first, [lift(recording, x, "f").moved(-1, 0)])
+    y: Any = Symbol(recording, outputs, dtype)
+    y = np.moveaxis(y, 0, axis)
     return y if zi is None else (y, np.stack([Symbol(recording, own, dtype) for own in last], axis))
 
 

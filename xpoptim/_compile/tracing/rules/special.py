@@ -40,7 +40,7 @@ def _rising(a: Any, s: Any) -> Any:
     )
 
 
-for _name, _function in {
+_OF_REALS: dict[str, Callable[..., Any]] = {
     "gammainc": lambda a, x: gamma_tails(a, x)[0],
     "gammaincc": lambda a, x: gamma_tails(a, x)[1],
     "gammaincinv": gamma_quantile,
@@ -49,7 +49,8 @@ for _name, _function in {
     "binom": _binomial,
     "poch": _rising,
     "i0": FUNCTIONS["i0"],
-}.items():
+}
+for _name, _function in _OF_REALS.items():
     implements(_name)(partial(_real, _function))
 _of_scipy("factorial")(partial(_real, lambda n: (n < 0).where(0.0, of("gamma", n + 1))))
 _of_scipy("comb")(partial(_real, lambda n, k: ((k >= 0) & (k <= n)).where(_binomial(n, k), 0.0)))

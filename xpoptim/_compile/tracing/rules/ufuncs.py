@@ -86,9 +86,9 @@ def apply_elementwise(recording: Recording, ufunc: Any, *operands: Any) -> Symbo
     function, kind = (
         (OF_PAIRS[name], "c") if is_complex else (FUNCTIONS[name], "fb"[FUNCTIONS[name].on_truths])
     )
-    if name in ("power", "float_power") and _is_real_number(operands[1]):
-        if (fixed := _fixed_power(float(unwrapped(operands[1])))) is not None:
-            function, operands = fixed, operands[:1]
+    is_fixed = name in ("power", "float_power") and _is_real_number(operands[1])
+    if is_fixed and (fixed := _fixed_power(float(unwrapped(operands[1])))) is not None:
+        function, operands = fixed, operands[:1]
     return applied(recording, function, dtype, kind, *operands)
 
 
