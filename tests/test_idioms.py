@@ -177,9 +177,35 @@ SMOOTH = {
                 np.cos,
                 np.tan,
             ),
-            *(np.sinh, np.cosh, np.tanh, np.arcsin, np.arccos, np.arctan, np.arcsinh, np.arccosh),
-            *(np.arctanh, np.abs, np.angle, np.conj, np.reciprocal, np.square, np.cumsum, np.mean),
-            *(np.var, np.linalg.norm, np.diff, np.cumprod, special.wofz, special.erf, special.erfc),
+            *(
+                np.sinh,
+                np.cosh,
+                np.tanh,
+                np.arcsin,
+                np.arccos,
+                np.arctan,
+                np.arcsinh,
+                np.arccosh,
+            ),
+            *(
+                np.arctanh,
+                np.abs,
+                np.angle,
+                np.conj,
+                np.reciprocal,
+                np.square,
+                np.cumsum,
+                np.mean,
+            ),
+            *(
+                np.var,
+                np.linalg.norm,
+                np.diff,
+                np.cumprod,
+                special.wofz,
+                special.erf,
+                special.erfc,
+            ),
             *(special.erfcx, special.dawsn, special.loggamma),
         )
     },
@@ -266,7 +292,8 @@ SMOOTH = {
         symmetric(x, 3) + T[:, None, None] * np.diag([1, 0, -1])
     ),
     "expm": lambda x: np.r_[
-        linalg.expm(symmetric(x, 3) - 5 * np.eye(3)).ravel(), linalg.expm(1j * symmetric(x, 2))[0]
+        linalg.expm(symmetric(x, 3) - 5 * np.eye(3)).ravel(),
+        linalg.expm(1j * symmetric(x, 2))[0],
     ],
     "expm at each time": lambda x: [
         linalg.expm(np.array([[-x[0], 0], [x[0], -9 * x[1]]]) * t) @ x[1:] for t in T
@@ -310,6 +337,15 @@ SMOOTH = {
     ),
     "averages": lambda x: (
         np.average(curve(x), weights=T * x[0]) + np.ptp(curve(x)) + np.add.outer(x, T) ** 2
+    ),
+    "mapped": lambda x: np.fromiter(
+        map(lambda t: x[1] * t if t < x[0] - 0.5 else x[2], W[:50]), float
+    ),
+    "spherical": lambda x: sum(special.spherical_jn(n, 2 * x[n % 3] * T) for n in range(4)),
+    "eigh": lambda x: np.linalg.eigh(symmetric(x, 3))[0],
+    "a multivariate normal": lambda x: (
+        stats.multivariate_normal.logpdf(GRID, x, symmetric(x, 3) + 9 * np.eye(3))
+        + stats.multivariate_normal(cov=x[0], mean=x[:2]).pdf(GRID[:, :2])
     ),
     "a frozen distribution": lambda x: FROZEN.cdf(x[0] * T) + stats.norm(x[1], scale=x[2]).logsf(T),
 } | {
@@ -402,7 +438,7 @@ def test_the_code_of_a_loop_does_not_grow_with_its_passes():
         (lambda x: special.lambertw(x[0], -1).real, "another branch"),
         (lambda x: abs(special.gamma(1j * x[0])), "gamma of complex numbers"),
         (lambda x: np.linalg.eig(np.diag(x))[0][0], "numpy.linalg.eig"),
-        (lambda x: integrate.quad(np.sin, 0, x[0])[1] + x[0], "Unavailable"),
+        (lambda x: integrate.quad(np.sin, 0, x[0])[1] + x[0], "error estimate of quad"),
         (lambda x: len(np.where(x > 0)[0]), "places that depend"),
         (lambda x: (x[0] * TABLE.t[1:] - TABLE.t[:-1]).sum(), "different labels"),
         (lambda x: (x[0] * TABLE.t).std(), "std of a pandas Series"),

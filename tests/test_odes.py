@@ -1,6 +1,7 @@
 """The integrators that stand in for SciPy's: their orders, accuracy, sensitivities and failures."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -92,6 +93,13 @@ def exact_doses(x, count=4):
     return np.concatenate(
         [own * np.exp(-x[1] * np.linspace(0, 1, 3 + i % 3)) for i, own in enumerate(levels)]
     )
+
+
+def stepwise(x):
+    y = [[x[2]]]
+    for span in pairwise(np.linspace(0, 6, 200)):
+        y.append(odeint(lambda y, t: -x[0] * x[1] * y, y[-1], span)[-1])
+    return np.array(y[1:])
 
 
 def filled(t, y, a, b):
@@ -194,6 +202,10 @@ FORMS = {
         lambda x: 1e12 * odeint(lambda y, t: -x[0] * x[1] * y, 1e-12 * x[2], T),
         lambda x: x[2] * np.exp(-x[0] * x[1] * T),
     ),
+    "a call for each interval": (
+        stepwise,
+        lambda x: x[2] * np.exp(-x[0] * x[1] * np.linspace(0, 6, 200)[1:]),
+    ),
     "doses": (doses, exact_doses),
     "many doses": (lambda x: doses(x, 14), lambda x: exact_doses(x, 14)),
     **{
@@ -250,7 +262,7 @@ def test_a_stiff_system_is_found_without_being_told(system, options, slope_rtol,
 
 
 @pytest.mark.parametrize("seed", range(8))
-@pytest.mark.sweep(every=8)
+@pytest.mark.slow
 def test_random_reaction_networks(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     n = int(rng.integers(3, 12))

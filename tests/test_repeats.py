@@ -102,8 +102,8 @@ def test_what_needs_more_than_the_kernel_goes_the_long_way():
 
 def test_each_answer_is_compared_with_the_real_model(monkeypatch):
     assert xo.curve_fit(decay, T, curves()).compiled
-    weighted = Model._weighted
-    monkeypatch.setattr(Model, "_weighted", lambda *a: weighted(*a) + (type(a[1]) is np.ndarray))
+    weighted = Model._residuals
+    monkeypatch.setattr(Model, "_residuals", lambda *a: weighted(*a) + (type(a[1]) is np.ndarray))
     assert not xo.curve_fit(decay, T, curves()).compiled
 
 

@@ -145,8 +145,8 @@ def test_a_long_curve_needs_no_memory_beyond_its_results():
 def test_a_long_curve_is_compared_with_the_real_model_at_every_call(monkeypatch):
     t, y, p0 = spectra(1, 900_000, 1)
     assert xo.curve_fit(spectrum, t, y[0], p0).compiled
-    weighted = Model._weighted
-    monkeypatch.setattr(Model, "_weighted", lambda *a: weighted(*a) + (type(a[1]) is np.ndarray))
+    weighted = Model._residuals
+    monkeypatch.setattr(Model, "_residuals", lambda *a: weighted(*a) + (type(a[1]) is np.ndarray))
     assert "not those of its trace" in xo.curve_fit(spectrum, t, y[0], p0).why_not_compiled
 
 

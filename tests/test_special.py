@@ -57,6 +57,7 @@ RANGES = {
         None,
     ),
     "exp1": (special.exp1, lambda: [everywhere(False)], None),
+    "expi": (special.expi, lambda: [everywhere()], lambda x: 1.0 * (x > 0) * (x < 1)),
     "lambertw": (
         lambda x: special.lambertw(x, tol=1e-15).real,
         lambda: [everywhere()],

@@ -236,7 +236,7 @@ class Body(shaped.Named):
 
     @cached_property
     def name(self) -> str:  # type: ignore[override]
-        return shaped.Named(self.text.encode()).name
+        return shaped.Named(f"{self.outputs[0].graph.dtype}{self.text}".encode()).name
 
     @cached_property
     def text(self) -> str:

@@ -69,7 +69,9 @@ def gamma_quantile(a: Any, p: Any) -> Any:
             change = step(a.held(), p.held(), u)
             return [abs(change) > _CLOSE, u - change]
 
-        first = ((of("log", p) + of("gammaln", a + 1)) / a).held()  # which is below the root
+        # Both are below the root: from the first term of P's series, and from Chernoff's bound.
+        first, gap = (of("log", p) + of("gammaln", a + 1)) / a, 1.3 * (-2 * of("log", p) / a).sqrt()
+        first = (gap < 1).where(a.graph.maximum(first, of("log", a) - gap), first).held()
         going, u = repeat(improved, a.graph.constant(True, "b"), [first], _MOST_STEPS)
         for _ in range(2):  # for the first derivatives, and for the second
             u = u - step(a, p, u)

@@ -5,12 +5,14 @@ the first state and by the times all follow from differentiating the steps.
 """
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..functions.record import of
 from ..scalars import operations as ops
+from .graph import ArrayGraph, Body
 from .loops import repeat, scan
 from .steppers import Rates, Stepped, explicit_step, implicit_step
 from .switches import Switches
@@ -29,12 +31,6 @@ _STIFF, _STIFF_RUN, _MANY_STEPS = 2.0, 12, 200
 _AT_A_SWITCH = 300  # the factor by which a step's error may then exceed its estimate
 
 
-class Tolerances(NamedTuple):
-    rtol: Any
-    atol: Any
-    max_step: Any
-
-
 class _Control(NamedTuple):
     """What chooses the steps. None of it has derivatives."""
 
@@ -44,8 +40,29 @@ class _Control(NamedTuple):
     spent: Any  # steps; infinite after a failure
 
 
-class Integrator:
-    def __init__(self, rates: Rates, switches: Switches, tolerances: Tolerances) -> None:
+def integrated(rates: Rates, moving: tuple[bool, ...], restarts: bool, *inputs: Any) -> Any:
+    """`_Integrator.states`, from its arguments and then the tolerances. `moving` is for `Switches`."""
+    given = [*inputs, *rates.fixed]
+    forms = tuple((node.shape, node.kind) for node in given)
+    return _body(rates.body, moving, restarts, forms, given[0].graph.dtype)(*given)[0]
+
+
+@lru_cache(maxsize=16)
+def _body(
+    rates_body: Body, moving: tuple[bool, ...], restarts: bool, forms: Any, dtype: Any
+) -> Body:
+    """Made once, for a function that integrates the same rates many times."""
+    graph = ArrayGraph(dtype)
+    t0, y0, times, rtol, atol, max_step, *fixed = parameters = [
+        graph.parameter(*form) for form in forms
+    ]
+    rates = Rates(rates_body, fixed)
+    integrator = _Integrator(rates, Switches(rates, moving), rtol, atol, max_step)
+    return Body(parameters, [integrator.states(t0, y0, times, restarts=restarts)])
+
+
+class _Integrator:
+    def __init__(self, rates: Rates, switches: Switches, *tolerances: Any) -> None:
         self._rates, self._switches = rates, switches
         rtol, atol, self._max_step = (own.held() for own in tolerances)
         graph = self._graph = rtol.graph

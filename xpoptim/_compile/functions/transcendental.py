@@ -1,4 +1,4 @@
-"""The exponential integral, and Lambert's W."""
+"""The exponential integrals, and Lambert's W."""
 
 import math
 from decimal import Decimal
@@ -8,11 +8,12 @@ import numpy as np
 
 from ..scalars.graph import Node
 from .exponential import exp, log, log1p
-from .polynomials import approximation, series
+from .polynomials import approximation, polynomial, series
 from .record import elementary, of
 from .trigonometric import cos, sin
 
 _PIECES = (0.0, 0.125), (0.125, 0.4), (0.4, 1.0)  # of 1 / x, each with a polynomial of its own
+_FAR_EXPI = 40
 _HALLEY_STEPS, _NEWTON_STEPS = 3, 7
 
 
@@ -43,6 +44,17 @@ def exp1(x: Node) -> Node:
         own = approximation(scaled, -1.0, 1.0, (2 * over - (high + low)) / (high - low))
         value = (x > 1 / high).where(own * over * exp(-x), value)
     return value
+
+
+@elementary(lambda v, x: (of("exp", x) / x,), delicate=True)
+def expi(x: Node) -> Node:
+    """Above zero by (5.1.10), and far out by the asymptotic series."""
+    terms = tuple(_FAR_EXPI**k / (k * math.factorial(k)) for k in range(1, 120))
+    near = np.euler_gamma + log(x) + x / _FAR_EXPI * polynomial(terms, x / _FAR_EXPI)
+    terms = tuple(math.factorial(k) / _FAR_EXPI**k for k in range(_FAR_EXPI))
+    far = exp(0.5 * x) * (polynomial(terms, _FAR_EXPI / x) / x * exp(0.5 * x))
+    above, below = (x > _FAR_EXPI).where(far.equals(far).where(far, math.inf), near), -exp1(-x)
+    return x.graph.when(x > 0, [(x > 0).where(above, below)], [below])[0]
 
 
 def _principal(x: Node) -> tuple[Node, Node]:

@@ -28,7 +28,12 @@ def tuned(xp: Backend, n: int) -> Backend:
 
 
 def fuse(
-    xp: Backend, function: Callable[..., Any], key: Hashable, expected_rows: int, *, is_wide: bool
+    xp: Backend,
+    function: Callable[..., Any],
+    key: Hashable,
+    expected_rows: int,
+    *,
+    is_wide: bool = False,
 ) -> Callable[..., Any]:
     """`function(xp, *records)` as a function of the records, compiled if that is faster.
 

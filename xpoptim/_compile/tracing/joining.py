@@ -4,7 +4,7 @@ import ast
 import contextlib
 import linecache
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from types import CodeType
 from typing import Any
 
@@ -51,6 +51,12 @@ def joined(recording: Recording, run: Callable[[], Any], *, may_write: bool = Tr
     for key, contents in written.items():
         symbols[key][0].assign(contents)
     return result
+
+
+def joined_map(
+    recording: Recording, function: Callable[..., Any], *iterables: Any
+) -> Iterator[Any]:
+    return (joined(recording, partial(function, *own)) for own in zip(*iterables, strict=False))
 
 
 def _contents(cell: Any) -> Any:

@@ -31,3 +31,9 @@ def full_name(function: Any) -> str:
     return ".".join(
         [*takewhile(lambda part: part[:1] != "_", parts), getattr(function, "__name__", "")]
     )
+
+
+def rule_for_instance(value: Any) -> Rule | None:
+    library = type(value).__module__.partition(".")[0]
+    names = (f"{library}.{kind.__name__}" for kind in type(value).__mro__)
+    return next((INSTANCES[name] for name in names if name in INSTANCES), None)

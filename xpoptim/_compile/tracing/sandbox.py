@@ -26,9 +26,9 @@ import numpy as np
 
 from ..._arrays import is_on_gpu
 from . import stand_ins
-from .joining import HOOK, joined, nested, with_joins
+from .joining import HOOK, joined, joined_map, nested, with_joins
 from .recording import Recording
-from .registry import INSTANCES
+from .registry import rule_for_instance
 from .stand_ins import ImpureError, Module
 from .symbol import Symbol
 
@@ -140,6 +140,8 @@ class Sandbox:
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._builtins = stand_ins.builtins_for(recording) | {"__import__": self._import}
         self._builtins[HOOK] = partial(joined, recording)
+        if joins:
+            self._builtins["map"] = partial(joined_map, recording)
 
     def convert(self, value: Any) -> Any:
         if isinstance(value, PLAIN):
@@ -193,9 +195,7 @@ class Sandbox:
         return self._read_only(value) if self._strict else value
 
     def _rule_for(self, value: Any) -> Any:
-        library = type(value).__module__.partition(".")[0]
-        names = (f"{library}.{kind.__name__}" for kind in type(value).__mro__)
-        return next((INSTANCES[name] for name in names if name in INSTANCES), None)
+        return rule_for_instance(value)
 
     def _array(self, value: Any) -> Any:
         entries = self._recording.left_in_place(value) if is_on_gpu(value) else value

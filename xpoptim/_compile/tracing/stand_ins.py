@@ -17,7 +17,7 @@ import numpy as np
 
 from ..functions import FUNCTIONS
 from .recording import Recording
-from .registry import INSTANCES, RULES, full_name
+from .registry import RULES, full_name, rule_for_instance
 from .rules import numpy_shapes, python, ufuncs
 from .symbol import (
     apply_function,
@@ -171,7 +171,8 @@ def library(recording: Recording, value: Any, strict: bool) -> Any:
     if owner == "cmath":
         return partial(python.apply_cmath, recording, value)
     if isinstance(value, MethodType) and owner.startswith("scipy.stats"):
-        return getattr(INSTANCES["scipy.rv_generic"](recording, value.__self__, None), name)
+        if (rule := rule_for_instance(value.__self__)) is not None:
+            return getattr(rule(recording, value.__self__, partial(wrapped, recording)), name)
     if isinstance(value, type) and issubclass(value, np.generic | np.ndarray | np.dtype):
         return (
             _Callable(recording, value)

@@ -51,21 +51,30 @@ def _binary(ufunc: Any) -> tuple[Callable[..., Any], ...]:
     )
 
 
-class Positions:
+class Unavailable:
+    """A result that a trace does not have. Any use of it is refused."""
+
+    def __init__(self, recording: Recording, what: str) -> None:
+        self._recording, self._what = recording, what
+
+    def refuse(self, *_: Any, **__: Any) -> Any:
+        raise self._recording.refuse(self._what)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "stands_for":
+            raise AttributeError(name)
+        self.refuse()
+
+    __len__ = __getitem__ = __iter__ = __bool__ = __array__ = __float__ = refuse
+    __lt__ = __gt__ = __le__ = __ge__ = refuse
+
+
+class Positions(Unavailable):
     """Those along one axis where a mask holds, which depends on the problem."""
 
     def __init__(self, mask: "Symbol") -> None:
+        super().__init__(mask.recording, "this use of places that depend on the parameters")
         self.mask = mask
-
-    def __getattr__(self, name: str) -> NoReturn:
-        if name.startswith("_") or name == "stands_for":
-            raise AttributeError(name)
-        raise self._refusal()
-
-    def _refusal(self, *_: Any, **__: Any) -> Any:
-        raise self.mask.recording.refuse("this use of places that depend on the parameters")
-
-    __len__ = __getitem__ = __iter__ = __bool__ = __array__ = _refusal
 
 
 class Symbol:
@@ -382,6 +391,8 @@ def lift(recording: Recording, value: Any, kind: Any = None) -> Any:
         )
     value = value.value if isinstance(value, Symbol) else unwrapped(value)
     if not isinstance(value, ArrayNode | Pair):
+        if isinstance(value, Unavailable):
+            value.refuse()
         plain = int, float, complex, np.generic, list, tuple, range
         if type(value) is not np.ndarray and not isinstance(value, plain):
             raise recording.refuse(f"arithmetic with a {type(value).__name__}")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ...arrays.quadrature import integral
 from ..joining import joined
 from ..recording import Recording
 from ..registry import CALLING, INSTANCES, RULES, implements
-from ..symbol import Symbol, dtype_of, is_symbolic, lift, ndim_of
+from ..symbol import Symbol, Unavailable, dtype_of, is_symbolic, lift, ndim_of
 from . import numpy_sums  # noqa: F401, for its rules
 from .numpy_shapes import as_symbol, astype
 
@@ -23,6 +24,11 @@ _of_scipy = partial(implements, library="scipy.integrate.")
 def called(recording: Recording, function: Callable[[], Any]) -> Any:
     """With its branches joined. It is traced once for many calls, so it may change nothing."""
     return joined(recording, function, may_write=False)
+
+
+@implements("fromiter")
+def _fromiter(recording: Recording, items: Any, dtype: Any, count: int = -1) -> Any:
+    return astype(recording, list(items if count < 0 else islice(items, count)), dtype)
 
 
 @implements("piecewise")
@@ -120,18 +126,6 @@ INSTANCES["numpy.vectorize"] = lambda recording, real, convert: _Vectorized(
 )
 
 
-class _Unavailable:
-    """A result that a trace does not have."""
-
-    def __init__(self, recording: Recording, what: str) -> None:
-        self._recording, self._what = recording, what
-
-    def _refuse(self, *_: Any, **__: Any) -> Any:
-        raise self._recording.refuse(self._what)
-
-    __array__ = __float__ = __bool__ = __lt__ = __gt__ = __le__ = __ge__ = _refuse
-
-
 @_of_scipy("quad")
 def _quad(
     recording: Recording,
@@ -169,7 +163,7 @@ def _quad(
         sign, ends = math.copysign(1, high), (graph.constant(end, "f") for end in (0, 1))
         return sign * integral(lambda u: integrand(start + sign * (1 - u) / u) / (u * u), *ends)
 
-    return Symbol(recording, over(a, b), float), _Unavailable(
+    return Symbol(recording, over(a, b), float), Unavailable(
         recording, "the error estimate of quad"
     )
 
@@ -191,4 +185,4 @@ def _cumulative_trapezoid(
 
 
 _of_scipy("trapezoid")(RULES["numpy.trapezoid"])
-CALLING.update(["numpy.piecewise", "numpy.vectorize", "scipy.integrate.quad"])
+CALLING.update(["numpy.fromiter", "numpy.piecewise", "numpy.vectorize", "scipy.integrate.quad"])

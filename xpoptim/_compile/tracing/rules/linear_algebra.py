@@ -12,7 +12,7 @@ from ...arrays.loops import scan
 from ...arrays.small_matrices import Rows
 from ..recording import Recording
 from ..registry import Rule, implements
-from ..symbol import Symbol, dtype_of, kind_of, lift
+from ..symbol import Symbol, Unavailable, dtype_of, kind_of, lift
 from .numpy_shapes import as_symbol
 
 _LARGEST, _LARGEST_EIGEN = 12, 6  # rows; the code grows with their cube
@@ -105,6 +105,12 @@ def _eigvalsh(recording: Recording, a: Any, *, UPLO: str = "L") -> Any:
         ]
     values = small.eigen(rows)[0][:: 1 + is_complex]
     return Symbol(recording, small.vector(values), np.finfo(floats(a)).dtype)
+
+
+@implements("linalg.eigh")
+def _eigh(recording: Recording, a: Any, UPLO: str = "L") -> Any:
+    vectors = Unavailable(recording, "using the vectors of eigh, whose signs are LAPACK's,")
+    return type(np.linalg.eigh([[1.0]]))(_eigvalsh(recording, a, UPLO=UPLO), vectors)
 
 
 @implements("linalg.matrix_power")

@@ -9,15 +9,14 @@ import numpy as np
 
 from ...arrays.complex_pairs import Pair
 from ...arrays.graph import Body, concatenate, stack
-from ...arrays.integrator import Integrator, Tolerances
+from ...arrays.integrator import integrated
 from ...arrays.steppers import Rates
-from ...arrays.switches import Switches
 from ...arrays.transposes import moved_by
 from ...errors import UntraceableError
 from ...scalars.graph import reachable
 from ..recording import Recording
 from ..registry import CALLING, implements
-from ..symbol import Symbol, is_symbolic, lift, ndim_of, unwrapped
+from ..symbol import Symbol, Unavailable, is_symbolic, lift, ndim_of, unwrapped
 from .higher_order import called
 from .numpy_shapes import as_symbol
 
@@ -61,7 +60,7 @@ class _System:
         self._rates = Rates(*Body.closed(cuts, [found[i] for i in range(found.size)]))
         rtol, atol, max_step = (lift(recording, own, "f") for own in tolerances)
         atol = concatenate([atol, atol], 0) if self._is_complex and atol.ndim else atol
-        self._tolerances = Tolerances(rtol, atol, max_step)
+        self._tolerances = rtol, atol, max_step
 
     def _flat(self, y: Any) -> Any:
         if not self._is_complex:
@@ -95,8 +94,8 @@ class _System:
             *(node in moved for node in rates.fixed),
         ]
         try:
-            integrator = Integrator(rates, Switches(rates, moving), self._tolerances)
-            return self._symbol(integrator.states(self._t0, self._y0, times, restarts=restarts))
+            inputs = self._t0, self._y0, times, *self._tolerances
+            return self._symbol(integrated(rates, tuple(moving), bool(restarts), *inputs))
         except UntraceableError as error:
             raise recording.refuse(*error.args) from error
 
@@ -145,11 +144,12 @@ def _unless(is_rejected: Any, states: Any) -> Any:
     return states
 
 
-class _Ends:
+class _Ends(Unavailable):
     """`t` or `y` at SciPy's own steps, of which a trace has the first and the last."""
 
     def __init__(self, recording: Recording, ends: Any, axis: int) -> None:
-        self._recording, self._ends, self._axis = recording, ends, axis
+        super().__init__(recording, "using the steps that solve_ivp chose, in place of t_eval,")
+        self._ends, self._axis = ends, axis
 
     @property
     def T(self) -> "_Ends":
@@ -164,18 +164,8 @@ class _Ends:
             or type(key[self._axis]) is not int
             or key[self._axis] not in (0, -1)
         ):
-            self._refuse()
+            self.refuse()
         return self._ends[key]
-
-    def _refuse(self, *_: Any, **__: Any) -> Any:
-        raise self._recording.refuse("using the steps that solve_ivp chose, in place of t_eval,")
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "stands_for":
-            raise AttributeError(name)
-        self._refuse()
-
-    __array__ = __len__ = __iter__ = _refuse
 
 
 class _Solution:

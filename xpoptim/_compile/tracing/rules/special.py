@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from operator import add
+from operator import add, mul
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ...arrays import complex_pairs
 from ...arrays.complex_pairs import Pair
 from ...arrays.incomplete import beta_tails, gamma_quantile, gamma_tails
 from ...functions import FUNCTIONS
+from ...functions.polynomials import polynomial
 from ...functions.record import of
 from ...functions.special import HIGHEST_POLYGAMMA, STIRLING, log_rising, stirling_terms
 from ..recording import Recording
@@ -67,6 +68,25 @@ for _name in "jv", "yv", "yn", "iv", "ive", "kv", "kn", "kve":
 implements("expn")(partial(_of_order, "expn", {1: "exp1"}))
 _POLYGAMMA = {n: f"polygamma{n}" if n else "digamma" for n in range(HIGHEST_POLYGAMMA)}
 _of_scipy("polygamma")(partial(_of_order, "polygamma", _POLYGAMMA))
+
+
+def _spherical(order: int, x: Any) -> Any:
+    """By the recurrence; and near zero, where that would cancel, by the series."""
+    before, value = of("cos", x) / x, of("sin", x) / x
+    for n in range(order):
+        before, value = value, (2 * n + 1) / x * value - before
+    terms = [
+        (-0.5) ** k / math.factorial(k) / math.prod(range(1, 2 * (order + k) + 2, 2))
+        for k in range(12)
+    ]
+    return (abs(x) < 2).where(reduce(mul, [x] * order, polynomial(tuple(terms), x * x)), value)
+
+
+@_of_scipy("spherical_jn")
+def _spherical_jn(recording: Recording, n: Any, z: Any) -> Any:
+    if is_symbolic(n) or ndim_of(n) or n not in range(4):
+        raise recording.refuse("the function spherical_jn, but for the orders 0 to 3,")
+    return _real(partial(_spherical, int(n)), recording, z)
 
 
 @_of_scipy("lambertw")

@@ -1,14 +1,18 @@
 """The distributions of `scipy.stats`, frozen or not."""
 
+import math
 import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ...arrays.distributions import DISTRIBUTIONS
 from ..recording import Recording
 from ..registry import INSTANCES
 from ..symbol import is_symbolic, unwrapped, wrapped
+from .numpy_shapes import as_symbol
 from .pandas import plain
 from .ufuncs import applied
 
@@ -62,6 +66,30 @@ class _Distribution:
         return applied(recording, partial(own.evaluated, method), float, "f", *operands)
 
 
+class _MultivariateNormal:
+    def __init__(self, recording: Recording, mean: Any = None, cov: Any = 1) -> None:
+        self._recording, self._parameters = recording, {"mean": mean, "cov": cov}
+
+    def __call__(self, mean: Any = None, cov: Any = 1) -> "_MultivariateNormal":
+        return _MultivariateNormal(self._recording, mean, cov)
+
+    def logpdf(self, x: Any, *args: Any, **options: Any) -> Any:
+        given = self._parameters | dict(zip(("mean", "cov"), args, strict=False)) | options
+        if given["mean"] is None or len(given) > 2:
+            raise self._recording.refuse("this use of scipy.stats.multivariate_normal")
+        x, mean, cov = (
+            1.0 * as_symbol(self._recording, plain(own)) for own in (x, *given.values())
+        )
+        n = mean.size
+        lower = np.linalg.cholesky(cov if cov.ndim == 2 else cov * np.eye(n))
+        z = ((x[..., None] if n == 1 and x.ndim < 2 else x) - mean) @ np.linalg.inv(lower).T
+        front = np.sum(np.log(np.diagonal(lower))) + 0.5 * n * math.log(2 * math.pi)
+        return np.squeeze(-0.5 * np.sum(z * z, -1) - front)
+
+    def pdf(self, *args: Any, **options: Any) -> Any:
+        return np.exp(self.logpdf(*args, **options))
+
+
 def _frozen(recording: Recording, real: Any, convert: Callable[[Any], Any]) -> _Distribution:
     options = {key: convert(value) for key, value in real.kwds.items()}
     return _Distribution(recording, real.dist, convert(real.args), options)
@@ -76,3 +104,6 @@ def _any(recording: Recording, real: Any, convert: Callable[[Any], Any]) -> _Dis
 
 
 INSTANCES.update({"scipy.rv_generic": _any, "scipy.rv_frozen": _any})
+
+
+INSTANCES["scipy.multivariate_normal_gen"] = lambda recording, *_: _MultivariateNormal(recording)
