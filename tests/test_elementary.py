@@ -199,3 +199,22 @@ def test_a_random_expression_has_numpys_values_and_derivatives(seed):
         ]
     assert_allclose(result.fun, values, rtol=1e-11, atol=1e-11)
     assert_allclose(result.jac, np.moveaxis(slopes, 1, -1), rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(("n", "points"), [(3, 9), (3, 300), (2000, 2000)])
+def test_an_extreme_is_found_again_however_its_products_are_fused(n, points):
+    rng = np.random.default_rng(points)
+    weights, offsets, at = *rng.normal(size=(2, points)), np.arange(points) % n
+
+    def function(x):
+        product = x[at] * weights
+        total = product + offsets
+        return total.max() + np.sum(total == total.min()) + 1e-3 * np.sum(np.sin(product))
+
+    x = rng.normal(size=(40 if n == 3 else 6, n))
+    result = xo.minimize(function, x, jit=True, vectorized=False, maxiter=0, method="cg")
+    assert_allclose(result.fun, [function(row) for row in x], rtol=1e-12)
+    for row, found in zip(x, result.jac, strict=True):
+        slopes = 1e-3 * np.cos(row[at] * weights)
+        slopes[np.argmax(row[at] * weights + offsets)] += 1
+        assert_allclose(found, np.bincount(at, slopes * weights), atol=1e-12)

@@ -161,212 +161,228 @@ def with_pandas(x):
     )
 
 
-SMOOTH = {
-    **{
-        f"complex {f.__name__}": lambda x, f=f: f(0.6 * z(x))
+SMOOTH = (
+    {
+        **{
+            f"complex {f.__name__}": lambda x, f=f: f(0.6 * z(x))
+            for f in (
+                *(
+                    np.exp,
+                    np.expm1,
+                    np.exp2,
+                    np.log,
+                    np.log10,
+                    np.log1p,
+                    np.sqrt,
+                    np.sin,
+                    np.cos,
+                    np.tan,
+                ),
+                *(
+                    np.sinh,
+                    np.cosh,
+                    np.tanh,
+                    np.arcsin,
+                    np.arccos,
+                    np.arctan,
+                    np.arcsinh,
+                    np.arccosh,
+                ),
+                *(
+                    np.arctanh,
+                    np.abs,
+                    np.angle,
+                    np.conj,
+                    np.reciprocal,
+                    np.square,
+                    np.cumsum,
+                    np.mean,
+                ),
+                *(
+                    np.var,
+                    np.linalg.norm,
+                    np.diff,
+                    np.cumprod,
+                    special.wofz,
+                    special.erf,
+                    special.erfc,
+                ),
+                *(special.erfcx, special.dawsn, special.loggamma),
+            )
+        },
+        "complex powers": lambda x: z(x) ** x[0] + 2 ** z(x) + z(x) ** -2.5 + z(x) ** (1 + 0.5j),
+        "complex products": lambda x: np.r_[z(x) @ GRID, np.vdot(z(x), z(x) ** 2), z(x) @ z(x)],
+        "complex numbers": lambda x: (
+            cmath.exp(complex(x[0], x[1])) * cmath.sqrt(-x[2]) + abs(1j + x[0])
+        ),
+        "a branch cut": lambda x: (
+            np.sqrt((T + 0j) / -x[0]) + np.log((T * x[1]).astype(complex) * -1)
+        ),
+        "unwrap": lambda x: np.unwrap(np.angle(np.exp(5j * x[0] * T))),
+        "transforms": lambda x: np.r_[
+            np.fft.fft(z(x), 24), fft.ifft(z(x), norm="ortho"), np.fft.rfft(curve(x), 36)
+        ],
+        "blur by transform": lambda x: np.fft.irfft(
+            np.fft.rfft(curve(x), 45) * np.fft.rfft(np.exp(-T * x[1]), 45), 45
+        ),
+        "convolutions": lambda x: np.r_[
+            signal.fftconvolve(x, curve(x), "same"),
+            np.convolve(curve(x), W[:6], "same"),
+            np.correlate(z(x), z(x)[:4], "same"),
+            np.correlate(x[:2], curve(x), "same"),
+        ],
+        **{
+            f"filters, {mode}": lambda x, mode=mode: (
+                ndimage.gaussian_filter1d(curve(x), 1.7, mode=mode)
+                + ndimage.gaussian_filter1d(curve(x), 1 + x[1], mode=mode)
+                + ndimage.convolve1d(curve(x), np.r_[x, 1], mode=mode)
+                + ndimage.uniform_filter1d(curve(x), 4, mode=mode)
+            )
+            for mode in ("reflect", "constant", "mirror", "wrap", "nearest")
+        },
+        "an image's filter": lambda x: ndimage.gaussian_filter(
+            np.outer(curve(x)[:9], T[:7]), [1, 0.6]
+        ),
+        "lfilter": lambda x: (
+            signal.lfilter(x[:2], [2, -x[2], 0.1 * x[0]], curve(x)) + signal.lfilter(x, 1, T)
+        ),
+        "lfilter's state": lambda x: np.concatenate(
+            signal.lfilter([1, x[1]], [1, -0.5 * x[2]], T, zi=[x[0]])
+        ),
+        "running": lambda x: (
+            np.cumprod(1 + 0.1 * curve(x)) + integrate.cumulative_trapezoid(curve(x), T, initial=0)
+        ),
+        "linear functions": lambda x: (
+            np.gradient(curve(x), T)
+            + signal.savgol_filter(curve(x), 5, 2) * integrate.simpson(curve(x), x=T)
+        ),
+        **{
+            f"spline, {name}": lambda x, own=own: x[0] * own(x[1] * T - x[2])
+            for name, own in SPLINES.items()
+        },
+        "a spline's slope": lambda x: (
+            SPLINES["b"](T * x[0], 1) + interpolate.splev(T - x[1], SPLINES["b"].tck)
+        ),
+        "a computed table": lambda x: (
+            np.interp(UNEVEN, T, curve(x))
+            + np.interp(KNOTS * x[0], T + x[1], curve(x))
+            + interpolate.interp1d(T, curve(x), fill_value="extrapolate")(KNOTS + x[2])
+        ),
+        "a computed spline": lambda x: (
+            interpolate.CubicSpline(T, curve(x))(T * x[0])
+            + interpolate.interp1d(T, curve(x), "quadratic")(0.5 * T + 0.2)
+        ),
+        "polynomials": lambda x: (
+            np.poly1d(x)(T)
+            + np.polynomial.chebyshev.chebval(T / 3, np.r_[x, 1])
+            + np.polynomial.legendre.legval(x[0] * T, [1, 2, 3, 4])
+        ),
+        "solve": lambda x: (
+            np.linalg.solve(symmetric(x, 4), np.r_[x, 1]) + linalg.inv(symmetric(x, 4))[1] / 9
+        ),
+        "solves": lambda x: np.linalg.solve(
+            z(x)[:, None, None] * np.eye(2) + symmetric(x, 2), np.ones((23, 2, 1))
+        ),
+        "determinants": lambda x: (
+            np.linalg.det(symmetric(x, 3)) + np.linalg.slogdet(symmetric(x, 4))[1]
+        ),
+        "cholesky": lambda x: (
+            np.linalg.cholesky(symmetric(x, 3) + 9 * np.eye(3))
+            + np.linalg.matrix_power(symmetric(x, 3) / 4, 3)
+        ),
+        "eigenvalues": lambda x: np.r_[
+            np.linalg.eigvalsh(symmetric(x, 2)), np.linalg.eigvalsh(symmetric(x, 4))
+        ],
+        "stacked eigenvalues": lambda x: np.linalg.eigvalsh(
+            symmetric(x, 3) + T[:, None, None] * np.diag([1, 0, -1])
+        ),
+        "expm": lambda x: np.r_[
+            linalg.expm(symmetric(x, 3) - 5 * np.eye(3)).ravel(),
+            linalg.expm(1j * symmetric(x, 2))[0],
+        ],
+        "expm at each time": lambda x: [
+            linalg.expm(np.array([[-x[0], 0], [x[0], -9 * x[1]]]) * t) @ x[1:] for t in T
+        ],
+        "quad": lambda x: (
+            integrate.quad(lambda u, a: math.exp(-a * u) * np.sqrt(u), 0, 3 * x[0], args=(x[1],))[0]
+            + integrate.quad(lambda u: np.exp(-x[2] * u * u), -np.inf, x[0], epsabs=1e-13)[0]
+        ),
+        "quad at each point": lambda x: np.vectorize(
+            lambda t: integrate.quad(lambda u: np.cos(x[0] * u * u), x[1], t)[0]
+        )(T),
+        "piecewise": lambda x: np.piecewise(
+            T, [x[0] > T, 2 * x[1] + 1 < T], [lambda t: x[1] * t**2, x[2], np.sin]
+        ),
+        "pieces joined": lambda x: np.concatenate(
+            [x[1] * T[x[0] > T], np.sin(x[2] * T[x[0] <= T])]
+        ),
+        "vectorize": lambda x: np.vectorize(lambda t, a: a * t if t < x[0] else math.log(t) * x[2])(
+            T, x[1]
+        ),
+        "vectorize's integers": lambda x: (
+            x[2] * np.vectorize(lambda t: 0 if t < x[0] else 2.5 * t)(T)
+        ),
+        "a conditional item": lambda x: [x[1] * t if t < x[0] - 0.5 else x[2] for t in W[:50]],
+        "pads": lambda x: sum(
+            np.pad(curve(x), (2, 3), mode) ** 2 for mode in ("constant", "edge", "wrap", "reflect")
+        ),
+        "gathers": lambda x: np.r_[
+            curve(x)[PLACES] ** 2,
+            (GRID * x)[PLACES, PLACES % 3],
+            np.roll(GRID * x, 2, 0)[:, [2, 0]].ravel() ** 2,
+            np.insert(x, 1, x[2] ** 2),
+        ],
+        "matrices": lambda x: np.r_[
+            np.trace(np.outer(x, x)),
+            np.triu(np.outer(x, x)).ravel(),
+            np.cross(x, x**2),
+            np.tensordot(GRID * x, np.outer(x, x), 1).ravel(),
+        ],
+        "products with zeros": lambda x: (
+            np.prod(np.r_[x, np.maximum(x[1] - 9, 0)]) + np.prod(curve(x))
+        ),
+        "logsumexp": lambda x: (
+            special.logsumexp(900 * GRID * x, 1) / 900
+            + special.softmax(curve(x))
+            + special.logsumexp(curve(x), b=T)
+        ),
+        "averages": lambda x: (
+            np.average(curve(x), weights=T * x[0]) + np.ptp(curve(x)) + np.add.outer(x, T) ** 2
+        ),
+        "mapped": lambda x: np.fromiter(
+            map(lambda t: x[1] * t if t < x[0] - 0.5 else x[2], W[:50]),  # noqa: C417
+            float,
+        ),
+        "spherical": lambda x: sum(special.spherical_jn(n, 2 * x[n % 3] * T) for n in range(4)),
+        "eigh": lambda x: np.linalg.eigh(symmetric(x, 3))[0],
+        "a multivariate normal": lambda x: (
+            stats.multivariate_normal.logpdf(GRID, x, symmetric(x, 3) + 9 * np.eye(3))
+            + stats.multivariate_normal(cov=x[0], mean=x[:2]).pdf(GRID[:, :2])
+        ),
+        "a frozen distribution": lambda x: (
+            FROZEN.cdf(x[0] * T) + stats.norm(x[1], scale=x[2]).logsf(T)
+        ),
+    }
+    | {
+        f.__name__: f
         for f in (
-            *(
-                np.exp,
-                np.expm1,
-                np.exp2,
-                np.log,
-                np.log10,
-                np.log1p,
-                np.sqrt,
-                np.sin,
-                np.cos,
-                np.tan,
-            ),
-            *(
-                np.sinh,
-                np.cosh,
-                np.tanh,
-                np.arcsin,
-                np.arccos,
-                np.arctan,
-                np.arcsinh,
-                np.arccosh,
-            ),
-            *(
-                np.arctanh,
-                np.abs,
-                np.angle,
-                np.conj,
-                np.reciprocal,
-                np.square,
-                np.cumsum,
-                np.mean,
-            ),
-            *(
-                np.var,
-                np.linalg.norm,
-                np.diff,
-                np.cumprod,
-                special.wofz,
-                special.erf,
-                special.erfc,
-            ),
-            *(special.erfcx, special.dawsn, special.loggamma),
+            recurrence,
+            garch,
+            rows_of_states,
+            substeps,
+            while_loop,
+            diffusion,
+            fixed_point,
+            harmonics,
+            pass_for_each_variable,
+            branch_for_each_point,
+            masks,
+            added_at,
+            framed,
+            with_pandas,
         )
-    },
-    "complex powers": lambda x: z(x) ** x[0] + 2 ** z(x) + z(x) ** -2.5 + z(x) ** (1 + 0.5j),
-    "complex products": lambda x: np.r_[z(x) @ GRID, np.vdot(z(x), z(x) ** 2), z(x) @ z(x)],
-    "complex numbers": lambda x: (
-        cmath.exp(complex(x[0], x[1])) * cmath.sqrt(-x[2]) + abs(1j + x[0])
-    ),
-    "a branch cut": lambda x: np.sqrt((T + 0j) / -x[0]) + np.log((T * x[1]).astype(complex) * -1),
-    "unwrap": lambda x: np.unwrap(np.angle(np.exp(5j * x[0] * T))),
-    "transforms": lambda x: np.r_[
-        np.fft.fft(z(x), 24), fft.ifft(z(x), norm="ortho"), np.fft.rfft(curve(x), 36)
-    ],
-    "blur by transform": lambda x: np.fft.irfft(
-        np.fft.rfft(curve(x), 45) * np.fft.rfft(np.exp(-T * x[1]), 45), 45
-    ),
-    "convolutions": lambda x: np.r_[
-        signal.fftconvolve(x, curve(x), "same"),
-        np.convolve(curve(x), W[:6], "same"),
-        np.correlate(z(x), z(x)[:4], "same"),
-        np.correlate(x[:2], curve(x), "same"),
-    ],
-    **{
-        f"filters, {mode}": lambda x, mode=mode: (
-            ndimage.gaussian_filter1d(curve(x), 1.7, mode=mode)
-            + ndimage.gaussian_filter1d(curve(x), 1 + x[1], mode=mode)
-            + ndimage.convolve1d(curve(x), np.r_[x, 1], mode=mode)
-            + ndimage.uniform_filter1d(curve(x), 4, mode=mode)
-        )
-        for mode in ("reflect", "constant", "mirror", "wrap", "nearest")
-    },
-    "an image's filter": lambda x: ndimage.gaussian_filter(np.outer(curve(x)[:9], T[:7]), [1, 0.6]),
-    "lfilter": lambda x: (
-        signal.lfilter(x[:2], [2, -x[2], 0.1 * x[0]], curve(x)) + signal.lfilter(x, 1, T)
-    ),
-    "lfilter's state": lambda x: np.concatenate(
-        signal.lfilter([1, x[1]], [1, -0.5 * x[2]], T, zi=[x[0]])
-    ),
-    "running": lambda x: (
-        np.cumprod(1 + 0.1 * curve(x)) + integrate.cumulative_trapezoid(curve(x), T, initial=0)
-    ),
-    "linear functions": lambda x: (
-        np.gradient(curve(x), T)
-        + signal.savgol_filter(curve(x), 5, 2) * integrate.simpson(curve(x), x=T)
-    ),
-    **{
-        f"spline, {name}": lambda x, own=own: x[0] * own(x[1] * T - x[2])
-        for name, own in SPLINES.items()
-    },
-    "a spline's slope": lambda x: (
-        SPLINES["b"](T * x[0], 1) + interpolate.splev(T - x[1], SPLINES["b"].tck)
-    ),
-    "a computed table": lambda x: (
-        np.interp(UNEVEN, T, curve(x))
-        + np.interp(KNOTS * x[0], T + x[1], curve(x))
-        + interpolate.interp1d(T, curve(x), fill_value="extrapolate")(KNOTS + x[2])
-    ),
-    "a computed spline": lambda x: (
-        interpolate.CubicSpline(T, curve(x))(T * x[0])
-        + interpolate.interp1d(T, curve(x), "quadratic")(0.5 * T + 0.2)
-    ),
-    "polynomials": lambda x: (
-        np.poly1d(x)(T)
-        + np.polynomial.chebyshev.chebval(T / 3, np.r_[x, 1])
-        + np.polynomial.legendre.legval(x[0] * T, [1, 2, 3, 4])
-    ),
-    "solve": lambda x: (
-        np.linalg.solve(symmetric(x, 4), np.r_[x, 1]) + linalg.inv(symmetric(x, 4))[1] / 9
-    ),
-    "solves": lambda x: np.linalg.solve(
-        z(x)[:, None, None] * np.eye(2) + symmetric(x, 2), np.ones((23, 2, 1))
-    ),
-    "determinants": lambda x: (
-        np.linalg.det(symmetric(x, 3)) + np.linalg.slogdet(symmetric(x, 4))[1]
-    ),
-    "cholesky": lambda x: (
-        np.linalg.cholesky(symmetric(x, 3) + 9 * np.eye(3))
-        + np.linalg.matrix_power(symmetric(x, 3) / 4, 3)
-    ),
-    "eigenvalues": lambda x: np.r_[
-        np.linalg.eigvalsh(symmetric(x, 2)), np.linalg.eigvalsh(symmetric(x, 4))
-    ],
-    "stacked eigenvalues": lambda x: np.linalg.eigvalsh(
-        symmetric(x, 3) + T[:, None, None] * np.diag([1, 0, -1])
-    ),
-    "expm": lambda x: np.r_[
-        linalg.expm(symmetric(x, 3) - 5 * np.eye(3)).ravel(),
-        linalg.expm(1j * symmetric(x, 2))[0],
-    ],
-    "expm at each time": lambda x: [
-        linalg.expm(np.array([[-x[0], 0], [x[0], -9 * x[1]]]) * t) @ x[1:] for t in T
-    ],
-    "quad": lambda x: (
-        integrate.quad(lambda u, a: math.exp(-a * u) * np.sqrt(u), 0, 3 * x[0], args=(x[1],))[0]
-        + integrate.quad(lambda u: np.exp(-x[2] * u * u), -np.inf, x[0], epsabs=1e-13)[0]
-    ),
-    "quad at each point": lambda x: np.vectorize(
-        lambda t: integrate.quad(lambda u: np.cos(x[0] * u * u), x[1], t)[0]
-    )(T),
-    "piecewise": lambda x: np.piecewise(
-        T, [x[0] > T, 2 * x[1] + 1 < T], [lambda t: x[1] * t**2, x[2], np.sin]
-    ),
-    "pieces joined": lambda x: np.concatenate([x[1] * T[x[0] > T], np.sin(x[2] * T[x[0] <= T])]),
-    "vectorize": lambda x: np.vectorize(lambda t, a: a * t if t < x[0] else math.log(t) * x[2])(
-        T, x[1]
-    ),
-    "vectorize's integers": lambda x: x[2] * np.vectorize(lambda t: 0 if t < x[0] else 2.5 * t)(T),
-    "a conditional item": lambda x: [x[1] * t if t < x[0] - 0.5 else x[2] for t in W[:50]],
-    "pads": lambda x: sum(
-        np.pad(curve(x), (2, 3), mode) ** 2 for mode in ("constant", "edge", "wrap", "reflect")
-    ),
-    "gathers": lambda x: np.r_[
-        curve(x)[PLACES] ** 2,
-        (GRID * x)[PLACES, PLACES % 3],
-        np.roll(GRID * x, 2, 0)[:, [2, 0]].ravel() ** 2,
-        np.insert(x, 1, x[2] ** 2),
-    ],
-    "matrices": lambda x: np.r_[
-        np.trace(np.outer(x, x)),
-        np.triu(np.outer(x, x)).ravel(),
-        np.cross(x, x**2),
-        np.tensordot(GRID * x, np.outer(x, x), 1).ravel(),
-    ],
-    "products with zeros": lambda x: np.prod(np.r_[x, np.maximum(x[1] - 9, 0)]) + np.prod(curve(x)),
-    "logsumexp": lambda x: (
-        special.logsumexp(900 * GRID * x, 1) / 900
-        + special.softmax(curve(x))
-        + special.logsumexp(curve(x), b=T)
-    ),
-    "averages": lambda x: (
-        np.average(curve(x), weights=T * x[0]) + np.ptp(curve(x)) + np.add.outer(x, T) ** 2
-    ),
-    "mapped": lambda x: np.fromiter(
-        map(lambda t: x[1] * t if t < x[0] - 0.5 else x[2], W[:50]), float
-    ),
-    "spherical": lambda x: sum(special.spherical_jn(n, 2 * x[n % 3] * T) for n in range(4)),
-    "eigh": lambda x: np.linalg.eigh(symmetric(x, 3))[0],
-    "a multivariate normal": lambda x: (
-        stats.multivariate_normal.logpdf(GRID, x, symmetric(x, 3) + 9 * np.eye(3))
-        + stats.multivariate_normal(cov=x[0], mean=x[:2]).pdf(GRID[:, :2])
-    ),
-    "a frozen distribution": lambda x: FROZEN.cdf(x[0] * T) + stats.norm(x[1], scale=x[2]).logsf(T),
-} | {
-    f.__name__: f
-    for f in (
-        recurrence,
-        garch,
-        rows_of_states,
-        substeps,
-        while_loop,
-        diffusion,
-        fixed_point,
-        harmonics,
-        pass_for_each_variable,
-        branch_for_each_point,
-        masks,
-        added_at,
-        framed,
-        with_pandas,
-    )
-}
+    }
+)
 
 
 def summed(function):

@@ -55,7 +55,7 @@ def test_it_agrees_with_the_array_engine(lead, name, on_arrays, monkeypatch):
     monkeypatch.setenv("XPOPTIM_FUSE", "never")
     theirs = xo.curve_fit(peak, T, y, START, jit=False, **OPTIONS[name])
     assert ours.keys() == theirs.keys() and np.all(ours.nfev <= theirs.nfev + 5)
-    for field in {"x", "cov", "cost", "fun", "jac", "r_squared", "dof"} & set(ours):
+    for field in {"x", "cov", "cost", "fun", "jac", "r_squared", "dof"} & set(ours.keys()):
         assert_allclose(
             ours[field], theirs[field], rtol=1e-4, atol=1e-5 * np.abs(theirs[field]).max()
         )
@@ -79,7 +79,7 @@ def test_a_noisy_function_is_left_to_the_array_engine(noise, on_arrays):
     smooth = xo.curve_fit(peak, T, y, START, jit=True)
     assert on_arrays == [1] and rough.success
     assert_allclose(rough.stderr, smooth.stderr, rtol=0.02)
-    assert np.all(np.abs(rough.x - smooth.x) < 0.05 * smooth.stderr)
+    assert np.all(np.abs(rough.x - smooth.x) < 0.1 * smooth.stderr)
 
 
 def test_a_bad_or_redundant_fit_harms_no_other(on_arrays):

@@ -41,7 +41,7 @@ class _Control(NamedTuple):
 
 
 def integrated(rates: Rates, moving: tuple[bool, ...], restarts: bool, *inputs: Any) -> Any:
-    """`_Integrator.states`, from its arguments and then the tolerances. `moving` is for `Switches`."""
+    """`_Integrator.states`, from its arguments and the tolerances. `moving` is for `Switches`."""
     given = [*inputs, *rates.fixed]
     forms = tuple((node.shape, node.kind) for node in given)
     return _body(rates.body, moving, restarts, forms, given[0].graph.dtype)(*given)[0]

@@ -35,9 +35,13 @@ class Lowering:
 
     def __call__(self, body: Body, inputs: Sequence[Tensor]) -> list[Tensor]:
         values: dict[ArrayNode, Any] = dict(zip(body.parameters, inputs, strict=True))
+        searched = {node.inputs[0] for node in body.nodes if shaped.is_extreme(node.op)}
+        compared = {own for node in body.nodes if node.kind == "b" for own in node.inputs}
         for node in body.nodes:
             if node not in values:
                 values[node] = self._lowered(node, [values[source] for source in node.inputs])
+                if node in searched and node in compared:
+                    values[node] = values[node].stored()
         return [values[node] for node in body.outputs]
 
     def _lowered(self, node: ArrayNode, inputs: list[Any]) -> Any:

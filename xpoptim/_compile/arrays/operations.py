@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..scalars.operations import Arithmetic, Operation
+from ..scalars.operations import MAX, MIN, Arithmetic, Operation
 
 Shape: TypeAlias = tuple[int, ...]
 _ANY = "f>f b>b i>i"
@@ -222,3 +222,11 @@ class Outcome(Shaped):
     place: int
     shape: Shape
     name, signature = "outcome", "v>."
+
+
+def is_extreme(op: object) -> bool:
+    """What it searches must be stored, if entries are to be compared with what it finds.
+
+    Computed again in another loop, they may have other products fused, and so round otherwise.
+    """
+    return isinstance(op, Fold) and op.combine in (MAX, MIN)

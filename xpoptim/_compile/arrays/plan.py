@@ -75,6 +75,8 @@ class Plan:
                 self._add_up(node)
             elif isinstance(op, shaped.Concat | shaped.Stack | shaped.Places):
                 self._keep(node, shared=isinstance(op, shaped.Places))
+            if shaped.is_extreme(op):
+                self._keep(node.inputs[0])
             for source in node.inputs:
                 is_repeated = source.size < node.size or self._uses[source] > 1
                 if costs.get(source, 0) > (_CHEAP if is_repeated else _DEEPEST):

@@ -177,7 +177,9 @@ class Differentiator:
         graph, (index, body) = self._graph, node.inputs
         share = self._one
         if combine in (ops.MAX, ops.MIN):  # shared among ties
-            hit = body.equals(node).where(1.0, 0.0)
+            # From a table: another loop may fuse other products and sums, and so round otherwise.
+            stored = graph.read(graph.table(index, [body]), index, "f")
+            hit = stored.equals(graph.reduce(combine, index, stored)).where(1.0, 0.0)
             share = hit / graph.reduce(ops.ADD, index, hit)
         elif combine is ops.MUL:  # the product of the other factors, some of which may be zero
             zero = body.equals(0.0)

@@ -170,9 +170,9 @@ def library(recording: Recording, value: Any, strict: bool) -> Any:
         return partial(python.apply_math, recording, value)
     if owner == "cmath":
         return partial(python.apply_cmath, recording, value)
-    if isinstance(value, MethodType) and owner.startswith("scipy.stats"):
-        if (rule := rule_for_instance(value.__self__)) is not None:
-            return getattr(rule(recording, value.__self__, partial(wrapped, recording)), name)
+    is_of_stats = isinstance(value, MethodType) and owner.startswith("scipy.stats")
+    if is_of_stats and (rule := rule_for_instance(value.__self__)) is not None:
+        return getattr(rule(recording, value.__self__, partial(wrapped, recording)), name)
     if isinstance(value, type) and issubclass(value, np.generic | np.ndarray | np.dtype):
         return (
             _Callable(recording, value)

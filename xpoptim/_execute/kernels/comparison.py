@@ -59,6 +59,10 @@ class Comparer:
             self._compare(rows, x, ours)
         self._note_sizes(ours)
 
+    def sizes_from_starts(self, index: Array) -> None:
+        """In place of `near_starts`, for a function that may blow up near them."""
+        self._note_sizes(self._compiled(index, Rows(self._run.batch, index).scales.start))
+
     def at(self, index: Array, x: Array) -> None:
         self._compare(Rows(self._run.batch, index), x, self._compiled(index, x))
 

@@ -120,7 +120,7 @@ class CompiledSolve:
             )
             solved = index[results["status"][index] <= Status.ROUNDING.value]
             self._few = solved[-1:] if len(solved) else self._few
-            self._comparer.near_starts(self._few, lambda *_: True)  # for the sizes alone
+            self._comparer.sizes_from_starts(self._few)
         x = self._collector.rows_of("x", self._few)
         fun = results["fun"][: int(self._few[-1]) + 1] if self._model else None
         if not self._passes_spot_check(x, fun):
