@@ -43,7 +43,8 @@ if __name__ == "__main__":
     print(f"{fit.message}, in {time.perf_counter() - began:.1f} s, compiling included")
     print(f"{np.mean(np.abs(fit.x - truth) < fit.stderr):.0%} of values are within their errors")
 
-    shown, hours = xo.curve_fit(concentration, t, y[:3], typical), np.linspace(0, 35.9, 150)
+    shown = xo.curve_fit(concentration, t, y[:3], typical, bounds=(0, np.inf), jit=True)
+    hours = np.linspace(0, 35.9, 150)
     level, error = xo.propagate(lambda *p: concentration(hours, *p), shown)
     figure, axes = plt.subplots(1, 3, figsize=(10, 2.8), sharey=True, layout="constrained")
     for i, ax in enumerate(axes):

@@ -11,6 +11,7 @@ from .._batch.region import Box
 from .._batch.rows import Rows
 from . import differences
 from .function import Function, Length, Output
+from .sparsity import Grouped, Sparsity
 
 DIFFERENCES = (None, "2-point", "3-point")
 # These balance rounding, eps / h, against truncation: h for forward differences, h^2 for central.
@@ -48,7 +49,7 @@ class Differentiable:
     data: tuple[PerProblem, ...]
     first_step: Array = None  # of differences, relative to x, if the caller chose it
     domain: Callable[[Rows, Array], Array] | None = None  # where differences may sample a scalar
-
+    sparsity: Sparsity | None = None
     is_open: bool = False  # its differences are only the default, whatever their scheme
 
     @property
@@ -63,6 +64,16 @@ class Differentiable:
     @property
     def differenced(self) -> bool:
         return self.scheme in DIFFERENCES
+
+    @property
+    def sampled(self) -> differences.Values:
+        """`values`, for differences along every variable."""
+        return self.values if self.sparsity is None else Grouped(self.values, self.sparsity)
+
+    @property
+    def samples(self) -> int:
+        """The points that one such difference takes."""
+        return self.batch.n if self.sparsity is None else self.sparsity.count
 
     def replaced(self, call: Any, length: int | None = None) -> "Differentiable":
         """With `call(rows, x)` in place of the user's code, which gives the derivative too."""
@@ -104,7 +115,7 @@ class Differentiable:
 
     def derivative_cost(self, rows: Rows, steps: Steps | None) -> Array:
         """The points at which the function is evaluated for one derivative."""
-        n = self.batch.n
+        n = self.samples
         if steps is None:
             return n if self.scheme == "cs" else 0
         return rows.memo(steps.central, lambda: n + n * rows.xp.integers(steps.central))
@@ -159,19 +170,19 @@ class Differentiable:
         return output, found, 1 + xp.integers(mask) * self.derivative_cost(rows, steps)
 
     def _complex_step(self, rows: Rows, x: Array, *_: Any) -> Array:
-        return differences.complex_step(self.values, rows, x)
+        return differences.complex_step(self.sampled, rows, x)
 
     def _forward(
         self, rows: Rows, x: Array, output: Array, moving: Array, box: Box, _: Steps
     ) -> Array:
         step = forward_step(rows, x) * rows.xp.real_numbers(moving)[:, None]
-        return differences.forward(self.values, rows, x, output, step, box)
+        return differences.forward(self.sampled, rows, x, output, step, box)
 
     def _central(
         self, rows: Rows, x: Array, output: Array, moving: Array, box: Box, steps: Steps
     ) -> Array:
         step = central_step(rows, x, steps) * rows.xp.real_numbers(moving)[:, None]
-        samples = differences.stencil(self.values, rows, x, output, step, box)
+        samples = differences.stencil(self.sampled, rows, x, output, step, box)
         return differences.parabola(rows.xp, samples)[0]
 
 

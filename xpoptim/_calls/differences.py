@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 from .._arrays import Array, Backend
 from .._batch.region import Box
 from .._batch.rows import Rows
+from .sparsity import Grouped
 
 Values: TypeAlias = Callable[[Rows, Array], Array]
 
@@ -26,22 +27,25 @@ class Stencil(NamedTuple):
 def along_axes(values: Values, rows: Rows, x: Array, moved: Array, centre: Array) -> Array:
     """The output less `centre`, with each variable in turn replaced by its entry of `moved`.
 
-    As many variables as fit go into one call.
+    Each variable is a group, unless the function has its own. As many as fit go into one call.
     """
     xp, (k, n) = rows.xp, x.shape
+    sparsity = values.sparsity if isinstance(values, Grouped) else None
     per_call = max(1, rows.batch.call_rows // k)
-    axes = xp.arange(0, n)
+    groups, total = (xp.arange(0, n), n) if sparsity is None else (sparsity.groups, sparsity.count)
     outputs = []
-    for first in range(0, n, per_call):
-        chosen = axes[first : min(first + per_call, n)]
-        count = chosen.shape[0]
+    for first in range(0, total, per_call):
+        count = min(per_call, total - first)
         if count == 1:
-            outputs.append(values(rows, xp.where(axes == first, moved, x))[None, ...])
+            outputs.append(values(rows, xp.where(groups == first, moved, x))[None, ...])
             continue
-        points = xp.where(chosen[:, None, None] == axes, moved, x)
+        points = xp.where(xp.arange(first, first + count)[:, None, None] == groups, moved, x)
         output = values(rows.repeated(count), xp.reshape(points, (count * k, n)))
         outputs.append(xp.reshape(output, (count, k, *output.shape[1:])))
     stacked = xp.joined_less(outputs, centre)
+    if sparsity is not None:
+        stacked = xp.take(stacked, groups, axis=0)
+        stacked = xp.where(sparsity.marks[:, None, :], stacked, xp.zeros_like(stacked[:1, :1, :1]))
     return xp.permute_dims(stacked, (1, 0, *range(2, stacked.ndim)))
 
 

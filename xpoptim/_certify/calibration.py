@@ -40,10 +40,10 @@ def calibrate(
     box: Box,
 ) -> tuple[Calibration, Budget]:
     """`before`, with fitted central steps and the derivative they give in the wanted rows."""
-    xp, n = rows.xp, x.shape[1]
+    xp = rows.xp
     step = central_step(rows, x, before.steps)
 
-    sample = partial(differences.stencil, function.values)
+    sample = partial(differences.stencil, function.sampled)
     blank = xp.zeros(before.derivative.shape)
     samples = Stencil(step, -step, blank, blank)
     result, pending, noise = before, wanted, None
@@ -52,7 +52,7 @@ def calibrate(
     blind = xp.zeros(x.shape)  # the longest step that showed nothing
     longest = step
     for remaining in reversed(range(_PASSES)):
-        budget, pending = budget.spend(xp, pending, 2 * n, 1)
+        budget, pending = budget.spend(xp, pending, 2 * function.samples, 1)
         if not bool(xp.any(pending)):
             break
         moves = xp.where(pending[:, None], step, 0.0)
@@ -126,7 +126,7 @@ def _beyond_the_horizon(
     xp, step = rows.xp, _horizon(rows, x)
     blank = xp.zeros(found.derivative.shape)
     for _ in range(thresholds.FAR_PASSES):
-        budget, pending = budget.spend(xp, xp.any(unseen, axis=-1), 2 * x.shape[1])
+        budget, pending = budget.spend(xp, xp.any(unseen, axis=-1), 2 * function.samples)
         if xp.none_marked(pending):
             break
         step, unseen = (
@@ -134,7 +134,7 @@ def _beyond_the_horizon(
             unseen & pending[:, None],
         )
         inputs = (x, output, xp.where(unseen, step, 0.0), box)
-        sample = partial(differences.stencil, function.values)
+        sample = partial(differences.stencil, function.sampled)
         samples = rows.far_afield(pending, sample, inputs, Stencil(step, -step, blank, blank))
         first, second = differences.parabola(xp, samples)
         slope, offset = magnitude(xp, first, 2), xp.abs(samples.near)
@@ -201,12 +201,12 @@ def _jumps(
     )
     if xp.none_marked(suspect):
         return xp.zeros(x.shape), wide, budget
-    budget, paid = budget.spend(xp, xp.any(suspect, axis=-1), 2 * x.shape[1])
+    budget, paid = budget.spend(xp, xp.any(suspect, axis=-1), 2 * function.samples)
     blank, moves = (
         xp.zeros((*x.shape, output.shape[1])),
         xp.where(suspect & paid[:, None], wide, 0.0),
     )
-    sample = partial(differences.stencil, function.values)
+    sample = partial(differences.stencil, function.sampled)
     samples = rows.where(paid, sample, (x, output, moves, box), Stencil(wide, -wide, blank, blank))
     first, second_derivative = (xp.norm(part) for part in differences.parabola(xp, samples))
     smoother = second_derivative * wide < 0.3 * xp.minimum(roughness, 1.0) * first

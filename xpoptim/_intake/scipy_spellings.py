@@ -20,7 +20,7 @@ Call: TypeAlias = dict[str, Any]
 
 _FIT_METHODS = ("lm", "trf", "dogbox", None)
 # These choose how SciPy does its linear algebra or its calls, which leaves the answer as it is.
-_NO_EFFECT = ("tr_solver", "tr_options", "jac_sparsity", "workers", "factor")
+_NO_EFFECT = ("tr_solver", "tr_options", "workers", "factor")
 _ONLY_SCIPYS = {"args", "kwargs", "method", "max_nfev", "ftol", "diff_step", "verbose", *_NO_EFFECT}
 _OPTIONS = {"maxiter": "maxiter", "maxfun": "maxfev", "maxfev": "maxfev", "gtol": "gtol"}
 NEAREST_METHODS = {
@@ -138,6 +138,7 @@ def _curve_fit(call: Call) -> Callable[[Any], Any] | None:
         raise ValueError(
             "curve_fit takes no args; use a closure, or batch_args for per-problem data"
         )
+    call.pop("jac_sparsity", None)  # a model's Jacobian has few columns
     if call.pop("check_finite", None):
         if call.get("nan_policy") == "omit":
             raise ValueError("check_finite=True refuses the NaN that nan_policy='omit' would drop")

@@ -19,6 +19,7 @@ from .._intake.options import (
 from .._intake.parameters import arrays_in, resolved, stacker_for
 from .._intake.scipy_spellings import like_scipys_least_squares
 from .._intake.setup import backend_for, make_batch
+from .._intake.sparsity import with_sparsity
 from .._objectives.fitting.complex_parts import InParts, rejoined
 from .._objectives.fitting.fit import Fit
 from .._objectives.fitting.residuals import ResidualObjective
@@ -39,6 +40,7 @@ def least_squares(
     keep_fun: bool = True,
     keep_jac: bool | None = None,
     diff_step: Any = None,
+    jac_sparsity: Any = None,
     **common: Unpack[CommonOptions],
 ) -> Result:
     """Minimise a sum of squares, or a batch of them, by Levenberg-Marquardt.
@@ -64,6 +66,10 @@ def least_squares(
         one problem and not for a batch.
     diff_step
         The relative step of the first differences. The last are fitted to the function.
+    jac_sparsity
+        A dense or sparse matrix, (points, n), that is zero where the Jacobian always is. Columns
+        that share no row are then differenced in one call. It is tested first, by calls that `nfev`
+        does not count, and a wrong one is ignored with a warning.
     **common
         See `CommonOptions`. SciPy's keywords are accepted too.
 
@@ -99,6 +105,8 @@ def least_squares(
             function = differentiable(
                 "residual", residual, jac, batch, Length("points"), first_step=step
             )
+            in_parts = isinstance(residual, InParts)
+            function = with_sparsity(function, jac_sparsity, how, in_parts=in_parts)
             return solved(fit_run(ResidualObjective(function, fit), common), how, Result)
 
         try:

@@ -32,7 +32,8 @@ def suits(run: Run, how: Execution, target: Target) -> bool:
     if recipe is None or recipe.fit is None or target.on_device or batch.xp.itemsize < 8:
         return False
     function = recipe.functions[0]
-    if function.scheme is not None or function.first_step is not None or recipe.fit.judges_single:
+    is_chosen = function.scheme or function.first_step is not None or function.sparsity is not None
+    if is_chosen or recipe.fit.judges_single:
         return False
     limited = run.maxfev is not None or run.gtol is not None or not run.certifier.tightens  # type: ignore[attr-defined]
     if limited or choice.obstacle(run, how) or choice.general_reluctance(target):
