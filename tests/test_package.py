@@ -24,7 +24,8 @@ ROOMS = [
     "cache",
     "scalars",
 ]
-MODULES = [xo, xo.methods, xo.searches, xo.problems, xo.dask, xo.plot, xo.scipy, xo.xarray]
+MODULES = [xo, xo.methods, xo.searches, xo.problems, xo.dask, xo.plot, xo.scipy]
+MODULES += [xo.tables, xo.xarray]
 PUBLIC = [(module, name) for module in MODULES for name in module.__all__ if name != "METHODS"]
 
 

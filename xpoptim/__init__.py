@@ -49,6 +49,6 @@ _pickles.publish(_sys.modules[__name__], methods, searches, problems)
 
 def __getattr__(name: str) -> _ModuleType:
     """The companions, which import their libraries only when they are first used."""
-    if name in ("dask", "plot", "scipy", "xarray"):
+    if name in ("dask", "plot", "scipy", "tables", "xarray"):
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -45,7 +45,7 @@ def fit_in_enough_precision(xp: Backend, fit: CurveFit) -> Fields:
         doubtful = doubtful | (first["status"] == status.value)
     doubtful = xp.convert(doubtful & (first["status"] != Status.STOPPED.value))
     wide = xp.in_double()
-    again = replace(fit, common=_only(xp, fit.common, doubtful, first))
+    again = replace(fit, common=only(xp, fit.common, doubtful, first))
     if wide is None:
         return _scaled_instead(xp, again, first)
     return first if xp.none_marked(doubtful) else _in_double(xp, wide, again, first)
@@ -76,7 +76,7 @@ def _cause(xp: Backend, flags: Array) -> str:
     return next(found, _CAUSES[Shortfall.COARSE])
 
 
-def _only(xp: Backend, common: CommonOptions, marked: Array, first: Fields) -> CommonOptions:
+def only(xp: Backend, common: CommonOptions, marked: Array, first: Fields) -> CommonOptions:
     """For doing some fits again: compiled if they were, and with what is left of `maxfev`."""
     jit: Any = common.get("jit")
     if jit is None:

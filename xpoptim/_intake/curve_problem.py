@@ -110,7 +110,7 @@ class CurveFit:
 
     def _tried(self, rows: Rows, curves: Curves, form: Form) -> Form:
         with np.errstate(all="ignore"):
-            function = self._function(rows.batch, curves, form).callables[0]
+            function = self.function(rows.batch, curves, form).callables[0]
             calling = probe(function, rows, rows.scales.start)[0]
         # A function's own error is for the solve to meet, if it does.
         return form._replace(
@@ -132,7 +132,7 @@ class CurveFit:
             )
         return form
 
-    def _function(self, batch: Batch, curves: Curves, form: Form) -> Differentiable:
+    def function(self, batch: Batch, curves: Curves, form: Form) -> Differentiable:
         model = partial(
             Model,
             curves=curves,
@@ -167,4 +167,4 @@ class CurveFit:
             curves=curves,
             judges_single=self.judges_single,
         )
-        return fit_run(ResidualObjective(self._function(batch, curves, form), fit), self.common)
+        return fit_run(ResidualObjective(self.function(batch, curves, form), fit), self.common)

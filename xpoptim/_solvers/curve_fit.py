@@ -5,6 +5,7 @@ from typing import Any, Literal, Unpack
 
 from .._campaigns.precision import fit_in_enough_precision
 from .._campaigns.repeats import Repeat
+from .._campaigns.search import campaign as search
 from .._campaigns.solve import result_of
 from .._execute.result import FitResult
 from .._intake import curve_data
@@ -102,7 +103,9 @@ def curve_fit(
         options = named, fixed, bounds, loss, f_scale, absolute_sigma, nan_policy, keep_jac
         repeat = Repeat.of(model, t, numbers, (*options, diff_step), common)
     if repeat is not None and (fields := repeat.run()) is not None:
-        return FitResult(**fields)
+        may_search = search.is_wanted(fields["names"], p0, fixed, common)
+        if not may_search or search.are_good(fields, repeat.t, robust=loss != "linear"):
+            return FitResult(**fields)
     check_names("curve_fit", common)
     check_choice("nan_policy", nan_policy, ("propagate", "omit", "raise", None))
     poisson = isinstance(loss, str) and loss == "poisson"
@@ -112,11 +115,13 @@ def curve_fit(
         raise TypeError(f"model must be callable, but got {model!r:.60}")
     plain_y = curve_data.unmasked(y)[0] if isinstance(y, list | tuple) else y
     xp = backend_for(common, p0=p0, y=plain_y, **arrays_in("p0", p0))
+    names = signature_names(model, len(named_batch_args(common)))
+    searches = search.is_wanted(names, p0, fixed, common)
     fit = CurveFit(
         model=model,
         jac=own_derivative(xp, jac, common),
         given=(t, y, sigma, axis, batch_t),
-        parameters=(signature_names(model, len(named_batch_args(common))), p0, bounds, fixed),
+        parameters=(names, p0, bounds, fixed),
         loss=None if poisson else checked_loss(loss, f_scale, "poisson"),
         nan_policy=nan_policy,
         absolute_sigma=absolute_sigma or poisson,
@@ -126,7 +131,7 @@ def curve_fit(
         common=common,
     )
     with xp.on_device(), curve_data.explaining_times(t):
-        fields = fit_in_enough_precision(xp, fit)
+        fields = (search.fit_with_search if searches else fit_in_enough_precision)(xp, fit)
     if repeat is not None and nan_policy != "raise":
         repeat.remember(fields)
     return result_of(fields, FitResult)

@@ -1,0 +1,1 @@
+"""Finding a start for the fits that were given none, and that failed from the usual one."""

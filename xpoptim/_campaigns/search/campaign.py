@@ -1,0 +1,245 @@
+"""The rounds of a search. Each proposes starts, solves from them, and keeps the better fits."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._arrays import Array, Backend, choose_backend, to_host
+from ..._compile.errors import NotPureError, UntraceableError
+from ..._engine.status import Status
+from ..._execute.recorded import record
+from ..._intake.curve_problem import CurveFit
+from ..precision import fit_in_enough_precision, only
+from ..solve import Fields
+from ..starts import merged
+from . import residuals
+from .draws import Draws
+from .quiet import quietly
+from .scene import Scene
+from .scores import Candidates
+
+
+class Effort(NamedTuple):
+    """Numbers of candidates."""
+
+    pilot: int  # in each pass that learns what to draw
+    fresh: int
+    bred: int  # for each curve, from its best fit so far
+
+
+_COMMON, _OWN, _BY_ROWS = Effort(400, 3000, 192), Effort(96, 384, 192), Effort(32, 192, 48)
+_LEARNING_PASSES, _SOLVES, _GENERATIONS, _PATIENCE = 3, 3, 8, 3
+_TIE = 1e-6  # of the cost
+_MOST_KEPT = 2**25  # residuals that are kept for judging alone; more are computed again
+_MOST_VALUES = 2**22  # of the model at the fresh candidates
+_LIMITS = ("maxfev", "maxiter", "callback", "starts")
+_BEYOND_HELP = (Status.SKIPPED, Status.STOPPED)
+
+
+def is_wanted(names: tuple[str, ...], p0: Any, fixed: Any, common: Mapping[str, Any]) -> bool:
+    if p0 is not None and not isinstance(p0, Mapping):
+        return False
+    is_limited = common.get("history") or any(common.get(name) is not None for name in _LIMITS)
+    is_rehearsal = getattr(common.get("jit"), "rehearsal", False)
+    return not (is_limited or is_rehearsal) and not (names and all(_held(names, p0, fixed)))
+
+
+def _held(names: tuple[str, ...], p0: Any, fixed: Any) -> list[bool]:
+    return [any(isinstance(own, Mapping) and name in own for own in (p0, fixed)) for name in names]
+
+
+def are_good(fields: Fields, t: Array, *, robust: bool) -> bool:
+    """Whether fits from the short way of `Repeat` need no search."""
+    xp, points = choose_backend({"x": fields["x"]}), t.shape[-1]
+    if t.ndim > 1 or fields["fun"].shape[-1] != points or not bool(xp.all(fields["success"])):
+        return False
+    fun, order = xp.reshape(fields["fun"], (-1, points)), residuals.order_along(xp, t[None, :])
+    dof, r_squared = (xp.reshape(fields[name], (-1,)) for name in ("dof", "r_squared"))
+    with np.errstate(all="ignore"):
+        fun = xp.sign(fun) if robust else fun
+        poor = residuals.have_a_pattern(xp, fun, order, dof, r_squared, residuals.PLAIN)
+    return xp.none_marked(poor)
+
+
+def fit_with_search(xp: Backend, fit: CurveFit) -> Fields:
+    entries = math.prod(getattr(fit.given[1], "shape", ()))
+    judged = replace(fit, keep_fun=fit.keep_fun or entries <= _MOST_KEPT)
+    fields = fit_in_enough_precision(xp, judged)
+    with quietly():
+        if math.prod(fields["status"].shape):
+            fields = _Search(xp, judged, fields).run()
+    return fields if fit.keep_fun else {name: own for name, own in fields.items() if name != "fun"}
+
+
+class _Search:
+    def __init__(self, xp: Backend, fit: CurveFit, fields: Fields) -> None:
+        self._working, self._fit, self._fields = xp, fit, fields
+        held = _held(fields["names"], fit.parameters[1], fit.parameters[3])
+        self._scene = Scene(fit, fit.prepared(xp.in_double() or xp), held)
+        self._xp, self._batch = self._scene.xp, self._scene.batch
+        self._linear: list[int] | None = None
+        self._common: dict[float, Draws] = {}
+
+    def run(self) -> Fields:
+        xp, everyone = self._xp, self._xp.arange(0, self._batch.size)
+        failed, poor = self._failed(everyone), self._poor(everyone, residuals.PLAIN)
+        if not xp.none_marked(poor & ~failed) and not self._is_pure():
+            poor = failed
+        index = _marked(xp, everyone, failed | poor)
+        if not index.shape[0] or all(self._scene.held):
+            return self._fields
+        index = self._round(index, 0)
+        patience = xp.counters(self._batch.size, _PATIENCE)
+        for generation in range(1, _GENERATIONS):
+            wanted = self._poor(index, residuals.SUGGESTIVE) & (xp.take(patience, index) > 0)
+            if not (index := _marked(xp, index, wanted)).shape[0]:
+                break
+            before = self._rank(self._fields)
+            self._round(index, generation)
+            gained = xp.reshape(self._rank(self._fields) < (1 - _TIE) * before, (-1,))
+            patience = xp.where(gained, _PATIENCE, patience - 1)
+        return self._fields
+
+    def _field(self, name: str, index: Array) -> Array:
+        xp, values = self._xp, self._xp.convert(self._fields[name])
+        values = xp.reshape(values, (self._batch.size, *values.shape[len(self._batch.shape) :]))
+        return values if index.shape[0] == self._batch.size else xp.take(values, index, axis=0)
+
+    def _failed(self, index: Array) -> Array:
+        status = self._field("status", index)
+        skipped, stopped = (status == own.value for own in _BEYOND_HELP)
+        return ~(self._field("success", index) | skipped | stopped)
+
+    def _poor(self, index: Array, level: float) -> Array:
+        """Fits that are not finite, or whose residuals have a pattern."""
+        xp, scene = self._xp, self._scene
+
+        def judged(part: Array) -> Array:
+            fun = self._residuals(part)
+            if self._fit.loss is not None and self._fit.loss.f_scale is not None:
+                fun = xp.sign(fun)  # or outliers would hide it
+            t = scene.ordering(part)
+            order = None if t is None else residuals.order_along(xp, t)
+            dof, r_squared = self._field("dof", part), self._field("r_squared", part)
+            found = residuals.have_a_pattern(self._working, fun, order, dof, r_squared, level)
+            return found | (self._field("status", part) == Status.NONFINITE.value)
+
+        return scene.each(index, scene.points, judged) if index.shape[0] else index < 0
+
+    def _residuals(self, index: Array) -> Array:
+        xp = self._xp
+        if "fun" not in self._fields:
+            x, (weights, y) = xp.real_numbers(self._field("x", index)), self._scene.data(index)
+            values = self._scene.values(index, x[:, None, :])[:, 0, :]
+            return xp.where(weights != 0, weights * (values - y), 0.0)
+        fun = self._field("fun", index)
+        if xp.isdtype(fun.dtype, "complex floating"):
+            fun = xp.concat([xp.real(fun), xp.imag(fun)], axis=-1)
+        return xp.reshape(fun, (index.shape[0], -1))
+
+    def _is_pure(self) -> bool:
+        try:
+            record(self._scene.model, self._batch, vouched=False)
+        except UntraceableError as error:
+            return not isinstance(error, NotPureError)
+        return True
+
+    def _round(self, index: Array, generation: int) -> Array:
+        """Solve from each curve's proposals, until its fit is good. Gives those that are not."""
+        xp, size, n = self._xp, self._batch.size, self._batch.n
+        proposals = xp.full((index.shape[0], _SOLVES, n), math.nan)
+        for positions, found in self._proposals(index, generation):
+            proposals = xp.put_rows(proposals, positions, found)
+        for i in range(_SOLVES):
+            is_finite = xp.all(xp.isfinite(proposals[:, i, :]), axis=-1)
+            if xp.none_marked(is_finite):
+                break
+            own, starts = _marked(xp, index, is_finite), _marked(xp, proposals[:, i, :], is_finite)
+            everyone = xp.own(self._scene.rows(xp.arange(0, size)).scales.start)
+            self._solve(own, xp.put_rows(everyone, own, starts))
+            left = self._failed(index) | self._poor(index, residuals.SUGGESTIVE)
+            index, proposals = _marked(xp, index, left), _marked(xp, proposals, left)
+        return index
+
+    def _solve(self, index: Array, starts: Array) -> None:
+        """If the model raises, the curves are halved until it is known for which."""
+        xp, fit, batch, k = self._xp, self._fit, self._batch, index.shape[0]
+        marked = xp.put_rows(xp.flags(batch.size, False), index, xp.flags(k, True))
+        marked = xp.reshape(marked, batch.shape)
+        names, _, bounds, fixed = fit.parameters
+        start = xp.astype(xp.reshape(starts, (*batch.shape, batch.n)), self._fields["x"].dtype)
+        again = replace(
+            fit,
+            parameters=(names, start, bounds, fixed),
+            common=only(xp, fit.common, marked, self._fields),
+        )
+        try:
+            found = fit_in_enough_precision(self._working, again)
+        except Exception:
+            if k > 1:
+                self._solve(index[: k // 2], starts)
+                self._solve(index[k // 2 :], starts)
+            return
+        better = marked & (self._rank(found) < (1 - _TIE) * self._rank(self._fields))
+        self._fields = merged(xp, xp.convert(better), found, self._fields)
+
+    def _rank(self, fields: Fields) -> Array:
+        """The cost. To be preferred to a success, a failure must be lower by a point's share."""
+        xp = self._xp
+        cost, dof = (xp.real_numbers(xp.convert(fields[name])) for name in ("cost", "dof"))
+        cost = xp.where(fields["success"], cost, cost * (1 + 1 / xp.maximum(dof, 1.0)) + xp.tiny)
+        return xp.where(xp.isnan(cost), math.inf, cost)
+
+    def _proposals(self, index: Array, generation: int) -> Iterator[tuple[Array, Array]]:
+        """Positions in `index`, and the starts of those curves."""
+        xp, scene = self._xp, self._scene
+        effort = _BY_ROWS if self._batch.row_by_row else _COMMON if scene.is_common else _OWN
+        fresh = _SOLVES * max(32, min(effort.fresh, _MOST_VALUES // scene.points) // _SOLVES)
+        largest = scene.each(index, scene.points, lambda part: xp.largest(scene.data(part)[1]))
+        sizes = 8 ** xp.round(xp.log2(xp.where(largest > 0, largest, 1.0)) / 3)
+        positions = _marked(xp, xp.arange(0, index.shape[0]), xp.isfinite(largest))
+
+        def chosen(candidates: Candidates, part: Array) -> Array:
+            return candidates.best(*scene.data(xp.take(index, part)), _SOLVES)
+
+        def bred(draws: Draws, part: Array) -> Array:
+            parents = xp.real_numbers(self._field("x", xp.take(index, part)))
+            own = draws.for_curves(xp.take(index, part))
+            return chosen(Candidates(xp, own, own.children(parents, effort.bred, generation)), part)
+
+        def alone(part: Array) -> Array:
+            draws = self._draws(xp.take(index, part), xp.take(sizes, part), effort)
+            if generation % 2:
+                return bred(draws, part)
+            return chosen(Candidates(xp, draws, draws.sample(fresh, 100 + generation).x), part)
+
+        if not scene.is_common:
+            if positions.shape[0]:
+                yield positions, scene.each(positions, fresh * scene.points, alone)
+            return
+        for size in map(float, to_host(xp.unique_values(xp.take(sizes, positions)))):
+            alike = _marked(xp, positions, xp.take(sizes, positions) == size)
+            if size not in self._common:
+                self._common[size] = self._draws(index[:1], xp.full((1,), size), effort)
+            draws = self._common[size]
+            if generation % 2:
+                yield alike, scene.each(alike, effort.bred * scene.points, partial(bred, draws))
+            else:
+                candidates = Candidates(xp, draws, draws.sample(fresh, 100 + generation).x)
+                yield alike, scene.each(alike, fresh, partial(chosen, candidates))
+
+    def _draws(self, index: Array, sizes: Array, effort: Effort) -> Draws:
+        draws = Draws(self._scene, index, sizes, self._linear)
+        self._linear = None if self._scene.is_common else draws.linear
+        draws.learn(
+            max(16, min(effort.pilot, _MOST_VALUES // self._scene.points // 8)), _LEARNING_PASSES
+        )
+        return draws
+
+
+def _marked(xp: Backend, array: Array, marks: Array) -> Array:
+    return xp.take(array, xp.nonzero(marks)[0], axis=0)

@@ -1,0 +1,35 @@
+"""Whether a fit's residuals are plainly not noise: whether neighbours along t resemble each other.
+
+Of N independent residuals, the correlation of neighbours is near normal, with variance 1 / N.
+Von Neumann, "Distribution of the ratio of the mean square successive difference to the variance",
+1941.
+"""
+
+from ..._arrays import Array, Backend, EpsPower
+
+# Standard deviations. Noise passes the first in all but 1 of 15,000 fits, which keeps a good batch
+# fast. A fit that is being searched already is held to the second.
+PLAIN, SUGGESTIVE = 4.0, 2.5
+_STRONG = 0.6  # a correlation that is plain even in a few points, if it is suggestive
+_TOO_FEW, _LITTLE = 30, 0.9  # points, and the share of the variance that they must then explain
+_ROUNDING = EpsPower(1.5)  # of the variance; so the residuals have lost a quarter of the digits
+
+
+def order_along(xp: Backend, t: Array) -> Array | None:
+    """Of the points, (1 or k, points), or `None` if they are in order already."""
+    rising, falling = t[:, 1:] >= t[:, :-1], t[:, 1:] <= t[:, :-1]
+    is_sorted = xp.all(xp.all(rising, axis=-1) | xp.all(falling, axis=-1))
+    return None if bool(is_sorted) else xp.argsort(t, axis=-1, stable=True)
+
+
+def have_a_pattern(
+    xp: Backend, residuals: Array, order: Array | None, dof: Array, r_squared: Array, level: float
+) -> Array:
+    """For each row of `residuals`, (k, points)."""
+    if order is not None:
+        residuals = xp.take_along_axis(residuals, xp.broadcast_to(order, residuals.shape), axis=1)
+    correlation = xp.vecdot(residuals[:, 1:], residuals[:, :-1]) / xp.vecdot(residuals, residuals)
+    score = xp.abs(correlation) * xp.sqrt(xp.real_numbers(dof))
+    found = (score > level) | ((correlation > _STRONG) & (score > SUGGESTIVE))
+    found = found | ((dof < _TOO_FEW) & (r_squared < _LITTLE))
+    return found & (1 - r_squared > _ROUNDING(xp))

@@ -1,0 +1,157 @@
+"""A long table as groups of rows, through narwhals."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from .._batch.bounds import Bounds
+from .options import suggestion
+
+
+class Table:
+    def __init__(self, table: Any) -> None:
+        frame = nw.from_native(table, pass_through=True)
+        if not isinstance(frame, nw.DataFrame):
+            cure = "; collect it first" * isinstance(frame, nw.LazyFrame)
+            raise TypeError(
+                f"table must be of pandas, Polars or Arrow, but got {type(table).__name__}{cure}"
+            )
+        self.frame: Any = frame
+
+    def names(self, option: str, given: Any) -> list[Any]:
+        """The column or columns that an option names."""
+        names, columns = (
+            list(given) if isinstance(given, list | tuple) else [given],
+            self.frame.columns,
+        )
+        for name in names:
+            if not isinstance(name, str | int) or name not in columns:
+                known = [str(own) for own in columns]
+                raise ValueError(
+                    f"{option} names {name!r:.60}, but the columns are {', '.join(known):.300}."
+                    f"{suggestion(str(name), known)}"
+                )
+        if not names or len(set(names)) < len(names):
+            raise ValueError(f"{option} must name one or more different columns, but got {given!r}")
+        return names
+
+    def numbers(self, option: str, name: Any) -> np.ndarray:
+        """In float64 or complex128, with NaN for a missing value."""
+        column = self.frame.get_column(self.names(option, [name])[0])
+        is_blank = column.null_count() == len(column)
+        if is_blank:
+            return np.full(len(column), np.nan)
+        if column.dtype.is_numeric() or column.dtype == nw.Boolean:
+            return np.asarray(column.cast(nw.Float64).to_numpy(), float)
+        if (values := column.to_numpy()).dtype.kind == "c":
+            return values.astype(complex)
+        raise TypeError(f"{option} names {name!r}, which holds {column.dtype} and not numbers")
+
+    def sorted_by(self, keys: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' order, which within a group is the table's, and where each group starts."""
+        frame = self.frame
+        if not len(frame):
+            return np.zeros(0, int), np.zeros(0, int)
+        columns = {f"key{i}": self._sortable(frame.get_column(key)) for i, key in enumerate(keys)}
+        frame = nw.from_dict(columns, backend=frame.implementation).with_row_index("row")
+        frame = frame.sort([*columns, "row"], nulls_last=True)
+        is_new = np.zeros(len(frame) - 1, bool)
+        for column in map(frame.get_column, columns):
+            missing = np.asarray(column.is_null().to_numpy(), bool)
+            if len(is_new) and not missing.all():
+                differs = (column[1:] != column[:-1]).fill_null(False).to_numpy().astype(bool)
+                either = missing[1:] | missing[:-1]
+                is_new |= np.where(either, missing[1:] != missing[:-1], differs)
+        return frame["row"].to_numpy().astype(int), np.flatnonzero(np.append(True, is_new))
+
+    def _sortable(self, column: Any) -> Any:
+        if column.dtype.is_float():
+            return column.fill_nan(None)
+        if column.dtype == nw.Categorical and column.implementation.is_pyarrow():
+            native = column.to_native()  # Arrow does not sort a dictionary
+            return nw.from_native(native.cast(native.type.value_type), series_only=True)
+        return column
+
+    def with_results(self, keys: list[Any], rows: np.ndarray, results: dict[str, Any]) -> Any:
+        frame = nw.maybe_reset_index(
+            self.frame[:, [self.frame.columns.index(k) for k in keys]][rows]
+        )
+        backend = frame.implementation
+        columns = [nw.new_series(name, own, backend=backend) for name, own in results.items()]
+        return frame.with_columns(*columns).to_native()
+
+
+class Groups:
+    """The groups of a table, without the rows that are dropped."""
+
+    def __init__(self, table: Table, keys: list[Any], dropped: np.ndarray) -> None:
+        self._table, (self._order, starts) = table, table.sorted_by(keys)
+        self._group = np.cumsum(np.isin(np.arange(len(self._order)), starts)) - 1
+        self.firsts, kept = self._order[starts], ~dropped[self._order]
+        self._rows = self._order[kept]
+        self.sizes = np.bincount(self._group[kept], minlength=len(starts))
+
+    def by_size(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The groups of each size but zero, and their rows, (groups, size).
+
+        Nothing is padded, so the model sees what it would in a loop. N rows have at most sqrt(2 N)
+        sizes.
+        """
+        starts, order = np.cumsum(self.sizes) - self.sizes, np.argsort(self.sizes, kind="stable")
+        for alike in np.split(order, np.flatnonzero(np.diff(self.sizes[order])) + 1):
+            if len(alike) and (size := self.sizes[alike[0]]):
+                yield alike, self._rows[starts[alike, None] + np.arange(size)]
+
+    def constant(self, option: str, name: str) -> np.ndarray:
+        """A column's one value in each group. Missing entries count only if all are."""
+        values = self._table.numbers(option, name)[self._order]
+        found, is_known = np.full(len(self.sizes), np.nan, values.dtype), ~np.isnan(values)
+        found[self._group[is_known]] = values[is_known]
+        if np.any(found[self._group[is_known]] != values[is_known]):
+            raise ValueError(f"{option} names {name!r}, which is not constant within each group")
+        return found
+
+
+class ByGroup:
+    """An option in which the names of columns stand for a value in each group."""
+
+    def __init__(self, groups: Groups, option: str, given: Any) -> None:
+        self._option, self._given = option, given
+        self._values = {name: groups.constant(option, name) for name in _strings(given)}
+
+    def of(self, chosen: np.ndarray) -> Any:
+        given, option = self._given, self._option
+        if not self._values:
+            return given
+
+        def one(value: Any) -> Any:
+            return self._values[value][chosen] if isinstance(value, str) else value
+
+        def row(values: Any, blank: float = np.nan) -> Any:
+            if not isinstance(values, list | tuple):
+                return one(values)[:, None] if isinstance(values, str) else values
+            filled = (blank if own is None else one(own) for own in values)
+            return np.stack(np.broadcast_arrays(*filled), axis=-1)
+
+        if isinstance(given, Mapping):
+            is_pair = option == "bounds"
+            return {k: tuple(map(one, own)) if is_pair else one(own) for k, own in given.items()}
+        if option == "bounds":
+            low, high = (given.lb, given.ub) if isinstance(given, Bounds) else given
+            return Bounds(row(low, -np.inf), row(high, np.inf))
+        return row(given) if option == "p0" else tuple(map(one, _listed(given)))
+
+
+def _listed(given: Any) -> Sequence[Any]:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+def _strings(given: Any) -> Iterator[str]:
+    if isinstance(given, str):
+        yield given
+    elif isinstance(given, Mapping | Bounds | list | tuple):
+        parts = (given.lb, given.ub) if isinstance(given, Bounds) else given
+        for part in parts.values() if isinstance(parts, Mapping) else parts:
+            yield from _strings(part)
