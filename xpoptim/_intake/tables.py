@@ -55,7 +55,8 @@ class Table:
         if not len(frame):
             return np.zeros(0, int), np.zeros(0, int)
         columns = {f"key{i}": self._sortable(frame.get_column(key)) for i, key in enumerate(keys)}
-        frame = nw.from_dict(columns, backend=frame.implementation).with_row_index("row")
+        frame = frame.select(*(own.alias(name) for name, own in columns.items()))
+        frame = frame.with_row_index("row")
         frame = frame.sort([*columns, "row"], nulls_last=True)
         is_new = np.zeros(len(frame) - 1, bool)
         for column in map(frame.get_column, columns):

@@ -56,7 +56,8 @@ def curve_fit(
         both parts are fitted; a real `sigma` serves both, and a complex one gives each its own.
     p0
         The start: (n,), (..., n), or a dict by parameter name of values that broadcast to the
-        batch. By default ones, with n from the model's signature.
+        batch. A parameter that has none starts at one, with n from the model's signature, and where
+        that fits badly a start is searched for, which takes far longer than a fit.
     axis
         The axis of `y` that holds one curve, or a tuple of them for an image. The model returns
         that shape, and `fun` has those axes last.
@@ -104,7 +105,9 @@ def curve_fit(
         repeat = Repeat.of(model, t, numbers, (*options, diff_step), common)
     if repeat is not None and (fields := repeat.run()) is not None:
         may_search = search.is_wanted(fields["names"], p0, fixed, common)
-        if not may_search or search.are_good(fields, repeat.t, robust=loss != "linear"):
+        if not may_search or search.are_good(
+            fields, repeat.t, None if loss == "linear" else f_scale
+        ):
             return FitResult(**fields)
     check_names("curve_fit", common)
     check_choice("nan_policy", nan_policy, ("propagate", "omit", "raise", None))

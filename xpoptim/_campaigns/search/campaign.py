@@ -52,7 +52,7 @@ def _held(names: tuple[str, ...], p0: Any, fixed: Any) -> list[bool]:
     return [any(isinstance(own, Mapping) and name in own for own in (p0, fixed)) for name in names]
 
 
-def are_good(fields: Fields, t: Array, *, robust: bool) -> bool:
+def are_good(fields: Fields, t: Array, f_scale: float | None) -> bool:
     """Whether fits from the short way of `Repeat` need no search."""
     xp, points = choose_backend({"x": fields["x"]}), t.shape[-1]
     if t.ndim > 1 or fields["fun"].shape[-1] != points or not bool(xp.all(fields["success"])):
@@ -60,7 +60,7 @@ def are_good(fields: Fields, t: Array, *, robust: bool) -> bool:
     fun, order = xp.reshape(fields["fun"], (-1, points)), residuals.order_along(xp, t[None, :])
     dof, r_squared = (xp.reshape(fields[name], (-1,)) for name in ("dof", "r_squared"))
     with np.errstate(all="ignore"):
-        fun = xp.sign(fun) if robust else fun
+        fun = residuals.clipped(xp, fun, f_scale)
         poor = residuals.have_a_pattern(xp, fun, order, dof, r_squared, residuals.PLAIN)
     return xp.none_marked(poor)
 
@@ -119,9 +119,7 @@ class _Search:
         xp, scene = self._xp, self._scene
 
         def judged(part: Array) -> Array:
-            fun = self._residuals(part)
-            if self._fit.loss is not None and self._fit.loss.f_scale is not None:
-                fun = xp.sign(fun)  # or outliers would hide it
+            fun = residuals.clipped(xp, self._residuals(part), scene.f_scale)
             t = scene.ordering(part)
             order = None if t is None else residuals.order_along(xp, t)
             dof, r_squared = self._field("dof", part), self._field("r_squared", part)
@@ -146,6 +144,8 @@ class _Search:
             record(self._scene.model, self._batch, vouched=False)
         except UntraceableError as error:
             return not isinstance(error, NotPureError)
+        except TypeError:  # the dtypes of a library that is never traced
+            return False
         return True
 
     def _round(self, index: Array, generation: int) -> Array:

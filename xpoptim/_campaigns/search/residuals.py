@@ -7,7 +7,7 @@ Von Neumann, "Distribution of the ratio of the mean square successive difference
 
 from ..._arrays import Array, Backend, EpsPower
 
-# Standard deviations. Noise passes the first in all but 1 of 15,000 fits, which keeps a good batch
+# Standard deviations. Noise passes the first in all but 1 of 8,000 fits, which keeps a good batch
 # fast. A fit that is being searched already is held to the second.
 PLAIN, SUGGESTIVE = 4.0, 2.5
 _STRONG = 0.6  # a correlation that is plain even in a few points, if it is suggestive
@@ -22,14 +22,24 @@ def order_along(xp: Backend, t: Array) -> Array | None:
     return None if bool(is_sorted) else xp.argsort(t, axis=-1, stable=True)
 
 
+def clipped(xp: Backend, residuals: Array, f_scale: float | None) -> Array:
+    """Under a robust loss, as outliers would hide a pattern."""
+    return residuals if f_scale is None else xp.tanh(residuals / (3 * f_scale))
+
+
 def have_a_pattern(
     xp: Backend, residuals: Array, order: Array | None, dof: Array, r_squared: Array, level: float
 ) -> Array:
     """For each row of `residuals`, (k, points)."""
     if order is not None:
         residuals = xp.take_along_axis(residuals, xp.broadcast_to(order, residuals.shape), axis=1)
-    correlation = xp.vecdot(residuals[:, 1:], residuals[:, :-1]) / xp.vecdot(residuals, residuals)
-    score = xp.abs(correlation) * xp.sqrt(xp.real_numbers(dof))
+    size, points = xp.vecdot(residuals, residuals), residuals.shape[1]
+    # A wave of four points a turn shows only in the next neighbour but one.
+    correlation, further = (
+        xp.vecdot(residuals[:, lag:], residuals[:, : points - lag]) / size
+        for lag in (1, min(2, points))
+    )
+    score = xp.maximum(xp.abs(correlation), xp.abs(further)) * xp.sqrt(xp.real_numbers(dof))
     found = (score > level) | ((correlation > _STRONG) & (score > SUGGESTIVE))
     found = found | ((dof < _TOO_FEW) & (r_squared < _LITTLE))
     return found & (1 - r_squared > _ROUNDING(xp))

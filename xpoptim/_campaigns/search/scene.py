@@ -33,6 +33,7 @@ class Scene:
             user_errstate={"all": "ignore"},
         )
         self._t, self._is_poisson = form.t, fit.loss is None
+        self.f_scale = None if fit.loss is None else fit.loss.f_scale  # of a robust loss
         arrays = {name: own for name, own in curves.arrays.items() if name != "whitening"}
         self._curves = replace(curves, arrays=arrays)
         bare = {"y": batch.per_problem("y", self.xp.zeros(curves.core), len(curves.core))}
@@ -74,8 +75,21 @@ class Scene:
         y = xp.ratio(weighted, weights)
         if self._is_poisson:
             return weights / xp.sqrt(y + 1), y
+        if self.f_scale is not None:
+            spikes = weights * (y - self._smoothed(index, y)) / self.f_scale
+            return weights / xp.sqrt(1 + spikes * spikes), y
         varies = (own.array.shape[0] > 1 for name, own in curves.arrays.items() if name != "y")
         return (weights if curves.omits_nan or any(varies) else weights[:1, :]), y
+
+    def _smoothed(self, index: Array, y: Array) -> Array:
+        """The median of each point and its two neighbours, which a lone outlier does not move."""
+        xp, t = self.xp, self.ordering(index)
+        places = xp.arange(0, self.points)[None, :] if t is None else xp.argsort(t, axis=-1)
+        places = xp.broadcast_to(places, y.shape)
+        y = xp.take_along_axis(y, places, axis=1)
+        beside = xp.roll(y, 1, axis=1), xp.roll(y, -1, axis=1)
+        median = xp.clamp(y, xp.minimum(*beside), xp.maximum(*beside))
+        return xp.take_along_axis(median, xp.argsort(places, axis=1), axis=1)
 
     def coordinates(self, index: Array) -> Array:
         """(j, coordinates, any length): the numbers in t, or else those of the points."""

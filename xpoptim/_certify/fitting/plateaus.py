@@ -44,6 +44,7 @@ def flatness(
     vanished = vanished & ~_is_on_a_bound(rows, x) & (wanted & rules.is_inexact(xp, point))[:, None]
     unit, noise = scale * generic_pattern(xp, x.shape[1]), thresholds.SIGNIFICANT * question.noise
     moves = [move for f in _FACTORS for move in ((1.0, f), (1.0, -f), (1 / f, 0.0))]
+    n, several = x.shape[1], xp.sum(xp.real_numbers(vanished), axis=-1)[:, None] > 1
 
     def change_at(moved: Array, there: Array, left: Budget) -> tuple[Array, Budget]:
         left, paid = left.spend(xp, xp.any(moved, axis=-1), 1)
@@ -52,13 +53,17 @@ def flatness(
         return xp.where(xp.isfinite(value), value - point.value, 0.0), left
 
     def look_far(i: Any, last: tuple[Array, Budget]) -> tuple[Array, Budget]:
-        own = vanished & (xp.arange(0, x.shape[1]) == i // len(moves)) & ~last[0][:, None]
+        # Each alone, and at last all together and further, as a height of 1 hides a peak's effect.
+        places = xp.arange(0, n)
+        together = (0 * places + n == i // len(moves)) & several
+        own = vanished & ((places == i // len(moves)) | together) & ~last[0][:, None]
 
         def looked() -> tuple[Array, Budget]:
             kept, moved = (
                 _entry(xp, column, i % len(moves)) for column in zip(*moves, strict=True)
             )
-            change, left = change_at(own, kept * x + moved * unit, last[1])
+            step = xp.where(together, moved * xp.abs(moved), moved) * unit
+            change, left = change_at(own, kept * x + step, last[1])
             return xp.abs(change) > thresholds.SHARP(xp) * point.value + noise, left
 
         return xp.if_any(xp.any(own, axis=-1), looked, last)
@@ -69,7 +74,7 @@ def flatness(
         still = xp.maximum(xp.abs(up), xp.abs(down)) <= thresholds.NOISY(xp) * point.value + noise
         # A rise on both sides is a minimum of second order, such as that of x^2 + 1.
         rises = xp.minimum(up, down) > HALF_PRECISION(xp) * point.value + noise
-        changes, left = xp.repeat_step(x.shape[1] * len(moves), look_far, (rises, left))
+        changes, left = xp.repeat_step((n + 1) * len(moves), look_far, (rises, left))
         return Flatness(vanished & still[:, None], changes & ~rises), left
 
     otherwise = Flatness(vanished & False, xp.flags(rows.k, False)), budget
