@@ -19,7 +19,17 @@ napoleon_custom_sections = [("Attributes", "params_style")]  # which allows seve
 def check_reference(app, environment):
     """Warn of a public name that the reference lacks."""
     documented = environment.domains["py"].objects
-    for module in ("", ".methods", ".searches", ".problems", ".plot", ".xarray", ".dask", ".scipy"):
+    for module in (
+        "",
+        ".methods",
+        ".searches",
+        ".problems",
+        ".plot",
+        ".xarray",
+        ".tables",
+        ".dask",
+        ".scipy",
+    ):
         for name in importlib.import_module(f"xpoptim{module}").__all__:
             if f"xpoptim{module}.{name}" not in documented:
                 logging.getLogger(__name__).warning(f"xpoptim{module}.{name} is not documented")

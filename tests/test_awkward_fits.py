@@ -77,7 +77,9 @@ def test_dead_members(jit):
 
 @either_path
 def test_a_fit_whose_parameters_grow_in_proportion_is_unbounded(jit):
-    fit = xo.curve_fit(lambda t, top, half: top * t / (half + t), T, T + T * T / 20, jit=jit)
+    fit = xo.curve_fit(
+        lambda t, top, half: top * t / (half + t), T, T + T * T / 20, [1, 1], jit=jit
+    )
     assert fit.status == xo.Status.UNBOUNDED and fit.nit < 300
 
 

@@ -209,6 +209,13 @@ def test_a_peak_beyond_the_data_is_no_success_however_low_it_starts(jit):
     assert np.all(xo.curve_fit(line, T, y, np.ones(4), jit=jit).status == xo.Status.STALLED)
 
 
+def test_a_slight_misfit_is_not_bred_and_a_linear_model_is_not_searched(rounds):
+    t = np.linspace(0, 4, 60)
+    y = np.outer(np.arange(1, 9), np.exp(-t) + 0.01 * np.sin(5 * t))
+    assert xo.curve_fit(lambda t, a, b: a + b * t, t, y).success.all() and not rounds
+    assert xo.curve_fit(lambda t, a, k: a * np.exp(-k * t), t, y).success.all() and rounds == [8]
+
+
 def test_pure_noise_is_not_bred(rounds):
     xo.curve_fit(line, T, np.random.default_rng(0).normal(size=(100, 100)))
     assert sum(rounds[1:]) < 10

@@ -69,7 +69,7 @@ def curve_fit(
     abscissae = np.stack([table.numbers("t", name) for name in table.names("t", t)], axis=-1)
     if isinstance(options.get("sigma"), str):
         data["sigma"] = table.numbers("sigma", options.pop("sigma"))
-    elif np.ndim(options.get("sigma")):
+    elif np.ndim(options.get("sigma", 1.0)):
         raise TypeError("sigma must be the name of a column, or one number")
     missing = np.isnan(np.column_stack([abscissae, *data.values()])).any(axis=1)
     if policy == "raise" and missing.any():

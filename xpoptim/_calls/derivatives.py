@@ -68,12 +68,14 @@ class Differentiable:
     @property
     def sampled(self) -> differences.Values:
         """`values`, for differences along every variable."""
-        return self.values if self.sparsity is None else Grouped(self.values, self.sparsity)
+        if self.sparsity is None:
+            return self.values
+        return Grouped(self.values, self.sparsity)
 
     @property
     def samples(self) -> int:
         """The points that one such difference takes."""
-        return self.batch.n if self.sparsity is None else self.sparsity.count
+        return self.batch.n if self.sparsity is None else self.sparsity.total
 
     def replaced(self, call: Any, length: int | None = None) -> "Differentiable":
         """With `call(rows, x)` in place of the user's code, which gives the derivative too."""

@@ -32,7 +32,7 @@ def along_axes(values: Values, rows: Rows, x: Array, moved: Array, centre: Array
     xp, (k, n) = rows.xp, x.shape
     sparsity = values.sparsity if isinstance(values, Grouped) else None
     per_call = max(1, rows.batch.call_rows // k)
-    groups, total = (xp.arange(0, n), n) if sparsity is None else (sparsity.groups, sparsity.count)
+    groups, total = (xp.arange(0, n), n) if sparsity is None else (sparsity.groups, sparsity.total)
     outputs = []
     for first in range(0, total, per_call):
         count = min(per_call, total - first)

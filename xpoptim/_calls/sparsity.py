@@ -4,6 +4,7 @@ Curtis, Powell and Reid, "On the estimation of sparse Jacobian matrices", 1974.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from .._batch.rows import Rows
 class Sparsity(NamedTuple):
     marks: Array  # (n, m): the variable may change the residual
     groups: Array  # (n,)
-    count: int  # of groups
+    total: int  # of groups
 
     @classmethod
     def of(cls, xp: Backend, marks: np.ndarray) -> "Sparsity":
@@ -29,7 +30,8 @@ class Sparsity(NamedTuple):
         return cls(xp.convert(marks), xp.convert(groups), len(taken) - 1)
 
 
-class Grouped(NamedTuple):
+@dataclass(frozen=True)
+class Grouped:
     """A function whose differences are taken by groups of variables."""
 
     values: Callable[[Rows, Array], Array]

@@ -19,8 +19,8 @@ from .._objectives.fitting.curves import Curves
 from .solve import Fields, solved
 
 
-def solve_curves(xp: Backend, fit: CurveFit) -> Fields:
-    prepared = fit.prepared(xp)
+def solve_curves(xp: Backend, fit: CurveFit, prepared: Prepared | None = None) -> Fields:
+    prepared = prepared or fit.prepared(xp)
     fields = _solved(fit, prepared)
     return (
         _as_complex(prepared.batch, prepared.curves, fields)

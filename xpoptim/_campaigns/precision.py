@@ -16,7 +16,7 @@ from .._engine.status import Status
 from .._execute.result import History
 from .._execute.settings import Chunk
 from .._intake import curve_data
-from .._intake.curve_problem import CurveFit
+from .._intake.curve_problem import CurveFit, Prepared
 from .._intake.options import CommonOptions
 from .._objectives.fitting.losses import Loss
 from .._objectives.fitting.precision import HARMLESS, Shortfall
@@ -34,8 +34,8 @@ _CAUSES = {
 _FAILURES = (Status.STALLED, Status.NONFINITE, Status.UNBOUNDED)  # that rounding may cause
 
 
-def fit_in_enough_precision(xp: Backend, fit: CurveFit) -> Fields:
-    first = solve_curves(xp, fit)
+def fit_in_enough_precision(xp: Backend, fit: CurveFit, prepared: Prepared | None = None) -> Fields:
+    first = solve_curves(xp, fit, prepared)
     if xp.itemsize == 8:
         warn_if_blurred(xp, first, fit.common)
         return first

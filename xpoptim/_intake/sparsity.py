@@ -63,7 +63,7 @@ def _unmarked(
     """
     xp, moved, groups = rows.xp, _moved(rows, x), to_host(sparsity.groups)
     largest = fault = xp.zeros(centre.shape)
-    for group in range(sparsity.count):
+    for group in range(sparsity.total):
         ranks, members, whole = np.cumsum(groups == group) - 1, groups == group, None
         bits = [(ranks >> bit) % 2 == 1 for bit in range(int(ranks[-1]).bit_length())]
         for part in (xp.convert(members & own) for own in (True, *bits)):

@@ -104,9 +104,9 @@ def curve_fit(
         options = named, fixed, bounds, loss, f_scale, absolute_sigma, nan_policy, keep_jac
         repeat = Repeat.of(model, t, numbers, (*options, diff_step), common)
     if repeat is not None and (fields := repeat.run()) is not None:
-        may_search = search.is_wanted(fields["names"], p0, fixed, common)
-        if not may_search or search.are_good(
-            fields, repeat.t, None if loss == "linear" else f_scale
+        spoilt = None if nan_policy == "omit" else repeat.numbers["y"]
+        if not search.is_wanted(fields["names"], p0, fixed, common) or search.are_good(
+            fields, repeat.t, None if loss == "linear" else f_scale, spoilt
         ):
             return FitResult(**fields)
     check_names("curve_fit", common)

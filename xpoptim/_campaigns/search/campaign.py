@@ -34,7 +34,8 @@ class Effort(NamedTuple):
 _COMMON, _OWN, _BY_ROWS = Effort(400, 3000, 192), Effort(96, 384, 192), Effort(32, 192, 48)
 _LEARNING_PASSES, _SOLVES, _GENERATIONS, _PATIENCE = 3, 3, 8, 3
 _TIE = 1e-6  # of the cost
-_MOST_KEPT = 2**25  # residuals that are kept for judging alone; more are computed again
+_NEARLY_ALL = 0.99  # of the variance. A missed line of a tenth of the height leaves more.
+_MOST_KEPT = 2**21  # residuals that are kept for judging alone; more are computed again
 _MOST_VALUES = 2**22  # of the model at the fresh candidates
 _LIMITS = ("maxfev", "maxiter", "callback", "starts")
 _BEYOND_HELP = (Status.SKIPPED, Status.STOPPED)
@@ -52,10 +53,14 @@ def _held(names: tuple[str, ...], p0: Any, fixed: Any) -> list[bool]:
     return [any(isinstance(own, Mapping) and name in own for own in (p0, fixed)) for name in names]
 
 
-def are_good(fields: Fields, t: Array, f_scale: float | None) -> bool:
-    """Whether fits from the short way of `Repeat` need no search."""
+def are_good(fields: Fields, t: Array, f_scale: float | None, y: Array | None) -> bool:
+    """Whether fits from the short way of `Repeat` need no search. `y` is given if NaN spoils it."""
     xp, points = choose_backend({"x": fields["x"]}), t.shape[-1]
-    if t.ndim > 1 or fields["fun"].shape[-1] != points or not bool(xp.all(fields["success"])):
+    if t.ndim > 1 or fields["fun"].shape[-1] != points:
+        return False
+    if not (success := fields["success"]).all() and (
+        y is None or not (success | ~xp.isfinite(y).all(axis=-1)).all()
+    ):
         return False
     fun, order = xp.reshape(fields["fun"], (-1, points)), residuals.order_along(xp, t[None, :])
     dof, r_squared = (xp.reshape(fields[name], (-1,)) for name in ("dof", "r_squared"))
@@ -66,21 +71,24 @@ def are_good(fields: Fields, t: Array, f_scale: float | None) -> bool:
 
 
 def fit_with_search(xp: Backend, fit: CurveFit) -> Fields:
-    entries = math.prod(getattr(fit.given[1], "shape", ()))
-    judged = replace(fit, keep_fun=fit.keep_fun or entries <= _MOST_KEPT)
-    fields = fit_in_enough_precision(xp, judged)
+    prepared = fit.prepared(xp)
+    held = _held(prepared.names, fit.parameters[1], fit.parameters[3])
+    if all(held) or not prepared.batch.size:
+        return fit_in_enough_precision(xp, fit, prepared)
+    scene = Scene(fit, prepared, held)
+    is_cheaper = scene.batch.row_by_row or scene.batch.size * scene.points <= _MOST_KEPT
+    judged = replace(fit, keep_fun=fit.keep_fun or is_cheaper)
+    fields = fit_in_enough_precision(xp, judged, prepared)
     with quietly():
-        if math.prod(fields["status"].shape):
-            fields = _Search(xp, judged, fields).run()
+        fields = _Search(judged, scene, fields).run()
     return fields if fit.keep_fun else {name: own for name, own in fields.items() if name != "fun"}
 
 
 class _Search:
-    def __init__(self, xp: Backend, fit: CurveFit, fields: Fields) -> None:
-        self._working, self._fit, self._fields = xp, fit, fields
-        held = _held(fields["names"], fit.parameters[1], fit.parameters[3])
-        self._scene = Scene(fit, fit.prepared(xp.in_double() or xp), held)
-        self._xp, self._batch = self._scene.xp, self._scene.batch
+    def __init__(self, fit: CurveFit, scene: Scene, fields: Fields) -> None:
+        self._fit, self._scene, self._fields, self._working = fit, scene, fields, scene.xp
+        self._xp, self._batch = scene.xp, scene.batch
+        self._confirmed = scene.xp.flags(scene.batch.size, False)  # reached from a second start
         self._linear: list[int] | None = None
         self._common: dict[float, Draws] = {}
 
@@ -90,16 +98,23 @@ class _Search:
         if not xp.none_marked(poor & ~failed) and not self._is_pure():
             poor = failed
         index = _marked(xp, everyone, failed | poor)
-        if not index.shape[0] or all(self._scene.held):
+        if index.shape[0]:
+            index = _marked(xp, index, xp.isfinite(self._sizes(index)))
+        if not index.shape[0]:
             return self._fields
-        index = self._round(index, 0)
+        if xp.itemsize < 8 and (xp := xp.in_double() or xp).itemsize == 8:
+            self._scene = Scene(self._fit, self._fit.prepared(xp), self._scene.held)
+            self._xp, self._batch = self._scene.xp, self._scene.batch
+        if self._is_linear(index):  # then a success is the one minimum
+            index = _marked(xp, index, self._failed(index))
+        index = self._round(index, 0) if index.shape[0] else index
         patience = xp.counters(self._batch.size, _PATIENCE)
         for generation in range(1, _GENERATIONS):
             wanted = self._poor(index, residuals.SUGGESTIVE) & (xp.take(patience, index) > 0)
             if not (index := _marked(xp, index, wanted)).shape[0]:
                 break
             before = self._rank(self._fields)
-            self._round(index, generation)
+            index = self._round(index, generation)
             gained = xp.reshape(self._rank(self._fields) < (1 - _TIE) * before, (-1,))
             patience = xp.where(gained, _PATIENCE, patience - 1)
         return self._fields
@@ -148,6 +163,10 @@ class _Search:
             return False
         return True
 
+    def _is_linear(self, index: Array) -> bool:
+        is_convex = self._scene.f_scale is None and self._scene.is_common
+        return is_convex and not Draws(self._scene, index[:1], self._xp.full((1,), 1.0), None).drawn
+
     def _round(self, index: Array, generation: int) -> Array:
         """Solve from each curve's proposals, until its fit is good. Gives those that are not."""
         xp, size, n = self._xp, self._batch.size, self._batch.n
@@ -161,7 +180,11 @@ class _Search:
             own, starts = _marked(xp, index, is_finite), _marked(xp, proposals[:, i, :], is_finite)
             everyone = xp.own(self._scene.rows(xp.arange(0, size)).scales.start)
             self._solve(own, xp.put_rows(everyone, own, starts))
-            left = self._failed(index) | self._poor(index, residuals.SUGGESTIVE)
+            # What little is left of the data, if two starts agree on it, is the model's own fault.
+            is_settled = xp.take(self._confirmed, index) & (
+                self._field("r_squared", index) > _NEARLY_ALL
+            )
+            left = self._failed(index) | (self._poor(index, residuals.SUGGESTIVE) & ~is_settled)
             index, proposals = _marked(xp, index, left), _marked(xp, proposals, left)
         return index
 
@@ -184,7 +207,10 @@ class _Search:
                 self._solve(index[: k // 2], starts)
                 self._solve(index[k // 2 :], starts)
             return
-        better = marked & (self._rank(found) < (1 - _TIE) * self._rank(self._fields))
+        ours, theirs = self._rank(found), self._rank(self._fields)
+        better = marked & (ours < (1 - _TIE) * theirs)
+        agrees = xp.reshape(marked & (ours <= (1 + _TIE) * theirs), (-1,))
+        self._confirmed = (self._confirmed | agrees) & ~xp.reshape(better, (-1,))
         self._fields = merged(xp, xp.convert(better), found, self._fields)
 
     def _rank(self, fields: Fields) -> Array:
@@ -199,9 +225,7 @@ class _Search:
         xp, scene = self._xp, self._scene
         effort = _BY_ROWS if self._batch.row_by_row else _COMMON if scene.is_common else _OWN
         fresh = _SOLVES * max(32, min(effort.fresh, _MOST_VALUES // scene.points) // _SOLVES)
-        largest = scene.each(index, scene.points, lambda part: xp.largest(scene.data(part)[1]))
-        sizes = 8 ** xp.round(xp.log2(xp.where(largest > 0, largest, 1.0)) / 3)
-        positions = _marked(xp, xp.arange(0, index.shape[0]), xp.isfinite(largest))
+        sizes, positions = self._sizes(index), xp.arange(0, index.shape[0])
 
         def chosen(candidates: Candidates, part: Array) -> Array:
             return candidates.best(*scene.data(xp.take(index, part)), _SOLVES)
@@ -218,11 +242,10 @@ class _Search:
             return chosen(Candidates(xp, draws, draws.sample(fresh, 100 + generation).x), part)
 
         if not scene.is_common:
-            if positions.shape[0]:
-                yield positions, scene.each(positions, fresh * scene.points, alone)
+            yield positions, scene.each(positions, fresh * scene.points, alone)
             return
-        for size in map(float, to_host(xp.unique_values(xp.take(sizes, positions)))):
-            alike = _marked(xp, positions, xp.take(sizes, positions) == size)
+        for size in map(float, to_host(xp.unique_values(sizes))):
+            alike = _marked(xp, positions, sizes == size)
             if size not in self._common:
                 self._common[size] = self._draws(index[:1], xp.full((1,), size), effort)
             draws = self._common[size]
@@ -231,6 +254,14 @@ class _Search:
             else:
                 candidates = Candidates(xp, draws, draws.sample(fresh, 100 + generation).x)
                 yield alike, scene.each(alike, fresh, partial(chosen, candidates))
+
+    def _sizes(self, index: Array) -> Array:
+        """The power of 8 that is nearest each curve's largest value; not finite if that is not."""
+        xp, scene = self._xp, self._scene
+        found = scene.each(
+            index, scene.points, lambda own: xp.max(xp.abs(scene.data(own)[1]), axis=1)
+        )
+        return 8 ** xp.round(xp.log2(xp.where(found == 0, 1.0, found)) / 3)
 
     def _draws(self, index: Array, sizes: Array, effort: Effort) -> Draws:
         draws = Draws(self._scene, index, sizes, self._linear)

@@ -72,7 +72,7 @@ class Scene:
         """The points' weights, (1 or k, points), and the data, which are 0 where those are."""
         xp, curves = self.xp, self._curves
         weights, weighted = curves.weighted_data(self.rows(index))
-        y = xp.ratio(weighted, weights)
+        y = xp.where(weights == 0, 0.0, weighted / weights)
         if self._is_poisson:
             return weights / xp.sqrt(y + 1), y
         if self.f_scale is not None:

@@ -110,7 +110,7 @@ def _eigvalsh(recording: Recording, a: Any, *, UPLO: str = "L") -> Any:
 @implements("linalg.eigh")
 def _eigh(recording: Recording, a: Any, UPLO: str = "L") -> Any:
     vectors = Unavailable(recording, "using the vectors of eigh, whose signs are LAPACK's,")
-    return type(np.linalg.eigh([[1.0]]))(_eigvalsh(recording, a, UPLO=UPLO), vectors)
+    return type(np.linalg.eigh([[1.0]]))(_eigvalsh(recording, a, UPLO=UPLO), vectors)  # type: ignore[arg-type]
 
 
 @implements("linalg.matrix_power")
