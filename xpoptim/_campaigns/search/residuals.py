@@ -7,9 +7,9 @@ Von Neumann, "Distribution of the ratio of the mean square successive difference
 
 from ..._arrays import Array, Backend, EpsPower
 
-# Standard deviations. Noise passes the first in all but 1 of 8,000 fits, which keeps a good batch
-# fast. A fit that is being searched already is held to the second.
-PLAIN, SUGGESTIVE = 4.0, 2.5
+# Standard deviations. Noise is beyond the first in about one fit of a million, which keeps a good
+# batch fast. A fit that is being searched already is held to the second.
+PLAIN, SUGGESTIVE = 5.0, 2.5
 _STRONG = 0.6  # a correlation that is plain even in a few points, if it is suggestive
 _TOO_FEW, _LITTLE = 30, 0.9  # points, and the share of the variance that they must then explain
 _ROUNDING = EpsPower(1.5)  # of the variance; so the residuals have lost a quarter of the digits
