@@ -6,6 +6,7 @@ import warnings
 import array_api_strict
 import numpy as np
 import pytest
+import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
@@ -264,3 +265,31 @@ def test_a_repeated_call_is_searched_too(monkeypatch):
     t, wave = np.linspace(0, 9, 80), lambda t, a, w: a * np.sin(w * t)
     for w in (1.1, 1.05, 7, 1.1, 4):
         assert_allclose(np.abs(xo.curve_fit(wave, t, wave(t, 2, w)).x), [2, w])
+
+
+def test_an_interrupted_search_keeps_the_fits_so_far(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(campaign._Search, "_round", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        xo.curve_fit(line, T, simulated()[0])
+    assert np.all(caught.value.partial_result.status == xo.Status.STALLED)
+
+
+def test_a_model_that_returns_its_jacobian():
+    def both(t, height, time):
+        fall = np.exp(-t / time)
+        return height * fall, np.stack([fall, height * fall * t / time**2], axis=-1)
+
+    t = np.linspace(1e3, 1e5, 30)
+    assert_found(both, t, *simulated((lambda *a: both(*a)[0], t, [(2, 3), (1e4, 3e4)])), jac=True)
+
+
+def test_lazy_and_labelled_arrays_are_searched():
+    y, truth = simulated()
+    data = xarray.DataArray(y, {"nm": T}, ("pixel", "nm")).chunk(pixel=3)
+    for own in (data, data.compute()):
+        assert_allclose(xo.xarray.curve_fit(line, own, "nm").centre, truth[:, 1], atol=0.5)
+    found = xo.dask.curve_fit(line, T, data.data, {"floor": np.arange(6.0)}).x.compute()
+    assert_allclose(found[:, 1], truth[:, 1], atol=0.5)

@@ -12,9 +12,10 @@ from ..._arrays import Array, Backend, choose_backend, to_host
 from ..._compile.errors import NotPureError, UntraceableError
 from ..._engine.status import Status
 from ..._execute.recorded import record
+from ..._execute.result import FitResult
 from ..._intake.curve_problem import CurveFit
 from ..precision import fit_in_enough_precision, only
-from ..solve import Fields
+from ..solve import Fields, result_of
 from ..starts import merged
 from . import residuals
 from .draws import Draws
@@ -79,14 +80,19 @@ def fit_with_search(xp: Backend, fit: CurveFit) -> Fields:
     is_cheaper = scene.batch.row_by_row or scene.batch.size * scene.points <= _MOST_KEPT
     judged = replace(fit, keep_fun=fit.keep_fun or is_cheaper)
     fields = fit_in_enough_precision(xp, judged, prepared)
-    with quietly():
-        fields = _Search(judged, scene, fields).run()
+    search = _Search(judged, scene, fields)
+    try:
+        with quietly():
+            fields = search.run()
+    except BaseException as error:
+        error.partial_result = result_of(search.fields, FitResult)  # type: ignore[attr-defined]
+        raise
     return fields if fit.keep_fun else {name: own for name, own in fields.items() if name != "fun"}
 
 
 class _Search:
     def __init__(self, fit: CurveFit, scene: Scene, fields: Fields) -> None:
-        self._fit, self._scene, self._fields, self._working = fit, scene, fields, scene.xp
+        self._fit, self._scene, self.fields, self._working = fit, scene, fields, scene.xp
         self._xp, self._batch = scene.xp, scene.batch
         self._confirmed = scene.xp.flags(scene.batch.size, False)  # reached from a second start
         self._linear: list[int] | None = None
@@ -101,7 +107,7 @@ class _Search:
         if index.shape[0]:
             index = _marked(xp, index, xp.isfinite(self._sizes(index)))
         if not index.shape[0]:
-            return self._fields
+            return self.fields
         if xp.itemsize < 8 and (xp := xp.in_double() or xp).itemsize == 8:
             self._scene = Scene(self._fit, self._fit.prepared(xp), self._scene.held)
             self._xp, self._batch = self._scene.xp, self._scene.batch
@@ -113,14 +119,14 @@ class _Search:
             wanted = self._poor(index, residuals.SUGGESTIVE) & (xp.take(patience, index) > 0)
             if not (index := _marked(xp, index, wanted)).shape[0]:
                 break
-            before = self._rank(self._fields)
+            before = self._rank(self.fields)
             index = self._round(index, generation)
-            gained = xp.reshape(self._rank(self._fields) < (1 - _TIE) * before, (-1,))
+            gained = xp.reshape(self._rank(self.fields) < (1 - _TIE) * before, (-1,))
             patience = xp.where(gained, _PATIENCE, patience - 1)
-        return self._fields
+        return self.fields
 
     def _field(self, name: str, index: Array) -> Array:
-        xp, values = self._xp, self._xp.convert(self._fields[name])
+        xp, values = self._xp, self._xp.convert(self.fields[name])
         values = xp.reshape(values, (self._batch.size, *values.shape[len(self._batch.shape) :]))
         return values if index.shape[0] == self._batch.size else xp.take(values, index, axis=0)
 
@@ -145,7 +151,7 @@ class _Search:
 
     def _residuals(self, index: Array) -> Array:
         xp = self._xp
-        if "fun" not in self._fields:
+        if "fun" not in self.fields:
             x, (weights, y) = xp.real_numbers(self._field("x", index)), self._scene.data(index)
             values = self._scene.values(index, x[:, None, :])[:, 0, :]
             return xp.where(weights != 0, weights * (values - y), 0.0)
@@ -194,11 +200,11 @@ class _Search:
         marked = xp.put_rows(xp.flags(batch.size, False), index, xp.flags(k, True))
         marked = xp.reshape(marked, batch.shape)
         names, _, bounds, fixed = fit.parameters
-        start = xp.astype(xp.reshape(starts, (*batch.shape, batch.n)), self._fields["x"].dtype)
+        start = xp.astype(xp.reshape(starts, (*batch.shape, batch.n)), self.fields["x"].dtype)
         again = replace(
             fit,
             parameters=(names, start, bounds, fixed),
-            common=only(xp, fit.common, marked, self._fields),
+            common=only(xp, fit.common, marked, self.fields),
         )
         try:
             found = fit_in_enough_precision(self._working, again)
@@ -207,11 +213,11 @@ class _Search:
                 self._solve(index[: k // 2], starts)
                 self._solve(index[k // 2 :], starts)
             return
-        ours, theirs = self._rank(found), self._rank(self._fields)
+        ours, theirs = self._rank(found), self._rank(self.fields)
         better = marked & (ours < (1 - _TIE) * theirs)
         agrees = xp.reshape(marked & (ours <= (1 + _TIE) * theirs), (-1,))
         self._confirmed = (self._confirmed | agrees) & ~xp.reshape(better, (-1,))
-        self._fields = merged(xp, xp.convert(better), found, self._fields)
+        self.fields = merged(xp, xp.convert(better), found, self.fields)
 
     def _rank(self, fields: Fields) -> Array:
         """The cost. To be preferred to a success, a failure must be lower by a point's share."""

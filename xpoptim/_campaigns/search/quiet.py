@@ -13,10 +13,10 @@ class _InThisThread:
     """Stands in for a filter's pattern, of which only `match` is ever asked."""
 
     def __init__(self) -> None:
-        self._thread = threading.get_ident()
+        self.thread: int | None = threading.get_ident()
 
     def match(self, _: str) -> bool:
-        return threading.get_ident() == self._thread
+        return threading.get_ident() == self.thread
 
 
 @contextlib.contextmanager
@@ -27,5 +27,6 @@ def quietly() -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     finally:
+        entry[1].thread = None  # as another thread may have copied the filters meanwhile
         with contextlib.suppress(ValueError):  # the model may have reset the filters
             filters.remove(entry)

@@ -38,7 +38,7 @@ class Scene:
         self._curves = replace(curves, arrays=arrays)
         bare = {"y": batch.per_problem("y", self.xp.zeros(curves.core), len(curves.core))}
         bare |= {"t": arrays["t"]} if "t" in arrays else {}
-        self.model = replace(fit, jac=None).function(
+        self.model = replace(fit, jac=True if fit.jac is True else None).function(
             self.batch,
             replace(curves, arrays=bare, omits_nan=False),
             form._replace(calling=None, as_columns=False) if is_by_rows else form,
