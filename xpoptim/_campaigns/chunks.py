@@ -26,6 +26,7 @@ from .._intake.parameters import Stacker, resolved, signature_names
 from .._intake.setup import batch_shape, named_batch_args
 from .._objectives.fitting.fit import fit_fields
 from .abscissae import looks_too_fine
+from .search.campaign import Guessed, names_given
 
 _DTYPES = {"success": np.bool_} | dict.fromkeys(INTEGERS, np.int32)
 
@@ -60,7 +61,7 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
     common: Any = {k: v for k, v in call.items() if k not in inspect.signature(solver).parameters}
     check_names(solver.__name__, common)
     start = call.get("x0", call.get("p0"))
-    names = None
+    names, kept = None, names_given(start, call.get("fixed"), common)
     if solver.__name__ == "minimize":
         n = (_shape(start) or (1,))[-1]
         call["method"] = resolve_method(
@@ -72,7 +73,7 @@ def solve(solver: Callable[..., Result], **call: Any) -> dict[str, Any]:
     inputs, shape = _inputs(call, common, n)
     dtype = _dtype(call, inputs, start)
     fields = _fields(call, inputs, shape, n)
-    call = _without(call, inputs)
+    call = _without(call, inputs) | ({"p0": Guessed(None, kept)} if "model" in call else {})
 
     spread = {name: given for name, given in inputs.items() if is_lazy(given.value) or given.lead()}
     shared = {name: given.value for name, given in inputs.items() if name not in spread}
@@ -342,6 +343,8 @@ def _solve_chunk(
         call["callback"] = partial(
             _in_whole_batch, call["callback"], xp.convert(np.ravel(positions))
         )
+    if "p0" in call:
+        call["p0"] = call["p0"]._replace(start=values.pop("p0"))
     result = solver(**call, **values)
     fields = {
         name: xp.convert(value)

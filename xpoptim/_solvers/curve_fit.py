@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack
 
-from .._campaigns.precision import fit_in_enough_precision
 from .._campaigns.repeats import Repeat
 from .._campaigns.search import campaign as search
 from .._campaigns.solve import result_of
@@ -98,6 +97,8 @@ def curve_fit(
     array([[2. , 0.5],
            [3. , 1.5]])
     """
+    is_chunk = type(p0) is search.Guessed
+    p0, given = p0 if is_chunk else (p0, search.names_given(p0, fixed, common))
     repeat, numbers = None, {"y": y, "sigma": sigma, "p0": p0}
     if jac is None and keep_fun is True and batch_t is False and type(axis) is int and axis == -1:
         named = numbers.pop("p0") if fixed is not None or type(p0) is dict else None
@@ -105,8 +106,10 @@ def curve_fit(
         repeat = Repeat.of(model, t, numbers, (*options, diff_step), common)
     if repeat is not None and (fields := repeat.run()) is not None:
         spoilt = None if nan_policy == "omit" else repeat.numbers["y"]
-        if not search.is_wanted(fields["names"], p0, fixed, common) or search.are_good(
-            fields, repeat.t, None if loss == "linear" else f_scale, spoilt
+        if (
+            given is None
+            or given >= set(fields["names"])
+            or search.are_good(fields, repeat.t, None if loss == "linear" else f_scale, spoilt)
         ):
             return FitResult(**fields)
     check_names("curve_fit", common)
@@ -119,7 +122,6 @@ def curve_fit(
     plain_y = curve_data.unmasked(y)[0] if isinstance(y, list | tuple) else y
     xp = backend_for(common, p0=p0, y=plain_y, **arrays_in("p0", p0))
     names = signature_names(model, len(named_batch_args(common)))
-    searches = search.is_wanted(names, p0, fixed, common)
     fit = CurveFit(
         model=model,
         jac=own_derivative(xp, jac, common),
@@ -134,7 +136,7 @@ def curve_fit(
         common=common,
     )
     with xp.on_device(), curve_data.explaining_times(t):
-        fields = (search.fit_with_search if searches else fit_in_enough_precision)(xp, fit)
+        fields = search.fit_with_search(xp, fit, given)
     if repeat is not None and nan_policy != "raise":
         repeat.remember(fields)
     return result_of(fields, FitResult)

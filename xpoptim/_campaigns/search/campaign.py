@@ -42,16 +42,20 @@ _LIMITS = ("maxfev", "maxiter", "callback", "starts")
 _BEYOND_HELP = (Status.SKIPPED, Status.STOPPED)
 
 
-def is_wanted(names: tuple[str, ...], p0: Any, fixed: Any, common: Mapping[str, Any]) -> bool:
+class Guessed(NamedTuple):
+    """Stands in for `p0` in a chunk of a larger batch, whose usual start has been filled in."""
+
+    start: Array
+    given: frozenset[str] | None  # as from `names_given`
+
+
+def names_given(p0: Any, fixed: Any, common: Mapping[str, Any]) -> frozenset[str] | None:
+    """Those whose starts a search keeps; or `None` if the call allows no search."""
     if p0 is not None and not isinstance(p0, Mapping):
-        return False
-    is_limited = common.get("history") or any(common.get(name) is not None for name in _LIMITS)
-    is_rehearsal = getattr(common.get("jit"), "rehearsal", False)
-    return not (is_limited or is_rehearsal) and not (names and all(_held(names, p0, fixed)))
-
-
-def _held(names: tuple[str, ...], p0: Any, fixed: Any) -> list[bool]:
-    return [any(isinstance(own, Mapping) and name in own for own in (p0, fixed)) for name in names]
+        return None
+    if common.get("history") or any(common.get(name) is not None for name in _LIMITS):
+        return None
+    return frozenset(name for own in (p0, fixed) if isinstance(own, Mapping) for name in own)
 
 
 def are_good(fields: Fields, t: Array, f_scale: float | None, y: Array | None) -> bool:
@@ -71,10 +75,12 @@ def are_good(fields: Fields, t: Array, f_scale: float | None, y: Array | None) -
     return xp.none_marked(poor)
 
 
-def fit_with_search(xp: Backend, fit: CurveFit) -> Fields:
+def fit_with_search(xp: Backend, fit: CurveFit, given: frozenset[str] | None) -> Fields:
+    if given is None:
+        return fit_in_enough_precision(xp, fit)
     prepared = fit.prepared(xp)
-    held = _held(prepared.names, fit.parameters[1], fit.parameters[3])
-    if all(held) or not prepared.batch.size:
+    held = [name in given for name in prepared.names]
+    if all(held) or not prepared.batch.size or prepared.how.rehearsal:
         return fit_in_enough_precision(xp, fit, prepared)
     scene = Scene(fit, prepared, held)
     is_cheaper = scene.batch.row_by_row or scene.batch.size * scene.points <= _MOST_KEPT
