@@ -1,5 +1,8 @@
 """Fits whose functions cannot be traced, by the compiled engine."""
 
+from pathlib import Path
+
+import nist
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -9,6 +12,7 @@ from xpoptim._execute.loop import Loop
 
 RNG = np.random.default_rng(0)
 T = np.linspace(-3, 3, 1000)
+NIST = sorted((Path(__file__).parents[2] / "shared" / "nist").glob("*.dat"))
 START = [1.5, 0.0, 1.0, 0.5]
 
 
@@ -107,3 +111,17 @@ def test_an_exception_carries_the_work_so_far(error):
     assert len(calls) == 18 and partial.status == xo.Status.UNFINISHED
     assert_allclose(partial.cost, 0.5 * np.sum((peak(T, *partial.x) - y) ** 2))
     assert partial.cost < 0.5 * np.sum((peak(T, *START) - y) ** 2)
+
+
+@pytest.mark.skipif(not NIST, reason="NIST's files are not here")
+@pytest.mark.parametrize("path", NIST, ids=lambda path: path.stem)
+@pytest.mark.sweep(every=4)
+def test_nists_answers_keep_six_digits(path):
+    fit = nist.load(path)
+    for start in fit.starts:
+        found = xo.least_squares(fit.residual, start)
+        assert found.success and nist.digits(found.x, fit.certified) >= 6
+
+
+def test_a_minimum_at_which_the_jacobian_vanishes():
+    assert xo.least_squares(lambda x: x * x + 5, 2.0, jit=False).success

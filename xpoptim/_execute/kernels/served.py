@@ -28,6 +28,7 @@ _UNCHANGED = 1e-5
 # The test's step, in those of the differences; and the most that it may miss by, over the least
 # pivot. The answer is then off by about that share of a standard error.
 _TEST_STEP, _HARMLESS = 30, 1e-4
+_LOST_DIGITS = 1e-6  # the most that this may be of x itself. Empirical: NIST's Rat43 and ENSO.
 
 
 @cache
@@ -118,15 +119,18 @@ class _Problem:
         weighted = self._loss.modelled(rows, self.residuals, self._jacobian)[1][0, free]
         gram, lengths = weighted @ weighted.T, np.sqrt(np.vecdot(self._jacobian, self._jacobian))
         try:
-            pivot = np.min(np.linalg.cholesky(gram).diagonal() / np.sqrt(gram.diagonal()))
+            pivots = np.linalg.cholesky(gram).diagonal() / np.sqrt(gram.diagonal())
+            errors = np.sqrt(2 * self.cost / weighted.shape[1] * np.linalg.inv(gram).diagonal())
+            spread = np.max(errors / rows.scales.for_accuracy(x)[0, free])
         except (np.linalg.LinAlgError, ValueError):
             return False
         step = _TEST_STEP * xp.ratio(np.max(lengths * forward_step(rows, x)), lengths)
         moved = rows.region.inside(x + differences.inward(xp, x, step, box) * _shares(x.size))
         try:
-            return bool(self._miss(moved - x, self._values(moved)) <= _HARMLESS * pivot)
+            share = self._miss(moved - x, self._values(moved)) / np.min(pivots)
         except (ArithmeticError, ValueError):  # at a point that the fit has no need of
             return False
+        return bool(share <= _HARMLESS and share * spread <= _LOST_DIGITS)
 
 
 class Served(Callbacks):

@@ -1,6 +1,5 @@
 """A fit by the compiled engine, whose function is called on real arrays."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -91,17 +90,12 @@ class ServedSolve:
         doubtful = ~(solved & served.is_sound[index] & (results[UNRELIABLE][index] == 0))
         if not np.count_nonzero(doubtful):
             return
-        # An answer that is only in doubt is a good start. A failure begins again.
-        start = np.array(run.batch.start.rows(np.arange(run.batch.size)), float)
-        start[index[solved]] = results["x"][index[solved]]
-        starts = run.batch.per_problem("p0", start.reshape(*run.batch.shape, -1), 1)
+        # From the start again: so near the answer, the array engine would not refine it.
         again = np.zeros(run.batch.size, bool)
         again[index[doubtful]] = True
         self._earlier = {name: results[name] * again for name in ("nfev", "njev")}
         rest = Execution(tile=self._how.tile, selected=index[doubtful])
-        self._rest = Loop(
-            replace(run, batch=replace(run.batch, start=starts)), rest, self._collector.serving(run)
-        )
+        self._rest = Loop(run, rest, self._collector.serving(run))
         self._rest.run()
 
     def close(self, unfinished: Status) -> dict[str, Any]:
