@@ -53,7 +53,7 @@ SOLVES = {name: minimize(method=name) for name in xo.METHODS} | {
     "cg bounded": minimize(method="cg", bounds=xo.Bounds(-1, [0.5, 9, 9])),
     "barrier": minimize(constraints=LinearConstraint([[0, 0, 1]], 0), constraint_method="barrier"),
     "fit": fit(),
-    "robust bounded fit": fit(loss="huber", bounds=(-1, 3), sigma=0.5),
+    "robust bounded fit": fit(p0=[1, 1], loss="huber", bounds=(-1, 3), sigma=0.5),
     "separable": lambda own: xo.minimize_separable(
         own(squares), own(squares), LIB.array(BLOCKS), rank=1, sizes=[2, 1, 2]
     ),

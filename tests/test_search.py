@@ -91,6 +91,7 @@ def rounds(monkeypatch):
 
 @pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.sweep(every=3)
 def test_textbook_curves_are_found_in_their_own_units(name, jit):
     assert_found(*MODELS[name][:2], *simulated(MODELS[name]), jit=jit)
 
@@ -103,6 +104,7 @@ def test_textbook_curves_are_found_in_their_own_units(name, jit):
         (lambda t, a, period, phase: a * np.sin(2 * np.pi * t / period + phase), 6e-8, 5e-7),
     ],
 )
+@pytest.mark.sweep(every=3)
 def test_a_frequency_is_no_alias(model, low, high):
     case = model, np.linspace(0, 2e-6, 100), [(0.2, 0.5), (low, high), (-3, 3)]
     y, truth = simulated(case, 12)
@@ -123,6 +125,7 @@ def test_a_frequency_is_no_alias(model, low, high):
     ],
     ids=lambda options: next(iter(options)),
 )
+@pytest.mark.sweep(every=3)
 def test_options_are_honoured(options):
     fit = assert_found(line, T, *simulated(), **options)
     assert (fit.fun is None) == ("keep_fun" in options)
@@ -141,6 +144,7 @@ def test_missing_points_and_bad_curves():
     assert_allclose(fit.x[[0, 3, 4, 5], 1], truth[[0, 3, 4, 5], 1], atol=0.5)
 
 
+@pytest.mark.slow
 def test_counts_and_outliers():
     (y, truth), rng = simulated(count=20), np.random.default_rng(0)
     y[:, 10::23] += 3 * truth[:, :1]
@@ -184,6 +188,7 @@ def test_a_given_name_keeps_its_start():
     assert_allclose(fit.x[:, 1], [500, 540], atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_curve_depends_on_no_other():
     y = simulated(count=9)[0] * np.geomspace(1e-6, 1e6, 9)[:, None]
     whole = xo.curve_fit(line, T, y)
@@ -217,6 +222,7 @@ def test_a_slight_misfit_is_not_bred_and_a_linear_model_is_not_searched(rounds):
     assert xo.curve_fit(lambda t, a, k: a * np.exp(-k * t), t, y).success.all() and rounds == [8]
 
 
+@pytest.mark.slow
 def test_pure_noise_is_not_bred(rounds):
     xo.curve_fit(line, T, np.random.default_rng(0).normal(size=(100, 100)))
     assert sum(rounds[1:]) < 10
@@ -225,6 +231,7 @@ def test_pure_noise_is_not_bred(rounds):
 @pytest.mark.parametrize(
     "limit", [{"maxiter": 99}, {"maxfev": 999}, {"starts": 1}, {"history": True}]
 )
+@pytest.mark.sweep(every=3)
 def test_a_limit_means_no_search(limit, rounds):
     xo.curve_fit(line, T, simulated()[0], **limit)
     assert not rounds and xo.curve_fit(line, T, simulated()[0]).success.all() and rounds

@@ -43,6 +43,7 @@ def fitted(request):
 
 
 @pytest.mark.parametrize("absolute", [False, True])
+@pytest.mark.sweep(every=3)
 def test_each_group_has_scipys_numbers(fitted, absolute):
     table = study()
     table.loc[[3, 17], "y"] = table.loc[8, "t"] = table.loc[9, "error"] = np.nan
@@ -62,6 +63,7 @@ def test_each_group_has_scipys_numbers(fitted, absolute):
         assert_allclose([row.aic, row.bic], [misfit + 4, misfit + 2 * np.log(n)], rtol=1e-6)
 
 
+@pytest.mark.sweep(every=3)
 def test_a_model_sees_only_its_groups_rows(fitted):
     table = study()
     model = lambda t, a, b: a + b * (t - t.mean(axis=-1, keepdims=True))  # noqa: E731
@@ -78,6 +80,7 @@ def test_a_model_sees_only_its_groups_rows(fitted):
         pd.to_datetime(["2002", None, "2001", "2004", None, "2003"]),
     ],
 )
+@pytest.mark.sweep(every=3)
 def test_keys_are_sorted_with_missing_ones_last(fitted, keys):
     table = study((5, 6, 7, 8, 9, 10))
     table["key"] = pd.Series(keys).take(table.subject).array
@@ -96,6 +99,7 @@ def test_keys_are_sorted_with_missing_ones_last(fitted, keys):
         {"model": lambda t, rate, dose: decay(t, dose, rate), "batch_args": ("dose",)},
     ],
 )
+@pytest.mark.sweep(every=3)
 def test_options_may_name_columns(fitted, options):
     table = study()
     table.loc[0, "dose"] = np.nan
@@ -113,6 +117,7 @@ def test_several_abscissae(fitted):
     assert_allclose(found[["a", "b"]], [[2, -3]] * 6)
 
 
+@pytest.mark.sweep(every=3)
 def test_groups_with_too_little_harm_no_other(fitted):
     table = study((1, 2, 8, 8))
     table.loc[table.subject == 2, "y"] = np.nan
@@ -125,6 +130,7 @@ def test_groups_with_too_little_harm_no_other(fitted):
 
 
 @pytest.mark.parametrize("rows", [0, 1])
+@pytest.mark.sweep(every=3)
 def test_next_to_no_rows(fitted, rows):
     found = fitted(study()[:rows], p0=START)
     assert len(found) == rows and list(found) == list(fitted(study(), p0=START))
