@@ -209,7 +209,9 @@ def fits(points, **options):
 
     def solve(k):
         stack = np.broadcast_to(y, (k, points))
-        return xo.curve_fit(lambda t, a, b, c: a * np.exp(-b * t) + c, t, stack, **options)
+        return xo.curve_fit(
+            lambda t, a, b, c: a * np.exp(-b * t) + c, t, stack, [2, 2, 2], **options
+        )
 
     return solve
 
