@@ -163,7 +163,7 @@ def test_a_flat_curve_has_no_rate(level):
 
 def test_bad_members_harm_no_other_on_any_back_end(lib):
     y = np.r_[Y[0], [np.full(25, np.nan)], [np.zeros(25)]]
-    result = xo.curve_fit(lambda t, a, b, c: a * lib.xp.exp(-b * t) + c, T, lib.array(y))
+    result = xo.curve_fit(lambda t, a, b, c: a * lib.xp.exp(-b * t) + c, T, lib.array(y), [1, 1, 1])
     expected = xo.curve_fit(decay, T, Y[0])
     popt, pcov = (to_host(part) for part in result)
     assert to_host(result.status)[3] == xo.Status.NONFINITE
