@@ -14,6 +14,7 @@ from ..._engine.status import Status
 from ..._execute.recorded import record
 from ..._execute.result import FitResult
 from ..._intake.curve_problem import CurveFit
+from ..._objectives.fitting.complex_parts import both_parts
 from ..precision import fit_in_enough_precision, only
 from ..solve import Fields, result_of
 from ..starts import merged
@@ -163,7 +164,7 @@ class _Search:
             return xp.where(weights != 0, weights * (values - y), 0.0)
         fun = self._field("fun", index)
         if xp.isdtype(fun.dtype, "complex floating"):
-            fun = xp.concat([xp.real(fun), xp.imag(fun)], axis=-1)
+            fun = both_parts(xp, fun, -1)
         return xp.reshape(fun, (index.shape[0], -1))
 
     def _is_pure(self) -> bool:

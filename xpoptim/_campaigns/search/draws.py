@@ -12,10 +12,9 @@ import numpy as np
 from ..._arrays import Array, Backend, EpsPower
 from .scene import Scene
 
-# The kinds of value, and how likely each is before the model is asked. The first three are drawn
-# for each coordinate.
-_PLACE, _LENGTH, _RATE, _NEAR_ONE, _SIZE_OF_Y, _ANY_SIZE = _KINDS = range(6)
-_PRIOR = (3.0, 3.0, 3.0, 3.0, 1.0, 0.5)
+# How likely each kind of value is before the model is asked.
+_OF_EACH_COORDINATE = (3.0, 3.0, 3.0)  # a place, a length, a rate
+_OF_THE_OTHERS = (3.0, 1.0, 0.5)  # near one, of the size of y, of any size
 _NEGATIVE = 0.12  # the share of draws whose sign is changed
 _DECADES = 12  # either side of 1, for a value of any size
 _PROBES = 24  # candidates that show whether a parameter is linear, a phase or a frequency
@@ -49,7 +48,7 @@ class Draws:
         self._finest = xp.minimum(xp.min(xp.where(gaps > 0, gaps, math.inf), axis=-1), self._span)
 
         j, d, n = index.shape[0], t.shape[1], scene.batch.n
-        prior = [w / d for w in _PRIOR[:_NEAR_ONE] for _ in range(d)] + list(_PRIOR[_NEAR_ONE:])
+        prior = [w / d for w in _OF_EACH_COORDINATE for _ in range(d)] + list(_OF_THE_OTHERS)
         prior[-1] *= not scene.batch.row_by_row  # an integrator may never return from such values
         self._prior = self._odds = xp.broadcast_to(xp.convert(prior, xp.dtype), (j, n, len(prior)))
         self._low, self._high = xp.zeros((j, 1, n)), xp.zeros((j, 1, n))  # if the range is known
