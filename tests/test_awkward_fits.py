@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import xpoptim as xo
-from xpoptim._campaigns import precision
+from xpoptim._steps import precision
 
 either_path = pytest.mark.parametrize("jit", [False, True])
 pytestmark = pytest.mark.filterwarnings("ignore:(overflow|invalid value|divide by zero)")

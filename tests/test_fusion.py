@@ -14,7 +14,7 @@ from xpoptim._compile.cache import memory as cache
 from xpoptim._compile.fusing import passes as fused
 from xpoptim._compile.fusing.backend import fuse
 from xpoptim._compile.targets import llvm
-from xpoptim._execute.kernels import choice
+from xpoptim._solve.kernels import choice
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (45, 2))
 T = np.linspace(0, 1, 40)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import xpoptim as xo
-from xpoptim._campaigns.errors import quantiles
+from xpoptim._steps.errors import quantiles
 
 RNG = np.random.default_rng(0)
 T = np.array([0.5, 1, 2, 3, 5, 8, 12, 20])

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
 from xpoptim._compile.targets import cpu
-from xpoptim._execute.kernels import launcher
+from xpoptim._solve.kernels import launcher
 
 RNG = np.random.default_rng(0)
 T = np.linspace(0, 4, 25)

@@ -10,7 +10,7 @@ import pytest
 import xpoptim as xo
 
 ROOT = Path(xo.__file__).parent
-LAYERS = ["_solvers", "_campaigns", "_intake", "_execute", "_engine", "methods", "searches"]
+LAYERS = ["_doors", "_steps", "_problem", "_solve", "_engine", "methods", "searches"]
 LAYERS += ["_certify", "_objectives"]
 LAYERS += ["_calls", "_batch", "problems", "_compile", "_arrays"]
 ROOMS = [
@@ -57,7 +57,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_the_solvers_folder_has_a_file_for_each_solver_and_no_other():
-    files = {path.stem for path in (ROOT / "_solvers").glob("[a-z]*.py")}
+    files = {path.stem for path in (ROOT / "_doors").glob("[a-z]*.py")}
     assert files == {name for name in xo.__all__ if inspect.isfunction(getattr(xo, name))}
 
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import xpoptim as xo
-from xpoptim._execute.kernels.comparison import Comparer
+from xpoptim._solve.kernels.comparison import Comparer
 
 T = np.arange(12) / 4
 # Each reads and writes the vectors a and b, of 12 entries, the numbers p and q, and the data.

@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import xpoptim as xo
-from xpoptim._campaigns import repeats
-from xpoptim._intake.curve_problem import CurveFit
 from xpoptim._objectives.fitting.curves import Model
+from xpoptim._problem.curve_problem import CurveFit
+from xpoptim._steps import repeats
 
 RNG = np.random.default_rng(0)
 T = np.linspace(0, 4, 30)

@@ -13,9 +13,9 @@ from xpoptim._arrays import choose_backend
 from xpoptim._batch.rows import Rows
 from xpoptim._certify.fitting import dependence, plateaus, rules, runaway
 from xpoptim._compile.cache import memory
-from xpoptim._intake.setup import make_batch
 from xpoptim._objectives.fitting.factors.dense import DenseFactor
 from xpoptim._objectives.objective import Point
+from xpoptim._problem.setup import make_batch
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 T = np.linspace(0.2, 5, 25)

@@ -10,12 +10,12 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
-from xpoptim._campaigns.search import campaign
-from xpoptim._campaigns.search.draws import Draws
-from xpoptim._campaigns.search.quiet import quietly
-from xpoptim._campaigns.search.scene import Scene
-from xpoptim._campaigns.search.scores import Candidates
-from xpoptim._intake.curve_problem import described
+from xpoptim._problem.curve_problem import described
+from xpoptim._steps.search import campaign
+from xpoptim._steps.search.draws import Draws
+from xpoptim._steps.search.quiet import quietly
+from xpoptim._steps.search.scene import Scene
+from xpoptim._steps.search.scores import Candidates
 
 # From the fit from the usual start, which warns as any fit does.
 pytestmark = pytest.mark.filterwarnings("ignore:.* encountered in:RuntimeWarning")

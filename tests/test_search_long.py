@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from test_search import LINE, assert_found, line, simulated
 
 import xpoptim as xo
-from xpoptim._campaigns.search.scene import Scene
+from xpoptim._steps.search.scene import Scene
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* encountered in:RuntimeWarning")
 T = np.linspace(480, 560, 3001)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
-from xpoptim._execute.loop import Loop
+from xpoptim._solve.loop import Loop
 
 RNG = np.random.default_rng(0)
 T = np.linspace(-3, 3, 1000)

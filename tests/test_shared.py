@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
 from xpoptim._arrays import to_host
-from xpoptim._campaigns.again import Again
+from xpoptim._steps.again import Again
 
 STREAK = Path(__file__).parents[2] / "shared" / "data" / "streak_camera.npz"
 T = np.linspace(0, 4, 16)

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
 from xpoptim._compile.targets import cpu
-from xpoptim._execute.kernels import layouts
 from xpoptim._objectives.fitting.curves import Model
+from xpoptim._solve.kernels import layouts
 
 RNG = np.random.default_rng(0)
 RAMAN = Path(__file__).parents[2] / "shared" / "data" / "raman_carbon.npz"

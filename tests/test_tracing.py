@@ -14,8 +14,8 @@ from scipy import special
 
 import xpoptim as xo
 from xpoptim._compile.cache import memory as cache
-from xpoptim._execute import recorded
-from xpoptim._execute.kernels import choice
+from xpoptim._solve import recorded
+from xpoptim._solve.kernels import choice
 
 T = np.linspace(0, 2, 8)
 RATES = np.linspace(0.5, 2, 20)[:, None]

@@ -7,18 +7,18 @@ from types import ModuleType as _ModuleType
 from . import _pickles, methods, problems, searches
 from ._batch.bounds import Bounds
 from ._compile.errors import CompileError
+from ._doors.allocate import allocate
+from ._doors.check_gradient import check_gradient
+from ._doors.curve_fit import curve_fit
+from ._doors.least_squares import least_squares
+from ._doors.maximum_likelihood import maximum_likelihood
+from ._doors.minimize import minimize
+from ._doors.minimize_separable import minimize_separable
+from ._doors.optimal_control import optimal_control
+from ._doors.propagate import propagate
 from ._engine.status import Status
-from ._execute.result import FitResult, History, Iterate, Result
-from ._intake.options import CommonOptions
-from ._solvers.allocate import allocate
-from ._solvers.check_gradient import check_gradient
-from ._solvers.curve_fit import curve_fit
-from ._solvers.least_squares import least_squares
-from ._solvers.maximum_likelihood import maximum_likelihood
-from ._solvers.minimize import minimize
-from ._solvers.minimize_separable import minimize_separable
-from ._solvers.optimal_control import optimal_control
-from ._solvers.propagate import propagate
+from ._problem.options import CommonOptions
+from ._solve.result import FitResult, History, Iterate, Result
 from .methods._names import METHODS
 
 __all__ = [

@@ -7,14 +7,14 @@ fields. One task solves one chunk of the batch's axes, however many fields are c
 from collections.abc import Callable
 from typing import Any
 
-from ._campaigns import chunks as _chunked
-from ._execute.result import FitResult as _FitResult
-from ._execute.result import Result
-from ._intake import scipy_spellings as _spellings
-from ._solvers.curve_fit import curve_fit as _curve_fit
-from ._solvers.least_squares import least_squares as _least_squares
-from ._solvers.maximum_likelihood import maximum_likelihood as _maximum_likelihood
-from ._solvers.minimize import minimize as _minimize
+from ._doors.curve_fit import curve_fit as _curve_fit
+from ._doors.least_squares import least_squares as _least_squares
+from ._doors.maximum_likelihood import maximum_likelihood as _maximum_likelihood
+from ._doors.minimize import minimize as _minimize
+from ._problem import scipy_spellings as _spellings
+from ._solve.result import FitResult as _FitResult
+from ._solve.result import Result
+from ._steps import chunks as _chunked
 
 __all__ = ["curve_fit", "least_squares", "maximum_likelihood", "minimize"]
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from ._intake.methods import resolve_method as _resolve_method
-from ._intake.options import CommonOptions as _CommonOptions
-from ._solvers.minimize import minimize as _minimize
+from ._doors.minimize import minimize as _minimize
+from ._problem.methods import resolve_method as _resolve_method
+from ._problem.options import CommonOptions as _CommonOptions
 from .methods import Method
 
 __all__ = ["method"]

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ._campaigns.sets.campaign import fit_together as _fit_together
+from ._doors.curve_fit import curve_fit as _curve_fit
+from ._doors.maximum_likelihood import maximum_likelihood as _maximum_likelihood
 from ._engine.status import Status as _Status
-from ._execute.result import FitResult as _FitResult
-from ._execute.result import columns_of as _columns_of
-from ._intake.sharing import shared_names as _shared_names
-from ._solvers.curve_fit import curve_fit as _curve_fit
-from ._solvers.maximum_likelihood import maximum_likelihood as _maximum_likelihood
+from ._problem.sharing import shared_names as _shared_names
+from ._solve.result import FitResult as _FitResult
+from ._solve.result import columns_of as _columns_of
+from ._steps.sets.campaign import fit_together as _fit_together
 from .methods._base import check_choice as _check_choice
 
 try:
-    from ._intake import tables as _tables
+    from ._problem import tables as _tables
 except ImportError as error:
     raise ImportError("xpoptim.tables needs narwhals: install the extra 'tables'") from error
 

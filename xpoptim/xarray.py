@@ -7,10 +7,10 @@ import numpy as np
 
 from . import dask as _dask
 from ._arrays import is_lazy as _is_lazy
-from ._execute.result import columns_of as _columns_of
-from ._intake.curve_data import explaining_times as _explaining_times
-from ._solvers.curve_fit import curve_fit as _curve_fit
-from ._solvers.maximum_likelihood import maximum_likelihood as _maximum_likelihood
+from ._doors.curve_fit import curve_fit as _curve_fit
+from ._doors.maximum_likelihood import maximum_likelihood as _maximum_likelihood
+from ._problem.curve_data import explaining_times as _explaining_times
+from ._solve.result import columns_of as _columns_of
 
 try:
     import xarray as xr

@@ -14,7 +14,7 @@ import numpy as np
 from harness import header, parser, row
 
 import xpoptim as xo
-from xpoptim._execute.fused_round import Rounds
+from xpoptim._solve.fused_round import Rounds
 
 _ARITHMETIC = "add sub mul truediv mod pow matmul and or".split()  # noqa: SIM905
 _OPERATORS = [*_ARITHMETIC, *(f"r{name}" for name in _ARITHMETIC)]

@@ -1,0 +1,184 @@
+"""`propagate`."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, Backend, EpsPower, choose_backend, is_lazy, to_backend
+from .._batch.rows import Rows
+from .._calls.calling import probe
+from .._calls.function import Function, Output
+from .._problem.setup import make_batch, named_batch_args
+from .._solve.result import Result
+
+# A central difference over this share of a standard error misses a part in a million of an f that
+# bends within one. The step is never so short that rounding spoils it.
+_SHARE, _SHORTEST = 1e-3, EpsPower(0.5, 100.0)
+
+_SAME_COVARIANCE = 0.02  # in the correlations; the root has the bias of its damping
+
+_Evaluate = Callable[[Array], Array]
+
+
+def propagate(f: Callable[..., Any], fit: Result, batch_args: Any = ()) -> tuple[Array, Array]:
+    """A function of a fit's parameters, with its standard error to first order.
+
+    Parameters
+    ----------
+    f
+        `f(*parameters)`, written as a model is: a derived quantity, or the model on a grid for a
+        confidence band. It is called for many fits at once if that gives the same values.
+    fit
+        Any result that has `cov`.
+    batch_args
+        Data for each fit, led by the batch's axes, which follow the parameters.
+
+    Returns
+    -------
+    value, error
+        Shaped as the batch's axes and then what `f` returns for one fit. The error is
+        sqrt(g' cov g), with g the gradient of `f`. Both are NaN for a fit that failed, and the
+        error is infinite if `f` depends on a parameter that the data do not determine.
+
+    Examples
+    --------
+    >>> import numpy as np, xpoptim as xo
+    >>> decay = lambda t, height, rate: height * np.exp(-rate * t)
+    >>> fit = xo.curve_fit(decay, [0, 1, 2, 3], [8.1, 3.9, 2.0, 1.1])
+    >>> half_life, error = xo.propagate(lambda height, rate: np.log(2) / rate, fit)
+    >>> print(f"{half_life:.2f} +- {error:.2f}")
+    0.99 +- 0.03
+    """
+    if not callable(f):
+        raise TypeError(f"f must be callable, but got {f!r:.60}")
+    if not isinstance(fit, Result) or fit.cov is None:
+        raise TypeError("fit must be a result that has a cov: of a fit, or of covariance=True")
+    data = tuple(named_batch_args({"batch_args": batch_args}).values())
+    if is_lazy(fit.x):
+        return _lazily(f, fit, data)
+    value, error = _propagate(f, fit.x, fit.cov, fit._root, fit.success, *data)
+    shape = tuple(fit.x.shape[:-1])
+    if not data and math.prod(shape) > 1 and tuple(value.shape) == shape * 2:
+        warnings.warn(
+            f"f returned shape {shape} for one fit, which is the batch's. If it holds a number for "
+            "each fit, pass those in batch_args.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return value, error
+
+
+def _propagate(
+    f: Callable[..., Any], x: Array, cov: Array, root: Array, success: Array, *data: Any
+) -> tuple[Array, Array]:
+    xp = choose_backend({"x": x})
+    shape, n = tuple(x.shape[:-1]), x.shape[-1]
+    with xp.on_device(), np.errstate(all="ignore"):
+        batch = make_batch(xp, x, (), {"batch_args": data, "batch_shape": shape})
+        x, cov = xp.reshape(xp.convert(x), (-1, n)), xp.reshape(xp.convert(cov), (-1, n, n))
+        good = xp.reshape(xp.convert(success), (-1,))
+        # A failed fit's parameters may be outside f's domain, so a good fit stands in.
+        index = xp.arange(0, batch.size)
+        if xp.none_marked(good):
+            x = xp.full(x.shape, 1.0)
+        else:
+            index = xp.where(good, index, xp.nonzero(good)[0][:1])
+            x = xp.take(x, index, axis=0)
+        core, evaluate = _way_of_calling(
+            f, Rows(replace(batch, call_rows=batch.size + 2 * n), index), x
+        )
+        variance = _variance(xp, _gradient(xp, evaluate, x, cov), cov, root)
+        value, error = (
+            xp.reshape(xp.where(good[:, None], array, math.nan), (*shape, *core))
+            for array in (evaluate(x), xp.sqrt(xp.maximum(variance, 0.0)))
+        )
+        return xp.unwrap(value), xp.unwrap(error)
+
+
+def _gradient(xp: Backend, evaluate: _Evaluate, x: Array, cov: Array) -> Array:
+    n, spread = x.shape[1], xp.sqrt(xp.diagonal(cov))
+    known = xp.isfinite(spread)
+    steps = xp.maximum(xp.where(known, _SHARE * spread, 0.0), _SHORTEST(xp) * xp.abs(x))
+    steps, centre, slopes = xp.where(steps > 0, steps, _SHORTEST(xp)), evaluate(x), []
+    for j in range(n):
+        move = xp.where(xp.arange(0, n) == j, steps, 0.0)
+        step = steps[:, j : j + 1]
+        ahead, behind = (evaluate(x + move) - centre) / step, (centre - evaluate(x - move)) / step
+        # On a bound, f may have a value on one side only.
+        slope = xp.where(xp.isnan(ahead), behind, (ahead + behind) / 2)
+        slope = xp.where(xp.isnan(behind), ahead, slope)
+        slopes.append(xp.where(spread[:, j : j + 1] == 0, 0.0, slope))
+    return xp.stack(slopes, axis=-1)
+
+
+def _variance(xp: Backend, gradient: Array, cov: Array, packed: Array) -> Array:
+    """g' cov g, as |g' root|^2, in which no large terms cancel.
+
+    The root serves only while it is that of `cov`, which the user may have changed.
+    """
+    (k, n, _), known = cov.shape, xp.isfinite(xp.diagonal(cov))
+    undetermined = xp.any((gradient != 0) & ~known[:, None, :], axis=-1)
+    cov = xp.where(known[:, :, None] & known[:, None, :], cov, 0.0)
+    variance = xp.sum((gradient @ cov) * gradient, axis=-1)
+    if packed is not None and math.prod(packed.shape) == k * n * (n + 1) // 2:
+        root = xp.from_upper_triangle(xp.reshape(xp.convert(packed), (k, n * (n + 1) // 2)))
+        spread = xp.sqrt(xp.diagonal(cov))
+        root = xp.where(spread[..., None] > 0, root, 0.0)
+        root = root * xp.max(xp.ratio(spread, xp.norm(root)), axis=-1)[:, None, None]
+        agrees = xp.abs(root @ root.mT - cov) <= _SAME_COVARIANCE * xp.outer(spread, spread)
+        along = gradient @ root
+        variance = xp.where(xp.all(agrees, axis=(-2, -1))[:, None], xp.dot(along, along), variance)
+    return xp.where(undetermined, math.inf, variance)
+
+
+def _way_of_calling(
+    f: Callable[..., Any], rows: Rows, x: Array
+) -> tuple[tuple[int, ...], _Evaluate]:
+    """The shape of one fit's value, and `f` as a map from (k, n) to (k, values)."""
+    xp, batch, (k, n) = rows.xp, rows.batch, x.shape
+
+    def of_parameters(x: Array, *data: Array) -> Array:
+        if x.ndim == 1:
+            return to_backend(xp, "the value of f", f(*(xp.unwrap(x[j]) for j in range(n)), *data))
+        given = [*(x[:, j] for j in range(n)), *data]
+        columns = (xp.reshape(a, (-1, *[1] * len(core))) if a.ndim == 1 else a for a in given)
+        return xp.broadcast_to(to_backend(xp, "the value of f", f(*columns)), (x.shape[0], *core))
+
+    first = [x, *(rows.of(values) for values in batch.data)]
+    first = [xp.unwrap(a[0, ...] if k else xp.full(a.shape[1:], 1, a.dtype)) for a in first]
+    core: tuple[int, ...] = tuple(of_parameters(*first).shape)
+    if not k:
+        return core, lambda x: xp.zeros((0, math.prod(core)))
+    function = Function("f", of_parameters, batch, [Output("value", core)], may_be_for_one=True)
+    # The rows with each parameter's extremes show a sum or a maximum over the batch.
+    places = xp.concat([xp.argmin(x, axis=0), xp.argmax(x, axis=0)] * (1 + (n == 1)))
+    extremes = rows.subset(places), xp.take(x, places, axis=0)
+    in_rows = k > 1 and probe(function, *extremes, entrywise=True)[0].takes_rows
+    call = function.together if in_rows else function.each
+    return core, lambda x: xp.reshape(call(rows, x)[0], (k, math.prod(core)))
+
+
+def _lazily(f: Callable[..., Any], fit: Result, data: tuple[Any, ...]) -> tuple[Array, Array]:
+    import dask.array as da
+
+    lead = fit.x.ndim - 1
+    arrays = [fit.x, fit.cov, fit._root, fit.success, *map(da.asarray, data)]
+    arrays[2] = fit.x[..., :0] if fit._root is None else fit._root
+    none = [np.empty((0, *array.shape[lead:]), array.dtype) for array in arrays]
+    core = _propagate(f, *none)[0].shape[1:]
+    sizes = {f"core{i}": size for i, size in enumerate(core)}
+    inputs = [",".join(f"own{i}_{j}" for j in range(a.ndim - lead)) for i, a in enumerate(arrays)]
+    value, error = da.apply_gufunc(
+        partial(_propagate, f),
+        "({1})->({0}),({0})".format(",".join(sizes), "),(".join(inputs)),
+        *arrays,
+        output_dtypes=(fit.x.dtype,) * 2,
+        output_sizes=sizes,
+        allow_rechunk=True,
+    )
+    return value, error

@@ -1,0 +1,183 @@
+"""The inverse of the Hessian at each answer, with infinite errors wherever it says nothing."""
+
+import contextlib
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Array, Backend, EpsPower
+from ..._batch.batch import Batch
+from ..._batch.rows import Rows
+from ..._calls.derivatives import Differentiable
+from ..._compile.errors import UntraceableError
+from ..._compile.targets.choice import target_for
+from ..._engine.status import Status
+from ..._solve.evaluator import Evaluator
+from ..._solve.settings import Execution
+from ..solve import Fields
+from .hessians import Differenced, Exact, Measured
+
+# With a unit diagonal: pivots this large leave the inverse most of the Hessian's digits, and a
+# curvature this small is nothing but rounding.
+_PLAIN_PIVOT, _NO_CURVATURE = 1e-3, EpsPower(0.75, 4)
+# Unless the rest of the way is this short, and the errors not vast, the curvature is tested.
+_NEGLIGIBLE_STEP, _VAGUE = EpsPower(0.35), 1e3
+# A curvature that changes by this share over the rest of the way is not that of a minimum. In a
+# curved valley all of it goes, on the way to infinity over half, and for x^4 five ninths.
+_UNSTEADY, _NUDGE, _OF_AN_ERROR = 0.3, EpsPower(0.4), 0.01
+
+
+class _Modes(NamedTuple):
+    directions: Array  # (k, n, n), a row for each
+    curvatures: Array
+    sound: Array
+
+
+def hessians_of(
+    function: Differentiable, batch: Batch, how: Execution, fields: Fields
+) -> Differenced:
+    """Exact, if the solve that gave the fields used a trace."""
+    xp, target = batch.xp, target_for(batch.xp, asked=bool(how.jit))
+    if not ((fields.get("compiled") or how.jit) and target is not None and batch.size):
+        return Differenced(function, batch)
+    with np.errstate(all="ignore"):
+        # With jit=True, the function of a batch may have been written for one problem.
+        for own in (batch, replace(batch, row_by_row=True))[: 1 + bool(how.jit)]:
+            with contextlib.suppress(UntraceableError):
+                evaluator = Evaluator(function, own, target, vouched=how.jit is True)
+                rows = Rows(own, xp.arange(0, 1))
+                evaluator.hessian(rows, rows.scales.start)  # which shows whether it has one
+                return Exact(evaluator, replace(batch, row_by_row=False))
+    return Differenced(function, batch)
+
+
+def with_covariance(
+    hessians: Differenced, how: Execution, fields: Fields, held: Array = None
+) -> Fields:
+    """For the fields of a scalar's minimum. `held` variables, (problems, n), are undetermined."""
+    batch = hessians.batch
+    xp, n, size = batch.xp, batch.n, batch.size
+    x, gradient = (xp.reshape(xp.convert(fields[name]), (size, n)) for name in ("x", "jac"))
+    status, value = (xp.reshape(xp.convert(fields[name]), (size,)) for name in ("status", "fun"))
+    cov = xp.where(status == Status.SKIPPED.value, math.inf, xp.full((size,), math.nan))
+    cov = xp.row_major(xp.broadcast_to(cov[:, None, None], (size, n, n)))
+    (index,) = xp.nonzero(xp.isfinite(value) & xp.all(xp.isfinite(x), axis=-1))
+    tile = how.tile or 16 * batch.call_rows
+    batch = replace(batch, call_rows=min(tile, batch.call_rows))
+    is_final = (status <= Status.STALLED.value) | (status == Status.UNBOUNDED.value)
+    for first in range(0, index.shape[0], tile):
+        own = index[first : min(first + tile, index.shape[0])]
+        inputs = xp.take_rows((x, gradient, is_final, held), own)
+        with np.errstate(all="ignore"):
+            cov = xp.put_rows(cov, own, _covariance(hessians, Rows(batch, own), *inputs))
+    stderr = xp.reshape(xp.sqrt(xp.diagonal(cov)), (*batch.shape, n))
+    return fields | {"cov": xp.reshape(cov, (*batch.shape, n, n)), "stderr": stderr}
+
+
+def _covariance(
+    hessians: Differenced, rows: Rows, x: Array, gradient: Array, is_final: Array, held: Array
+) -> Array:
+    xp, (low, high) = rows.xp, rows.region.step_limits(x)
+    fixed = low == high
+    still = fixed if held is None else fixed | held
+    scale = xp.where(still, 0.0, rows.scales.for_steps(x))
+    matrix, error = hessians(rows, x, xp.diagonal_matrix(scale))
+    unit = _units(xp, matrix)
+    matrix = matrix * xp.outer(unit, unit) + xp.diagonal_matrix(xp.real_numbers(still))
+    unit, gradient = unit * scale, rows.region.projected(x, gradient)
+
+    upper = xp.algebra.cholesky_rows(xp, matrix)
+    cov = xp.algebra.times_transpose(xp, xp.algebra.invert_upper(xp, upper)) * xp.outer(unit, unit)
+    is_plain = xp.all(
+        xp.diagonal(upper) ** 2 > xp.maximum(_PLAIN_PIVOT, 1e3 * error)[:, None], axis=-1
+    )
+    is_near = xp.abs(xp.matvec(cov, gradient)) <= _NEGLIGIBLE_STEP(xp) * xp.abs(x)
+    is_near = xp.all(
+        is_near & (still | ((low < 0) & (high > 0))) & (xp.diagonal(cov) <= (_VAGUE * x) ** 2),
+        axis=-1,
+    )
+    inputs = rows, x, gradient, is_final, Measured(matrix, error), unit
+    cov = xp.on_rows(~(is_plain & is_near), partial(_carefully, hessians), inputs, cov, only=True)
+    if held is not None:
+        cov = xp.where(held[:, :, None] | held[:, None, :], math.inf, cov)
+    return xp.where(fixed[:, :, None] | fixed[:, None, :], 0.0, cov)
+
+
+def _units(xp: Backend, matrix: Array) -> Array:
+    """The factors that give it a diagonal of size one, and no larger entry."""
+    size = xp.sqrt(xp.abs(xp.diagonal(matrix)))
+    size = xp.maximum(size, xp.largest(xp.ratio(matrix, size[:, None, :])))
+    return xp.ratio(1.0, size, 1.0)
+
+
+def _modes(xp: Backend, measured: Measured, directions: Array) -> _Modes:
+    """Each direction, less what the earlier ones explain, so that the Hessian couples none.
+
+    Unlike eigenvectors, these do not mix variables that have nothing to do with each other.
+    """
+    unit, (k, n, _) = _units(xp, measured.matrix), directions.shape
+    matrix, directions = measured.matrix * xp.outer(unit, unit), unit[..., None] * directions
+    least, places, sound = (
+        xp.maximum(measured.error, _NO_CURVATURE(xp)),
+        xp.arange(0, n),
+        xp.full((k, n), True, xp.bool),
+    )
+    for j in range(n):
+        pivot, row = matrix[:, j, j], xp.where(places > j, matrix[:, j, :], 0.0)
+        is_sound = (sound[:, j] & (pivot > least))[:, None]
+        # Only an indefinite Hessian couples a direction that has no curvature to another.
+        spoilt = (places == j) | ~(row * row <= 4 * least[:, None])
+        sound, shares = sound & (is_sound | ~spoilt), xp.where(is_sound, row / pivot[:, None], 0.0)
+        matrix = matrix - xp.outer(shares, row)
+        directions = directions - xp.outer(shares, directions[:, j, :])
+    return _Modes(directions, xp.diagonal(matrix), sound)
+
+
+def _carefully(
+    hessians: Differenced,
+    rows: Rows,
+    x: Array,
+    gradient: Array,
+    is_final: Array,
+    first: Measured,
+    unit: Array,
+) -> Array:
+    """A variable that is not to move has a `unit` of zero."""
+    xp, idle = rows.xp, rows.xp.diagonal_matrix(rows.xp.real_numbers(unit == 0))
+    # Differences along the axes lose a weak curvature in the strong ones, so they are taken again.
+    directions = _modes(xp, first, xp.diagonal_matrix(unit)).directions
+    second = hessians(rows, x, directions)
+    kept = xp.abs(xp.diagonal(second.matrix)) > _NO_CURVATURE(xp)
+    kept = kept | ~(xp.largest(second.matrix) <= _NO_CURVATURE(xp) ** 0.25)
+    matrix = xp.where(kept[:, :, None] & kept[:, None, :], second.matrix, 0.0) + idle
+    directions, curvatures, sound = _modes(xp, second._replace(matrix=matrix), directions)
+    scaled = xp.ratio(directions, unit[:, None, :])
+    squares = xp.dot(scaled, scaled)
+    sound = sound & (curvatures > _NO_CURVATURE(xp) * squares)
+
+    def inverse(sound: Array) -> Array:
+        return directions.mT @ xp.where(sound[..., None], directions / curvatures[..., None], 0.0)
+
+    low, high = rows.region.step_limits(x)
+    is_held = ((low == 0) | (high == 0)) & (gradient == 0)
+    step = xp.where(is_held, 0.0, -xp.matvec(inverse(sound), gradient))
+    # However short that is, x moves enough to show a curvature that is only rounding. That is
+    # common on a bound such as 1e-8, which no step leaves.
+    share = xp.where((low == 0) | (high == 0), 0.5, xp.full(x.shape, _NUDGE(xp)))
+    nudge = xp.minimum(share * xp.abs(x), _OF_AN_ERROR * xp.sqrt(xp.diagonal(inverse(sound))))
+    there = x + xp.choose(is_final, step, 0 * x) + xp.where(high > nudge, nudge, -nudge)
+    there = rows.region.inside(there)
+    change = xp.diagonal(hessians(rows, there, directions, whole=False).matrix + idle) - curvatures
+    sound = sound & (xp.abs(change) <= _UNSTEADY * curvatures)
+
+    # As in a fit, a variable is undetermined if damping of the size of the errors would decide it.
+    cov, lost = (
+        inverse(sound),
+        xp.where(sound[..., None], 0.0, xp.ratio(scaled * scaled, squares[..., None])),
+    )
+    least = xp.maximum(first.error, _NO_CURVATURE(xp))[:, None]
+    undetermined = ~(xp.sum(lost, axis=1) <= least * xp.ratio(xp.diagonal(cov), unit * unit))
+    return xp.where(undetermined[:, :, None] | undetermined[:, None, :], math.inf, cov)

@@ -1,0 +1,161 @@
+"""The Hessian at an answer, along given directions: exact, or by differences."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..._arrays import HALF_PRECISION, Array, EpsPower
+from ..._batch.batch import Batch
+from ..._batch.rows import Rows
+from ..._calls.derivatives import Differentiable
+from ..._solve.evaluator import Evaluator
+
+_ENTRIES = 2**16  # of the data in one call, which then stay in cache
+_EXACT = EpsPower(0.75)  # the error of an exact Hessian, with a margin for its sums
+_FIRST_STEP = EpsPower(0.25)
+_BARELY_SEEN = EpsPower(1, 1e3)  # a second difference, as a share of the value
+_RUNG, _LEAP, _RUNGS, _SHRINKINGS = 4.0, 64.0, 48, 5
+_FURTHEST = 1e12  # times a direction
+_ROUGH = 0.1  # a curvature that no three rungs agree on to this share is unknown
+
+
+class Measured(NamedTuple):
+    """Row and column are zero for a direction along which the curvature is unknown."""
+
+    matrix: Array  # d_i' H d_j
+    error: Array  # (k,), relative to the diagonal
+
+
+class Differenced:
+    """Neither the function's units nor its noise are known, so no one step would do.
+
+    Each direction has a ladder of steps, from one that rounding spoils upward. The rung that best
+    agrees with its neighbours is taken. At a corner none agree.
+    """
+
+    def __init__(self, function: Differentiable, batch: Batch) -> None:
+        entries = batch.n**2 + sum(math.prod(own.core) for own in function.data)
+        self.function = function
+        self.batch = replace(
+            batch, call_rows=max(1, _ENTRIES // entries), user_errstate={"all": "ignore"}
+        )
+
+    def values(self, rows: Rows, x: Array, wanted: Array) -> Array:
+        xp = rows.xp
+        inputs = (xp.choose(wanted, rows.region.inside(x), rows.scales.start),)
+        return rows.far_afield(wanted, self.function.values, inputs, xp.full((rows.k,), math.nan))
+
+    def __call__(self, rows: Rows, x: Array, directions: Array, *, whole: bool = True) -> Measured:
+        """`directions` are the rows of (k, n, n). Unless `whole`, only the diagonal is needed."""
+        xp, n = rows.xp, x.shape[1]
+        value = self.values(rows, x, xp.flags(rows.k, True))
+        found = [self._climbed(rows, x, value, directions[:, i, :]) for i in range(n)]
+        length, curvature, error = (xp.stack(own, axis=1) for own in zip(*found, strict=True))
+        known = error < _ROUGH
+        steps = xp.where(known[..., None], directions * length[..., None], 0.0)
+        matrix = xp.diagonal_matrix(xp.where(known, curvature, 0.0))
+        crossed = self._crossed(rows, x, steps, known) / xp.outer(length, length) if whole else 0.0
+        matrix = xp.where(known[:, :, None] & known[:, None, :] & (xp.eye(n) == 0), crossed, matrix)
+        return Measured(matrix, xp.maximum(xp.max(xp.where(known, error, 0.0), axis=1), _EXACT(xp)))
+
+    def _climbed(
+        self, rows: Rows, x: Array, value: Array, direction: Array
+    ) -> tuple[Array, Array, Array]:
+        """The best multiple of the direction, the curvature from that, and its relative error."""
+        xp, going = rows.xp, rows.xp.any(direction != 0, axis=-1) & rows.xp.isfinite(value)
+        shortest = 64 * xp.eps * xp.ratio(1.0, xp.largest(xp.ratio(direction, x)))
+        length, faint = xp.maximum(shortest, _FIRST_STEP(xp)), _BARELY_SEEN(xp) * xp.abs(value)
+        large = going
+        for _ in range(_SHRINKINGS):
+            change = xp.abs(self._second(rows, x, value, length[:, None] * direction, large))
+            large = large & ~(change <= 16 * faint) & (length > shortest)
+            if xp.none_marked(large):
+                break
+            factor = xp.maximum(xp.sqrt(xp.ratio(faint, change)), _FIRST_STEP(xp))
+            length = xp.where(large, xp.maximum(factor * length, shortest), length)
+
+        unknown, length = xp.full((rows.k,), math.nan), xp.maximum(length / _RUNG**2, shortest)
+        best, middle, below = (
+            (length, unknown, xp.full((rows.k,), math.inf)),
+            (length, unknown),
+            unknown,
+        )
+        for _ in range(_RUNGS):
+            if xp.none_marked(going):
+                break
+            change = self._second(rows, x, value, length[:, None] * direction, going)
+            above, (own, curvature) = change / (length * length), middle
+            gap = xp.maximum(xp.abs(above - curvature), xp.abs(below - curvature))
+            error = xp.maximum(gap, 4 * xp.eps * xp.abs(value) / (own * own)) / xp.abs(curvature)
+            best = xp.choose(going & (error < best[2]), (own, curvature, error), best)
+            is_past = (best[2] < _ROUGH**2) & (error > _RUNG**2 * best[2])
+            going = going & xp.isfinite(change) & ~is_past & (best[2] > HALF_PRECISION(xp))
+            middle, below = (length, above), curvature
+            length = length * xp.where(change == 0, _LEAP, xp.full((rows.k,), _RUNG))
+            going = going & (length < _FURTHEST)
+        return best
+
+    def _centre(self, rows: Rows, x: Array, reach: Array) -> tuple[Array, Array]:
+        """The nearest point with that much room on both sides, and whether there is one."""
+        xp, box = rows.xp, rows.region.box
+        if box is None:
+            return x, xp.flags(rows.k, True)
+        return xp.clamp(x, box[0] + reach, box[1] - reach), xp.all(
+            2 * reach <= box[1] - box[0], axis=-1
+        )
+
+    def _second(self, rows: Rows, x: Array, value: Array, step: Array, wanted: Array) -> Array:
+        xp, (centre, fits) = rows.xp, self._centre(rows, x, rows.xp.abs(step))
+        # A step that the sum does not round, whose effect is scaled to that of the given one.
+        exact, wanted = (centre + step) - centre, wanted & fits
+        share = xp.largest(step) / xp.largest(exact)
+        if not xp.none_marked(shifted := wanted & xp.any(centre != x, axis=-1)):
+            value = xp.where(shifted, self.values(rows, centre, shifted), value)
+        up, down = (self.values(rows, centre + own, wanted) - value for own in (exact, -exact))
+        return (up + down) * share * share
+
+    def _crossed(self, rows: Rows, x: Array, steps: Array, known: Array) -> Array:
+        """s_i' H s_j, off the diagonal."""
+        xp, n = rows.xp, x.shape[1]
+        if self.function.scheme == "given":
+            changes = xp.stack(
+                [self._of_gradients(rows, x, steps[:, i, :]) for i in range(n)], axis=1
+            )
+            products = changes @ steps.mT
+            return (products + products.mT) / 2
+        entries = [[xp.zeros((rows.k,))] * n for _ in range(n)]
+        for i in range(n):
+            for j in range(i):
+                u, v, both = steps[:, i, :] / 2, steps[:, j, :] / 2, known[:, i] & known[:, j]
+                centre = self._centre(rows, x, xp.abs(u) + xp.abs(v))[0]
+                a, b, c, d = (
+                    self.values(rows, centre + own, both) for own in (u + v, u - v, v - u, -u - v)
+                )
+                entries[i][j] = entries[j][i] = (a - b) + (d - c)
+        return xp.stack([xp.stack(row, axis=1) for row in entries], axis=1)
+
+    def _of_gradients(self, rows: Rows, x: Array, step: Array) -> Array:
+        centre = self._centre(rows, x, rows.xp.abs(step))[0]
+        up, down = (
+            self.function.evaluate(
+                rows, rows.region.inside(centre + own), None, lambda _: None, None
+            )[1]
+            for own in (step, -step)
+        )
+        return (up - down) / 2
+
+
+class Exact(Differenced):
+    """Differences serve where the exact Hessian is not finite, as that of x log x is at zero."""
+
+    def __init__(self, evaluator: Evaluator, batch: Batch) -> None:
+        super().__init__(evaluator.alone(), batch)
+        self._evaluator = evaluator
+
+    def __call__(self, rows: Rows, x: Array, directions: Array, *, whole: bool = True) -> Measured:
+        xp, (hessian,) = rows.xp, self._evaluator.hessian(rows, x)
+        used = xp.any(directions != 0, axis=1)
+        hessian = xp.where(used[:, :, None] & used[:, None, :], (hessian + hessian.mT) / 2, 0.0)
+        found = Measured(directions @ hessian @ directions.mT, xp.full((rows.k,), _EXACT(xp)))
+        spoilt = ~xp.isfinite(xp.sum(found.matrix, axis=(1, 2)))
+        return xp.on_rows(spoilt, super().__call__, (rows, x, directions), found, only=True)

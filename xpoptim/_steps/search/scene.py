@@ -1,0 +1,194 @@
+"""What a search knows of some curves: their model, their abscissae and their data."""
+
+import contextlib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from ..._arrays import Array, Backend, is_array
+from ..._batch.rows import Rows
+from ..._calls.derivatives import Differentiable
+from ..._compile.errors import NotPureError, UntraceableError
+from ..._compile.targets.choice import target_for
+from ..._problem import curve_data
+from ..._problem.curve_problem import CurveFit
+from ..._problem.estimation import Prepared
+from ..._solve.evaluator import Evaluator
+from ..._solve.kernels.choice import general_reluctance
+from ..._solve.recorded import record
+
+_ENTRIES = 2**16  # of the model's values in one call, which then stay in the processor's cache
+_MOST_COORDINATES = 4
+
+
+class Scene:
+    """Arrays that depend on a curve's t, arguments, bounds and given starts are led by j.
+
+    That is 1 if the curves have all those in common, so that candidates serve them all, and else k.
+    """
+
+    def __init__(self, fit: CurveFit, prepared: Prepared, held: list[bool]) -> None:
+        batch, curves, form = prepared.batch, prepared.curves, prepared.form
+        self.xp, self.held, self._how = batch.xp, held, prepared.how
+        self.points, self.is_complex = math.prod(curves.core), curves.is_complex
+        self.work = self.points  # those at which the model is evaluated
+        self.fit, self.prepared = fit, prepared
+        is_by_rows = batch.row_by_row or bool(form.calling and form.calling.error)
+        self.batch = replace(
+            batch,
+            row_by_row=is_by_rows,
+            call_rows=max(1, _ENTRIES // self.points),
+            user_errstate={"all": "ignore"},
+        )
+        self._t, self._is_poisson = form.t, fit.loss is None
+        self.f_scale = None if fit.loss is None else fit.loss.f_scale  # of a robust loss
+        arrays = {name: own for name, own in curves.arrays.items() if name != "whitening"}
+        self._curves = replace(curves, arrays=arrays)
+        bare = {"y": batch.per_problem("y", self.xp.zeros(curves.core), len(curves.core))}
+        bare |= {"t": arrays["t"]} if "t" in arrays else {}
+        self.model = replace(fit, jac=True if fit.jac is True else None).function(
+            self.batch,
+            replace(curves, arrays=bare, omits_nan=False),
+            form._replace(calling=None, as_columns=False) if is_by_rows else form,
+        )
+        own = [*batch.data, *(batch.box or ()), *bare.values(), batch.start]
+        self.is_common = all(values.array.shape[0] == 1 for values in own)
+        varies = any(a.array.shape[0] > 1 for name, a in arrays.items() if name != "y")
+        self.has_common_weights = not (
+            varies or curves.omits_nan or self._is_poisson or self.f_scale is not None
+        )
+
+    @cached_property
+    def traced(self) -> Differentiable | None:
+        """The model's graph, if the model takes one curve at a time, or only NumPy's arrays."""
+        xp, jit = self.xp, self._how.jit
+        target = None if jit is False else target_for(xp, asked=bool(jit))
+        if target is None or not (self.batch.row_by_row or target.on_device):
+            return None
+        if jit or not general_reluctance(target):
+            with contextlib.suppress(UntraceableError):
+                evaluator = Evaluator(self.model, self.batch, target, vouched=bool(jit))
+                evaluator.compare_near_starts(self.batch, xp.arange(0, 1))
+                return evaluator.alone()
+        return None
+
+    @property
+    def is_by_rows(self) -> bool:
+        return self.batch.row_by_row and self.traced is None
+
+    def is_pure(self) -> bool:
+        try:
+            record(self.model, self.batch, vouched=False)
+        except UntraceableError as error:
+            return not isinstance(error, NotPureError)
+        except TypeError:  # the dtypes of a library that is never traced
+            return False
+        return True
+
+    def rows(self, index: Array) -> Rows:
+        return Rows(self.batch, index)
+
+    def values(self, index: Array, x: Array) -> Array:
+        """The model at x, (j, candidates, n), for the j curves of `index`. NaN where it raises."""
+        xp, (j, count, n) = self.xp, x.shape
+        index = xp.reshape(xp.broadcast_to(index[:, None], (j, count)), (-1,))
+        return xp.reshape(self._values(index, xp.reshape(x, (-1, n))), (j, count, self.points))
+
+    def _values(self, index: Array, x: Array) -> Array:
+        xp, k = self.xp, index.shape[0]
+        if k > 1 and self.is_by_rows:
+            cuts = [slice(i, i + 1) for i in range(k)]
+        else:
+            try:
+                return (self.traced or self.model).values(self.rows(index), x)
+            except Exception:
+                if k == 1:
+                    return xp.full((1, self.points), math.nan)
+            cuts = [slice(None, k // 2), slice(k // 2, None)]
+        return xp.concat([self._values(index[cut], x[cut, :]) for cut in cuts], axis=0)
+
+    def data(self, index: Array, has_waves: Array = None) -> tuple[Array, Array]:
+        """The points' weights, (1 or k, points), and the data, which are 0 where those are."""
+        xp, curves = self.xp, self._curves
+        weights, weighted = curves.weighted_data(self.rows(index))
+        y = xp.where(weights == 0, 0.0, weighted / weights)
+        if self._is_poisson:
+            return weights / xp.sqrt(y + 1), y
+        if self.f_scale is not None:
+            spikes = weights * (y - self._smoothed(index, y)) / self.f_scale
+            return weights / xp.sqrt(1 + spikes * spikes), y
+        return (weights[:1, :] if self.has_common_weights else weights), y
+
+    def sizes(self, index: Array) -> Array:
+        """The power of 8 that is nearest each curve's largest value; not finite if that is not."""
+        xp = self.xp
+        found = self.each(index, self.points, lambda own: xp.max(xp.abs(self.data(own)[1]), axis=1))
+        return 8 ** xp.round(xp.log2(xp.where(found == 0, 1.0, found)) / 3)
+
+    def _smoothed(self, index: Array, y: Array) -> Array:
+        """The median of each point and its two neighbours, which a lone outlier does not move."""
+        xp, t = self.xp, self.ordering(index)
+        places = xp.arange(0, self.points)[None, :] if t is None else xp.argsort(t, axis=-1)
+        places = xp.broadcast_to(places, y.shape)
+        y = xp.take_along_axis(y, places, axis=1)
+        beside = xp.roll(y, 1, axis=1), xp.roll(y, -1, axis=1)
+        median = xp.clamp(y, xp.minimum(*beside), xp.maximum(*beside))
+        return xp.take_along_axis(median, xp.argsort(places, axis=1), axis=1)
+
+    def coordinates(self, index: Array) -> Array:
+        """(j, coordinates, any length): the numbers in t, or else those of the points."""
+        if "t" not in self._curves.arrays:
+            return self._common_coordinates
+        return _by_coordinate(self.xp, self.rows(index).of(self._curves.arrays["t"]), self.length)
+
+    @property
+    def length(self) -> int:
+        """The points, with a complex one counted once."""
+        return self.points // (1 + self.is_complex)
+
+    @cached_property
+    def _common_coordinates(self) -> Array:
+        xp, t = self.xp, self._t
+        parts = list(t.values()) if isinstance(t, Mapping) else t if isinstance(t, tuple) else [t]
+        found = [
+            _by_coordinate(xp, own[None, ...], self.length)
+            for own in (as_numbers(xp, part) for part in parts)
+            if own is not None
+        ]
+        found = [own for own in found if own.shape[-1] == found[0].shape[-1]]
+        found = found or [xp.real_numbers(xp.arange(0, self.length))[None, None, :]]
+        return xp.concat(found, axis=1)[
+            :, : min(_MOST_COORDINATES, sum(a.shape[1] for a in found)), :
+        ]
+
+    def ordering(self, index: Array) -> Array | None:
+        """The abscissa, (j, points), if the points lie along one."""
+        t = self.coordinates(index)
+        return t[:, 0, :] if tuple(t.shape[1:]) == (1, self.points) else None
+
+    def each(self, index: Array, entries: int, function: Callable[[Array], Array]) -> Array:
+        """`function` of a few of the curves at a time, which each need so many entries."""
+        k, step = index.shape[0], max(1, 4 * _ENTRIES // entries)
+        return self.xp.concat([function(index[i : min(i + step, k)]) for i in range(0, k, step)])
+
+
+def as_numbers(xp: Backend, value: Any) -> Array | None:
+    own = curve_data.abscissae(xp, value, False)
+    is_numbers = is_array(own) and own.ndim and xp.is_float_array(own)
+    return xp.real_numbers(own) if is_numbers else None
+
+
+def _by_coordinate(xp: Backend, t: Array, points: int) -> Array:
+    j, shape = t.shape[0], tuple(t.shape[1:])
+    t = xp.real_numbers(t)
+    if any(math.prod(shape[i:]) == points for i in range(len(shape))):
+        t = xp.reshape(t, (j, -1, points))
+    else:
+        t = (
+            xp.reshape(t, (j, points, -1)).mT
+            if shape[:1] == (points,)
+            else xp.reshape(t, (j, 1, -1))
+        )
+    return t[:, : min(t.shape[1], _MOST_COORDINATES), :]
