@@ -11,6 +11,7 @@ from xpoptim._compile.arrays.standalone import Standalone
 from xpoptim._compile.errors import NotPureError
 from xpoptim._compile.scalars.verifier import verify
 from xpoptim._compile.tracing.trace import trace
+from xpoptim._problem.terms import scalar
 from xpoptim._solve.kernels.comparison import Comparer
 
 
@@ -49,7 +50,7 @@ def standalone(body, found, *inputs):
 def in_kernel(function, x, monkeypatch, solver=xo.minimize, **options):
     """With no comparison to refuse a wrong trace, and no other way to be compiled."""
     monkeypatch.setattr(Comparer, "_compare", lambda *arguments: None)
-    monkeypatch.setattr("xpoptim._doors.minimize.remakeable", lambda make: make(lambda own: own))
+    monkeypatch.setattr(scalar, "remakeable", lambda make: make(lambda function: function))
     return solver(function, x, vectorized=False, jit=True, maxiter=0, **options)
 
 

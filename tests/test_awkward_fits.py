@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import xpoptim as xo
-from xpoptim._steps import precision
+from xpoptim._solve.solver import Solver
 
 either_path = pytest.mark.parametrize("jit", [False, True])
 pytestmark = pytest.mark.filterwarnings("ignore:(overflow|invalid value|divide by zero)")
@@ -233,17 +233,17 @@ def test_a_few_fits_are_done_again_in_double_by_themselves(scale, monkeypatch):
     def peak(t, height, centre, width):
         return height * np.exp(-0.5 * ((t - centre) / width) ** 2)
 
-    t, sizes, solve = np.linspace(-5, 5, 40), [], precision.solve_curves
+    t, sizes, solve = np.linspace(-5, 5, 40), [], Solver.solve
     y, p0 = np.random.default_rng(0).normal(peak(t, 5, 0, 1), 0.05, (3, 4, 40)), np.ones((3, 4, 3))
     y[0, 1, 7], y[2, 3], p0[2, 3, 0] = np.nan, scale * y[2, 3], scale
     expected = xo.curve_fit(peak, t, y, p0, bounds={"width": (0.1, 9)}, jit=False)
 
-    def counted(*arguments):
-        found = solve(*arguments)
-        sizes.append(found["status"].size)
+    def counted(*arguments, **how):
+        found = solve(*arguments, **how)
+        sizes.append(found.status.size)
         return found
 
-    monkeypatch.setattr(precision, "solve_curves", counted)
+    monkeypatch.setattr(Solver, "solve", counted)
     fit = xo.curve_fit(peak, t, y.astype("f4"), p0.tolist(), bounds={"width": (0.1, 9)}, jit=False)
     assert sizes == [12, 1 + (scale < 1)] and fit.x.dtype == ("f8" if scale < 1 else "f4")
     assert np.array_equal(fit.success, solved := expected.success) and solved.sum() == 11

@@ -124,7 +124,7 @@ MEMORY = {
 def test_a_tile_takes_at_most_a_quarter_of_the_free_memory(name, monkeypatch):
     backend, tiles = Pretend(namespace, "cpu", np.dtype(float)), []
     plan = backend.plan
-    monkeypatch.setattr("xpoptim._problem.setup.choose_backend", lambda arrays: backend)
+    monkeypatch.setattr("xpoptim._problem.problem.choose_backend", lambda arrays: backend)
     monkeypatch.setattr(backend, "plan", lambda *a: tiles.append(plan(*a)[0]) or plan(*a))
     MEMORY[name](2)
     count = 3 * tiles[-1]

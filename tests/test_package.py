@@ -10,7 +10,7 @@ import pytest
 import xpoptim as xo
 
 ROOT = Path(xo.__file__).parent
-LAYERS = ["_doors", "_steps", "_problem", "_solve", "_engine", "methods", "searches"]
+LAYERS = ["_doors", "_steps", "_solve", "_problem", "_results", "_engine", "methods", "searches"]
 LAYERS += ["_certify", "_objectives"]
 LAYERS += ["_calls", "_batch", "problems", "_compile", "_arrays"]
 ROOMS = [

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import xpoptim as xo
 from xpoptim._objectives.fitting.curves import Model
-from xpoptim._problem.curve_problem import CurveFit
+from xpoptim._problem.problem import Problem
 from xpoptim._steps import repeats
 
 RNG = np.random.default_rng(0)
@@ -30,8 +30,8 @@ def curves(*shape, t=T):
 def long_ways(monkeypatch):
     monkeypatch.delenv("XPOPTIM_FUSE")
     repeats._kept.clear()
-    taken, prepared = [], CurveFit.prepared
-    monkeypatch.setattr(CurveFit, "prepared", lambda *a: taken.append(None) or prepared(*a))
+    taken, posed = [], Problem.posed
+    monkeypatch.setattr(Problem, "posed", lambda *a: taken.append(None) or posed(*a))
     return taken
 
 

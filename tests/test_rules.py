@@ -15,6 +15,7 @@ from xpoptim._certify.fitting import dependence, plateaus, rules, runaway
 from xpoptim._compile.cache import memory
 from xpoptim._objectives.fitting.factors.dense import DenseFactor
 from xpoptim._objectives.objective import Point
+from xpoptim._problem.options import Options
 from xpoptim._problem.setup import make_batch
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -103,7 +104,7 @@ def a_cubed_slope_against_a_few_unix_times():
 
 def rows_and_point(x, value, matrix, **options):
     xp = choose_backend({})
-    batch = make_batch(xp, np.ones(len(x)), (), {}, **options)
+    batch = make_batch(xp, np.ones(len(x)), (), Options(), **options)
     point = Point(np.array([x]), np.array([value]), None, DenseFactor(np.array([matrix])))
     return Rows(batch, np.arange(1)), point
 

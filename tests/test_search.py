@@ -10,10 +10,11 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
-from xpoptim._problem.curve_problem import described
-from xpoptim._steps.search import campaign
+from xpoptim._doors._door import described
+from xpoptim._solve.solver import Solver
+from xpoptim._steps.quiet import quietly
 from xpoptim._steps.search.draws import Draws
-from xpoptim._steps.search.quiet import quietly
+from xpoptim._steps.search.rounds import _Search
 from xpoptim._steps.search.scene import Scene
 from xpoptim._steps.search.scores import Candidates
 
@@ -83,13 +84,13 @@ def assert_found(model, t, y, truth, p0=None, **options):
 @pytest.fixture
 def rounds(monkeypatch):
     """The number of curves in each round of a search."""
-    found, original = [], campaign._Search._round
+    found, original = [], _Search._round
 
     def counted(self, index, starts):
         found.append(index.shape[0])
         return original(self, index, starts)
 
-    monkeypatch.setattr(campaign._Search, "_round", counted)
+    monkeypatch.setattr(_Search, "_round", counted)
     return found
 
 
@@ -121,8 +122,10 @@ def test_a_period_is_told_from_a_frequency_at_any_spacing(power):
         return a * np.cos(2 * np.pi * speed**power * t + phase)
 
     for spacing in [0.5, 0.48, 40.0, *10 ** np.random.default_rng(0).uniform(-3, 3, 20)]:
-        xp, fit = described(wave, spacing * np.arange(100), np.zeros(100))
-        draws = Draws(Scene(fit, fit.prepared(xp), [False] * 3), np.arange(1), np.ones(1), None)
+        problem, _ = described(xo.curve_fit, wave, spacing * np.arange(100), np.zeros(100))
+        draws = Draws(
+            Scene(Solver(problem, problem.backend()), [False] * 3), np.arange(1), np.ones(1), None
+        )
         with np.errstate(all="ignore"):
             draws.learn(16, 1)
         limits = [0.5 / spacing, 0] if power == 1 else [0, 2 * spacing]
@@ -218,14 +221,14 @@ def test_a_few_hard_curves_are_solved_again_by_themselves(kind, monkeypatch):
     rates[1, 2], rates[3, 0] = 7, 5
     y = gain[..., None] * np.sin(rates[..., None] * t) + 3 * gain[..., None]
     y = np.random.default_rng(0).normal(y, 0.01)
-    sizes, solve = [], campaign.fit_in_enough_precision
+    sizes, solve = [], Solver.solve
 
-    def counted(*arguments):
-        found = solve(*arguments)
-        sizes.append(found["status"].size)
+    def counted(*arguments, **how):
+        found = solve(*arguments, **how)
+        sizes.append(found.status.shape[0])
         return found
 
-    monkeypatch.setattr(campaign, "fit_in_enough_precision", counted)
+    monkeypatch.setattr(Solver, "solve", counted)
     monkeypatch.setattr(Scene, "is_pure", lambda _: True)
     fit = xo.curve_fit(
         lambda t, a, rate, floor: a * xp.sin(rate * t) + floor,
@@ -259,7 +262,7 @@ def test_a_curve_depends_on_no_other():
 @pytest.mark.parametrize("keep_fun", [True, False])
 @pytest.mark.parametrize("noise", [0, 0.02])
 def test_a_good_fit_from_the_usual_start_is_kept(noise, keep_fun, rounds, monkeypatch):
-    monkeypatch.setattr(campaign, "_MOST_KEPT", 0)
+    monkeypatch.setattr("xpoptim._steps.search.rounds._MOST_KEPT", 0)
     t = np.linspace(-2, 4, 60)
     y = np.random.default_rng(0).normal(line(t, 2, 1.2, 0.8, 1), noise, (200, 60))
     fit, usual = xo.curve_fit(line, t, y, keep_fun=keep_fun), xo.curve_fit(line, t, y, np.ones(4))
@@ -336,7 +339,7 @@ def test_an_interrupted_search_keeps_the_fits_so_far(monkeypatch):
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(campaign._Search, "_round", interrupted)
+    monkeypatch.setattr(_Search, "_round", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
         xo.curve_fit(line, T, simulated()[0])
     assert np.all(caught.value.partial_result.status == xo.Status.STALLED)

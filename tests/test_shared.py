@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
 from xpoptim._arrays import to_host
-from xpoptim._steps.again import Again
+from xpoptim._steps.sets.membership import Membership
 
 STREAK = Path(__file__).parents[2] / "shared" / "data" / "streak_camera.npz"
 T = np.linspace(0, 4, 16)
@@ -409,7 +409,7 @@ def test_a_real_streak_camera_image(jit):
 
 @pytest.mark.parametrize("solves", [0, 1, 3])
 def test_an_interrupt_leaves_the_last_step(solves, monkeypatch):
-    y, again, calls = decays((2, 3)), Again.__call__, itertools.count()
+    y, again, calls = decays((2, 3)), Membership.solve, itertools.count()
     options = {"shared": "rate", "shared_axis": -1}
     whole = xo.curve_fit(decay, T, y, START, **options)
 
@@ -418,7 +418,7 @@ def test_an_interrupt_leaves_the_last_step(solves, monkeypatch):
             raise KeyboardInterrupt
         return again(*arguments, **more)
 
-    monkeypatch.setattr(Again, "__call__", interrupted)
+    monkeypatch.setattr(Membership, "solve", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
         xo.curve_fit(decay, T, y, START, **options)
     partial = caught.value.partial_result

@@ -18,8 +18,10 @@ from ._doors.optimal_control import optimal_control
 from ._doors.propagate import propagate
 from ._engine.status import Status
 from ._problem.options import CommonOptions
-from ._solve.result import FitResult, History, Iterate, Result
+from ._results.result import FitResult, History, Iterate, Result
 from .methods._names import METHODS
+
+__version__ = "0.4.0.dev0"
 
 __all__ = [
     "METHODS",

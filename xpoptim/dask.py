@@ -7,20 +7,19 @@ fields. One task solves one chunk of the batch's axes, however many fields are c
 from collections.abc import Callable
 from typing import Any
 
+from ._doors._door import described as _described
 from ._doors.curve_fit import curve_fit as _curve_fit
 from ._doors.least_squares import least_squares as _least_squares
 from ._doors.maximum_likelihood import maximum_likelihood as _maximum_likelihood
 from ._doors.minimize import minimize as _minimize
-from ._problem import scipy_spellings as _spellings
-from ._solve.result import FitResult as _FitResult
-from ._solve.result import Result
-from ._steps import chunks as _chunked
+from ._results.result import FitResult as _FitResult
+from ._results.result import Result
+from ._steps.chunks import lazily as _lazily
 
 __all__ = ["curve_fit", "least_squares", "maximum_likelihood", "minimize"]
 
 
-@_spellings.like_scipys_minimize
-def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Result:
+def minimize(*args: Any, **options: Any) -> Result:
     """`xpoptim.minimize`, where x0, (..., n), the data or the bounds may be Dask arrays.
 
     >>> import dask.array as da, numpy as np, xpoptim as xo
@@ -29,11 +28,10 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -
     >>> abs(result.x.compute().round(5)).ravel()
     array([0., 1., 2., 3.])
     """
-    return Result(**_chunked.solve(_minimize, fun=fun, x0=x0, args=args, **options))
+    return _solved(_minimize, args, options)
 
 
-@_spellings.like_scipys_least_squares
-def least_squares(residual: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Result:
+def least_squares(*args: Any, **options: Any) -> Result:
     """`xpoptim.least_squares`, where x0, (..., n), the data or the bounds may be Dask arrays.
 
     The number of residuals is not known in advance, so the last axis of `fun` has unknown length.
@@ -44,13 +42,10 @@ def least_squares(residual: Callable[..., Any], x0: Any, args: Any = (), **optio
     array([[1.],
            [4.]])
     """
-    return Result(**_chunked.solve(_least_squares, residual=residual, x0=x0, args=args, **options))
+    return _solved(_least_squares, args, options)
 
 
-@_spellings.like_scipys_curve_fit
-def curve_fit(
-    model: Callable[..., Any], t: Any, y: Any, p0: Any = None, **options: Any
-) -> _FitResult:
+def curve_fit(*args: Any, **options: Any) -> _FitResult:
     """`xpoptim.curve_fit`, where y, (..., points), and any other data may be Dask arrays.
 
     >>> import dask.array as da, numpy as np, xpoptim as xo
@@ -60,12 +55,10 @@ def curve_fit(
     array([[2.],
            [5.]])
     """
-    return _FitResult(**_chunked.solve(_curve_fit, model=model, t=t, y=y, p0=p0, **options))
+    return _solved(_curve_fit, args, options)
 
 
-def maximum_likelihood(
-    logpdf: Callable[..., Any], data: Any, p0: Any = None, **options: Any
-) -> _FitResult:
+def maximum_likelihood(*args: Any, **options: Any) -> _FitResult:
     """`xpoptim.maximum_likelihood`, where any of the data, (..., points), may be Dask arrays.
 
     >>> import dask.array as da, numpy as np, xpoptim as xo
@@ -74,5 +67,9 @@ def maximum_likelihood(
     >>> fit.params["rate"].compute().round(6)
     array([0.5, 4. ])
     """
-    call = {"logpdf": logpdf, "data": data, "p0": p0}
-    return _FitResult(**_chunked.solve(_maximum_likelihood, **call, **options))
+    return _solved(_maximum_likelihood, args, options)
+
+
+def _solved(door: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    problem, finish = _described(door, *args, **options)
+    return finish(_lazily(problem))

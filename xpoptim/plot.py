@@ -9,7 +9,7 @@ from ._arrays import to_host as _to_host
 from ._doors.propagate import propagate as _propagate
 from ._engine.status import Status
 from ._problem.curve_data import curve_axes as _curve_axes
-from ._solve.result import Result
+from ._results.result import Result
 from .methods._base import check_choice as _check_choice
 
 __all__ = ["convergence", "fits", "maps", "statuses"]

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ._doors._door import described as _described
 from ._doors.curve_fit import curve_fit as _curve_fit
 from ._doors.maximum_likelihood import maximum_likelihood as _maximum_likelihood
 from ._engine.status import Status as _Status
-from ._problem.sharing import shared_names as _shared_names
-from ._solve.result import FitResult as _FitResult
-from ._solve.result import columns_of as _columns_of
-from ._steps.sets.campaign import fit_together as _fit_together
+from ._results.result import Result as _Result
+from ._results.result import columns_of as _columns_of
+from ._steps.driver import drive_together as _drive_together
 from .methods._base import check_choice as _check_choice
 
 try:
@@ -83,27 +83,17 @@ def curve_fit(
         data["sigma"] = table.numbers("sigma", options.pop("sigma"))
     elif np.ndim(options.get("sigma", 1.0)):
         raise TypeError("sigma must be the name of a column, or one number")
-    shared_by = options.pop("shared_by", None)
     grouped = _Grouped(table, by, [abscissae, *data.values()], "t, y or sigma", options)
 
     def call(chosen: np.ndarray, rows: np.ndarray) -> dict[str, Any]:
         is_several = isinstance(t, list | tuple)
-        own = {name: values[rows] for name, values in data.items()} | grouped.options_of(chosen)
+        arrays = {name: values[rows] for name, values in data.items()} | grouped.options_of(chosen)
         times = abscissae[rows].swapaxes(1, 2) if is_several else abscissae[rows, 0]
-        return own | {"model": model, "t": times, "batch_t": True, "keep_fun": False}
+        return arrays | {"model": model, "t": times, "batch_t": True, "keep_fun": False}
 
-    blank = _curve_fit(**call(*_NO_GROUPS))  # which also checks the options
-    grouped.begin(blank, ("success", "status", "reduced_chi2", "cost", "aic", "bic"))
-    if _shared_names(options.get("shared"), None, {}):
-        sets = np.zeros(len(grouped.groups.sizes), int)
-        sets = (
-            sets if shared_by is None else grouped.groups.sets(table.names("shared_by", shared_by))
-        )
-        numbers = [sets[chosen] for chosen, _ in grouped.batches]
-        return grouped.results(_fit_together([call(*own) for own in grouped.batches], numbers))
-    if shared_by is not None:
-        raise ValueError("shared_by is given, but shared names no parameter")
-    return grouped.results(_curve_fit(**call(*own)) for own in grouped.batches)
+    return grouped.fitted(
+        _curve_fit, call, ("success", "status", "reduced_chi2", "cost", "aic", "bic")
+    )
 
 
 def maximum_likelihood(
@@ -141,13 +131,12 @@ def maximum_likelihood(
         if table.holds_truths(name) and (grouped.omits or not np.isnan(columns[i]).any()):
             columns[i] = columns[i] == 1
 
-    def fitted(chosen: np.ndarray, rows: np.ndarray) -> _FitResult:
-        own = tuple(values[rows] for values in columns)
-        sample = own if isinstance(data, list | tuple) else own[0]
-        return _maximum_likelihood(logpdf, sample, **grouped.options_of(chosen))
+    def call(chosen: np.ndarray, rows: np.ndarray) -> dict[str, Any]:
+        arrays = tuple(values[rows] for values in columns)
+        sample = arrays if isinstance(data, list | tuple) else arrays[0]
+        return grouped.options_of(chosen) | {"logpdf": logpdf, "data": sample}
 
-    grouped.begin(fitted(*_NO_GROUPS), ("success", "status", "cost", "aic", "bic"))
-    return grouped.results(fitted(*own) for own in grouped.batches)
+    return grouped.fitted(_maximum_likelihood, call, ("success", "status", "cost", "aic", "bic"))
 
 
 class _Grouped:
@@ -166,7 +155,7 @@ class _Grouped:
         self._table, self._keys, self.omits = table, table.names("by", by), policy == "omit"
         self.groups = groups = _tables.Groups(table, self._keys, missing & self.omits)
         self.batches = list(groups.by_size())
-        self._options = options
+        self._shared_by, self._options = options.pop("shared_by", None), options
         self._varying = {
             name: _tables.ByGroup(groups, name, options[name])
             for name in _BY_GROUP
@@ -174,21 +163,37 @@ class _Grouped:
         }
 
     def options_of(self, chosen: np.ndarray) -> dict[str, Any]:
-        return self._options | {name: own.of(chosen) for name, own in self._varying.items()}
+        return self._options | {name: option.of(chosen) for name, option in self._varying.items()}
 
-    def begin(self, blank: _FitResult, others: tuple[str, ...]) -> None:
-        """From the fit of no groups, and the fields that are wanted besides the parameters'."""
-        own, size = [name for name, _ in _columns_of(blank, others)], len(self.groups.sizes)
-        names = [*self._keys, "points", *own]
+    def fitted(
+        self, door: Any, call: Callable[..., dict[str, Any]], others: tuple[str, ...]
+    ) -> Any:
+        """Fit the groups of each size by `door(**call(groups, rows))`, and return the table.
+
+        `others` are the fields that are wanted besides the parameters'.
+        """
+        blank, size = door(**call(*_NO_GROUPS)), len(self.groups.sizes)  # which checks the options
+        fields = [name for name, _ in _columns_of(blank, others)]
+        names = [*self._keys, "points", *fields]
         if clash := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"the result would have two columns named {clash[0]!r}; rename one")
-        self._others, self._columns = others, {name: np.full(size, np.nan) for name in own}
-        self._columns["status"] = np.full(size, _Status.SKIPPED.value, blank.status.dtype)
-        self._columns["success"] = np.zeros(size, bool)
-
-    def results(self, fits: Iterable[_FitResult]) -> Any:
-        for (chosen, _), fit in zip(self.batches, fits, strict=True):
-            for name, values in _columns_of(fit, self._others):
-                self._columns[name][chosen] = values
-        columns = {"points": self.groups.sizes} | self._columns
+        columns = {"points": self.groups.sizes} | {name: np.full(size, np.nan) for name in fields}
+        columns["status"] = np.full(size, _Status.SKIPPED.value, blank.status.dtype)
+        columns["success"] = np.zeros(size, bool)
+        for (chosen, _), fit in zip(self.batches, self._fits(door, call), strict=True):
+            for name, values in _columns_of(fit, others):
+                columns[name][chosen] = values
         return self._table.with_results(self._keys, self.groups.firsts, columns)
+
+    def _fits(self, door: Any, call: Callable[..., dict[str, Any]]) -> Iterable[_Result]:
+        """Fit the batches in turn; or all together, if their groups share parameters."""
+        if _described(door, **call(*_NO_GROUPS))[0].parameters.sharing is None:
+            if self._shared_by is not None:
+                raise ValueError("shared_by is given, but shared names no parameter")
+            return (door(**call(*batch)) for batch in self.batches)
+        sets = np.zeros(len(self.groups.sizes), int)
+        if self._shared_by is not None:
+            sets = self.groups.sets(self._table.names("shared_by", self._shared_by))
+        problems = [_described(door, **call(*batch))[0] for batch in self.batches]
+        numbers = [sets[chosen] for chosen, _ in self.batches]
+        return _drive_together(problems, np.concatenate(numbers)) if problems else []

@@ -10,7 +10,7 @@ from ._arrays import is_lazy as _is_lazy
 from ._doors.curve_fit import curve_fit as _curve_fit
 from ._doors.maximum_likelihood import maximum_likelihood as _maximum_likelihood
 from ._problem.curve_data import explaining_times as _explaining_times
-from ._solve.result import columns_of as _columns_of
+from ._results.result import columns_of as _columns_of
 
 try:
     import xarray as xr
@@ -56,9 +56,6 @@ def curve_fit(
     """
     labels = _Labels([data], dim, options)
     options = {"keep_fun": False} | labels.options
-    if (sets := options.pop("shared_dim", None)) is not None:
-        names = _named("shared_dim", sets, labels.across)
-        options["shared_axis"] = tuple(map(labels.across.index, names))
     grids = tuple(np.meshgrid(*(data[name].values for name in labels.along), indexing="ij"))
     solver: Callable[..., Any] = _dask.curve_fit if labels.is_lazy else _curve_fit
     t = grids if len(grids) > 1 else grids[0]
@@ -105,9 +102,9 @@ class _Labels:
     """Takes the labels off a call's arrays, and puts them on its results."""
 
     def __init__(self, data: Sequence[Any], dim: Any, options: Mapping[str, Any]) -> None:
-        for own in data or [data]:
-            if not isinstance(own, xr.DataArray):
-                raise TypeError(f"data must be a DataArray, but got {type(own).__name__}")
+        for array in data or [data]:
+            if not isinstance(array, xr.DataArray):
+                raise TypeError(f"data must be a DataArray, but got {type(array).__name__}")
         whole = xr.broadcast(*data)[0] if len(data) > 1 else data[0]
         self.along = _named("dim", dim, whole.dims)
         if taken := sorted({"axis", "batch_t", "t", "y"} & set(options)):
@@ -116,27 +113,38 @@ class _Labels:
             raise TypeError("shared_axis is set by shared_dim, and cannot be given")
         self._whole = whole.transpose(..., *self.along)
         self.across, self.is_lazy = self._whole.dims[: -len(self.along)], False
+        self._shapes = options.get("shapes") or {}
+        sigma = options.get("sigma", 1.0)
+        if self.across and not isinstance(sigma, xr.DataArray) and np.ndim(sigma) > 1:
+            raise TypeError("sigma has several axes, so it must be a DataArray, which names them")
         self.arrays = self._plain("data", list(data))
         self.options = {name: self._plain(name, value) for name, value in options.items()}
+        if (sets := self.options.pop("shared_dim", None)) is not None:
+            names = _named("shared_dim", sets, self.across)
+            self.options["shared_axis"] = tuple(map(self.across.index, names))
         self.options["axis"] = tuple(range(-len(self.along), 0))
 
-    def _plain(self, name: str, value: Any) -> Any:
+    def _plain(self, name: str, value: Any, core: int = 0) -> Any:
+        """Return an option without labels. An array parameter's value has `core` axes of its own."""
         if isinstance(value, Mapping):
-            return {key: self._plain(name, item) for key, item in value.items()}
+            axes = {key: np.size(shape) for key, shape in self._shapes.items()}
+            return {key: self._plain(name, item, axes.get(key, 0)) for key, item in value.items()}
         if type(value) in (list, tuple):
-            return type(value)(self._plain(name, item) for item in value)
+            return type(value)(self._plain(name, item, core) for item in value)
         if not isinstance(value, xr.DataArray):
             return value
         self.is_lazy |= _is_lazy(value.data)
         has_points = name == "batch_args" and set(self.along) & set(value.dims)
         dims = self._whole.dims if has_points or name in ("data", "sigma") else self.across
-        return _lined_up(name, value, self._whole, dims)
+        further = [dim for dim in value.dims if dim not in self._whole.dims][:core]
+        array = _lined_up(name, value, self._whole, (*dims, *further))
+        return array[(*[slice(None)] * len(dims), *[None] * (core - len(further)))]
 
     def dataset(self, fit: Any, others: Sequence[str]) -> Any:
         coords = {n: c for n, c in self._whole.coords.items() if not set(self.along) & set(c.dims)}
         columns = _columns_of(fit, others)
-        taken = {*self.across, *coords, *(name for name, _ in columns[len(fit.params) :])}
-        if clash := sorted(set(fit.params) & taken):
+        taken = {*self.across, *coords, *(name for name, _ in columns[len(fit.names) :])}
+        if clash := sorted(set(fit.names) & taken):
             raise ValueError(f"the parameter {clash[0]!r} has the name of a coordinate or a result")
         return xr.Dataset({name: (self.across, values) for name, values in columns}, coords)
 
@@ -149,7 +157,7 @@ def _named(option: str, given: Any, dims: tuple[Hashable, ...]) -> list[Hashable
 
 
 def _lined_up(name: str, value: Any, data: Any, dims: tuple[Hashable, ...]) -> Any:
-    """An option's array, with its axes in the order of `dims` and a 1 for each that it lacks."""
+    """Return an option's array, with its axes in the order of `dims` and a 1 for each that it lacks."""
     if not set(value.dims) <= set(dims):
         raise ValueError(f"{name} may have the dimensions {dims}, but has {value.dims}")
     try:

@@ -25,12 +25,6 @@ def padded_lead(
     return padded
 
 
-def flattened(xp: Backend, array: Array, batch_shape: tuple[int, ...]) -> Array:
-    """A row for each problem, from an array that is led by the batch's axes."""
-    array = xp.convert(array)
-    return xp.reshape(array, (math.prod(batch_shape), *array.shape[len(batch_shape) :]))
-
-
 class PerProblem:
     """An array led by the batch's axes. Axes of size 1 are shared and never expanded.
 
@@ -81,7 +75,8 @@ class PerProblem:
         """Other values for the same rows."""
         core = tuple(array.shape[1:])
         array = self._xp.reshape(array, (*self._lead, *core))
-        return PerProblem(self._xp, "", array, self._batch_shape, len(core), real=self._real)
+        other = PerProblem(self._xp, "", array, self._batch_shape, len(core), real=self._real)
+        return other if self._taken is None else other.taken(self._taken)
 
     def rows(self, index: Array) -> Array:
         if self.array.shape[0] == 1:
@@ -127,6 +122,9 @@ class Batch:
     call_rows: int = 1  # the most rows in one call of the user's function
     # The engine silences floating-point warnings; the user's code runs under their settings.
     user_errstate: Any = field(default_factory=np.geterr)
+    # If these problems were `taken` from a call's batch: its shape, and their flat places in it.
+    call_shape: tuple[int, ...] | None = None
+    positions: Array = None
 
     @property
     def size(self) -> int:
@@ -136,13 +134,32 @@ class Batch:
     def n(self) -> int:
         return self.start.core[0]
 
+    @property
+    def is_alone(self) -> bool:
+        """Whether the user's call has one problem and no batch, however often that is solved."""
+        return not (self.shape if self.call_shape is None else self.call_shape)
+
+    @property
+    def has_common_start(self) -> bool:
+        """Whether all problems have the same start, bounds and scales."""
+        arrays = self.start, self.x_scale, *(self.box or ())
+        return all(values.array.shape[0] == 1 for values in arrays if values)
+
     def per_problem(
         self, name: str, array: Array, core_ndim: int, *, real: bool = False
     ) -> PerProblem:
-        return PerProblem(self.xp, name, array, self.shape, core_ndim, real=real)
+        """Return these problems' rows of an array that is led by the axes of the user's call."""
+        shape = self.shape if self.call_shape is None else self.call_shape
+        values = PerProblem(self.xp, name, array, shape, core_ndim, real=real)
+        return values if self.positions is None else values.taken(self.positions)
+
+    def vectors(self, rows: Array) -> PerProblem:
+        """Wrap vectors, (1 or size, n), that belong to these problems in order."""
+        lead = self.shape if rows.shape[0] == self.size else ()
+        return PerProblem(self.xp, "", self.xp.reshape(rows, (*lead, rows.shape[1])), self.shape, 1)
 
     def taken(self, index: Array) -> "Batch":
-        """A flat batch of these problems, which may repeat."""
+        """Return a flat batch of these problems, which may repeat."""
         return replace(
             self,
             shape=(index.shape[0],),
@@ -150,4 +167,26 @@ class Batch:
             data=tuple(values.taken(index) for values in self.data),
             box=self.box and (self.box[0].taken(index), self.box[1].taken(index)),
             x_scale=self.x_scale and self.x_scale.taken(index),
+            subspace=self.subspace and self.subspace.taken(index),
+            call_shape=self.shape if self.call_shape is None else self.call_shape,
+            positions=index if self.positions is None else self.xp.take(self.positions, index),
         )
+
+    def limits(self, index: Array) -> tuple[Array, Array]:
+        """Return the bounds of these problems, which are infinite where there are none."""
+        xp, shape = self.xp, (index.shape[0], self.n)
+        if self.box is None:
+            return xp.full(shape, -math.inf), xp.full(shape, math.inf)
+        return xp.own(self.box[0].rows(index)), xp.own(self.box[1].rows(index))
+
+    def pinned(self, marks: Array, values: Array) -> "Batch":
+        """Hold the marked variables, (n,), at `values`, (1 or size, n), by equal bounds."""
+        xp = self.xp
+        index = xp.arange(0, 1 if self.has_common_start else self.size)
+        arrays = self.start.rows(index), *self.limits(index)
+        start, lower, upper = (self.vectors(xp.where(marks, values, array)) for array in arrays)
+        return replace(self, start=start, box=(lower, upper))
+
+    def quiet(self) -> "Batch":
+        """Return this batch with NumPy's warnings silenced in the user's code too."""
+        return replace(self, user_errstate={"all": "ignore"})

@@ -2,12 +2,13 @@
 
 import inspect
 import math
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, to_backend
+from .._arrays import Array, Backend, to_backend
 from .._batch.batch import Batch, PerProblem
 from .._batch.rows import Rows
 from .calling import Calling, probe
@@ -56,6 +57,19 @@ def needs_more_than(function: Callable[..., Any], count: int) -> bool:
     except (TypeError, ValueError):
         return True
     return any(p.kind is p.VAR_POSITIONAL for p in signature.parameters.values())
+
+
+def returned_array(xp: Any, name: str, output: Any, *, real: bool = False) -> Array:
+    """Convert what the user's function gave. In a trace, `xp` is the stand-in for NumPy."""
+    return (
+        to_backend(xp, name, output, real=real) if isinstance(xp, Backend) else xp.asarray(output)
+    )
+
+
+def is_from_user(error: BaseException) -> bool:
+    """Tell whether an exception arose in a call of the user's function, and not in our own code."""
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_globals is globals() for frame, _ in frames)
 
 
 class Function:

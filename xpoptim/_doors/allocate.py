@@ -4,23 +4,21 @@ from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
 from .._arrays import to_backend
-from .._engine.state import Run
 from .._objectives.blocks import SeparableObjective
 from .._objectives.constrained.constraints import Constraints
 from .._objectives.constrained.multipliers import AugmentedLagrangian
-from .._problem.blocks import Functions, block_run, padded
 from .._problem.constraints import in_stages, linear_part
-from .._problem.options import (
-    CommonOptions,
-    check_names,
-    tolerance,
-)
-from .._problem.setup import backend_for, make_batch
-from .._solve.result import Result
-from .._steps.blocks import solve_blocks
+from .._problem.options import CommonOptions, Options, tolerance
+from .._problem.parameters import Parameters
+from .._problem.problem import Problem
+from .._problem.setup import shape_of
+from .._problem.terms.blocks import Blocks, Functions, Structured
+from .._results.result import Result
 from ..methods._base import Method, check_choice
+from ._door import door
 
 
+@door(Result)
 def allocate(
     cost: Callable[..., Any],
     x0: Any,
@@ -35,7 +33,7 @@ def allocate(
     constraint_method: Literal["multipliers", "penalty"] = "multipliers",
     ctol: float | None = None,
     **common: Unpack[CommonOptions],
-) -> Result:
+) -> Problem:
     """Minimise a sum over blocks subject to `A @ x.ravel() == b`.
 
     Parameters
@@ -68,34 +66,32 @@ def allocate(
            [6., 2.]]), array([[ 6.],
            [12.]]))
     """
-    check_names("allocate", common)
+    options, ctol = Options.of("allocate", common), tolerance("ctol", ctol)
     check_choice("constraint_method", constraint_method, ("multipliers", "penalty"))
-    xp = backend_for(common, x0=x0, follow={"b": b, "A": A})
-    with xp.on_device():
-        A, b = (
-            to_backend(xp, "A", A.toarray() if hasattr(A, "toarray") else A),
-            to_backend(xp, "b", b),
-        )
-        leading = {"b": tuple(b.shape[:-1]), "A": tuple(A.shape[:-2])}
-        batch = make_batch(xp, x0, args, common, blocks=True, bounds=bounds, last_resort=leading)
-        batch = padded(batch, sizes)
-        batch.per_problem("b", b, min(b.ndim, 1))  # for its check of the shape
-        part = linear_part(batch, "A", A, b, b)
-        rank = A.shape[-2] if A.ndim > 1 else 1
-        if tuple(b.shape[-1:]) not in ((), (rank,)):
+
+    def structured(functions: Functions) -> Structured:
+        batch, totals = functions.batch, to_backend(functions.batch.xp, "b", b)
+        batch.per_problem("b", totals, min(totals.ndim, 1))  # for its check of the shape
+        part, rank = linear_part(batch, "A", A, totals, totals), (1, *shape_of(A))[-2]
+        if tuple(totals.shape[-1:]) not in ((), (rank,)):
             raise ValueError(
-                f"b has shape {tuple(b.shape)}, but expected (..., {rank}) for A's rows"
+                f"b has shape {tuple(totals.shape)}, but expected (..., {rank}) for A's rows"
             )
+        objective = AugmentedLagrangian(
+            SeparableObjective(functions.scalar("cost", cost), None, batch),
+            Constraints([part]),
+            ctol,
+            plain=constraint_method == "penalty",
+        )
+        return in_stages(objective), objective.block_change, rank
 
-        def make(own: Functions) -> Run:
-            objective = AugmentedLagrangian(
-                SeparableObjective(own.scalar("cost", cost), None, batch),
-                Constraints([part]),
-                tolerance("ctol", ctol),
-                plain=constraint_method == "penalty",
-            )
-            return block_run(
-                in_stages(objective), objective.block_change, method, rank, hess, common
-            )
-
-        return solve_blocks(batch, make, common)
+    term = Blocks(
+        function=structured,
+        args=args,
+        method=method,
+        hess=hess,
+        sizes=sizes,
+        arrays={"b": b, "A": A},
+        leads={"b": shape_of(b)[:-1], "A": shape_of(A)[:-2]},
+    )
+    return Problem(Parameters("x0", x0, bounds), term, options)

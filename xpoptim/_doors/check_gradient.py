@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, choose_backend
 from .._batch.budget import Budget
 from .._batch.rows import Rows
 from .._calls.derivatives import differentiable
 from .._certify.differencing import GradientDifferencing, Refined
 from .._objectives.scalar import ScalarObjective
-from .._problem.options import CommonOptions
-from .._problem.setup import backend_for, make_batch
+from .._problem.options import Options
+from .._problem.setup import make_batch
 
 
 def check_gradient(
@@ -24,7 +24,7 @@ def check_gradient(
     jac: Any,
     batch_args: Sequence[Any] = (),
 ) -> Array:
-    """The relative error of a gradient, against central differences.
+    """Return the relative error of a gradient, against central differences.
 
     The arguments are those of `minimize`. The result has a row for each problem and an entry for
     each variable, (..., n). An entry is `|given - differenced|` over the larger of the two; it is
@@ -35,10 +35,10 @@ def check_gradient(
     >>> xo.check_gradient(lambda x: x @ x, [1.0, 2.0], jac=wrong).round(3)
     array([0. , 0.5])
     """
-    common: CommonOptions = {"batch_args": batch_args}
-    xp = backend_for(common, x0=x0)
+    options = Options.of("check_gradient", {"batch_args": batch_args})
+    xp = choose_backend({"x0": x0} | options.named_batch_args)
     with xp.on_device():
-        batch = make_batch(xp, x0, args, common)
+        batch = make_batch(xp, x0, args, options)
         given = differentiable("fun", fun, jac, batch)
         if given.differenced:
             raise ValueError(f"jac must be True or a function to be checked, but got {jac!r}")
@@ -54,6 +54,7 @@ def check_gradient(
 
 
 def _errors(given: ScalarObjective, reference: ScalarObjective, rows: Rows) -> Array:
+    """Compare the given gradient with central differences whose steps are fitted."""
     xp, x = rows.xp, rows.scales.start
     everyone = xp.flags(rows.k, True)
     point = given.evaluate(rows, x, None, everyone)[0]

@@ -3,22 +3,18 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Unpack
 
-from .._problem import curve_data
-from .._problem.curve_problem import described
-from .._problem.fits import LossName
-from .._problem.options import CommonOptions
-from .._problem.scipy_spellings import like_scipys_curve_fit
-from .._problem.sharing import shared_names
-from .._solve.result import FitResult
-from .._steps.errors.intervals import checked_level
-from .._steps.errors.of_fits import with_curves_intervals
-from .._steps.repeats import Repeat
-from .._steps.search import campaign as search
-from .._steps.sets.campaign import fit_sets
-from .._steps.solve import result_of
+from .._problem.options import CommonOptions, Options
+from .._problem.parameters import Parameters
+from .._problem.problem import Problem
+from .._problem.terms.curves import CurveSquares
+from .._problem.terms.squares import LossName, check_loss
+from .._results.result import FitResult
+from ..methods._base import check_choice
+from ._door import door
+from ._spellings import CURVE_FIT
 
 
-@like_scipys_curve_fit
+@door(FitResult, CURVE_FIT)
 def curve_fit(
     model: Callable[..., Any],
     t: Any,
@@ -31,6 +27,7 @@ def curve_fit(
     nan_policy: Literal["propagate", "omit", "raise"] = "propagate",
     batch_t: bool = False,
     jac: Any = None,
+    shapes: Mapping[str, Any] | None = None,
     bounds: Any = None,
     fixed: Mapping[str, Any] | None = None,
     shared: str | Sequence[str] | None = None,
@@ -42,7 +39,7 @@ def curve_fit(
     keep_jac: bool | None = None,
     diff_step: Any = None,
     **common: Unpack[CommonOptions],
-) -> FitResult:
+) -> Problem:
     """Fit a model to one curve, or to every curve of an array.
 
     Parameters
@@ -75,6 +72,9 @@ def curve_fit(
     jac
         As for `minimize`; a function takes the model's arguments and returns (points, n), or
         (k, points, n).
+    shapes
+        The shapes of the parameters that are arrays, by name. Their values in `p0`, `bounds` and
+        `fixed` broadcast to (..., *shape), and `x` has their entries end to end.
     bounds, fixed
         As for `least_squares`, with the names of the model's parameters.
     shared
@@ -108,49 +108,28 @@ def curve_fit(
     array([[2. , 0.5],
            [3. , 1.5]])
     """
-    is_chunk = type(p0) is search.Guessed
-    p0, given = p0 if is_chunk else (p0, search.names_given(p0, fixed, common))
-    repeat, numbers = None, {"y": y, "sigma": sigma, "p0": p0}
-    is_plain = shared is None and shared_axis is None and jac is None and intervals is None
-    if is_plain and keep_fun is True and batch_t is False and type(axis) is int and axis == -1:
-        named = numbers.pop("p0") if fixed is not None or type(p0) is dict else None
-        options = named, fixed, bounds, loss, f_scale, absolute_sigma, nan_policy, keep_jac
-        repeat = Repeat.of(model, t, numbers, (*options, diff_step), common)
-    if repeat is not None and (fields := repeat.run()) is not None:
-        spoilt = None if nan_policy == "omit" else repeat.numbers["y"]
-        if (
-            given is None
-            or given >= set(fields["names"])
-            or search.are_good(fields, repeat.t, None if loss == "linear" else f_scale, spoilt)
-        ):
-            return FitResult(**fields)
-    xp, fit = described(
-        model,
-        t,
-        y,
-        p0,
-        axis=axis,
-        sigma=sigma,
-        absolute_sigma=absolute_sigma,
-        nan_policy=nan_policy,
-        batch_t=batch_t,
+    options = Options.of("curve_fit", common, intervals)
+    check_choice("nan_policy", nan_policy, ("propagate", "omit", "raise", None))
+    check_loss(loss, f_scale, intervals, "poisson")
+    if not callable(model):
+        raise TypeError(f"model must be callable, but got {model!r:.60}")
+    term = CurveSquares(
+        function=model,
         jac=jac,
-        bounds=bounds,
-        fixed=fixed,
+        t=t,
+        y=y,
+        sigma=sigma,
+        axis=axis,
+        batch_t=batch_t,
+        nan_policy=nan_policy,
         loss=loss,
         f_scale=f_scale,
+        absolute_sigma=absolute_sigma,
         keep_fun=keep_fun,
         keep_jac=keep_jac,
         diff_step=diff_step,
-        **common,
     )
-    in_sets, level = shared_names(shared, shared_axis, common), checked_level(intervals, fit.loss)
-    with xp.on_device(), curve_data.explaining_times(t):
-        if in_sets:
-            (fields,) = fit_sets(xp, [fit], in_sets, shared_axis, given, level)
-        else:
-            fields = search.fit_with_search(xp, fit, given)
-            fields = fields if level is None else with_curves_intervals(xp, fit, fields, level)
-    if repeat is not None and nan_policy != "raise":
-        repeat.remember(fields)
-    return result_of(fields, FitResult)
+    if term.is_poisson and sigma is not None:
+        raise ValueError("loss='poisson' takes the errors from the counts, so sigma must be None")
+    parameters = Parameters.of_model(model, len(options.batch_args), p0, bounds, fixed, shapes)
+    return Problem(parameters.shared(shared, shared_axis), term, options)

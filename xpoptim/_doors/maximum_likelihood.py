@@ -1,21 +1,18 @@
 """`maximum_likelihood`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Unpack
 
-from .._problem.curve_data import unmasked
-from .._problem.likelihood import Likelihood, named_data
-from .._problem.options import CommonOptions, check_names
-from .._problem.parameters import arrays_in, signature_names
-from .._problem.setup import backend_for, named_batch_args
-from .._solve.result import FitResult
-from .._steps.errors.intervals import checked_level
-from .._steps.likelihoods.campaign import maximised
-from .._steps.search.campaign import Guessed, names_given
-from .._steps.solve import result_of
+from .._problem.options import CommonOptions, Options
+from .._problem.parameters import Parameters
+from .._problem.problem import Problem
+from .._problem.terms.density import LogDensity, named_data
+from .._results.result import FitResult
 from ..methods._base import check_choice
+from ._door import door
 
 
+@door(FitResult)
 def maximum_likelihood(
     logpdf: Callable[..., Any],
     data: Any,
@@ -23,11 +20,15 @@ def maximum_likelihood(
     *,
     axis: int | tuple[int, ...] = -1,
     nan_policy: Literal["propagate", "omit", "raise"] = "propagate",
+    jac: Any = None,
+    shapes: Mapping[str, Any] | None = None,
     bounds: Any = None,
     fixed: Mapping[str, Any] | None = None,
+    shared: str | Sequence[str] | None = None,
+    shared_axis: int | tuple[int, ...] | None = None,
     intervals: float | None = None,
     **common: Unpack[CommonOptions],
-) -> FitResult:
+) -> Problem:
     """Fit a distribution to one sample, or to every sample of an array.
 
     Parameters
@@ -42,7 +43,10 @@ def maximum_likelihood(
     p0
         As for `curve_fit`. A parameter that has no start begins at one, and where that fails,
         values that the sample suggests are tried.
-    axis, nan_policy, bounds, fixed, intervals
+    jac
+        As for `curve_fit`: the derivative of each point's log-density, (points, n) or
+        (k, points, n). It may be their sum, as the value may.
+    axis, nan_policy, shapes, bounds, fixed, shared, shared_axis, intervals
         As for `curve_fit`.
     **common
         See `CommonOptions`.
@@ -61,21 +65,12 @@ def maximum_likelihood(
     >>> fit.params["rate"].round(6), fit.errors["rate"].round(6)
     (array([0.5, 4. ]), array([0.25, 2.  ]))
     """
-    check_names("maximum_likelihood", common)
+    options = Options.of("maximum_likelihood", common, intervals)
     check_choice("nan_policy", nan_policy, ("propagate", "omit", "raise", None))
     if not callable(logpdf):
         raise TypeError(f"logpdf must be callable, but got {logpdf!r:.60}")
-    p0, given = p0 if type(p0) is Guessed else (p0, names_given(p0, fixed, common))
-    data, level = named_data(data), checked_level(intervals)
-    plain = {name: unmasked(own)[0] if isinstance(own, list) else own for name, own in data.items()}
-    xp = backend_for(common, p0=p0, **plain, **arrays_in("p0", p0))
-    problem = Likelihood(
-        model=logpdf,
-        data=data,
-        axis=axis,
-        parameters=(signature_names(logpdf, len(named_batch_args(common))), p0, bounds, fixed),
-        nan_policy=nan_policy,
-        common=common,
+    parameters = Parameters.of_model(logpdf, len(options.batch_args), p0, bounds, fixed, shapes)
+    term = LogDensity(
+        function=logpdf, jac=jac, data=named_data(data), axis=axis, nan_policy=nan_policy
     )
-    with xp.on_device():
-        return result_of(maximised(xp, problem, given, level), FitResult)
+    return Problem(parameters.shared(shared, shared_axis), term, options)

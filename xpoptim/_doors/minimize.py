@@ -1,35 +1,20 @@
 """`minimize`."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack
 
-from .._calls.derivatives import Replace, differentiable
-from .._calls.function import Function, Output
-from .._engine.state import Run
-from .._objectives.scalar import ScalarObjective
-from .._problem.constraints import as_list, constrained
-from .._problem.methods import resolve_method
-from .._problem.options import (
-    CommonOptions,
-    Problem,
-    check_names,
-    make_execution,
-    make_run,
-    own_derivative,
-    remakeable,
-    tolerance,
-)
-from .._problem.scipy_spellings import like_scipys_minimize
-from .._problem.setup import backend_for, make_batch
-from .._solve.result import Result
-from .._steps.errors.covariance import hessians_of, with_covariance
-from .._steps.solve import result_of, solved
+from .._problem.constraints import as_list
+from .._problem.options import CommonOptions, Options, tolerance
+from .._problem.parameters import Parameters
+from .._problem.problem import Problem
+from .._problem.terms.scalar import Scalar
+from .._results.result import Result
 from ..methods._base import Method, check_choice
-from ..methods._newton import Newton
+from ._door import door
+from ._spellings import MINIMIZE
 
 
-@like_scipys_minimize
+@door(Result, MINIMIZE)
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -38,15 +23,18 @@ def minimize(
     method: str | Method | None = None,
     jac: Any = None,
     hess: Any = None,
+    shapes: Mapping[str, Any] | None = None,
     bounds: Any = None,
+    fixed: Mapping[str, Any] | None = None,
     constraints: Any = (),
     constraint_method: Literal["multipliers", "barrier"] | None = None,
     ctol: float | None = None,
     covariance: bool = False,
+    intervals: float | None = None,
     tol: float | None = None,
     options: Mapping[str, Any] | None = None,
     **common: Unpack[CommonOptions],
-) -> Result:
+) -> Problem:
     """Minimise one smooth function, or a batch of independent ones.
 
     Parameters
@@ -54,9 +42,11 @@ def minimize(
     fun
         For one problem, `fun(x, *args)` maps (n,) to a scalar. For a batch,
         `fun(x, *batch_args, *args)` maps (k, n) to (k,), treating rows independently; k varies
-        from call to call.
+        from call to call. With `batch_args`, it may also be written for one problem.
     x0
-        The start: (n,) for one problem or a start that all share, (..., n) for a batch.
+        The start: (n,) for one problem or a start that all share, (..., n) for a batch. Or a dict of
+        numbers and arrays: the functions then get a dict with the same keys, `x` is flat, and the
+        result's `params` is by name. The entries of a plain x are named "p0", "p1" and so on.
     args
         Passed to the functions untouched.
     method
@@ -69,9 +59,15 @@ def minimize(
         can be traced.
     hess
         A function for the Hessian, (n, n) or (k, n, n), for the method "newton".
+    shapes
+        The shapes of some variables of a dict, by name. Any further, leading axes of their values
+        are the batch's. By default a value's whole shape is its variable's.
     bounds
-        `Bounds(lb, ub)`, or n pairs (low, high) with `None` for no bound. The function is never
-        called outside them.
+        `Bounds(lb, ub)`, n pairs (low, high) with `None` for no bound, or a dict of such pairs by
+        name. The function is never called outside them.
+    fixed
+        A dict by name of values, or of ties: functions of other variables, such as
+        `lambda a: 2 * a`. Either keeps its place in `x`. With a tie, `jac` and `hess` are not used.
     constraints
         SciPy's dicts, `LinearConstraint` or `NonlinearConstraint`, or a sequence of them.
     constraint_method
@@ -84,6 +80,9 @@ def minimize(
     covariance
         Add `cov`, the inverse of the true Hessian at the answer, and `stderr`. They are the errors
         if `fun` is a negative log-likelihood. It cannot go with constraints.
+    intervals
+        A level, such as 0.95, for profile intervals of a negative log-likelihood. It implies
+        `covariance`.
     tol, options
         As in SciPy: `tol` is `gtol`; the options are "maxiter", "maxfun", "gtol", "ftol" and
         "disp". `hessp` and SciPy's positional order are accepted too.
@@ -106,33 +105,24 @@ def minimize(
     array([[ 1.,  2.],
            [ 3., -4.]])
     """
-    check_names("minimize", common)
+    checked, covariance = (
+        Options.of("minimize", common, intervals),
+        covariance or intervals is not None,
+    )
     check_choice("constraint_method", constraint_method, ("multipliers", "barrier", None))
     if covariance and as_list(constraints):
-        raise ValueError("covariance=True cannot go with constraints, but only with bounds")
-    xp = backend_for(common, x0=x0)
-    jac = own_derivative(xp, jac, common)
-    with xp.on_device():
-        batch = make_batch(xp, x0, args, common, bounds=bounds, as_pairs=True)
-        chosen = resolve_method(method, batch.n, constraints, constraint_method)
-        hessian = None
-        if hess is not None and not isinstance(chosen, Newton):
-            warnings.warn(
-                f"method {type(chosen).__name__} does not use hess", RuntimeWarning, stacklevel=3
-            )
-        elif hess not in (None, "2-point", "3-point"):
-            hessian = Function("hess", hess, batch, [Output("Hessian", (batch.n, batch.n))])
-        function, how = differentiable("fun", fun, jac, batch), make_execution(batch, common)
-
-        def make(replaced: Replace) -> Run:
-            own = replaced(function)
-            objective = ScalarObjective(own, hessian or getattr(own.callables[0], "hessian", None))
-            if not as_list(constraints):
-                return make_run(Problem(objective), chosen, common)
-            options = chosen, constraint_method, tolerance("ctol", ctol), how.selected
-            return make_run(*constrained(objective, constraints, *options, replaced), common)
-
-        fields = solved(remakeable(make), how, Result)
-        if covariance:
-            fields = with_covariance(hessians_of(function, batch, how, fields), how, fields)
-        return result_of(fields, Result)
+        raise ValueError(
+            "covariance=True and intervals cannot go with constraints, but only with bounds"
+        )
+    term = Scalar(
+        function=fun,
+        jac=jac,
+        args=args,
+        method=method,
+        hess=hess,
+        constraints=constraints,
+        constraint_method=constraint_method,
+        ctol=tolerance("ctol", ctol),
+        covariance=covariance,
+    )
+    return Problem(Parameters.of_function(x0, bounds, fixed, shapes, as_pairs=True), term, checked)

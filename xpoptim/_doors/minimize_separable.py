@@ -3,20 +3,18 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from .._engine.state import Run
 from .._objectives.blocks import SeparableObjective
-from .._problem.blocks import Functions, block_run, padded
-from .._problem.options import (
-    CommonOptions,
-    Problem,
-    check_names,
-)
-from .._problem.setup import backend_for, make_batch
-from .._solve.result import Result
-from .._steps.blocks import solve_blocks
+from .._problem.options import CommonOptions, Options
+from .._problem.parameters import Parameters
+from .._problem.problem import Problem
+from .._problem.runs import Formulation
+from .._problem.terms.blocks import Blocks, Functions, Structured
+from .._results.result import Result
 from ..methods._base import Method, check_count
+from ._door import door
 
 
+@door(Result)
 def minimize_separable(
     cost: Callable[..., Any],
     coupling: Callable[..., Any],
@@ -29,7 +27,7 @@ def minimize_separable(
     bounds: Any = None,
     method: str | Method | None = None,
     **common: Unpack[CommonOptions],
-) -> Result:
+) -> Problem:
     """Minimise a sum over blocks plus a coupling term of low rank.
 
     The number of steps depends on the size of the blocks and on the rank, not on the number of
@@ -67,17 +65,13 @@ def minimize_separable(
     array([[1., 1.],
            [1., 1.]])
     """
-    check_names("minimize_separable", common)
+    options = Options.of("minimize_separable", common)
     check_count("rank", rank, 0)
-    xp = backend_for(common, x0=x0)
-    with xp.on_device():
-        batch = make_batch(xp, x0, args, common, blocks=True, bounds=bounds)
-        batch = padded(batch, sizes)
 
-        def make(own: Functions) -> Run:
-            objective = SeparableObjective(
-                own.scalar("cost", cost), own.scalar("coupling", coupling), batch
-            )
-            return block_run(Problem(objective), objective.block_change, method, rank, hess, common)
+    def structured(functions: Functions) -> Structured:
+        terms = functions.scalar("cost", cost), functions.scalar("coupling", coupling)
+        objective = SeparableObjective(*terms, functions.batch)
+        return Formulation(objective), objective.block_change, rank
 
-        return solve_blocks(batch, make, common)
+    term = Blocks(function=structured, args=args, method=method, hess=hess, sizes=sizes)
+    return Problem(Parameters("x0", x0, bounds), term, options)

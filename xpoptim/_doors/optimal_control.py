@@ -3,20 +3,21 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-import numpy as np
-
 from .._arrays import Array, to_backend
 from .._batch.batch import Batch
-from .._engine.state import Run
 from .._objectives.blocks import ControlObjective
-from .._problem.blocks import Functions, block_run
-from .._problem.options import CommonOptions, Problem, check_names
-from .._problem.setup import backend_for, make_batch
-from .._solve.result import Result
-from .._steps.blocks import solve_blocks
+from .._problem.options import CommonOptions, Options
+from .._problem.parameters import Parameters
+from .._problem.problem import Problem
+from .._problem.runs import Formulation
+from .._problem.setup import shape_of
+from .._problem.terms.blocks import Blocks, Functions, Structured
+from .._results.result import Result
 from ..methods._base import Method, check_count
+from ._door import door
 
 
+@door(Result)
 def optimal_control(
     stage_cost: Callable[..., Any],
     drive: Any,
@@ -30,7 +31,7 @@ def optimal_control(
     bounds: Any = None,
     method: str | Method | None = None,
     **common: Unpack[CommonOptions],
-) -> Result:
+) -> Problem:
     """Steer `state[i + 1] = A[i] @ state[i] + drive(u)[i]` at the least cost.
 
     In a batch, every shape below but those of `A` and of a linear drive is led by k. Each function
@@ -72,33 +73,28 @@ def optimal_control(
     >>> result.states.ravel().round(6)
     array([4., 3., 2., 1.])
     """
-    check_names("optimal_control", common)
-    xp = backend_for(common, u0=u0, follow={"state0": state0, "A": A})
-    with xp.on_device():
-        state0 = to_backend(xp, "state0", state0)
-        state0 = state0[None] if state0.ndim == 0 else state0
-        leading = {"state0": tuple(state0.shape[:-1])}
-        batch = make_batch(
-            xp, u0, args, common, name="u0", blocks=True, bounds=bounds, last_resort=leading
+    options = Options.of("optimal_control", common)
+
+    def structured(functions: Functions) -> Structured:
+        batch, first = functions.batch, to_backend(functions.batch.xp, "state0", state0)
+        first = first[None] if first.ndim == 0 else first
+        m, r = batch.variable_shape[1], first.shape[-1]
+        check_count("rank", r if rank is None else rank, 0)
+        objective = ControlObjective(
+            functions.scalar("stage_cost", stage_cost),
+            functions.drive(drive, r)
+            if callable(drive)
+            else _per_step(batch, "drive", drive, (r, m)),
+            functions.scalar("terminal_cost", terminal_cost, (r,)),
+            _per_step(batch, "A", A, (r, r)),
+            batch.per_problem("state0", first, 1),
+            batch,
         )
-        m, r = batch.variable_shape[1], state0.shape[-1]
-        rank = r if rank is None else rank
-        check_count("rank", rank, 0)
-        drive = drive if callable(drive) else _per_step(batch, "drive", drive, (r, m))
+        return Formulation(objective), objective.block_change, r if rank is None else rank
 
-        def make(own: Functions) -> Run:
-            with np.errstate(all="ignore"):
-                objective = ControlObjective(
-                    own.scalar("stage_cost", stage_cost),
-                    own.drive(drive, r) if callable(drive) else drive,
-                    own.scalar("terminal_cost", terminal_cost, (r,)),
-                    _per_step(batch, "A", A, (r, r)),
-                    batch.per_problem("state0", state0, 1),
-                    batch,
-                )
-            return block_run(Problem(objective), objective.block_change, method, rank, None, common)
-
-        return solve_blocks(batch, make, common)
+    arrays, leads = {"state0": state0, "A": A}, {"state0": shape_of(state0)[:-1]}
+    term = Blocks(function=structured, args=args, method=method, arrays=arrays, leads=leads)
+    return Problem(Parameters("u0", u0, bounds), term, options)
 
 
 def _per_step(batch: Batch, name: str, given: Any, shape: tuple[int, int]) -> Array:

@@ -13,8 +13,9 @@ from .._arrays import Array, Backend, EpsPower, choose_backend, is_lazy, to_back
 from .._batch.rows import Rows
 from .._calls.calling import probe
 from .._calls.function import Function, Output
-from .._problem.setup import make_batch, named_batch_args
-from .._solve.result import Result
+from .._problem.options import Options
+from .._problem.setup import make_batch
+from .._results.result import Result
 
 # A central difference over this share of a standard error misses a part in a million of an f that
 # bends within one. The step is never so short that rounding spoils it.
@@ -58,7 +59,7 @@ def propagate(f: Callable[..., Any], fit: Result, batch_args: Any = ()) -> tuple
         raise TypeError(f"f must be callable, but got {f!r:.60}")
     if not isinstance(fit, Result) or fit.cov is None:
         raise TypeError("fit must be a result that has a cov: of a fit, or of covariance=True")
-    data = tuple(named_batch_args({"batch_args": batch_args}).values())
+    data = Options.of("propagate", {"batch_args": batch_args}).batch_args
     if is_lazy(fit.x):
         return _lazily(f, fit, data)
     value, error = _propagate(f, fit.x, fit.cov, fit._root, fit.success, *data)
@@ -79,7 +80,7 @@ def _propagate(
     xp = choose_backend({"x": x})
     shape, n = tuple(x.shape[:-1]), x.shape[-1]
     with xp.on_device(), np.errstate(all="ignore"):
-        batch = make_batch(xp, x, (), {"batch_args": data, "batch_shape": shape})
+        batch = make_batch(xp, x, (), Options(batch_args=data, batch_shape=shape))
         x, cov = xp.reshape(xp.convert(x), (-1, n)), xp.reshape(xp.convert(cov), (-1, n, n))
         good = xp.reshape(xp.convert(success), (-1,))
         # A failed fit's parameters may be outside f's domain, so a good fit stands in.

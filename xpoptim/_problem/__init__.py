@@ -1,1 +1,1 @@
-"""From a solver's arguments to a problem: options, SciPy's spellings, parameters and curves."""
+"""What is to be solved: parameters, a term to minimise, and options; and how that is posed."""

@@ -1,18 +1,18 @@
 """From SciPy's ways of stating constraints to an objective and a method that respect them."""
 
 import math
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._arrays import Array, to_backend
-from .._batch.batch import Batch
+from .._batch.batch import Batch, PerProblem
 from .._batch.bounds import check_order
-from .._calls.derivatives import Replace, differentiable, unchanged
+from .._calls.derivatives import differentiable
 from .._calls.function import Length, needs_more_than
+from .._calls.warning import warn
 from .._certify.choice import for_constraints, for_penalty
 from .._objectives.constrained.barrier import Barrier
 from .._objectives.constrained.constraints import Constraints, Part
@@ -21,8 +21,11 @@ from .._objectives.constrained.multipliers import AugmentedLagrangian
 from .._objectives.constrained.penalties import Penalised
 from .._objectives.scalar import ScalarObjective
 from ..methods import SQP, Method
-from .options import Problem
-from .setup import as_tuple
+from .options import as_tuple
+from .runs import Formulation
+
+# From a function of the user's and its `jac`, the same two as functions of a flat x.
+Wrap: TypeAlias = Callable[[Any, Any], tuple[Any, Any]]
 
 
 def as_list(constraints: Any) -> list[Any]:
@@ -31,57 +34,68 @@ def as_list(constraints: Any) -> list[Any]:
     return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
 
 
+def constraints_of(batch: Batch, given: Any, wrap: Wrap, is_tied: bool) -> Constraints:
+    """Read the constraints. `wrap` gives a function its variables in the caller's form."""
+    named = ((f"constraints[{i}]", one) for i, one in enumerate(as_list(given)))
+    return Constraints([_part(batch, name, one, wrap, is_tied) for name, one in named])
+
+
+def needs_barrier(
+    objective: ScalarObjective, constraints: Constraints, given: Any, route: Any, selected: Array
+) -> bool:
+    """Tell whether `keep_feasible` asks for the barrier and can have it; warn if it cannot."""
+    batch, pairs = objective.batch, zip(as_list(given), constraints.parts, strict=True)
+    if route == "barrier" or not any(_is_kept(batch, *pair) for pair in pairs):
+        return False
+    if route is not None:
+        obstacle = "constraint_method is 'multipliers'"
+    elif equality := _first_equality(batch, constraints):
+        obstacle = f"{equality} is an equality"
+    elif not Barrier(objective, constraints, None, steps_inside=True).can_start(selected):
+        obstacle = "a start is outside the constraints"
+    else:
+        return True
+    warn(
+        f"keep_feasible needs the barrier, which cannot be used because {obstacle}; fun "
+        "may be called outside the constraints"
+    )
+    return False
+
+
 def constrained(
     objective: ScalarObjective,
-    given: Any,
+    constraints: Constraints,
     method: Method,
     route: str | None,
     ctol: float | None,
-    selected: Array,
-    replaced: Replace,
-) -> tuple[Problem, Method]:
-    """The problem as the engine is to see it, and the method for that."""
-    batch, given = objective.batch, as_list(given)
-    parts = [_part(batch, f"constraints[{i}]", own) for i, own in enumerate(given)]
-    constraints = Constraints(parts)
-    constraints = constraints.with_functions(list(map(replaced, constraints.functions())))
+    *,
+    keeps_feasible: bool,
+) -> tuple[Formulation, Method]:
+    """Return the problem as the engine is to see it, and the method for that."""
     if isinstance(method, SQP) and route is not None:
         raise ValueError("method 'sqp' takes the constraints itself; leave out constraint_method")
-    equalities = [p.name for p in parts if bool(batch.xp.any(p.lower.array == p.upper.array))]
-    if route == "barrier":
-        if equalities:
-            raise ValueError(
-                f"{equalities[0]} is an equality, but the barrier takes only inequalities; use "
-                "constraint_method='multipliers'"
-            )
-        return in_stages(Barrier(objective, constraints, ctol)), method
-    if any(_is_kept(batch, *pair) for pair in zip(given, parts, strict=True)):
-        barrier = Barrier(objective, constraints, ctol, steps_inside=True)
-        if route is not None:
-            obstacle = "constraint_method is 'multipliers'"
-        elif equalities:
-            obstacle = f"{equalities[0]} is an equality"
-        elif not barrier.can_start(selected):
-            obstacle = "a start is outside the constraints"
-        else:
-            return in_stages(
-                barrier
-            ), method  # and "sqp", which is left with no constraints, is BFGS
-        if replaced is unchanged:
-            warnings.warn(
-                f"keep_feasible needs the barrier, which cannot be used because {obstacle}; fun "
-                "may be called outside the constraints",
-                RuntimeWarning,
-                stacklevel=6,
-            )
+    if route == "barrier" and (equality := _first_equality(objective.batch, constraints)):
+        raise ValueError(
+            f"{equality} is an equality, but the barrier takes only inequalities; use "
+            "constraint_method='multipliers'"
+        )
+    if route == "barrier" or keeps_feasible:  # "sqp", which is left with no constraints, is BFGS
+        return in_stages(Barrier(objective, constraints, ctol, steps_inside=keeps_feasible)), method
     if isinstance(method, SQP):
-        problem = Problem(Constrained(objective.function, constraints, ctol), for_constraints)
-        return problem, method._with_constraints()
+        linearised = Constrained(objective.function, constraints, ctol)
+        return Formulation(linearised, for_constraints), method._with_constraints()
     return in_stages(AugmentedLagrangian(objective, constraints, ctol)), method
 
 
-def in_stages(objective: Penalised) -> Problem:
-    return Problem(objective, for_penalty, objective)
+def _first_equality(batch: Batch, constraints: Constraints) -> str | None:
+    equal = (
+        p.name for p in constraints.parts if bool(batch.xp.any(p.lower.array == p.upper.array))
+    )
+    return next(equal, None)
+
+
+def in_stages(objective: Penalised) -> Formulation:
+    return Formulation(objective, for_penalty, objective)
 
 
 def _is_kept(batch: Batch, given: Any, part: Part) -> bool:
@@ -107,7 +121,8 @@ def _limits(batch: Batch, name: str, lower: Any, upper: Any) -> tuple[Any, Any]:
     return low, high
 
 
-def _part(batch: Batch, name: str, given: Any) -> Part:
+def _part(batch: Batch, name: str, given: Any, wrap: Wrap, is_tied: bool) -> Part:
+    """Read one constraint, in any of SciPy's three forms."""
     if isinstance(given, Mapping):
         kind = str(given.get("type")).lower()
         if kind not in ("eq", "ineq") or "fun" not in given:
@@ -119,7 +134,8 @@ def _part(batch: Batch, name: str, given: Any) -> Part:
         args = tuple(args) if isinstance(args, list) else as_tuple(args)
         lower, upper = 0.0, 0.0 if kind == "eq" else math.inf
     elif all(hasattr(given, attribute) for attribute in ("A", "lb", "ub")):
-        return linear_part(batch, f"{name}.A", given.A, given.lb, given.ub)
+        part = linear_part(batch, f"{name}.A", given.A, given.lb, given.ub)
+        return _through_ties(batch, part, wrap) if is_tied else part
     elif all(hasattr(given, attribute) for attribute in ("fun", "lb", "ub")):
         fun, jac, args, lower, upper = (
             given.fun,
@@ -133,16 +149,30 @@ def _part(batch: Batch, name: str, given: Any) -> Part:
             f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, but got "
             f"{given!r:.60}"
         )
-    # Constraints are differenced centrally throughout, as their errors are multiplied by weights.
-    is_open = jac is None or jac == "2-point"
-    jac = "3-point" if is_open else jac
     data = batch.data if callable(fun) and needs_more_than(fun, 1 + len(args)) else ()
     if data and callable(jac) and not needs_more_than(jac, 1 + len(args)):
         jac = _ignoring(jac, len(data))
+    fun, jac = wrap(fun, jac)
+    # Constraints are differenced centrally throughout, as their errors are multiplied by weights.
+    is_open = jac is None or jac == "2-point"
+    jac = "3-point" if is_open else jac
     function = differentiable(
         name, fun, jac, batch, Length("c"), jac_name=f"{name}'s jac", data=data, args=args
     )
     return Part(name, replace(function, is_open=is_open), *_limits(batch, name, lower, upper))
+
+
+def _through_ties(batch: Batch, part: Part, wrap: Wrap) -> Part:
+    """Turn a linear constraint into a function, since a tie need not be linear."""
+    assert isinstance(part.source, PerProblem)
+    entries = wrap(None, None)[0]
+
+    def product(x: Array, matrix: Array) -> Array:
+        return (matrix @ entries(x)[..., None])[..., 0]
+
+    length, data = Length("c"), (part.source,)
+    function = differentiable(part.name, product, "3-point", batch, length, data=data, args=())
+    return part._replace(source=replace(function, is_open=True))
 
 
 def _ignoring(function: Any, count: int) -> Any:

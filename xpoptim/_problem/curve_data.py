@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import (
+    HALF_PRECISION,
     TIMES,
     Array,
     Backend,
@@ -25,6 +26,7 @@ from .._arrays import (
 from .._batch.batch import Batch
 from .._batch.rows import Rows
 from .._objectives.fitting.curves import Curves
+from .setup import shape_of
 
 _SCAN_ENTRIES = 2**20  # checks read this much at a time, so a mapped stack is never held whole
 
@@ -82,7 +84,7 @@ def arranged(xp: Backend, t: Any, y: Any, sigma: Any, axis: Any, batch_t: bool) 
     sigma = in_unit("sigma", sigma, _unit_of_errors(y, sigma))
     y = to_backend(xp, "y", y, real=False)
     is_complex = _is_complex(xp, y)
-    t_shape = _shape_of(t)
+    t_shape = shape_of(t)
     if y.ndim == 0 and t_shape:  # a model that returns its own residuals
         y = xp.broadcast_to(y, t_shape[-1:])
     if y.ndim == 0 or y.shape[-1] == 0:
@@ -155,20 +157,13 @@ def _unit_of_errors(y: Any, sigma: Any) -> Any:
     unit = unit_of(y)
     if unit is None:
         return unit_of(sigma)
-    return unit**2 if len(_shape_of(y)) == 1 and _shape_of(sigma) == _shape_of(y) * 2 else unit
+    return unit**2 if len(shape_of(y)) == 1 and shape_of(sigma) == shape_of(y) * 2 else unit
 
 
 def real_array(xp: Backend, name: str, value: Any) -> Array:
     """An array keeps its dtype, and is converted only as its rows are read."""
     array = to_backend(xp, name, value, real=False)
     return to_backend(xp, name, array) if _is_complex(xp, array) else array
-
-
-def _shape_of(t: Any) -> tuple[int, ...]:
-    try:
-        return tuple(t.shape if hasattr(t, "shape") else np.shape(t))
-    except (TypeError, ValueError, RuntimeError):  # ragged, or on a device
-        return ()
 
 
 def abscissae(xp: Backend, t: Any, batch_t: bool) -> Any:
@@ -233,6 +228,7 @@ def curves_of(batch: Batch, data: Data, nan_policy: str | None, batch_t: bool) -
         )
         arrays = arrays | {"whitening": batch.per_problem("sigma", whitening, 2)}
     elif data.sigma is not None:
+        _refuse_covariance(xp, data)
         arrays = arrays | {
             "sigma": batch.per_problem(
                 "sigma", _filled_out(xp, data.sigma, core), data.axes, real=True
@@ -247,6 +243,24 @@ def curves_of(batch: Batch, data: Data, nan_policy: str | None, batch_t: bool) -
 
 
 _HOLDS_NAN = "t, y or sigma holds NaN, and nan_policy is 'raise'"
+
+
+def _refuse_covariance(xp: Backend, data: Data) -> None:
+    """With as many curves as points, a covariance has the very shape of standard deviations."""
+    shape = tuple(data.sigma.shape)
+    if len(data.core) > 1 or shape != data.core * 2 or shape[0] == 1:
+        return
+    sigma = xp.real_numbers(data.sigma)
+    if not xp.none_marked(~(xp.abs(sigma - sigma.mT) <= HALF_PRECISION(xp) * xp.abs(sigma))):
+        return
+    lower, is_definite = linalg.cholesky(xp, sigma)
+    # Equal deviations are symmetric too, and rounding may leave their pivots just positive.
+    pivots = xp.diagonal(lower) ** 2 > HALF_PRECISION(xp) * xp.diagonal(sigma)
+    if bool(is_definite & xp.all(pivots)):
+        raise ValueError(
+            "sigma is symmetric and positive definite over the points, so it seems to be their "
+            "covariance, which only one curve can have; for a batch, sigma is standard deviations"
+        )
 
 
 def _filled_out(xp: Backend, array: Array, core: tuple[int, ...]) -> Array:
@@ -344,3 +358,23 @@ def explaining_times(t: Any, name: str = "t") -> Iterator[None]:
         raise TypeError(f"the model does not take {name}, which holds {cure}") from (
             error.__cause__ or error
         )
+
+
+def unexplained_share(batch: Batch, curves: Curves) -> Array:
+    """Return complex curves' scatter about one constant for both parts, over that about two."""
+    xp = batch.xp
+
+    def share(rows: Rows) -> Array:
+        shape = rows.k, -1, 2, curves.core[-1] // 2
+        ones, y = (xp.reshape(array, shape) for array in curves.weighted_data(rows))
+
+        def scatter(axes: tuple[int, ...]) -> Array:
+            mean = xp.ratio(
+                xp.sum(ones * y, axis=axes, keepdims=True),
+                xp.sum(ones * ones, axis=axes, keepdims=True),
+            )
+            return xp.sum((y - mean * ones) ** 2, axis=(1, 2, 3))
+
+        return scatter((1, 2, 3)) / scatter((1, 3))
+
+    return scan(batch, curves.core, share, xp.zeros((0,)))

@@ -3,23 +3,14 @@
 import difflib
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from numbers import Real
-from typing import Any, Literal, NamedTuple, TypedDict
+from numbers import Integral, Real
+from typing import Any, Literal, NamedTuple, Self, TypedDict
 
 import numpy as np
 
-from .._arrays import Array, Backend, to_backend
-from .._batch.batch import Batch, padded_lead
-from .._calls.derivatives import Replace, unchanged
-from .._certify.choice import Certification, for_scalar
-from .._engine.state import Run
-from .._objectives.objective import Objective
-from .._objectives.stages import Stages
-from .._solve.settings import Chunk, Execution
-from ..methods._base import Bounded, Method, check_choice, check_count
-from ..methods._levenberg import LevenbergMarquardt
-from ..methods._within_bounds import WithinBounds
+from ..methods._base import check_choice, check_count
+
+_LARGEST_LIMIT = 2**30  # the counters have 32 bits
 
 
 class CommonOptions(TypedDict, total=False):
@@ -33,7 +24,9 @@ class CommonOptions(TypedDict, total=False):
     batch_shape
         The batch's shape, where nothing else gives it.
     vectorized
-        `False` calls a function written for one problem once per row. Default `True`.
+        Whether the function of a batch takes many problems at once. By default that is found out:
+        one that is written for a single problem is compiled, or else called once per row with a
+        warning. `False` says that it is written so, and with `True` that is an error.
     x_scale
         Each variable's typical size, for first steps, differences and stopping; it broadcasts
         to x. By default it is taken from x0.
@@ -82,7 +75,7 @@ class CommonOptions(TypedDict, total=False):
 
     batch_args: Sequence[Any]
     batch_shape: int | Sequence[int] | None
-    vectorized: bool
+    vectorized: bool | None
     x_scale: Any
     gtol: float | None
     xtol: float | None
@@ -99,23 +92,77 @@ class CommonOptions(TypedDict, total=False):
     starts: Any
 
 
-class _TooLargeError(MemoryError, ValueError):
-    """A call that could only end by running out of memory."""
+class Options(NamedTuple):
+    """The `CommonOptions` of one call, checked, and what else holds for all its problems."""
+
+    batch_args: tuple[Any, ...] = ()
+    batch_shape: tuple[int, ...] | None = None
+    vectorized: bool | None = None
+    x_scale: Any = None
+    gtol: float | None = None
+    xtol: float | None = None
+    maxiter: int | None = None
+    maxfev: int | None = None
+    callback: Callable[..., Any] | None = None
+    history: bool = False
+    progress: bool = False
+    tile: int | None = None
+    order: str | None = None
+    jit: bool | None = None
+    threads: int | None = None
+    where: Any = None
+    starts: Any = None  # a count, or an array
+    intervals: float | None = None
+    whole_size: int | None = None  # of the job that this is a part of, on which compiling depends
+    is_rehearsal: bool = False  # the data are made up, to learn whether the job would be compiled
+
+    @classmethod
+    def of(cls, door: str, common: CommonOptions, intervals: Any = None) -> Self:
+        """Check the keywords that were given to a door."""
+        known, given = CommonOptions.__annotations__, dict[str, Any](common)
+        for name, value in given.items():
+            if name not in known:
+                raise TypeError(
+                    f"{door}() got an unexpected keyword argument {name!r}.{suggestion(name, known)}"
+                )
+            given[name] = _CHECKS[name](name, value) if name in _CHECKS else value
+        return cls(**given, intervals=_level(intervals))
+
+    @property
+    def named_batch_args(self) -> dict[str, Any]:
+        return {f"batch_args[{i}]": value for i, value in enumerate(self.batch_args)}
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether the caller has limited the steps or the evaluations."""
+        return self.maxiter is not None or self.maxfev is not None
+
+    @property
+    def has_own_stop(self) -> bool:
+        """Whether a limit or a tolerance of the caller's may stop a solve where it likes."""
+        return self.is_limited or self.xtol is not None or self.gtol is not None
+
+    @property
+    def is_followed(self) -> bool:
+        """Whether the caller is to see every step."""
+        return self.callback is not None or self.history
+
+    def unlimited(self) -> "Options":
+        """Drop the limits, starts and observers, which are not for a step's further solves."""
+        dropped = ("maxiter", "maxfev", "gtol", "callback", "history", "progress", "starts")
+        return self._replace(**{name: self._field_defaults[name] for name in dropped})
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    nearest = difflib.get_close_matches(name, list(known), n=1, cutoff=0.5)
+    """Return a question that proposes the known name which a typing error may have meant."""
+    # Below this likeness the nearest is another word, as "progress" is for "prior".
+    nearest = difflib.get_close_matches(name, list(known), n=1, cutoff=0.65)
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
 
 
-def check_names(solver: str, common: CommonOptions) -> None:
-    known = CommonOptions.__annotations__
-    for name in common:
-        if name not in known:
-            raise TypeError(
-                f"{solver}() got an unexpected keyword argument {name!r}.{suggestion(name, known)}"
-            )
-    check_choice("order", common.get("order"), (None, "C"))
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    """Apply SciPy's rule: anything but a tuple is a single argument."""
+    return args if isinstance(args, tuple) else (args,)
 
 
 def tolerance(name: str, value: Any) -> float | None:
@@ -126,136 +173,76 @@ def tolerance(name: str, value: Any) -> float | None:
     return float(value)
 
 
-def _limit(name: str, value: Any, least: int) -> int | None:
+def _limit(name: str, value: Any, least: int = 1) -> int | None:
     if value is None or value == math.inf:
-        return None if value is None else 2**30
+        return None if value is None else _LARGEST_LIMIT
     if isinstance(value, float) and value.is_integer():  # 1e4 is a common way to write it
         value = int(value)
     check_count(name, value, least)
-    return min(int(value), 2**30)  # the counters have 32 bits
+    return min(int(value), _LARGEST_LIMIT)
 
 
 def default_maxiter(n: int) -> int:
-    return min(max(1000, 200 * n), 2**30)
+    return min(max(1000, 200 * n), _LARGEST_LIMIT)
 
 
-class Problem(NamedTuple):
-    """An objective, with the parts that go with its kind."""
-
-    objective: Objective
-    certification: Certification = for_scalar
-    stages: Stages = Stages()
-
-
-def make_run(problem: Problem, method: Method, common: CommonOptions) -> Run:
-    (objective, certification, stages), batch = problem, problem.objective.batch
-    _check_memory(objective, method)
-    gtol, maxiter = (
-        tolerance("gtol", common.get("gtol")),
-        _limit("maxiter", common.get("maxiter"), 0),
-    )
-    differencing, certifier = certification(objective, tolerance("xtol", common.get("xtol")), gtol)
-    method = method._prepare(batch)
-    batch = replace(batch, subspace=method._subspace(batch))
-    if batch.box is not None and not isinstance(method, Bounded):
-        method = WithinBounds(inner=method)
-    return Run(
-        batch=batch,
-        objective=objective,
-        method=method,
-        search=method._line_search(),
-        differencing=differencing,
-        certifier=certifier,
-        certification=certification,
-        stages=stages,
-        gtol=gtol,
-        maxiter=default_maxiter(batch.n) if maxiter is None else maxiter,
-        maxfev=_limit("maxfev", common.get("maxfev"), 1),
-    )
+def _batch_args(_: str, given: Any) -> tuple[Any, ...]:
+    # A list of arrays is several arguments, but a list of numbers is one.
+    if given is None or (isinstance(given, list) and all(getattr(a, "ndim", 0) for a in given)):
+        return tuple(given or ())
+    return as_tuple(given)
 
 
-def remakeable(make: Callable[[Replace], Run]) -> Run:
-    """The run with the functions as they are, which can be made again with others."""
-
-    return replace(make(unchanged), remade=make)
-
-
-def own_derivative(xp: Backend, jac: Any, common: CommonOptions) -> Any:
-    """`jac`; but where the array library has no autodiff, "autodiff" means to compile."""
-    if not isinstance(jac, str) or jac != "autodiff" or xp.has_autodiff:
-        return jac
-    if common.get("jit") is False:
-        raise ValueError("jac='autodiff' compiles the function, so it cannot go with jit=False")
-    common["jit"] = common.get("jit") or True
-    return None
+def sizes(name: str, given: Any) -> tuple[int, ...] | None:
+    """Return a shape, which may be given as one number."""
+    if given is None:
+        return None
+    shape = tuple(given) if isinstance(given, tuple | list) else (given,)
+    if not all(isinstance(size, Integral) and int(size) >= 0 for size in shape):
+        raise ValueError(f"{name} must be a tuple of sizes, but got {given!r}")
+    return tuple(int(size) for size in shape)
 
 
-def make_execution(batch: Batch, common: CommonOptions, usable: Array = None) -> Execution:
-    """`usable` marks, in the flattened batch, the problems that have something to solve."""
-    selected, skipped = _selection(batch, common.get("where"), usable)
-    callback = common.get("callback")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable, but got {callback!r:.60}")
-    given: Any = common.get("jit")
-    jit, whole_size, rehearsal = given if isinstance(given, Chunk) else (given, None, False)
-    if not isinstance(jit, bool | np.bool_ | None):
-        raise ValueError(f"jit must be True, False or None, but got {jit!r:.60}")
-    return Execution(
-        jit=None if jit is None else bool(jit),
-        whole_size=whole_size,
-        rehearsal=rehearsal,
-        selected=selected,
-        skipped=skipped,
-        starts=_starts(batch, common.get("starts")),
-        threads=_limit("threads", common.get("threads"), 1),
-        tile=_limit("tile", common.get("tile"), 1),
-        callback=callback,
-        history=bool(common.get("history", False)),
-        progress=bool(common.get("progress", False)),
-    )
+def _function(name: str, given: Any) -> Any:
+    if given is not None and not callable(given):
+        raise TypeError(f"{name} must be callable, but got {given!r:.60}")
+    return given
 
 
-def wanted(xp: Backend, where: Any, shape: tuple[int, ...]) -> Array:
-    """The option `where`, in the batch's shape."""
-    mask = to_backend(xp, "where", where, real=False)
-    if mask.dtype != xp.bool:
-        raise TypeError(f"where must hold booleans, but has dtype {mask.dtype}")
-    padded_lead("where", tuple(mask.shape), tuple(mask.shape), shape)
-    return xp.broadcast_to(mask, shape)
+def _truth_or_none(name: str, given: Any) -> bool | None:
+    if not isinstance(given, bool | np.bool_ | None):
+        raise ValueError(f"{name} must be True, False or None, but got {given!r:.60}")
+    return None if given is None else bool(given)
 
 
-def _selection(batch: Batch, where: Any, usable: Array) -> tuple[Array, Array]:
-    xp = batch.xp
-    if where is not None:
-        mask = xp.reshape(wanted(xp, where, batch.shape), (batch.size,))
-        usable = mask if usable is None else usable & mask
-    if usable is None or xp.none_marked(~usable):
-        return None, None
-    return xp.nonzero(usable)[0], xp.nonzero(~usable)[0]
+def _order(name: str, given: Any) -> Any:
+    check_choice(name, given, (None, "C"))
+    return given
 
 
-def _starts(batch: Batch, given: Any) -> Any:
-    if given is None or isinstance(given, Real):
-        return _limit("starts", given, 0)
-    starts = to_backend(batch.xp, "starts", given)
-    if tuple(starts.shape[1:]) != batch.variable_shape:
-        expected = ", ".join(map(str, batch.variable_shape))
+def _level(level: Any) -> float | None:
+    if level is not None and not (isinstance(level, Real) and 0 < float(level) < 1):
         raise ValueError(
-            f"starts has shape {tuple(starts.shape)}, but expected a count or (s, {expected})"
+            f"intervals must be a level between 0 and 1, such as 0.95, but got {level!r:.60}"
         )
-    return batch.xp.reshape(starts, (starts.shape[0], batch.n))
+    return None if level is None else float(level)
 
 
-def _check_memory(objective: Objective, method: Method) -> None:
-    batch, xp = objective.batch, objective.xp
-    kept = sum(math.prod(shape) for shape in method._blank_report(batch).values())
-    # An update holds the matrix and a temporary as large.
-    needed = (2 * method._floats(batch.n) + batch.size * kept) * xp.itemsize
-    if needed > 2**26 and needed > xp.memory():
-        fit = isinstance(method, LevenbergMarquardt)
-        advice = "minimize, on the sum of squares, with " * fit + "method='lbfgs'"
-        raise _TooLargeError(
-            f"{'a fit' if fit else f'method {type(method).__name__}'} needs {needed / 1e9:,.1f} GB "
-            f"for n = {batch.n:,}{' with hess_inv kept' if kept and batch.shape else ''}, but only "
-            f"{xp.memory() / 1e9:,.1f} GB is available; {advice} needs memory proportional to n"
-        )
+# Each takes the option's name and value. Arrays are checked once the batch's shape is known.
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "batch_args": _batch_args,
+    "batch_shape": sizes,
+    "vectorized": lambda _, given: None if given is None else bool(given),
+    "gtol": tolerance,
+    "xtol": tolerance,
+    "maxiter": lambda name, given: _limit(name, given, 0),
+    "maxfev": _limit,
+    "callback": _function,
+    "history": lambda _, given: bool(given),
+    "progress": lambda _, given: bool(given),
+    "tile": _limit,
+    "order": _order,
+    "jit": _truth_or_none,
+    "threads": _limit,
+    "starts": lambda name, given: _limit(name, given, 0) if isinstance(given, Real) else given,
+}

@@ -1,71 +1,70 @@
-"""From a solver's arguments to its batch: library, dtype, shape, start, bounds and scales."""
+"""From arrays as the caller gave them to a batch: its shape, start, data, bounds and scales."""
 
 import math
 from collections.abc import Mapping
 from functools import partial
-from numbers import Integral
 from typing import Any
 
-from .._arrays import Array, Backend, choose_backend, is_array, to_backend
-from .._batch.batch import Batch, PerProblem
+import numpy as np
+
+from .._arrays import Array, Backend, to_backend
+from .._batch.batch import Batch, PerProblem, padded_lead
 from .._batch.bounds import bound_sides, check_order, like_variables
 from .._compile.fusing.backend import tuned
-from .options import CommonOptions, wanted
+from .options import Options, as_tuple
 
 
-def as_tuple(args: Any) -> tuple[Any, ...]:
-    """SciPy's rule: anything but a tuple is a single argument."""
-    return args if isinstance(args, tuple) else (args,)
+def shape_of(value: Any) -> tuple[int, ...]:
+    """Return the shape of anything, without reading it; or () if it is no regular array."""
+    try:
+        return tuple(value.shape if hasattr(value, "shape") else np.shape(value))
+    except (TypeError, ValueError, RuntimeError):  # ragged, or on a device
+        return ()
 
 
-def named_batch_args(common: CommonOptions) -> dict[str, Any]:
-    given = common.get("batch_args")
-    # A list of arrays is several arguments, but a list of numbers is one.
-    if given is None or (isinstance(given, list) and all(getattr(a, "ndim", 0) for a in given)):
-        given = tuple(given or ())
-    return {f"batch_args[{i}]": value for i, value in enumerate(as_tuple(given))}
+def selection(batch: Batch, where: Any, usable: Array = None) -> tuple[Array, Array]:
+    """Return the flat indices of the problems to solve and to skip; or `None` twice, for all.
+
+    `usable` marks, in the flattened batch, the problems that have something to solve.
+    """
+    xp = batch.xp
+    if where is not None:
+        mask = xp.reshape(_wanted(xp, where, batch.shape), (batch.size,))
+        usable = mask if usable is None else usable & mask
+    if usable is None or xp.none_marked(~usable):
+        return None, None
+    return xp.nonzero(usable)[0], xp.nonzero(~usable)[0]
 
 
-def backend_for(
-    common: CommonOptions, follow: Mapping[str, Any] | None = None, **arrays: Any
-) -> Backend:
-    """The arrays and `batch_args` decide. Those in `follow` do only if none of them is an array."""
-    deciding = arrays | named_batch_args(common)
-    if follow and not any(is_array(value) for value in deciding.values()):
-        deciding |= dict([next(((k, v) for k, v in follow.items() if is_array(v)), ("", None))])
-    return choose_backend(deciding)
-
-
-def declared_shape(common: CommonOptions) -> tuple[int, ...] | None:
-    given: Any = common.get("batch_shape")
-    if given is None:
-        return None
-    shape = tuple(given) if isinstance(given, tuple | list) else (given,)
-    if not all(isinstance(size, Integral) and int(size) >= 0 for size in shape):
-        raise ValueError(f"batch_shape must be a tuple of sizes, but got {given!r}")
-    return tuple(int(size) for size in shape)
+def _wanted(xp: Backend, where: Any, shape: tuple[int, ...]) -> Array:
+    """Return the option `where`, in the batch's shape."""
+    mask = to_backend(xp, "where", where, real=False)
+    if mask.dtype != xp.bool:
+        raise TypeError(f"where must hold booleans, but has dtype {mask.dtype}")
+    padded_lead("where", tuple(mask.shape), tuple(mask.shape), shape)
+    return xp.broadcast_to(mask, shape)
 
 
 def broadcast(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
-    """The batch's shape that the named leading axes have in common."""
+    """Return the batch's shape that the named leading axes have in common."""
     common: tuple[int, ...] = ()
     for shape in shapes.values():
         a, b = ((1,) * (max(len(common), len(shape)) - len(s)) + s for s in (common, shape))
         if any(i != j and 1 not in (i, j) for i, j in zip(a, b, strict=True)):
-            found = ", ".join(f"{name} has {axes}" for name, axes in shapes.items() if axes)
-            raise ValueError(f"the batch's axes must agree, but {found}")
+            listed = ", ".join(f"{name} has {axes}" for name, axes in shapes.items() if axes)
+            raise ValueError(f"the batch's axes must agree, but {listed}")
         common = tuple(j if i == 1 else i for i, j in zip(a, b, strict=True))
     return common
 
 
 def batch_shape(
-    common: CommonOptions,
+    options: Options,
     leading: Mapping[str, tuple[int, ...]],
     data: Mapping[str, tuple[int, ...]],
     last_resort: Mapping[str, tuple[int, ...]],
 ) -> tuple[int, ...]:
-    """From the leading axes of x0 and y; else `batch_shape`; else the data; else the rest."""
-    shape, declared = broadcast(leading), declared_shape(common)
+    """Take it from the leading axes of x0 and y; else `batch_shape`; else the data; else the rest."""
+    shape, declared = broadcast(leading), options.batch_shape
     if declared is not None:
         if broadcast({**leading, "batch_shape": declared}) != declared:
             raise ValueError(f"batch_shape is {declared}, but the arrays are led by {shape}")
@@ -77,7 +76,7 @@ def make_batch(
     xp: Backend,
     x0: Any,
     args: Any,
-    common: CommonOptions,
+    options: Options,
     *,
     name: str = "x0",
     blocks: bool = False,
@@ -86,6 +85,7 @@ def make_batch(
     leading: Mapping[str, tuple[int, ...]] | None = None,
     last_resort: Mapping[str, tuple[int, ...]] | None = None,
 ) -> Batch:
+    """Check the arrays of a call against each other, and put them on the solve's device."""
     start = to_backend(xp, name, x0)
     if blocks and start.ndim < 2:
         raise ValueError(
@@ -100,7 +100,7 @@ def make_batch(
     start = like_variables(xp, name, start, variables)
     data = {
         key: to_backend(xp, key, value, real=False)
-        for key, value in named_batch_args(common).items()
+        for key, value in options.named_batch_args.items()
     }
     sides: dict[str, Array] = {}
     if bounds is not None:
@@ -109,7 +109,7 @@ def make_batch(
             key = f"bounds ({side})"
             sides[key] = like_variables(xp, key, value, variables)
     shape = batch_shape(
-        common,
+        options,
         {name: tuple(start.shape[:-1]), **(leading or {})},
         {key: tuple(array.shape) for key, array in data.items()},
         {key: tuple(side.shape[:-1]) for key, side in sides.items()} | dict(last_resort or {}),
@@ -128,16 +128,17 @@ def make_batch(
         start=rows("x0", start, core_ndim=1),
         data=tuple(rows(key, a, core_ndim=a.ndim - len(shape)) for key, a in data.items()),
         args=as_tuple(args),
-        row_by_row=not (common.get("vectorized", True) and shape),
-        row_major=common.get("order") == "C",
-        box=_box(xp, sides, shape, common.get("where")) if sides else None,
-        x_scale=_x_scale(xp, common.get("x_scale"), variables, shape),
+        row_by_row=options.vectorized is False or not shape,
+        row_major=options.order == "C",
+        box=_box(xp, sides, shape, options.where) if sides else None,
+        x_scale=_x_scale(xp, options.x_scale, variables, shape),
     )
 
 
 def _box(
     xp: Backend, sides: Mapping[str, Array], shape: tuple[int, ...], where: Any
 ) -> tuple[PerProblem, PerProblem] | None:
+    """Check the bounds, and return them unless all are infinite."""
     lower, upper = sides.values()
     low, high = (PerProblem(xp, name, side, shape, 1) for name, side in sides.items())
     check_order(
@@ -146,7 +147,7 @@ def _box(
         lower,
         upper,
         dead_members=True,
-        skipped=None if where is None else ~wanted(xp, where, shape),
+        skipped=None if where is None else ~_wanted(xp, where, shape),
     )
     return (low, high) if bool(xp.any(lower != -math.inf) | xp.any(upper != math.inf)) else None
 

@@ -1,7 +1,5 @@
 """`jac_sparsity`, which is tested before it is believed: a wrong one gives a wrong answer."""
 
-import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,40 +9,40 @@ from .._batch.rows import Rows
 from .._calls import differences
 from .._calls.derivatives import Differentiable
 from .._calls.sparsity import Sparsity
+from .._calls.warning import warn
 from .._certify.noise import generic_pattern
-from .._solve.settings import Execution
 
 _STEP = 0.01  # of x's scale: long, so that noise in the function is not taken for a dependence
 _NEGLIGIBLE = 1e-4  # of the largest change in a residual
-_MOST_PROBLEMS = 4
+_MOST_PROBLEMS = 4  # that are tested, spread over the batch
 
 
-def with_sparsity(
-    function: Differentiable, given: Any, how: Execution, *, in_parts: bool
-) -> Differentiable:
-    """`in_parts`: complex residuals come as their real parts and then the others."""
+def tested_sparsity(
+    function: Differentiable, given: Any, selected: Array, *, in_parts: bool
+) -> Sparsity | None:
+    """Return the pattern if it is right. Residuals `in_parts` are real parts, then imaginary."""
     batch, xp = function.batch, function.batch.xp
-    index = xp.arange(0, batch.size) if how.selected is None else how.selected
-    is_unused = function.scheme == "given" or how.jit is True or how.rehearsal
-    if given is None or is_unused or not index.shape[0]:
-        return function
+    index = xp.arange(0, batch.size) if selected is None else selected
+    if function.scheme == "given" or not index.shape[0]:
+        return None
     given = given.toarray() if hasattr(given, "toarray") else given
     marks = np.atleast_2d(to_host(given) if hasattr(given, "dtype") else np.asarray(given)) != 0
-    quiet = replace(batch, user_errstate={"all": "ignore"})
-    rows = Rows(quiet, index[:: -(-index.shape[0] // _MOST_PROBLEMS)])
+    rows = Rows(batch.quiet(), index[:: -(-index.shape[0] // _MOST_PROBLEMS)])
     with np.errstate(all="ignore"):
         # At the start itself a dependence may vanish, as when a height is zero.
         x = _moved(rows, rows.scales.start)
         centre = function.values(rows, x)
         expected = (centre.shape[1] // (1 + in_parts), batch.n)
         if marks.shape != expected:
-            return _ignored(function, f"has shape {marks.shape}, but the Jacobian has {expected}")
+            _ignore(f"has shape {marks.shape}, but the Jacobian has {expected}")
+            return None
         sparsity = Sparsity.of(xp, np.tile(marks.T, 1 + in_parts))
         wrong = _unmarked(function, sparsity, rows, x, centre)
     if bool(xp.any(wrong)):
         first = int(xp.argmax(xp.integers(wrong))) % len(marks)
-        return _ignored(function, f"lacks a variable on which residual {first} depends")
-    return replace(function, sparsity=sparsity)
+        _ignore(f"lacks a variable on which residual {first} depends")
+        return None
+    return sparsity
 
 
 def _moved(rows: Rows, x: Array) -> Array:
@@ -55,7 +53,7 @@ def _moved(rows: Rows, x: Array) -> Array:
 def _unmarked(
     function: Differentiable, sparsity: Sparsity, rows: Rows, x: Array, centre: Array
 ) -> Array:
-    """The residuals that depend on a variable which their rows do not mark.
+    """Mark the residuals that depend on a variable which their rows do not mark.
 
     Moving a part of a group must change a residual as moving all of it does, if its own variable is
     in that part, and else not at all. Any two members differ in some bit of their ranks, so the
@@ -66,7 +64,7 @@ def _unmarked(
     for group in range(sparsity.total):
         ranks, members, whole = np.cumsum(groups == group) - 1, groups == group, None
         bits = [(ranks >> bit) % 2 == 1 for bit in range(int(ranks[-1]).bit_length())]
-        for part in (xp.convert(members & own) for own in (True, *bits)):
+        for part in (xp.convert(members & bit) for bit in (True, *bits)):
             change = function.values(rows, xp.where(part, moved, x)) - centre
             whole = change if whole is None else whole
             is_reached = xp.any(sparsity.marks & part[:, None], axis=0)
@@ -76,6 +74,5 @@ def _unmarked(
     return xp.any(fault > _NEGLIGIBLE * largest + rounding, axis=0)
 
 
-def _ignored(function: Differentiable, reason: str) -> Differentiable:
-    warnings.warn(f"jac_sparsity {reason}, so it was not used", RuntimeWarning, stacklevel=6)
-    return function
+def _ignore(reason: str) -> None:
+    warn(f"jac_sparsity {reason}, so it was not used")

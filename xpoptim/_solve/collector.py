@@ -1,4 +1,4 @@
-"""Gathering finished rows into the arrays of the result."""
+"""Gathering finished rows into the arrays of the answers."""
 
 import math
 from typing import Any
@@ -7,11 +7,9 @@ from .._arrays import Array
 from .._batch.rows import Rows
 from .._engine.state import Run, State
 from .._engine.status import Status
+from .answers import INTEGERS, Answers, blank_value
 
-# The fields that hold integers, with their values before a problem starts.
-INTEGERS = dict.fromkeys(
-    ("nit", "nfev", "njev", "dof", "active_mask", "_shortfall", "_own_dof"), 0
-) | {"status": Status.UNFINISHED.value}
+# Objectives and kernels report by name. Those names that are not public begin with an underscore.
 _FROM_THE_LAST_PASS = {
     "fun",
     "jac",
@@ -23,16 +21,19 @@ _FROM_THE_LAST_PASS = {
     "aic",
     "bic",
 }
-_SKIPPED = {"status": Status.SKIPPED.value, "cov": math.inf, "stderr": math.inf, "success": False}
 
 
-def blank_value(name: str) -> Any:
-    """Of a field, for a problem that was skipped."""
-    return (INTEGERS | _SKIPPED).get(name, math.nan)
+def _is_integer(name: str) -> bool:
+    return name.lstrip("_") in INTEGERS
+
+
+def _unwritten(name: str) -> Any:
+    """Return what a field holds before its problem has started."""
+    return Status.UNFINISHED.value if name == "status" else 0 if _is_integer(name) else math.nan
 
 
 def reported(run: Run, rows: Rows, state: State) -> dict[str, Array]:
-    """The fields of the result for some rows."""
+    """Return the fields of the result for some rows."""
     xp, box, x, active = rows.xp, rows.region.box, state.point.x, {}
     if box is not None:
         active["active_mask"] = rows.shaped(
@@ -51,13 +52,15 @@ def reported(run: Run, rows: Rows, state: State) -> dict[str, Array]:
 
 
 class Collector:
+    """The fields of a whole batch, to which rows are written as their problems end."""
+
     def __init__(self, run: Run, skipped: Array = None) -> None:
         self._skipped = skipped
         self._run, self._batch, self._xp = run, run.batch, run.objective.xp
         self._fields: dict[str, Array] = {}
 
     def serving(self, run: Run) -> "Collector":
-        """The same fields, for another run of the same problems to write to."""
+        """Return the same fields, for another run of the same problems to write to."""
         other = Collector(run, self._skipped)
         other._fields = self._fields
         return other
@@ -65,13 +68,8 @@ class Collector:
     def write(self, rows: Rows, state: State) -> None:
         self._put(rows, **reported(self._run, rows, state))
 
-    def overwrite(self, index: Array, fields: dict[str, Array]) -> None:
-        """With rows that were found elsewhere."""
-        for name in fields.keys() & self._fields.keys():
-            self._fields[name] = self._xp.put_rows(self._fields[name], index, fields[name])
-
     def unfilled(self, size: int, *, by_columns: bool = False) -> dict[str, Array]:
-        """The fields, for a kernel to write to. A row with no `nfev` has not been written.
+        """Allocate the fields for a kernel. A row with no `nfev` has not been written.
 
         With `by_columns`, each column of a Jacobian is contiguous.
         """
@@ -79,7 +77,7 @@ class Collector:
         for name, shape in self._shapes().items():
             make = xp.namespace.zeros if name == "nfev" else xp.namespace.empty
             self._fields[name] = make(
-                (size, *shape), dtype=xp.int32 if name in INTEGERS else xp.dtype
+                (size, *shape), dtype=xp.int32 if _is_integer(name) else xp.dtype
             )
         if by_columns and "jac" in self._fields:
             jacobian = self._fields["jac"]
@@ -87,23 +85,25 @@ class Collector:
         return dict(self._fields)
 
     def detach(self) -> None:
-        """From the arrays that a kernel has. A status is written last, so it is read first."""
+        """Copy the arrays that a kernel has. A status is written last, so it is read first."""
         self._fields = {name: self._fields[name].copy() for name in ("status", *self._fields)}
 
     def rows_of(self, name: str, index: Array) -> Array:
         return self._xp.take(self._fields[name], index, axis=0)
 
     def blank_unwritten(self, status: Status) -> None:
+        """Give the rows that an interrupted kernel has not reached their starts and this status."""
         (index,) = self._xp.nonzero(self._field("nfev", ()) == 0)
         for name, field in self._fields.items():
-            field[index] = INTEGERS.get(name, math.nan)
+            field[index] = _unwritten(name)
         self.write_unstarted(Rows(self._batch, index), status)
         if "cov" in self._fields:  # a fit's last pass over its points waits until it has ended
             (index,) = self._xp.nonzero(self._fields["status"] == Status.UNFINISHED.value)
             for name in _FROM_THE_LAST_PASS & self._fields.keys():
-                self._fields[name][index] = INTEGERS.get(name, math.nan)
+                self._fields[name][index] = _unwritten(name)
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
+        """Return the shapes of one problem's fields, as far as they are known without a call."""
         shapes = {
             "x": self._batch.variable_shape,
             **dict.fromkeys(("nit", "nfev", "njev", "status"), ()),
@@ -120,23 +120,19 @@ class Collector:
         x = rows.shaped(rows.scales.start)
         self._put(rows, x=x, status=self._xp.counters(rows.k, status.value))
 
-    def fields(self) -> dict[str, Array]:
-        """Each field, led by the batch's axes."""
-        xp, batch = self._xp, self._batch
-        flat = {name: self._field(name, shape) for name, shape in self._shapes().items()}
-        flat |= self._fields
+    def answers(self) -> Answers:
+        """Return what has been written, with blanks for the problems that were skipped."""
+        xp = self._xp
+        written = {name: self._field(name, shape) for name, shape in self._shapes().items()}
+        fields = {name.lstrip("_"): array for name, array in (written | self._fields).items()}
         if self._skipped is not None:
-            for name, field in flat.items():
+            for name, field in fields.items():
                 blank = xp.full((), blank_value(name), field.dtype)
                 rows = xp.broadcast_to(blank, (self._skipped.shape[0], *field.shape[1:]))
-                flat[name] = xp.put_rows(field, self._skipped, rows)
-        if batch.box is None:  # zeros that take no memory
-            flat["active_mask"] = xp.broadcast_to(xp.full((), 0, xp.int32), flat["x"].shape)
-        flat["success"] = flat["status"] <= Status.ROUNDING.value
-        return {
-            name: xp.unwrap(xp.reshape(array, (*batch.shape, *array.shape[1:])))
-            for name, array in flat.items()
-        }
+                fields[name] = xp.put_rows(field, self._skipped, rows)
+        if "cost" not in fields:  # a scalar's value and gradient have SciPy's names
+            fields["cost"], fields["grad"] = fields.pop("fun"), fields.pop("jac")
+        return Answers(**fields)
 
     def _put(self, rows: Rows, **values: Array) -> None:
         for name, value in values.items():
@@ -147,8 +143,8 @@ class Collector:
         if name in self._fields:
             return self._fields[name]
         xp = self._xp
-        dtype: Any = xp.int32 if name in INTEGERS else xp.dtype
+        dtype: Any = xp.int32 if _is_integer(name) else xp.dtype
         # Row-major, as users expect, whatever order the engine works in.
         size = self._batch.size
-        flat = xp.full((size * math.prod(shape),), INTEGERS.get(name, math.nan), dtype)
+        flat = xp.full((size * math.prod(shape),), _unwritten(name), dtype)
         return xp.reshape(flat, (size, *shape))

@@ -1,13 +1,13 @@
 """A solve on arrays whose functions have been replaced by evaluators."""
 
 from dataclasses import replace
-from typing import Any
 
 from .._calls.derivatives import Differentiable
 from .._compile.errors import UntraceableError
 from .._compile.targets.target import Target
 from .._engine.state import Run
 from .._engine.status import Status
+from .answers import Answers
 from .collector import Collector
 from .evaluator import Evaluator
 from .loop import Loop
@@ -28,6 +28,7 @@ class EvaluatedSolve:
         assert run.remade is not None
         self._evaluators: list[Evaluator] = []
         self._target, self._how, self._batch = target, how, run.batch
+        self.is_interpreted = target.on_device
         xp, size = run.batch.xp, count_selected(run, how)
         few = xp.convert(sorted({0, size // 2, size - 1}))
         self._few = few if how.selected is None else how.selected[few]
@@ -72,9 +73,5 @@ class EvaluatedSolve:
             for evaluator in self._evaluators:
                 evaluator.compare(self._batch, self._few, self._collector.rows_of("x", self._few))
 
-    def close(self, unfinished: Status) -> dict[str, Any]:
-        if self._target.on_device:
-            return self._loop.close(unfinished) | {
-                "why_not_compiled": "on a GPU its graph is interpreted"
-            }
-        return self._loop.close(unfinished) | {"compiled": True}
+    def close(self, unfinished: Status) -> Answers:
+        return self._loop.close(unfinished)

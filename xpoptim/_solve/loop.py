@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 from .._arrays import Array
 from .._batch.rows import Rows
@@ -12,6 +11,7 @@ from .._engine.start import start
 from .._engine.state import Run, State
 from .._engine.status import Status
 from .._objectives.objective import Footprint
+from .answers import Answers
 from .collector import Collector
 from .fused_round import Rounds
 from .observers import Callback, Recorder
@@ -56,7 +56,7 @@ class Loop:
         self._counted: State | None = None  # known to be running, so the host need not wait
         self.stopped = False
         self._collector = collector
-        self._callback = None if how.callback is None else Callback(run, how.callback)
+        self._callback = None if how.callback is None else Callback(run, how.callback, how.shown)
         self._recorder = Recorder(run) if how.history else None
         self._bar = how.bar
 
@@ -82,18 +82,16 @@ class Loop:
             if count and (not self._active or 2 * count >= min(self._tile, self._size)):
                 self._review()
 
-    def close(self, unfinished: Status) -> dict[str, Any]:
-        """The fields of the result, with the given status for whatever has not ended."""
+    def close(self, unfinished: Status) -> Answers:
+        """Return the answers, with the given status for whatever has not ended."""
         for state in self._active + self._waiting:
             rows = Rows(self._batch, state.index)
             self._collector.write(rows, settle(self._run, rows, state, unfinished))
         if self._admitted < self._size:
             index = self._next(self._size - self._admitted)
             self._collector.write_unstarted(Rows(self._batch, index), unfinished)
-        fields = self._collector.fields()
-        if self._recorder is not None:
-            fields["history"] = self._recorder.history(fields["nit"])
-        return fields
+        answers = self._collector.answers()
+        return answers if self._recorder is None else self._recorder.added_to(answers)
 
     def _next(self, count: int) -> Array:
         first, end = self._admitted, self._admitted + count

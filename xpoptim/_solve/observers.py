@@ -11,12 +11,13 @@ import numpy as np
 from .._arrays import Array
 from .._batch.rows import Rows
 from .._engine.state import Run, State
-from .result import History, Iterate
+from .._results.result import Iterate
+from .answers import Answers
 
 
 class Callback:
-    def __init__(self, run: Run, function: Callable[..., Any]) -> None:
-        self._run, self._function = run, function
+    def __init__(self, run: Run, function: Callable[..., Any], shown: Any) -> None:
+        self._run, self._function, self._shown = run, function, shown
         self._by_name = wants_result(function)
 
     def __call__(self, rows: Rows, state: State, taken: Array) -> None:
@@ -25,9 +26,11 @@ class Callback:
         if positions.shape[0] == 0:
             return
         point, nit, index = xp.take_rows((state.point, state.nit, state.index), positions)
-        fields = {"x": rows.shaped(point.x), "nit": nit, "index": index}
+        index = index if rows.batch.positions is None else xp.take(rows.batch.positions, index)
+        x = point.x if self._shown is None else self._shown(rows.subset(positions), point.x)[0]
+        fields = {"x": rows.shaped(x), "nit": nit, "index": index}
         fields |= objective.preview(rows.subset(positions), point)
-        if not rows.batch.shape:
+        if rows.batch.is_alone:
             fields = {name: xp.unwrap(value[0, ...]) for name, value in fields.items()}
         with np.errstate(**rows.batch.user_errstate):
             if self._by_name:
@@ -56,9 +59,10 @@ class Recorder:
         gnorm = rows.xp.largest(rows.region.projected(point.x, point.gradient))
         self._entries.append((state.index, state.nit, self._stages.progress_value(point), gnorm))
 
-    def history(self, nit: Array) -> History:
+    def added_to(self, answers: Answers) -> Answers:
+        """Return the answers with their histories, each as long as the longest."""
         xp, batch = self._objective.xp, self._objective.batch
-        width = int(xp.max(nit)) + 1 if batch.size else 1
+        width = int(xp.max(answers.nit)) + 1 if batch.size else 1
         values, norms = (xp.full((batch.size * width,), math.nan) for _ in range(2))
         for index, iteration, value, gnorm in self._entries:
             positions = index * width + xp.astype(iteration, index.dtype)
@@ -66,7 +70,8 @@ class Recorder:
                 xp.put_rows(values, positions, value),
                 xp.put_rows(norms, positions, gnorm),
             )
-        return History(*(xp.reshape(table, (*batch.shape, width)) for table in (values, norms)))
+        values, norms = (xp.reshape(table, (batch.size, width)) for table in (values, norms))
+        return answers._replace(history_fun=values, history_gnorm=norms)
 
 
 def progress_bar(total: int, shown: bool) -> contextlib.AbstractContextManager[Any]:

@@ -17,6 +17,7 @@ from .._arrays.numpy_backend import NumPyBackend
 from .._batch.batch import Batch, PerProblem
 from .._engine.state import Run
 from .._engine.status import Status
+from .answers import Answers
 from .collector import Collector
 from .loop import Loop
 from .settings import Execution
@@ -81,9 +82,6 @@ class HostLoop:
     def run(self) -> None:
         self._loop.run()
 
-    def close(self, unfinished: Status) -> dict[str, Any]:
-        found = self._loop.close(unfinished)
-        self._collector.overwrite(
-            self._index, {name: self._xp.convert(own) for name, own in found.items()}
-        )
-        return self._collector.fields()
+    def close(self, unfinished: Status) -> Answers:
+        rows = self._loop.close(unfinished).each(self._xp.convert)
+        return self._collector.answers().put(self._xp, self._index, rows)

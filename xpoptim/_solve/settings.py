@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._arrays import Array
 from .._engine.state import Run
@@ -10,31 +10,19 @@ from .._engine.state import Run
 
 @dataclass(frozen=True, kw_only=True)
 class Execution:
+    """What the executors are told: some of the caller's `Options`, and the rows to solve."""
+
     tile: int | None = None
     callback: Callable[..., Any] | None = None
+    shown: Any = None  # maps rows and x to the x that the callback is given, in a tuple
     history: bool = False
-    progress: bool = False
     bar: Any = None  # while one is shown
     selected: Array = None  # the flat indices of the problems to solve, if not all
     skipped: Array = None
-    starts: Any = None  # a count, or (s, n)
     jit: bool | None = None
     threads: int | None = None
-    whole_size: int | None = None  # of the batch that this is a chunk of
-    rehearsal: bool = False  # only find out whether it would be compiled
+    whole_size: int | None = None  # the problems of the job that this solve is a part of
     is_compared: bool = False  # its trace with the real function, in an earlier solve of this call
-
-
-class Rehearsed(Exception):
-    """Ends a rehearsal. Its argument is why the solve would not be compiled, or `None`."""
-
-
-class Chunk(NamedTuple):
-    """Stands in for the option `jit` when a solver is called for part of a larger batch."""
-
-    jit: bool | None
-    whole_size: int
-    rehearsal: bool = False
 
 
 def count_selected(run: Run, how: Execution) -> int:

@@ -1,1 +1,1 @@
-"""Answers made of many solves: several starts, two precisions, and chunks."""
+"""The one driver, and the steps by which it improves a solver's answers and finds their errors."""

@@ -1,54 +1,110 @@
-"""Several starts for each problem, solved one after another so that memory does not grow."""
+"""More starts for each problem, as rows of one solve; a tile at a time, so memory does not grow."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .._arrays import HALF_PRECISION, Array, Backend
-from .._batch.batch import Batch, PerProblem
+from .._arrays import HALF_PRECISION, Array, Backend, to_backend
+from .._batch.batch import Batch
 from .._batch.rows import Rows
-from .._engine.status import Status
-from .._solve.result import History
+from .._solve.answers import Answers, Standing
+from .._solve.solver import Solver, Trials
 
 # A count of starts is spread this many typical sizes either side of x0; or across the bounds, if
 # they are no wider than `_NARROW` of those. Empirical: the drug screen of tests/test_real_data.py.
 _AROUND, _NARROW = 2.0, 100.0
 _DECADES = 2  # over more, even spacing puts fewer than one start in ten in all but the top decade
+# Of the answers of one solve: 8 MB, beside which its fixed cost of a few milliseconds is small.
+_MOST_ENTRIES = 2**20
 
 
 class Starts:
-    """Iterates over x0 and then the others."""
+    """The starts besides x0: a `count` of quasi-random ones, or the caller's own."""
 
     def __init__(self, batch: Batch, given: Any) -> None:
-        self._batch, self._given = batch, given
-        self.count: int = 1 + (given or 0 if isinstance(given, int | None) else given.shape[0])
-
-    def __iter__(self) -> Iterator[PerProblem]:
-        batch, xp = self._batch, self._batch.xp
-        yield batch.start
-        if not isinstance(self._given, int | None):
-            yield from (
-                batch.per_problem("starts", self._given[i, :], 1) for i in range(self.count - 1)
-            )
-        elif self._given and batch.size:
-            shared = all(
-                v.array.shape[0] == 1 for v in (batch.start, batch.x_scale, *(batch.box or ())) if v
-            )
-            rows = Rows(batch, xp.arange(0, 1 if shared else batch.size))
-            low, high = _ranges(rows)
-            for i, point in enumerate(_quasi_random(self._given, batch.n)):
-                shares = xp.convert(point, xp.dtype)
-                start = low + shares * (high - low)
-                if i % 2 and batch.box is not None:
-                    start = _across_decades(rows, shares, start)
-                yield batch.per_problem(
-                    "starts", xp.reshape(start, (-1,) if shared else (*batch.shape, -1)), 1
+        self._batch, self._given = batch, None
+        if not isinstance(given, int | None):
+            starts = to_backend(batch.xp, "starts", given)
+            if tuple(starts.shape[1:]) != batch.variable_shape:
+                expected = ", ".join(map(str, batch.variable_shape))
+                raise ValueError(
+                    f"starts has shape {tuple(starts.shape)}, but expected a count or (s, {expected})"
                 )
+            self._given, given = (
+                batch.xp.reshape(starts, (starts.shape[0], batch.n)),
+                starts.shape[0],
+            )
+        self.count: int = given or 0
+
+    def points(self, index: Array, first: int, end: int) -> Array:
+        """Return those from `first` to `end` for each of these problems, start after start."""
+        xp, n, k = self._batch.xp, self._batch.n, index.shape[0]
+        if self._given is not None:
+            points = self._given[first:end, None, :]
+        else:
+            rows = Rows(self._batch, index[:1] if self._batch.has_common_start else index)
+            shares = xp.convert(_quasi_random(first, end, n), xp.dtype)[:, None, :]
+            low, high = _ranges(rows)
+            points = low + shares * (high - low)
+            if self._batch.box is not None:
+                is_odd = (xp.arange(first, end) % 2 == 1)[:, None, None]
+                points = xp.where(is_odd, _across_decades(rows, shares, points), points)
+        return xp.reshape(xp.broadcast_to(points, (end - first, k, n)), (-1, n))
+
+
+def from_more_starts(solver: Solver, answers: Answers, starts: Starts, bar: Any) -> Answers:
+    """Keep each problem's lowest feasible answer; among near ties, the earliest success."""
+    xp, k = solver.xp, solver.posed.count
+    if not (k and starts.count):
+        return answers
+    entries = sum(math.prod(array.shape[1:]) for array in answers if array is not None)
+    # A callback is given each problem once at a time, and may stop the starts that follow.
+    step = 1 if solver.options.is_followed else max(1, _MOST_ENTRIES // (entries * k))
+    index = solver.posed.index
+    for first in range(0, starts.count, step):
+        if solver.stopped:
+            break
+        count = min(step, starts.count - first)
+        copies = xp.reshape(xp.broadcast_to(index, (count, k)), (-1,))
+        trials = Trials(copies, starts.points(index, first, first + count))
+        new, old = _best(xp, solver.solve(trials, bar=bar), count), answers.take(xp, index)
+        is_better = Standing.of(xp, new).beats(xp, Standing.of(xp, old), _ties(xp, new, old))
+        answers = answers.put(xp, index, new, is_better)
+    return answers
+
+
+def _best(xp: Backend, tried: Answers, count: int) -> Answers:
+    """Choose among each problem's `count` answers, and give the winner the evaluations of all."""
+    if count == 1:
+        return tried
+    k = tried.status.shape[0] // count
+    places, brief = (
+        xp.arange(0, k),
+        Answers(tried.x, tried.status, tried.cost, None, violation=tried.violation),
+    )
+    lowest = places + k * xp.argmin(xp.reshape(Standing.of(xp, brief).cost, (count, k)), axis=0)
+    lowest = xp.reshape(xp.broadcast_to(lowest, (count, k)), (-1,))
+    merit = xp.integers(_ties(xp, brief, brief.take(xp, lowest))) * (1 + xp.integers(brief.success))
+    nfev, njev = (
+        xp.astype(xp.sum(xp.reshape(counts, (count, k)), axis=0), counts.dtype)
+        for counts in (tried.nfev, tried.njev)
+    )
+    winners = places + k * xp.argmax(xp.reshape(merit, (count, k)), axis=0)
+    return tried.take(xp, winners)._replace(nfev=nfev, njev=njev)
+
+
+def _ties(xp: Backend, new: Answers, old: Answers) -> Array:
+    """Mark the answers that are as low as each other. At a cost of zero only x can show that."""
+    ours, theirs, k = Standing.of(xp, new), Standing.of(xp, old), new.x.shape[0]
+    x, other = (xp.reshape(xp.real_numbers(answers.x), (k, -1)) for answers in (new, old))
+    is_same = xp.largest(x - other) <= HALF_PRECISION(xp) * xp.largest(other)
+    is_same = is_same & (xp.isfinite(ours.cost) == xp.isfinite(theirs.cost))
+    return ours.ties(xp, theirs, HALF_PRECISION(xp)) | is_same
 
 
 def _ranges(rows: Rows) -> tuple[Array, Array]:
+    """Return the box over which starts are spread."""
     xp, box, start, typical = rows.xp, rows.region.box, rows.scales.start, rows.scales.typical
     low, high = (rows.region.inside(start + side * _AROUND * typical) for side in (-1, 1))
     if box is None:
@@ -58,7 +114,7 @@ def _ranges(rows: Rows) -> tuple[Array, Array]:
 
 
 def _across_decades(rows: Rows, shares: Array, otherwise: Array) -> Array:
-    """Evenly in the logarithm, for a variable whose bounds have one sign and span decades."""
+    """Spread evenly in the logarithm, for a variable whose bounds have one sign and span decades."""
     assert rows.region.box is not None
     xp, (lower, upper) = rows.xp, rows.region.box
     decades = xp.log10(upper / lower)
@@ -66,71 +122,12 @@ def _across_decades(rows: Rows, shares: Array, otherwise: Array) -> Array:
     return xp.where(spans, rows.region.inside(lower * 10.0 ** (shares * decades)), otherwise)
 
 
-def _quasi_random(count: int, n: int) -> Array:
-    """Points of the unit cube, by multiples of the powers of the root of x^(n + 1) = x + 1.
+def _quasi_random(first: int, end: int, n: int) -> Array:
+    """Return points of the unit cube, by multiples of the powers of the root of x^(n + 1) = x + 1.
 
     Roberts, "The unreasonable effectiveness of quasirandom sequences", 2018.
     """
     root = 2.0
     for _ in range(64):
         root = (1 + root) ** (1 / (n + 1))
-    return (0.5 + np.outer(np.arange(1, count + 1), root ** -np.arange(1.0, n + 1))) % 1
-
-
-class Best:
-    """For each problem, the run with the lowest feasible value; among near ties, a success."""
-
-    def __init__(self, batch: Batch) -> None:
-        self._xp, self._axes = batch.xp, len(batch.shape)
-        self.fields: dict[str, Any] = {}
-
-    def add(self, new: dict[str, Any]) -> None:
-        xp, old = self._xp, self.fields
-        if not old:
-            self.fields = new
-            return
-        ours, theirs = self._value(new), self._value(old)
-        axes = tuple(range(self._axes, new["x"].ndim))
-        # At a minimum of zero only the points can show a tie.
-        gap, size = (xp.max(xp.abs(x), axis=axes) for x in (new["x"] - old["x"], old["x"]))
-        tie = xp.abs(ours - theirs) <= HALF_PRECISION(xp) * xp.minimum(xp.abs(ours), xp.abs(theirs))
-        tie = (tie | (gap <= HALF_PRECISION(xp) * size)) & (
-            xp.isfinite(ours) == xp.isfinite(theirs)
-        )
-        better = xp.where(tie, new["success"] & ~old["success"], ours < theirs)
-
-        self.fields = merged(xp, better, new, old)
-
-    def _value(self, fields: dict[str, Any]) -> Array:
-        xp, value = self._xp, fields["cost" if "cost" in fields else "fun"]
-        usable = ~xp.isnan(value) & (fields["status"] != Status.INFEASIBLE.value)
-        if "violation" in fields:
-            usable = usable & (fields["success"] | (fields["violation"] <= HALF_PRECISION(xp)))
-        return xp.where(usable, value, math.inf)
-
-
-def merged(xp: Backend, better: Array, new: dict[str, Any], old: dict[str, Any]) -> dict[str, Any]:
-    """The fields of two runs: the new one's where it is `better`, and the evaluations of both."""
-
-    def chosen(a: Array, b: Array) -> Array:
-        mask = xp.reshape(better, (*better.shape, *[1] * (a.ndim - better.ndim)))
-        return xp.unwrap(xp.where(mask, a, b))
-
-    fields = dict(old)
-    for name, value in new.items():
-        if name in ("nfev", "njev"):
-            fields[name] = old[name] + value
-        elif name not in old:
-            continue
-        elif name == "history":
-            tables = zip(vars(value).values(), vars(old[name]).values(), strict=True)
-            fields[name] = History(*(chosen(*_equally_long(xp, *pair)) for pair in tables))
-        elif hasattr(value, "dtype"):
-            fields[name] = chosen(value, old[name])
-    return fields
-
-
-def _equally_long(xp: Backend, *tables: Array) -> list[Array]:
-    length = max(table.shape[-1] for table in tables)
-    padding = [xp.full((*t.shape[:-1], length - t.shape[-1]), math.nan, t.dtype) for t in tables]
-    return [xp.concat(pair, axis=-1) for pair in zip(tables, padding, strict=True)]
+    return (0.5 + np.outer(np.arange(first, end) + 1, root ** -np.arange(1.0, n + 1))) % 1

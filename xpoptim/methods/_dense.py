@@ -56,7 +56,7 @@ class DenseMethod(Method):
 
 
 def keeps_matrix(option: bool | None, batch: Batch) -> bool:
-    return not batch.shape if option is None else option
+    return batch.is_alone if option is None else option
 
 
 def square_matrices(batch: Batch, name: str, value: Any) -> Array:

@@ -26,22 +26,22 @@ class Part(NamedTuple):
 
 class Constraints:
     def __init__(self, parts: Sequence[Part]) -> None:
-        self._parts = parts
+        self.parts = parts
 
     def functions(self) -> list[Differentiable]:
-        return [part.source for part in self._parts if isinstance(part.source, Differentiable)]
+        return [part.source for part in self.parts if isinstance(part.source, Differentiable)]
 
     def with_functions(self, functions: Sequence[Differentiable]) -> "Constraints":
         others = dict(zip(self.functions(), functions, strict=True))
         return Constraints(
-            [p._replace(source=others.get(p.source, p.source)) for p in self._parts]  # type: ignore[arg-type]
+            [p._replace(source=others.get(p.source, p.source)) for p in self.parts]  # type: ignore[arg-type]
         )
 
     def arrays(self) -> list[PerProblem]:
-        return [array for part in self._parts for array in part if isinstance(array, PerProblem)]
+        return [array for part in self.parts for array in part if isinstance(array, PerProblem)]
 
     def description(self) -> Any:
-        return tuple(isinstance(part.source, PerProblem) for part in self._parts)
+        return tuple(isinstance(part.source, PerProblem) for part in self.parts)
 
     def count(self) -> int | None:
         counts = self.counts()
@@ -51,13 +51,13 @@ class Constraints:
         """Each part's length, or `None` if it has not been called yet."""
         return [
             part.source.core[0] if isinstance(part.source, PerProblem) else part.source.count()
-            for part in self._parts
+            for part in self.parts
         ]
 
     def evaluate(self, rows: Rows, x: Array, active: Array = None) -> tuple[Array, Array]:
         """The values, (k, c), and their Jacobian, (k, c, n), which only active rows need."""
         xp, active = rows.xp, rows.xp.flags(rows.k, True) if active is None else active
-        found = [_evaluate(part.source, rows, x, active) for part in self._parts]
+        found = [_evaluate(part.source, rows, x, active) for part in self.parts]
         if len(found) == 1:
             return found[0]
         values, jacobians = zip(*found, strict=True)
@@ -68,7 +68,7 @@ class Constraints:
             rows.xp.matvec(rows.of(source), x)
             if isinstance(source, PerProblem)
             else source.values(rows, x)
-            for _, source, _, _ in self._parts
+            for _, source, _, _ in self.parts
         ]
         return rows.xp.concat(found, axis=1)
 
@@ -78,7 +78,7 @@ class Constraints:
 
     def _side(self, rows: Rows, which: int) -> Array:
         sides = []
-        for part, count in zip(self._parts, self.counts(), strict=True):
+        for part, count in zip(self.parts, self.counts(), strict=True):
             side = (part.lower, part.upper)[which]
             if side.core[0] not in (1, count):
                 raise ValueError(f"{part.name} has {count} values, but {side.core[0]} limits")

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, Backend, to_backend
+from ..._arrays import Array, Backend
+from ..._calls.function import returned_array
 
 
 def both_parts(xp: Any, array: Array, axis: int) -> Array:
@@ -33,21 +34,13 @@ class InParts:
     xp: Any
 
     def __call__(self, x: Array, *args: Any) -> Any:
-        xp, returned, found = self.xp, self.function(x, *args), []
-        for own, extra in zip(
-            returned if len(self.extra_axes) > 1 else [returned], self.extra_axes, strict=True
-        ):
-            own = (
-                to_backend(xp, "an output", own, real=False)
-                if isinstance(xp, Backend)
-                else xp.asarray(own)
-            )
-            found.append(
-                both_parts(
-                    xp, xp.reshape(own, (*x.shape[:-1], -1, *x.shape[-1:] * extra)), -1 - extra
-                )
-            )
-        return found if len(found) > 1 else found[0]
+        xp, returned, parts = self.xp, self.function(x, *args), []
+        outputs = returned if len(self.extra_axes) > 1 else [returned]
+        for output, extra in zip(outputs, self.extra_axes, strict=True):
+            shape = (*x.shape[:-1], -1, *x.shape[-1:] * extra)
+            array = xp.reshape(returned_array(xp, "an output", output), shape)
+            parts.append(both_parts(xp, array, -1 - extra))
+        return parts if len(parts) > 1 else parts[0]
 
     def _made_of(self) -> tuple[Any, ...]:
         return self.function, self.extra_axes

@@ -108,15 +108,12 @@ class Model:
     subtracts: bool  # y from the model's values
     as_columns: bool  # a number for each curve in `batch_args` is shaped as a parameter is
     as_numbers: bool  # one curve's parameters are scalars, as SciPy's are, and not 0-d arrays
-    order: tuple[int, ...] | None = None  # which parameter each variable is, if not in turn
 
     def __call__(self, x: Array, *arrays: Array) -> Any:
         own, n = dict(zip(self.curves.arrays, arrays, strict=False)), x.shape[-1]
         parameters, others = as_arguments(
             x, arrays[len(own) :], len(self.curves.core), self.as_numbers, self.as_columns
         )
-        if self.order is not None:
-            parameters = [parameters[self.order.index(i)] for i in range(n)]
         outputs = self.function(own.get("t", self.t), *parameters, *others)
         if len(self.returns) == 1:
             return self._weighted(outputs, self.returns[0], own, n)
@@ -137,8 +134,6 @@ class Model:
             return None
         xp, own = self.xp, dict(zip(self.curves.arrays, arrays, strict=False))
         others, y, found = arrays[len(own) :], own["y"][0, ...], []
-        if self.order is not None:
-            x = xp.take(x, xp.convert(np.argsort(self.order)), axis=1)
         function, t, is_shared = self.function, self.t, "t" not in own and not others
         for i in range(x.shape[0]):
             if not is_shared:
@@ -163,9 +158,6 @@ class Model:
             output = both_parts(xp, output, -1 - len(extra))
         elif type(output) is not type(y) or output.shape != (*y.shape, *extra):
             output = self._shaped(output, y, extra)
-        if extra and self.order is not None:
-            output = xp.broadcast_to(output, (*y.shape, n))
-            output = xp.stack([output[..., i] for i in self.order], axis=-1)
         return self._residuals(
             xp.broadcast_to(output, (*y.shape, *extra)) if extra or not self.subtracts else output,
             own,
@@ -205,7 +197,6 @@ class Model:
             self.returns,
             self.subtracts,
             self.as_columns,
-            self.order,
             self.curves.description(),
         )
 

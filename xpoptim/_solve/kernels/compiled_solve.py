@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,8 @@ from ..._compile.targets.target import Target
 from ..._compile.tracing.traced import loses_digits
 from ..._engine.state import Run
 from ..._engine.status import Status
+from ..._results.result import FitResult
+from ..answers import Answers
 from ..collector import Collector
 from ..loop import Loop
 from ..on_host import HostLoop
@@ -152,28 +153,26 @@ class CompiledSolve:
         own = [a.array[a.sources(self._few)[-1] if len(a.array) > 1 else 0] for a in data]
         return SpotCheck(self._model, row_by_row=run.batch.row_by_row)(x[-1], own, fun[-1])
 
-    def _replay(self, fields: dict[str, Any], given: dict[str, Any], more: Any) -> Replay | None:
-        """If the arrays that were `given` reached the kernel as they are."""
+    def replay(self, given: dict[str, Array], like: FitResult) -> Replay | None:
+        """Make this solve ready to repeat, if the `given` arrays reached the kernel as they are."""
         run = self._on_arrays
-        own = {"p0": run.batch.start, **self._model.curves.arrays}
-        if not given.keys() <= own.keys() <= {"p0", *given} or not all(
-            (own[name].array.size, own[name].core) == (array.size, array.shape[-1:])
+        if self._rest is not None or self._model is None or self._how.selected is not None:
+            return None
+        read = {"p0": run.batch.start, **self._model.curves.arrays}
+        if not given.keys() <= read.keys() <= {"p0", *given} or not all(
+            (read[name].array.size, read[name].core) == (array.size, array.shape[-1:])
             for name, array in given.items()
         ):
             return None
-        if self._launcher.dtype != run.batch.xp.dtype:
+        if not self._launcher.dtype == run.batch.xp.dtype == like.x.dtype:
             return None
-        extra = {"compiled": True, **more}
-        return Replay(self._launcher, run, self._how, fields | extra, self._model)
+        return Replay(self._launcher, run, self._how, like, self._model)
 
-    def close(self, unfinished: Status) -> dict[str, Any]:
+    def close(self, unfinished: Status) -> Answers:
         if self._rest is not None:
-            return self._rest.close(unfinished) | {"compiled": True}
+            return self._rest.close(unfinished)
         if not self._complete:
             if self._workers is not None and self._workers.is_still_writing:
                 self._collector.detach()
             self._collector.blank_unwritten(unfinished)
-        fields = self._collector.fields()
-        repeatable = self._complete and self._model is not None and self._how.selected is None
-        replay = partial(self._replay, fields) if repeatable else None
-        return fields | {"compiled": True, "_replay": replay}
+        return self._collector.answers()

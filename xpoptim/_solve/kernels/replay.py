@@ -13,6 +13,7 @@ from ..._engine.state import Run
 from ..._engine.status import Status
 from ..._engine.stopping import OPEN
 from ..._objectives.fitting.curves import Model
+from ..._results.result import FitResult
 from ..settings import Execution
 from .engine_launcher import placed
 from .engine_module import UNRELIABLE
@@ -32,13 +33,13 @@ class _Tile(NamedTuple):
 
 
 class Replay:
-    """Of a solve of curves on the CPU that had a row for each. One thread may use it at a time.
+    """The launches of a compiled fit on the CPU, which one thread at a time may run again.
 
-    `fields` are that solve's. It keeps none of the caller's arrays.
+    Its results are laid out `like` that fit's. It keeps none of the caller's arrays.
     """
 
     def __init__(
-        self, launcher: Launcher, run: Run, how: Execution, fields: dict[str, Any], model: Model
+        self, launcher: Launcher, run: Run, how: Execution, like: FitResult, model: Model
     ) -> None:
         curves, batch, compiled = model.curves, run.batch, launcher.compiled
         self._kernel, self._pieces, self._size = compiled.kernel, launcher.callbacks, batch.size
@@ -60,15 +61,19 @@ class Replay:
         self._start = copies["array", 0]
         copies |= {compiled.arguments[place]: None for _, place, _ in self._inputs}
 
-        found = fields | {UNRELIABLE: np.zeros(batch.shape, "i4")}
+        written: dict[str, Any] = vars(like) | dict.fromkeys(
+            (UNRELIABLE, "_shortfall"), like.status
+        )
         self._results = [
-            (name, labels["result", name], _maker(own))
-            for name, own in found.items()
+            (name, labels["result", name], _maker(array))
+            for name, array in written.items()
             if ("result", name) in labels
         ]
-        self._scalars = [name for name, _, _ in self._results if not found[name].ndim]
+        self._scalars = [name for name, _, _ in self._results if not written[name].ndim]
         self._constants = {
-            name: own for name, own in fields.items() if ("result", name) not in labels
+            name: value
+            for name, value in vars(like).items()
+            if ("result", name) not in labels and name != "success" and value is not None
         }
         plan = plan_for(launcher, run, how)
         self._is_shared, self._tiles = (plan.threads or 1) > 1, []
@@ -84,15 +89,15 @@ class Replay:
                 _Tile(arguments, self._kernel.words(arguments), len(state), statuses, scratch)
             )
 
-    def __call__(self, given: dict[str, Array]) -> dict[str, Any] | None:
-        """The fields for that y, sigma and p0; or `None` if they need more than the kernel."""
+    def __call__(self, given: dict[str, Array]) -> FitResult | None:
+        """Fit that y, sigma and p0; or return `None` if they need more than the kernel."""
         arrays, changes, fields = {}, [], dict(self._constants)
         for name, place, dtype in self._inputs:
-            own = arrays[name] = np.ascontiguousarray(given.get(name, self._start), dtype)
-            changes.append((place, id(own)))
+            array = arrays[name] = np.ascontiguousarray(given.get(name, self._start), dtype)
+            changes.append((place, id(array)))
         for name, place, make in self._results:
-            own = fields[name] = make()
-            changes.append((place, id(own)))
+            array = fields[name] = make()
+            changes.append((place, id(array)))
         self._run(changes)
         return self._checked(fields, arrays)
 
@@ -124,7 +129,8 @@ class Replay:
                     kernel.run(words, tile.groups, tile.scratch)
                 words[self._starts] = 0
 
-    def _checked(self, fields: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Any] | None:
+    def _checked(self, fields: dict[str, Any], arrays: dict[str, Array]) -> FitResult | None:
+        """Return the result, unless a fit is in doubt or the real model disagrees with one."""
         for name in self._scalars:
             fields[name] = fields[name][()]
         success = fields["success"] = fields["status"] <= _SOLVED
@@ -135,13 +141,14 @@ class Replay:
             return None
         row = 0 if solved == self._size else int(success.argmax())
         m = fields["fun"].shape[-1]
-        own = [arrays[name].reshape(-1, m) for name, *_ in self._inputs[1:]]
+        data = [arrays[name].reshape(-1, m) for name, *_ in self._inputs[1:]]
         x, fun = fields["x"].reshape(self._size, -1)[row], fields["fun"].reshape(-1, m)[row]
-        return fields if self._check(x, [a[row % len(a)] for a in own], fun) else None
+        agrees = self._check(x, [a[row % len(a)] for a in data], fun)
+        return FitResult(**fields) if agrees else None
 
 
 def _maker(like: Array) -> Any:
-    """Of arrays that are laid out like it."""
+    """Return a function that makes arrays which are laid out like this one."""
     if like.flags.c_contiguous:
         return partial(np.empty, like.shape, like.dtype)
     shape, dtype = like.mT.shape, like.dtype

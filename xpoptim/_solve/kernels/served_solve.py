@@ -9,6 +9,7 @@ from ..._batch.rows import Rows
 from ..._compile.targets.target import Plan, Target
 from ..._engine.state import Run
 from ..._engine.status import Status
+from ..answers import Answers
 from ..collector import Collector
 from ..loop import Loop
 from ..settings import Execution
@@ -76,7 +77,7 @@ class ServedSolve:
         self._results[UNRELIABLE] = np.zeros(run.batch.size, "i4")
         self._launcher = _Launcher(target, run, self._exact, self._results)
         self._rest: Loop | None = None
-        self._earlier: dict[str, Array] = {}  # counts of the fits that the array engine took over
+        self._earlier: list[Array] = []  # counts of the fits that the array engine took over
         self._complete = False
 
     def run(self) -> None:
@@ -93,18 +94,15 @@ class ServedSolve:
         # From the start again: so near the answer, the array engine would not refine it.
         again = np.zeros(run.batch.size, bool)
         again[index[doubtful]] = True
-        self._earlier = {name: results[name] * again for name in ("nfev", "njev")}
+        self._earlier = [results[name] * again for name in ("nfev", "njev")]
         rest = Execution(tile=self._how.tile, selected=index[doubtful])
         self._rest = Loop(run, rest, self._collector.serving(run))
         self._rest.run()
 
-    def close(self, unfinished: Status) -> dict[str, Any]:
+    def close(self, unfinished: Status) -> Answers:
         if self._rest is not None:
-            fields = self._rest.close(unfinished)
-            shape = self._run.batch.shape
-            return fields | {
-                name: fields[name] + own.reshape(shape)[()] for name, own in self._earlier.items()
-            }
+            answers, (nfev, njev) = self._rest.close(unfinished), self._earlier
+            return answers._replace(nfev=answers.nfev + nfev, njev=answers.njev + njev)
         if not self._complete:
             served, results = self._launcher.served, self._results
             problems = dict(served.problems)
@@ -114,4 +112,4 @@ class ServedSolve:
                 results["nfev"][row] = problem.nfev
                 if problem.x is not None:
                     results["x"][row], results["cost"][row] = problem.x[0], problem.cost
-        return self._collector.fields()
+        return self._collector.answers()

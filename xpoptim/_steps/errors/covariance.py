@@ -6,18 +6,12 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from ..._arrays import Array, Backend, EpsPower
-from ..._batch.batch import Batch
 from ..._batch.rows import Rows
-from ..._calls.derivatives import Differentiable
 from ..._compile.errors import UntraceableError
-from ..._compile.targets.choice import target_for
 from ..._engine.status import Status
-from ..._solve.evaluator import Evaluator
-from ..._solve.settings import Execution
-from ..solve import Fields
+from ..._solve.answers import Answers
+from ..._solve.solver import Solver
 from .hessians import Differenced, Exact, Measured
 
 # With a unit diagonal: pivots this large leave the inverse most of the Hessian's digits, and a
@@ -36,45 +30,38 @@ class _Modes(NamedTuple):
     sound: Array
 
 
-def hessians_of(
-    function: Differentiable, batch: Batch, how: Execution, fields: Fields
-) -> Differenced:
-    """Exact, if the solve that gave the fields used a trace."""
-    xp, target = batch.xp, target_for(batch.xp, asked=bool(how.jit))
-    if not ((fields.get("compiled") or how.jit) and target is not None and batch.size):
-        return Differenced(function, batch)
-    with np.errstate(all="ignore"):
-        # With jit=True, the function of a batch may have been written for one problem.
-        for own in (batch, replace(batch, row_by_row=True))[: 1 + bool(how.jit)]:
-            with contextlib.suppress(UntraceableError):
-                evaluator = Evaluator(function, own, target, vouched=how.jit is True)
-                rows = Rows(own, xp.arange(0, 1))
-                evaluator.hessian(rows, rows.scales.start)  # which shows whether it has one
-                return Exact(evaluator, replace(batch, row_by_row=False))
-    return Differenced(function, batch)
+def hessians_of(solver: Solver) -> Differenced:
+    """Return what measures the Hessians: exactly, if the solve used a trace."""
+    function, batch, tile = (
+        solver.term.differentiable(solver.posed),
+        solver.batch,
+        solver.options.tile,
+    )
+    if (solver.compiled or solver.options.jit) and (evaluator := solver.evaluator(function)):
+        with contextlib.suppress(UntraceableError):
+            rows = Rows(batch, batch.xp.arange(0, 1))
+            evaluator.hessian(rows, rows.scales.start)  # which shows whether it has one
+            return Exact(evaluator, replace(batch, row_by_row=False), tile)
+    return Differenced(function, batch, tile)
 
 
-def with_covariance(
-    hessians: Differenced, how: Execution, fields: Fields, held: Array = None
-) -> Fields:
-    """For the fields of a scalar's minimum. `held` variables, (problems, n), are undetermined."""
-    batch = hessians.batch
-    xp, n, size = batch.xp, batch.n, batch.size
-    x, gradient = (xp.reshape(xp.convert(fields[name]), (size, n)) for name in ("x", "jac"))
-    status, value = (xp.reshape(xp.convert(fields[name]), (size,)) for name in ("status", "fun"))
-    cov = xp.where(status == Status.SKIPPED.value, math.inf, xp.full((size,), math.nan))
+def with_covariance(solver: Solver, answers: Answers) -> Answers:
+    """Add `cov` and `stderr` to the answers of a scalar's minima."""
+    xp, n, size = solver.xp, solver.batch.n, solver.batch.size
+    cov = xp.where(answers.has(Status.SKIPPED), math.inf, xp.full((size,), math.nan))
     cov = xp.row_major(xp.broadcast_to(cov[:, None, None], (size, n, n)))
-    (index,) = xp.nonzero(xp.isfinite(value) & xp.all(xp.isfinite(x), axis=-1))
-    tile = how.tile or 16 * batch.call_rows
-    batch = replace(batch, call_rows=min(tile, batch.call_rows))
-    is_final = (status <= Status.STALLED.value) | (status == Status.UNBOUNDED.value)
-    for first in range(0, index.shape[0], tile):
-        own = index[first : min(first + tile, index.shape[0])]
-        inputs = xp.take_rows((x, gradient, is_final, held), own)
-        with np.errstate(all="ignore"):
-            cov = xp.put_rows(cov, own, _covariance(hessians, Rows(batch, own), *inputs))
-    stderr = xp.reshape(xp.sqrt(xp.diagonal(cov)), (*batch.shape, n))
-    return fields | {"cov": xp.reshape(cov, (*batch.shape, n, n)), "stderr": stderr}
+    return renewed(hessians_of(solver), answers._replace(cov=cov), xp.arange(0, size))
+
+
+def renewed(hessians: Differenced, answers: Answers, index: Array, held: Array = None) -> Answers:
+    """Measure these problems' errors. `held` variables, (problems, n), are undetermined."""
+    xp, cov = hessians.batch.xp, answers.cov
+    is_finite = xp.isfinite(answers.cost) & xp.all(xp.isfinite(answers.x), axis=-1)
+    is_final = answers.success | answers.has(Status.STALLED, Status.UNBOUNDED)
+    for rows in hessians.tiles(xp.take(index, xp.nonzero(xp.take(is_finite, index))[0])):
+        inputs = xp.take_rows((answers.x, answers.grad, is_final, held), rows.index)
+        cov = xp.put_rows(cov, rows.index, _covariance(hessians, rows, *inputs))
+    return answers._replace(cov=cov, stderr=xp.sqrt(xp.diagonal(cov)))
 
 
 def _covariance(

@@ -1,6 +1,7 @@
 """The Hessian at an answer, along given directions: exact, or by differences."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from ..._calls.derivatives import Differentiable
 from ..._solve.evaluator import Evaluator
 
 _ENTRIES = 2**16  # of the data in one call, which then stay in cache
+_CALLS_PER_TILE = 16  # over which the fixed cost of a tile's algebra is spread
 _EXACT = EpsPower(0.75)  # the error of an exact Hessian, with a margin for its sums
 _FIRST_STEP = EpsPower(0.25)
 _BARELY_SEEN = EpsPower(1, 1e3)  # a second difference, as a share of the value
@@ -33,12 +35,16 @@ class Differenced:
     agrees with its neighbours is taken. At a corner none agree.
     """
 
-    def __init__(self, function: Differentiable, batch: Batch) -> None:
-        entries = batch.n**2 + sum(math.prod(own.core) for own in function.data)
-        self.function = function
-        self.batch = replace(
-            batch, call_rows=max(1, _ENTRIES // entries), user_errstate={"all": "ignore"}
-        )
+    def __init__(self, function: Differentiable, batch: Batch, tile: int | None) -> None:
+        entries = batch.n**2 + sum(math.prod(values.core) for values in function.data)
+        call_rows = max(1, _ENTRIES // entries)
+        self.function, self._tile = function, tile or _CALLS_PER_TILE * call_rows
+        self.batch = replace(batch.quiet(), call_rows=min(self._tile, call_rows))
+
+    def tiles(self, index: Array) -> Iterator[Rows]:
+        """Yield these problems in parts that are small enough to work on at once."""
+        for first in range(0, index.shape[0], self._tile):
+            yield Rows(self.batch, index[first : min(first + self._tile, index.shape[0])])
 
     def values(self, rows: Rows, x: Array, wanted: Array) -> Array:
         xp = rows.xp
@@ -148,8 +154,8 @@ class Differenced:
 class Exact(Differenced):
     """Differences serve where the exact Hessian is not finite, as that of x log x is at zero."""
 
-    def __init__(self, evaluator: Evaluator, batch: Batch) -> None:
-        super().__init__(evaluator.alone(), batch)
+    def __init__(self, evaluator: Evaluator, batch: Batch, tile: int | None) -> None:
+        super().__init__(evaluator.alone(), batch, tile)
         self._evaluator = evaluator
 
     def __call__(self, rows: Rows, x: Array, directions: Array, *, whole: bool = True) -> Measured:

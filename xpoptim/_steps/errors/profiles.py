@@ -11,10 +11,10 @@ from typing import NamedTuple, TypeAlias
 
 from ..._arrays import HALF_PRECISION, Array, Backend, EpsPower, map_arrays
 from ..._engine.status import Status
-from ..solve import Fields
+from ..._solve.answers import Answers
+from ..._solve.solver import Trials
 
-# As `Again`. It gives x, cost, grad and status.
-Solve: TypeAlias = Callable[..., Fields]
+Solve: TypeAlias = Callable[..., Answers]  # as `Solver.solve`, of trials and `is_near`
 
 _ENDS = 2**16  # in a tile
 _MOST_POINTS = 100
@@ -183,10 +183,10 @@ class Profiles:
             start = xp.where(own, (ends.centre + ends.sign * distance)[:, None], start)
             start = xp.clamp(start, *room)
             box = [xp.where(own, start, side) for side in room]
-        found = self._solve(ends.problem, start, tuple(box), typical, tuple(room), is_near=is_near)
-        slope = xp.dot(xp.where(own, xp.own(found["grad"]), 0.0), ends.side)
-        is_cut_short = found["status"] == Status.MAXITER.value
-        return _Solved(xp.own(found["x"]), found["cost"], slope, is_cut_short)
+        trials = Trials(ends.problem, start, (box[0], box[1]), typical, (room[0], room[1]))
+        answers = self._solve(trials, is_near=is_near)
+        slope = xp.dot(xp.where(own, xp.own(answers.grad), 0.0), ends.side)
+        return _Solved(xp.own(answers.x), answers.cost, slope, answers.has(Status.MAXITER))
 
     def _is_smooth(self, ends: _Ends, low: _Solved) -> Array:
         """Whether the slopes lead from a low point to its neighbour on the profile.

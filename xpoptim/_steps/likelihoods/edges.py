@@ -11,9 +11,10 @@ from typing import NamedTuple
 from ..._arrays import Array, Backend, EpsPower
 from ..._batch.rows import Rows
 from ..._engine.status import Status
-from ..again import Again
+from ..._solve.answers import Answers
+from ..._solve.solver import Solver, Trials
 from ..errors.hessians import Differenced
-from ..solve import Fields
+from ..errors.intervals import OUTSIDE_DOMAIN
 
 _LEVEL, _RISEN = 1e-3, 1e-2  # changes of a twentieth and a seventh of a standard error
 # The way back to the start is taken in eighths. On a parabola the first has 1/64 of the rise.
@@ -30,44 +31,42 @@ class Edges(NamedTuple):
     better: Array  # a lower point on the way back, which such rounding has hidden; or NaN
 
 
-def at_an_edge(function: Differenced, fields: Fields) -> Edges:
-    """For flat fields. Only a failure or a vast error is looked into."""
-    batch, x, status = function.batch, fields["x"], fields["status"]
-    xp, none = batch.xp, fields["x"] < fields["x"]
+def at_an_edge(function: Differenced, answers: Answers) -> Edges:
+    """Find the parameters that have run to an edge. Only a failure or a vast error is looked into."""
+    batch, x = function.batch, answers.x
+    xp, none = batch.xp, answers.x < answers.x
     travel = xp.abs(x - Rows(batch, xp.arange(0, batch.size)).scales.start)
-    suspect = fields["stderr"] * _LEVEL**0.5 > xp.minimum(travel, xp.abs(x))
-    suspect = suspect & (status <= Status.ROUNDING.value)[:, None]
-    for own in _STUCK:
-        suspect = suspect | (status == own.value)[:, None]
+    suspect = answers.stderr * _LEVEL**0.5 > xp.minimum(travel, xp.abs(x))
+    suspect = (suspect & answers.success[:, None]) | answers.has(*_STUCK)[:, None]
     inputs = Rows(batch, xp.arange(0, batch.size)), x, suspect
     wanted = xp.any(suspect, axis=-1)
     found = xp.on_rows(
         wanted, partial(_probed, function), inputs, Edges(none, x, x * math.nan), only=True
     )
     low, high = inputs[0].region.step_limits(x)
-    is_held = ((low == 0) | (high == 0)) & (status <= Status.ROUNDING.value)[:, None]
+    is_held = ((low == 0) | (high == 0)) & answers.success[:, None]
     return found._replace(marks=found.marks & ~is_held)
 
 
-def along_a_ridge(again: Again, fields: Fields) -> Array:
+def along_a_ridge(solver: Solver, answers: Answers) -> Array:
     """Marks the parameters that reach an edge only together, and along a curve.
 
     A negative binomial's n and p do. No straight line follows that, so the others are solved for.
     """
-    batch, x, status = again.batch, fields["x"], fields["status"]
+    batch, x, status = solver.batch, answers.x, answers.status
     xp, n, marks = batch.xp, batch.n, x < x
-    is_vague = xp.any(xp.isinf(fields["stderr"]), axis=-1)
+    is_vague = xp.any(xp.isinf(answers.stderr), axis=-1)
     (index,) = xp.nonzero(is_vague & (status <= Status.MAXITER.value))
     if not index.shape[0]:
         return marks
-    (x, value), (low, high) = xp.take_rows((x, fields["fun"]), index), again.limits(index)
+    (x, value), (low, high) = xp.take_rows((x, answers.cost), index), batch.limits(index)
     start = Rows(batch, index).scales.start
 
     def change(j: int, share: float) -> Array:
         there, own = xp.clamp(_back(xp, x, start, share), low, high), xp.arange(0, n) == j
         box = xp.where(own, there, low), xp.where(own, there, high)
-        typical = xp.where(there == 0, 1.0, xp.abs(there))
-        return again(index, there, box, typical, is_near=False, maxiter=_STEPS)["fun"] - value
+        trials = Trials.within(xp, index, there, box)
+        return solver.solve(trials, maxiter=_STEPS, tolerated=OUTSIDE_DOMAIN).cost - value
 
     def levels_off(j: int) -> Array:
         inner, rise = change(j, _BACK[1]), change(j, 1.0)

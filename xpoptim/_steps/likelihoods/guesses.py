@@ -7,21 +7,37 @@ import numpy as np
 from ..._arrays import Array
 from ..._batch.rows import Rows
 from ..._objectives.fitting.curves import Curves
+from ..._solve.answers import Answers
+from ..._solve.solver import Solver, Trials
+from ..errors.covariance import hessians_of
 from ..errors.hessians import Differenced
+from ..quiet import quietly
+from ..search.rounds import failures, searched_entries
+from .errors import with_those_no_worse
 
-_DRAWS, _SWEEPS = 48, 2
-_PLAIN = (1.0, 0.1, -0.1, 0.5, 4.0)
+_TRIES = 3  # searches, each with other draws
+_DRAWS, _SWEEPS = 48, 2  # random choices of a kind for each parameter; passes that improve the best
+_PLAIN = (1.0, 0.1, -0.1, 0.5, 4.0)  # for shapes, shares and slopes, of which a sample says nothing
 
 
-def guessed(
-    function: Differenced, curves: Curves, index: Array, held: list[bool], seed: int
-) -> tuple[Array, Array]:
-    """For each of these samples, a start and its value. `held` parameters keep theirs."""
-    step, k = 16 * function.batch.call_rows, index.shape[0]
-    tiles = (Rows(function.batch, index[i : min(i + step, k)]) for i in range(0, k, step))
-    return function.batch.xp.join_rows(
-        [_guessed(function, curves, rows, held, seed) for rows in tiles]
-    )
+def with_search(solver: Solver, answers: Answers) -> Answers:
+    """Solve again, from guesses, the samples that have failed from the usual start."""
+    xp, searched, quiet = solver.xp, searched_entries(solver.problem), solver.quiet()
+    if searched is None or xp.none_marked(failures(solver, answers)):
+        return answers
+    function, curves, held = hessians_of(solver), solver.posed.curves, (~searched).tolist()
+    with quietly():
+        for seed in range(_TRIES):
+            tiles = list(function.tiles(xp.nonzero(failures(solver, answers))[0]))
+            if not tiles:
+                break
+            guessed = [
+                (rows.index, *_guessed(function, curves, rows, held, seed)) for rows in tiles
+            ]
+            index, start, value = xp.join_rows(guessed)
+            trials = xp.take_rows(Trials(index, start), xp.nonzero(xp.isfinite(value))[0])
+            answers = with_those_no_worse(quiet, answers, trials)
+    return answers
 
 
 def _guessed(

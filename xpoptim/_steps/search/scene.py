@@ -7,17 +7,15 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from ..._arrays import Array, Backend, is_array
+from ..._arrays import Array, Backend, is_array, is_on_gpu
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable
+from ..._calls.function import is_from_user
 from ..._compile.errors import NotPureError, UntraceableError
-from ..._compile.targets.choice import target_for
 from ..._problem import curve_data
-from ..._problem.curve_problem import CurveFit
-from ..._problem.estimation import Prepared
-from ..._solve.evaluator import Evaluator
-from ..._solve.kernels.choice import general_reluctance
+from ..._problem.problem import Posed
 from ..._solve.recorded import record
+from ..._solve.solver import Solver
 
 _ENTRIES = 2**16  # of the model's values in one call, which then stay in the processor's cache
 _MOST_COORDINATES = 4
@@ -29,32 +27,27 @@ class Scene:
     That is 1 if the curves have all those in common, so that candidates serve them all, and else k.
     """
 
-    def __init__(self, fit: CurveFit, prepared: Prepared, held: list[bool]) -> None:
-        batch, curves, form = prepared.batch, prepared.curves, prepared.form
-        self.xp, self.held, self._how = batch.xp, held, prepared.how
-        self.points, self.is_complex = math.prod(curves.core), curves.is_complex
+    def __init__(self, solver: Solver, held: list[bool], posed: Posed | None = None) -> None:
+        """`held` marks the entries of x that keep their starts. `posed` is the solver's, or thinned."""
+        self.solver, self.posed, self.held = solver, posed or solver.posed, held
+        batch, curves, term = self.posed.batch, self.posed.curves, solver.term
+        self.xp, self.points, self.is_complex = batch.xp, math.prod(curves.core), curves.is_complex
         self.work = self.points  # those at which the model is evaluated
-        self.fit, self.prepared = fit, prepared
-        is_by_rows = batch.row_by_row or bool(form.calling and form.calling.error)
-        self.batch = replace(
-            batch,
-            row_by_row=is_by_rows,
-            call_rows=max(1, _ENTRIES // self.points),
-            user_errstate={"all": "ignore"},
-        )
-        self._t, self._is_poisson = form.t, fit.loss is None
-        self.f_scale = None if fit.loss is None else fit.loss.f_scale  # of a robust loss
-        arrays = {name: own for name, own in curves.arrays.items() if name != "whitening"}
+        self.batch = replace(batch.quiet(), call_rows=max(1, _ENTRIES // self.points))
+        self._t, self._is_poisson = self.posed.form.t, term.is_poisson
+        self.f_scale = self.posed.fit.loss.f_scale  # of a robust loss
+        arrays = {name: values for name, values in curves.arrays.items() if name != "whitening"}
         self._curves = replace(curves, arrays=arrays)
+        # Against zeros with no weights, the residuals are the model's values.
         bare = {"y": batch.per_problem("y", self.xp.zeros(curves.core), len(curves.core))}
         bare |= {"t": arrays["t"]} if "t" in arrays else {}
-        self.model = replace(fit, jac=True if fit.jac is True else None).function(
-            self.batch,
-            replace(curves, arrays=bare, omits_nan=False),
-            form._replace(calling=None, as_columns=False) if is_by_rows else form,
+        self.model = replace(term, jac=True if term.jac is True else None).differentiable(
+            replace(
+                self.posed, batch=self.batch, curves=replace(curves, arrays=bare, omits_nan=False)
+            )
         )
-        own = [*batch.data, *(batch.box or ()), *bare.values(), batch.start]
-        self.is_common = all(values.array.shape[0] == 1 for values in own)
+        inputs = [*batch.data, *(batch.box or ()), *bare.values(), batch.start]
+        self.is_common = all(values.array.shape[0] == 1 for values in inputs)
         varies = any(a.array.shape[0] > 1 for name, a in arrays.items() if name != "y")
         self.has_common_weights = not (
             varies or curves.omits_nan or self._is_poisson or self.f_scale is not None
@@ -63,14 +56,10 @@ class Scene:
     @cached_property
     def traced(self) -> Differentiable | None:
         """The model's graph, if the model takes one curve at a time, or only NumPy's arrays."""
-        xp, jit = self.xp, self._how.jit
-        target = None if jit is False else target_for(xp, asked=bool(jit))
-        if target is None or not (self.batch.row_by_row or target.on_device):
-            return None
-        if jit or not general_reluctance(target):
+        is_needed = self.batch.row_by_row or is_on_gpu(self.batch.start.array)
+        if is_needed and (evaluator := self.solver.evaluator(self.model)) is not None:
             with contextlib.suppress(UntraceableError):
-                evaluator = Evaluator(self.model, self.batch, target, vouched=bool(jit))
-                evaluator.compare_near_starts(self.batch, xp.arange(0, 1))
+                evaluator.compare_near_starts(self.batch, self.xp.arange(0, 1))
                 return evaluator.alone()
         return None
 
@@ -103,7 +92,9 @@ class Scene:
         else:
             try:
                 return (self.traced or self.model).values(self.rows(index), x)
-            except Exception:
+            except Exception as error:
+                if not is_from_user(error):
+                    raise
                 if k == 1:
                     return xp.full((1, self.points), math.nan)
             cuts = [slice(None, k // 2), slice(k // 2, None)]

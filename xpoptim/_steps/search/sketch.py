@@ -7,7 +7,7 @@ from typing import Any
 
 from ..._arrays import Array, Backend
 from ..._batch.batch import PerProblem
-from ..._problem.estimation import Prepared
+from ..._problem.problem import Posed
 from .draws import Draws
 from .scene import Scene, as_numbers
 
@@ -28,24 +28,25 @@ class Sketch(Scene):
     """
 
     def __init__(self, whole: Scene, index: Array) -> None:
-        curves = whole.prepared.curves
+        curves = whole.posed.curves
         self._whole, self._parts = whole, 1 + curves.is_complex
         shape = (*curves.core[:-1], curves.core[-1] // self._parts)
         self._stretches = Stretches(whole.xp, shape)
-        super().__init__(whole.fit, self._thinned(whole.prepared), whole.held)
+        super().__init__(whole.solver, whole.held, self._thinned(whole.posed))
         self.has_common_weights = whole.has_common_weights
         # Native code may trust a length that it was told before.
         self._needs_all = not (whole.is_pure() and self._is_faithful(index))
         self.work = whole.work if self._needs_all else self.work
 
-    def _thinned(self, prepared: Prepared) -> Prepared:
-        batch, curves, form = prepared.batch, prepared.curves, prepared.form
+    def _thinned(self, posed: Posed) -> Posed:
+        batch, curves, form = posed.batch, posed.curves, posed.form
 
         def thinned(values: PerProblem) -> PerProblem:
             return values.holding(self._stretches.thinned(values.array, lead=1))
 
         arrays = {name: thinned(own) for name, own in curves.arrays.items() if name == "t"}
-        return prepared._replace(
+        return replace(
+            posed,
             batch=replace(batch, data=tuple(map(thinned, batch.data))),
             curves=replace(curves, core=(self._parts * self._stretches.count,), arrays=arrays),
             form=form._replace(t=None if arrays else self._stretches.abscissae(form.t)),

@@ -1,1 +1,1 @@
-"""Sets of curves that share parameters."""
+"""Sets of problems that share parameters."""

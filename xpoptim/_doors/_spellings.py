@@ -1,72 +1,57 @@
 """SciPy's ways of calling the solvers, translated into ours. No released meaning changes."""
 
-import functools
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Real
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias
 
 from .._arrays import Array, choose_backend, is_array, is_lazy, to_backend
 from .._batch.bounds import bound_sides
 from .._calls.function import takes
+from .._calls.warning import warn
+from .._problem.options import tolerance
 from ..methods._base import check_choice, check_count
-from .options import tolerance
 
-P = ParamSpec("P")
-R = TypeVar("R")
-Call: TypeAlias = dict[str, Any]
+Call: TypeAlias = dict[str, Any]  # arguments by name
+Finish: TypeAlias = Callable[[Any], Any]  # from our result to what the call returns
 
 _FIT_METHODS = ("lm", "trf", "dogbox", None)
 # These choose how SciPy does its linear algebra or its calls, which leaves the answer as it is.
 _NO_EFFECT = ("tr_solver", "tr_options", "workers", "factor")
 _ONLY_SCIPYS = {"args", "kwargs", "method", "max_nfev", "ftol", "diff_step", "verbose", *_NO_EFFECT}
 _OPTIONS = {"maxiter": "maxiter", "maxfun": "maxfev", "maxfev": "maxfev", "gtol": "gtol"}
-NEAREST_METHODS = {
-    **dict.fromkeys(
-        ("nelder-mead", "powell"), "'bfgs', which needs no gradient from you but a smooth function"
-    ),
-    **dict.fromkeys(
-        ("newton-cg", "dogleg", "trust-ncg", "trust-krylov", "trust-exact"), "'newton'"
-    ),
-    **dict.fromkeys(("trust-constr", "cobyla", "cobyqa"), "'sqp'"),
-    "tnc": "'lbfgs'",
-}
 
 
-def _accepting(
-    translate: Callable[[Call], Callable[[Any], Any] | None], positional: str, **renamed: str
-) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """A decorator. `translate` edits the call, and may return what is to be done to the result."""
+class Spellings(NamedTuple):
+    """SciPy's form of one solver's call."""
 
-    def decorate(solver: Callable[P, R]) -> Callable[P, R]:
-        @functools.wraps(solver)
-        def accept(*args: Any, **keywords: Any) -> Any:
-            names = positional.split()
-            if names[2] == "jac" and len(args) == 3 and not _is_jac(args[0], args[2], keywords):
-                names[2] = "args"
-            if len(args) > len(names):
-                raise TypeError(
-                    f"{solver.__name__}() takes at most {len(names)} positional arguments"
-                )
-            call = dict(zip(names, args, strict=False))
-            for keyword, value in keywords.items():
-                name = renamed.get(keyword, keyword)
-                if name in call:
-                    raise TypeError(f"{solver.__name__}() got multiple values for {name!r}")
-                call[name] = value
-            finish = translate(call)
-            result = solver(**call)  # type: ignore[call-arg]
-            return result if finish is None else finish(result)
+    translate: Callable[[Call], Finish]  # which edits the call
+    positional: tuple[str, ...]
+    renamed: Mapping[str, str] = {}
 
-        return accept
+    def translated(self, solver: str, args: tuple[Any, ...], keywords: Call) -> tuple[Call, Finish]:
+        """Return our arguments, by name, and what is to be done to the result."""
+        names = self.positional
+        if names[2] == "jac" and len(args) == 3 and not _is_jac(args[0], args[2], keywords):
+            names = (*names[:2], "args")
+        if len(args) > len(names):
+            raise TypeError(f"{solver}() takes at most {len(names)} positional arguments")
+        call = dict(zip(names, args, strict=False))
+        for keyword, value in keywords.items():
+            name = self.renamed.get(keyword, keyword)
+            if name in call:
+                raise TypeError(f"{solver}() got multiple values for {name!r}")
+            call[name] = value
+        return call, self.translate(call)
 
-    return decorate
+
+def as_it_is(result: Any) -> Any:
+    return result
 
 
 def _is_jac(residual: Any, third: Any, keywords: Call) -> bool:
-    """The third argument of `least_squares` is our `args`, and SciPy's `jac`."""
+    """Tell whether the third argument of `least_squares` is SciPy's `jac`, or our `args`."""
     if "jac" in keywords or not (callable(third) or isinstance(third, str)):
         return False
     if _ONLY_SCIPYS & set(keywords) or not takes(residual, 2):
@@ -93,7 +78,8 @@ def _has_limits(bounds: Any) -> bool:
     return any(bool(xp.any(xp.isfinite(to_backend(xp, "bounds", side)))) for side in sides)
 
 
-def _fit(call: Call) -> Callable[[Any], Any] | None:
+def _fit(call: Call) -> Finish:
+    """Translate the options that `least_squares` and `curve_fit` have in common."""
     method = call.pop("method", None)
     if method not in _FIT_METHODS:
         raise ValueError(
@@ -118,10 +104,11 @@ def _fit(call: Call) -> Callable[[Any], Any] | None:
         call.setdefault("maxiter", most - 1)
     verbose = call.pop("verbose", 0)
     check_choice("verbose", verbose, (0, 1, 2))
-    return _shown if verbose else None
+    return _shown if verbose else as_it_is
 
 
-def _least_squares(call: Call) -> Callable[[Any], Any] | None:
+def _least_squares(call: Call) -> Finish:
+    """Translate `kwargs` and a list of `args`, and then the options of any fit."""
     if keywords := call.pop("kwargs", None):
         call |= {
             name: partial(call[name], **keywords)
@@ -133,7 +120,8 @@ def _least_squares(call: Call) -> Callable[[Any], Any] | None:
     return _fit(call)
 
 
-def _curve_fit(call: Call) -> Callable[[Any], Any] | None:
+def _curve_fit(call: Call) -> Finish:
+    """Translate `check_finite` and `full_output`, and then the options of any fit."""
     if "args" in call:
         raise ValueError(
             "curve_fit takes no args; use a closure, or batch_args for per-problem data"
@@ -154,7 +142,7 @@ def _curve_fit(call: Call) -> Callable[[Any], Any] | None:
     full, finish = call.pop("full_output", False), _fit(call)
 
     def full_output(fit: Any) -> tuple[Any, ...]:
-        fit = fit if finish is None else finish(fit)
+        fit = finish(fit)
         # SciPy's codes from 1 to 4 are success.
         code = 5 - 4 * choose_backend({"x": fit.x}).integers(fit.success)
         return *fit, {"nfev": fit.nfev, "fvec": fit.fun}, fit.message, code
@@ -162,7 +150,8 @@ def _curve_fit(call: Call) -> Callable[[Any], Any] | None:
     return full_output if full else finish
 
 
-def _minimize(call: Call) -> Callable[[Any], Any] | None:
+def _minimize(call: Call) -> Finish:
+    """Translate `tol`, `options` and `hessp`."""
     options, tol = call.pop("options", None) or {}, call.pop("tol", None)
     if not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict, but got {options!r:.60}")
@@ -174,15 +163,16 @@ def _minimize(call: Call) -> Callable[[Any], Any] | None:
         call["gtol"] = tolerance("tol", tol)
     _ftol(call, call.pop("ftol", options.get("ftol")))
     if unknown := [key for key in options if key not in (*_OPTIONS, "ftol", "disp")]:
-        warnings.warn(
+        warn(
             f"options {', '.join(map(repr, unknown))} are not used and were ignored; the known "
             "ones are 'maxiter', 'maxfun', 'gtol', 'ftol' and 'disp'",
             UserWarning,
-            stacklevel=3,
         )
     if (hessp := call.pop("hessp", None)) is not None and call.get("hess") is None:
+        if isinstance(call.get("x0"), Mapping):
+            raise TypeError("hessp takes vectors, so with a dict of variables pass hess instead")
         call["hess"] = partial(_hessian_from_products, hessp)
-    return _shown if options.get("disp") else None
+    return _shown if options.get("disp") else as_it_is
 
 
 def _hessian_from_products(hessp: Callable[..., Any], x: Array, *data: Any) -> Array:
@@ -191,19 +181,20 @@ def _hessian_from_products(hessp: Callable[..., Any], x: Array, *data: Any) -> A
     return xp.stack([to_backend(xp, "hessp", hessp(x, axis, *data)) for axis in axes], axis=-1)
 
 
-like_scipys_minimize = _accepting(
-    _minimize, "fun x0 args method jac hess hessp bounds constraints tol callback options"
+MINIMIZE = Spellings(
+    _minimize,
+    tuple("fun x0 args method jac hess hessp bounds constraints tol callback options".split()),  # noqa: SIM905
 )
-like_scipys_curve_fit = _accepting(
+CURVE_FIT = Spellings(
     _curve_fit,
-    "model t y p0 sigma absolute_sigma check_finite bounds method jac",
-    f="model",
-    xdata="t",
-    ydata="y",
+    tuple("model t y p0 sigma absolute_sigma check_finite bounds method jac".split()),  # noqa: SIM905
+    {"f": "model", "xdata": "t", "ydata": "y"},
 )
-like_scipys_least_squares = _accepting(
+LEAST_SQUARES = Spellings(
     _least_squares,
-    "residual x0 jac bounds method ftol xtol gtol x_scale loss f_scale diff_step tr_solver "
-    "tr_options jac_sparsity max_nfev verbose args kwargs callback workers",
-    fun="residual",
+    tuple(
+        "residual x0 jac bounds method ftol xtol gtol x_scale loss f_scale diff_step tr_solver "  # noqa: SIM905
+        "tr_options jac_sparsity max_nfev verbose args kwargs callback workers".split()
+    ),
+    {"fun": "residual"},
 )

@@ -11,9 +11,10 @@ from array_api_compat import array_namespace
 
 from .._arrays import Array, choose_backend, is_lazy, to_host
 from .._engine.status import MEANINGS, Status
+from .names import Shapes, places_of
 
 _NOT_ARRAYS = ("names", "compiled", "why_not_compiled")
-_HIDDEN = ("_root", "_intervals")
+_HIDDEN = ("_root", "_intervals", "_shapes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,8 +114,8 @@ class Result(_Fields):
     aic, bic
         Of a fit: Akaike's and the Bayesian information criterion; the lower, the better the model.
     names, params, errors, intervals
-        The parameters' names, and dicts by those: of views into `x` and `stderr`, and of the ends
-        of any intervals, (..., 2).
+        A name for each entry of `x`, and dicts by parameter: of views into `x` and `stderr`, and
+        of the ends of any intervals, (..., 2). A parameter that is an array has its own axes there.
     njev, optimality, active_mask
         As in SciPy: the derivatives taken; the largest projected gradient entry; and -1 or 1 for
         a variable on its lower or upper bound.
@@ -166,10 +167,11 @@ class Result(_Fields):
     aic: Array = None
     bic: Array = None
     _intervals: Array = None  # (..., n, 2)
+    _shapes: Shapes | None = None  # if some parameters are arrays
 
     @property
     def params(self) -> dict[str, Array]:
-        """A fit's parameters by name, as views into `x`."""
+        """The parameters by name, as views into `x`."""
         return self._by_name(self.x)
 
     @property
@@ -184,11 +186,25 @@ class Result(_Fields):
         """With the option `intervals`: the low and high end for each parameter, (..., 2)."""
         if self._intervals is None:
             return None
-        return {name: self._intervals[..., i, :] for i, name in enumerate(self.params)}
+        return self._by_name(self._intervals, 2)
 
-    def _by_name(self, array: Array) -> dict[str, Array]:
-        names = self.names or [f"p{i}" for i in range(array.shape[-1])]
-        return {name: array[..., i] if array.ndim > 1 else array[i] for i, name in enumerate(names)}
+    @property
+    def _entry_names(self) -> Sequence[str]:
+        return self.names or [f"p{i}" for i in range(self.x.shape[-1])]
+
+    def _by_name(self, array: Array, *last: int) -> dict[str, Array]:
+        """Split the axis of the variables, which is followed by axes of these `last` sizes."""
+        shapes, parts = self._shapes or tuple((name, ()) for name in self._entry_names), {}
+        lead, ends = array.shape[: array.ndim - 1 - len(last)], (slice(None),) * len(last)
+        for name, (place, shape) in places_of(shapes).items():
+            if shape:
+                part = array[(..., place, *ends)]
+                parts[name] = array_namespace(part).reshape(part, (*lead, *shape, *last))
+            else:
+                parts[name] = (
+                    array[(..., place.start, *ends)] if array.ndim > 1 else array[place.start]
+                )
+        return parts
 
     @property
     def constr_violation(self) -> Array:
@@ -215,13 +231,15 @@ class Result(_Fields):
         )
 
     def _flatness(self, codes: Any) -> str:
-        """Why fits have failed, if that is for want of any slope, or at an edge."""
+        """Say why fits have failed, if that is for want of any slope, or at an edge."""
         is_likelihood = self.cost is not None and self.reduced_chi2 is None
         failed = codes == (Status.UNBOUNDED if is_likelihood else Status.STALLED)
         if self.stderr is None or self.cost is None or not failed.any():
             return ""
         flat = np.isinf(to_host(self.stderr))[failed].any(axis=0)
-        names = ", ".join(name for name, is_flat in zip(self.params, flat, strict=True) if is_flat)
+        names = ", ".join(
+            name for name, is_flat in zip(self._entry_names, flat, strict=True) if is_flat
+        )
         if is_likelihood:
             return names and f". The likelihood is greatest at the edge of the range of {names}"
         return names and f". The model is flat in {names} where it stalled; start nearer the data"
@@ -231,6 +249,7 @@ class Result(_Fields):
         return [*(name for name in _Fields.keys(self) if name not in _NOT_ARRAYS), "message"]
 
     def __repr__(self) -> str:
+        """Show a table of one fit's parameters, or else each field or its shape."""
         lines = [f"{type(self).__name__}: {self.message}"]
         if self.stderr is not None and self.status.ndim == 0 and not is_lazy(self.x):
             return "\n".join([*lines, *self._table()])
@@ -249,17 +268,21 @@ class Result(_Fields):
         return "\n".join(lines)
 
     def _table(self) -> Iterator[str]:
-        width = max(9, *map(len, self.params))
-        ends = self.intervals or {}
+        """Yield the lines that show one problem's parameters, and then its statistics."""
+        names, has_ends = self._entry_names, self._intervals is not None
+        width, ends = (
+            max(9, *map(len, names)),
+            to_host(self._intervals) if has_ends else [()] * len(names),
+        )
         yield (
             f"{'parameter':<{width}} {'value':>14} {'error':>10}"
-            + f" {'low':>14} {'high':>14}" * bool(ends)
+            + f" {'low':>14} {'high':>14}" * has_ends
         )
-        for name, value, error in zip(
-            self.params, to_host(self.x), to_host(self.stderr), strict=True
+        for name, value, error, pair in zip(
+            names, to_host(self.x), to_host(self.stderr), ends, strict=True
         ):
             yield f"{name:<{width}} {value:14.7g} {error:10.3g}" + "".join(
-                f" {end:14.7g}" for end in (to_host(ends[name]) if ends else ())
+                f" {end:14.7g}" for end in pair
             )
         shown = ["fun"] * (self.cost is None) + [
             name for name in ("cost", "dof", "reduced_chi2", "r_squared", "nfev") if name in self
@@ -268,16 +291,13 @@ class Result(_Fields):
 
 
 def columns_of(fit: Result, others: Sequence[str]) -> list[tuple[str, Array]]:
-    """For a Dataset or a table: the numbers of each parameter, and then the other fields."""
-    ends = fit.intervals or {}
+    """List the columns of a Dataset or a table: each entry's numbers, then the `others` fields."""
+    entries, ends = list(enumerate(fit._entry_names)), fit._intervals
+    sides = () if ends is None else tuple(enumerate(("low", "high")))
     return [
-        *fit.params.items(),
-        *((f"{name}_stderr", errors) for name, errors in fit.errors.items()),
-        *(
-            (f"{name}_{side}", ends[name][..., i])
-            for name in ends
-            for i, side in enumerate(("low", "high"))
-        ),
+        *((name, fit.x[..., i]) for i, name in entries),
+        *((f"{name}_stderr", fit.stderr[..., i]) for i, name in entries),
+        *((f"{name}_{side}", ends[..., i, j]) for i, name in entries for j, side in sides),
         *((name, fit[name]) for name in others),
     ]
 

@@ -1,12 +1,15 @@
-"""Work on consecutive runs of rows, in proportion to the rows however unequal the runs are."""
+"""Work on consecutive segments of rows, in proportion to the rows however unequal the segments are."""
 
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from ..._arrays import Array, Backend
+from ..._arrays import Array, Backend, map_arrays
+
+Record = TypeVar("Record")
 
 
 def ranges(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -21,55 +24,58 @@ def rows_at(xp: Backend, array: Array, index: np.ndarray) -> Array:
     return xp.take(array, xp.convert(index), axis=0)
 
 
-def in_order(xp: Backend, parts: list[Array], places: list[np.ndarray]) -> Array:
-    """The rows of the parts, each at its place. The places of one part must rise."""
+def in_order(xp: Backend, parts: list[Record], places: list[np.ndarray]) -> Record:
+    """Join arrays, or records of them, with each row at its place. A part's places must rise."""
     if len(parts) == 1:
         return parts[0]
-    return rows_at(xp, xp.concat(parts, axis=0), np.argsort(np.concatenate(places)))
+    order = np.argsort(np.concatenate(places))
+    return map_arrays(lambda *arrays: rows_at(xp, xp.concat(arrays, axis=0), order), *parts)
 
 
-class Runs:
+class Segments:
     def __init__(self, xp: Backend, sizes: np.ndarray) -> None:
         self._xp, self.sizes = xp, sizes
         self.firsts = np.cumsum(sizes) - sizes
 
     @cached_property
     def owners(self) -> np.ndarray:
-        """The run of each row."""
+        """The segment of each row."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
-    def rows_of(self, runs: np.ndarray) -> np.ndarray:
-        return ranges(self.firsts[runs], self.sizes[runs])
+    def rows_of(self, segments: np.ndarray) -> np.ndarray:
+        return ranges(self.firsts[segments], self.sizes[segments])
 
     def count(self, marks: np.ndarray) -> np.ndarray:
-        """The marked rows of each run."""
+        """The marked rows of each segment."""
         if len(self.sizes) == 1:
             return np.array([np.count_nonzero(marks)])
         return np.bincount(self.owners[marks], minlength=len(self.sizes))
 
     def spread(self, array: Array) -> Array:
-        """From a row for each run, an array that broadcasts to a row for each of their rows."""
+        """From a row for each segment, an array that broadcasts to a row for each of their rows."""
         return array if len(self.sizes) == 1 else rows_at(self._xp, array, self.owners)
 
     def each(self, function: Callable[[Array], Array], array: Array, fill: float) -> Array:
-        """`function` maps (runs, size, ...) to (runs, ...). An empty run is one row of `fill`.
+        """`function` maps (segments, size, ...) to (segments, ...). An empty segment is one row of `fill`.
 
-        Nothing else is padded, so no bit depends on other runs. N rows have under sqrt(2 N) sizes.
+        Nothing else is padded, so no bit depends on other segments. N rows have under sqrt(2 N) sizes.
         """
         xp, core, found = self._xp, tuple(array.shape[1:]), []
-        for size, runs in self._by_size.items():
+        for size, segments in self._by_size.items():
             if not size:
-                rows = xp.full((len(runs), *core), fill, array.dtype)
+                rows = xp.full((len(segments), *core), fill, array.dtype)
             else:
-                rows = array if len(self._by_size) == 1 else rows_at(xp, array, self.rows_of(runs))
-            found.append(function(xp.reshape(rows, (len(runs), max(size, 1), *core))))
+                rows = (
+                    array if len(self._by_size) == 1 else rows_at(xp, array, self.rows_of(segments))
+                )
+            found.append(function(xp.reshape(rows, (len(segments), max(size, 1), *core))))
         return in_order(xp, found, list(self._by_size.values()))
 
     @cached_property
     def _by_size(self) -> dict[int, np.ndarray]:
         order = np.argsort(self.sizes, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(self.sizes[order])) + 1)
-        return {int(self.sizes[runs[0]]): runs for runs in groups}
+        return {int(self.sizes[segments[0]]): segments for segments in groups}
 
     def sum(self, array: Array) -> Array:
         xp = self._xp

@@ -1,0 +1,1 @@
+"""What the solvers return, and the names of the entries of x."""

@@ -1,0 +1,129 @@
+"""From a problem to its result: the first solve, and then each step that the call asks for.
+
+Only this file attaches `partial_result` to an exception, and warns of what the solves have shown.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from .._arrays import Backend
+from .._calls.warning import warn
+from .._problem.curve_data import explaining_times
+from .._problem.problem import Problem
+from .._problem.terms.curves import CurveSquares
+from .._problem.terms.density import LogDensity
+from .._problem.terms.scalar import Scalar
+from .._results.result import Result
+from .._solve.answers import Answers
+from .._solve.observers import progress_bar
+from .._solve.solver import Solver, Step
+from .._solve.widening import precision_warning, solver_for
+from .errors.covariance import with_covariance
+from .errors.intervals import with_intervals
+from .likelihoods import errors as likelihood_errors
+from .likelihoods import guesses
+from .presenting import result_of
+from .repeats import Repeat
+from .search import rounds as search
+from .sets.eliminated import Eliminated
+from .starts import Starts, from_more_starts
+
+
+def drive(problem: Problem) -> Result:
+    """Solve what a door was asked."""
+    repeat = Repeat.of(problem)
+    if repeat is not None and (result := repeat.run()) is not None:
+        return result
+    (solver,), (result,) = _driven([problem], None)
+    if repeat is not None:
+        repeat.remember(solver, result)
+    return result
+
+
+def drive_together(problems: Sequence[Problem], sets: np.ndarray) -> list[Result]:
+    """Solve batches that share parameters. `sets` has the number of each problem's set."""
+    return _driven(problems, sets)[1]
+
+
+def steps_for(problem: Problem) -> Iterator[Step]:
+    """Yield what follows the solves from the given starts, for problems that share nothing."""
+    term, errors = problem.term, None
+    if isinstance(term, CurveSquares):
+        yield search.with_search
+    elif isinstance(term, LogDensity):
+        yield guesses.with_search
+        yield (errors := likelihood_errors.with_errors)
+    elif isinstance(term, Scalar) and term.covariance:
+        yield (errors := with_covariance)
+    if problem.options.intervals is not None:
+        yield partial(with_intervals, errors=errors)
+
+
+class Independent:
+    """The work on problems that share nothing. `Eliminated` is its counterpart for sets."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solvers = [search.prepared(solver)]
+        self._answers: Answers | None = None
+
+    def run(self) -> None:
+        """Solve from each start, and take the steps in turn."""
+        (solver,), options = self.solvers, self.solvers[0].options
+        starts = Starts(solver.batch, options.starts)
+        with progress_bar(solver.posed.count * (1 + starts.count), options.progress) as bar:
+            self._answers = solver.solve(bar=bar)
+            self._answers = from_more_starts(solver, self._answers, starts, bar)
+        for step in steps_for(solver.problem):
+            self._answers = step(solver, self._answers)
+
+    def answers(self) -> list[Answers]:
+        """Return the best so far, or nothing if no solve has begun."""
+        if self._answers is not None:
+            return [self._answers]
+        return [solver.unfinished() for solver in self.solvers if solver.unfinished]
+
+
+def _driven(
+    problems: Sequence[Problem], sets: np.ndarray | None
+) -> tuple[list[Solver], list[Result]]:
+    """Return each problem's solver and result. An exception leaves with the work so far."""
+    xp, first = problems[0].backend(), problems[0]
+    with xp.on_device(), explaining_times(getattr(first.term, "t", None)):
+        solvers = [solver_for(problem, xp) for problem in problems]
+        has_sets = first.parameters.sharing and any(solver.posed.count for solver in solvers)
+        work = Eliminated(solvers, sets) if has_sets else Independent(solvers[0])
+        with np.errstate(all="ignore"):
+            try:
+                work.run()
+            except BaseException as error:
+                _attach_partial_result(error, work, xp)
+                raise
+            pairs = list(zip(work.answers(), work.solvers, strict=True))
+            results = [result_of(solver, answers, xp) for answers, solver in pairs]
+        for message in dict.fromkeys(text for pair in pairs for text in _warnings(*pair)):
+            warn(message)
+    return work.solvers, results
+
+
+def _attach_partial_result(
+    error: BaseException, work: Independent | Eliminated, xp: Backend
+) -> None:
+    try:
+        if len(answers := work.answers()) == 1:
+            error.partial_result = result_of(work.solvers[0], answers[0], xp)  # type: ignore[attr-defined]
+    except Exception as failure:  # which is shown, but must not replace the user's own error
+        error.add_note(f"There is no partial_result, because making it raised {failure!r}")
+
+
+def _warnings(answers: Answers, solver: Solver) -> Iterator[str]:
+    """Yield what the caller should know of how the answers were reached."""
+    if (fault := solver.posed.fault) is not None and not solver.compiled:
+        yield (
+            f"{solver.term.subject} at a time, which is slow, because {fault.reason}. "
+            "See the result's why_not_compiled, and pass "
+            "jit=True to insist on compiling, or vectorized=False to silence this."
+        )
+    if (message := precision_warning(solver, answers)) is not None:
+        yield message

@@ -1,0 +1,110 @@
+"""The errors of a likelihood's answers, and the verdicts that those errors show to be due."""
+
+import math
+
+from ..._arrays import Array, Backend
+from ..._batch.rows import Rows
+from ..._certify.thresholds import SHARE_OF_ERROR
+from ..._engine.status import Status
+from ..._objectives.fitting.fit import criteria
+from ..._problem.curve_data import scan
+from ..._solve.answers import Answers, Standing
+from ..._solve.solver import Solver, Trials
+from ..errors.covariance import hessians_of, renewed, with_covariance
+from ..errors.hessians import Differenced
+from ..quiet import quietly
+from .edges import along_a_ridge, at_an_edge
+
+_THERE = 1e-3  # of a standard error: as near its maximum as a fit that converges comes
+# A variable's accuracy refers to eps^(1/4) of its start at the least, which is about this share.
+_SHRUNK = 1e-4
+_TIE = 1e-6  # of a log-likelihood, which changes by that much over `_THERE`
+
+
+def with_errors(solver: Solver, answers: Answers) -> Answers:
+    """Add the errors and the criteria, and end the fits that have run to an edge as UNBOUNDED."""
+    xp, aside, is_ours = solver.xp, solver.quiet().aside(), not solver.options.has_own_stop
+    with quietly():
+        answers = _on_their_own_scale(aside, answers) if is_ours else answers
+        answers, hessians = with_covariance(solver, answers), hessians_of(solver)
+        edges = at_an_edge(hessians, answers)
+        (index,) = xp.nonzero(xp.isfinite(edges.better[:, 0]))
+        if index.shape[0] and is_ours:
+            answers = with_those_no_worse(aside, answers, _from(aside, edges.better, index))
+            answers = renewed(hessians, answers, index)
+            edges = at_an_edge(hessians, answers)
+        answers = _held_at_edges(aside, hessians, answers, edges.marks, edges.x)
+        if is_ours:
+            marks = along_a_ridge(aside, answers)
+            marks = marks | (xp.isinf(answers.stderr) & xp.any(marks, axis=-1, keepdims=True))
+            answers = _held_at_edges(aside, hessians, answers, marks, answers.x)
+            region = Rows(solver.batch, xp.arange(0, solver.batch.size)).region
+            answers = judged_by_errors(xp, answers, region.projected(answers.x, answers.grad))
+    points, free = counts(solver)
+    dof = xp.integers(xp.where(answers.has(Status.SKIPPED), 0.0, points - free))
+    return answers._replace(dof=dof, **criteria(xp, answers.cost, points, free, is_known=True))
+
+
+def with_those_no_worse(solver: Solver, answers: Answers, trials: Trials) -> Answers:
+    """Solve the trials, and keep the earlier answers only where those are plainly the better."""
+    xp = solver.xp
+    if not trials.index.shape[0]:
+        return answers
+    tried = solver.solve(trials, tolerated=(Exception,))
+    new, old = Standing.of(xp, tried), xp.take_rows(Standing.of(xp, answers), trials.index)
+    is_worse = old.beats(xp, new, old.ties(xp, new, 0.0, _TIE)) | tried.has(Status.NONFINITE)
+    return answers.put(xp, trials.index, tried, ~is_worse)
+
+
+def judged_by_errors(xp: Backend, answers: Answers, gradient: Array) -> Answers:
+    """Hold a success to lie within a small share of a standard error of the maximum, as a fit is.
+
+    A solve that rounding has stalled far nearer than that, where the Hessian is sound, is one.
+    """
+    cov = xp.where(xp.isfinite(answers.cov), answers.cov, 0.0)
+    squares = xp.dot(gradient, xp.matvec(cov, gradient))
+    is_there = (squares < _THERE**2) & xp.all(xp.isfinite(answers.stderr), axis=-1)
+    answers = answers.with_status(xp, is_there & answers.has(Status.STALLED), Status.ROUNDING)
+    return answers.stalled(xp, squares > SHARE_OF_ERROR**2)
+
+
+def counts(solver: Solver) -> tuple[Array, Array]:
+    """Return each sample's points, and its parameters that are not fixed."""
+    xp, batch, curves = solver.xp, solver.batch, solver.posed.curves
+    points = xp.full((batch.size,), math.prod(curves.core))
+    if "mask" in curves.arrays:
+        points = points - scan(batch, curves.core, curves.count_missing, xp.zeros((0,)))
+    low, high = batch.limits(xp.arange(0, batch.size))
+    return points, xp.sum(xp.real_numbers(low < high), axis=-1)
+
+
+def _from(solver: Solver, x: Array, index: Array) -> Trials:
+    xp = solver.xp
+    return Trials.within(xp, index, xp.take(x, index, axis=0), solver.batch.limits(index))
+
+
+def _on_their_own_scale(solver: Solver, answers: Answers) -> Answers:
+    """Solve again where a parameter has ended far below its start, against which it was measured."""
+    xp, x, batch = solver.xp, answers.x, solver.batch
+    if batch.x_scale is not None:
+        return answers
+    typical = Rows(batch, xp.arange(0, batch.size)).scales.typical
+    (index,) = xp.nonzero(
+        answers.success & xp.any((xp.abs(x) < _SHRUNK * typical) & (x != 0), axis=-1)
+    )
+    return with_those_no_worse(solver, answers, _from(solver, x, index))
+
+
+def _held_at_edges(
+    solver: Solver, hessians: Differenced, answers: Answers, edges: Array, x: Array
+) -> Answers:
+    """Hold the marked parameters at x, and finish with the others, which their solve had not."""
+    xp = solver.xp
+    if xp.none_marked(has_edge := xp.any(edges, axis=-1)):
+        return answers
+    (index,) = xp.nonzero(has_edge)
+    x, held = xp.take_rows((x, edges), index)
+    low, high = (xp.where(held, x, side) for side in solver.batch.limits(index))
+    settled = solver.solve(Trials.within(xp, index, x, (low, high)))._replace(active_mask=None)
+    answers = answers.put(xp, index, settled, xp.isfinite(settled.cost))
+    return renewed(hessians, answers, index, edges).with_status(xp, has_edge, Status.UNBOUNDED)

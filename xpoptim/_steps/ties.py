@@ -1,0 +1,100 @@
+"""The values of tied parameters, and their errors, which are propagated from those they follow."""
+
+import math
+from dataclasses import replace
+
+from .._arrays import Array, Backend
+from .._batch.rows import Rows
+from .._calls.derivatives import Differentiable
+from .._calls.independence import NotVectorizedError
+from .._engine.status import Status
+from .._solve.answers import Answers
+from .._solve.solver import Solver
+
+_ENTRIES = 2**20  # of the ties' Jacobians, at one time
+
+
+def with_ties(solver: Solver, answers: Answers) -> Answers:
+    """Fill in the tied parameters. One that ends outside its own bounds is INFEASIBLE."""
+    if not solver.problem.parameters.layout.ties:
+        return answers
+    solver = solver if answers.x.dtype == solver.xp.dtype else solver.in_double()
+    xp, function = solver.xp, solver.posed.ties()
+    evaluator = solver.evaluator(function) if solver.compiled or solver.options.jit else None
+    (index,) = xp.nonzero(xp.all(xp.isfinite(answers.x), axis=-1))
+    answers, step = answers._replace(root=None), max(1, _ENTRIES // solver.batch.n**2)
+    batch = replace(function.batch, call_rows=step)
+    if evaluator is not None:
+        function = evaluator.alone() if answers.cov is None else function.replaced(evaluator)
+    for first in range(0, index.shape[0], step):
+        part = index[first : min(first + step, index.shape[0])]
+        untied = (
+            Answers(answers.x, answers.status, None, None)
+            ._replace(cov=answers.cov, intervals=answers.intervals, active_mask=answers.active_mask)
+            .take(xp, part)
+        )
+        try:
+            tied = _tied(solver, function, Rows(batch, part), untied)
+        except NotVectorizedError:
+            batch = replace(batch, row_by_row=True)
+            tied = _tied(solver, function, Rows(batch, part), untied)
+        answers = answers.put(xp, part, tied)
+    return answers
+
+
+def _tied(solver: Solver, function: Differentiable, rows: Rows, answers: Answers) -> Answers:
+    """Work out the ties for some rows."""
+    xp, is_tied = rows.xp, rows.xp.convert(solver.problem.parameters.layout.tied)
+    if answers.cov is None:
+        x = function.values(rows, answers.x)
+    else:
+        steps, everyone = function.first_steps(rows), xp.flags(rows.k, True)
+        x, slopes, _ = function.evaluate(rows, answers.x, steps, lambda _: everyone, None)
+        slopes = xp.where(is_tied[:, None], slopes.mT, xp.eye(x.shape[1]))
+        cov = _propagated(xp, slopes, answers.cov)
+        if answers.intervals is not None:
+            ends = _ends(function, rows, answers, slopes, is_tied)
+            answers = answers._replace(intervals=ends)
+        answers = answers._replace(cov=cov, stderr=xp.sqrt(xp.diagonal(cov)))
+    low, high = solver.posed.unpinned.limits(rows.index)
+    is_outside = xp.any(is_tied & ~((low <= x) & (x <= high)), axis=-1)
+    answers = answers.with_status(xp, is_outside & answers.success, Status.INFEASIBLE)
+    active = None if answers.active_mask is None else answers.active_mask * xp.integers(~is_tied)
+    return answers._replace(x=x, active_mask=active)
+
+
+def _propagated(xp: Backend, slopes: Array, cov: Array) -> Array:
+    """Return G cov G', which is infinite for whatever depends on an undetermined parameter."""
+    is_vague = xp.isinf(xp.diagonal(cov))
+    # The slope by a fixed parameter may be anything, as that of a root at zero is.
+    slopes = xp.where((xp.diagonal(cov) == 0)[:, None, :], 0.0, slopes)
+    inherits = xp.any((slopes != 0) & is_vague[:, None, :], axis=-1)
+    cov = slopes @ xp.where(xp.isinf(cov), 0.0, cov) @ slopes.mT
+    return xp.where(inherits[:, :, None] | inherits[:, None, :], math.inf, cov)
+
+
+def _ends(
+    function: Differentiable, rows: Rows, answers: Answers, slopes: Array, is_tied: Array
+) -> Array:
+    """Return the intervals, with each tie's taken where its arguments go as it does.
+
+    For a tie to move by its error, each argument moves by a share of its own: their correlation.
+    That share of the way to its own interval's end is exact for a monotonic tie of one parameter.
+    """
+    xp, x, intervals = rows.xp, answers.x, answers.intervals
+    cov = xp.where(xp.isinf(answers.cov), xp.eye(x.shape[1]), answers.cov)
+    slopes = xp.where((xp.diagonal(cov) == 0)[:, None, :], 0.0, slopes)
+    for place in map(int, xp.nonzero(is_tied)[0]):
+        gradient = slopes[:, place, :]
+        pull = xp.matvec(cov, gradient)
+        shares = xp.ratio(pull, xp.sqrt(xp.diagonal(cov) * xp.dot(gradient, pull)[:, None]))
+        shares, ends = xp.where(gradient == 0, 0.0, shares), []
+        for sign in (-1.0, 1.0):
+            end = xp.where(sign * shares > 0, intervals[..., 1], intervals[..., 0])
+            there = xp.where(shares == 0, x, x + xp.abs(shares) * (end - x))
+            ends.append(function.values(rows, there)[:, place])
+        ends = xp.where(answers.success[:, None], xp.stack(ends, axis=1), math.nan)
+        intervals = xp.where(
+            (xp.arange(0, x.shape[1]) == place)[:, None], ends[:, None, :], intervals
+        )
+    return intervals
