@@ -1,7 +1,6 @@
 """The `lib` fixture, which runs a test on each array library, device and dtype."""
 
 import importlib
-import os
 import signal
 from collections import Counter
 
@@ -14,8 +13,6 @@ from xpoptim._compile.targets import lower
 from xpoptim._compile.tracing import traced
 
 matplotlib.use("Agg")
-# Compiling pays only on large batches. Some tests turn it on, to show that no result changes.
-os.environ.setdefault("XPOPTIM_FUSE", "never")
 # A shell makes its background jobs ignore interrupts, and some tests send one.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 collect_ignore = ["simulated_gpu"]  # importing it replaces the driver
@@ -65,6 +62,14 @@ def cupy():
     if not has_gpu():
         pytest.skip("there is no GPU, real or simulated")
     return importlib.import_module("cupy")
+
+
+@pytest.fixture(autouse=True)
+def _route(request, monkeypatch):
+    """Tests take the route that users get, unless they are about the engine on arrays."""
+    monkeypatch.delenv("XPOPTIM_FUSE", raising=False)
+    if request.node.get_closest_marker("on_arrays"):
+        monkeypatch.setenv("XPOPTIM_FUSE", "never")
 
 
 @pytest.fixture(autouse=True)

@@ -152,8 +152,15 @@ def test_a_function_that_mixes_rows(total):
     y = np.array([shares(T, *p) for p in truth])
     with pytest.warns(RuntimeWarning, match="one curve at a time"):
         assert_allclose(xo.curve_fit(shares, T, y).x, truth, rtol=1e-6)
+    call = {
+        "residual": lambda p, y: shares(T, *p.T[..., None]) - y,
+        "x0": [1, 1],
+        "batch_args": [y],
+    }
+    with pytest.warns(RuntimeWarning, match="one problem at a time"):
+        assert_allclose(xo.least_squares(**call).x, truth, rtol=1e-6)
     with pytest.raises(ValueError, match=r"mixes the rows.*vectorized=False"):
-        xo.least_squares(lambda p, y: shares(T, *p.T[..., None]) - y, [1, 1], batch_args=(y,))
+        xo.least_squares(**call, vectorized=True)
 
 
 def test_a_noisy_function_is_not_taken_to_mix_rows():

@@ -289,11 +289,14 @@ def test_pure_noise_is_not_bred(rounds):
     assert sum(rounds[1:]) < 10
 
 
-@pytest.mark.parametrize(
-    "limit", [{"maxiter": 99}, {"maxfev": 999}, {"starts": 1}, {"history": True}]
-)
+@pytest.mark.parametrize("limit", [{"maxiter": 999}, {"maxfev": 9999}])
+def test_a_generous_limit_changes_nothing(limit):
+    assert_found(line, T, *simulated(), **limit)
+
+
+@pytest.mark.parametrize("limit", [{"maxiter": 0}, {"maxfev": 1}, {"starts": 1}, {"history": True}])
 @pytest.mark.sweep(every=3)
-def test_a_limit_means_no_search(limit, rounds):
+def test_a_limit_that_is_reached_and_a_watched_fit_mean_no_search(limit, rounds):
     xo.curve_fit(line, T, simulated()[0], **limit)
     assert not rounds and xo.curve_fit(line, T, simulated()[0]).success.all() and rounds
 

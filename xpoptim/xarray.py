@@ -125,7 +125,7 @@ class _Labels:
         self.options["axis"] = tuple(range(-len(self.along), 0))
 
     def _plain(self, name: str, value: Any, core: int = 0) -> Any:
-        """Return an option without labels. An array parameter's value has `core` axes of its own."""
+        """Return an option without labels. An array parameter's value has `core` more axes."""
         if isinstance(value, Mapping):
             axes = {key: np.size(shape) for key, shape in self._shapes.items()}
             return {key: self._plain(name, item, axes.get(key, 0)) for key, item in value.items()}
@@ -157,7 +157,7 @@ def _named(option: str, given: Any, dims: tuple[Hashable, ...]) -> list[Hashable
 
 
 def _lined_up(name: str, value: Any, data: Any, dims: tuple[Hashable, ...]) -> Any:
-    """Return an option's array, with its axes in the order of `dims` and a 1 for each that it lacks."""
+    """Return an option's array with the axes `dims`, of which those that it lacks have size 1."""
     if not set(value.dims) <= set(dims):
         raise ValueError(f"{name} may have the dimensions {dims}, but has {value.dims}")
     try:

@@ -44,9 +44,9 @@ def minimize(
         `fun(x, *batch_args, *args)` maps (k, n) to (k,), treating rows independently; k varies
         from call to call. With `batch_args`, it may also be written for one problem.
     x0
-        The start: (n,) for one problem or a start that all share, (..., n) for a batch. Or a dict of
-        numbers and arrays: the functions then get a dict with the same keys, `x` is flat, and the
-        result's `params` is by name. The entries of a plain x are named "p0", "p1" and so on.
+        The start: (n,) for one problem or a start that all share, (..., n) for a batch. Or a
+        dict of numbers and arrays: the functions then get a dict with the same keys, `x` is flat,
+        and `params` is by name. The entries of a plain x are named "p0", "p1" and so on.
     args
         Passed to the functions untouched.
     method

@@ -63,7 +63,7 @@ class Layout(NamedTuple):
 
 
 def ties_of(functions: Mapping[str, Callable[..., Any]], names: Sequence[str]) -> tuple[Tie, ...]:
-    """Read the functions among `fixed`, and put them in an order in which they can be worked out."""
+    """Read the functions among `fixed`, in an order in which they can be worked out."""
     uses = {name: _arguments(name, function, names) for name, function in functions.items()}
     try:
         order = list(graphlib.TopologicalSorter(uses).static_order())
@@ -82,7 +82,7 @@ def _arguments(name: str, function: Callable[..., Any], names: Sequence[str]) ->
         is_optional = argument.default is not argument.empty
         if argument.kind is argument.POSITIONAL_ONLY or not (argument.name in names or is_optional):
             raise ValueError(
-                f"fixed[{name!r}] takes {argument}, but the arguments of a tie must be named as the "
+                f"fixed[{name!r}] takes {argument}, but a tie's arguments must be named as the "
                 f"parameters are: {', '.join(names):.300}.{suggestion(argument.name, names)}"
             )
     return tuple(argument.name for argument in arguments if argument.name in names)
@@ -110,7 +110,7 @@ class Named:
             values = {
                 name: xp.reshape(first[..., place], (*first.shape[:-1], *shape))
                 if shape
-                else first[..., place.start][()]
+                else first[place.start if first.ndim == 1 else (..., place.start)]
                 for name, (place, shape) in places_of(shapes).items()
             }
         for name, tie, arguments in ties:

@@ -122,9 +122,8 @@ class Options(NamedTuple):
         known, given = CommonOptions.__annotations__, dict[str, Any](common)
         for name, value in given.items():
             if name not in known:
-                raise TypeError(
-                    f"{door}() got an unexpected keyword argument {name!r}.{suggestion(name, known)}"
-                )
+                hint = suggestion(name, known)
+                raise TypeError(f"{door}() got an unexpected keyword argument {name!r}.{hint}")
             given[name] = _CHECKS[name](name, value) if name in _CHECKS else value
         return cls(**given, intervals=_level(intervals))
 

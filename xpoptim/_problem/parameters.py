@@ -114,7 +114,7 @@ class Parameters(NamedTuple):
     def stacked(self, xp: Any, convert: Callable[[str, Any], Array]) -> Self:
         """Turn what was given by name into a start, (..., n), and bounds that have no names."""
         start, bounds, n = self.start, self.bounds, self.layout.size
-        is_whole = not (start is None or isinstance(start, Mapping))
+        is_whole = not (isinstance(start, Mapping) or (start is None and self.given is not None))
         if is_whole and not self.fixed and not isinstance(bounds, Mapping):
             return self
 
@@ -186,7 +186,7 @@ def _checked_shapes(given: Any) -> dict[str, tuple[int, ...]]:
 def _refuse_lmfit(start: Any) -> None:
     if any(hasattr(value, "vary") for value in (start or {}).values()):
         raise TypeError(
-            "the start holds lmfit's Parameters, whose limits, ties and fixed values would be lost; "
+            "the start holds lmfit's Parameters, whose limits and ties would be lost; "
             "pass their valuesdict(), and state the rest in bounds and fixed"
         )
 

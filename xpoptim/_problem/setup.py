@@ -63,7 +63,7 @@ def batch_shape(
     data: Mapping[str, tuple[int, ...]],
     last_resort: Mapping[str, tuple[int, ...]],
 ) -> tuple[int, ...]:
-    """Take it from the leading axes of x0 and y; else `batch_shape`; else the data; else the rest."""
+    """Find it in the axes of x0 and y; or else `batch_shape`, the data, or the rest."""
     shape, declared = broadcast(leading), options.batch_shape
     if declared is not None:
         if broadcast({**leading, "batch_shape": declared}) != declared:

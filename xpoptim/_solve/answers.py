@@ -10,7 +10,7 @@ from .._engine.status import Status
 _COUNTS = ("nfev", "njev")  # which add up over a problem's solves, whichever of them is kept
 _HISTORIES = ("history_fun", "history_gnorm")
 INTEGERS = frozenset({"status", "nit", *_COUNTS, "dof", "own_dof", "active_mask", "shortfall"})
-# Fits stop within about 1e-3 of a standard error, so their costs at one minimum agree to this share.
+# Fits stop within about 1e-3 of a standard error, so costs at one minimum agree to this share.
 SAME_MINIMUM = 1e-6
 
 

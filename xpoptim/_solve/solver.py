@@ -185,7 +185,7 @@ class Solver:
         return Runner(posed.term.run(posed), self._execution(posed)).close(status)
 
     def _once(self, trials: Trials | None, bar: Any, is_near: Any, maxiter: Any) -> Answers:
-        """Run the engine, and begin again whenever a call shows the function to be of another form."""
+        """Run the engine, and again whenever a call shows the function to be of another form."""
         while True:
             try:
                 if self.compiled is None:

@@ -117,7 +117,7 @@ def _lead(given: Input) -> Shape:
 def _check_sets(chunks: list[Shape], axes: Shape) -> None:
     if cut := [axis for axis in axes if len(chunks[axis]) > 1]:
         raise ValueError(
-            "the members of a set share parameters, so they must lie in one chunk, but the batch is "
+            "a set's members share parameters, so they must lie in one chunk, but the batch is "
             f"cut along its axes {cut}. Join those, as with y.rechunk({dict.fromkeys(cut, -1)}) "
             "if the batch's axes are y's first, or with chunk({dim: -1}) in xarray."
         )
@@ -204,7 +204,7 @@ def _aligned(
 
 
 def _dtype(problem: Problem, start: Any) -> Any:
-    """Choose by the start as the caller gave it. Lazy data are not read, so cannot ask for float64."""
+    """Choose by the start as the caller gave it. Lazy data cannot ask for float64."""
     term = problem.term
     given = start, *term.samples.values(), *problem.options.batch_args
     deciding = [value.dtype for value in given if is_array(value) and value.dtype.kind == "f"]

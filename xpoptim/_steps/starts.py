@@ -28,8 +28,9 @@ class Starts:
             starts = to_backend(batch.xp, "starts", given)
             if tuple(starts.shape[1:]) != batch.variable_shape:
                 expected = ", ".join(map(str, batch.variable_shape))
+                shape = tuple(starts.shape)
                 raise ValueError(
-                    f"starts has shape {tuple(starts.shape)}, but expected a count or (s, {expected})"
+                    f"starts has shape {shape}, but expected a count or (s, {expected})"
                 )
             self._given, given = (
                 batch.xp.reshape(starts, (starts.shape[0], batch.n)),
@@ -114,7 +115,7 @@ def _ranges(rows: Rows) -> tuple[Array, Array]:
 
 
 def _across_decades(rows: Rows, shares: Array, otherwise: Array) -> Array:
-    """Spread evenly in the logarithm, for a variable whose bounds have one sign and span decades."""
+    """Spread evenly in the logarithm a variable whose bounds have one sign and span decades."""
     assert rows.region.box is not None
     xp, (lower, upper) = rows.xp, rows.region.box
     decades = xp.log10(upper / lower)

@@ -64,7 +64,7 @@ class LogDensity(Term):
         return probed(Posed.of(problem, batch, usable, curves=curves), [None])
 
     def _samples(self, xp: Backend) -> tuple[list[Array], Array | None, int]:
-        """Return the arrays with a sample's axes last, the dropped points, and those axes' count."""
+        """Return the arrays with a sample's axes last, the dropped points, and the axes' count."""
         pairs = {name: curve_data.unmasked(part) for name, part in self.data.items()}
         arrays = [curve_data.real_array(xp, name, part) for name, (part, _) in pairs.items()]
         try:

@@ -32,7 +32,7 @@ class Edges(NamedTuple):
 
 
 def at_an_edge(function: Differenced, answers: Answers) -> Edges:
-    """Find the parameters that have run to an edge. Only a failure or a vast error is looked into."""
+    """Find the parameters that have run to an edge. Only failures and vast errors are tested."""
     batch, x = function.batch, answers.x
     xp, none = batch.xp, answers.x < answers.x
     travel = xp.abs(x - Rows(batch, xp.arange(0, batch.size)).scales.start)

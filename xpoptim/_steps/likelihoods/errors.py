@@ -84,7 +84,7 @@ def _from(solver: Solver, x: Array, index: Array) -> Trials:
 
 
 def _on_their_own_scale(solver: Solver, answers: Answers) -> Answers:
-    """Solve again where a parameter has ended far below its start, against which it was measured."""
+    """Solve again where a parameter has ended far below its start, which was its scale."""
     xp, x, batch = solver.xp, answers.x, solver.batch
     if batch.x_scale is not None:
         return answers

@@ -51,7 +51,7 @@ def prepared(solver: Solver) -> Solver:
 def with_search(solver: Solver, answers: Answers, pinned: np.ndarray | None = None) -> Answers:
     """Search for better starts of the fits that have failed, or have left a pattern.
 
-    If entries are `pinned` at a set's shared values, every curve is searched, however good it seems.
+    If entries are `pinned` at a set's shared values, every curve is searched, good or not.
     """
     searched = searched_entries(solver.problem)
     searched = searched if searched is None or pinned is None else searched & ~pinned

@@ -28,7 +28,7 @@ class Scene:
     """
 
     def __init__(self, solver: Solver, held: list[bool], posed: Posed | None = None) -> None:
-        """`held` marks the entries of x that keep their starts. `posed` is the solver's, or thinned."""
+        """`held` marks the entries of x that keep their starts. `posed` may have fewer points."""
         self.solver, self.posed, self.held = solver, posed or solver.posed, held
         batch, curves, term = self.posed.batch, self.posed.curves, solver.term
         self.xp, self.points, self.is_complex = batch.xp, math.prod(curves.core), curves.is_complex

@@ -164,7 +164,7 @@ class Eliminated:
         return self._started(members, xp.where(success[:, None] & unstarted, x, members.start))
 
     def _search(self, *, proposes: bool, is_second: bool = False) -> bool:
-        """Search for shared values, from a few curves fitted alone; and then for each curve's own."""
+        """Search for shared values, from a few curves alone; and then for each curve's own."""
         membership, xp, segments, best = self._membership, self._xp, self._segments, self._best
         assert best is not None
         judged = zip(
@@ -192,7 +192,7 @@ class Eliminated:
         return self._enter(self._started(members, x), sets)
 
     def _outliers(self, best: Answers) -> np.ndarray:
-        """Mark the curves with more scatter than their sets, as a missed line may leave no pattern."""
+        """Mark curves with more scatter than their sets: a missed line may leave no pattern."""
         xp, dof = self._xp, self._xp.real_numbers(best.own_dof)
         variance = best.cost / dof
         usual = self._segments.spread(self._segments.median(variance[:, None]))[:, 0]
@@ -205,7 +205,7 @@ class Eliminated:
         return members._replace(start=x, typical=typical)
 
     def _alone(self, marked: np.ndarray, x: Array = None) -> tuple[Array, Array]:
-        """Fit the marked members by themselves, with a search; at the shared values of x, if given."""
+        """Fit the marked members alone, with a search; at the shared values of x, if given."""
         membership, xp, sharing, fits = self._membership, self._xp, self._membership.sharing, []
         pinned = None if x is None else np.isin(np.arange(x.shape[1]), sharing.places)
         if x is not None:

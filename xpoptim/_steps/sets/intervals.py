@@ -17,8 +17,8 @@ from .membership import Membership
 from .segments import Segments, in_order, rows_at
 from .settling import settle
 
-# A member with less than this share of what is known of the shared parameters barely moves them. For
-# its own profiles the other members are replaced by their quadratic model, so the work stays linear.
+# A member with less than this share of what is known of the shared parameters barely moves them.
+# For its own profiles the others are replaced by their quadratic model, so the work stays linear.
 _SLIGHT = 1 / 32
 _MOST_MEMBERS = 2**18  # of the copies in one solve, which bounds the memory
 _RIDGE = EpsPower(0.75)  # above the rounding of a set's Hessian less a member's
@@ -112,7 +112,7 @@ class _Copies:
     def _solved(
         self, index: np.ndarray, alone: bool, start: Array, lower: Array, upper: Array
     ) -> Answers:
-        """Fit a copy of each member's set: the member `alone` beside a model of the rest, or all."""
+        """Fit a copy of each member's set: whole, or it `alone` beside a model of the rest."""
         xp, whole, sets = self._xp, self._joint, self._joint.segments.owners[index]
         segments = Segments(xp, np.ones(len(index), int) if alone else whole.segments.sizes[sets])
         places = index if alone else whole.segments.rows_of(sets)

@@ -108,7 +108,7 @@ class Joint(Objective):
         return self.membership.solve(trials, **how)
 
     def _ceiling(self, value: Array, searched: Array | None) -> Array | None:
-        """Return the value up to which a trial becomes its set's point; here, as the search says."""
+        """Return the value up to which a trial becomes its set's point: here, the search's."""
         return searched
 
     # The members' fits

@@ -1,4 +1,4 @@
-"""Work on consecutive segments of rows, in proportion to the rows however unequal the segments are."""
+"""Work on consecutive segments of rows, in proportion to the rows however unequal those are."""
 
 import math
 from collections.abc import Callable
@@ -56,9 +56,9 @@ class Segments:
         return array if len(self.sizes) == 1 else rows_at(self._xp, array, self.owners)
 
     def each(self, function: Callable[[Array], Array], array: Array, fill: float) -> Array:
-        """`function` maps (segments, size, ...) to (segments, ...). An empty segment is one row of `fill`.
+        """`function` maps (segments, size, ...) to (segments, ...). An empty one is a row of `fill`.
 
-        Nothing else is padded, so no bit depends on other segments. N rows have under sqrt(2 N) sizes.
+        Nothing else is padded, so no bit depends on the others. N rows have under sqrt(2 N) sizes.
         """
         xp, core, found = self._xp, tuple(array.shape[1:]), []
         for size, segments in self._by_size.items():
