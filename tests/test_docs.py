@@ -32,7 +32,6 @@ def blocks_of(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda p: p.name)
 def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("XPOPTIM_FUSE")
     names = {"__name__": "__main__"}
     for block in blocks_of(page):
         code = compile(block, page.name, "exec")
@@ -56,7 +55,7 @@ def test_a_pages_links_lead_somewhere(page):
     [pytest.param(s, marks=[pytest.mark.slow] * (s.name != "bootstrap.py")) for s in SCRIPTS],
     ids=lambda script: script.name,
 )
-def test_an_example_runs(script, tmp_path, monkeypatch):
+def test_an_example_runs(script, tmp_path):
     peer = {"cutest.py": "optiprofiler", "sizes.py": "numba", "large.py": "jax"}.get(script.name)
     if peer and not importlib.util.find_spec(peer):
         pytest.skip("the extra `bench` is not installed")
@@ -64,7 +63,6 @@ def test_an_example_runs(script, tmp_path, monkeypatch):
         pytest.skip("the extra `simulated-gpu` is not installed")
     if script.name == "nist.py" and not NIST.exists():
         pytest.skip("NIST's files are not here")
-    monkeypatch.delenv("XPOPTIM_FUSE")  # a user's default is to compile
     command = [sys.executable, script, "--quick", *[NIST] * (script.name == "nist.py")]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
@@ -79,8 +77,7 @@ def test_the_bootstrap_agrees_with_nist():
 
 
 @pytest.mark.parametrize("table", [1, pytest.param(2, marks=pytest.mark.slow)])
-def test_pearsons_first_tables(table, monkeypatch):
-    monkeypatch.delenv("XPOPTIM_FUSE")
+def test_pearsons_first_tables(table):
     rows = zip(
         paper_tables.PEARSONS, paper_tables.pearson(table), paper_tables.PRINTED[table], strict=True
     )
@@ -108,8 +105,7 @@ def test_lenirs_totals_are_reproduced_and_fall_with_m():
 
 
 @pytest.mark.slow
-def test_lenirs_other_tables_are_reproduced(monkeypatch):
-    monkeypatch.delenv("XPOPTIM_FUSE")
+def test_lenirs_other_tables_are_reproduced():
     columns = paper_tables.VARIANTS | dict(list(paper_tables.LENIRS.items())[6:])
     totals = paper_tables.lenirs_table(columns, xo.problems.lenir_set())[1]
     printed = paper_tables.VARIANT_TOTALS + paper_tables.TABLE_11_TOTALS[6:]

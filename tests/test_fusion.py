@@ -101,8 +101,7 @@ def test_a_larger_matrix_is_updated_alike(n, dtype, monkeypatch):
     assert cache.cached
 
 
-def test_only_enough_work_is_compiled(kernels, monkeypatch):
-    monkeypatch.delenv("XPOPTIM_FUSE")
+def test_only_enough_work_is_compiled(kernels):
     xo.minimize(rosenbrock, STARTS, jac=True, maxiter=5)
     assert not kernels
     xo.minimize(rosenbrock, np.tile(STARTS, (100, 1)), jac=True, maxiter=5)

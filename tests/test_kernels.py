@@ -186,8 +186,7 @@ def test_progress_counts_every_problem(capsys):
     assert "45/45" in capsys.readouterr().err
 
 
-def test_dask_decides_once_from_the_whole_batch(monkeypatch):
-    monkeypatch.delenv("XPOPTIM_FUSE")
+def test_dask_decides_once_from_the_whole_batch():
     large = da.broadcast_to(da.from_array(Y[0, 0]), (30_000, 25), chunks=(100, 25))
     lazy = xo.dask.curve_fit(decay, T, large, P0)
     assert lazy.compiled is True and lazy.why_not_compiled is None

@@ -22,11 +22,6 @@ PAIRS, FEATURES, W = (
 )
 
 
-@pytest.fixture(autouse=True)
-def _the_default(monkeypatch):
-    monkeypatch.delenv("XPOPTIM_FUSE")
-
-
 def valley(x):
     return np.sum(100 * (x[..., 1::2] - x[..., ::2] ** 2) ** 2 + (1 - x[..., ::2]) ** 2, axis=-1)
 

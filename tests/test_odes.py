@@ -319,8 +319,7 @@ def logistic(t, rate, top):
     return solution.y[0]
 
 
-def test_the_errors_cover_the_truth_with_scipys_default_tolerances(monkeypatch):
-    monkeypatch.delenv("XPOPTIM_FUSE")
+def test_the_errors_cover_the_truth_with_scipys_default_tolerances():
     t = np.linspace(0, 6, 30)
     y = 3 / (1 + 29 * np.exp(-1.5 * t)) + RNG.normal(0, 1e-3, (2000, 30))
     fit = xo.curve_fit(logistic, t, y, [1, 2])

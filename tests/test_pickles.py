@@ -1,4 +1,4 @@
-"""Pickles of versions 1 (commit 15893da) and 2 (2966c9b) work; new ones name public paths."""
+"""Pickles of versions 1 (commit 15893da), 2 (2966c9b) and 3 (f689f8d) work, as new ones do."""
 
 import pickle
 import pickletools
@@ -69,3 +69,18 @@ def test_version_2():
         )
     call = {"jac": True, "bounds": old["bounds"], "method": old["methods"]["sqp"]}
     assert_allclose(xo.minimize(rosenbrock, [0, 0], **call).x, [0.5, 0.25])
+
+
+def test_version_3():
+    old = pickle.loads((Path(__file__).parent / "data" / "version_3.pickle").read_bytes())
+    fit, likelihood = old["fit"], old["likelihood"]
+    assert_allclose(fit.params["rate"], 1, rtol=0.02)
+    low, high = fit.intervals["rate"].T
+    assert np.all((low < fit.params["rate"]) & (fit.params["rate"] < high))
+    assert_allclose(xo.propagate(lambda height, rate: 2 * rate, fit)[1], 2 * fit.errors["rate"])
+    assert likelihood.params["rate"] == pytest.approx(0.5) and "high" in repr(likelihood)
+    assert_allclose(old["result"].errors["p0"], 0.5**0.5, rtol=1e-4)
+    assert old["statuses"] == list(xo.Status)[:11]
+    for name, method in old["methods"].items():
+        assert vars(method).keys() == vars(xo.METHODS[name]).keys()
+    assert_allclose(xo.minimize(rosenbrock, [0, 0], jac=True, bounds=old["bounds"]).x, [0.5, 0.25])

@@ -28,7 +28,6 @@ def curves(*shape, t=T):
 
 @pytest.fixture(autouse=True)
 def long_ways(monkeypatch):
-    monkeypatch.delenv("XPOPTIM_FUSE")
     repeats._kept.clear()
     taken, posed = [], Problem.posed
     monkeypatch.setattr(Problem, "posed", lambda *a: taken.append(None) or posed(*a))

@@ -16,11 +16,6 @@ NIST = sorted((Path(__file__).parents[2] / "shared" / "nist").glob("*.dat"))
 START = [1.5, 0.0, 1.0, 0.5]
 
 
-@pytest.fixture(autouse=True)
-def _the_default(monkeypatch):
-    monkeypatch.delenv("XPOPTIM_FUSE")
-
-
 @pytest.fixture
 def on_arrays(monkeypatch):
     """The sizes of the solves that the array engine has done."""

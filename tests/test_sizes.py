@@ -16,11 +16,6 @@ RNG = np.random.default_rng(0)
 RAMAN = Path(__file__).parents[2] / "shared" / "data" / "raman_carbon.npz"
 
 
-@pytest.fixture(autouse=True)
-def _the_default_choice(monkeypatch):
-    monkeypatch.delenv("XPOPTIM_FUSE")
-
-
 def spectrum(t, *p):
     total = p[0] + p[1] * t
     for height, centre, width in zip(p[2::3], p[3::3], p[4::3], strict=True):

@@ -96,7 +96,7 @@ class Scalar(Term):
         is_scalar = shape == () and self.jac is not True  # a pair has no shape either
         if is_scalar or isinstance(error, NotVectorizedError):
             raise ValueError(
-                f"x0 has shape {tuple(x0.shape)}, which is ambiguous. If it is one problem's array, "
+                f"x0 has shape {tuple(x0.shape)}, which is ambiguous. If it is one problem's, "
                 "put it in a dict, as x0={'W': W}. If its rows are the starts of a batch, pass "
                 f"vectorized=False, or let fun take many rows: {error}"
             ) from error
