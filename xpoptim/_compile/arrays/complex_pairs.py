@@ -14,7 +14,7 @@ from .graph import ArrayNode
 
 
 class Pair:
-    """Operands that are not pairs are real, and are for our own formulas."""
+    """A complex array. Operands that are not pairs are real, and are for our own formulas."""
 
     kind = "c"
     __iter__ = None
@@ -104,7 +104,7 @@ class Pair:
 
 
 def on_parts(function: Callable[..., Any], *values: Any) -> Any:
-    """A linear function of arrays, which are all pairs or all real."""
+    """Apply a linear function to arrays, which are all pairs or all real."""
     if not isinstance(values[0], Pair):
         return function(*values)
     return Pair(function(*(z.real for z in values)), function(*(z.imag for z in values)))
@@ -128,7 +128,7 @@ def log(z: Pair) -> Pair:
 
 
 def sqrt(z: Pair) -> Pair:
-    """The larger part has no cancellation, and the other follows from their product."""
+    """Return the principal root. Its larger part has no cancellation, and gives the other."""
     large = (0.5 * (abs(z) + (z.real < 0).where(-z.real, z.real))).sqrt()
     large = (z.real < 0).where(signed_as(large, z.imag), large)
     small = z.is_zero().where(z.imag, z.imag / (2 * large))
@@ -149,7 +149,7 @@ def _cosh(z: Pair) -> Pair:
 
 
 def _tanh(z: Pair) -> Pair:
-    """By the formula for a sum, which never overflows."""
+    """Return tanh(z) by the formula for a sum, which never overflows."""
     h, t, one = of("tanh", z.real), of("tan", z.imag), z.graph.constant(1.0, "f")
     sech = one / of("cosh", z.graph.minimum(abs(z.real), 40.0))
     return Pair(h * (1 + t * t), t * sech * sech) / (1 + h * h * t * t)
@@ -184,11 +184,11 @@ def wofz(z: Pair) -> Pair:
 
 
 def _erfc(z: Pair) -> Pair:
-    """By its reflection on the left, where w(iz) would overflow."""
+    """Return erfc(z), by reflection on the left, where w(iz) would overflow."""
     left = z.real < 0
     right = chosen(left, -z, z)
-    found = exp(-(right * right)) * wofz(right.times_i())
-    return chosen(left, 2 - found, found)
+    on_right = exp(-(right * right)) * wofz(right.times_i())
+    return chosen(left, 2 - on_right, on_right)
 
 
 def _dawsn(z: Pair) -> Pair:
@@ -200,7 +200,7 @@ def _any_part(name: str) -> Callable[[Pair], Any]:
 
 
 def _turned(function: Callable[[Pair], Pair]) -> Callable[[Pair], Pair]:
-    """f(iz) / i."""
+    """Return the function f(iz) / i."""
     return lambda z: function(z.times_i()).over_i()
 
 

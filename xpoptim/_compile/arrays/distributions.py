@@ -29,7 +29,7 @@ class Tails(NamedTuple):
 
     @classmethod
     def of(cls, cdf: Any, sf: Any, logcdf: Any = None, logsf: Any = None) -> "Tails":
-        """A logarithm that is not given comes from the smaller tail."""
+        """Complete the tails. A logarithm that is not given comes from the smaller tail."""
         logcdf = (cdf < 0.5).where(log(cdf), log1p(-sf)) if logcdf is None else logcdf
         return cls(
             cdf, sf, logcdf, (sf < 0.5).where(log(sf), log1p(-cdf)) if logsf is None else logsf
@@ -37,7 +37,7 @@ class Tails(NamedTuple):
 
     @classmethod
     def of_hazard(cls, hazard: Any) -> "Tails":
-        """The survival function is exp(-hazard)."""
+        """Return the tails whose survival function is exp(-hazard)."""
         return cls.of(-expm1(-hazard), exp(-hazard), logsf=-hazard)
 
     @classmethod
@@ -50,7 +50,7 @@ class Tails(NamedTuple):
 
     @classmethod
     def symmetric(cls, x: Any, beyond: Any) -> "Tails":
-        """From the probability of lying further from zero than x, on its side."""
+        """Return the tails, given the probability of lying beyond x on its side of zero."""
         return cls.of((x < 0).where(beyond, 1 - beyond), (x < 0).where(1 - beyond, beyond))
 
     def mirrored(self) -> "Tails":
@@ -74,7 +74,7 @@ def _is_share(p: Any) -> Any:
 
 
 class Distribution(NamedTuple):
-    """Each function takes the standardised variable, if any, and then the shapes."""
+    """A distribution, whose functions take the standardised variable, if any, then the shapes."""
 
     shapes: str
     log_density: Callable[..., Any]
@@ -85,7 +85,7 @@ class Distribution(NamedTuple):
     is_discrete: bool = False
 
     def evaluated(self, method: str, x: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
-        """With SciPy's values outside the support, and NaN for parameters that it rejects."""
+        """Evaluate a method as SciPy does, also outside the support and for bad parameters."""
         z = (x - loc) / scale
         low, high = self.support(*shapes) if callable(self.support) else self.support
         nothing = -_INF if method.startswith("log") else 0.0
@@ -108,7 +108,7 @@ def _normal(x: Any) -> Any:
 
 
 def _size(x: Any) -> Any:
-    """Unlike `abs`, it has a slope at zero."""
+    """Return |x| in a form that has a slope at zero, unlike `abs`."""
     return (x < 0).where(-x, x)
 
 
@@ -134,9 +134,10 @@ def _t(x: Any, df: Any) -> Any:
 
 
 def _t_tails(x: Any, df: Any) -> Tails:
-    """Near zero by its series, as the square of x would lose the slope there."""
+    """Return Student's tails; near zero by a series, as squaring x would lose the slope there."""
     beyond = 0.5 * beta_tails(0.5 * df, _number(0.5, x), df / (df + x * x), x * x / (df + x * x))[0]
     near = 0.5 - exp(_t(0 * x, df)) * _size(x) * (1 - (df + 1) / (6 * df) * x * x)
+    # The next term is of the order of the square of this ratio, and so below a rounding.
     beyond = (x * x * (df + 1) < 1e-8 * df).where(near, beyond)
     return Tails.symmetric(x, df.equals(_INF).where(ndtr(-_size(x)), beyond))
 
@@ -151,7 +152,7 @@ def _f(x: Any, m: Any, n: Any) -> Any:
 
 
 def _gumbel_variable(x: Any, c: Any) -> Any:
-    """-log(1 - c x) / c, which is x at c = 0."""
+    """Return -log(1 - c x) / c, which is x at c = 0."""
     return x * log1p_over(-c * x)
 
 
@@ -169,12 +170,12 @@ def _invgauss_tails(x: Any, mu: Any) -> Tails:
 
 
 def _exponnorm(x: Any, k: Any) -> Any:
-    """Times k."""
+    """Return the logarithm of k times the density of `exponnorm`."""
     return (0.5 / k - x) / k + log_ndtr(x - 1 / k)
 
 
 def _normal_mass(a: Any, b: Any) -> Any:
-    """The logarithm of the probability between them, from the side where it does not cancel."""
+    """Return the log of the normal probability from a to b, on the side that does not cancel."""
     low, high = (a > 0).where(-b, a), (a > 0).where(-a, b)
     return log_ndtr(high) + log1p(
         -low.equals(-_INF).where(0.0, exp(log_ndtr(low) - log_ndtr(high)))

@@ -16,7 +16,10 @@ from ..functions.record import of
 from ..functions.special import STIRLING, stirling_tail
 from .loops import for_each_entry, repeat
 
-_CLOSE, _MOST_STEPS, _LEAST_LOGARITHM = 1e-4, 80, -700
+_CLOSE = 1e-4  # two more of Newton's steps follow, and each squares the error
+_MOST_STEPS = 80  # empirical; only a quantile that cannot be found takes them all
+_LEAST_LOGARITHM = -700  # near that of the least normal double
+# The points run from 1e-18 to 114 times the integrand's scale, so the ends leave out a rounding.
 _STEP = 1 / 8
 _GRID = np.arange(-29, 39) * _STEP
 _POINTS = np.exp(_GRID - np.exp(-_GRID))
@@ -24,15 +27,18 @@ _WEIGHTS = _STEP * _POINTS * (1 + np.exp(-_GRID))
 
 
 def _integral(exponent: Callable[..., Any], rate: Any, bend: Any, *arguments: Any) -> Any:
-    """Of exp(exponent(s, *arguments)), whose first two derivatives at zero have those sizes."""
+    """Integrate exp(exponent(s, *arguments)) over all positive s.
+
+    `rate` and `bend` are the sizes of the exponent's first two derivatives at zero.
+    """
     graph, scale = rate.graph, (1 / (abs(rate) + abs(bend).sqrt())).held()
     s = scale[..., None] * graph.numbers(_POINTS)
-    values = of("exp", exponent(s, *(own[..., None] for own in arguments)))
+    values = of("exp", exponent(s, *(argument[..., None] for argument in arguments)))
     return scale * (values * graph.numbers(_WEIGHTS)).sum(-1)
 
 
 def poisson_logarithm(a: Any, x: Any) -> Any:
-    """log(x^a exp(-x) / gamma(a + 1)), whose terms would cancel for a large a."""
+    """Return log(x^a exp(-x) / gamma(a + 1)), whose terms would cancel for a large a."""
     excess = (x - a) / a
     logarithm = (abs(excess) < 0.5).where(of("log1p", excess), of("log", x / a))
     large = a * (logarithm - excess) - 0.5 * of("log", 2 * math.pi * a) - stirling_tail(a)
@@ -40,10 +46,10 @@ def poisson_logarithm(a: Any, x: Any) -> Any:
 
 
 def gamma_tails(a: Any, x: Any) -> tuple[Any, Any]:
-    """The regularised functions P and Q."""
+    """Return the regularised incomplete gamma functions P and Q."""
 
     def exponent(s: Any, a: Any, x: Any, upper: Any) -> Any:
-        """At x + s, or for P(a + 1, x) at x exp(-s)."""
+        """Return the integrand's logarithm at x + s, or for P(a + 1, x) at x exp(-s)."""
         return upper.where((a - 1) * of("log1p", s / x) - s, -x * of("expm1", -s) - (a + 1) * s)
 
     upper = x > a + 1
@@ -56,7 +62,7 @@ def gamma_tails(a: Any, x: Any) -> tuple[Any, Any]:
 
 
 def gamma_quantile(a: Any, p: Any) -> Any:
-    """The inverse of P, by Newton's steps on its logarithm, which is concave in that of x."""
+    """Invert P by Newton's steps on its logarithm, which is concave in that of x."""
 
     def step(a: Any, p: Any, u: Any) -> Any:
         x = of("exp", u)
@@ -65,6 +71,8 @@ def gamma_quantile(a: Any, p: Any) -> Any:
         return miss * lower / (a * of("exp", poisson_logarithm(a, x)))
 
     def solved(a: Any, p: Any) -> list[Any]:
+        """Return the quantile for one pair of numbers."""
+
         def improved(u: Any) -> list[Any]:
             change = step(a.held(), p.held(), u)
             return [abs(change) > _CLOSE, u - change]
@@ -83,10 +91,10 @@ def gamma_quantile(a: Any, p: Any) -> Any:
 
 
 def beta_tails(a: Any, b: Any, x: Any, rest: Any) -> tuple[Any, Any]:
-    """I_x(a, b) and its complement. `rest` is 1 - x."""
+    """Return I_x(a, b) and its complement. `rest` is 1 - x."""
 
     def exponent(s: Any, a: Any, b: Any, odds: Any) -> Any:
-        """For I_x(a + 1, b), at x exp(-s)."""
+        """Return the logarithm of the integrand of I_x(a + 1, b), at x exp(-s)."""
         return (b - 1) * of("log1p", -odds * of("expm1", -s)) - (a + 1) * s
 
     valid, upper = (a > 0) & (b > 0) & (x >= 0) & (rest >= 0), x * (b + 1) > rest * (a + 1)

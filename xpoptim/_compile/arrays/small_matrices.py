@@ -19,7 +19,7 @@ Rows = list[list[Any]]
 
 _SWEEPS = 7  # of Jacobi's method, which converges quadratically
 _SMALL_NORM, _TERMS = 0.25, 12  # of Taylor's series, which then leave 1e-17
-_MOST_HALVINGS = 100
+_MOST_HALVINGS = 100  # which serve for norms up to 3e29
 
 
 def entries(matrix: Any) -> Rows:
@@ -58,7 +58,7 @@ def _ordered(swap: Any, first: list[Any], second: list[Any]) -> Rows:
 
 
 def eliminated(rows: Rows) -> tuple[Rows, Any]:
-    """Gaussian elimination with partial pivoting; and the sign of its permutation.
+    """Eliminate with partial pivoting, and return the rows and the sign of their permutation.
 
     Row i keeps its entries from column i on.
     """
@@ -80,8 +80,10 @@ def solved(a: Rows, b: Rows) -> Rows:
     x: Rows = []
     for row in reversed(eliminated([[*u, *v] for u, v in zip(a, b, strict=True)])[0]):
         known, right = row[1 : 1 + len(x)], row[1 + len(x) :]
-        rest = [own - dot(known, [r[j] for r in x]) if x else own for j, own in enumerate(right)]
-        x.insert(0, [own * (1 / row[0]) for own in rest])
+        rest = [
+            entry - dot(known, [r[j] for r in x]) if x else entry for j, entry in enumerate(right)
+        ]
+        x.insert(0, [entry * (1 / row[0]) for entry in rest])
     return x
 
 
@@ -89,13 +91,16 @@ def cholesky(a: Rows) -> Rows:
     lower: Rows = [[] for _ in a]
     for j in range(len(a)):
         rest = [a[i][j] - dot(lower[i], lower[j]) if j else a[i][j] for i in range(j, len(a))]
-        column = [0 * rest[0]] * j + [own / rest[0].sqrt() for own in rest]
-        lower = [[*row, own] for row, own in zip(lower, column, strict=True)]
+        column = [0 * rest[0]] * j + [entry / rest[0].sqrt() for entry in rest]
+        lower = [[*row, entry] for row, entry in zip(lower, column, strict=True)]
     return lower
 
 
 def _jacobi_sweep(a: Rows, vectors: Rows, negligible: Any) -> tuple[Rows, Rows]:
-    """Golub and Van Loan, "Matrix Computations", section 8.5. The vectors are rows."""
+    """Rotate each pair of rows and columns once, and likewise the vectors, which are rows.
+
+    See Golub and Van Loan, "Matrix Computations", section 8.5.
+    """
     a, vectors = [list(row) for row in a], list(vectors)
     for p, q in combinations(range(len(a)), 2):
         gap, twice = a[q][q] - a[p][p], 2 * a[p][q]
@@ -117,7 +122,7 @@ def _jacobi_sweep(a: Rows, vectors: Rows, negligible: Any) -> tuple[Rows, Rows]:
 
 
 def eigen(a: Rows) -> tuple[list[Any], Rows]:
-    """Of a symmetric matrix: its values in ascending order, and their vectors as rows.
+    """Return a symmetric matrix's eigenvalues in ascending order, and their vectors as rows.
 
     The sweeps find constant vectors. One more, on the matrix in their basis, gives the derivatives.
     """
@@ -130,8 +135,8 @@ def eigen(a: Rows) -> tuple[list[Any], Rows]:
         return [list(flat[i * n : i * n + n]) for i in range(n)]
 
     def sweep(*flat: Any) -> list[Any]:
-        found = _jacobi_sweep(square(flat), square(flat[n * n :]), negligible)
-        return [entry for rows in found for row in rows for entry in row]
+        rotated = _jacobi_sweep(square(flat), square(flat[n * n :]), negligible)
+        return [entry for rows in rotated for row in rows for entry in row]
 
     if n > 2:
         first = [*held, *(entry for row in vectors for entry in row)]
@@ -145,12 +150,14 @@ def eigen(a: Rows) -> tuple[list[Any], Rows]:
 
 
 def exponential(a: Any) -> Any:
-    """By scaling and squaring, of exp(a) - I, which keeps the digits of slow rates beside fast."""
+    """Return exp(a) by squaring exp(a) - I, which keeps the digits of slow rates beside fast."""
     graph, one = a.graph, identity(a.graph, a.shape[0])
     norm = abs(a.held()).sum(0).reduced(ops.MAX)
     halvings = graph.maximum(of("ceil", of("log2", norm * (1 / _SMALL_NORM))), 0.0)
     small, over = a * of("exp2", -halvings), graph.numbers(1 / np.arange(_TERMS, 0, -1))
-    (excess,) = scan(lambda rest, own: [(small + small @ rest) * own], [0 * one], [over])
+    (excess,) = scan(
+        lambda rest, reciprocal: [(small + small @ rest) * reciprocal], [0 * one], [over]
+    )
 
     def square(left: Any, excess: Any) -> list[Any]:
         return [left > 1, left - 1, excess + excess + excess @ excess]

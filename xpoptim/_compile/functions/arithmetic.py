@@ -8,7 +8,7 @@ from ..scalars.graph import Node
 from .floats import fma, nearest, signed_as
 from .record import composite, elementary, of
 
-_REMAINDER_PASSES = 3
+_REMAINDER_PASSES = 3  # enough for a quotient of 1 / eps^2
 
 
 def _floor(a: Node) -> Node:
@@ -25,7 +25,7 @@ def _by_sign(a: Node, negative: float, zero: Node | float) -> Node:
 
 @elementary(lambda v, a, b: (1, -nearest((a - v) / b)), delicate=True)
 def fmod(a: Node, b: Node) -> Node:
-    """Exact, as C's is: a quotient's remainder is a float, if it is rounded only once.
+    """Return the exact remainder, as C does. It is a float if it is rounded only once.
 
     Each pass removes as many bits as a float has, and a quotient longer than these is NaN.
     """
@@ -46,7 +46,7 @@ def _remainder(a: Node, b: Node) -> Node:
 
 
 def _floor_divide(a: Node, b: Node) -> Node:
-    """From the remainder, as 1.0 // 0.2 is 4 although 1.0 / 0.2 rounds to 5."""
+    """Return a // b from the remainder, as 1.0 // 0.2 is 4 although 1.0 / 0.2 rounds to 5."""
     rest = of("fmod", a, b)
     whole = nearest((a - rest) / b) - _has_other_sign(rest, b).where(1.0, 0.0)
     return b.equals(0.0).where(_floor(a / b), whole)

@@ -14,12 +14,13 @@ from .polynomials import approximation, pi, series
 from .record import FUNCTIONS, Function, of
 from .trigonometric import cos, sin
 
-_FAR, _FAR_K = 8, 2  # beyond these, the forms for large arguments are used
+# Beyond these the ascending series cancel too much, and the forms for large arguments are used.
+_FAR, _FAR_K = 8, 2
 _STEP = Decimal("0.2")  # of the trapezoidal rule, whose error is then below 1e-19
 
 
 def _ascending(order: int, q: Decimal, harmonic: bool = False) -> Decimal:
-    """The sum of q^k / (k! (k + order)!); if `harmonic`, each times (H(k) + H(k + order)) / 2."""
+    """Sum q^k / (k! (k + order)!); if `harmonic`, each times (H(k) + H(k + order)) / 2."""
     if not harmonic:
         return series(Decimal(1), lambda k: q / (k * (k + order)))
     term, weight = Decimal(1), Decimal(order)
@@ -35,14 +36,14 @@ def _ascending(order: int, q: Decimal, harmonic: bool = False) -> Decimal:
 
 @cache
 def _hankel_weights(order: int) -> list[tuple[Decimal, Decimal]]:
-    """For the mean of a function of u under the density u^(order - 1/2) exp(-u), with u = v^2."""
+    """Return points u = v^2 and weights for a mean under the density u^(order - 1/2) exp(-u)."""
     squares = [(k * _STEP) ** 2 for k in range(40)]
     weights = [(-u).exp() * (u if order else 1) * (2 if u else 1) for u in squares]
     return [(u, weight / sum(weights)) for u, weight in zip(squares, weights, strict=True)]
 
 
 def _far_k(order: int, over: Decimal) -> Decimal:
-    """K(x) exp(x) sqrt(2 x / pi) is the mean of (1 + u / 2x)^(order - 1/2)."""
+    """Return K(x) exp(x) sqrt(2 x / pi), which is the mean of (1 + u / 2x)^(order - 1/2)."""
     return sum(
         (w * (1 + u * over / 2).sqrt() ** (2 * order - 1) for u, w in _hankel_weights(order)),
         Decimal(0),
@@ -50,18 +51,18 @@ def _far_k(order: int, over: Decimal) -> Decimal:
 
 
 def _far_hankel(order: int, part: int, square: Decimal) -> Decimal:
-    """P, or x Q, of 1 / x^2: the parts of the mean of (1 + iu / 2x)^(order - 1/2)."""
+    """Return P or x Q at `square` = 1 / x^2, from the mean of (1 + iu / 2x)^(order - 1/2)."""
     total = Decimal(0)
     for u, weight in _hankel_weights(order):
         size = (1 + u * u * square / 4).sqrt()
         real = ((size + 1) / 2).sqrt()
-        own = (real, u / (4 * real))[part]
-        total += weight * (own if order else own / size * (1 - 2 * part))
+        component = (real, u / (4 * real))[part]
+        total += weight * (component if order else component / size * (1 - 2 * part))
     return total
 
 
 def _far_i(order: int, over: Decimal) -> Decimal:
-    """I(x) exp(-x) sqrt(2 pi x)."""
+    """Return I(x) exp(-x) sqrt(2 pi x), at x = 1 / `over`."""
     x = 1 / over
     if x > 50:
         return series(Decimal(1), lambda k: ((2 * k - 1) ** 2 - 4 * order) * over / (8 * k))
@@ -76,7 +77,7 @@ def _centred(function: Callable[..., Decimal], end: float, *fixed: Any) -> Any:
 
 
 def _between_zero_and(end: float, x: Node, function: Any, *fixed: Any) -> Node:
-    """About the middle of its range, where the terms of a polynomial do not cancel."""
+    """Approximate a function about the middle of its range, where the terms do not cancel."""
     return approximation(_centred(function, end, *fixed), -1.0, 1.0, x * (2 / end) - 1)
 
 
@@ -94,14 +95,16 @@ def _half_power(order: int, x: Node) -> Any:
 
 
 def _logarithmic(order: int, x: Node, sign: int, end: int) -> Node:
-    """What Y and K share near zero."""
+    """Return the terms that Y and K share near zero."""
     q, last = sign * 0.25 * x * x, sign * end * end / 4
-    plain, harmonic = (_between_zero_and(last, q, own, order) for own in (_ascending, _harmonic))
+    plain, harmonic = (
+        _between_zero_and(last, q, sum_of, order) for sum_of in (_ascending, _harmonic)
+    )
     return _half_power(order, x) * ((log(x) + (np.euler_gamma - math.log(2))) * plain - harmonic)
 
 
 def _waves(order: int, x: Node) -> tuple[Node, Node]:
-    """J and Y, far out."""
+    """Return J and Y for a large x."""
     p, q = (
         _between_zero_and(1 / _FAR**2, 1 / (x * x), _far_hankel, order, part) for part in (0, 1)
     )
@@ -129,6 +132,7 @@ def _y(order: int, x: Node) -> Node:
 
 
 def _i(order: int, scaled: bool, x: Node) -> Node:
+    """Return I(x), times exp(-|x|) if `scaled`."""
     a = abs(x)
     near = _half_power(order, a) * approximation(
         _ascending_of(order), 0.0, _FAR**2 / 4, 0.25 * x * x
@@ -153,7 +157,7 @@ def _k(order: int, scaled: bool, x: Node) -> Node:
 
 
 def _over_x(value: Node, x: Node, sign: int, scale: Any = 1.0) -> Node:
-    """J1 / x or I1 / x, in a form that can be differentiated at zero."""
+    """Return J1 / x or I1 / x, in a form that can be differentiated at zero."""
     z = sign * x * x
     return (abs(x) < 1e-2).where((0.5 + z * (1 / 16 + z * (1 / 384))) * scale, value / x)
 

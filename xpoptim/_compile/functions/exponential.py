@@ -23,12 +23,12 @@ _LN2 = PRECISE.ln(2)
 
 
 def _exp_remainder(r: Decimal) -> Decimal:
-    """(e^r - 1 - r) / r^2."""
+    """Return (e^r - 1 - r) / r^2."""
     return series(Decimal("0.5"), lambda k: r / (k + 2))
 
 
 def _reduced(x: Node, tail: Node | None = None, halvings: int = 0) -> tuple[Node, Node, Node, Node]:
-    """r, q and two powers of two, such that e^x = (1 + r + r^2 q) times both."""
+    """Return r, q and two powers of two, such that e^x = (1 + r + r^2 q) times both."""
     form, graph = format_of(x), x.graph
     limit = (form.bias + form.digits + 3) * math.log(2)
     x = graph.minimum(graph.maximum(x, -limit), limit)
@@ -51,13 +51,13 @@ def _reduced(x: Node, tail: Node | None = None, halvings: int = 0) -> tuple[Node
 
 @elementary(lambda v, x: (v,))
 def exp(x: Node, tail: Node | None = None, halvings: int = 0) -> Node:
-    """e^(x + tail) / 2^halvings."""
+    """Return e^(x + tail) / 2^halvings."""
     r, q, first, second = _reduced(x, tail, halvings)
     return fma(fma(r * r, q, r), first, first) * second
 
 
 def exp_of_product(a: Node, high: Node, low: Node | None = None) -> Node:
-    """e^(a (high + low)), without the error of rounding that exponent."""
+    """Return e^(a (high + low)), without the error of rounding that exponent."""
     product, error = exact_product(a, high)
     error = error if low is None else fma(a, low, error)
     return exp(product, (abs(error) < 1e-3).where(error, 0.0))
@@ -81,12 +81,12 @@ def expit(x: Node) -> Node:
 
 
 def _log_remainder(z: Decimal) -> Decimal:
-    """(log((1 + s) / (1 - s)) - 2 s) / s^3, for z = s^2."""
+    """Return (log((1 + s) / (1 - s)) - 2 s) / s^3, for z = s^2."""
     return series(Decimal(2) / 3, lambda k: z * (2 * k + 1) / (2 * k + 3))
 
 
 def _log_parts(x: Node, weight: float = 0.015) -> tuple[Node, Node, Node, Node]:
-    """k, f, s and c, such that x = 2^k (1 + f), s = f / (2 + f) and log(1 + f) = 2 s + s c."""
+    """Return k, f, s and c, where x = 2^k (1 + f), s = f / (2 + f) and log(1 + f) = 2 s + s c."""
     form = format_of(x)
     subnormal = x < 2.0 ** (1 - form.bias)
     word = bits(subnormal.where(x * 2.0**form.digits, x))
@@ -133,7 +133,7 @@ def log1p(x: Node) -> Node:
 
 
 def long_log(x: Node) -> tuple[Node, Node]:
-    """The logarithm as a sum of two floats, with some eight bits more than one holds."""
+    """Return the logarithm as a sum of two floats, with some eight bits more than one holds."""
     k, f, s, c = _log_parts(x, 1.0)
     s_error = fma(-s, f, fma(s, -2.0, f)) / (2 + f)
     ln2_high, ln2_low = split(x, _LN2, 2)
@@ -206,7 +206,7 @@ def tanh(x: Node) -> Node:
 
 
 def _log_of_sum(a: Node, excess: Node) -> Node:
-    """log(1 + excess), where that is about 2 a and may overflow on the way."""
+    """Return log(1 + excess), where that is about 2 a and may overflow on the way."""
     large = a > 2.0 ** (format_of(a).digits + 2)
     return log1p(large.where(a, excess)) + large.where(math.log(2), 0.0)
 
@@ -241,7 +241,7 @@ composite("log_expit", lambda a: -of("logaddexp", a.graph.constant(0, "f"), -a))
 
 
 def log1p_over(x: Node) -> Node:
-    """log(1 + x) / x, in a form that can be differentiated at zero."""
+    """Return log(1 + x) / x, in a form that can be differentiated at zero."""
     near = polynomial(tuple((-1) ** k / (k + 1) for k in range(10)), x)
     return (abs(x) < 0.02).where(near, of("log1p", x) / x)
 

@@ -33,7 +33,7 @@ def _reciprocal(x: Node, y: Node) -> _Complex:
 
 
 def _real_polynomial(coefficients: tuple[float, ...], z: _Complex) -> _Complex:
-    """Lowest power first, by a real recurrence (Knuth, "Seminumerical Algorithms", 4.6.4)."""
+    """Evaluate a real polynomial, lowest power first (Knuth, "Seminumerical Algorithms", 4.6.4)."""
     twice, square = z[0] + z[0], -(z[0] * z[0] + z[1] * z[1])
     a, b = (twice.graph.constant(coefficients[i], "f") for i in (-1, -2))
     for term in coefficients[-3::-1]:
@@ -43,7 +43,7 @@ def _real_polynomial(coefficients: tuple[float, ...], z: _Complex) -> _Complex:
 
 @cache
 def _weideman(terms: int) -> tuple[float, tuple[float, ...]]:
-    """Weideman, "Computation of the complex error function", 1994: L, and the coefficients."""
+    """Return L and the terms of Weideman, "Computation of the complex error function", 1994."""
     length, angles = (
         math.sqrt(terms / math.sqrt(2)),
         np.pi * np.arange(1 - 2 * terms, 2 * terms) / (2 * terms),
@@ -56,7 +56,7 @@ def _weideman(terms: int) -> tuple[float, tuple[float, ...]]:
 
 
 def _w(x: Node, y: Node) -> _Complex:
-    """To a few roundings of its modulus."""
+    """Return w(x + iy), to a few roundings of its modulus."""
     length, coefficients = _weideman(5 * x.graph.dtype.itemsize)
     over = _reciprocal(length + abs(y), -x)
     series = _times(
@@ -78,7 +78,7 @@ def _w(x: Node, y: Node) -> _Complex:
 
 
 def _slope(x: Node, y: Node) -> _Complex:
-    """w'(z) = 2i / sqrt(pi) - 2 z w, whose terms cancel far out."""
+    """Return w'(z) = 2i / sqrt(pi) - 2 z w; by a series far out, where those terms cancel."""
     near = _times((x, y), (of("wofz_real", x, y), of("wofz_imag", x, y)))
     over = _times(*[_reciprocal(x, y)] * 2)
     series, far = (

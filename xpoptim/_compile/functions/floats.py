@@ -15,7 +15,7 @@ class Format(NamedTuple):
 
     @property
     def shifter(self) -> float:
-        """Adding this rounds a float to an integer, which is then in the sum's lowest bits."""
+        """Return the number whose addition rounds a float to an integer, in the lowest bits."""
         return 1.5 * 2.0**self.digits
 
 
@@ -25,13 +25,13 @@ def format_of(x: Node) -> Format:
 
 
 def fma(a: Node, b: Any, c: Any) -> Node:
-    """a b + c, rounded once."""
+    """Return a b + c, rounded once."""
     graph = a.graph
     return graph.node(ops.FMA, "f", a, graph.converted(b, "f"), graph.converted(c, "f"))
 
 
 def exact_product(a: Node, b: Node) -> tuple[Node, Node]:
-    """The rounded product, which is never merged into a sum, and its error."""
+    """Return the rounded product, which is never merged into a sum, and its error."""
     high = a.graph.node(ops.ROUNDED_MUL, "f", a, b)
     return high, fma(a, b, -high)
 
@@ -45,13 +45,13 @@ def from_bits(word: Node) -> Node:
 
 
 def bits_of(x: Node, value: float) -> int:
-    """The bits of a number in x's format."""
+    """Return the bits of a number in x's format."""
     dtype = x.graph.dtype
     return int(np.array(value, dtype).view(f"i{dtype.itemsize}"))
 
 
 def is_negative(x: Node) -> Node:
-    """Whether the sign bit is set."""
+    """Return whether the sign bit is set."""
     return bits(x) < 0
 
 
@@ -64,7 +64,7 @@ def nearest(x: Node) -> Node:
 
 
 def split(x: Node, value: Decimal, parts: int) -> list[float]:
-    """A constant as a sum of floats in x's format."""
+    """Split a constant into a sum of floats in x's format."""
     terms = []
     for _ in range(parts):
         terms.append(float(x.graph.dtype.type(value)))

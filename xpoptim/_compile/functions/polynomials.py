@@ -16,7 +16,7 @@ _NODES = 28  # even, so that none is at the middle, where several definitions di
 
 @cache
 def scaled_pi(bits: int) -> int:
-    """pi 2^bits, by Machin's formula."""
+    """Return pi 2^bits, by Machin's formula."""
 
     def arctan_of_reciprocal(x: int) -> int:
         terms = range(1, bits + 8, 2)
@@ -39,7 +39,7 @@ def bernoulli(n: int) -> Fraction:
 
 
 def series(first: Decimal, ratio: Callable[[int], Decimal]) -> Decimal:
-    """The sum of a series whose term k is `ratio(k)` times the one before."""
+    """Sum a series whose term k is `ratio(k)` times the one before."""
     total, term, k = first, first, 0
     while abs(term) > abs(total).scaleb(-40):
         k += 1
@@ -51,13 +51,13 @@ def series(first: Decimal, ratio: Callable[[int], Decimal]) -> Decimal:
 def approximation(
     function: Callable[[Decimal], Decimal], low: float, high: float, x: Node, weight: float = 1.0
 ) -> Node:
-    """The function at x in [low, high], to an eighth of a rounding once multiplied by `weight`."""
+    """Approximate a function on [low, high], to an eighth of a rounding once times `weight`."""
     coefficients = _coefficients(function, low, high, 2.0 ** -(format_of(x).digits + 3) / weight)
     return polynomial(coefficients, x)
 
 
 def polynomial(coefficients: tuple[float, ...], x: Node) -> Node:
-    """Lowest power first. Even and odd powers are summed apart, which halves the latency."""
+    """Evaluate a polynomial, lowest power first. Summing odd powers apart halves the latency."""
 
     def horner(terms: tuple[float, ...], z: Node) -> Node:
         total = x.graph.constant(terms[-1], "f")
@@ -95,7 +95,7 @@ def _coefficients(
 
 
 def _expanded(terms: list[Decimal], roots: list[Decimal], unit: Decimal) -> list[Decimal]:
-    """In powers of x: terms[0] + (x - roots[0]) / unit * (terms[1] + ...)."""
+    """Expand terms[0] + (x - roots[0]) / unit * (terms[1] + ...) in powers of x."""
     result: list[Decimal] = []
     for term, root in zip(terms[::-1], roots[::-1], strict=True):
         result = [

@@ -29,7 +29,7 @@ class Function:
     formula: Callable[[Callable[[str], Any]], Callable[..., Any]] | None = None
 
     def on_arrays(self, xp: Any) -> Callable[..., Any]:
-        """The library's own function, which owes nothing to the expansion."""
+        """Return the library's own function, which owes nothing to the expansion."""
         getter = partial(_from_library, xp)
         return getter(self.name) if self.formula is None else self.formula(getter)
 
@@ -40,6 +40,7 @@ class Function:
 
 
 def _from_library(xp: Any, name: str) -> Any:
+    """Find a function in the array library, or else in CuPy's or SciPy's special functions."""
     for known in (name, name.replace("arc", "a"), name.replace("power", "pow")):
         if hasattr(xp, known):
             return getattr(xp, known)
@@ -61,7 +62,7 @@ FUNCTIONS: dict[str, Function] = {}
 
 
 def of(name: str, *arguments: Node) -> Node:
-    """A function in a form that can be differentiated, which its bare expansion cannot."""
+    """Apply a function in a form that can be differentiated, which its bare expansion cannot."""
     return FUNCTIONS[name](*arguments)
 
 

@@ -16,9 +16,7 @@ from .trigonometric import sin, tan
 
 _ERFC_CENTRE, FAR_TAIL = 3, 28.0  # of its map onto [-1, 1); where it underflows
 STIRLING = 10  # from here on, eight terms of Stirling's series have every digit
-
-
-HIGHEST_POLYGAMMA = 3
+HIGHEST_POLYGAMMA = 3  # it has no derivative, so users may call only the orders below it
 
 
 def _erf_over_x(z: Decimal) -> Decimal:
@@ -26,7 +24,7 @@ def _erf_over_x(z: Decimal) -> Decimal:
 
 
 def _scaled_erfc(u: Decimal) -> Decimal:
-    """(1 + 2 x) exp(x^2) erfc(x), which hardly varies, at x = c (1 + u) / (1 - u)."""
+    """Return (1 + 2 x) exp(x^2) erfc(x), which hardly varies, at x = c (1 + u) / (1 - u)."""
     x = _ERFC_CENTRE * (1 + u) / (1 - u)
     if x < 4:
         return (1 + 2 * x) * (x * x).exp() * (1 - x * _erf_over_x(x * x))
@@ -37,7 +35,7 @@ def _scaled_erfc(u: Decimal) -> Decimal:
 
 
 def scaled_erfc(a: Node) -> Node:
-    """exp(a^2) erfc(a), from zero to `FAR_TAIL`."""
+    """Return exp(a^2) erfc(a), for a from zero to `FAR_TAIL`."""
     u = (a - _ERFC_CENTRE) / (a + _ERFC_CENTRE)
     return approximation(_scaled_erfc, -1.0, 0.81, u) / (1 + 2 * a)
 
@@ -71,7 +69,7 @@ def stirling_terms(count: int) -> list[Decimal]:
 
 
 def _log_gamma_over_f(f: Decimal) -> Decimal:
-    """log(gamma(2 + f)) / f, by way of a large argument."""
+    """Return log(gamma(2 + f)) / f, by way of a large argument."""
     x, product = f + 40, reduce(mul, [f + k for k in range(2, 40)])
     tail = sum(term / x ** (2 * k + 1) for k, term in enumerate(stirling_terms(9)))
     return ((x - Decimal("0.5")) * x.ln() - x + ((2 * pi()).sqrt() / product).ln() + tail) / f
@@ -82,7 +80,7 @@ def stirling_tail(a: Node) -> Node:
 
 
 def _by_recurrence(a: Node) -> tuple[Node, Node, Node]:
-    """g, p and whether to divide by p rather than multiply: gamma(a) is e^g p, or e^g / p."""
+    """Return g, p and whether to divide: gamma(a) is e^g / p if so, and else e^g p."""
     whole = nearest(a)
     g = (a - whole) * approximation(_log_gamma_over_f, -0.5, 0.5, a - whole)
     rising = reduce(mul, [(whole >= j + 2).where(a - j, 1.0) for j in range(1, STIRLING - 1)])
@@ -124,7 +122,7 @@ def gammaln(x: Node) -> Node:
 
 @elementary(lambda v, x: (of("polygamma1", x),))
 def digamma(x: Node) -> Node:
-    """To a few roundings of its terms."""
+    """Return the digamma function, to a few roundings of its terms."""
     a, b = abs(x), abs(x) + STIRLING
     terms = tuple(float(bernoulli(2 * k) / (2 * k)) for k in range(1, 8))
     value = log(b) - 0.5 / b - polynomial(terms, 1 / (b * b)) / (b * b)
@@ -135,7 +133,7 @@ def digamma(x: Node) -> Node:
 
 
 def _polygamma(n: int, x: Node) -> Node:
-    """By (6.4.6), (6.4.11) and, below zero, (6.4.7)."""
+    """Return derivative n of digamma, by (6.4.6), (6.4.11) and, below zero, (6.4.7)."""
 
     def over_power(a: Node, exponent: int) -> Node:
         return reduce(mul, [1 / a] * exponent)
@@ -154,19 +152,19 @@ def _polygamma(n: int, x: Node) -> Node:
 
 def _polygamma_record(n: int) -> Function:
     slope = (lambda v, x: (of(f"polygamma{n + 1}", x),)) if n < HIGHEST_POLYGAMMA else None
-    own = partial(_polygamma, n)
+    expansion = partial(_polygamma, n)
 
     def formula(get: Callable[[str], Any]) -> Any:  # CuPy's needs the order as an array
         return lambda x: get("polygamma")(get("full_like")(x, n, dtype=int), x)
 
-    return Function(f"polygamma{n}", own, slope, formula=formula)
+    return Function(f"polygamma{n}", expansion, slope, formula=formula)
 
 
 FUNCTIONS.update({f"polygamma{n}": _polygamma_record(n) for n in range(1, HIGHEST_POLYGAMMA + 1)})
 
 
 def log_rising(a: Node, s: Node) -> Node:
-    """gammaln(a + s) - gammaln(a), whose terms would cancel for a large a."""
+    """Return gammaln(a + s) - gammaln(a), whose terms would cancel for a large a."""
     tails = stirling_tail(a + s) - stirling_tail(a)
     large = (a - 0.5) * of("log1p", s / a) + s * (of("log", a + s) - 1) + tails
     return ((a > STIRLING) & (a + s > STIRLING)).where(

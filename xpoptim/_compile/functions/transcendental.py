@@ -13,18 +13,20 @@ from .record import elementary, of
 from .trigonometric import cos, sin
 
 _PIECES = (0.0, 0.125), (0.125, 0.4), (0.4, 1.0)  # of 1 / x, each with a polynomial of its own
-_FAR_EXPI = 40
-_HALLEY_STEPS, _NEWTON_STEPS = 3, 7
+_FAR_EXPI = 40  # the asymptotic series' least term, 40! / 40^40, is then below a rounding
+_HALLEY_STEPS, _NEWTON_STEPS = 3, 7  # empirical: they reach every digit from the starts below
 
 
 def _entire_part(x: Decimal) -> Decimal:
-    """(E1(x) + log(x) + gamma) / x (Abramowitz and Stegun, 5.1.11)."""
+    """Return (E1(x) + log(x) + gamma) / x (Abramowitz and Stegun, 5.1.11)."""
     return series(Decimal(1), lambda k: -x * k / (k + 1) ** 2)
 
 
 def _scaled(low: float, high: float) -> Any:
+    """Return the function that is approximated where 1 / x is between `low` and `high`."""
+
     def scaled(u: Decimal) -> Decimal:
-        """x exp(x) E1(x), by (5.1.22), where u runs from -1 to 1 as 1 / x does over the piece."""
+        """Return x exp(x) E1(x) by (5.1.22); u runs from -1 to 1 as 1 / x crosses the piece."""
         x = 2 / (Decimal(high + low) + u * Decimal(high - low))
         fraction = x
         for k in range(200, 0, -1):
@@ -41,14 +43,14 @@ _SCALED = [_scaled(*piece) for piece in _PIECES]
 def exp1(x: Node) -> Node:
     value, over = x * approximation(_entire_part, 0.0, 1.0, x) - np.euler_gamma - log(x), 1 / x
     for (low, high), scaled in reversed(list(zip(_PIECES, _SCALED, strict=True))):
-        own = approximation(scaled, -1.0, 1.0, (2 * over - (high + low)) / (high - low))
-        value = (x > 1 / high).where(own * over * exp(-x), value)
+        factor = approximation(scaled, -1.0, 1.0, (2 * over - (high + low)) / (high - low))
+        value = (x > 1 / high).where(factor * over * exp(-x), value)
     return value
 
 
 @elementary(lambda v, x: (of("exp", x) / x,), delicate=True)
 def expi(x: Node) -> Node:
-    """Above zero by (5.1.10), and far out by the asymptotic series."""
+    """Return Ei(x): above zero by (5.1.10), and far out by the asymptotic series."""
     terms = tuple(_FAR_EXPI**k / (k * math.factorial(k)) for k in range(1, 120))
     near = np.euler_gamma + log(x) + x / _FAR_EXPI * polynomial(terms, x / _FAR_EXPI)
     terms = tuple(math.factorial(k) / _FAR_EXPI**k for k in range(_FAR_EXPI))
@@ -58,7 +60,7 @@ def expi(x: Node) -> Node:
 
 
 def _principal(x: Node) -> tuple[Node, Node]:
-    """Both parts of W(x), after Corless and others, "On the Lambert W function", 1996."""
+    """Return both parts of W(x), after Corless and others, "On the Lambert W function", 1996."""
     graph = x.graph
     p, size = graph.maximum(2 * math.e * x + 2, 0.0).sqrt(), log1p(x)
     near = p * (1 + p * (p * (11 / 72) - 1 / 3)) - 1
@@ -80,7 +82,7 @@ def _principal(x: Node) -> tuple[Node, Node]:
 
 
 def _slope(x: Node) -> tuple[Node, Node]:
-    """W / (x (1 + W))."""
+    """Return both parts of the derivative, W / (x (1 + W))."""
     a, b = of("lambertw_real", x), of("lambertw_imag", x)
     over = 1 / (x * ((1 + a) * (1 + a) + b * b))
     return b.equals(0.0).where(of("exp", -a) / (1 + a), (a * (1 + a) + b * b) * over), b.equals(

@@ -24,7 +24,7 @@ from .record import elementary, of
 
 
 def _sin_remainder(z: Decimal) -> Decimal:
-    """(sin(r) - r) / r^3, for z = r^2."""
+    """Return (sin(r) - r) / r^3, for z = r^2."""
     return series(Decimal(-1) / 6, lambda k: -z / ((2 * k + 2) * (2 * k + 3)))
 
 
@@ -38,7 +38,7 @@ def _arctan_remainder(z: Decimal) -> Decimal:
 
 @cache
 def _quarter_turns(form: Format) -> tuple[list[float], ...]:
-    """For each exponent from 0, the quarter turns in one unit of the mantissa, modulo 4.
+    """Tabulate, for each exponent from 0, the quarter turns in a unit of the mantissa, modulo 4.
 
     Each is three floats on fixed grids (Payne and Hanek, "Radian reduction for trigonometric
     functions", 1983).
@@ -58,6 +58,7 @@ def _quarter_turns(form: Format) -> tuple[list[float], ...]:
 
 
 def _reduced_far(x: Node) -> tuple[Node, Node]:
+    """Return a huge angle less its whole quarter turns, and their count plus the shifter."""
     form, graph = format_of(x), x.graph
     word = bits(abs(x))
     mantissa = from_bits((word & (2**form.digits - 1)) | bits_of(x, 2.0**form.digits))
@@ -72,6 +73,7 @@ def _reduced_far(x: Node) -> tuple[Node, Node]:
 
 
 def _sine_and_cosine(x: Node) -> tuple[Node, Node]:
+    """Return sin(x) and cos(x), from polynomials in x less its whole quarter turns."""
     form, graph = format_of(x), x.graph
     shifted, r = fma(x, 2 / math.pi, form.shifter), x
     with decimal.localcontext(PRECISE):
@@ -107,6 +109,7 @@ def tan(x: Node) -> Node:
 
 @elementary(lambda v, y, x: (x / (y * y + x * x), -y / (y * y + x * x)), math="atan2")
 def arctan2(y: Node, x: Node) -> Node:
+    """Return the angle of (x, y), from a polynomial for angles of at most pi / 8."""
     graph = y.graph
     steep = abs(y) > abs(x)
     ratio = graph.minimum(abs(y), abs(x)) / graph.maximum(abs(y), abs(x))

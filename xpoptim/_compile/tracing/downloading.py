@@ -22,7 +22,7 @@ def _is_cupys(value: Any) -> bool:
 
 
 class Downloader(RealSandbox):
-    """Captured arrays come to the host, and CuPy's functions become NumPy's or SciPy's."""
+    """A sandbox that brings captured arrays to the host, and replaces CuPy by NumPy or SciPy."""
 
     def _array(self, value: Any) -> Any:
         return to_host(value)
@@ -31,20 +31,21 @@ class Downloader(RealSandbox):
         return super()._module(value) if _is_cupys(value) else value
 
     def _library(self, value: Any) -> Any:
+        """Return NumPy's or SciPy's function in place of CuPy's of the same name."""
         if not _is_cupys(value):
             return value
         name = re.sub(r"^cupyx?_(scipy_)?(special_)?", "", getattr(value, "__name__", ""))
         if name in _OF_CUPY_ALONE:
             return _OF_CUPY_ALONE[name]
         for module in ("numpy", "numpy.linalg", "scipy.special"):
-            if hasattr(found := importlib.import_module(module), name):
-                return getattr(found, name)
+            if hasattr(library := importlib.import_module(module), name):
+                return getattr(library, name)
         return value
 
     def _other(self, value: Any) -> Any:
-        """An object or a container may hold CuPy's arrays, or have methods that call CuPy."""
-        own = value if isinstance(value, dict) else getattr(value, "__dict__", {})
-        held = [*own.values(), *(value if isinstance(value, list) else ())]
+        """Wrap an object or a container if it holds CuPy's arrays, or its methods call CuPy."""
+        attributes = value if isinstance(value, dict) else getattr(value, "__dict__", {})
+        held = [*attributes.values(), *(value if isinstance(value, list) else ())]
         for method in vars(type(value)).values():
             if isinstance(method, FunctionType):
                 held += [method.__globals__.get(name) for name in method.__code__.co_names]

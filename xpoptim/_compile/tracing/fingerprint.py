@@ -10,7 +10,7 @@ from . import stand_ins
 from .sandbox import PLAIN, reach_of
 
 _LARGEST_ARRAY = 2**16  # bytes; beyond this, tracing is no great part of a solve
-_DEEPEST = 12
+_DEEPEST = 12  # empirical: it ends a cycle, such as a recursive function, and allows a few helpers
 
 
 class _Unknown(Exception):
@@ -18,7 +18,7 @@ class _Unknown(Exception):
 
 
 def fingerprint(value: Any) -> Hashable | None:
-    """The code, and every value that it can reach; or `None` if any might change unseen.
+    """Return a key of the code and all that it can reach, or `None` if any might change unseen.
 
     This says nothing of what impure code reads, as by `eval` or from a file.
     """
@@ -29,6 +29,7 @@ def fingerprint(value: Any) -> Hashable | None:
 
 
 def _of(value: Any, depth: int) -> Any:
+    """Return one value's key, or raise `_Unknown`."""
     kind = type(value)
     if isinstance(value, np.generic) or (kind is np.ndarray and value.nbytes <= _LARGEST_ARRAY):
         if value.dtype.kind in "biufc":

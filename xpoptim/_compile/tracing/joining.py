@@ -20,16 +20,16 @@ _UNBOUND = object()
 
 
 def joined(recording: Recording, run: Callable[[], Any], *, may_write: bool = True) -> Any:
-    """`run()`, with what it returns, assigns and writes chosen by its branches' conditions."""
+    """Call `run`, and choose what it returns, assigns and writes by its branches' conditions."""
     cells = (may_write and getattr(run, "__closure__", None)) or ()
     before = [_contents(cell) for cell in cells]
-    lists: list[Any] = [(own, own.copy()) for own in before if type(own) is list]
-    dicts: list[Any] = [(own, own.copy()) for own in before if type(own) is dict]
+    lists: list[Any] = [(held, held.copy()) for held in before if type(held) is list]
+    dicts: list[Any] = [(held, held.copy()) for held in before if type(held) is dict]
     symbols: dict[int, Any] = {}
 
     def path() -> Any:
         result = run()
-        after = [_contents(cell) for cell in cells], [own.copy() for own, _ in (*lists, *dicts)]
+        after = [_contents(cell) for cell in cells], [held.copy() for held, _ in (*lists, *dicts)]
         written = {key: symbol._value for key, (symbol, _) in recording.overwritten.items()}
         symbols.update(recording.overwritten)
         for symbol, old in recording.overwritten.values():
@@ -40,13 +40,15 @@ def joined(recording: Recording, run: Callable[[], Any], *, may_write: bool = Tr
     *others, (_, (result, after, written)) = recording.paths(path)
     if symbols and not may_write:
         raise recording.refuse("a function that is passed to a library and writes to an array")
-    for taken, own in reversed(others):
-        result, after = _chosen(recording, taken, own[:2], (result, after))
+    for taken, outcome in reversed(others):
+        result, after = _chosen(recording, taken, outcome[:2], (result, after))
         for key, (symbol, old) in symbols.items():
-            sides = own[2].get(key, old), written.get(key, old)
+            sides = outcome[2].get(key, old), written.get(key, old)
             written[key] = _chosen_contents(recording, taken, symbol, *sides)
     _restore(
-        cells, after[0], [(own, new) for (own, _), new in zip(lists + dicts, after[1], strict=True)]
+        cells,
+        after[0],
+        [(held, new) for (held, _), new in zip(lists + dicts, after[1], strict=True)],
     )
     for key, contents in written.items():
         symbols[key][0].assign(contents)
@@ -56,7 +58,7 @@ def joined(recording: Recording, run: Callable[[], Any], *, may_write: bool = Tr
 def joined_map(
     recording: Recording, function: Callable[..., Any], *iterables: Any
 ) -> Iterator[Any]:
-    return (joined(recording, partial(function, *own)) for own in zip(*iterables, strict=False))
+    return (joined(recording, partial(function, *items)) for items in zip(*iterables, strict=False))
 
 
 def _contents(cell: Any) -> Any:
@@ -77,6 +79,7 @@ def _restore(cells: Any, values: list[Any], containers: list[Any]) -> None:
 
 
 def _chosen(recording: Recording, taken: Any, a: Any, b: Any) -> Any:
+    """Return `a` where `taken` holds and else `b`, going through lists, tuples and dicts."""
     if a is b or b is _UNBOUND:
         return a
     if a is _UNBOUND:
@@ -94,14 +97,14 @@ def _chosen(recording: Recording, taken: Any, a: Any, b: Any) -> Any:
         raise recording.refuse(
             "a branch on the parameters whose sides leave different kinds of things"
         )
-    found = RULES["numpy.where"](recording, Symbol(recording, taken, bool), a, b)
+    choice = RULES["numpy.where"](recording, Symbol(recording, taken, bool), a, b)
     # In place it would change one side's array, which others may share.
-    return Symbol(recording, found.value, found.dtype, writeable=not found.shape)
+    return Symbol(recording, choice.value, choice.dtype, writeable=not choice.shape)
 
 
 def _chosen_contents(recording: Recording, taken: Any, symbol: Symbol, a: Any, b: Any) -> Any:
-    """Only the entries that differ are chosen between."""
-    a, b = (Symbol(recording, own, symbol.dtype) for own in (a, b))
+    """Choose between two contents of an array, in only the entries that differ."""
+    a, b = (Symbol(recording, side, symbol.dtype) for side in (a, b))
     key: Any = None
     if isinstance(a.contents, Patchwork) and isinstance(b.contents, Patchwork):
         key = a.contents.differences(b.contents)
@@ -117,32 +120,34 @@ def _chosen_contents(recording: Recording, taken: Any, symbol: Symbol, a: Any, b
 
 
 class _Joiner(ast.NodeTransformer):
-    """Each pass of a loop, and each item of a comprehension, becomes a function for `joined`."""
+    """A rewriter that makes each pass of a loop or comprehension a function for `joined`."""
 
     def __init__(self) -> None:
-        self._foreign: list[
-            set[str]
-        ] = []  # for each enclosing function, names that are not its own
+        # For each enclosing function, the names that it declares global.
+        self._globals: list[set[str]] = []
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> Any:
-        declared = (own for own in _own_nodes(node.body) if isinstance(own, ast.Global))
-        self._foreign.append({name for own in declared for name in own.names})
+        declared = (part for part in _own_nodes(node.body) if isinstance(part, ast.Global))
+        self._globals.append({name for part in declared for name in part.names})
         self.generic_visit(node)
-        self._foreign.pop()
+        self._globals.pop()
         return node
 
     def visit_For(self, node: ast.For) -> Any:
+        """Move the loop's body into a function, unless it leaves the loop or assigns a global."""
         inside = list(_own_nodes(node.body))
         names = {
-            own.id for own in inside if isinstance(own, ast.Name) and isinstance(own.ctx, ast.Store)
+            part.id
+            for part in inside
+            if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store)
         }
-        names |= {own.name for own in inside if isinstance(own, ast.FunctionDef)}
+        names |= {part.name for part in inside if isinstance(part, ast.FunctionDef)}
         leaving = ast.Break, ast.Return, ast.Yield, ast.YieldFrom, ast.Global, ast.Nonlocal
         self.generic_visit(node)
         if (
-            not self._foreign
-            or names & self._foreign[-1]
-            or any(isinstance(own, leaving) for own in inside)
+            not self._globals
+            or names & self._globals[-1]
+            or any(isinstance(part, leaving) for part in inside)
         ):
             return node
         # The names must belong to the enclosing function; the inner loop serves `continue`.
@@ -151,17 +156,17 @@ class _Joiner(ast.NodeTransformer):
         text = f"{bound}def {HOOK}_pass():\n{declared} for {HOOK}_once in (0,): pass\n"
         text += f"{HOOK}({HOOK}_pass)"
         statements: Any = ast.parse(text).body
-        for own in (part for statement in statements for part in ast.walk(statement)):
-            ast.copy_location(own, node)
+        for added in (part for statement in statements for part in ast.walk(statement)):
+            ast.copy_location(added, node)
         statements[-2].body[-1].body, node.body = node.body, statements
         return node
 
     def visit_ListComp(self, node: Any) -> Any:
         self.generic_visit(node)
-        if not any(isinstance(own, ast.NamedExpr) for own in ast.walk(node.elt)):
+        if not any(isinstance(part, ast.NamedExpr) for part in ast.walk(node.elt)):
             call: Any = ast.parse(f"{HOOK}(lambda: 0)", mode="eval").body
-            for own in ast.walk(call):
-                ast.copy_location(own, node)
+            for part in ast.walk(call):
+                ast.copy_location(part, node)
             call.args[0].body, node.elt = node.elt, call
         return node
 
@@ -169,7 +174,7 @@ class _Joiner(ast.NodeTransformer):
 
 
 def _own_nodes(statements: Any) -> Iterator[ast.AST]:
-    """Without those of the scopes inside."""
+    """Yield the statements' nodes, without those of the scopes inside them."""
     for node in statements:
         yield node
         if not isinstance(node, ast.FunctionDef | ast.Lambda | ast.ListComp | ast.GeneratorExp):
@@ -185,20 +190,23 @@ def nested(code: CodeType) -> Iterator[CodeType]:
 
 def _essence(code: CodeType) -> Any:
     constants = [
-        _essence(own) if isinstance(own, CodeType) else repr(own) for own in code.co_consts
+        _essence(constant) if isinstance(constant, CodeType) else repr(constant)
+        for constant in code.co_consts
     ]
     return code.co_code, code.co_names, code.co_varnames, code.co_freevars, constants
 
 
 @lru_cache(maxsize=64)
 def with_joins(code: CodeType) -> CodeType:
-    """The code, rewritten by `_Joiner`; or as it is, if no source that compiles to it is found."""
+    """Return the code as `_Joiner` rewrites it; or as it is, if its source cannot be found."""
     source = "".join(linecache.getlines(code.co_filename))
 
     def candidates(tree: ast.AST) -> list[CodeType]:
         module = compile(tree, code.co_filename, "exec", dont_inherit=True)  # type: ignore[call-overload]
         place = code.co_qualname, code.co_firstlineno
-        return [own for own in nested(module) if (own.co_qualname, own.co_firstlineno) == place]
+        return [
+            inner for inner in nested(module) if (inner.co_qualname, inner.co_firstlineno) == place
+        ]
 
     with contextlib.suppress(SyntaxError, ValueError):
         plain, rewritten = (

@@ -13,7 +13,7 @@ from .traced import Output, Traced, unrolled_length
 
 
 class Pointwise(NamedTuple):
-    """Its outputs have `nominal_length` points. It reads a series only at the point's own place.
+    """A trace of `nominal_length` points, which reads a series only at the point's own place.
 
     The problem's own arrays keep their numbers, and further series are numbered after them.
     """
@@ -25,14 +25,17 @@ class Pointwise(NamedTuple):
 
 
 def nominal_length(n: int) -> int:
-    """The shortest that is a loop."""
+    """Return the shortest length at which an axis is a loop."""
     return unrolled_length(n) + 1
 
 
 def pointwise(traced: Traced, n: int, arrays: int) -> Pointwise | None:
-    """`arrays` is how many the problem has of its own."""
+    """Free a trace of the number of its points, or return `None` if it does not treat each alone.
+
+    `arrays` is how many the problem has of its own.
+    """
     counter = traced.outputs[0].counter
-    if counter is None or traced.resident or any(own.axes != (1,) for own in traced.outputs):
+    if counter is None or traced.resident or any(output.axes != (1,) for output in traced.outputs):
         return None
     offsets: dict[Node, int] = {counter: 0}
     nodes = reachable([node for output in traced.outputs for node in output.row])
@@ -59,6 +62,7 @@ def pointwise(traced: Traced, n: int, arrays: int) -> Pointwise | None:
         return traced.captured[which][place - firsts[which] :][:count]
 
     def rule(node: Node, _: list[Node]) -> Node | None:
+        """Replace the counter by the new index, and a leaf by a series or a number."""
         if node in offsets:
             return index
         if not _is_leaf(node) or (
@@ -76,8 +80,8 @@ def pointwise(traced: Traced, n: int, arrays: int) -> Pointwise | None:
 
     rows = iter(rewritten([node for output in traced.outputs for node in output.row], graph, rule))
     outputs = [
-        Output((1, index.length, *own.shape[2:]), (1,), index, [next(rows) for _ in own.row])
-        for own in traced.outputs
+        Output((1, index.length, *output.shape[2:]), (1,), index, [next(rows) for _ in output.row])
+        for output in traced.outputs
     ]
     return Pointwise(Traced(outputs, np.dtype(traced.dtype), numbers, []), series, further)
 

@@ -12,14 +12,14 @@ from ..errors import TOO_LARGE, UntraceableError
 
 T = TypeVar("T")
 
-_MOST_PATHS = 32
+_MOST_PATHS = 32  # five independent branches; each way is traced, and a kernel computes them all
 _LARGEST_COPIED = 2**16  # entries; no trace that holds more is kept
 # Nodes, which take about half a second to record; and those of a trace that is mostly loops.
 _LARGEST_TRACE, LARGEST_LOOP = 30_000, 600_000
 
 
 class TooManyPathsError(UntraceableError):
-    """They may be few enough if the branches of each pass of a loop are joined again."""
+    """Too many ways through the branches, though joining them at each pass of a loop may help."""
 
 
 class _TraceGraph(ArrayGraph):
@@ -30,9 +30,10 @@ class _TraceGraph(ArrayGraph):
 
 
 class Recording:
-    """Captured numbers are parameters of the graph, so a kernel serves whatever their values."""
+    """The state of a trace. Captured numbers are parameters, so a kernel serves for any values."""
 
     def __init__(self, dtype: Any, namespace: Callable[["Recording"], Any]) -> None:
+        """Start an empty graph, which computes in `dtype`."""
         self.graph: ArrayGraph = _TraceGraph(dtype)
         self.graph.most_nodes = _LARGEST_TRACE
         self.namespace = namespace  # makes the stand-in for NumPy
@@ -55,12 +56,14 @@ class Recording:
     def refuse(
         self, reason: str, kind: type[UntraceableError] = UntraceableError
     ) -> UntraceableError:
-        """The error to raise. It is remembered, in case a bare `except` swallows it."""
+        """Return the error to raise, and remember it in case a bare `except` swallows it."""
         self.refusal = kind(reason)
         return self.refusal
 
     def number(self, value: Any) -> ArrayNode:
-        """Numbers that merely happen to be equal are kept apart, or changing one would change the
+        """Return the parameter that stands for a captured number.
+
+        Numbers that merely happen to be equal are kept apart, or changing one would change the
         graph. But a later path must find the numbers of an earlier one, to share its work.
         """
         node = self._nodes.get(id(value))
@@ -75,6 +78,7 @@ class Recording:
         return node
 
     def captured(self, value: Any) -> Any:
+        """Return the node, or the pair of them, that stands for a captured number or array."""
         graph, array = self.graph, np.asarray(value)
         if array.dtype.kind not in "biufc":
             raise self.refuse(f"arithmetic with {array.dtype} values")
@@ -98,7 +102,7 @@ class Recording:
         return self._nodes[key]
 
     def left_in_place(self, array: Any) -> Any:
-        """A captured array on a GPU, whose values the host never sees."""
+        """Return the node of a captured array on a GPU, whose values the host never sees."""
         if array.dtype.kind == "c":
             return Pair(self.left_in_place(array.real), self.left_in_place(array.imag))
         if array.dtype.kind not in "biuf":
@@ -108,11 +112,11 @@ class Recording:
         return node.differs(0.0) if array.dtype.kind == "b" else node
 
     def may_vary(self, leaf: ArrayNode) -> bool:
-        """Whether a node with no inputs is the variables, or stands for what depends on them."""
+        """Return whether a leaf is the variables, or stands for what depends on them."""
         return leaf.literal is None and leaf not in self.constants and leaf not in self.data
 
     def stacked(self, nodes: Sequence[ArrayNode]) -> ArrayNode:
-        """Captured numbers become one captured array."""
+        """Stack the nodes. If all are captured numbers, they become one captured array."""
         values = [self.constants.get(node) for node in nodes]
         if len(nodes) > 1 and all(type(value) in (float, np.ndarray) for value in values):
             return self.captured(np.array(values))
@@ -120,11 +124,11 @@ class Recording:
 
     @property
     def has_decided(self) -> bool:
-        """Whether this point is reached only on some paths."""
+        """Return whether this point is reached only on some paths."""
         return bool(self._decisions)
 
     def decide(self, condition: ArrayNode) -> bool:
-        """The outcome of an `if` on this path."""
+        """Return the outcome of an `if` on this path."""
         if condition.literal is not None:
             return bool(condition.literal)
         if condition not in self._decisions:
@@ -138,7 +142,7 @@ class Recording:
     def paths(self, run: Callable[[], T]) -> list[tuple[Any, T]]:
         """Call `run` once for each way through its branches, and give the condition of each."""
         outer = self._script, self._decisions, self.path_epoch, self.overwritten
-        found: list[tuple[Any, T]] = []
+        results: list[tuple[Any, T]] = []
         script: list[bool] = []
         while True:
             self._script, self._decisions = [*outer[1].values(), *script], dict(outer[1])
@@ -146,17 +150,17 @@ class Recording:
             self.path_epoch, self.overwritten = self.epoch, {}
             result = run()
             taken: Any = self.graph.constant(True, "b")
-            own = list(self._decisions.items())[len(outer[1]) :]
-            for condition, outcome in own:
+            decisions = list(self._decisions.items())[len(outer[1]) :]
+            for condition, outcome in decisions:
                 taken = taken & (condition if outcome else ~condition)
-            found.append((taken, result))
-            script = [outcome for _, outcome in own]
+            results.append((taken, result))
+            script = [outcome for _, outcome in decisions]
             while script and not script[-1]:
                 script.pop()
             if not script:
                 self._script, self._decisions, self.path_epoch, self.overwritten = outer
-                return found
+                return results
             script[-1], self._has_branched = False, True
-            if len(found) >= _MOST_PATHS:
+            if len(results) >= _MOST_PATHS:
                 reason = f"more than {_MOST_PATHS} ways through its branches on the parameters"
                 raise self.refuse(reason, TooManyPathsError)

@@ -26,7 +26,7 @@ def implements(*names: str, library: str = "numpy.") -> Callable[[Rule], Rule]:
 
 
 def full_name(function: Any) -> str:
-    """As its library documents it, without the private modules."""
+    """Return a function's name as its library documents it, without the private modules."""
     parts = str(getattr(function, "__module__", "")).split(".")
     return ".".join(
         [*takewhile(lambda part: part[:1] != "_", parts), getattr(function, "__name__", "")]

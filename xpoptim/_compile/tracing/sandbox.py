@@ -55,7 +55,7 @@ _EFFECTS = {
     "LOAD_BUILD_CLASS",
 }
 _MUTATORS = set("append extend insert pop remove clear update add setdefault sort reverse".split())  # noqa: SIM905
-_MOST_OBJECTS = 5000
+_MOST_OBJECTS = 5000  # empirical: ample for a model, yet soon ends a walk through a whole library
 
 
 class _Reach(NamedTuple):
@@ -69,6 +69,7 @@ class _Reach(NamedTuple):
 
 @lru_cache(maxsize=256)
 def reach_of(code: CodeType) -> _Reach:
+    """Read from the bytecode which names the code uses, and whether it may have effects."""
     names, paths, attributes, has_effects = set(), set(), set(), False
     for part in nested(code):
         path: tuple[str, ...] = ()
@@ -110,18 +111,19 @@ class _Object:
     """An instance of one of the user's classes, read through `convert`."""
 
     def __init__(self, real: Any, sandbox: "Sandbox") -> None:
-        self.__dict__["_own"] = real, sandbox
+        self.__dict__["_wrapped"] = real, sandbox
 
     def __getattr__(self, name: str) -> Any:
-        real, sandbox = self._own
-        found = getattr(type(real), name, None)
-        if isinstance(found, property):
-            return sandbox.convert(found.fget)(self)
+        """Return the converted attribute. A descriptor that is not understood is impure."""
+        real, sandbox = self._wrapped
+        on_class = getattr(type(real), name, None)
+        if isinstance(on_class, property):
+            return sandbox.convert(on_class.fget)(self)
         if (
             name in getattr(real, "__dict__", ())
-            or not hasattr(found, "__get__")
-            or isinstance(found, FunctionType)
-            or type(found).__name__ == "member_descriptor"
+            or not hasattr(on_class, "__get__")
+            or isinstance(on_class, FunctionType)
+            or type(on_class).__name__ == "member_descriptor"
         ):
             return sandbox.convert(getattr(real, name))
         raise ImpureError(name)
@@ -135,7 +137,7 @@ class _Object:
 
 class Sandbox:
     def __init__(self, recording: Recording, *, strict: bool, joins: bool) -> None:
-        """If it `joins`, the branches in each pass of a loop meet again at its end."""
+        """Make a sandbox. If it `joins`, the branches in each pass of a loop meet at its end."""
         self._recording, self._strict, self._joins = recording, strict, joins
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._builtins = stand_ins.builtins_for(recording) | {"__import__": self._import}
@@ -159,6 +161,7 @@ class Sandbox:
         return value
 
     def _copy(self, value: Any) -> Any:
+        """Return what the traced code gets in place of a value."""
         if type(value) is np.ndarray and value.dtype != object:
             return self._array(value) if value.ndim else value[()]
         if is_on_gpu(value):
@@ -186,7 +189,7 @@ class Sandbox:
         return self._other(value)
 
     def _owner_of(self, method: MethodType) -> Any:
-        """A method that stores values in its object must not leave symbols in the user's."""
+        """Return a method's object; a copy if the method might leave symbols in the user's."""
         owner = self.convert(method.__self__)
         stores = owner is method.__self__ and reach_of(method.__func__.__code__).has_effects
         return copy.copy(owner) if stores else owner
@@ -212,6 +215,7 @@ class Sandbox:
         return stand_ins.library(self._recording, value, self._strict)
 
     def _read_only(self, value: Any) -> Any:
+        """Return a view of a container or a plain object through which it cannot be changed."""
         kind: Any = type(value)
         if kind is list:
             plain = all(type(item) in (int, float) for item in value)
@@ -229,6 +233,7 @@ class Sandbox:
         raise ImpureError(kind.__name__)
 
     def _function(self, function: FunctionType) -> FunctionType:
+        """Copy a function, with its globals, closure, attributes and defaults converted."""
         code, reach = function.__code__, reach_of(function.__code__)
         if self._strict and reach.has_effects:
             raise ImpureError(function.__name__)
@@ -245,11 +250,11 @@ class Sandbox:
                 outside[name] = names[name] = self.convert(function.__globals__[name])
             elif name not in self._builtins:
                 self._unknown(name)
-        for name, cell, own in zip(
+        for name, cell, new_cell in zip(
             code.co_freevars, function.__closure__ or (), cells, strict=True
         ):
             with contextlib.suppress(ValueError):  # it is still empty
-                outside[name] = own.cell_contents = self.convert(cell.cell_contents)
+                outside[name] = new_cell.cell_contents = self.convert(cell.cell_contents)
         vars(twin).update(
             {
                 name: self.convert(item)
@@ -275,7 +280,7 @@ class Sandbox:
 
 
 class RealSandbox(Sandbox):
-    """Its copies run on real arrays. As it stands, they do what the originals do."""
+    """A sandbox whose copies run on real arrays. Unless subclassed, they do as the originals."""
 
     def __init__(self) -> None:
         self._strict = self._joins = False

@@ -46,12 +46,12 @@ Exception ValueError TypeError RuntimeError AssertionError NotImplementedError""
 
 
 def is_known(module: str) -> bool:
-    """Whether a module has a stand-in, which judges each of its attributes."""
+    """Return whether a module has a stand-in, which judges each of its attributes."""
     return module in _MODULES or f"{module}.".startswith(("scipy.", "numpy.polynomial."))
 
 
 def is_listed(value: Any) -> bool:
-    """Whether it is one of the libraries' own functions, and pure."""
+    """Return whether a value is one of the libraries' own functions, and pure."""
     if not (callable(value) and is_library(value)) or isinstance(value, MethodType):
         return False
     name = getattr(value, "__name__", "")
@@ -76,6 +76,7 @@ class _Callable:
             self.dtype = np.dtype(real)  # which lets NumPy take this for a dtype
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Call the rule for the function, or convert to the type."""
         recording, real = self._recording, self.stands_for
         if isinstance(real, np.ufunc):
             if len(args) > real.nin or "out" in kwargs:
@@ -142,6 +143,7 @@ def _owner(value: Any) -> str:
 
 
 def is_library(value: Any) -> bool:
+    """Return whether a value belongs to a library that has stand-ins."""
     return isinstance(value, np.ufunc) or _owner(value).partition(".")[0] in (
         "numpy",
         "scipy",
@@ -154,7 +156,7 @@ def is_library(value: Any) -> bool:
 
 
 def library(recording: Recording, value: Any, strict: bool) -> Any:
-    """The stand-in for one of those libraries' objects. Unless `strict`, others pass."""
+    """Return the stand-in for one of those libraries' objects. Unless `strict`, others pass."""
     name = getattr(value, "__name__", "")
     if (owner := _owner(value)).startswith("cupy"):
         name = re.sub(r"^cupyx?_(scipy_)?(special_)?", "", name)
@@ -205,6 +207,7 @@ def _errstate(recording: Recording, **settings: Any) -> Any:
 
 
 def builtins_for(recording: Recording) -> dict[str, Any]:
+    """Return the builtins that a pure function may use, with stand-ins where symbols need them."""
     return {name: getattr(builtins, name) for name in _BUILTINS} | {
         "max": partial(python.extreme, recording, max),
         "min": partial(python.extreme, recording, min),

@@ -42,7 +42,7 @@ def _unary(ufunc: Any) -> Callable[..., Any]:
 
 
 def _binary(ufunc: Any) -> tuple[Callable[..., Any], ...]:
-    """An operator, its reflection, and its form in place."""
+    """Return an operator's method, its reflection, and its form in place."""
 
     def forward(self: "Symbol", other: Any) -> Any:
         return apply_ufunc(self.recording, ufunc, "__call__", (self, other), {})
@@ -78,7 +78,7 @@ class Unavailable:
 
 
 class Positions(Unavailable):
-    """Those along one axis where a mask holds, which depends on the problem."""
+    """The places along one axis where a mask holds, which depends on the problem."""
 
     def __init__(self, mask: "Symbol") -> None:
         super().__init__(mask.recording, "this use of places that depend on the parameters")
@@ -93,6 +93,7 @@ class Symbol:
     def __init__(
         self, recording: Recording, value: Any, dtype: Any = None, *, writeable: bool = True
     ) -> None:
+        """Wrap a node, a pair or a real array. Only the last has a `dtype` of its own."""
         self.recording, self._value, self._writeable = recording, value, writeable
         self.dtype = value.dtype if dtype is None else np.dtype(dtype)
         # For `a[mask]`, whose length is unknown: the value keeps every entry, and this marks some.
@@ -104,7 +105,7 @@ class Symbol:
 
     @property
     def contents(self) -> Any:
-        """The value, or a patchwork of what has been written."""
+        """Return the value, or a patchwork of what has been written."""
         if self.selection is not None:
             raise self.recording.refuse(
                 "this use of a selection whose length depends on the parameters"
@@ -136,7 +137,7 @@ class Symbol:
     imag = property(lambda self: RULES["numpy.imag"](self.recording, self))
 
     def view(self, function: Callable[[Any], Any], key: Any = None, dtype: Any = None) -> Any:
-        """`function` of this value, now and after it changes. With a `key`, writes go back."""
+        """Return a view, `function` of this value as it changes. With a `key`, writes go back."""
         reader = function if type(key) is tuple else lambda contents: function(whole(contents))
         value = reader(self.contents)
         if not value.shape and not isinstance(value, ArrayNode | Pair):
@@ -147,7 +148,7 @@ class Symbol:
         return view
 
     def view_or_copy(self, function: Callable[[Any], Any]) -> Any:
-        """For what NumPy copies unless the entries lie in order, as a whole vector's do."""
+        """Return what NumPy would copy unless the entries lie in order, as a whole vector's do."""
         in_order = self._base is None and self.ndim < 2
         return self.view(function, None if in_order else _UNSURE)
 
@@ -166,6 +167,7 @@ class Symbol:
             self._base, self._value = None, value
 
     def __getitem__(self, key: Any) -> Any:
+        """Index as NumPy does. A mask that depends on the problem gives a selection."""
         if type(key) is int:
             return self.view(operator.itemgetter((key,)), (key,))
         if (mask := self._mask(key)) is not None:
@@ -181,6 +183,7 @@ class Symbol:
         return wrapped(self.recording, self.contents[key], self.dtype)
 
     def __setitem__(self, key: Any, new: Any) -> None:
+        """Write as NumPy does, by replacing the value with one that has the new entries."""
         recording, mask = self.recording, self._mask(key)
         if mask is None and is_symbolic(key):
             raise recording.refuse("writing at an index that depends on the parameters")
@@ -269,6 +272,7 @@ class Symbol:
         return apply_function(self.recording, function, args, kwargs)
 
     def __getattr__(self, name: str) -> Any:
+        """Return an array's method as NumPy's function of the same name, or refuse it."""
         if name in _METHODS:
             return (
                 partial(getattr(np, name), self)
@@ -324,7 +328,7 @@ class Symbol:
 
 
 def counted(recording: Recording, items: Any) -> Iterator[Any]:
-    """The items of a loop, which is refused as soon as its passes are seen to be too many."""
+    """Yield a loop's items, and refuse it as soon as its passes are seen to be too many."""
     nodes, probed = recording.graph.nodes, 8
     for i, item in enumerate(items):
         if i == probed:
@@ -335,7 +339,7 @@ def counted(recording: Recording, items: Any) -> Iterator[Any]:
 
 
 def is_symbolic(value: Any) -> bool:
-    """Whether a value, or anything in it, depends on the problem."""
+    """Return whether a value, or anything in it, depends on the problem."""
     if isinstance(value, Symbol):
         return not value.known
     if isinstance(value, Positions):
@@ -346,7 +350,7 @@ def is_symbolic(value: Any) -> bool:
 
 
 def unwrapped(value: Any) -> Any:
-    """A value that is not symbolic, with real arrays and types in place of their stand-ins."""
+    """Return a value that is not symbolic, with real arrays and types for their stand-ins."""
     if isinstance(value, Symbol):
         return value._concrete("")
     if isinstance(value, list | tuple):
@@ -373,11 +377,12 @@ def ndim_of(value: Any) -> int:
 
 
 def kind_of(dtype: Any) -> str:
-    """Integers are held as floats."""
+    """Return the kind of node that holds a dtype. Integers are held as floats."""
     return dtype.kind if dtype.kind in "bc" else "f"
 
 
 def as_kind(recording: Recording, values: Any, kind: Any) -> Any:
+    """Convert a node or a pair to truth values ("b"), floats ("f") or a pair ("c")."""
     if kind is None or values.kind == kind:
         return values
     if kind == "c":
@@ -390,7 +395,7 @@ def as_kind(recording: Recording, values: Any, kind: Any) -> Any:
 
 
 def lift(recording: Recording, value: Any, kind: Any = None) -> Any:
-    """Any operand as a node, or if it is complex as a pair."""
+    """Return any operand as a node, or if it is complex as a pair."""
     if isinstance(value, list | tuple) and is_symbolic(value):
         kind, items, shape = kind or kind_of(dtype_of(value)), value, [len(value)]
         # Nested lists are stacked once, and not row by row, which would look like another loop.
@@ -398,7 +403,7 @@ def lift(recording: Recording, value: Any, kind: Any = None) -> Any:
             shape.append(len(items[0]))
             items = [entry for item in items for entry in item]
         nodes = [lift(recording, item, kind) for item in items]
-        return on_parts(lambda *own: recording.stacked(own), *nodes).reshape(
+        return on_parts(lambda *parts: recording.stacked(parts), *nodes).reshape(
             (*shape, *nodes[0].shape)
         )
     value = value.value if isinstance(value, Symbol) else unwrapped(value)
@@ -413,7 +418,7 @@ def lift(recording: Recording, value: Any, kind: Any = None) -> Any:
 
 
 def selected_values(recording: Recording, operands: Any) -> tuple[list[Any], ArrayNode | None]:
-    """The operands of an elementwise operation, and the selection that they share."""
+    """Return the operands of an elementwise operation, and the selection that they share."""
     masks = [a.selection for a in operands if isinstance(a, Symbol) and a.selection is not None]
     values = [
         a._value if getattr(a, "selection", None) is not None else lift(recording, a)
@@ -427,26 +432,27 @@ def selected_values(recording: Recording, operands: Any) -> tuple[list[Any], Arr
 
 
 def _plain_operands(recording: Recording, inputs: Any) -> list[ArrayNode] | None:
-    """If they are only doubles and numbers, as in the many passes of a loop."""
+    """Return the operands' nodes if all are doubles or numbers, as in the many passes of a loop."""
     nodes, has_symbol = [], False
-    for own in inputs:
-        if type(own) is Symbol and own.selection is None and own.dtype == _DOUBLE:
-            nodes.append(own.contents)
+    for operand in inputs:
+        if type(operand) is Symbol and operand.selection is None and operand.dtype == _DOUBLE:
+            nodes.append(operand.contents)
             has_symbol = True
             if type(nodes[-1]) is not ArrayNode:
                 return None
-        elif type(own) in (float, int, np.float64):
-            nodes.append(recording.number(own))
+        elif type(operand) in (float, int, np.float64):
+            nodes.append(recording.number(operand))
         else:
             return None
     return nodes if has_symbol else None
 
 
 def apply_ufunc(recording: Recording, ufunc: Any, method: str, inputs: Any, options: Any) -> Any:
+    """Apply a ufunc's method by its rule, or by NumPy if nothing depends on the problem."""
     op = _ARITHMETIC.get(ufunc) if method == "__call__" and not options else None
     if op is not None and (nodes := _plain_operands(recording, inputs)):
         return Symbol(recording, recording.graph.node(op, "f", *nodes), _DOUBLE)
-    if any(hasattr(type(own), "_applies") for own in inputs):
+    if any(hasattr(type(operand), "_applies") for operand in inputs):
         return RULES["column"](recording, getattr(ufunc, method), inputs, options)
     if method == "at":
         return _implemented(recording, f"numpy.{ufunc.__name__}.at", inputs, options)
@@ -484,26 +490,27 @@ def apply_ufunc(recording: Recording, ufunc: Any, method: str, inputs: Any, opti
 
 def apply_function(recording: Recording, function: Any, args: Any, kwargs: Any) -> Any:
     name = full_name(function)
-    if any(hasattr(type(own), "_applies") for own in (*args, *kwargs.values())):
+    if any(hasattr(type(operand), "_applies") for operand in (*args, *kwargs.values())):
         return RULES["column"](recording, function, args, kwargs)
     aliasing = name in ALIASING and args and isinstance(args[0], Symbol)
     if aliasing or name in CALLING or is_symbolic((*args, *kwargs.values())):
         return _implemented(recording, name, args, kwargs)
-    found = function(*unwrapped(args), **{k: unwrapped(v) for k, v in kwargs.items()})
-    return _as_views(recording, found, args[0] if args else None)
+    result = function(*unwrapped(args), **{k: unwrapped(v) for k, v in kwargs.items()})
+    return _as_views(recording, result, args[0] if args else None)
 
 
-def _as_views(recording: Recording, found: Any, source: Any) -> Any:
-    """NumPy's views of a symbol's value are read-only, and are of no use once that has changed."""
-    if type(found) in (list, tuple):
-        return type(found)(_as_views(recording, item, source) for item in found)
-    shares = type(found) is np.ndarray and found.ndim and not found.flags.writeable
-    if shares and isinstance(source, Symbol) and found.dtype == source.dtype:
-        return source.view(lambda _: found, _UNSURE)
-    return wrapped(recording, found)
+def _as_views(recording: Recording, result: Any, source: Any) -> Any:
+    """Wrap a result. NumPy's views of a symbol are read-only, and useless once it has changed."""
+    if type(result) in (list, tuple):
+        return type(result)(_as_views(recording, item, source) for item in result)
+    shares = type(result) is np.ndarray and result.ndim and not result.flags.writeable
+    if shares and isinstance(source, Symbol) and result.dtype == source.dtype:
+        return source.view(lambda _: result, _UNSURE)
+    return wrapped(recording, result)
 
 
 def _implemented(recording: Recording, name: str, args: Any, kwargs: Any) -> Any:
+    """Call the rule of that name, or refuse a function that has none."""
     if name not in RULES:
         raise recording.refuse(f"the function {name}")
     result = RULES[name](recording, *args, **kwargs)

@@ -14,10 +14,12 @@ from .registry import full_name
 from .sandbox import RealSandbox
 from .stand_ins import ImpureError
 
+# Far tighter than a fit's own tolerance, so that a disagreement is the trace's; and ample steps.
 _TOLERANCE, _MOST_STEPS = 1e-10, 100_000
 
 
 def _tightly(real: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """Call `odeint` or `solve_ivp` with tight tolerances in place of the user's."""
     bound = signature(real).bind(*args, **options)
     given, y0 = (
         bound.arguments | bound.arguments.pop("options", {}),
@@ -49,9 +51,11 @@ class Tightener(RealSandbox):
         return partial(_tightly, value) if is_integrator else value
 
     def _other(self, value: Any) -> Any:
-        """An object's methods may integrate too."""
-        methods = [own for own in vars(type(value)).values() if isinstance(own, FunctionType)]
-        if any({"odeint", "solve_ivp"} & set(own.__code__.co_names) for own in methods):
+        """Wrap an object whose methods call an integrator."""
+        methods = [
+            method for method in vars(type(value)).values() if isinstance(method, FunctionType)
+        ]
+        if any({"odeint", "solve_ivp"} & set(method.__code__.co_names) for method in methods):
             with contextlib.suppress(ImpureError):
                 return self._read_only(value)
         return value

@@ -40,13 +40,13 @@ class Recorded(NamedTuple):
 def trace(
     call: Call, dtype: Any, x_shape: Shape, data: Sequence[tuple[Shape, Any]], *, strict: bool
 ) -> Recorded:
-    """`call(convert, x, data)` runs the user's code, which it first passes through `convert`.
+    """Record `call(convert, x, data)`, which runs the user's code after passing it to `convert`.
 
     `data` are the shapes and dtypes of one problem's arrays.
     """
-    for _, own in data:
-        if own.kind not in "biufc":
-            raise NoTraceError(f"its data are {own}")
+    for _, data_dtype in data:
+        if data_dtype.kind not in "biufc":
+            raise NoTraceError(f"its data are {data_dtype}")
     joins = False
     while True:
         recording = Recording(dtype, numpy_for)
@@ -68,26 +68,30 @@ def trace(
 def _recorded(
     call: Call, recording: Recording, sandbox: Sandbox, x_shape: Shape, data: Any
 ) -> Recorded:
+    """Run the call along each of its paths, and close the graph over what it captured."""
     graph = recording.graph
     x, *arrays = (
         graph.parameter(shape)
-        for shape in (x_shape, *(shape + (2,) * (own.kind == "c") for shape, own in data))
+        for shape in (
+            x_shape,
+            *(shape + (2,) * (data_dtype.kind == "c") for shape, data_dtype in data),
+        )
     )
     recording.data = arrays
-    own = [
+    symbols = [
         Symbol(recording, _as_data(node, dtype), dtype, writeable=False)
         for node, (_, dtype) in zip(arrays, data, strict=True)
     ]
 
     def path() -> list[Any]:
-        found = call(sandbox.convert, Symbol(recording, x, graph.dtype), own)
+        parts = call(sandbox.convert, Symbol(recording, x, graph.dtype), symbols)
         if recording.refusal is not None:
             raise recording.refusal
-        return [lift(recording, part, "f") for part in found]
+        return [lift(recording, part, "f") for part in parts]
 
     *others, (_, outputs) = recording.paths(path)
-    for taken, found in others:
-        outputs = list(map(taken.where, found, outputs))
+    for taken, parts in others:
+        outputs = list(map(taken.where, parts, outputs))
     graph.most_nodes = 2 * LARGEST_LOOP
     least = max(_LEAST_PASSES, x.size + 1 if x.size <= _MOST_UNROLLED else 0)
     outputs = rolled(outputs, least, recording.stacked)
@@ -113,7 +117,7 @@ def _as_data(node: Any, dtype: Any) -> Any:
 
 
 def _explained(error: BaseException) -> str:
-    """The operation, and the user's line."""
+    """Return why a trace failed, with the operation and the user's line."""
     if isinstance(error, RecursionError) or error.args == (TOO_LARGE,):
         return TOO_LARGE
     steps = list(traceback.walk_tb(error.__traceback__))

@@ -48,16 +48,17 @@ class Traced:
 
     @cached_property
     def key(self) -> str:
-        """The printed graph."""
+        """Return the printed graph, which identifies the function in caches."""
         return _text(self.outputs)
 
 
 def unrolled_length(n: int) -> int:
-    """The longest axis that is not a loop: the variables, with room for one more."""
+    """Return the longest axis that is not a loop: the variables, with room for one more."""
     return max(n + 1, 6)
 
 
 def lowered(recorded: Recorded) -> Traced:
+    """Lower a graph of arrays to one problem's scalar operations."""
     body, dtype = recorded.body, recorded.dtype
     x, *others = body.parameters
     graph = Graph(dtype, short=unrolled_length(x.size))
@@ -90,15 +91,16 @@ def _data(graph: Graph, number: int, shape: Shape) -> Tensor:
 
 
 def _captured(graph: Graph, first: int, shape: Shape) -> Tensor:
-    found = Tensor.build(
+    """Return the tensor that reads a captured array from the inputs, from entry `first` on."""
+    tensor = Tensor.build(
         graph,
         shape,
         lambda at: graph.node(ops.INPUT, "f", graph.converted(flat(at, shape) + first, "n")),
     )
-    found.gather = lambda places: graph.node(
+    tensor.gather = lambda places: graph.node(
         ops.GATHER, "f", graph.node(ops.INPUTS, "p"), places + first
     )
-    return found
+    return tensor
 
 
 def _output(values: Tensor) -> Output:
@@ -118,7 +120,7 @@ def _text(outputs: list[Output]) -> str:
 
 
 def loses_digits(traced: Traced, wide: Container[int]) -> bool:
-    """Whether it subtracts, or the like, among data that are `wide`r than its own floats.
+    """Return whether it subtracts, or the like, among data that are `wide`r than its floats.
 
     Rounding a clock to float32 before its first reading is taken off would leave nothing.
     """
@@ -138,7 +140,7 @@ def loses_digits(traced: Traced, wide: Container[int]) -> bool:
 
 
 def with_derivative(traced: Traced, n: int) -> list[Output]:
-    """The outputs, and if there is only one, also its derivative, which has a last axis of n."""
+    """Return the outputs, and if there is only one also its derivative, with a last axis of n."""
     outputs = [output._replace(row=with_reciprocals(output.row)) for output in traced.outputs]
     if len(outputs) > 1:
         return outputs
@@ -158,7 +160,7 @@ def instantiated(
     data: Sequence[Callable[[Node], Node]],
     inputs: Callable[[Node | None], Node],
 ) -> Tensor:
-    """An output in the graph of x. `inputs` gives one of those, or with `None` their address."""
+    """Copy an output into the graph of x. `inputs` gives an input, or for `None` their address."""
     graph, variables = x.graph, list(x.nodes.flat)
 
     def rule(node: Node, new: list[Node]) -> Node | None:

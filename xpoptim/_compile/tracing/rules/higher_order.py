@@ -22,7 +22,7 @@ _of_scipy = partial(implements, library="scipy.integrate.")
 
 
 def called(recording: Recording, function: Callable[[], Any]) -> Any:
-    """With its branches joined. It is traced once for many calls, so it may change nothing."""
+    """Call a function with its branches joined. It is traced only once, so it may not write."""
     return joined(recording, function, may_write=False)
 
 
@@ -37,18 +37,20 @@ def _piecewise(
 ) -> Any:
     x = as_symbol(recording, x)
     is_one = not isinstance(condlist, list | tuple) and ndim_of(condlist) <= x.ndim
-    masks = [astype(recording, own, bool) for own in ([condlist] if is_one else condlist)]
+    masks = [
+        astype(recording, condition, bool) for condition in ([condlist] if is_one else condlist)
+    ]
     if len(funclist) == len(masks) + 1:
         masks.append(~np.any(np.stack(masks), 0))
     if not x.shape:
         return _piecewise(
-            recording, x[None], [own[None] for own in masks], funclist, *args, **options
+            recording, x[None], [condition[None] for condition in masks], funclist, *args, **options
         )[0]
-    found = np.zeros_like(x)
+    pieced = np.zeros_like(x)
     for mask, piece in zip(masks, funclist, strict=True):
         if not (mask.known and not np.any(mask)):
-            found[mask] = piece(x[mask], *args, **options) if callable(piece) else piece
-    return found
+            pieced[mask] = piece(x[mask], *args, **options) if callable(piece) else piece
+    return pieced
 
 
 class _Vectorized:
@@ -62,61 +64,64 @@ class _Vectorized:
         cache: Any = False,
         signature: Any = None,
     ) -> None:
+        """Take the arguments of `numpy.vectorize`."""
         if signature is not None or len(otypes or "d") > 1:
             raise recording.refuse("numpy.vectorize with a signature, or with several results,")
         self._recording, self._function, self._excluded = recording, pyfunc, excluded or ()
         self._dtype = np.dtype(otypes[0]) if otypes else None
 
     def __call__(self, *args: Any, **options: Any) -> Any:
+        """Trace the function once, as the body of a loop over the broadcast arguments."""
         recording, given = self._recording, dict(enumerate(args)) | options
         arrays = {
             k: as_symbol(recording, v)
             for k, v in given.items()
             if k not in self._excluded and ndim_of(v)
         }
-        shape, dtypes = np.broadcast_shapes(*(own.shape for own in arrays.values())), []
+        shape, dtypes = np.broadcast_shapes(*(array.shape for array in arrays.values())), []
         wholes: list[float] = []  # for each path, whether it gives an integer
         recording.has_python_floats = True
-        if any(own.dtype.kind == "c" for own in arrays.values()):
+        if any(array.dtype.kind == "c" for array in arrays.values()):
             raise recording.refuse("numpy.vectorize over complex numbers")
 
         def for_one(*nodes: Any) -> list[Any]:
-            own = given | {
+            """Return whether one entry's result is an integer, and then its parts."""
+            arguments = given | {
                 k: Symbol(recording, node, arrays[k].dtype)
                 for k, node in zip(arrays, nodes, strict=True)
             }
 
             def call() -> tuple[Any, float]:
-                found = self._function(
-                    *(own[i] for i in range(len(args))), **{k: own[k] for k in options}
+                result = self._function(
+                    *(arguments[i] for i in range(len(args))), **{k: arguments[k] for k in options}
                 )
-                if ndim_of(found):
+                if ndim_of(result):
                     raise recording.refuse("numpy.vectorize of a function that gives an array")
-                wholes.append(float(dtype_of(found).kind in "iub"))
-                return found, wholes[-1]
+                wholes.append(float(dtype_of(result).kind in "iub"))
+                return result, wholes[-1]
 
-            found, is_whole = called(recording, call)
-            dtypes.append(dtype_of(found))
-            value = lift(recording, found, "c" if dtypes[0].kind == "c" else "f")
+            result, is_whole = called(recording, call)
+            dtypes.append(dtype_of(result))
+            value = lift(recording, result, "c" if dtypes[0].kind == "c" else "f")
             return [
                 lift(recording, is_whole),
                 *([value.real, value.imag] if dtypes[0].kind == "c" else [value]),
             ]
 
-        nodes = [lift(recording, own).broadcast_to(shape) for own in arrays.values()]
+        nodes = [lift(recording, array).broadcast_to(shape) for array in arrays.values()]
         is_whole, *parts = for_each_entry(for_one, *nodes) if nodes else for_one()
-        found = (
+        results = (
             Symbol(recording, Pair(*parts), complex)
             if len(parts) > 1
             else Symbol(recording, parts[0], float)
         )
         if self._dtype is not None or len(parts) > 1:
-            return astype(recording, found, self._dtype)
+            return astype(recording, results, self._dtype)
         # NumPy takes the type of all results from the first.
         if not any(wholes):
-            return found
+            return results
         return np.where(
-            Symbol(recording, is_whole[(0,) * len(shape)], float) > 0, np.trunc(found), found
+            Symbol(recording, is_whole[(0,) * len(shape)], float) > 0, np.trunc(results), results
         )
 
 
@@ -139,7 +144,7 @@ def _quad(
     limit: Any = None,
     points: Any = None,
 ) -> Any:
-    """Its own tolerance is tighter than SciPy's default."""
+    """Integrate by our own rule, whose tolerance is tighter than SciPy's default."""
     args, recording.needs_double, recording.has_python_floats = (
         args if isinstance(args, tuple) else (args,),
         True,
@@ -152,6 +157,7 @@ def _quad(
         ).reshape(())
 
     def over(low: Any, high: Any) -> Any:
+        """Integrate between two limits, mapping an infinite range onto (0, 1)."""
         is_open = [not is_symbolic(end) and math.isinf(end) for end in (low, high)]
         if all(is_open):
             return over(low, 0.0) + over(0.0, high)

@@ -14,7 +14,7 @@ from .numpy_shapes import as_symbol
 
 
 def _places(recording: Recording, key: Any, length: int) -> tuple[Any, Any]:
-    """Within the axis; and where they were, as NumPy would raise elsewhere."""
+    """Return places within the axis, and which of them were so, as NumPy raises for others."""
     graph = recording.graph
     if not is_symbolic(key):
         return graph.places(np.arange(length)[unwrapped(key)]), True
@@ -29,27 +29,27 @@ def _places(recording: Recording, key: Any, length: int) -> tuple[Any, Any]:
 @implements("getitem", library="")
 def _getitem(recording: Recording, array: Symbol, key: Any) -> Any:
     first, *rest = key if type(key) is tuple else (key,)
-    if is_symbolic(rest) or not all(type(own) is slice for own in rest):
+    if is_symbolic(rest) or not all(type(part) is slice for part in rest):
         raise recording.refuse("this kind of index that depends on the parameters")
     array = array[(slice(None), *rest)]
     places, inside = _places(recording, first, len(array))
-    found = Symbol(
-        recording, on_parts(lambda own: own.taken(places), lift(recording, array)), array.dtype
+    entries = Symbol(
+        recording, on_parts(lambda part: part.taken(places), lift(recording, array)), array.dtype
     )
     if array.dtype.kind not in "fc":
         raise recording.refuse(
             f"looking up {array.dtype} values at places that depend on the parameters"
         )
-    return np.where(inside[(..., *[None] * (array.ndim - 1))], found, math.nan)
+    return np.where(inside[(..., *[None] * (array.ndim - 1))], entries, math.nan)
 
 
 def _scattered(recording: Recording, key: Any, values: Any, shape: tuple[int, ...]) -> Any:
     places, inside = _places(recording, key, shape[0])
     values = np.broadcast_to(1.0 * as_symbol(recording, values), (*places.shape, *shape[1:]))
     nodes = lift(recording, values, kind_of(values.dtype))
-    sums = on_parts(lambda own: own.graph.node(shaped.Scatter(shape), "f", own, places), nodes)
-    found = Symbol(recording, sums, values.dtype)
-    return found if inside is True else np.where(np.all(inside), found, math.nan)
+    sums = on_parts(lambda part: part.graph.node(shaped.Scatter(shape), "f", part, places), nodes)
+    totals = Symbol(recording, sums, values.dtype)
+    return totals if inside is True else np.where(np.all(inside), totals, math.nan)
 
 
 @implements("add.at")

@@ -57,7 +57,7 @@ for _name, _recurrence in _RECURRENCES.items():
 
 
 def _interval(recording: Recording, knots: Any, x: Any, may_round: bool) -> Any:
-    """The last of the knots but one that is at most x, or the first."""
+    """Return the place of the last knot but one that is at most x, or else of the first."""
     graph, last = recording.graph, len(knots) - 2
     if not is_symbolic(knots):
         known = np.asarray(unwrapped(knots), float)
@@ -81,11 +81,14 @@ def _interval(recording: Recording, knots: Any, x: Any, may_round: bool) -> Any:
 def _piecewise(
     recording: Recording, knots: Any, powers: Any, x: Any, is_continuous: bool = True
 ) -> Any:
-    """`powers` are the coefficients about each knot, the highest first. The ends are extended."""
-    tables = [as_symbol(recording, own) for own in powers]
+    """Evaluate polynomials between knots, and extend those at the ends.
+
+    `powers` are the coefficients about each knot, the highest first.
+    """
+    tables = [as_symbol(recording, table) for table in powers]
     if tables[0].dtype.kind == "c":
-        parts = ([getattr(own, name) for own in tables] for name in ("real", "imag"))
-        real, imag = (_piecewise(recording, knots, own, x, is_continuous) for own in parts)
+        parts = ([getattr(table, name) for table in tables] for name in ("real", "imag"))
+        real, imag = (_piecewise(recording, knots, part, x, is_continuous) for part in parts)
         return real + 1j * imag
     if tables[0].ndim > 1:
         raise recording.refuse("interpolating in a table with several columns")
@@ -95,11 +98,11 @@ def _piecewise(
         offset = at - lift(recording, knots, "f").taken(place)
         return reduce(
             lambda total, term: total * offset + term,
-            [lift(recording, own, "f").taken(place) for own in tables],
+            [lift(recording, table, "f").taken(place) for table in tables],
         )
 
-    found = applied(recording, value, float, "f", x)
-    return np.where(np.all(np.diff(knots) >= 0), found, math.nan) if is_symbolic(knots) else found
+    values = applied(recording, value, float, "f", x)
+    return np.where(np.all(np.diff(knots) >= 0), values, math.nan) if is_symbolic(knots) else values
 
 
 def _linear(recording: Recording, knots: Any, values: Any, x: Any) -> Any:
@@ -110,7 +113,7 @@ def _linear(recording: Recording, knots: Any, values: Any, x: Any) -> Any:
 def _interp(
     recording: Recording, x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None
 ) -> Any:
-    x, knots, values = (1.0 * as_symbol(recording, own) for own in (x, xp, fp))
+    x, knots, values = (1.0 * as_symbol(recording, operand) for operand in (x, xp, fp))
     is_faulty = knots.known and not np.all(np.diff(knots) >= 0)
     if len(knots) < 2 or is_faulty or (values.known and not np.all(np.isfinite(values))):
         raise recording.refuse("numpy.interp in a table that is not finite and increasing")
@@ -121,13 +124,14 @@ def _interp(
 
 
 class _Interpolant:
-    """One of SciPy's, as polynomials between knots."""
+    """One of SciPy's interpolants, as polynomials between knots."""
 
     def __init__(self, recording: Recording, real: Any, values: Any = None) -> None:
-        """If it has `values` that depend on the problem, `real` is that of the identity matrix."""
+        """Wrap `real`. If `values` depend on the problem, it interpolates the identity matrix."""
         self._recording, self._real, self._values = recording, real, values
 
     def __call__(self, x: Any, nu: int = 0) -> Any:
+        """Evaluate derivative `nu` of the interpolant at x."""
         recording, real = self._recording, self._real
         if self._values is None and not is_symbolic(x):
             return wrapped(recording, real(unwrapped(x), *[nu] * bool(nu)))
@@ -142,14 +146,15 @@ class _Interpolant:
         if outside in ("periodic", "nearest"):
             wrapped_round = knots[0] + (x - knots[0]) % (knots[-1] - knots[0])
             x = wrapped_round if outside == "periodic" else np.clip(x, knots[0], knots[-1])
-        found = _piecewise(recording, knots, powers, x, len(powers) > 1)
+        inside = _piecewise(recording, knots, powers, x, len(powers) > 1)
         return (
-            np.select([x < knots[0], x > knots[-1]], outside, found)
+            np.select([x < knots[0], x > knots[-1]], outside, inside)
             if type(outside) is tuple
-            else found
+            else inside
         )
 
     def __getattr__(self, name: str) -> Any:
+        """Return a copy of the real one's table, or its method that makes another spline."""
         if name.startswith("_") or name == "stands_for":
             raise AttributeError(name)
         if self._values is not None or name not in (
@@ -163,14 +168,14 @@ class _Interpolant:
             "antiderivative",
         ):
             raise self._recording.refuse(f"the attribute {name} of a spline")
-        found = getattr(self._real, name)
-        if callable(found):
-            return lambda *args: _Interpolant(self._recording, found(*args))
-        return wrapped(self._recording, copy.deepcopy(found))
+        attribute = getattr(self._real, name)
+        if callable(attribute):
+            return lambda *args: _Interpolant(self._recording, attribute(*args))
+        return wrapped(self._recording, copy.deepcopy(attribute))
 
 
 def _pieces_of(recording: Recording, real: Any) -> tuple[Any, Any, Any]:
-    """Its knots and powers; and its values below and above them, or how it is extended."""
+    """Return an interpolant's knots and powers, and its values outside or how it is extended."""
     interpolate, nothing = importlib.import_module("scipy.interpolate"), (math.nan, math.nan)
     outside: Any = None
     if isinstance(real, interpolate.interp1d):
@@ -218,6 +223,7 @@ def _pieces_of(recording: Recording, real: Any) -> tuple[Any, Any, Any]:
 def _made(
     name: str, is_linear: bool, recording: Recording, x: Any, y: Any, *args: Any, **options: Any
 ) -> Any:
+    """Stand in for one of SciPy's constructors. `is_linear` says that it is linear in y."""
     real = getattr(importlib.import_module("scipy.interpolate"), name)
     if is_symbolic((*args, *options.values())):
         raise recording.refuse(f"options of scipy.interpolate.{name} that depend on the parameters")
@@ -237,6 +243,7 @@ def _made(
 
 
 def _line_through(recording: Recording, knots: Any, values: Any, like: Any) -> Callable[[Any], Any]:
+    """Return the linear interpolant of a table, which is extended as `like` is."""
     if knots.known:
         order = np.argsort(unwrapped(knots), kind="stable")
         knots, values = knots[order], values[order]
@@ -244,9 +251,9 @@ def _line_through(recording: Recording, knots: Any, values: Any, like: Any) -> C
 
     def line(x: Any) -> Any:
         x = 1.0 * as_symbol(recording, x)
-        found = _linear(recording, knots, values, x)
+        inside = _linear(recording, knots, values, x)
         return (
-            found if outside is None else np.select([x < knots[0], x > knots[-1]], outside, found)
+            inside if outside is None else np.select([x < knots[0], x > knots[-1]], outside, inside)
         )
 
     return line

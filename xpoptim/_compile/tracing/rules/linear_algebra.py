@@ -16,12 +16,13 @@ from ..symbol import Symbol, Unavailable, dtype_of, kind_of, lift
 from .numpy_shapes import as_symbol
 
 _LARGEST, _LARGEST_EIGEN = 12, 6  # rows; the code grows with their cube
-_LARGEST_EXPONENTIAL = 32
+_LARGEST_EXPONENTIAL = 32  # rows; empirical: its products are loops, but BLAS gains on them
 
 
 def _of_both(*names: str) -> Callable[[Rule], Rule]:
     return implements(
-        *(f"{own}.linalg.{name}" for own in ("numpy", "scipy") for name in names), library=""
+        *(f"{library}.linalg.{name}" for library in ("numpy", "scipy") for name in names),
+        library="",
     )
 
 
@@ -62,19 +63,19 @@ def _pivots(recording: Recording, a: Any) -> tuple[Symbol, list[Symbol]]:
 def _det(recording: Recording, a: Any) -> Any:
     sign, pivots = _pivots(recording, a)
     return np.where(
-        reduce(np.logical_or, [own == 0 for own in pivots]), 0.0, reduce(mul, pivots, sign)
+        reduce(np.logical_or, [pivot == 0 for pivot in pivots]), 0.0, reduce(mul, pivots, sign)
     )
 
 
 @implements("linalg.slogdet")
 def _slogdet(recording: Recording, a: Any) -> Any:
     sign, pivots = _pivots(recording, a)
-    fields = reduce(mul, map(np.sign, pivots), sign), sum(np.log(abs(own)) for own in pivots)
+    fields = reduce(mul, map(np.sign, pivots), sign), sum(np.log(abs(pivot)) for pivot in pivots)
     return type(np.linalg.slogdet([[1.0]]))(*fields)
 
 
 def _lower(recording: Recording, a: Any, upper: bool, most: int = _LARGEST) -> Rows:
-    """The Hermitian matrix that one triangle stands for."""
+    """Return the rows of the Hermitian matrix that one triangle stands for."""
     rows = square(recording, a, floats(a), most)
     n = len(rows)
 
@@ -96,7 +97,7 @@ def _cholesky(recording: Recording, a: Any) -> Any:
 
 @_of_both("eigvalsh")
 def _eigvalsh(recording: Recording, a: Any, *, UPLO: str = "L") -> Any:
-    """A Hermitian A + iB has the values of [[A, -B], [B, A]], where each appears twice."""
+    """Return the eigenvalues. Those of A + iB each appear twice among [[A, -B], [B, A]]'s."""
     is_complex = floats(a).kind == "c"
     rows = _lower(recording, a, UPLO.upper() == "U", _LARGEST_EIGEN // (1 + is_complex))
     if is_complex:
@@ -127,13 +128,15 @@ def _expm(recording: Recording, A: Any) -> Any:
     a = 1.0 * as_symbol(recording, A)
     n = a.shape[-1]
     if a.dtype.kind == "c":
-        rows = [np.concatenate(own, -1) for own in ((a.real, -a.imag), (a.imag, a.real))]
-        found = _expm(recording, np.concatenate(rows, -2))
-        return found[..., :n, :n] + 1j * found[..., n:, :n]
+        rows = [np.concatenate(blocks, -1) for blocks in ((a.real, -a.imag), (a.imag, a.real))]
+        exponentials = _expm(recording, np.concatenate(rows, -2))
+        return exponentials[..., :n, :n] + 1j * exponentials[..., n:, :n]
     if a.ndim < 2 or a.shape[-2] != n or n > _LARGEST_EXPONENTIAL:
         raise recording.refuse(f"scipy.linalg.expm of an array of shape {a.shape}")
     values = lift(recording, a)
     if a.ndim == 2:
         return Symbol(recording, small.exponential(values), a.dtype)
-    (found,) = scan(lambda own: [small.exponential(own)], (), [values.reshape((-1, n, n))])
-    return Symbol(recording, found.reshape(a.shape), a.dtype)
+    (exponentials,) = scan(
+        lambda matrix: [small.exponential(matrix)], (), [values.reshape((-1, n, n))]
+    )
+    return Symbol(recording, exponentials.reshape(a.shape), a.dtype)

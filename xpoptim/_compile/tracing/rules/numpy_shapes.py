@@ -49,9 +49,9 @@ def astype(
         raise recording.refuse(f"converting {a.dtype} to {dtype}")
     is_selection = a.selection is not None
     values = a._value if is_selection else a.contents if dtype == a.dtype else a.value
-    found = Symbol(recording, as_kind(recording, values, kind_of(dtype)), dtype)
-    found.selection = a.selection
-    return found
+    converted = Symbol(recording, as_kind(recording, values, kind_of(dtype)), dtype)
+    converted.selection = a.selection
+    return converted
 
 
 @implements("asarray", "asanyarray", "asarray_chkfinite")
@@ -121,15 +121,16 @@ implements("ones_like")(_filled_like(1))
 
 
 def _part(name: str, recording: Recording, a: Any) -> Any:
+    """Return the real or the imaginary part, as `name` says."""
     a = as_symbol(recording, a)
     if a.dtype.kind != "c":
         return a if name == "real" else np.zeros_like(a)
     dtype = np.finfo(a.dtype).dtype
     if a.selection is None:
         return a.view(attrgetter(name), None, dtype)
-    found = Symbol(recording, getattr(a._value, name), dtype)
-    found.selection = a.selection
-    return found
+    part = Symbol(recording, getattr(a._value, name), dtype)
+    part.selection = a.selection
+    return part
 
 
 implements("real")(partial(_part, "real"))
@@ -160,6 +161,7 @@ implements("ravel")(lambda recording, a, order="C": _reshape(recording, a, -1, o
 def _rearranging(
     function: Any, is_view: bool, recording: Recording, a: Any, *args: Any, **kwargs: Any
 ) -> Any:
+    """Apply a NumPy function that only selects, repeats or reorders entries."""
     if is_symbolic((*args, *kwargs.values())):
         raise recording.refuse(
             f"numpy.{function.__name__} by an amount that depends on the parameters"
@@ -195,11 +197,11 @@ def _joined(join: Callable[..., Any], recording: Recording, arrays: Any, axis: A
     if join is graph.concatenate and all(getattr(a, "selection", None) is not None for a in arrays):
         return _rejoined(recording, arrays, dtype)
     parts = [lift(recording, a, kind_of(dtype)) for a in arrays]
-    return Symbol(recording, on_parts(lambda *own: join(own, axis), *parts), dtype)
+    return Symbol(recording, on_parts(lambda *pieces: join(pieces, axis), *parts), dtype)
 
 
 def _rejoined(recording: Recording, pieces: list[Any], dtype: Any) -> Symbol:
-    """Selections from one vector, which must divide it among them in order; or all is NaN."""
+    """Join selections from one vector. They must divide it among them in order, or all is NaN."""
     masks = [Symbol(recording, piece.selection, bool) for piece in pieces]
     if any(mask.shape != masks[0].shape or mask.ndim != 1 for mask in masks):
         raise recording.refuse("joining selections whose lengths depend on the parameters")
@@ -264,9 +266,9 @@ def _broadcast_arrays(recording: Recording, *arrays: Any) -> Any:
 
 @implements("meshgrid")
 def _meshgrid(recording: Recording, *vectors: Any, indexing: str = "xy") -> Any:
-    flat = [np.ravel(as_symbol(recording, own)) for own in vectors]
-    places = np.meshgrid(*(np.arange(own.size) for own in flat), indexing=indexing)  # type: ignore[call-overload]
-    return tuple(own[at] for own, at in zip(flat, places, strict=True))
+    flat = [np.ravel(as_symbol(recording, vector)) for vector in vectors]
+    places = np.meshgrid(*(np.arange(vector.size) for vector in flat), indexing=indexing)  # type: ignore[call-overload]
+    return tuple(vector[at] for vector, at in zip(flat, places, strict=True))
 
 
 @implements("pad")
@@ -284,8 +286,8 @@ def pad(
     if mode != "constant":
         raise recording.refuse(f"numpy.pad with mode={mode!r}")
     values = np.broadcast_to(astype(recording, constant_values, array.dtype), (array.ndim, 2))
-    for axis, own in enumerate(np.broadcast_to(widths, (array.ndim, 2)).tolist()):
-        shapes = [(*array.shape[:axis], n, *array.shape[axis + 1 :]) for n in own]
+    for axis, pair in enumerate(np.broadcast_to(widths, (array.ndim, 2)).tolist()):
+        shapes = [(*array.shape[:axis], n, *array.shape[axis + 1 :]) for n in pair]
         before, after = (np.broadcast_to(values[axis, i], shapes[i]) for i in (0, 1))
         array = concatenate(recording, [before, array, after], axis)
     return array
@@ -296,19 +298,19 @@ def _insert(recording: Recording, array: Any, place: Any, values: Any, axis: Any
     array = as_symbol(recording, array)
     values = astype(recording, values, array.dtype)
     numbers = np.arange(array.size + values.size)
-    own, new = (
+    old, new = (
         numbers[: array.size].reshape(array.shape),
         numbers[array.size :].reshape(values.shape),
     )
     return concatenate(recording, [array, values], None)[
-        np.insert(own, unwrapped(place), new, axis)
+        np.insert(old, unwrapped(place), new, axis)
     ]
 
 
 def _zeros_where_absent(
     function: Any, recording: Recording, a: Any, *args: Any, **options: Any
 ) -> Any:
-    """For a function that places some entries among zeros."""
+    """Apply a NumPy function that places some entries among zeros."""
     a = as_symbol(recording, a)
     places = function(np.arange(1, a.size + 1).reshape(a.shape), *args, **options)
     return concatenate(recording, [np.zeros(1, a.dtype), a], None)[places]

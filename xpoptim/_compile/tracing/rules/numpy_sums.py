@@ -108,6 +108,7 @@ def _linspace(recording: Recording, start: Any, stop: Any, num: int = 50) -> Any
 def _reduction(
     op: ops.Arithmetic, recording: Recording, a: Any, axis: Any = None, *, keepdims: bool = False
 ) -> Any:
+    """Reduce an array, or a selection from one, by `op`, with NumPy's dtype."""
     a = as_symbol(recording, a)
     if a.selection is not None and axis is None:
         neutral = {ops.MUL: 1, ops.MAX: -math.inf, ops.MIN: math.inf, ops.AND: True}.get(op, False)
@@ -244,7 +245,9 @@ def _cumprod(recording: Recording, a: Any, axis: Any = None) -> Any:
     if len(factors := np.moveaxis(a, axis, 0)) <= _SHORT or a.dtype.kind == "c":
         return stack(recording, accumulate(factors, mul), axis)
     ones = recording.graph.full(factors.shape[1:], 1.0)
-    products = scan(lambda product, own: [product * own] * 2, [ones], [lift(recording, factors)])[1]
+    products = scan(
+        lambda product, factor: [product * factor] * 2, [ones], [lift(recording, factors)]
+    )[1]
     return Symbol(recording, products.moved(0, axis), a.dtype)
 
 
@@ -280,7 +283,7 @@ def _trapezoid(recording: Recording, y: Any, x: Any = None, dx: Any = 1.0, axis:
 
 
 def _refuse_truths(recording: Recording, what: str, *operands: Any) -> None:
-    """NumPy adds those by `or`."""
+    """Refuse a product of truth values, which NumPy adds by `or`."""
     if dtype_of(operands) == np.bool_:
         raise recording.refuse(f"{what} of arrays of truth values")
 
@@ -294,7 +297,7 @@ def _matmul(recording: Recording, a: Any, b: Any) -> Any:
     if a.ndim == b.ndim == 1:
         return total(recording, a * b)
     dtype = np.result_type(a.dtype, b.dtype)
-    left, right = (lift(recording, own, kind_of(dtype)) for own in (a, b))
+    left, right = (lift(recording, side, kind_of(dtype)) for side in (a, b))
     product = (left if a.ndim > 1 else left[None]) @ (right if b.ndim > 1 else right[:, None])
     key = (..., 0 if a.ndim == 1 else slice(None), 0 if b.ndim == 1 else slice(None))
     return Symbol(recording, product[key], dtype)
@@ -331,7 +334,7 @@ implements("vdot")(
 def _tensordot(recording: Recording, a: Any, b: Any, axes: Any = 2) -> Any:
     a, b = as_symbol(recording, a), as_symbol(recording, b)
     axes = (range(-axes, 0), range(axes)) if isinstance(axes, int) else axes
-    left, right = (tuple(np.atleast_1d(own).tolist()) for own in axes)
+    left, right = (tuple(np.atleast_1d(side).tolist()) for side in axes)
     a, b = (
         np.moveaxis(a, left, tuple(range(-len(left), 0))),
         np.moveaxis(b, right, tuple(range(len(right)))),

@@ -30,6 +30,7 @@ class Column:
     __hash__ = None  # type: ignore[assignment]
 
     def __init__(self, recording: Recording, labelled: Any, values: Any = None) -> None:
+        """Take the labels of a real Series, and its values unless others are given."""
         self._recording, self._labelled = recording, labelled
         self.values = (
             Symbol(recording, labelled.to_numpy(), writeable=False) if values is None else values
@@ -121,10 +122,10 @@ def plain(value: Any) -> Any:
 
 @implements("column", library="")
 def apply(recording: Recording, function: Any, args: Any, options: Any) -> Any:
-    """A function of columns. An elementwise one gives a column, if their labels are the same."""
+    """Apply a function to columns. An elementwise one gives a column, if their labels agree."""
     name, columns = (
         function.__name__,
-        [own for own in (*args, *options.values()) if isinstance(own, Column)],
+        [operand for operand in (*args, *options.values()) if isinstance(operand, Column)],
     )
     args, options = plain(tuple(args)), {key: plain(value) for key, value in options.items()}
     if name in _SKIPPING:
@@ -136,13 +137,13 @@ def apply(recording: Recording, function: Any, args: Any, options: Any) -> Any:
     )
     if not is_elementwise or "out" in options:
         raise recording.refuse(f"the function {name} of a pandas Series")
-    if not all(own.like().index.equals(columns[0].like().index) for own in columns):
+    if not all(column.like().index.equals(columns[0].like().index) for column in columns):
         raise recording.refuse("arithmetic on pandas Series with different labels")
-    found = function(*args, **options)
+    result = function(*args, **options)
     return (
-        Column(recording, columns[0].like(), found)
-        if np.shape(found) == columns[0].shape
-        else found
+        Column(recording, columns[0].like(), result)
+        if np.shape(result) == columns[0].shape
+        else result
     )
 
 
@@ -164,11 +165,16 @@ class _Table:
     def __getitem__(self, key: Any) -> Any:
         return self._wrapped(self._real[_as_key(self._recording, key)])
 
-    def _wrapped(self, found: Any) -> Any:
+    def _wrapped(self, selected: Any) -> Any:
         kinds = {1: _column, 2: _Table}
-        return kinds[found.ndim](self._recording, found) if hasattr(found, "iloc") else found
+        return (
+            kinds[selected.ndim](self._recording, selected)
+            if hasattr(selected, "iloc")
+            else selected
+        )
 
     def __getattr__(self, name: str) -> Any:
+        """Return the values, an indexer, or the column of that name."""
         if name in ("values", "to_numpy"):
             values = wrapped(self._recording, self._real.to_numpy().copy())
             return values if name == "values" else lambda dtype=None: values.astype(dtype)

@@ -14,11 +14,12 @@ from ..symbol import Symbol, counted, is_symbolic, unwrapped
 from .numpy_sums import where
 from .ufuncs import apply_elementwise, named
 
-_LONG = 1000  # passes
-_MATH = {own.math or name: name for name, own in FUNCTIONS.items() if own.math is not None}
+_LONG = 1000  # passes; a shorter range stays a real one, as tracing it is quick (empirical)
+_MATH = {record.math or name: name for name, record in FUNCTIONS.items() if record.math is not None}
 
 
 def apply_math(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
+    """Apply a function of `math` to numbers that may be symbols."""
     if not is_symbolic((*args, *options.values())):
         return real(*unwrapped(args), **options)
     name = real.__name__
@@ -69,7 +70,7 @@ def range_of(recording: Recording, *limits: Any) -> Any:
 
 
 def extreme(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
-    """Python's `max` or `min`, without a path for each outcome."""
+    """Return Python's `max` or `min`, without a path for each outcome."""
     items = list(args[0]) if len(args) == 1 else args
     if (
         options
@@ -82,7 +83,7 @@ def extreme(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
 
 
 def _like(value: Any) -> Any:
-    """Something real of the type that a symbol stands for."""
+    """Return something real of the type that a symbol stands for."""
     if not isinstance(value, Symbol):
         return value.like() if hasattr(type(value), "_applies") else value
     if value.selection is not None or value.shape or value.boxed:

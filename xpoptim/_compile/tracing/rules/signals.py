@@ -18,8 +18,8 @@ from ..symbol import Symbol, dtype_of, is_symbolic, lift, ndim_of, unwrapped
 from .numpy_shapes import as_symbol, concatenate, pad
 
 _of_scipy = partial(implements, library="scipy.")
-_LARGEST_MATRIX = 2048  # rows of an operation that is written out as one
-_SHORT_TRANSFORM = 16
+_LARGEST_MATRIX = 2048  # rows of an operation that is written out as one, which then takes 32 MB
+_SHORT_TRANSFORM = 16  # empirical: up to here, one product is about as cheap as two rounds
 # SciPy's names for the ways to extend a signal, and NumPy's.
 _EXTENSIONS = {
     "reflect": "symmetric",
@@ -31,18 +31,18 @@ _EXTENSIONS = {
 
 
 def _windows(node: Any, width: int) -> Any:
-    """Along the last axis: entry [..., i, j] is entry [..., i + j]."""
+    """Return a sliding view of the last axis: entry [..., i, j] is entry [..., i + j]."""
     shape, units = (
         (*node.shape[:-1], node.shape[-1] - width + 1, width),
         np.eye(node.ndim + 1, dtype=int),
     )
     steps = [*units[:-2].tolist(), (units[-2] + units[-1]).tolist()]
-    steps = [tuple(step * (n > 1) for step, n in zip(own, shape, strict=True)) for own in steps]
+    steps = [tuple(step * (n > 1) for step, n in zip(row, shape, strict=True)) for row in steps]
     return node.viewed(View(shape, (0,) * node.ndim, tuple(steps)))
 
 
 def _correlated(recording: Recording, signal: Any, weights: Any) -> Any:
-    """Along the last axis, where the weights lie wholly within the signal."""
+    """Correlate along the last axis, where the weights lie wholly within the signal."""
     windows = on_parts(partial(_windows, width=len(weights)), lift(recording, 1.0 * signal))
     return np.sum(Symbol(recording, windows, np.result_type(signal.dtype, 1.0)) * weights, -1)
 
@@ -56,7 +56,7 @@ def _padded(
 def _convolve(
     like_first: bool, recording: Recording, a: Any, v: Any, mode: str = "full", method: Any = None
 ) -> Any:
-    """In the mode "same", SciPy's result is as long as `a`, and NumPy's as the longer input."""
+    """Convolve vectors. SciPy's "same" is as long as `a`, and NumPy's as the longer input."""
     a, v = as_symbol(recording, a), as_symbol(recording, v)
     if dtype_of((a, v)) == np.bool_ or a.ndim != 1 or v.ndim != 1:
         raise recording.refuse("a convolution of truth values, or of arrays that are not vectors,")
@@ -98,7 +98,7 @@ def _correlate1d(
     cval: Any = 0.0,
     after: int = 0,
 ) -> Any:
-    """With an even number of weights, one more lies before the middle, or else `after` it."""
+    """Correlate along an axis. An even filter has one more before its middle, or `after` it."""
     weights = np.conjugate(as_symbol(recording, weights))
     before = (len(weights) - after) // 2
     signal = _extended(recording, input, axis, (before, len(weights) - 1 - before), mode, cval)
@@ -146,7 +146,7 @@ def _gaussian_filter1d(
 
 
 def _blurred(sigma: Any, truncate: float, margin: int, signal: Any) -> Any:
-    """Each problem sums the lags up to its own radius. Past `margin` that gives NaN."""
+    """Blur by a Gaussian, up to each problem's own radius. Past `margin` that gives NaN."""
     graph = sigma.graph
     radius: Any = of("floor", truncate * sigma + 0.5)
     lags = graph.full((margin,), 1.0).running_sum(0)
@@ -165,24 +165,24 @@ def _blurred(sigma: Any, truncate: float, margin: int, signal: Any) -> Any:
 @_of_scipy("ndimage.gaussian_filter")
 def _gaussian_filter(recording: Recording, input: Any, sigma: Any, **options: Any) -> Any:
     a = as_symbol(recording, input)
-    for axis, own in enumerate(sigma if ndim_of(sigma) else [sigma] * a.ndim):
-        if is_symbolic(own) or own > 1e-15:
-            a = _gaussian_filter1d(recording, a, own, axis, **options)
+    for axis, width in enumerate(sigma if ndim_of(sigma) else [sigma] * a.ndim):
+        if is_symbolic(width) or width > 1e-15:
+            a = _gaussian_filter1d(recording, a, width, axis, **options)
     return a
 
 
 @_of_scipy("signal.lfilter")
 def _lfilter(recording: Recording, b: Any, a: Any, x: Any, axis: int = -1, zi: Any = None) -> Any:
-    """The transposed direct form II, whose state `zi` is."""
+    """Filter by the transposed direct form II, whose state `zi` is."""
     dtype = np.result_type(*map(dtype_of, (b, a, x)), 1.0)
-    b, a = (np.atleast_1d(as_symbol(recording, own)) for own in (b, a))
+    b, a = (np.atleast_1d(as_symbol(recording, operand)) for operand in (b, a))
     x, order = np.moveaxis(as_symbol(recording, x), axis, -1), max(len(a), len(b)) - 1
     if (len(a) == 1 and zi is None) or not order:
         signal = _padded(recording, x, (order, 0))
         return np.moveaxis(_correlated(recording, signal, b[::-1] / a[0]), -1, axis)
     zero = recording.graph.constant(0.0, "f")
     forward, back = (
-        [lift(recording, c / a[0], "f") for c in own] + [zero] * order for own in (b, a)
+        [lift(recording, c / a[0], "f") for c in side] + [zero] * order for side in (b, a)
     )
     state = np.zeros(order) if zi is None else np.moveaxis(as_symbol(recording, zi), axis, -1)
     first = [lift(recording, state[..., i], "f").broadcast_to(x.shape[:-1]) for i in range(order)]
@@ -191,19 +191,23 @@ def _lfilter(recording: Recording, b: Any, a: Any, x: Any, axis: int = -1, zi: A
         *delayed, sample = given
         y = forward[0] * sample + delayed[0]
         later = enumerate([*delayed[1:], zero], 1)
-        return [*(own + forward[i] * sample - back[i] * y for i, own in later), y]
+        return [*(delay + forward[i] * sample - back[i] * y for i, delay in later), y]
 
     *last, outputs = scan(step, first, [lift(recording, x, "f").moved(-1, 0)])
     y: Any = Symbol(recording, outputs, dtype)
     y = np.moveaxis(y, 0, axis)
-    return y if zi is None else (y, np.stack([Symbol(recording, own, dtype) for own in last], axis))
+    return (
+        y
+        if zi is None
+        else (y, np.stack([Symbol(recording, delay, dtype) for delay in last], axis))
+    )
 
 
 # Fourier transforms
 
 
 def _transformed(z: Any, sign: int) -> Any:
-    """Along the last axis, in two rounds of shorter ones (Cooley and Tukey, 1965)."""
+    """Transform the last axis, in two rounds of shorter transforms (Cooley and Tukey, 1965)."""
     n, lead = z.shape[-1], z.shape[:-1]
     rows = max(d for d in range(1, math.isqrt(n) + 1) if n % d == 0)
 
@@ -225,6 +229,7 @@ def _resized(recording: Recording, a: Any, n: int) -> Any:
 def _fourier(
     name: str, recording: Recording, a: Any, n: Any = None, axis: int = -1, norm: Any = None
 ) -> Any:
+    """Stand in for the Fourier transform of that name."""
     a, is_inverse = np.moveaxis(as_symbol(recording, a), axis, -1), name.startswith("i")
     if name == "irfft":
         n = 2 * a.shape[-1] - 2 if n is None else n
@@ -234,9 +239,11 @@ def _fourier(
     power = {None: is_inverse, "backward": is_inverse, "ortho": 0.5, "forward": not is_inverse}[
         norm
     ]
-    found = _transformed(_resized(recording, a, n), 1 if is_inverse else -1)
-    found = found.real if name == "irfft" else found[..., : n // 2 + 1] if name == "rfft" else found
-    return np.moveaxis(found / n**power if power else found, -1, axis)
+    result = _transformed(_resized(recording, a, n), 1 if is_inverse else -1)
+    result = (
+        result.real if name == "irfft" else result[..., : n // 2 + 1] if name == "rfft" else result
+    )
+    return np.moveaxis(result / n**power if power else result, -1, axis)
 
 
 for _name in "fft", "ifft", "rfft", "irfft":
@@ -247,7 +254,7 @@ for _name in "fft", "ifft", "rfft", "irfft":
 
 
 def through_matrix(recording: Recording, function: Callable[[Any], Any], a: Any) -> Any:
-    """A linear function of the first axis, which is found from what it does to the identity."""
+    """Apply a linear function of the first axis, by the matrix that it makes of the identity."""
     if len(a) > _LARGEST_MATRIX:
         raise recording.refuse(f"this function of more than {_LARGEST_MATRIX} values")
     matrix = function(np.eye(len(a)))
@@ -262,7 +269,8 @@ def through_matrix(recording: Recording, function: Callable[[Any], Any], a: Any)
 def _linear(
     name: str, recording: Recording, a: Any, *args: Any, axis: Any = None, **options: Any
 ) -> Any:
-    a, (module, _, own) = as_symbol(recording, a), name.rpartition(".")
+    """Stand in for a library's function that is linear along one axis of its first argument."""
+    a, (module, _, attribute) = as_symbol(recording, a), name.rpartition(".")
     if (
         is_symbolic((*args, *options.values()))
         or (axis is None and a.ndim > 1)
@@ -270,14 +278,14 @@ def _linear(
     ):
         raise recording.refuse(f"this use of {name}")
     known = {key: unwrapped(value) for key, value in options.items()}
-    real = getattr(importlib.import_module(module), own)
+    real = getattr(importlib.import_module(module), attribute)
     axis = -1 if axis is None else axis
-    found = through_matrix(
+    result = through_matrix(
         recording,
         lambda eye: real(eye, *unwrapped(args), axis=-1, **known).T,
         np.moveaxis(a, axis, 0),
     )
-    return np.moveaxis(found, 0, axis) if found.ndim == a.ndim else found
+    return np.moveaxis(result, 0, axis) if result.ndim == a.ndim else result
 
 
 for _name in "numpy.gradient", "scipy.integrate.simpson", "scipy.signal.savgol_filter":

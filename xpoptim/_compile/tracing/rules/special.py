@@ -25,7 +25,11 @@ _of_scipy = partial(implements, library="scipy.special.")  # a ufunc has no modu
 
 
 def _real(function: Callable[..., Any], recording: Recording, *operands: Any) -> Any:
-    floats = [dtype_of(own) for own in operands if ndim_of(own) and dtype_of(own).kind == "f"]
+    floats = [
+        dtype_of(operand)
+        for operand in operands
+        if ndim_of(operand) and dtype_of(operand).kind == "f"
+    ]
     return applied(recording, function, np.result_type(*floats or [float]), "f", *operands)
 
 
@@ -71,7 +75,7 @@ _of_scipy("polygamma")(partial(_of_order, "polygamma", _POLYGAMMA))
 
 
 def _spherical(order: int, x: Any) -> Any:
-    """By the recurrence; and near zero, where that would cancel, by the series."""
+    """Return j_n(x) by the recurrence; and near zero, where that would cancel, by the series."""
     before, value = of("cos", x) / x, of("sin", x) / x
     for n in range(order):
         before, value = value, (2 * n + 1) / x * value - before
@@ -99,7 +103,7 @@ def _lambertw(recording: Recording, z: Any, k: Any = 0, tol: Any = None) -> Any:
 
 
 def _complex_log_gamma(z: Pair) -> Pair:
-    """By Stirling's series, from far enough to the right; and NaN where that is too far."""
+    """Return loggamma(z) by Stirling's series further right, or NaN if z is too far left."""
     log, far = complex_pairs.log, z + 2 * STIRLING
     over = 1 / (far * far)
     tail = reduce(lambda total, term: total * over + float(term), stirling_terms(8)[::-1], 0 * over)
@@ -118,7 +122,7 @@ def _loggamma(recording: Recording, z: Any) -> Any:
 
 
 def _shifted(recording: Recording, a: Any, axis: Any) -> tuple[Any, Any]:
-    """Less their largest, which cancels from every result and so counts as a constant."""
+    """Return the entries less their largest, and that. It cancels, so it counts as a constant."""
     top = np.max(1.0 * as_symbol(recording, a), axis, keepdims=True)
     top = _real(lambda x: of("isfinite", x).where(x.held(), 0.0), recording, top)
     return a - top, top
@@ -134,8 +138,8 @@ def _logsumexp(
         a = np.where(b == 0, -math.inf, a)
     rest, top = _shifted(recording, a, axis)
     terms = np.exp(rest) if b is None else b * np.exp(rest)
-    found = np.log(np.sum(terms, axis, keepdims=True)) + top
-    return found if keepdims else np.squeeze(found, axis)
+    logarithm = np.log(np.sum(terms, axis, keepdims=True)) + top
+    return logarithm if keepdims else np.squeeze(logarithm, axis)
 
 
 @_of_scipy("softmax")

@@ -21,7 +21,7 @@ _OF_KNOWN_VALUES = ("ppf", "isf", "mean", "median", "var", "std", "interval", "s
 
 
 class _Distribution:
-    """Calling it freezes it, with those arguments."""
+    """A distribution of `scipy.stats`. Calling it freezes it, with those arguments."""
 
     def __init__(
         self, recording: Recording, real: Any, args: Any = (), options: Any = None
@@ -42,6 +42,7 @@ class _Distribution:
         return partial(self._evaluated, method)
 
     def _evaluated(self, method: str, *args: Any, **options: Any) -> Any:
+        """Evaluate a method by its formula, or by SciPy if no argument depends on the problem."""
         recording, name = self._recording, self._real.name
         args = plain((*args, *self._args))
         options = {key: plain(value) for key, value in (self._options | options).items()}
@@ -53,17 +54,17 @@ class _Distribution:
         ):
             known = {key: unwrapped(value) for key, value in options.items()}
             return wrapped(recording, getattr(self._real, method)(*unwrapped(args), **known))
-        own = DISTRIBUTIONS.get(name) if is_scipys else None
-        if own is None or method not in _DENSITIES + _TAILS * bool(own.tails):
+        formulas = DISTRIBUTIONS.get(name) if is_scipys else None
+        if formulas is None or method not in _DENSITIES + _TAILS * bool(formulas.tails):
             raise recording.refuse(f"the function scipy.stats.{name}.{method}")
-        point, shapes = "k" if own.is_discrete else "x", own.shapes.split()
-        names = [point, *shapes, "loc", *["scale"] * (not own.is_discrete)]
+        point, shapes = "k" if formulas.is_discrete else "x", formulas.shapes.split()
+        names = [point, *shapes, "loc", *["scale"] * (not formulas.is_discrete)]
         given = dict(zip(names, args, strict=False))
         if len(args) > len(names) or not options.keys() <= set(names) - given.keys():
             raise TypeError(f"{name}.{method} takes {', '.join(names)}")
         given = {"loc": 0.0, "scale": 1.0} | given | options
         operands = [given[key] for key in (point, "loc", "scale", *shapes)]
-        return applied(recording, partial(own.evaluated, method), float, "f", *operands)
+        return applied(recording, partial(formulas.evaluated, method), float, "f", *operands)
 
 
 class _MultivariateNormal:
@@ -74,11 +75,12 @@ class _MultivariateNormal:
         return _MultivariateNormal(self._recording, mean, cov)
 
     def logpdf(self, x: Any, *args: Any, **options: Any) -> Any:
+        """Return the log density, through the Cholesky factor of the covariance."""
         given = self._parameters | dict(zip(("mean", "cov"), args, strict=False)) | options
         if given["mean"] is None or len(given) > 2:
             raise self._recording.refuse("this use of scipy.stats.multivariate_normal")
         x, mean, cov = (
-            1.0 * as_symbol(self._recording, plain(own)) for own in (x, *given.values())
+            1.0 * as_symbol(self._recording, plain(operand)) for operand in (x, *given.values())
         )
         n = mean.size
         lower = np.linalg.cholesky(cov if cov.ndim == 2 else cov * np.eye(n))

@@ -20,7 +20,7 @@ _BITWISE = {"bitwise_and", "bitwise_or", "bitwise_xor", "invert"}
 
 
 def _result_dtype(recording: Recording, ufunc: Any, operands: Any) -> Any:
-    """As NumPy gives it. A kernel computes in floats, so narrow integers would not wrap round."""
+    """Return NumPy's dtype for the result. Narrow integers are refused, as floats do not wrap."""
     samples = [
         a if type(a) in (bool, int, float, complex) else np.ones((), dtype_of(a)) for a in operands
     ]
@@ -37,13 +37,13 @@ def _result_dtype(recording: Recording, ufunc: Any, operands: Any) -> Any:
 
 
 def _may_be_pythons(operand: Any) -> bool:
-    """A comparison of what `float` or `math` has returned gives a `bool`, and not NumPy's."""
+    """Return whether a truth value may be a `bool`, as after `float` or `math`, not NumPy's."""
     plain = isinstance(operand, Symbol) and operand.selection is None and not operand.shape
     return plain and operand.recording.has_python_floats
 
 
 def _fixed_power(exponent: float) -> Callable[[Any], Any] | None:
-    """Powers of whole and half numbers are products and roots."""
+    """Return a small whole or half power as products and a root, or `None` for any other."""
     if not abs(exponent) <= _LARGEST_WHOLE_POWER or 2 * exponent != int(2 * exponent):
         return None
 
@@ -61,7 +61,7 @@ def _fixed_power(exponent: float) -> Callable[[Any], Any] | None:
 def applied(
     recording: Recording, function: Callable[..., Any], dtype: Any, kind: Any, *operands: Any
 ) -> Symbol:
-    """An elementwise function of nodes, on operands that are converted to that kind."""
+    """Apply an elementwise function of nodes to operands, which are converted to that kind."""
     values, selection = selected_values(recording, operands)
     result = function(*(as_kind(recording, value, kind) for value in values))
     result = result.broadcast_to(np.broadcast_shapes(*(value.shape for value in values)))
@@ -73,7 +73,7 @@ def applied(
 @implements(ELEMENTWISE, library="")
 def apply_elementwise(recording: Recording, ufunc: Any, *operands: Any) -> Symbol:
     name = ufunc.__name__
-    is_complex = any(dtype_of(own).kind == "c" for own in operands) or name == "wofz"
+    is_complex = any(dtype_of(operand).kind == "c" for operand in operands) or name == "wofz"
     if name not in (OF_PAIRS if is_complex else FUNCTIONS):
         raise recording.refuse(f"the function {name}" + " of complex numbers" * (name in FUNCTIONS))
     dtype = _result_dtype(recording, ufunc, operands)
@@ -101,15 +101,15 @@ def _with_options(
     recording: Recording, ufunc: Any, out: Any, *operands: Any, where: Any = True, **options: Any
 ) -> Any:
     if (dtype := options.pop("dtype", None)) is not None:
-        operands = tuple(RULES["numpy.astype"](recording, own, dtype) for own in operands)
+        operands = tuple(RULES["numpy.astype"](recording, operand, dtype) for operand in operands)
     if options or (where is not True and out is None):
         raise recording.refuse(f"the function {ufunc.__name__} with these options")
-    found = ufunc(*operands)
-    return found if where is True else RULES["numpy.where"](recording, where, found, out)
+    result = ufunc(*operands)
+    return result if where is True else RULES["numpy.where"](recording, where, result, out)
 
 
 def named(name: str) -> Any:
-    """Enough of a ufunc to apply SciPy's without importing it."""
+    """Return enough of a ufunc to apply SciPy's without importing it."""
 
     def on_samples(*samples: Any) -> Any:
         return np.float64(1)
