@@ -265,37 +265,45 @@ def methods_of(name):
     return [density, f"log{density}", *["cdf", "sf", "logcdf", "logsf"] * bool(own.tails)]
 
 
-@pytest.mark.parametrize("name", DISTRIBUTIONS)
-@pytest.mark.sweep(every=10)
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_a_distribution_is_scipys_inside_and_outside_its_support(name, monkeypatch):
+def cases_of(name, rng):
+    """A function of all its methods, rows of arguments, and a check of the values there."""
     own, real = DISTRIBUTIONS[name], getattr(stats, name)
     typical = np.array(SHAPES.get(name, [1.7, 3.2][: len(own.shapes.split())]), float)
     shapes = typical * np.where(
-        (typical % 1 == 0) & own.is_discrete, 1, np.exp(RNG.normal(0, 0.7, (400, len(typical))))
+        (typical % 1 == 0) & own.is_discrete, 1, np.exp(rng.normal(0, 0.7, (400, len(typical))))
     )
-    shapes[:20] *= RNG.choice([-1, 0, 1], shapes[:20].shape)
+    shapes[:20] *= rng.choice([-1, 0, 1], shapes[:20].shape)
     x = (
-        RNG.integers(-2, 30, 400) / RNG.choice([1, 1, 1, 2], 400)
+        rng.integers(-2, 30, 400) / rng.choice([1, 1, 1, 2], 400)
         if own.is_discrete
-        else RNG.normal(1, 3, 400)
+        else rng.normal(1, 3, 400)
     )
     placing = (
-        [RNG.integers(-1, 2, 400)]
+        [rng.integers(-1, 2, 400)]
         if own.is_discrete
-        else [RNG.normal(size=400), RNG.uniform(-0.2, 3, 400)]
+        else [rng.normal(size=400), rng.uniform(-0.2, 3, 400)]
     )
     arguments = np.column_stack([x, shapes, *placing])
 
     def all_methods(row):
         return np.array([getattr(real, method)(*row) for method in methods_of(name)])
 
-    found = in_kernel(all_methods, arguments, monkeypatch, xo.least_squares).fun
-    exact = all_methods(arguments.T).T
-    exact[np.isnan(exact[:, 0])] = np.nan  # SciPy's logcdf may overlook an invalid parameter
-    # SciPy takes some logarithms of values that have already been rounded to 0 or 1.
-    lost = np.isneginf(exact) & (found < -30)
-    assert_allclose(np.where(lost, exact, found), exact, rtol=1e-8, atol=1e-14)
+    def assert_scipys(found):
+        exact = all_methods(arguments.T).T
+        exact[np.isnan(exact[:, 0])] = np.nan  # SciPy's logcdf may overlook an invalid parameter
+        # SciPy takes some logarithms of values that have already been rounded to 0 or 1.
+        lost = np.isneginf(exact) & (found < -30)
+        assert_allclose(np.where(lost, exact, found), exact, rtol=1e-8, atol=1e-14)
+
+    return all_methods, arguments, assert_scipys
+
+
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
+@pytest.mark.sweep(every=10)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_distribution_is_scipys_inside_and_outside_its_support(name, monkeypatch):
+    all_methods, arguments, assert_scipys = cases_of(name, RNG)
+    assert_scipys(in_kernel(all_methods, arguments, monkeypatch, xo.least_squares).fun)
 
 
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
