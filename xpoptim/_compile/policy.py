@@ -4,5 +4,5 @@ import os
 
 
 def policy() -> str:
-    """Whether to compile: "never", "always", or anything else for when it pays."""
+    """Return whether to compile: "never", "always", or anything else for when it pays."""
     return os.environ.get("XPOPTIM_FUSE", "auto")

@@ -16,9 +16,10 @@ if hasattr(os, "register_at_fork"):
 
 
 class Task:
-    """It starts at once. The interpreter's exit waits for one that is no `daemon`."""
+    """Work that starts at once. The interpreter's exit waits for one that is no `daemon`."""
 
     def __init__(self, work: Callable[[], Any], *, daemon: bool = True) -> None:
+        """Hand the work to an idle thread or a new one, or else do it here."""
         self._work: Any = work
         self._value: Any = None
         self._error: BaseException | None = None
@@ -55,7 +56,7 @@ class Task:
             pass
 
     def wait_out(self) -> None:
-        """An interrupt is raised only once the work has ended."""
+        """Wait for the work, and raise any interrupt only once it has ended."""
         try:
             self.wait()
         finally:
@@ -81,6 +82,7 @@ class _Helper:
         self._waiting.release()
 
     def _serve(self) -> None:
+        """Run tasks until none has come for a while."""
         while True:
             if not self._waiting.acquire(timeout=_IDLE_SECONDS):
                 try:

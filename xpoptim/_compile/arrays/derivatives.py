@@ -5,7 +5,7 @@ from . import operations as shaped
 from .graph import ArrayGraph, Body
 from .transposes import pulled_back
 
-_LONGEST_TAPE = 1_000_000  # passes
+_LONGEST_TAPE = 1_000_000  # passes, whose carried values are all kept in memory; empirical
 
 
 def _longest(body: Body) -> int:
@@ -14,7 +14,7 @@ def _longest(body: Body) -> int:
 
 
 def with_gradient(body: Body, *, weighted: bool = False) -> Body:
-    """Its first output, and the gradient of that by its first parameter.
+    """Return a body of the first output, and of its gradient by the first parameter.
 
     If `weighted`, the gradient is that of the output's product with weights, a new first parameter.
     """
@@ -30,6 +30,6 @@ def with_gradient(body: Body, *, weighted: bool = False) -> Body:
 
 
 def with_curvature(body: Body) -> Body:
-    """From a direction and the body's own parameters: the gradient, and the Hessian's product."""
+    """Return a body of the gradient and the Hessian's product with a new first parameter."""
     first = with_gradient(body)
     return with_gradient(Body(first.parameters, first.outputs[1:]), weighted=True)

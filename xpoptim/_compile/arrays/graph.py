@@ -17,7 +17,7 @@ from ..scalars.rewrite import copied
 from . import operations as shaped
 from .operations import Shape, View
 
-_MOST_RUNS = 8  # an index of more slices than this is looked up
+_MOST_RUNS = 8  # an index of more slices than this is looked up, which is less code; empirical
 
 
 class ArrayNode(Node):
@@ -47,6 +47,7 @@ class ArrayNode(Node):
         return self.rearranged(lambda array: array[key])
 
     def viewed(self, view: View) -> "ArrayNode":
+        """Return a view of the array, taken straight from its source or piece where that can be."""
         if view.shape == self.shape and view == sliced(self.shape, ()):
             return self
         op, inputs = self.op, self.inputs
@@ -71,7 +72,7 @@ class ArrayNode(Node):
         return self.graph.node(view, self.kind, self)
 
     def rearranged(self, function: Callable[[Any], Any]) -> "ArrayNode":
-        """The result of a NumPy function that only selects, repeats or reorders entries."""
+        """Apply a NumPy function that only selects, repeats or reorders entries."""
         shape = np.shape(function(np.broadcast_to(False, self.shape)))
         if 0 in shape:
             return self.graph.full(shape, 0, self.kind)
@@ -89,7 +90,7 @@ class ArrayNode(Node):
         return self.reshape(-1).taken(self.graph.places(places))
 
     def _along(self, axis: int, places: Any) -> "ArrayNode":
-        """As a few slices if it is those, as for a roll or a pad."""
+        """Take some places along an axis, as a few slices if they are those, as in a roll."""
         before, rest = (slice(None),) * axis, places
         pieces: list[ArrayNode] = []
         while len(rest) and len(pieces) < min(_MOST_RUNS, 1 + len(places) // 4):
@@ -112,10 +113,10 @@ class ArrayNode(Node):
         return self.graph.node(shaped.Take(), self.kind, self, places)
 
     def _with_axes(self, shape: Shape, axes: Sequence[int]) -> "ArrayNode":
-        """The view in which each of its own axes has that place."""
+        """Return the view of that shape in which axis i of this array becomes `axes[i]`."""
         steps = (
-            tuple([int(a == own and n > 1) for a in range(len(shape))])
-            for own, n in zip(axes, self.shape, strict=True)
+            tuple([int(a == axis and n > 1) for a in range(len(shape))])
+            for axis, n in zip(axes, self.shape, strict=True)
         )
         return self.viewed(View(shape, (0,) * self.ndim, tuple(steps)))
 
@@ -136,6 +137,7 @@ class ArrayNode(Node):
         return self._with_axes(shape, range(len(shape) - self.ndim, len(shape)))
 
     def reshape(self, shape: Any) -> "ArrayNode":
+        """Return the array in another shape, as a view if only axes of length one differ."""
         if shape == self.shape:
             return self
         shape = np.broadcast_to(False, self.shape).reshape(shape).shape
@@ -147,15 +149,16 @@ class ArrayNode(Node):
         return self.graph.node(shaped.Reshape(shape), self.kind, self)
 
     def reduced(self, op: Arithmetic, axis: Any = None, keepdims: bool = False) -> "ArrayNode":
+        """Combine the entries along some axes, or all, by a binary operation."""
         normalized = np.lib.array_utils.normalize_axis_tuple
         axes = range(self.ndim) if axis is None else normalized(axis, self.ndim)
         if any(self.shape[a] == 0 for a in axes):
             raise UntraceableError("a reduction over no entries")
         long = tuple(sorted(a for a in axes if self.shape[a] > 1))
-        found = self.graph.node(shaped.Fold(op, long), self.kind, self) if long else self
+        folded = self.graph.node(shaped.Fold(op, long), self.kind, self) if long else self
         if keepdims:
-            return found
-        return found[tuple(0 if a in axes else slice(None) for a in range(self.ndim))]
+            return folded
+        return folded[tuple(0 if a in axes else slice(None) for a in range(self.ndim))]
 
     def sum(self, axis: Any = None, keepdims: bool = False) -> "ArrayNode":
         return self.reduced(ops.ADD, axis, keepdims)
@@ -164,14 +167,14 @@ class ArrayNode(Node):
         return self.graph.node(shaped.RunningSum(axis % self.ndim), "f", self)
 
     def __matmul__(self, other: "ArrayNode") -> "ArrayNode":
-        """Both have two axes at least."""
+        """Multiply matrices, or stacks of them. Both have two axes at least."""
         ndim = max(self.ndim, other.ndim)
         pair = (side[(None,) * (ndim - side.ndim)] for side in (self, other))
         return self.graph.node(shaped.Product(), "f", *pair)
 
 
 class ArrayGraph(Graph):
-    """Operands stay in their written order, so that the passes of a loop look alike."""
+    """A graph of arrays. Operands keep their written order, so that a loop's passes look alike."""
 
     sorts_operands = False
     nodes: list[ArrayNode]  # type: ignore[assignment]
@@ -183,6 +186,7 @@ class ArrayGraph(Graph):
     def _new(
         self, op: Operation, kind: Kind, inputs: Any, loop: int = 0, literal: Any = None
     ) -> ArrayNode:
+        """Append a node, with the shape that its operation gives it."""
         if len(self.nodes) >= self.most_nodes:
             self.when_full()
         node = ArrayNode(self, op, kind, inputs, 0, literal)
@@ -205,7 +209,7 @@ class ArrayGraph(Graph):
         return _shaped_as(super().select(condition, a, b), condition, a, b)
 
     def parameter(self, shape: Shape, kind: Kind = "f") -> ArrayNode:
-        """One that is new."""
+        """Return a new parameter."""
         return self._new(shaped.Parameter(len(self.nodes), shape), kind, ())
 
     def places(self, integers: Any) -> ArrayNode:
@@ -215,11 +219,11 @@ class ArrayGraph(Graph):
         return self.constant(value, kind).viewed(View(shape, (), ()))
 
     def numbers(self, values: Any) -> ArrayNode:
-        """A short vector of constants."""
+        """Return a short vector of constants."""
         return stack([self.constant(value, "f") for value in values])
 
     def copy(self, node: ArrayNode, inputs: Sequence[ArrayNode]) -> ArrayNode:
-        """The same operation on other inputs, which may let it be simplified."""
+        """Apply a node's operation to other inputs, which may let it be simplified."""
         op = node.op
         if isinstance(op, View):
             return inputs[0].viewed(op)
@@ -250,7 +254,7 @@ class Body(shaped.Named):
     def closed(
         cls, cuts: Sequence[ArrayNode], outputs: Sequence[ArrayNode], *, whole: bool = False
     ) -> tuple["Body", list[ArrayNode]]:
-        """The outputs as a function of some new parameters, and of the other nodes that it needs.
+        """Return the outputs as a body of the parameters `cuts`, and the other nodes that it takes.
 
         If `whole`, those parameters are all that there are, and it needs no others.
         """
@@ -269,19 +273,19 @@ class Body(shaped.Named):
         return cls(parameters, _copied_into(graph, nodes, copies, outputs, inside)), others
 
     def __call__(self, *inputs: ArrayNode) -> list[ArrayNode]:
-        """Written out in the inputs' graph."""
+        """Write the body out in the inputs' graph, and return its outputs there."""
         copies = dict(zip(self.parameters, inputs, strict=True))
         return _copied_into(inputs[0].graph, self.nodes, copies, self.outputs, set(self.nodes))
 
     @cached_property
     def is_elementwise(self) -> bool:
-        """Whether it could as well be given arrays in place of its numbers."""
+        """Return whether it could as well be given arrays in place of its numbers."""
         plain = Arithmetic, ops.Apply, ops.Constant, shaped.Parameter
         return all(isinstance(node.op, plain) for node in self.nodes)
 
     @cached_property
     def steps(self) -> int:
-        """The operations that running it takes, with its loops written out."""
+        """Count the operations that running it takes, with its loops written out."""
         return sum(
             node.op.body.steps * min(node.op.count, USUAL_PASSES if node.op.stops else math.inf)
             if isinstance(node.op, shaped.Scan)
@@ -290,7 +294,7 @@ class Body(shaped.Named):
         )
 
 
-USUAL_PASSES = 10  # of a loop that stops by itself, for estimates of work
+USUAL_PASSES = 10  # of a loop that stops by itself, for estimates of work; empirical
 
 
 def _copied_into(
@@ -303,13 +307,14 @@ def _copied_into(
 
 
 def is_basic(key: tuple[Any, ...]) -> bool:
-    """Whether NumPy would give a view."""
+    """Return whether NumPy would give a view for this index."""
     return all(
         type(k) in (int, slice) or k is None or k is ... or isinstance(k, np.integer) for k in key
     )
 
 
 def sliced(shape: Shape, key: tuple[Any, ...]) -> View:
+    """Return the view that a basic index takes of an array of this shape."""
     spare = len(shape) - sum(k is not None and k is not ... for k in key)
     if spare < 0:
         raise IndexError(f"too many indices for an array of shape {shape}")
@@ -320,9 +325,9 @@ def sliced(shape: Shape, key: tuple[Any, ...]) -> View:
         if k is None:
             lengths.append(1)
         elif type(k) is slice:
-            own = range(shape[len(lines)])[k]
-            lines.append((own.start if own else 0, own.step * (len(own) > 1), len(lengths)))
-            lengths.append(len(own))
+            kept = range(shape[len(lines)])[k]
+            lines.append((kept.start if kept else 0, kept.step * (len(kept) > 1), len(lengths)))
+            lengths.append(len(kept))
         else:
             lines.append((range(shape[len(lines)])[k], 0, 0))
     steps = tuple(
@@ -332,7 +337,7 @@ def sliced(shape: Shape, key: tuple[Any, ...]) -> View:
 
 
 def _compressed(places: Any) -> Any:
-    """With a length of one along the axes where it does not change."""
+    """Cut an array of places to a length of one along the axes where it does not change."""
     places = np.asarray(places)
     for axis in range(places.ndim):
         first = places[(slice(None),) * axis + (slice(1),)]
@@ -342,7 +347,7 @@ def _compressed(places: Any) -> Any:
 
 
 def _as_line(places: Any) -> Any:
-    """Its origin and its step along each axis, if it is linear."""
+    """Return the origin of some places and their step along each axis, or `None` if not linear."""
     origin, units = (
         int(places.flat[0]),
         np.eye(places.ndim, dtype=int) * (np.array(places.shape) > 1),
@@ -355,9 +360,9 @@ def _as_line(places: Any) -> Any:
 def _common_shape(operands: Any) -> Shape:
     shape: Shape = ()
     for operand in operands:
-        own = getattr(operand, "shape", ())
-        if own and own != shape:
-            shape = np.broadcast_shapes(shape, own) if shape else own
+        theirs = getattr(operand, "shape", ())
+        if theirs and theirs != shape:
+            shape = np.broadcast_shapes(shape, theirs) if shape else theirs
     return shape
 
 
@@ -375,7 +380,10 @@ def concatenate(arrays: Sequence[ArrayNode], axis: int) -> ArrayNode:
 
 
 def stack(arrays: Sequence[ArrayNode], axis: int = 0) -> ArrayNode:
-    """Many views of a few arrays, as the passes of a loop leave, are taken from those at once."""
+    """Stack arrays along a new axis.
+
+    Many views of a few arrays, as the passes of a loop leave, are taken from those at once.
+    """
     graph, shape = arrays[0].graph, arrays[0].shape
     if any(array.shape != shape for array in arrays):
         raise ValueError("all input arrays must have the same shape")
@@ -400,7 +408,7 @@ def stack(arrays: Sequence[ArrayNode], axis: int = 0) -> ArrayNode:
 
 
 def picked(arrays: Sequence[ArrayNode], places: Any) -> ArrayNode:
-    """Some entries of the arrays, by their places in all of them, flat and end to end."""
+    """Return entries of the arrays, by their places in all of them, flat and end to end."""
     ends = np.cumsum([0, *(array.size for array in arrays)])
     owners = np.searchsorted(ends, places, "right") - 1
     used = np.unique(owners)
@@ -413,7 +421,7 @@ def picked(arrays: Sequence[ArrayNode], places: Any) -> ArrayNode:
         return concatenate([picked(arrays, places[a:b]) for a, b in pairwise(rows)], 0)
     kept = [arrays[i] for i in used]
     shifts = np.cumsum([0, *(array.size for array in kept[:-1])]) - ends[used]
-    own = places + shifts[np.searchsorted(used, owners)]
+    pooled = places + shifts[np.searchsorted(used, owners)]
     groups = [list(group) for _, group in groupby(kept, lambda array: array.shape)]
     pool = concatenate([(stack(g) if len(g) > 1 else g[0]).reshape(-1) for g in groups], 0)
-    return pool[own.ravel()].reshape(own.shape)
+    return pool[pooled.ravel()].reshape(pooled.shape)

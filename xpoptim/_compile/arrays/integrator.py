@@ -41,7 +41,10 @@ class _Control(NamedTuple):
 
 
 def integrated(rates: Rates, moving: tuple[bool, ...], restarts: bool, *inputs: Any) -> Any:
-    """`_Integrator.states`, from its arguments and the tolerances. `moving` is for `Switches`."""
+    """Return `_Integrator.states` for the inputs, which end with the tolerances.
+
+    `moving` is for `Switches`.
+    """
     given = [*inputs, *rates.fixed]
     forms = tuple((node.shape, node.kind) for node in given)
     return _body(rates.body, moving, restarts, forms, given[0].graph.dtype)(*given)[0]
@@ -51,7 +54,7 @@ def integrated(rates: Rates, moving: tuple[bool, ...], restarts: bool, *inputs: 
 def _body(
     rates_body: Body, moving: tuple[bool, ...], restarts: bool, forms: Any, dtype: Any
 ) -> Body:
-    """Made once, for a function that integrates the same rates many times."""
+    """Build the integration as a body, once for a function that integrates the same rates often."""
     graph = ArrayGraph(dtype)
     t0, y0, times, rtol, atol, max_step, *fixed = parameters = [
         graph.parameter(*form) for form in forms
@@ -64,12 +67,12 @@ def _body(
 class _Integrator:
     def __init__(self, rates: Rates, switches: Switches, *tolerances: Any) -> None:
         self._rates, self._switches = rates, switches
-        rtol, atol, self._max_step = (own.held() for own in tolerances)
+        rtol, atol, self._max_step = (limit.held() for limit in tolerances)
         graph = self._graph = rtol.graph
         self._rtol, self._atol = graph.maximum(graph.minimum(rtol, LOOSEST), _TIGHTEST), atol
 
     def states(self, t0: Any, y0: Any, times: Any, *, restarts: bool = False) -> Any:
-        """A row for each time, which is NaN from a failure on.
+        """Return a row of states for each time, which is NaN from a failure on.
 
         With `restarts`, a time that lies back toward the first is reached from there.
         """
@@ -81,6 +84,7 @@ class _Integrator:
         first = [t0, y0, slope0, *_Control(step, sizes, zero, zero)]
 
         def advance(*given: Any) -> list[Any]:
+            """Integrate on to the next time, by explicit steps and then by implicit ones."""
             *carried, end = given
             if restarts:
                 back = (end - carried[0]) * (carried[0] - t0) < 0
@@ -98,7 +102,7 @@ class _Integrator:
         return scan(advance, first, [times])[-1]
 
     def _within(self, start: Any, end: Any, left: Any, is_stiff: bool, *carried: Any) -> list[Any]:
-        """Steps of one kind, through as much of an interval as they suit. `done` is that share."""
+        """Take steps of one kind, through the share `done` of an interval that they suit."""
         graph, span = self._graph, end - start
         length = abs(span.held())
         shortest = _SHORTEST * graph.maximum(abs(start.held()), abs(end.held()))
@@ -108,6 +112,7 @@ class _Integrator:
             return (done < 1) & (control.spent < MOST_STEPS) & suits
 
         def attempt(done: Any, y: Any, slope: Any, *others: Any) -> list[Any]:
+            """Try one step, keep it if its error allows, and choose the length of the next."""
             control = _Control(*others)
             wanted = graph.maximum(graph.minimum(control.step, self._max_step), shortest)
             is_last = ~(wanted < 0.99 * (1 - done) * length)
@@ -158,7 +163,7 @@ class _Integrator:
         return repeat(attempt, goes_on(carried[0], _Control(*carried[3:])), carried, MOST_STEPS)[1:]
 
     def _judged(self, y: Any, stepped: Stepped, sizes: Any) -> tuple[Any, Any]:
-        """The states' sizes after a step, and the mean square of its errors over those allowed."""
+        """Return the states' sizes after a step, and its errors' mean square over the allowed."""
         graph, new = self._graph, abs(stepped.y.held())
         sizes = graph.maximum(sizes, new)
         size = graph.maximum(sizes, _LEAST_SIZE * sizes.reduced(ops.MAX))

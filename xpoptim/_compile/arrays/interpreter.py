@@ -50,7 +50,7 @@ _FOLDS |= {ops.AND: "all", ops.OR: "any"}
 
 
 class Interpreter:
-    """`xp` is a namespace of the array API, whose arrays can be assigned to."""
+    """A runner of bodies on `xp`, a namespace of the array API whose arrays can be assigned to."""
 
     def __init__(self, xp: Any, dtype: Any, device: Any = None) -> None:
         self._xp, self._device = xp, device
@@ -58,12 +58,13 @@ class Interpreter:
         self._programs: dict[tuple[Body, int], Callable[..., list[Array]]] = {}
 
     def program(self, body: Body, lead: int) -> Callable[..., list[Array]]:
-        """The body as a function of arrays with that many leading axes."""
+        """Return the body as a function of arrays with that many leading axes."""
         if (body, lead) not in self._programs:
             self._programs[body, lead] = self._program(body, lead)
         return self._programs[body, lead]
 
     def _program(self, body: Body, lead: int) -> Callable[..., list[Array]]:
+        """Make a list of the body's steps, each of which frees the values that it uses last."""
         nodes = [node for node in body.nodes if not isinstance(node.op, shaped.Parameter)]
         slots = {node: i for i, node in enumerate([*body.parameters, *nodes])}
         last_user = {source: node for node in nodes for source in node.inputs}
@@ -88,7 +89,7 @@ class Interpreter:
         return run
 
     def step(self, node: ArrayNode, lead: int) -> Callable[..., Any]:
-        """From the values of a node's inputs to its own."""
+        """Return the function from the values of a node's inputs to its own value."""
         xp, shape = self._xp, node.shape
         match op := node.op:
             case ops.Constant():
@@ -144,6 +145,7 @@ class Interpreter:
         return [self._xp.broadcast_to(a, (*common, *a.shape[lead:])) for a in arrays]
 
     def _view(self, view: View, source: Shape, lead: int) -> Callable[[Array], Array]:
+        """Return the function that takes a view: by slices if it can, and else by an index."""
         xp = self._xp
         if 0 in view.shape:
             return lambda a: xp.zeros(
@@ -168,13 +170,14 @@ class Interpreter:
         return viewed
 
     def _embed(self, op: shaped.Embed, lead: int) -> Callable[[Array], Array]:
+        """Return the function that is the transpose of a view."""
         xp, view = self._xp, op.view
         if view.axes is None or 0 in view.shape:
             places = self._fixed(view.places(op.shape), "i", lead)()
 
             def scattered(array: Array) -> Array:
-                found = self._scatter(lead, (math.prod(op.shape),), array, places)
-                return xp.reshape(found, (*found.shape[:lead], *op.shape))
+                flat = self._scatter(lead, (math.prod(op.shape),), array, places)
+                return xp.reshape(flat, (*flat.shape[:lead], *op.shape))
 
             return scattered
         key, order = _slices(view), tuple(map(int, np.argsort(_order(view, lead))))
@@ -191,7 +194,7 @@ class Interpreter:
         return embedded
 
     def _flat_places(self, leading: Shape, length: int, places: Array) -> Array:
-        """Places in rows of that length, as places in all of those rows end to end."""
+        """Turn places in rows of that length into places in all of those rows end to end."""
         xp, count = self._xp, math.prod(leading)
         if count == 1:
             return places
@@ -201,43 +204,47 @@ class Interpreter:
     def _take(self, lead: int, source: Array, places: Array) -> Array:
         xp, rest = self._xp, source.shape[lead + 1 :]
         places = self._flat_places(source.shape[:lead], source.shape[lead], places)
-        found = xp.take(xp.reshape(source, (-1, *rest)), xp.reshape(places, (-1,)), axis=0)
-        return xp.reshape(found, (*places.shape, *rest))
+        taken = xp.take(xp.reshape(source, (-1, *rest)), xp.reshape(places, (-1,)), axis=0)
+        return xp.reshape(taken, (*places.shape, *rest))
 
     def _scatter(self, lead: int, shape: Shape, values: Array, places: Array) -> Array:
-        """The array API has no such function, but NumPy, CuPy and PyTorch agree on this one."""
+        """Add values up at their places, by `bincount`.
+
+        The array API has no such function, but NumPy, CuPy and PyTorch agree on this one.
+        """
         xp, width = self._xp, math.prod(shape[1:])
         values, places = self._led_alike([values, places], lead)
         leading = values.shape[:lead]
         places = xp.reshape(self._flat_places(leading, shape[0], places), (-1, 1))
         if width > 1:
             places = places * width + xp.arange(width, device=self._device)
-        flat = (xp.reshape(own, (-1,)) for own in (places, values))
+        flat = (xp.reshape(array, (-1,)) for array in (places, values))
         sums = xp.bincount(*flat, minlength=math.prod((*leading, *shape)))
         return xp.reshape(xp.astype(sums, values.dtype, copy=False), (*leading, *shape))
 
     def _map(self, op: shaped.Scan, lead: int, *inputs: Array) -> list[Array]:
         _, series, fixed = op.parts(inputs)
         fixed = [self._xp.expand_dims(array, axis=lead) for array in fixed]
-        found = self.program(op.body, lead + 1)(*series, *fixed)
-        shapes = [(*a.shape[:lead], op.count, *a.shape[lead + 1 :]) for a in found]
-        return list(map(self._xp.broadcast_to, found, shapes))
+        outputs = self.program(op.body, lead + 1)(*series, *fixed)
+        shapes = [(*a.shape[:lead], op.count, *a.shape[lead + 1 :]) for a in outputs]
+        return list(map(self._xp.broadcast_to, outputs, shapes))
 
     def _scan(self, op: shaped.Scan, lead: int, *inputs: Array) -> list[Array]:
+        """Run a scan's passes in turn, until no problem goes on."""
         xp, (carried, series, fixed) = self._xp, op.parts(inputs)
         run, before, emitted = self.program(op.body, lead), (slice(None),) * lead, []
         for i in range(op.count):
             if op.stops and not bool(xp.any(carried[0])):
                 break
-            found = run(*carried, *[own[(*before, i, ...)] for own in series], *fixed)
-            carried = found[: op.carried]
-            emitted.append(found[op.carried :])
+            outputs = run(*carried, *[array[(*before, i, ...)] for array in series], *fixed)
+            carried = outputs[: op.carried]
+            emitted.append(outputs[op.carried :])
         columns = zip(*emitted, strict=True)
-        return [*carried, *(xp.stack(self._led_alike(own, lead), axis=lead) for own in columns)]
+        return [*carried, *(xp.stack(self._led_alike(rows, lead), axis=lead) for rows in columns)]
 
 
 def _aligned(function: Callable[..., Array], node: ArrayNode, lead: int) -> Callable[..., Array]:
-    """Operands with fewer axes of their own get more, after the leading ones."""
+    """Wrap a function so that operands with fewer axes get more, after the leading ones."""
     if not lead or all(source.ndim == node.ndim for source in node.inputs):
         return function
     keys = [(*[slice(None)] * lead, *[None] * (node.ndim - a.ndim), ...) for a in node.inputs]
@@ -256,6 +263,6 @@ def _slices(view: View) -> tuple[Any, ...]:
 
 
 def _order(view: View, lead: int) -> tuple[int, ...]:
-    """That puts the sliced axes where the view has them."""
+    """Return the permutation that puts the sliced axes where the view has them."""
     axes = [axis for axis in view.axes or () if axis is not None]
     return (*range(lead), *(lead + int(i) for i in np.argsort(axes)))

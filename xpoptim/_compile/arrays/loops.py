@@ -10,7 +10,7 @@ Step = Callable[..., Sequence[Any]]
 
 
 def scanned(op: shaped.Scan, inputs: Sequence[ArrayNode]) -> list[ArrayNode]:
-    """The results of a scan. Independent passes over numbers are done on whole series instead."""
+    """Return the results of a scan. Independent passes over numbers act on whole series instead."""
     graph, body = inputs[0].graph, op.body
     if not op.carried and body.is_elementwise and not any(p.shape for p in body.parameters):
         return [output.broadcast_to((op.count,)) for output in body(*inputs)]
@@ -29,7 +29,7 @@ def scan(
     *,
     stops: bool = False,
 ) -> list[ArrayNode]:
-    """`step(*carried, *entries)` gives the next carried values, and then any others."""
+    """Run `step(*carried, *entries)`, which gives the next carried values and then any others."""
     graph = [*first, *series][0].graph
     cuts = [graph.parameter(node.shape, node.kind) for node in first]
     cuts += [graph.parameter(node.shape[1:], node.kind) for node in series]
@@ -44,7 +44,7 @@ def scan(
 def repeat(
     step: Step, going: ArrayNode, first: Sequence[ArrayNode], most: int, series: Any = ()
 ) -> list[ArrayNode]:
-    """`step(*carried, *entries)` gives whether to go on, and the next carried values.
+    """Repeat `step(*carried, *entries)`, which gives whether to go on, and the next values.
 
     The results are whether it was still going after the `most` passes, and the last values.
     """
@@ -57,7 +57,7 @@ def repeat(
 
 
 def for_each_entry(function: Step, *arrays: ArrayNode) -> list[ArrayNode]:
-    """A function of numbers, of arrays that have one shape."""
+    """Apply a function of numbers to each entry of arrays that have one shape."""
     shape = arrays[0].shape
     if not shape:
         return list(function(*arrays))

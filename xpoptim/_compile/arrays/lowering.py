@@ -22,6 +22,7 @@ from . import operations as shaped
 from .graph import USUAL_PASSES, ArrayNode, Body
 from .operations import Shape, View
 
+# These trade the size of the code against its speed, or bound its memory. Empirical.
 _MOST_NAMED = 64  # entries of a carried array that each have a name; a larger one is in a table
 _MOST_WRITTEN_OUT = 12  # constants; the points of a longer rule of integration are looped over
 _LARGEST_HISTORY = 2**20  # words of what a loop emits, for each variable
@@ -34,9 +35,10 @@ class Lowering:
         self._graph, self._slopes = graph, Differentiator(graph)
 
     def __call__(self, body: Body, inputs: Sequence[Tensor]) -> list[Tensor]:
+        """Return a body's outputs as tensors of scalar nodes."""
         values: dict[ArrayNode, Any] = dict(zip(body.parameters, inputs, strict=True))
         searched = {node.inputs[0] for node in body.nodes if shaped.is_extreme(node.op)}
-        compared = {own for node in body.nodes if node.kind == "b" for own in node.inputs}
+        compared = {operand for node in body.nodes if node.kind == "b" for operand in node.inputs}
         for node in body.nodes:
             if node not in values:
                 values[node] = self._lowered(node, [values[source] for source in node.inputs])
@@ -45,6 +47,7 @@ class Lowering:
         return [values[node] for node in body.outputs]
 
     def _lowered(self, node: ArrayNode, inputs: list[Any]) -> Any:
+        """Return the tensor of one node, from those of its inputs."""
         graph = self._graph
         if 0 in node.shape:
             return Tensor.of(graph, np.empty(node.shape, object))
@@ -65,14 +68,14 @@ class Lowering:
             case shaped.Reshape():
                 return inputs[0].reshape(op.shape)
             case shaped.Concat():
-                runs = [list(run) for _, run in groupby(inputs, lambda own: own.lazy)]
+                runs = [list(run) for _, run in groupby(inputs, lambda part: part.lazy)]
                 return tensor.concatenate([tensor.concatenate(r, op.axis) for r in runs], op.axis)
             case shaped.Stack():
-                found = tensor.stack(inputs, 0)
+                stacked = tensor.stack(inputs, 0)
                 is_rule = len(inputs) > _MOST_WRITTEN_OUT and all(
                     a.literal is not None for a in node.inputs
                 )
-                return Tensor.build(graph, node.shape, found.element) if is_rule else found
+                return Tensor.build(graph, node.shape, stacked.element) if is_rule else stacked
             case shaped.Take() | shaped.Scatter():
                 return self._indexed(node, *inputs)
             case shaped.Fold():
@@ -89,6 +92,7 @@ class Lowering:
         raise MalformedGraphError(f"{node!r} cannot be lowered")
 
     def _indexed(self, node: ArrayNode, values: Tensor, places: Tensor) -> Tensor:
+        """Lower a take or a scatter, whose places are known now or chosen by each problem."""
         graph, known, is_take = self._graph, node.inputs[1].op, isinstance(node.op, shaped.Take)
         if isinstance(known, shaped.Places):
             if is_take:
@@ -126,11 +130,12 @@ class Lowering:
         return self._repeated(op, first, series, fixed)
 
     def _mapped(self, op: shaped.Scan, series: list[Tensor], fixed: list[Tensor]) -> list[Tensor]:
+        """Lower a scan whose passes are independent."""
         graph = self._graph
 
         @cache
         def one(i: Index) -> list[Tensor]:
-            return self(op.body, [*(own[i] for own in series), *fixed])
+            return self(op.body, [*(row[i] for row in series), *fixed])
 
         def element(place: int, at: At) -> Node:
             with graph.inside(at[:1]):
@@ -138,28 +143,30 @@ class Lowering:
 
         results = []
         for place, output in enumerate(op.body.outputs):
-            shape, own = (op.count, *output.shape), partial(element, place)
+            shape, entry = (op.count, *output.shape), partial(element, place)
             if (
                 not op.body.is_elementwise and output.size <= _MOST_NAMED
             ):  # or each use would redo it
-                results.append(Tensor(graph, shape, element=own).stored([0]))
+                results.append(Tensor(graph, shape, element=entry).stored([0]))
             else:
-                results.append(Tensor.build(graph, shape, own))
+                results.append(Tensor.build(graph, shape, entry))
         return results
 
     def _for_each_entry(self, op: shaped.Scan, first: Any, series: Any, fixed: Any) -> list[Tensor]:
-        """Long arrays whose entries never meet each have a loop of their own."""
+        """Lower a scan over long arrays whose entries never meet, as a loop for each entry."""
         graph = self._graph
         ndim = max(node.ndim for node in op.body.outputs)
 
         @cache
         def one(at: At) -> list[Tensor]:
-            def entry(own: Tensor) -> Tensor:
-                return Tensor.of(graph, own.element(_aligned(at, own.shape)))
+            """Return the results of the loop for one entry."""
 
-            def line(own: Tensor) -> Tensor:
-                rest = _aligned(at, own.shape[1:])
-                return Tensor(graph, own.shape[:1], element=lambda i: own.element((*i, *rest)))
+            def entry(array: Tensor) -> Tensor:
+                return Tensor.of(graph, array.element(_aligned(at, array.shape)))
+
+            def line(array: Tensor) -> Tensor:
+                rest = _aligned(at, array.shape[1:])
+                return Tensor(graph, array.shape[:1], element=lambda i: array.element((*i, *rest)))
 
             with graph.inside(at):
                 return self._repeated(
@@ -171,14 +178,15 @@ class Lowering:
             return one((*[0] * (ndim + cut - len(at)), *at[cut:]))[place].element(at[:cut])
 
         shapes = [
-            (op.count,) * (i >= op.carried) + own.shape for i, own in enumerate(op.body.outputs)
+            (op.count,) * (i >= op.carried) + output.shape
+            for i, output in enumerate(op.body.outputs)
         ]
         return [Tensor.build(graph, shape, partial(element, i)) for i, shape in enumerate(shapes)]
 
     def _repeated(self, op: shaped.Scan, first: Any, series: Any, fixed: Any) -> list[Tensor]:
-        """Each number is carried with its derivatives, so the loop needs no tape."""
+        """Lower a scan as a loop that carries each number with its derivatives, and so no tape."""
         graph, slopes = self._graph, self._slopes
-        masks = _result_masks(op, [self._mask_of(own) for own in (*first, *series, *fixed)])
+        masks = _result_masks(op, [self._mask_of(given) for given in (*first, *series, *fixed)])
         loop = _Repeat(graph, min(op.count, USUAL_PASSES) if op.stops else op.count)
         variables = [slopes.variables_in(mask) for mask in masks]
 
@@ -190,12 +198,12 @@ class Lowering:
             return slopes.sloped(nodes[0], dict(zip(variables[place], nodes[1:], strict=True)))
 
         def parts(place: int, values: Tensor) -> list[Node]:
-            """Its numbers; or for a large array a table of values, and one for each variable."""
+            """Return an array's numbers and slopes; if it is large, as a table for each kind."""
             if values.size <= _MOST_NAMED:
                 return [
-                    own
+                    number
                     for at in np.ndindex(values.shape)
-                    for own in with_slopes(place, values.element(at))
+                    for number in with_slopes(place, values.element(at))
                 ]
             axes = range(max(values.loop_axes(), default=-1) + 1) if values.lazy else ()
             index: Any = values.loop(axes) if axes else 0
@@ -204,11 +212,12 @@ class Lowering:
                 strict=True,
             )
             return [
-                graph.table(index, own) if axes else graph.node(ops.LIST, "p", *own)
-                for own in columns
+                graph.table(index, column) if axes else graph.node(ops.LIST, "p", *column)
+                for column in columns
             ]
 
         def assembled(place: int, like: Tensor, nodes: Sequence[Node], first: Index = 0) -> Tensor:
+            """Put an array together again from its `parts`."""
             step, kind = 1 + len(variables[place]), op.body.outputs[place].kind
             if like.size <= _MOST_NAMED:
                 entries = [sloped(place, nodes[i : i + step]) for i in range(0, len(nodes), step)]
@@ -216,16 +225,18 @@ class Lowering:
 
             def element(at: At) -> Node:
                 return sloped(
-                    place, [graph.read(own, flat(at, like.shape) + first, kind) for own in nodes]
+                    place,
+                    [graph.read(words, flat(at, like.shape) + first, kind) for words in nodes],
                 )
 
             return Tensor.build(graph, like.shape, element)
 
-        places = [[loop.carry(node) for node in parts(*own)] for own in enumerate(first)]
+        places = [[loop.carry(node) for node in parts(*pair)] for pair in enumerate(first)]
         current = [
-            assembled(i, own, [loop.carried[j] for j in places[i]]) for i, own in enumerate(first)
+            assembled(i, array, [loop.carried[j] for j in places[i]])
+            for i, array in enumerate(first)
         ]
-        outputs = self(op.body, [*current, *(own[loop.counter] for own in series), *fixed])
+        outputs = self(op.body, [*current, *(array[loop.counter] for array in series), *fixed])
         for i, output in enumerate(outputs):
             if i < op.carried:
                 loop.follow(parts(i, output), output.size)
@@ -234,16 +245,16 @@ class Lowering:
         results = loop.results(op.count, op.stops)
 
         def emitted(place: int, at: At) -> Node:
-            own, nodes = outputs[place], [results[j] for j in places[place]]
-            if own.size <= _MOST_NAMED:
+            array, nodes = outputs[place], [results[j] for j in places[place]]
+            if array.size <= _MOST_NAMED:
                 nodes = [graph.read(table, at[0], op.body.outputs[place].kind) for table in nodes]
-            return assembled(place, own, nodes, at[0] * own.size).element(at[1:])
+            return assembled(place, array, nodes, at[0] * array.size).element(at[1:])
 
         return [
-            assembled(i, own, [results[j] for j in places[i]])
+            assembled(i, array, [results[j] for j in places[i]])
             if i < op.carried
-            else Tensor(graph, (op.count, *own.shape), element=partial(emitted, i))
-            for i, own in enumerate(outputs)
+            else Tensor(graph, (op.count, *array.shape), element=partial(emitted, i))
+            for i, array in enumerate(outputs)
         ]
 
     def _mask_of(self, values: Tensor) -> int:
@@ -269,7 +280,7 @@ class _Repeat:
         return len(self._first) - 1
 
     def follow(self, nodes: Sequence[Node], words: int) -> None:
-        """The next of some carried values. A pass reads the last one's table, so two take turns."""
+        """Set the next carried values. A pass reads the last one's table, so two take turns."""
         graph, half = self._graph, self.counter % 2 * words
         for node in nodes:
             if node.kind == "p":
@@ -279,6 +290,7 @@ class _Repeat:
             self._following.append(node)
 
     def emit(self, value: Node, count: int, words: int) -> int:
+        """Keep a value from every pass in a table, and return that table's place."""
         graph, is_table = self._graph, value.kind == "p"
         if is_table and count * words > _LARGEST_HISTORY:
             raise UntraceableError(TOO_LARGE)
@@ -296,45 +308,45 @@ class _Repeat:
         going = self.carried[0] if stops else graph.constant(True, "b")
         values = (self.counter, *self.carried, *self._first, *self._following)
         loop = graph.node(ops.Repeat(self._bit), "v", graph.constant(count, "n"), going, *values)
-        return [graph.node(ops.Result(i), own.kind, loop) for i, own in enumerate(self._first)]
+        return [graph.node(ops.Result(i), node.kind, loop) for i, node in enumerate(self._first)]
 
 
 def _result_masks(op: shaped.Scan, masks: list[int]) -> list[int]:
-    """The variables that each result of a scan may depend on, as bits, from those of its inputs."""
+    """Return the variables that each result of a scan may depend on, as bits, given its inputs'."""
     while True:
         known: dict[ArrayNode, Any] = dict(zip(op.body.parameters, masks, strict=True))
         for node in op.body.nodes:
-            own = [known[source] for source in node.inputs]
+            given = [known[source] for source in node.inputs]
             if isinstance(node.op, shaped.Scan):
-                known[node] = _result_masks(node.op, own)
+                known[node] = _result_masks(node.op, given)
             elif isinstance(node.op, shaped.Outcome):
-                known[node] = own[0][node.op.place]
+                known[node] = given[0][node.op.place]
             else:
-                known.setdefault(node, reduce(or_, own, 0) * passes_slopes(node))
-        found = [known[node] for node in op.body.outputs]
-        grown = list(map(or_, masks[: op.carried], found))
+                known.setdefault(node, reduce(or_, given, 0) * passes_slopes(node))
+        reached = [known[node] for node in op.body.outputs]
+        grown = list(map(or_, masks[: op.carried], reached))
         if grown == masks[: op.carried]:
-            return grown + found[op.carried :]
+            return grown + reached[op.carried :]
         masks = grown + masks[op.carried :]
 
 
 def _aligned(at: At, shape: Shape) -> At:
-    """The index into an operand that is broadcast."""
-    own = (*[0] * len(shape), *at)[len(at) :]
-    return tuple(0 if n == 1 else i for i, n in zip(own, shape, strict=True))
+    """Return the index into an operand that is broadcast."""
+    padded = (*[0] * len(shape), *at)[len(at) :]
+    return tuple(0 if n == 1 else i for i, n in zip(padded, shape, strict=True))
 
 
 def _viewed(source: Tensor, view: View) -> Tensor:
     may_loop = source.lazy or math.prod(view.shape) > source.size
-    found = Tensor.build(
+    viewed = Tensor.build(
         source.graph, view.shape, lambda at: source.element(view.source(at)), may_loop=may_loop
     )
-    found.depth = source.depth + 1
-    return found
+    viewed.depth = source.depth + 1
+    return viewed
 
 
 def _scattered(values: Tensor, places: Any, shape: Shape) -> Tensor:
-    """Each entry of the result sums the values that have its flat place."""
+    """Return the array in which each entry sums the values that have its flat place."""
     places, size, graph = np.ravel(places), math.prod(shape), values.graph
     if not len(places):
         return Tensor.build(graph, shape, lambda _: graph.constant(0.0, "f"))
@@ -351,7 +363,7 @@ def _scattered(values: Tensor, places: Any, shape: Shape) -> Tensor:
 
 
 def _gatherer(values: Tensor) -> Callable[[Node], Node]:
-    """From a flat place that each problem chooses to the entry there."""
+    """Return the function from a flat place that each problem chooses to the entry there."""
     if values.gather is not None:
         return values.gather
     graph, is_truth = values.graph, values.kind == "b"
@@ -381,6 +393,6 @@ def _running_sum(values: Tensor, axis: int) -> Tensor:
 
 
 def _reused(a: Tensor, other: Tensor) -> Tensor:
-    """`a`, stored if a product with `other` would compute it again for each row of that."""
+    """Return `a`, stored if a product with `other` would compute it again for each row of that."""
     is_smaller = a.size < other.size and len(other.loop_axes()) > 1
     return a.stored() if is_smaller and a.gather is None else a

@@ -62,7 +62,7 @@ class Places(Shaped):
 
 @dataclass(frozen=True)
 class View(Shaped):
-    """Entry `at` is the source's entry `origins + steps @ at`."""
+    """A strided view, whose entry `at` is the source's entry `origins + steps @ at`."""
 
     shape: Shape
     origins: tuple[int, ...]
@@ -81,15 +81,15 @@ class View(Shaped):
 
     @property
     def axes(self) -> list[int | None] | None:
-        """For each of the source's axes, the one that it becomes; if it is a plain slice."""
+        """Return the axis that each of the source's becomes, or `None` if it is no plain slice."""
         moved = [[axis for axis, step in enumerate(steps) if step] for steps in self.steps]
-        used = [axis for own in moved for axis in own]
-        if any(len(own) > 1 for own in moved) or len(set(used)) < len(used):
+        used = [axis for axes in moved for axis in axes]
+        if any(len(axes) > 1 for axes in moved) or len(set(used)) < len(used):
             return None
-        return [own[0] if own else None for own in moved]
+        return [axes[0] if axes else None for axes in moved]
 
     def places(self, source: Shape) -> Any:
-        """The flat place of each entry in the source."""
+        """Return the flat place of each entry in the source."""
         place: Any = 0
         for i, length in zip(self.source(np.indices(self.shape, sparse=True)), source, strict=True):
             place = place * length + i
@@ -123,7 +123,7 @@ class Concat(Shaped):
 
 @dataclass(frozen=True)
 class Stack(Shaped):
-    """Along a new first axis."""
+    """Arrays joined along a new first axis."""
 
     name, signature = "stack", "f+>f b+>b i+>i"
 
@@ -182,7 +182,7 @@ class RunningSum(Operation):
 
 @dataclass(frozen=True)
 class Product(Shaped):
-    """Of matrices, or of stacks of them with equally many axes."""
+    """The product of matrices, or of stacks of them with equally many axes."""
 
     name, signature = "product", "ff>f"
 
@@ -225,8 +225,9 @@ class Outcome(Shaped):
 
 
 def is_extreme(op: object) -> bool:
-    """What it searches must be stored, if entries are to be compared with what it finds.
+    """Return whether this is a search for the largest or the least entry.
 
+    What it searches must be stored, if entries are to be compared with what it finds.
     Computed again in another loop, they may have other products fused, and so round otherwise.
     """
     return isinstance(op, Fold) and op.combine in (MAX, MIN)

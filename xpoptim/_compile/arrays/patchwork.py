@@ -10,11 +10,11 @@ from . import operations as shaped
 from .complex_pairs import Pair, on_parts
 from .graph import ArrayNode, is_basic, picked, sliced
 
-_LARGE = 64  # entries: a slice of more is embedded at once
+_LARGE = 64  # entries: a slice of more is embedded at once, to keep the index small; empirical
 
 
 class Patchwork:
-    """It knows where each entry comes from, so a write or a read adds no node for the others."""
+    """An array that knows each entry's source, so a write or a read adds no node for the others."""
 
     def __init__(self, pieces: list[Any], firsts: list[int], places: Any) -> None:
         # Later patchworks extend the same two lists, which does this one no harm.
@@ -50,11 +50,11 @@ class Patchwork:
         low, high = (bisect_right(self._firsts, end) - 1 for end in (places.min(), places.max()))
         if low == high and not places.ndim and not self._pieces[low].shape:
             return self._pieces[low]
-        own = places - self._firsts[low]
-        return on_parts(lambda *pieces: picked(pieces, own), *self._pieces[low : high + 1])
+        within = places - self._firsts[low]
+        return on_parts(lambda *pieces: picked(pieces, within), *self._pieces[low : high + 1])
 
     def differences(self, other: "Patchwork") -> Any:
-        """The key of the entries that are not the same in both, if they have one origin."""
+        """Return the key of the entries that differ, or `None` if the two have no one origin."""
         return np.nonzero(self._places != other._places) if self._pieces is other._pieces else None
 
 
@@ -63,7 +63,7 @@ def whole(array: Any) -> Any:
 
 
 def written(old: Any, key: Any, new: ArrayNode | Pair) -> Any:
-    """`old`, with `new` at `key`."""
+    """Return `old`, with `new` at `key`."""
     key = key if isinstance(key, tuple) else (key,)
     if not (is_basic(key) and old.size > _LARGE and (view := sliced(old.shape, key)).size > _LARGE):
         return Patchwork.of(old).written(key, new)

@@ -11,7 +11,7 @@ from .operations import View
 from .sweeps import MOST_UNROLLED, Buffer, lane_axis
 
 # What it costs to compute an entry again, in simple operations; and the most that is worth less
-# than writing it to memory and reading it back.
+# than writing it to memory and reading it back, if it is used again and if not. Empirical.
 _COSTS: dict[Any, int] = {ops.DIV: 5, ops.SQRT: 6, shaped.Take(): 3}
 _FUNCTION_COST, _CHEAP, _DEEPEST = 20, 12, 100
 
@@ -32,9 +32,10 @@ def is_for_library(node: ArrayNode) -> bool:
 
 
 class Plan:
-    """The last parameters are `shared` by the problems."""
+    """The buffers of a body, whose last parameters are `shared` by the problems."""
 
     def __init__(self, body: Body, shared: int, width: int) -> None:
+        """Choose the buffers, and give each node a level that is above those of its inputs."""
         self.buffers: dict[ArrayNode, Buffer] = {}
         self.terms: dict[ArrayNode, list[ArrayNode]] = {}  # that are added up in one buffer
         self.partial_sums: dict[ArrayNode, Buffer] = {}  # with a last axis for the lanes
@@ -61,6 +62,7 @@ class Plan:
             self.buffers[node] = self._buffer(node.shape, node.kind, shared)
 
     def _choose(self, body: Body) -> None:
+        """Give a buffer to each node that needs one, or that costs too much to compute again."""
         costs: dict[ArrayNode, int] = {}
         for node in body.nodes:
             op = node.op
@@ -82,8 +84,8 @@ class Plan:
                 if costs.get(source, 0) > (_CHEAP if is_repeated else _DEEPEST):
                     self._keep(source)
             if node not in self.buffers and node.inputs:
-                own = _FUNCTION_COST if isinstance(op, ops.Apply) else _COSTS.get(op, 1)
-                costs[node] = own + sum(
+                cost = _FUNCTION_COST if isinstance(op, ops.Apply) else _COSTS.get(op, 1)
+                costs[node] = cost + sum(
                     costs.get(a, 0) for a in set(node.inputs) if a not in self.buffers
                 )
                 costs[node] *= (
@@ -99,6 +101,7 @@ class Plan:
         return node in self.terms and self._uses[node] == 1 and not isinstance(node.op, shaped.Fold)
 
     def _add_up(self, node: ArrayNode) -> None:
+        """Give a sum its buffer, which a sum of two such sums takes over from both."""
         if node.op is not ops.ADD:
             self.terms[node] = [node]
             along = lane_axis(node.inputs[0].shape, self._width)

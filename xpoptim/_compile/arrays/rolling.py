@@ -16,6 +16,7 @@ from .graph import ArrayGraph, ArrayNode, stack
 from .loops import scan
 from .operations import View
 
+# These trade the time of the search against the loops that it misses. Empirical.
 _LEAST_NODES = 100  # a shorter loop compiles quickly as it is
 _MOST_TRIMMED = 4  # passes at either end that may differ from the rest
 _MOST_LAG = 32  # passes that a value is carried for
@@ -49,16 +50,16 @@ class _Tape:
         self.forms = np.array([codes.setdefault(_form(n), len(codes)) for n in self.nodes])
 
     def loops(self, low: int, high: int, least_passes: int) -> list[_Loop]:
-        """Those in a stretch, in order: the best that covers its middle, and those on each side."""
+        """Return a stretch's loops in order: the best over its middle, and those on each side."""
         if high - low < _LEAST_NODES:
             return []
         middle, best = (low + high) // 2, None
         for start, period, passes in self._stretches(low, middle, high, least_passes):
             if best is not None and (passes - 1) * period <= (best.passes + 1) * best.period:
                 break
-            found = self._trimmed(start, period, passes, least_passes)
-            if found and (not best or _saved(found) > _saved(best)):
-                best = found
+            loop = self._trimmed(start, period, passes, least_passes)
+            if loop and (not best or _saved(loop) > _saved(best)):
+                best = loop
         if best is None:
             return self.loops(low, middle, least_passes) + self.loops(middle, high, least_passes)
         end = best.start + best.period * best.passes
@@ -69,19 +70,19 @@ class _Tape:
         ]
 
     def _stretches(self, low: int, middle: int, high: int, least_passes: int) -> list[Any]:
-        """Where the forms repeat around the middle, with what would save most first."""
+        """Return where the forms repeat around the middle, with what would save most first."""
         forms, at = self.forms[low:high], middle - low
         periods = np.arange(1, min(len(forms) // least_passes, len(forms) - at - _WINDOW))
         for i in range(_WINDOW):
             periods = periods[forms[at + i + periods] == forms[at + i]]
-        found = []
+        stretches = []
         for period in periods[:_MOST_PERIODS].tolist():
             (breaks,) = np.nonzero(forms[:-period] != forms[period:])
             start, end = breaks[breaks < at].max(initial=-1) + 1, breaks[breaks >= at]
             passes = (end.min(initial=len(forms) - period) + period - start) // period
             if passes >= least_passes and passes * period >= _LEAST_NODES:
-                found.append((low + int(start), period, int(passes)))
-        return sorted(found, key=lambda own: -(own[2] - 1) * own[1])
+                stretches.append((low + int(start), period, int(passes)))
+        return sorted(stretches, key=lambda stretch: -(stretch[2] - 1) * stretch[1])
 
     def _trimmed(self, start: int, period: int, passes: int, least_passes: int) -> _Loop | None:
         for cut in range(min(_MOST_TRIMMED, (passes - least_passes) // 2) + 1):
@@ -92,6 +93,7 @@ class _Tape:
         return None
 
     def _verified(self, start: int, period: int, passes: int) -> _Loop | None:
+        """Return the stretch as a loop, or `None` if its passes take their inputs differently."""
         sources = []
         for slot in range(period):
             nodes = self.nodes[start + slot : start + period * passes : period]
@@ -107,6 +109,7 @@ class _Tape:
         return _Loop(start, period, passes, sources)
 
     def _source(self, column: Sequence[ArrayNode], start: int, period: int) -> Any:
+        """Return where one input comes from in every pass, or `None` if that is not regular."""
         first = column[0]
         if any((node.shape, node.kind) != (first.shape, first.kind) for node in column):
             return None
@@ -123,7 +126,7 @@ class _Tape:
 
 
 def _reads_a_leaf(node: ArrayNode) -> bool:
-    """It may be shared by any passes, as the leaf is."""
+    """Return whether it is a view of a leaf, which any passes may share as they do the leaf."""
     return type(node.op) is View and not node.inputs[0].inputs
 
 
@@ -137,7 +140,7 @@ def _saved(loop: _Loop) -> int:
 
 
 def is_repeating(nodes: Sequence[ArrayNode]) -> bool:
-    """Whether most of these are the passes of loops."""
+    """Return whether most of these nodes are the passes of loops."""
     tape = _Tape(nodes)
     return 2 * sum(map(_saved, tape.loops(0, len(tape.nodes), _MOST_TRIMMED))) > len(tape.nodes)
 
@@ -145,7 +148,7 @@ def is_repeating(nodes: Sequence[ArrayNode]) -> bool:
 def rolled(
     outputs: Sequence[ArrayNode], least_passes: int, stacker: Stacker = stack
 ) -> list[ArrayNode]:
-    """The same values, from scans. A loop around other loops is found in the next sweep."""
+    """Return the same values, from scans. A loop around other loops is found in the next sweep."""
     while True:
         nodes: Any = reachable(outputs)
         tape = _Tape(nodes)
@@ -159,6 +162,7 @@ class _Rebuilder:
     def __init__(
         self, tape: _Tape, loops: list[_Loop], nodes: Any, outputs: Any, stacker: Stacker
     ) -> None:
+        """Copy the tape, with a scan in place of each loop."""
         self._tape, self._stacker = tape, stacker
         self._graph: ArrayGraph = outputs[0].graph
         self._copies: dict[ArrayNode, ArrayNode] = {}
@@ -184,6 +188,7 @@ class _Rebuilder:
         return self._tape.nodes[loop.start : loop.start + loop.period * loop.passes]
 
     def _roll(self, loop: _Loop) -> None:
+        """Make a scan of one loop, and copies of those of its nodes that are used later."""
         graph, nodes, period = self._graph, self._nodes_of(loop), loop.period
         wanted: dict[int, list[int]] = {}  # the passes whose value of a slot is used later
         for i, node in enumerate(nodes):
@@ -193,20 +198,23 @@ class _Rebuilder:
             for node in nodes:
                 self._copies[node] = graph.copy(node, [self._new(a) for a in node.inputs])
             return
-        sources = [source for own in loop.sources for source in own]
+        sources = [source for inputs in loop.sources for source in inputs]
         carried = list(dict.fromkeys(s for s in sources if isinstance(s, _Carried)))
-        sums = [own for own in carried if _is_a_sum(loop, own, nodes, wanted)]
+        sums = [link for link in carried if _is_a_sum(loop, link, nodes, wanted)]
         # A value from d passes ago goes through d carried values, of which the first is the oldest.
-        queues = [(own, age) for own in carried if own not in sums for age in range(len(own.first))]
+        queues = [
+            (link, age) for link in carried if link not in sums for age in range(len(link.first))
+        ]
         columns = {id(s): s for s in sources if isinstance(s, list)}
-        ends = {own.slot: i for i, (own, age) in enumerate(queues) if age == len(own.first) - 1}
+        ends = {link.slot: i for i, (link, age) in enumerate(queues) if age == len(link.first) - 1}
         emitted = [
             s for s, passes in wanted.items() if s not in ends or passes != [loop.passes - 1]
         ]
 
         def step(*given: ArrayNode) -> list[ArrayNode]:
+            """Compute one pass."""
             known: dict[Any, ArrayNode] = dict(zip([*queues, *columns], given, strict=True))
-            known |= {(own, 0): graph.constant(0.0, "f") for own in sums}
+            known |= {(link, 0): graph.constant(0.0, "f") for link in sums}
             values: list[ArrayNode] = []
 
             def value(source: Any) -> ArrayNode:
@@ -216,48 +224,50 @@ class _Rebuilder:
                     return values[source]
                 return known[(source, 0) if isinstance(source, _Carried) else id(source)]
 
-            for node, own in zip(nodes, loop.sources, strict=False):
-                is_entry = own[-1] is None
+            for node, inputs in zip(nodes, loop.sources, strict=False):
+                is_entry = inputs[-1] is None
                 values.append(
-                    value(own[0]) if is_entry else graph.copy(node, list(map(value, own)))
+                    value(inputs[0]) if is_entry else graph.copy(node, list(map(value, inputs)))
                 )
-            following = [known.get((own, age + 1), values[own.slot]) for own, age in queues]
+            following = [known.get((link, age + 1), values[link.slot]) for link, age in queues]
             return following + [values[slot].broadcast_to(nodes[slot].shape) for slot in emitted]
 
-        series = [self._stacker([self._entry(node) for node in own]) for own in columns.values()]
-        first = [self._new(own.first[age]) for own, age in queues]
+        series = [
+            self._stacker([self._entry(node) for node in column]) for column in columns.values()
+        ]
+        first = [self._new(link.first[age]) for link, age in queues]
         if first or series:
             results = scan(step, first, series, loop.passes)
         else:  # every pass adds the same
-            results = [own[None].broadcast_to((loop.passes, *own.shape)) for own in step()]
+            results = [term[None].broadcast_to((loop.passes, *term.shape)) for term in step()]
         emissions = dict(zip(emitted, results[len(queues) :], strict=True))
-        for own in sums:
-            terms, start = emissions[own.slot], self._new(own.first[0])
-            only_last = wanted[own.slot] == [loop.passes - 1]
+        for link in sums:
+            terms, start = emissions[link.slot], self._new(link.first[0])
+            only_last = wanted[link.slot] == [loop.passes - 1]
             totals = terms.sum(0, True) if only_last else terms.running_sum(0)
-            emissions[own.slot] = (start + totals).broadcast_to((loop.passes, *start.shape))  # type: ignore[attr-defined]
+            emissions[link.slot] = (start + totals).broadcast_to((loop.passes, *start.shape))  # type: ignore[attr-defined]
         for slot, passes in wanted.items():
             for i in passes:
-                found = emissions[slot][i] if slot in emissions else results[ends[slot]]
-                self._copies[nodes[i * period + slot]] = found
+                result = emissions[slot][i] if slot in emissions else results[ends[slot]]
+                self._copies[nodes[i * period + slot]] = result
 
     def _entry(self, node: ArrayNode) -> ArrayNode:
-        """Of a series: a node from before the loop, or a view of one."""
+        """Return an entry of a series: a node from before the loop, or a view of one."""
         if node in self._copies or node not in self._tape.places:
             return self._new(node)
         return self._graph.copy(node, [self._new(node.inputs[0])])
 
 
 def _is_a_sum(loop: _Loop, carried: _Carried, nodes: Any, wanted: Any) -> bool:
-    """Whether a carried value only has terms added to it, which do not depend on it."""
+    """Return whether a carried value only has terms added to it, which do not depend on it."""
     if len(carried.first) > 1 or carried.slot not in wanted:
         return False
     link: Any = carried
     while True:
         users = [
             (slot, place)
-            for slot, own in enumerate(loop.sources)
-            for place, source in enumerate(own)
+            for slot, inputs in enumerate(loop.sources)
+            for place, source in enumerate(inputs)
             if (type(source) is type(link) and source == link)
             or (type(source) is _Carried and source != carried and source.slot == link)
         ]

@@ -26,7 +26,7 @@ _Step = Callable[[list[Any], int], None]  # on the arrays, by their buffers' num
 
 
 class Standalone:
-    """Its last parameters are `shared`; the others, and its outputs, are led by the problems.
+    """A compiled body. Its last parameters are `shared`; the problems lead all else.
 
     Unless it `has_rows`, there is one problem, and no such axis. It keeps its working memory, so
     one thread may use it at a time.
@@ -39,6 +39,7 @@ class Standalone:
         self._steps, self._rows = [make() for make in self._program.steps], 0
 
     def __call__(self, k: int, *inputs: Any) -> list[Any]:
+        """Return the body's outputs for k problems."""
         program, arrays, lead = self._program, self._arrays, (k,) * self._has_rows
         if k != self._rows:
             self._rows = k
@@ -49,14 +50,15 @@ class Standalone:
             arrays[number] = np.empty(lead + shape, dtype)
         for step in self._steps:
             step(arrays, k)
-        found = [arrays[number] for number in program.outputs]
+        outputs = [arrays[number] for number in program.outputs]
         for i, shape in program.reshaped:
-            found[i] = found[i].reshape(lead + shape)
-        return found
+            outputs[i] = outputs[i].reshape(lead + shape)
+        return outputs
 
 
 class _Program:
     def __init__(self, body: Body, shared: int, dtype: Any) -> None:
+        """Plan the buffers, and make the steps that fill them, in kernels or by the library."""
         self._dtype, self._width = dtype, cpu.lanes(dtype.itemsize)
         self._plan = plan = Plan(body, shared, self._width)
         self._interpreter, self.count, buffers = Interpreter(np, dtype), plan.count, plan.buffers
@@ -80,20 +82,24 @@ class _Program:
         self.reshaped = [
             (i, n.shape) for i, n in enumerate(body.outputs) if isinstance(n.op, shaped.Reshape)
         ]
-        own = [
+        filled = [
             buffers[n]
             for n in made
             if not (is_for_library(n) or isinstance(n.op, shaped.Overwrite))
         ]
-        forms = [(b.number, b.shape, b.dtype(dtype)) for b in (*own, *plan.partial_sums.values())]
+        forms = [
+            (b.number, b.shape, b.dtype(dtype)) for b in (*filled, *plan.partial_sums.values())
+        ]
         self.fresh = [form for form in forms if form[0] in self.outputs]
         self.working = [form for form in forms if form[0] not in self.outputs]
 
     def _array_of(self, node: ArrayNode, arrays: list[Any]) -> Any:
-        found = arrays[self._plan.buffers[node].number]
-        return found if node.kind == "v" else found.reshape(len(found), *node.shape)
+        array = arrays[self._plan.buffers[node].number]
+        return array if node.kind == "v" else array.reshape(len(array), *node.shape)
 
     def _library_step(self, node: ArrayNode) -> _Step:
+        """Return the step that computes one node by NumPy."""
+
         def reader(source: ArrayNode) -> Callable[[list[Any]], Any]:
             if source in self._plan.buffers:
                 return partial(self._array_of, source)
@@ -104,16 +110,17 @@ class _Program:
         buffer = self._plan.buffers[node]
 
         def step(arrays: list[Any], k: int) -> None:
-            found = compute(*[read(arrays) for read in readers])
+            value = compute(*[read(arrays) for read in readers])
             if node.kind != "v":
-                found = found if len(found) == k else np.broadcast_to(found, (k, *node.shape))
+                value = value if len(value) == k else np.broadcast_to(value, (k, *node.shape))
                 copy = True if isinstance(node.op, shaped.Outcome) else None  # it may be an input
-                found = np.array(found, buffer.dtype(self._dtype), order="C", copy=copy)
-            arrays[buffer.number] = found
+                value = np.array(value, buffer.dtype(self._dtype), order="C", copy=copy)
+            arrays[buffer.number] = value
 
         return step
 
     def _stages(self, sweeps: Sweeps, nodes: list[ArrayNode]) -> list[Stage]:
+        """Return the stages that fill these nodes' buffers, level by level."""
         plan = self._plan
         stages: dict[float, list[Any]] = defaultdict(list)
         for node in nodes:
@@ -127,11 +134,12 @@ class _Program:
                 level -= 1
             stages[level - 0.5] += sweeps.clearing(node, target)
             stages[level] += [
-                own for term in plan.terms[node] for own in sweeps.adding(term, target)
+                action for term in plan.terms[node] for action in sweeps.adding(term, target)
             ]
         return [Stage(stages[level]) for level in sorted(stages)]
 
     def _kernel_step(self, key: Any, nodes: list[ArrayNode]) -> Callable[[], _Step]:
+        """Compile a kernel for these nodes, and return a maker of steps that run it."""
         target = cpu.Cpu()
 
         def build() -> Any:

@@ -91,7 +91,7 @@ def _combined(weights: Any, stages: Any) -> Any:
 def _stages(
     stage: Callable[..., Any], known: list[Any], like: Any, rolled: bool, *tables: Any
 ) -> list[Any]:
-    """Those that are `known`, and one for each row of the tables: `stage(earlier, *row)`."""
+    """Return the `known` stages, and one for each row of the tables: `stage(earlier, *row)`."""
     if not rolled:
         for row in zip(*tables, strict=True):
             known = [*known, stage(known, *row)]
@@ -112,12 +112,12 @@ def _stages(
 
     first = stack([*known, *[graph.full(like.shape, 0.0)] * len(tables[0])])
     series = [stack(list(map(padded, table))) for table in (range(len(known), count), *tables)]
-    (found,) = scan(step, [first], series)
-    return [found[i] for i in range(count)]
+    (stages,) = scan(step, [first], series)
+    return [stages[i] for i in range(count)]
 
 
 def explicit_step(rates: Rates, t: Any, y: Any, h: Any, slope: Any) -> Stepped:
-    """Of order five, with the error of order four."""
+    """Take a Dormand-Prince step of order five, with the error of order four."""
 
     def stage(earlier: Any, weights: Any, share: Any) -> Any:
         return rates(t + share * h, y + h * _combined(weights, earlier))
@@ -128,12 +128,12 @@ def explicit_step(rates: Rates, t: Any, y: Any, h: Any, slope: Any) -> Stepped:
     rise, run = (k[-1] - k[-2]).held(), (new - before).held()
     stiffness = abs(h.held()) * ((rise * rise).sum() / (run * run).sum()).sqrt()
     return Stepped(
-        new, h.held() * _combined(_EXPLICIT_ERROR, [own.held() for own in k]), k[-1], stiffness
+        new, h.held() * _combined(_EXPLICIT_ERROR, [rate.held() for rate in k]), k[-1], stiffness
     )
 
 
 def implicit_step(rates: Rates, t: Any, y: Any, h: Any) -> Stepped:
-    """A Rosenbrock step of order four, with the error of order three."""
+    """Take a Rosenbrock step of order four, with the error of order three."""
     drift, solve = _linearised(rates, t, y, _GAMMA * h)
 
     def stage(earlier: Any, weights: Any, coupling: Any, share: Any, lead: Any) -> Any:
@@ -145,7 +145,7 @@ def implicit_step(rates: Rates, t: Any, y: Any, h: Any) -> Stepped:
 
 
 def _linearised(rates: Rates, t: Any, y: Any, h: Any) -> tuple[Any, Callable[[Any], Any]]:
-    """The rates' derivative by time, and a solver of (I - h J) x = b.
+    """Return the rates' derivative by time, and a solver of (I - h J) x = b.
 
     Neither way pivots. A step that this spoils is rejected, and a shorter one is nearer to I.
     """
@@ -158,10 +158,12 @@ def _linearised(rates: Rates, t: Any, y: Any, h: Any) -> tuple[Any, Callable[[An
         return body(*point, *others)
 
     if n <= _FEW_STATES or rates.body.is_elementwise:
-        flat = at_point([own for output in outputs for own in pulled_back([(output, 1.0)], cuts)])
+        flat = at_point(
+            [slope for output in outputs for slope in pulled_back([(output, 1.0)], cuts)]
+        )
         rows = [flat[i * (1 + n) : (i + 1) * (1 + n)] for i in range(n)]
         matrix = [
-            [(i == j) - h * own for j, own in enumerate(row[1:])] for i, row in enumerate(rows)
+            [(i == j) - h * slope for j, slope in enumerate(row[1:])] for i, row in enumerate(rows)
         ]
         if (solve := _sparse_solver(matrix)) is not None:
             return stack([row[0] for row in rows]), solve
@@ -169,9 +171,9 @@ def _linearised(rates: Rates, t: Any, y: Any, h: Any) -> tuple[Any, Callable[[An
     else:
 
         def row_for(weights: Any) -> list[Any]:
-            own = [graph.parameter(()) for _ in cuts]
-            found = pulled_back([(stack(rates.body(*own, *rates.fixed)), weights)], own)
-            body, others = Body.closed(own, [stack(found)])
+            fresh = [graph.parameter(()) for _ in cuts]
+            pulled = pulled_back([(stack(rates.body(*fresh, *rates.fixed)), weights)], fresh)
+            body, others = Body.closed(fresh, [stack(pulled)])
             return body(*point, *others)
 
         (slopes,) = scan(row_for, (), [identity(graph, n)])
@@ -179,12 +181,12 @@ def _linearised(rates: Rates, t: Any, y: Any, h: Any) -> tuple[Any, Callable[[An
 
 
 def _sparse_solver(a: list[list[Any]]) -> Callable[[Any], Any] | None:
-    """An LU factorisation that leaves out the zeros; or `None` if too few are."""
+    """Return a solver by an LU factorisation that leaves out zeros, or `None` if too few are."""
     n, count = len(a), 0
     for k in range(n):
         below, right = (
-            [i for i in range(k + 1, n) if own(i).literal != 0]
-            for own in (lambda i, k=k: a[i][k], a[k].__getitem__)
+            [i for i in range(k + 1, n) if entry(i).literal != 0]
+            for entry in (lambda i, k=k: a[i][k], a[k].__getitem__)
         )
         if (count := count + 1 + len(below) + len(right)) > _LARGEST_FACTOR:
             return None
@@ -206,7 +208,7 @@ def _sparse_solver(a: list[list[Any]]) -> Callable[[Any], Any] | None:
 
 
 def _dense_solver(matrix: Any) -> Callable[[Any], Any]:
-    """By a constant inverse, from Gauss-Jordan elimination. A refinement gives the derivatives."""
+    """Return a solver by a constant Gauss-Jordan inverse. A refinement gives the derivatives."""
 
     def eliminate(a: Any, unit: Any) -> list[Any]:
         row, column, here = (unit[:, None] * a).sum(0).kept(), (a * unit).sum(1).kept(), unit > 0

@@ -17,28 +17,28 @@ from . import operations as shaped
 from .graph import ArrayNode
 from .operations import Shape, View
 
-MOST_UNROLLED = 16  # entries
+MOST_UNROLLED = 16  # entries of one pass; more make long code for little gain. Empirical.
 
 
 @dataclass(frozen=True)
 class Place:
-    """An index: `common + stride * lane + own`."""
+    """An index: `common + stride * lane + looked_up`."""
 
     common: Any = 0
     stride: int = 0
-    own: Node | None = None  # which each lane has looked up
+    looked_up: Node | None = None  # by each lane for itself
 
     def __add__(self, other: Any) -> "Place":
         other = other if isinstance(other, Place) else Place(other)
-        parts = [own for own in (self.own, other.own) if own is not None]
-        own = reduce(Node.__add__, parts) if parts else None
-        return Place(self.common + other.common, self.stride + other.stride, own)
+        parts = [part for part in (self.part, other.part) if part is not None]
+        looked_up = reduce(Node.__add__, parts) if parts else None
+        return Place(self.common + other.common, self.stride + other.stride, looked_up)
 
     __radd__ = __add__
 
     def __mul__(self, factor: Any) -> "Place":
-        own = None if self.own is None else self.own * factor
-        return Place(self.common * factor, self.stride * factor, own)
+        looked_up = None if self.looked_up is None else self.looked_up * factor
+        return Place(self.common * factor, self.stride * factor, looked_up)
 
 
 At = tuple[Place, ...]
@@ -57,7 +57,7 @@ class Buffer(NamedTuple):
 
 
 def lane_axis(shape: Shape, width: int) -> int | None:
-    """The last that is long, as its entries lie closest together."""
+    """Return the axis for the lanes: the last long one, as its entries lie closest together."""
     long = [axis for axis, length in enumerate(shape) if length > MOST_UNROLLED]
     axis = long[-1] if long else int(np.argmax((*shape, 0)))
     return axis if shape and shape[axis] >= width else None
@@ -76,7 +76,7 @@ class Sweeps:
         self._known: dict[tuple[ArrayNode, At], Node] = {}
 
     def filling(self, node: ArrayNode) -> list[Node]:
-        """Of a node's own buffer."""
+        """Return the actions that fill a node's buffer."""
         target, op = self._buffers[node], node.op
         if isinstance(op, shaped.Overwrite):
             return self._overwriting(*node.inputs)
@@ -99,6 +99,7 @@ class Sweeps:
     def _overwriting(
         self, store: ArrayNode, slot: ArrayNode, row: ArrayNode, mask: ArrayNode
     ) -> list[Node]:
+        """Return the actions that put a row into a slot of a store, where the mask holds."""
         target, memory = self._buffers[store], self.memory
         place = Place(memory.load(memory.pointer(self._buffers[slot].number), 0, np.int32, "n"))
 
@@ -118,10 +119,14 @@ class Sweeps:
         return self._stores(target._replace(shape=(size,)), (size,), lambda at: (at, nothing))
 
     def adding(self, node: ArrayNode, target: Buffer) -> list[Node]:
-        """The terms of a fold, an embedding or a scatter. The target may have an axis for lanes."""
+        """Return the actions that add the terms of a fold, an embedding or a scatter to a target.
+
+        The target may have an axis for the lanes.
+        """
         op, source, combine = node.op, node.inputs[0], _combine(node)
 
         def entry(at: At) -> tuple[At, Node]:
+            """Return where one term goes, and its value."""
             if isinstance(op, shaped.Embed):
                 to = self._through(op.view, at)
             elif isinstance(op, shaped.Fold):
@@ -135,6 +140,7 @@ class Sweeps:
         def update(
             entries: list[tuple[At, Node]], counts: Node, counters: list[Node]
         ) -> list[Node]:
+            """Add one pass's terms to memory, with one update for each place."""
             sums: dict[At, Node] = {}
             for at, value in entries:
                 sums[at] = self.graph.combine(combine, sums[at], value) if at in sums else value
@@ -163,7 +169,7 @@ class Sweeps:
 
         def store(entries: list[tuple[At, Node]], *_: Any) -> list[Node]:
             return [
-                self.memory.store(*self._address(target, at), dtype, own) for at, own in entries
+                self.memory.store(*self._address(target, at), dtype, value) for at, value in entries
             ]
 
         return self._loops(shape, entry, store)
@@ -171,7 +177,7 @@ class Sweeps:
     def _loops(
         self, shape: Shape, entry: Callable[[At], Any], act: Callable[..., Any]
     ) -> list[Node]:
-        """`act` is given the entries of one pass, the lanes that count, and the counters."""
+        """Loop over a shape. `act` gets a pass's entries, the lanes that count and the counters."""
         graph, width, along = self.graph, self._width, lane_axis(shape, self._width)
         if 0 in shape:
             return []
@@ -202,11 +208,14 @@ class Sweeps:
 
     def _element(self, node: ArrayNode, at: At) -> Node:
         if (node, at) not in self._known:
-            own = self._buffers.get(node)
-            self._known[node, at] = self._computed(node, at) if own is None else self._load(own, at)
+            buffer = self._buffers.get(node)
+            self._known[node, at] = (
+                self._computed(node, at) if buffer is None else self._load(buffer, at)
+            )
         return self._known[node, at]
 
     def _computed(self, node: ArrayNode, at: At) -> Node:
+        """Compute one entry of a node from the entries of its inputs."""
         op, inputs = node.op, node.inputs
         if isinstance(op, View):
             return self._element(inputs[0], self._through(op, at))
@@ -222,32 +231,32 @@ class Sweeps:
             return reduce(partial(self.graph.combine, op.combine), terms)
         entries = []
         for source in inputs:
-            own = zip(at[len(at) - source.ndim :], source.shape, strict=True)
-            entries.append(self._element(source, tuple(Place() if n == 1 else i for i, n in own)))
+            axes = zip(at[len(at) - source.ndim :], source.shape, strict=True)
+            entries.append(self._element(source, tuple(Place() if n == 1 else i for i, n in axes)))
         return copied(self.graph, node, entries)
 
     def _through(self, view: View, at: At) -> At:
         return tuple(Place() + i for i in view.source(at))
 
     def _looked_up(self, places: ArrayNode, at: At) -> At:
-        return Place(own=self._element(places, at[: places.ndim])), *at[places.ndim :]
+        return Place(looked_up=self._element(places, at[: places.ndim])), *at[places.ndim :]
 
     def _address(self, buffer: Buffer, at: At, *, may_share: bool = False) -> tuple[Node, Node]:
-        """A pointer, or one for each lane, and an offset in bytes."""
+        """Return a pointer, or one for each lane, and an offset in bytes."""
         memory, size = self.memory, buffer.dtype(self.graph.dtype).itemsize
         place = Place(0 if buffer.shared else memory.group)
         for i, length in zip(at, buffer.shape, strict=True):
             place = place * length + i
         pointer = memory.pointer(buffer.number)
-        if place.own is not None:
-            pointer = memory.own_rows(pointer, place.own + self._lane * place.stride, size)
+        if place.looked_up is not None:
+            pointer = memory.own_rows(pointer, place.looked_up + self._lane * place.stride, size)
         elif place.stride != 1 and (place.stride or not may_share):
             pointer = memory.own_rows(pointer, self._lane, place.stride * size)
         return pointer, self.graph.converted(place.common * size, "n")
 
     def _load(self, buffer: Buffer, at: At) -> Node:
         address = self._address(buffer, at, may_share=True)
-        shared = not any(i.stride or i.own is not None for i in at)
+        shared = not any(i.stride or i.looked_up is not None for i in at)
         return self.memory.load(
             *address, buffer.dtype(self.graph.dtype), buffer.kind, shared=shared
         )

@@ -22,10 +22,10 @@ def _is_stepwise(node: ArrayNode) -> bool:
 
 
 def _last_marked(marks: Any, values: Any) -> Any:
-    found: Any = 0.0
+    last: Any = 0.0
     for i in range(values.size):
-        found = marks[i].where(values[i], found)
-    return found
+        last = marks[i].where(values[i], last)
+    return last
 
 
 class Switches:
@@ -35,9 +35,10 @@ class Switches:
     """
 
     def __init__(self, rates: Rates, moving: Sequence[bool]) -> None:
+        """Find the comparisons, and make bodies of their margins and of the rates on each side."""
         body, self._rates = rates.body, rates
         moved = moved_by(
-            body.nodes, [node for node, own in zip(body.parameters, moving, strict=True) if own]
+            body.nodes, [node for node, moves in zip(body.parameters, moving, strict=True) if moves]
         )
         depends = [node for node in body.nodes if not moved.isdisjoint(node.inputs)]
         if any(map(_is_stepwise, depends)):
@@ -69,23 +70,23 @@ class Switches:
         return bool(self._tests)
 
     def _at(self, t: Any, y: Any) -> tuple[list[Any], Any, Any]:
-        """Each test's outcomes; and for them all, flat, the outcomes and the margins."""
-        found, count = (
+        """Return each test's outcomes; and for them all, flat, the outcomes and the margins."""
+        outputs, count = (
             self._margins(t, *(y[i] for i in range(y.size)), *self._rates.fixed),
             len(self._tests),
         )
         outcomes, margins = (
-            concatenate([own.reshape(-1) for own in part], 0)
-            for part in (found[:count], found[count:])
+            concatenate([node.reshape(-1) for node in part], 0)
+            for part in (outputs[:count], outputs[count:])
         )
-        return found[:count], outcomes, margins
+        return outputs[:count], outcomes, margins
 
     def lie_within(self, t: Any, y: Any, h: Any, new: Any) -> Any:
-        """Whether a step passes over one."""
+        """Return whether a step passes over a switch."""
         return self._at(t, y)[1].differs(self._at(t + h, new)[1]).reduced(ops.OR)
 
     def allowed_for(self, t: Any, y: Any, h: Any, new: Any, passed: Any) -> Any:
-        """The new state, with derivatives that allow for a switch if one has been `passed`."""
+        """Return the new state, with derivatives that allow for any switch that is `passed`."""
         if not self._moves:
             return new
 
@@ -93,17 +94,18 @@ class Switches:
             return Rates(self._forced, [*self._rates.fixed, *outcomes])(t.held(), y.held()).held()
 
         def corrected(new: Any) -> list[Any]:
+            """Add the jump in the rates, times the switch's delay, whose value is zero."""
             (before, was, first), (after, is_now, _) = self._at(t, y), self._at(t + h, new)
             # The margins change at the pace that they have before the switch.
             move = h.held() * forced(before, t, y)
             fall = (first - self._at(t + h, y + move)[2]).held()
             changed = was.differs(is_now) & fall.differs(0.0)
             share, delay = (
-                _last_marked(changed, own)
-                for own in (first.held() / fall, (first - first.held()) * (h.held() / fall))
+                _last_marked(changed, values)
+                for values in (first.held() / fall, (first - first.held()) * (h.held() / fall))
             )
             share = new.graph.minimum(new.graph.maximum(share, 0.0), 1.0)
-            old, fresh = (forced(own, t + share * h, y + share * move) for own in (before, after))
+            old, fresh = (forced(side, t + share * h, y + share * move) for side in (before, after))
             return [new.graph.constant(False, "b"), new + (old - fresh) * delay]
 
         return repeat(corrected, passed, [new], 1)[1]

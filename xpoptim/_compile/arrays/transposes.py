@@ -27,7 +27,7 @@ _Pairs = Sequence[tuple[ArrayNode, Any]]
 
 
 def moved_by(nodes: Sequence[ArrayNode], sources: Sequence[ArrayNode]) -> set[ArrayNode]:
-    """Those of some nodes, which are in order, that vary smoothly with the sources."""
+    """Return those of some nodes, which are in order, that vary smoothly with the sources."""
     moved = set(sources)
     for node in nodes:
         if passes_slopes(node) and not moved.isdisjoint(node.inputs):
@@ -38,7 +38,7 @@ def moved_by(nodes: Sequence[ArrayNode], sources: Sequence[ArrayNode]) -> set[Ar
 def pulled_back(
     weighted: _Pairs, variables: Sequence[ArrayNode], *, risky: bool = False
 ) -> list[ArrayNode]:
-    """By each variable, the gradient of the sum of some outputs times their weights.
+    """Return the gradient, by each variable, of the sum of some outputs times their weights.
 
     Weights are `risky` if one may be zero because its output is not used, and so not finite.
     """
@@ -71,6 +71,7 @@ def pulled_back(
 
 
 def _through_entries(node: ArrayNode, sums: Sums, varying: set[ArrayNode]) -> None:
+    """Add the weight of an elementwise node, times its partial derivatives, to its inputs'."""
     weight: Any = sums.terms[node]
     risky = node in sums.risky or not is_transparent(node)
     if node.op is ops.SELECT:  # a product with zero would keep a NaN
@@ -82,13 +83,13 @@ def _through_entries(node: ArrayNode, sums: Sums, varying: set[ArrayNode]) -> No
         if source in varying and source.shape == node.shape:
             sums.add(source, term, risky)
         elif source in varying:
-            own = Sums()
-            own.add(source, term, risky)
-            sums.add(source, _summed_to(own.clean(source), source.shape), risky)
+            single = Sums()
+            single.add(source, term, risky)
+            sums.add(source, _summed_to(single.clean(source), source.shape), risky)
 
 
 def _summed_to(term: Any, shape: Shape) -> ArrayNode:
-    """The transpose of broadcasting."""
+    """Sum a term down to a shape, which is the transpose of broadcasting."""
     if term.shape == shape:
         return term
     padded = (1,) * (term.ndim - len(shape)) + shape
@@ -96,6 +97,7 @@ def _summed_to(term: Any, shape: Shape) -> ArrayNode:
 
 
 def _transposed(node: ArrayNode, weight: Any) -> Any:
+    """Return each input of a linear operation, with the weight that it gets."""
     graph, inputs = node.graph, node.inputs
     source = inputs[0]
     match op := node.op:
@@ -106,12 +108,12 @@ def _transposed(node: ArrayNode, weight: Any) -> Any:
         case shaped.Reshape():
             return [(source, weight.reshape(source.shape))]
         case shaped.Stack():
-            return [(own, weight[i]) for i, own in enumerate(inputs)]
+            return [(part, weight[i]) for i, part in enumerate(inputs)]
         case shaped.Concat():
-            ends = list(accumulate((own.shape[op.axis] for own in inputs), initial=0))
+            ends = list(accumulate((part.shape[op.axis] for part in inputs), initial=0))
             before = (slice(None),) * op.axis
             return [
-                (own, weight[(*before, slice(*ends[i : i + 2]))]) for i, own in enumerate(inputs)
+                (part, weight[(*before, slice(*ends[i : i + 2]))]) for i, part in enumerate(inputs)
             ]
         case shaped.Take():
             return [(source, graph.node(shaped.Scatter(source.shape), "f", weight, inputs[1]))]
@@ -128,22 +130,22 @@ def _transposed(node: ArrayNode, weight: Any) -> Any:
 
 
 def _embedded(weight: ArrayNode, view: View, shape: Shape) -> ArrayNode:
-    """Axes that repeat the source are summed first, and what only reorders it is undone."""
+    """Return a view's transpose. Repeating axes are summed, and what only reorders is undone."""
     repeated = tuple(a for a in range(weight.ndim) if not any(steps[a] for steps in view.steps))
     weight = weight.sum(repeated, True)
     view = View(weight.shape, view.origins, view.steps)
     if (axes := view.axes) is None or weight.size != math.prod(shape):
         return weight.graph.node(shaped.Embed(view, shape), "f", weight)
     signs = [
-        [steps[a] * (own == a) for own, steps in zip(axes, view.steps, strict=True)]
+        [steps[a] * (axis == a) for axis, steps in zip(axes, view.steps, strict=True)]
         for a in range(weight.ndim)
     ]
-    origins = tuple((n - 1) * (-1 in own) for n, own in zip(weight.shape, signs, strict=True))
+    origins = tuple((n - 1) * (-1 in row) for n, row in zip(weight.shape, signs, strict=True))
     return weight.viewed(View(shape, origins, tuple(map(tuple, signs))))
 
 
 def _share(node: ArrayNode, op: shaped.Fold) -> Any:
-    """A fold's derivative by each entry."""
+    """Return a fold's derivative by each entry."""
     (source,) = node.inputs
     if op.combine is ops.ADD:
         return 1.0
@@ -153,14 +155,17 @@ def _share(node: ArrayNode, op: shaped.Fold) -> Any:
     # The product of the other factors. A zero among them is kept as a factor, for its own slope.
     zero = source.equals(0.0)
     rest: Any = zero.where(1.0, source)
-    zeros, vanished = (zero.where(own, 0.0) for own in (1.0, source))
-    zeros, vanished = (own.sum(op.axes, True) - own for own in (zeros, vanished))  # type: ignore[attr-defined]
+    zeros, vanished = (zero.where(entry, 0.0) for entry in (1.0, source))
+    zeros, vanished = (part.sum(op.axes, True) - part for part in (zeros, vanished))  # type: ignore[attr-defined]
     factor = zeros.equals(0.0).where(1.0, zeros.equals(1.0).where(vanished, 0.0))
     return factor * rest.reduced(ops.MUL, op.axes, True) / rest
 
 
 def _through_scan(node: ArrayNode, weights: dict[int, Any], varying: set[ArrayNode]) -> Any:
-    """The passes are run again to keep what they carried, and then gone through backwards."""
+    """Return the weights of a scan's inputs, from those of its results.
+
+    The passes are run again to keep what they carried, and then gone through backwards.
+    """
     op: Any = node.op
     graph, body, count = node.graph, op.body, op.carried
     first, series, fixed = op.parts(node.inputs)
@@ -173,20 +178,20 @@ def _through_scan(node: ArrayNode, weights: dict[int, Any], varying: set[ArrayNo
     wanted = [i for i in range(count, len(node.inputs)) if node.inputs[i] in varying]
 
     def backward(*given: ArrayNode) -> list[ArrayNode]:
-        own = given[len(moving) + len(emitted) :]
+        entries = given[len(moving) + len(emitted) :]
         # A new parameter for each, as a fixed input may be used in other ways too.
-        stand_ins = [graph.parameter(a.shape, a.kind) for a in (*own, *fixed)]
+        stand_ins = [graph.parameter(a.shape, a.kind) for a in (*entries, *fixed)]
         outputs = body(*stand_ins)
         weighted = list(zip([outputs[i] for i in (*moving, *emitted)], given, strict=False))
         slopes = pulled_back(weighted, [stand_ins[i] for i in (*moving, *wanted)], risky=True)
         inner, others = Body.closed(stand_ins, slopes)
-        return inner(*own, *fixed, *others)
+        return inner(*entries, *fixed, *others)
 
     back = slice(None, None, -1 if count else 1)
     last = [weights[i] if i in weights else graph.full(first[i].shape, 0.0) for i in moving]
-    along = [own[back] for own in (*(weights[i] for i in emitted), *tape, *series)]
-    found = scan(backward, last, along, op.count)
-    parts = list(zip([first[i] for i in moving], found, strict=False))
-    for i, slopes in zip(wanted, found[len(moving) :], strict=True):
+    along = [rows[back] for rows in (*(weights[i] for i in emitted), *tape, *series)]
+    results = scan(backward, last, along, op.count)
+    parts = list(zip([first[i] for i in moving], results, strict=False))
+    for i, slopes in zip(wanted, results[len(moving) :], strict=True):
         parts.append((node.inputs[i], slopes[back] if i < count + op.series else slopes.sum(0)))
     return parts

@@ -19,7 +19,7 @@ _PACKAGE = Path(__file__).parents[2]
 
 
 def folder() -> Path | None:
-    """`XPOPTIM_CACHE`, or the platform's place; but none that another user could write to."""
+    """Return `XPOPTIM_CACHE` or the platform's place; but none that another user could write to."""
     try:
         path = _chosen_folder()
         if path is None:
@@ -31,6 +31,7 @@ def folder() -> Path | None:
 
 
 def _chosen_folder() -> Path | None:
+    """Return the folder that the environment names, or `None` if the cache is off."""
     if given := os.environ.get("XPOPTIM_CACHE"):
         return None if given.lower() == "off" else Path(given).expanduser()
     if sys.platform == "win32":
@@ -43,7 +44,7 @@ def _chosen_folder() -> Path | None:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """What is read from here is run."""
+    """Return whether only this user can write there. What is read from the cache is run."""
     return not hasattr(os, "getuid") or (
         status.st_uid == os.getuid() and not status.st_mode & 0o022
     )
@@ -61,7 +62,7 @@ def _source_digest() -> bytes:
 
 
 def name_for(key: Any) -> str | None:
-    """Of a key's entry; or `None` if some part of the key has no name outside this process."""
+    """Return the name of a key's entry, or `None` if part of it has none outside this process."""
     try:
         return hashlib.sha256(_source_digest() + _text(key).encode()).hexdigest()[:40]
     except (OSError, LookupError):
@@ -69,6 +70,7 @@ def name_for(key: Any) -> str | None:
 
 
 def _text(key: Any) -> str:
+    """Return a key as text that is the same in every process, or raise `LookupError`."""
     if isinstance(key, tuple):
         return f"({','.join(map(_text, key))})"
     if isinstance(key, type | FunctionType):
@@ -85,7 +87,7 @@ def _checksum(name: str, payload: bytes) -> bytes:
 
 
 def read(name: str | None) -> Any:
-    """What was written under this name, or `None`."""
+    """Return what was written under this name, or `None`."""
     if name is None or (place := folder()) is None:
         return None
     path = place / (name + _SUFFIX)
@@ -103,7 +105,7 @@ def read(name: str | None) -> Any:
 
 
 def write(name: str | None, entry: Any) -> None:
-    """Readers see all of an entry or none of it, however many processes write it at once."""
+    """Store an entry. Readers see all of it or none, however many processes write it at once."""
     if name is None or (place := folder()) is None:
         return
     payload = marshal.dumps(entry)
@@ -119,6 +121,7 @@ def write(name: str | None, entry: Any) -> None:
 
 
 def _trim(place: Path) -> None:
+    """Delete the entries that were used longest ago, until the rest fit."""
     entries = []
     for path in place.glob("*" + _SUFFIX):
         with contextlib.suppress(OSError):  # another process may be trimming too

@@ -8,25 +8,25 @@ from ..errors import UntraceableError
 from .lock import LOCK
 
 T = TypeVar("T")
-CAPACITY = 64
+CAPACITY = 64  # entries, each of which holds machine code in memory; empirical
 
 
 class Cache(OrderedDict[Hashable, Any]):
     def __call__(self, key: Hashable, build: Callable[[], T]) -> T:
-        """`build()`, or what it gave or raised before. The least recently used entry makes room."""
+        """Return `build()`, or repeat what it gave or raised. The longest unused makes room."""
         with LOCK:
-            found = self.pop(key, None)
-            if found is None:
+            entry = self.pop(key, None)
+            if entry is None:
                 try:
-                    found = build()
+                    entry = build()
                 except UntraceableError as error:
-                    found = type(error)(*error.args)  # without the frames that it holds
-            self[key] = found
+                    entry = type(error)(*error.args)  # without the frames that it holds
+            self[key] = entry
             if len(self) > CAPACITY:
                 self.popitem(last=False)
-        if isinstance(found, UntraceableError):
-            raise type(found)(*found.args)
-        return found
+        if isinstance(entry, UntraceableError):
+            raise type(entry)(*entry.args)
+        return entry
 
 
 cached = Cache()

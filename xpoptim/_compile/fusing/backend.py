@@ -22,7 +22,7 @@ class _WideBackend(NumPyBackend):
 
 
 def tuned(xp: Backend, n: int) -> Backend:
-    """The back end to use for problems of n variables."""
+    """Return the back end to use for problems of n variables."""
     xp = xp.tuned(n)
     return _WideBackend(xp.device, xp.dtype) if type(xp) is NumPyBackend else xp
 
@@ -35,7 +35,7 @@ def fuse(
     *,
     is_wide: bool = False,
 ) -> Callable[..., Any]:
-    """`function(xp, *records)` as a function of the records, compiled if that is faster.
+    """Return `function(xp, *records)` as a function of the records, compiled if that is faster.
 
     Functions with equal keys must compute the same thing. No bit changes, unless the records are
     those of one problem that `is_wide`, for which the choice depends on nothing else.

@@ -27,17 +27,18 @@ from ..tensors.tensor import Tensor, flat
 # a call through NumPy costs as much as this many rows, however few it has.
 _BREAK_EVEN_ROWS = 60_000
 _ROWS_PER_CALL = 250
-_MOST_LANES = 16
-_MOST_COLUMNS = 4000
+_MOST_LANES = 16  # float32 in the widest register
+_MOST_COLUMNS = 4000  # each has code of its own, so more are slow to compile; empirical
 # A pass over so few columns is one long chain of dependent operations, which a second register of
 # rows overlaps; a larger one waits for memory. Empirical: examples/benchmarks/batch.py.
 _FEW_COLUMNS = 64
 
 
 class _Pass:
-    """Its arrays are in Fortran order, and have at least `width` rows."""
+    """A compiled function, whose arrays are in Fortran order and have at least `width` rows."""
 
     def __init__(self, function: Callable[..., Any], inputs: Any, dtype: Any, width: int) -> None:
+        """Run the function on tensors, and compile the stores of its outputs."""
         graph, arrays = KernelGraph(dtype, exact=True), leaves(inputs)
         columns = sum(array[0].size for array in arrays)
         if columns > _MOST_COLUMNS:
@@ -53,6 +54,7 @@ class _Pass:
             return k * (flat(at[::-1], shape[::-1]) * dtype.itemsize) + row * dtype.itemsize
 
         def loaded(number: int, array: Array) -> Tensor:
+            """Return a tensor that reads one row of an argument."""
             pointer, shape, kind = (
                 memory.pointer(number),
                 (1, *array.shape[1:]),
@@ -72,10 +74,10 @@ class _Pass:
         for tensor in leaves(returned):
             if tensor not in numbers:
                 pointer = memory.pointer(numbers.setdefault(tensor, len(numbers)))
-                own = np.dtype({"f": dtype, "i": np.int32, "b": np.bool_}[tensor.kind])
-                self._layouts.append((tensor.shape[1:], own))
+                stored = np.dtype({"f": dtype, "i": np.int32, "b": np.bool_}[tensor.kind])
+                self._layouts.append((tensor.shape[1:], stored))
                 stores += [
-                    memory.store(pointer, offset(at, tensor.shape, own), own, node)
+                    memory.store(pointer, offset(at, tensor.shape, stored), stored, node)
                     for at, node in np.ndenumerate(tensor.nodes)
                 ]
         self._template = map_arrays(numbers.get, returned)
@@ -104,7 +106,7 @@ def _entry(key: Hashable) -> _Entry:
 def fused(
     xp: Backend, function: Callable[..., Any], key: Hashable, expected_rows: int
 ) -> Callable[..., Any]:
-    """`function(xp, *records)` as a function of the records, compiled once that pays.
+    """Return `function(xp, *records)` as a function of the records, compiled once that pays.
 
     Functions with equal keys must compute the same thing. The kernels are kept between solves.
     """
@@ -113,6 +115,7 @@ def fused(
     last: list[Any] = [None, None]
 
     def run(*inputs: Any) -> Any:
+        """Run the function, and first compile it if enough rows have been seen or are expected."""
         arrays = leaves(inputs)
         k = len(arrays[0])
         wide = k >= _MOST_LANES
@@ -136,6 +139,7 @@ def fused(
 def _compile(
     entry: _Entry, function: Callable[..., Any], inputs: Any, xp: Backend, wide: bool
 ) -> None:
+    """Try once to compile an entry's function, for inputs of this layout."""
     arrays = leaves(inputs)
     regular = all(
         len(a) == len(arrays[0]) and a.dtype in (xp.dtype, np.int32, bool) for a in arrays

@@ -66,6 +66,7 @@ class _Backend(Backend):
     bool = np.bool_
 
     def __init__(self, graph: ArrayGraph) -> None:
+        """Bind the standard's functions to those of the graph."""
         super().__init__(np, "cpu", graph.dtype)
         self._graph = graph
         self.where, self.maximum, self.minimum = map(
@@ -138,7 +139,7 @@ class _Backend(Backend):
 
 
 def _traced(function: Callable[..., Any], inputs: Any, dtype: Any) -> tuple[Body, Any]:
-    """Also gives the form of the result."""
+    """Return the function as a body, and the form of its result."""
     graph = ArrayGraph(dtype)
     parameters = [graph.parameter(array.shape, kind_of(array.dtype)) for array in leaves(inputs)]
     returned = function(_Backend(graph), *rebuilt(inputs, map(_Array, parameters)))
@@ -148,13 +149,14 @@ def _traced(function: Callable[..., Any], inputs: Any, dtype: Any) -> tuple[Body
 
 
 def fused(xp: Backend, function: Callable[..., Any], key: Hashable) -> Callable[..., Any]:
-    """`function(xp, *records)` as a function of the records, which have one row.
+    """Return `function(xp, *records)` as a compiled function of records that have one row.
 
     Functions with equal keys must compute the same thing. The records keep their form.
     """
     made: list[Callable[..., Any]] = []
 
     def make(inputs: Any) -> Callable[..., Any]:
+        """Compile the function for inputs of this form, or else return it as it is."""
         form = map_arrays(lambda array: (array.shape, array.dtype), inputs)
         try:
             body, like = cached(

@@ -9,11 +9,11 @@ from typing import NamedTuple
 from ..targets.builder import Builder, Value
 from . import matrices
 
-PIECE = 2**14  # points
+PIECE = 2**14  # points; it is fixed, so that no bit of a sum depends on the threads
 
 
 class Sweep(NamedTuple):
-    """A stage's frame is a mask, its other inputs, and its results."""
+    """The sizes of a stage's frame, which is a mask, its other inputs, and its results."""
 
     inputs: int  # words, with the mask
     results: int
@@ -22,7 +22,7 @@ class Sweep(NamedTuple):
 
     @property
     def words(self) -> int:
-        """Of the table that a piece works in."""
+        """Return the size of the table that a piece works in."""
         return self.inputs + 2 * self.results + self.rows + 1
 
 
@@ -30,7 +30,7 @@ def pieces(
     b: Builder,
     sweep: Sweep,
     stage: str,
-    own: int,
+    work: int,
     arguments: Value,
     scratch: Value,
     problem: Value,
@@ -39,13 +39,13 @@ def pieces(
     first: Value,
     end: Value,
 ) -> None:
-    """For one lane, over some points, with a frame for each piece of them.
+    """Run a stage for one lane over some points, with a frame for each piece of them.
 
-    The table to work in starts at word `own` of the scratch.
+    The table to work in starts at word `work` of the scratch.
     """
     for start in b.range(first, end, PIECE):
         frame = frames.at((start - first) // PIECE * (sweep.inputs + sweep.results))
-        table, last = scratch.at(own), (start + PIECE).at_most(end)
+        table, last = scratch.at(work), (start + PIECE).at_most(end)
         for i in b.range(1, sweep.inputs):
             table[i] = b.spread(frame, i, lane)
         matrices.zero(b, table.at(sweep.inputs), sweep.results)
@@ -56,6 +56,7 @@ def pieces(
 
 
 def _merge_lanes(b: Builder, sweep: Sweep, results: Value, out: Value, lane: Value) -> None:
+    """Merge the lanes' sums, or their triangular factors, into one lane of `out`."""
     width = b.code.width
     distances = [1 << bit for bit in range(width.bit_length() - 1)]
     if sweep.rows:

@@ -13,7 +13,7 @@ from typing import Any
 from ..targets.builder import Builder, Count, Value
 
 _TILE = 4  # rows of J'J at a time. By three columns, their sums fill twelve of sixteen registers.
-_FEW = 7  # up to this many columns, each row of a factor has code of its own
+_FEW = 7  # up to this many columns, each row of a factor has code of its own; empirical
 
 
 def zero(b: Builder, table: Value, words: int) -> None:
@@ -29,7 +29,7 @@ def add_products(b: Builder, total: Value, rows: Value, count: Count, c: int) ->
 def add_sparse_products(
     b: Builder, total: Value, rows: Value, squares: Value, count: Count, c: int
 ) -> None:
-    """The same, without the columns whose squares vanish in these rows, as a far peak's do.
+    """Add rows' rows, without the columns whose squares vanish in them, as a far peak's do.
 
     The lanes must be of one problem. `squares` has c words to work in.
     """
@@ -43,8 +43,8 @@ def add_sparse_products(
             squares[j + s] = value
 
     def if_present(j: Count, width: int) -> Any:
-        own = reduce(operator.add, [squares[j + s] for s in range(width)])
-        return b.when(b.is_anywhere(own.differs(0.0)))
+        present = reduce(operator.add, [squares[j + s] for s in range(width)])
+        return b.when(b.is_anywhere(present.differs(0.0)))
 
     _by_tiles(b, total, rows, count, c, if_present)
 
@@ -52,9 +52,10 @@ def add_sparse_products(
 def _by_tiles(
     b: Builder, total: Value, rows: Value, count: Count, c: int, guard: Callable[[Count, int], Any]
 ) -> None:
-    """`guard(first, width)` encloses the work on those columns."""
+    """Add rows' rows, a tile at a time. `guard(first, width)` encloses those columns' work."""
 
     def tile(i: Count, j: Count, pairs: list[tuple[int, int]]) -> None:
+        """Add the products of some pairs of columns, counted from columns i and j."""
         corner, left, right = total.at(i * c + j), rows.at(i), rows.at(j)
 
         def terms(k: Value) -> list[Value]:
@@ -83,7 +84,7 @@ def _by_tiles(
 
 
 def products(b: Builder, total: Value, rows: Value, n: int) -> None:
-    """The upper triangle of rows' rows, for n x n rows."""
+    """Write the upper triangle of rows' rows, for n x n rows."""
     zero(b, total, n * n)
     add_products(b, total, rows, n, n)
 
@@ -93,20 +94,20 @@ def _each_row(b: Builder, n: int, c: int) -> Iterable[Any]:
 
 
 def _column_products(b: Builder, out: Value, rows: Value, count: Count, i: Count, c: int) -> None:
-    """out[j] = column i times column j of the rows, for j from i on."""
+    """Set out[j] to column i times column j of the rows, for j from i on."""
     for j, width in b.blocks(i, c):
 
         def terms(k: Value, j: Count = j, width: int = width) -> list[Value]:
             row = rows.at(k * c)
-            own, others = row[i], row.at(j)
-            return [own * others[s] for s in range(width)]
+            entry, others = row[i], row.at(j)
+            return [entry * others[s] for s in range(width)]
 
         for s, value in enumerate(b.sums(0, count, [0.0] * width, terms)):
             out[j + s] = value
 
 
 def cholesky(b: Builder, factor: Value, gram: Value, n: int, c: int) -> None:
-    """The rows of R, where R'R is `gram`, of which the upper triangle is read."""
+    """Write the rows of R, where R'R is `gram`, of which the upper triangle is read."""
     for i in _each_row(b, n, c):
         row, given = factor.at(i * c), gram.at(i * c)
         _column_products(b, row, factor, i, i, c)
@@ -142,15 +143,15 @@ def absorb(
                 row[j + s] = empty.where(old, new)
                 shares.append((old + new) * over_sum)
             for k in b.range(0, used):
-                own, others = rows[k * c + i], rows.at(k * c + j)
+                entry, others = rows[k * c + i], rows.at(k * c + j)
                 for s, share in enumerate(shares):
-                    others[s] = others[s] - share * own
+                    others[s] = others[s] - share * entry
 
 
 def damp(
     b: Builder, factor: Value, given: Value, weights: Value, work: Value, n: int, c: int
 ) -> None:
-    """The factor of `given` with diag(weights) beneath. `work` has n + 1 rows."""
+    """Write the factor of `given` with diag(weights) beneath. `work` has n + 1 rows."""
     for i in b.range(0, n * c):
         factor[i], work[i] = given[i], 0.0
     for i in b.range(0, n):
@@ -168,6 +169,7 @@ def substitute(b: Builder, x: Value, system: Value, n: int) -> None:
 
 
 def invert_upper(b: Builder, inverse: Value, upper: Value, n: int) -> None:
+    """Write the inverse of an upper triangular matrix, from its last row up."""
     zero(b, inverse, n * n)
     for back in b.range(0, n):
         i = n - 1 - back
@@ -176,8 +178,8 @@ def invert_upper(b: Builder, inverse: Value, upper: Value, n: int) -> None:
         for j, width in b.blocks(i + 1, n):
 
             def terms(k: Value, j: Count = j, width: int = width, row: Value = row) -> list[Value]:
-                own, others = row[k], inverse.at(k * n + j)
-                return [own * others[s] for s in range(width)]
+                entry, others = row[k], inverse.at(k * n + j)
+                return [entry * others[s] for s in range(width)]
 
             for s, value in enumerate(b.sums(i + 1, j + width, [0.0] * width, terms)):
                 out[j + s] = (0.0 - value) * scale

@@ -17,14 +17,14 @@ from ..scalars.graph import Graph, Node
 from ..scalars.program import Memory, Stage
 from ..targets import cpu
 
-_STRIP = 16
+_STRIP = 16  # entries: one or more whole registers, on any processor
 _LEAST_ENTRIES = 50_000  # below this, NumPy is too quick for compiling to pay
 
 
 def add_and_apply(
     matrix: Array, scale: Array, plus: Array, minus: Array, vector: Array
 ) -> tuple[Array, Array] | None:
-    """`Backend.add_squares_and_apply`, or `None` if that is better left to NumPy."""
+    """Return `Backend.add_squares_and_apply`, or `None` if that is better left to NumPy."""
     k, n = plus.shape
     least = {"never": np.inf, "always": 1}.get(policy(), _LEAST_ENTRIES)
     if matrix.size < least or matrix.shape != (k, n, n):
@@ -43,7 +43,7 @@ def add_and_apply(
 
 
 def _kernels(dtype: Any, n: int) -> list[cpu.Kernel]:
-    """One for the whole strips of each row, and one for the columns that are left."""
+    """Return a kernel for the whole strips of each row, and one for the columns that are left."""
     strips, left = divmod(n, _STRIP)
     parts = (0, strips, _STRIP), (n - left, 1, left)
     return [
@@ -54,13 +54,14 @@ def _kernels(dtype: Any, n: int) -> list[cpu.Kernel]:
 
 
 def _built(dtype: Any, n: int, first: int, strips: int, width: int) -> cpu.Kernel:
+    """Compile the update and the product, for some strips of each row from column `first` on."""
     graph = Graph(dtype, exact=True)
     memory, size = Memory(graph), graph.dtype.itemsize
     matrix, scale, plus, minus, vector, product = map(memory.pointer, range(6))
     i = graph.index(n)
     j = graph.index(strips, [i])
-    own, column = memory.group * n, j * width + first
-    row, strip = own + i, own + column
+    vectors, column = memory.group * n, j * width + first
+    row, strip = vectors + i, vectors + column
 
     def load(pointer: Node, place: Node, shared: bool = False) -> Node:
         return memory.load(pointer, place * size, dtype, "f", shared=shared)

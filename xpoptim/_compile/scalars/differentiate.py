@@ -47,7 +47,7 @@ class NoDerivativeError(UntraceableError):
 
 
 def passes_slopes(node: Node) -> bool:
-    """Whether it varies smoothly with an input that does."""
+    """Return whether a node varies smoothly with an input that does."""
     is_bits = node.kind == "i" and isinstance(node.op, ops.Arithmetic)
     return (node.kind in "fpv" or is_bits) and node.op not in _STEPWISE
 
@@ -57,7 +57,7 @@ def is_transparent(node: Node) -> bool:
 
 
 def partials_of(node: Node) -> Sequence[Any]:
-    """Of an elementwise operation, by each input."""
+    """Return an elementwise operation's derivative by each input."""
     op = node.op
     rule = op.function.partials if isinstance(op, ops.Apply) else _PARTIALS.get(op)
     if rule is None:
@@ -73,6 +73,7 @@ class Differentiator:
         self._masks: list[int] = []
 
     def gradient(self, root: Node) -> Gradient:
+        """Return a node's derivative by each variable that it depends on."""
         if isinstance(root.op, ops.Variable):
             return {root: self._one}
         if isinstance(root.op, ops.Sloped):
@@ -93,7 +94,7 @@ class Differentiator:
         return self._gradients[root]
 
     def sloped(self, value: Node, gradient: Gradient) -> Node:
-        """A value whose derivatives are given."""
+        """Return a value whose derivatives are given."""
         places = tuple(variable.op.place for variable in gradient)  # type: ignore[attr-defined]
         if not places:
             return value.held() if value.kind == "f" else value
@@ -103,7 +104,7 @@ class Differentiator:
         return self._graph.node(ops.Variable(place), "f")
 
     def _is_repeated(self, node: Node) -> bool:
-        """Inside a repeat, where many values need derivatives, each node's follows its inputs'."""
+        """Return whether it is in a repeat, whose many values are differentiated forwards."""
         return node.kind == "f" and any(node.free & bit for bit in self._graph.passes)
 
     def _needs_step(self, node: Node) -> bool:
@@ -121,7 +122,7 @@ class Differentiator:
         return {variable: total.clean(variable) for variable in total.terms}
 
     def mask(self, node: Node) -> int:
-        """A bit for each variable that the node may depend on."""
+        """Return a bit for each variable that the node may depend on."""
         masks = self._masks
         for new in self._graph.nodes[len(masks) : node.number + 1]:
             if isinstance(new.op, ops.Variable | ops.Sloped):
@@ -140,7 +141,7 @@ class Differentiator:
         return bool(self.mask(node))
 
     def _sweep(self, root: Node, inside: Callable[[Node], Any]) -> list[tuple[Node, Node, bool]]:
-        """The root's derivative by each node at the edge of a region, and whether it may be NaN."""
+        """Return the root's derivative by each node at a region's edge, and if it may be NaN."""
         weights, edges = Sums(), []
         if self._varies(root):
             weights.add(root, self._one, False)
@@ -162,6 +163,7 @@ class Differentiator:
         return isinstance(node.op, ops.Sloped) or not self._varies(node)
 
     def _partials(self, node: Node) -> _Parts:
+        """Return the nodes that this one depends on, each with the derivative by it."""
         op = node.op
         if isinstance(op, ops.Sloped):
             return list(self.gradient(node).items())
@@ -174,6 +176,7 @@ class Differentiator:
         return list(zip(node.inputs, partials_of(node), strict=True))
 
     def _through_loop(self, node: Node, combine: ops.Arithmetic) -> _Parts:
+        """Return a reduction's derivative by each node that is fixed in its loop."""
         graph, (index, body) = self._graph, node.inputs
         share = self._one
         if combine in (ops.MAX, ops.MIN):  # shared among ties
@@ -198,7 +201,7 @@ class Differentiator:
         return [(edge[0], total) for edge, total in zip(edges, sums, strict=True)]
 
     def _through_table(self, node: Node) -> _Parts:
-        """Straight to the variables, by a table of the entries' derivatives for each."""
+        """Return an entry's derivative by each variable, from a table of such derivatives."""
         graph, (table, place) = self._graph, node.inputs
         fixed = table.inputs[:1] if isinstance(table.op, ops.Table) else ()
         gradients = [self.gradient(entry) for entry in table.inputs[len(fixed) :]]
@@ -232,7 +235,7 @@ class Sums:
 
 
 def _split_off_common_factor(index: Node, terms: list[Node]) -> list[Node]:
-    """Many sums of w times a column, as in a product with a matrix, read w from a table.
+    """Let many sums of w times a column, as in a product with a matrix, read w from a table.
 
     That gives two short loops, in each of which the processor can overlap several passes.
     """

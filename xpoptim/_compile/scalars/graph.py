@@ -38,7 +38,7 @@ _TYPES: dict[str, Callable[[Any], Any]] = {"f": float, "i": int, "b": bool, "n":
 
 
 class Graph:
-    """`exact` keeps every operation as written, so that it rounds as NumPy's does.
+    """A graph of scalars. `exact` keeps each operation as written, so that it rounds as NumPy's.
 
     An axis longer than `short` is a loop where it can be, and so is an array of more than
     `largest_unrolled` entries. If the graph is `rolled`, such an axis always is.
@@ -55,6 +55,7 @@ class Graph:
         largest_unrolled: float = math.inf,
         rolled: bool = False,
     ) -> None:
+        """Start with no nodes."""
         self.dtype, self.exact = np.dtype(dtype), exact
         self.short, self.largest_unrolled, self.rolled = short, largest_unrolled, rolled
         self.nodes: list[Node] = []
@@ -82,7 +83,7 @@ class Graph:
         loop: int = 0,
         literal: Any = None,
     ) -> "Node":
-        """`loop` is the bit of one that the node itself stands for."""
+        """Append a node. `loop` is the bit of a loop that the node itself stands for."""
         if len(self.nodes) >= self.most_nodes:
             raise UntraceableError(TOO_LARGE)
         free = loop
@@ -99,7 +100,7 @@ class Graph:
         return node
 
     def argument_kinds(self) -> list[Kind]:
-        """Of a kernel's arguments, in order."""
+        """Return the kinds of a kernel's arguments, in order."""
         return [node.kind for node in self.nodes if isinstance(node.op, ops.Argument)]
 
     def constant(self, value: Any, kind: Kind) -> "Node":
@@ -113,7 +114,7 @@ class Graph:
         return self._constants[key]
 
     def converted(self, value: Any, kind: Kind) -> "Node":
-        """A number or a node as a node of this kind."""
+        """Return a number or a node as a node of this kind."""
         if not isinstance(value, Node):
             return self.constant(value, kind)
         if value.kind == kind:
@@ -129,7 +130,7 @@ class Graph:
         return self.node(ops.TO_FLOAT if kind == "f" else ops.TO_INTEGER, kind, value)
 
     def pair(self, a: Any, b: Any) -> tuple["Node", "Node"]:
-        """A Python scalar or an index takes the kind of the other operand, as in the array API."""
+        """Return two nodes of one kind. A scalar or an index takes the other's, as in the API."""
         if not isinstance(a, Node):
             kind: Kind = "f" if b.kind == "n" and isinstance(a, float) else b.kind
             return self.constant(a, kind), self.converted(b, kind)
@@ -143,6 +144,7 @@ class Graph:
         return a, b
 
     def binary(self, op: Arithmetic, a: Any, b: Any) -> "Node":
+        """Return the node of a binary operation, simplified if it can be."""
         a, b = self.pair(a, b)
         kind: Kind = "b" if op in ops.COMPARISONS else a.kind
         if op in _COMMUTATIVE and (
@@ -162,6 +164,7 @@ class Graph:
         return self.node(op, kind, a, b)
 
     def _simplified(self, op: Arithmetic, kind: Kind, a: "Node", b: "Node") -> "Node | None":
+        """Return a simpler form of an operation with a constant, or `None`."""
         left, right = a.literal, b.literal
         if left is not None and right is not None and op in _FOLDED:
             return self.constant(_FOLDED[op](left, right), kind)
@@ -201,7 +204,7 @@ class Graph:
         return self._extreme(ops.MIN, a, b)
 
     def _extreme(self, op: Arithmetic, a: Any, b: Any) -> "Node":
-        """NaN wins, as in NumPy."""
+        """Return the greater or the lesser of two. NaN wins, as in NumPy."""
         a, b = self.pair(a, b)
         if a.literal is not None:
             a, b = b, a
@@ -216,12 +219,12 @@ class Graph:
     # Loops
 
     def new_loop(self) -> int:
-        """The bit of a loop that has not been used before."""
+        """Return the bit of a loop that has not been used before."""
         self._loops += 1
         return 1 << self._loops
 
     def index(self, length: int, outer: Iterable[Index] = (), depth: int = 0) -> "Node":
-        """The index of a loop inside those that `outer` depends on.
+        """Return the index of a loop inside those that `outer` depends on.
 
         Loops of one length and depth share their index, so that they share their work and fuse.
         """
@@ -232,7 +235,7 @@ class Graph:
 
     @contextlib.contextmanager
     def inside(self, outer: Iterable[Index]) -> Iterator[None]:
-        """Loops that are made meanwhile lie inside those that `outer` depends on."""
+        """Put the loops that are made meanwhile inside those that `outer` depends on."""
         before, self._least_depth = self._least_depth, max(self._least_depth, self.depth(outer))
         try:
             yield
@@ -255,7 +258,7 @@ class Graph:
         )
 
     def iterations(self, node: "Node") -> int:
-        """How many times the loops that a node depends on compute it."""
+        """Return how many times the loops that a node depends on compute it."""
         lengths = [key[0] for key, index in self._indices.items() if index.free & node.free]
         return math.prod(lengths + [count for bit, count in self.passes.items() if bit & node.free])
 
@@ -267,7 +270,7 @@ class Graph:
     # Tables, which hold a word for each problem at each place
 
     def table(self, index: "Node", row: Sequence["Node"], *, cumulative: bool = False) -> "Node":
-        """A row for each value of the index; or, if `cumulative`, their running sums."""
+        """Return a table with a row for each value of the index, or with their running sums."""
         return self.node(ops.Table(cumulative), "p", index, *row)
 
     def pick(self, nodes: Sequence["Node"], place: Index) -> "Node":
@@ -285,23 +288,23 @@ class Graph:
         return table if words.literal == 0 else self.node(ops.OFFSET, "p", table, words)
 
     def scratch(self, words: int) -> "Node":
-        """A table that lasts while one group is worked on."""
+        """Return a table that lasts while one group is worked on."""
         return self.node(ops.Scratch(words, len(self.nodes)), "p")
 
     def scratch_for(self, owner: Any, shape: Sequence[int]) -> "Node":
-        """The same table for the same owner, so that equal calls of a routine are one node."""
+        """Return one table for each owner, so that equal calls of a routine are one node."""
         key = owner, math.prod(shape)
         if key not in self._scratches:
             self._scratches[key] = self.scratch(key[1])
         return self._scratches[key]
 
     def routine(self, routine: Any, sizes: tuple[int, ...], *inputs: Any) -> "Node":
-        """Inputs that are integers become indices."""
+        """Return a call of a rolled routine. Inputs that are integers become indices."""
         nodes = [self.constant(a, "n") if isinstance(a, int) else a for a in inputs]
         return self.node(ops.Rolled(routine, sizes), "p", *nodes)
 
     def lookup(self, constants: Any, place: "Node") -> "Node":
-        """An entry of a fixed array: an index from integers, or a float for each problem."""
+        """Return an entry of a fixed array: an index from integers, or a float for each problem."""
         dtype = np.dtype(np.int64) if place.kind == "n" else self.dtype
         data = np.ascontiguousarray(constants, dtype).tobytes()
         table = self.node(ops.Fixed(data), "p")
@@ -312,7 +315,7 @@ class Graph:
     def when(
         self, mask: "Node", chosen: Sequence["Node"], others: Sequence["Node"]
     ) -> list["Node"]:
-        """`others`, or `chosen` if `mask` holds for any problem; only then is that computed.
+        """Return `others`, or `chosen` if `mask` holds for any problem, and only then compute it.
 
         The two must be equal for the problems that are not marked.
         """
@@ -340,7 +343,7 @@ class KernelGraph(Graph):
 
 
 def _rejoined(high: "Node", low: "Node") -> "Node | None":
-    """i, if these are i // c * c and i % c."""
+    """Return i, if these are i // c * c and i % c."""
     if high.op is ops.MOD:
         high, low = low, high
     if high.op is ops.MUL and low.op is ops.MOD and high.inputs[1] is low.inputs[1]:
@@ -353,7 +356,7 @@ def _rejoined(high: "Node", low: "Node") -> "Node | None":
 def reachable(
     roots: Iterable["Node"], stop: Callable[["Node"], bool] = lambda _: False
 ) -> list["Node"]:
-    """The nodes that `roots` depend on, inputs first. The inputs of a `stop` are not followed."""
+    """Return the nodes that `roots` depend on, inputs first, but not the inputs of a `stop`."""
     seen = set(roots)
     stack = list(seen)
     while stack:
@@ -367,7 +370,7 @@ def reachable(
 
 
 def sides(owner: "Node", place: int) -> tuple["Node", "Node"]:
-    """A result of a branch if it is taken and if it is not; or a repeat's first and next value."""
+    """Return a branch's result if it is taken and if not; or a repeat's first and next value."""
     if owner.op is ops.WHEN:
         return owner.inputs[1 + place], owner.inputs[1 + place + len(owner.inputs) // 2]
     count = len(owner.inputs) // 3 - 1
@@ -397,6 +400,7 @@ class Node:
         free: int,
         literal: Any,
     ) -> None:
+        """Number the node by its place in the graph."""
         self.graph, self.number, self.op, self.kind = graph, len(graph.nodes), op, kind
         self.inputs, self.free = inputs, free
         self.literal = literal  # the number, if this is a constant, and otherwise `None`
@@ -406,7 +410,7 @@ class Node:
 
     @property
     def length(self) -> int:
-        """Of the loop that this is the counter of."""
+        """Return the length of the loop that this is the counter of."""
         assert isinstance(self.op, ops.Counter)
         return self.op.length
 

@@ -19,14 +19,14 @@ Kind: TypeAlias = Literal["f", "i", "b", "n", "p", "v"]
 
 
 class Operation:
-    """The fields of a subclass are its attributes. Operations with equal ones are equal."""
+    """An operation, whose fields are its attributes. Operations with equal ones are equal."""
 
     name: str
     signature: str
 
 
 class Plain(Operation):
-    """One with no attributes, of which there is a single instance."""
+    """An operation with no attributes, of which there is a single instance."""
 
     def __init__(self, name: str, signature: str) -> None:
         self.name, self.signature = name, signature
@@ -120,7 +120,7 @@ INPUTS = Plain("inputs", ">p")  # all of those
 
 @dataclass(frozen=True)
 class Counter(Operation):
-    """With an input, that is the number of passes, at least 1, and `length` only names the loop."""
+    """A loop's index. Any input is the number of passes, at least 1, and `length` only a name."""
 
     length: int
     depth: int  # the loops around it
@@ -128,7 +128,7 @@ class Counter(Operation):
 
 
 class Loop(Operation):
-    """Loops with one counter are fused if they do not depend on each other."""
+    """A loop. Those with one counter are fused if they do not depend on each other."""
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,7 @@ class Carried(Operation):
 
 @dataclass(frozen=True)
 class Repeat(Operation):
-    """From the count, a mask to go on for, and the `Carried`, first and next values."""
+    """A loop, from the count, a mask to go on for, and the `Carried`, first and next values."""
 
     loop: int
     name, signature = "repeat", "nbn*>v"
@@ -178,7 +178,7 @@ class Repeat(Operation):
 
 @dataclass(frozen=True)
 class Result(Operation):
-    """Of a `WHEN` or a `Repeat`."""
+    """One result of a `WHEN` or a `Repeat`."""
 
     place: int
     name, signature = "result", "v>."

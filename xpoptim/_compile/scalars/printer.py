@@ -10,7 +10,7 @@ from .program import Stage
 
 
 def printed(roots: Sequence[Node]) -> str:
-    """A line for each node that the roots need, and a last one that names the roots.
+    """Return a line for each node that the roots need, and a last one that names the roots.
 
     >>> from . import operations as ops
     >>> from .graph import Graph

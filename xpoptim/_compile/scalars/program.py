@@ -47,24 +47,24 @@ class Memory:
         return self._argument(label, "n")
 
     def group_table(self, label: Any, words: int) -> Node:
-        """This group's part of an array of shape (groups, words, width)."""
+        """Return this group's part of an array of shape (groups, words, width)."""
         return self.graph.node(ops.ADVANCE, "p", self.pointer(label), self.group * words)
 
     def own_rows(self, pointer: Node, rows: Node, stride: Index) -> Node:
-        """A place for each problem: its row of an array, whose rows are `stride` bytes apart."""
+        """Return a place for each problem: its row of an array, with rows `stride` bytes apart."""
         return self.graph.node(ops.ROWS, "p", pointer, rows, self.graph.converted(stride, "n"))
 
     def load(
         self, pointer: Node, offset: Index, dtype: Any, kind: Any, *, shared: bool = False
     ) -> Node:
-        """At a byte offset: one value for all problems if `shared`, else one each, in sequence."""
+        """Load at a byte offset: one value for all problems if `shared`, else one each in turn."""
         if np.dtype(dtype) == np.float16:
             return self._widened(self.load(pointer, offset, np.uint16, "i", shared=shared))
         offset = self.graph.converted(offset, "n")
         return self.graph.node(ops.Load(np.dtype(dtype), shared), kind, pointer, offset)
 
     def _widened(self, half: Node) -> Node:
-        """A float16 from its bits, as not every processor has an instruction for that."""
+        """Return a float16 from its bits, as not every processor has an instruction for that."""
         graph, info = self.graph, np.finfo(self.graph.dtype)
         size = half & 0x7FFF
         value = graph.node(ops.FROM_BITS, "f", size << int(info.nmant) - 10) * 2.0 ** (
@@ -78,12 +78,12 @@ class Memory:
         return self.graph.node(ops.Store(np.dtype(dtype)), "v", pointer, offset, value)
 
     def write(self, table: Node, place: Index, value: Node) -> Node:
-        """Its last input is the old word, which is read first in case something still needs it."""
+        """Return a write to a table. It reads the old word first, in case that is still needed."""
         place = self.graph.converted(place, "n")
         return self.graph.node(
             ops.WRITE, "v", table, place, value, self.graph.read(table, place, value.kind)
         )
 
     def each(self, index: Node, actions: Sequence[Node], *, last: bool = False) -> Node:
-        """Actions for each value of an index; if `last`, after all else in the stage."""
+        """Return a loop of actions over an index; if `last`, after all else in the stage."""
         return self.graph.node(ops.Each(last), "v", index, *actions)

@@ -27,7 +27,7 @@ _DELICATE = {ops.FLOOR, ops.RINT, ops.LT, ops.LE, ops.EQ, ops.NE, ops.SQRT, ops.
 def rewritten(
     roots: Sequence[Node], graph: Graph, rule: Callable[[Node, list[Node]], Any]
 ) -> list[Node]:
-    """`rule(node, new inputs)` gives each node's replacement, or `None` for a plain copy."""
+    """Copy nodes into a graph. `rule(node, new inputs)` gives a replacement, or else `None`."""
     copies: dict[Node, Node] = {}
     for node in reachable(roots):
         inputs = [copies[source] for source in node.inputs]
@@ -37,6 +37,7 @@ def rewritten(
 
 
 def copied(graph: Graph, node: Node, inputs: list[Node]) -> Node:
+    """Apply a node's operation to other inputs, in this graph or another, and simplify it."""
     if node.literal is not None:
         return graph.constant(node.literal, node.kind)
     if isinstance(node.op, ops.Counter):
@@ -65,7 +66,7 @@ def copied(graph: Graph, node: Node, inputs: list[Node]) -> Node:
 
 
 def with_reciprocals(roots: Sequence[Node]) -> list[Node]:
-    """Dividing, in a loop, by something that is fixed there becomes multiplying."""
+    """Turn each division, in a loop, by something that is fixed there into a product."""
     users = [
         node
         for node in reachable(roots)

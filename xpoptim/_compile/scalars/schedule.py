@@ -11,7 +11,7 @@ _WINDOW = 128  # operations that are interleaved: about four exponentials
 
 
 def _is_on_demand(op: ops.Operation) -> bool:
-    """These are computed where they are first used, so that they do not crowd the registers."""
+    """Return whether it is computed where first used, so as not to crowd the registers."""
     return op is ops.READ or isinstance(op, ops.Constant | ops.Load | ops.Result)
 
 
@@ -19,6 +19,7 @@ class Schedule:
     """The order of the nodes that some roots need."""
 
     def __init__(self, roots: Sequence[Node]) -> None:
+        """Find the results of each branch, and the values of each repeat, that are needed."""
         self.used: dict[Node, list[int]] = defaultdict(list)  # the results of each branch
         self._carried: dict[int, set[int]] = defaultdict(set)  # that each repeat has to carry
         repeats: dict[int, list[Node]] = defaultdict(list)
@@ -38,18 +39,18 @@ class Schedule:
                 loop = (sources[0].op if sources else op).loop  # type: ignore[attr-defined]
                 place = op.place - (not sources)
                 self._carried[loop].add(place)
-                sources = (*sources, *(a for own in repeats[loop] for a in sides(own, place)))
+                sources = (*sources, *(a for repeat in repeats[loop] for a in sides(repeat, place)))
             for source in sources:
                 if source not in seen:
                     seen.add(source)
                     stack.append(source)
 
     def carried(self, repeat: Node) -> list[int]:
-        """The places of the values that something needs."""
+        """Return the places of the carried values that something needs."""
         return sorted(self._carried[repeat.op.loop])  # type: ignore[attr-defined]
 
     def _inputs(self, node: Node) -> tuple[Sequence[Node], Sequence[Node]]:
-        """The inputs that a node always needs, and those that only its branch does."""
+        """Return the inputs that a node always needs, and those that only its branch does."""
         if isinstance(node.op, ops.Repeat):
             return (*node.inputs[:2], *(a for i in self.carried(node) for a in sides(node, i))), ()
         if node.op is not ops.WHEN:
@@ -58,7 +59,7 @@ class Schedule:
         return (node.inputs[0], *others), chosen
 
     def steps(self, roots: Sequence[Node], bound: int, known: Container[Node]) -> list[list[Node]]:
-        """What to compute in a scope where the loops `bound` are open: nodes, and fused loops."""
+        """Return the nodes and fused loops to compute where the loops `bound` are open."""
         inputs, stack = {}, [root for root in roots if root not in known]
         while stack:
             if (node := stack.pop()) not in inputs:
@@ -96,7 +97,7 @@ class Schedule:
 
 
 def interleaved(steps: Iterable[list[Node]]) -> Iterator[list[Node]]:
-    """Runs of arithmetic, with neighbouring chains taken a link from each in turn.
+    """Reorder runs of arithmetic, taking a link from each of the neighbouring chains in turn.
 
     A processor looks only some tens of operations ahead, which is one exponential. It would wait
     on each link of that before it saw the next.

@@ -13,7 +13,7 @@ class MalformedGraphError(AssertionError):
 
 
 def verify(roots: Sequence[Node], bound: int = 0) -> None:
-    """Only the loops in `bound` may still be open at the roots."""
+    """Raise if the graph is malformed. Only the loops in `bound` may be open at the roots."""
     for root in roots:
         if root.free & ~bound:
             raise MalformedGraphError(f"{root!r} is used outside a loop that it depends on")
@@ -33,6 +33,7 @@ def _fits(signature: str, kinds: str) -> bool:
 
 
 def _fault_of(node: Node) -> str | None:
+    """Return what is wrong with a node, or `None`."""
     op, inputs = node.op, node.inputs
     kinds = "".join([source.kind for source in inputs]) + ">" + node.kind
     if not _fits(op.signature, kinds):

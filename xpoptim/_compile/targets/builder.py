@@ -43,7 +43,7 @@ class Value:
         return Value(self.builder, self.builder.code.arithmetic(ops.SELECT, "f", names), "f")
 
     def at(self, place: Count) -> "Value":
-        """The part of a table from some word on."""
+        """Return the part of a table from some word on."""
         code = self.builder.code
         name = code.offset(self.name, self.builder.named(place, "n"), code.word_bytes)
         return Value(self.builder, name, "p")
@@ -65,7 +65,7 @@ class Builder:
         return value.name if isinstance(value, Value) else self.code.constant(value, kind)
 
     def define(self, head: str, kinds: Sequence[Kind], body: Callable[..., None]) -> str:
-        """The text of a function, whose parameters `body` is given."""
+        """Return the text of a function, whose parameters `body` is given."""
         body(*(Value(self, f"%in{i}", kind) for i, kind in enumerate(kinds)))
         listed = ", ".join(f"{self.code.types[kind]} %in{i}" for i, kind in enumerate(kinds))
         lines = "\n".join(self.code.lines)
@@ -95,7 +95,7 @@ class Builder:
 
     @contextlib.contextmanager
     def _loop(self, first: Count, end: Count, step: int, sums: list[Any]) -> Iterator[Value]:
-        """`sums` holds first values, which the body replaces by the next, and then the last."""
+        """Write a loop. `sums` holds first values, then the body's next ones, then the last."""
         code, before, head, after = (
             self.code,
             self._block,
@@ -114,15 +114,15 @@ class Builder:
         yield counter
         pairs = zip([counter, *carried], first_values, [counter + step, *sums], strict=True)
         code.lines[at:at] = [
-            f"{own.name} = phi {code.types[own.kind]} [{a}, %{before}], [{b.name}, %{self._block}]"
-            for own, a, b in pairs
+            f"{phi.name} = phi {code.types[phi.kind]} [{a}, %{before}], [{b.name}, %{self._block}]"
+            for phi, a, b in pairs
         ]
         code.lines.append(f"br label %{head}")
         self._enter(after)
         sums[:] = carried
 
     def range(self, first: Count, end: Count, step: int = 1) -> Iterator[Value]:
-        """For a `for` statement, whose body is written once."""
+        """Yield a loop's counter once, so that a `for` statement writes the loop's body."""
         with self._loop(first, end, step, []) as counter:
             yield counter
 
@@ -133,7 +133,7 @@ class Builder:
         initial: Sequence[Any],
         terms: Callable[[Value], Sequence[Value]],
     ) -> list[Value]:
-        """`initial`, plus the `terms` of each pass."""
+        """Return `initial`, plus the `terms` of each pass."""
         totals = list(initial)
         with self._loop(first, end, 1, totals) as counter:
             totals[:] = [total + term for total, term in zip(totals, terms(counter), strict=True)]
@@ -158,45 +158,47 @@ class Builder:
         return self.code.offset(table.at(place).name, self.named(lane, "n"), self.code.itemsize)
 
     def spread(self, table: Value, place: Count, lane: Count) -> Value:
-        """One lane of a word, in all."""
+        """Return one lane of a word in all lanes."""
         code = self.code
         number = code.emit(f"load {code.scalar}, ptr {self._number(table, place, lane)}")
         return Value(self, code.splat(number, code.scalar), "f")
 
     def put_first(self, table: Value, place: Count, lane: Count, value: Value) -> None:
-        """The first lane of a value, into one lane of a word."""
+        """Put the first lane of a value into one lane of a word."""
         code = self.code
         number = code.emit(f"extractelement {code.types['f']} {value.name}, i32 0")
         code.lines.append(f"store {code.scalar} {number}, ptr {self._number(table, place, lane)}")
 
     def swapped(self, value: Value, distance: int) -> Value:
-        """With each lane exchanged for the one that far away."""
-        code, own = self.code, self.code.types["f"]
+        """Return the value with each lane exchanged for the one that far away."""
+        code, vector = self.code, self.code.types["f"]
         order = ", ".join(f"i32 {lane ^ distance}" for lane in range(code.width))
-        text = f"shufflevector {own} {value.name}, {own} poison, {code.vector('i32')} <{order}>"
+        text = (
+            f"shufflevector {vector} {value.name}, {vector} poison, {code.vector('i32')} <{order}>"
+        )
         return Value(self, code.emit(text), "f")
 
     def is_marked(self, table: Value, place: Count, lane: Count) -> Value:
-        """Whether one lane of a truth value holds."""
+        """Return whether one lane of a truth value holds."""
         word = f"i{8 * self.code.itemsize}"
         bits = self.code.emit(f"load {word}, ptr {self._number(table, place, lane)}")
         return Value(self, self.code.emit(f"icmp slt {word} {bits}, 0"), "b")
 
     def is_anywhere(self, condition: Value) -> Value:
-        """Whether it holds in any lane."""
+        """Return whether it holds in any lane."""
         return Value(self, self.code.any_lane(condition.name), "b")
 
     def flag(self, condition: Value) -> Value:
         return Value(self, self.code.emit(f"zext i1 {condition.name} to i64"), "n")
 
     def integer(self, array: Value, place: Count, kind: Kind = "n") -> Value:
-        """An entry of an array of machine words, such as the kernel's arguments."""
+        """Return an entry of an array of machine words, such as the kernel's arguments."""
         address = self.code.offset(array.name, self.named(place, "n"), 8)
         return Value(self, self.code.emit(f"load {self.code.types[kind]}, ptr {address}"), kind)
 
 
 def copy(b: Builder, table: Value, first: Value, source: Value, words: int) -> None:
-    """The routine that puts one table into another, from word `first` on."""
+    """Put one table into another, from word `first` on."""
     target = table.at(first)
     for i in b.range(0, words):
         target[i] = source[i]

@@ -9,7 +9,10 @@ from .target import Target
 
 
 def target_for(xp: Backend, *, asked: bool) -> Target | None:
-    """A GPU's kernels have never run on one, so they must be `asked` for."""
+    """Return the back end's target, or `None`.
+
+    A GPU's kernels have never run on one, so they must be `asked` for.
+    """
     if isinstance(xp, NumPyBackend):
         return Cpu()
     return Cuda(xp) if asked and isinstance(xp, CuPyBackend) else None

@@ -75,7 +75,7 @@ _TILE_BYTES = 2**20  # of state, which should stay in cache until it is read bac
 
 @cache
 def processor() -> tuple[str, str, str]:
-    """The triple, the name and the features that code is made for."""
+    """Return the triple, the name and the features that code is made for."""
     with LOCK:
         llvm = bindings()
         features = str(llvm.get_host_cpu_features().flatten())
@@ -83,12 +83,12 @@ def processor() -> tuple[str, str, str]:
 
 
 def lanes(itemsize: int) -> int:
-    """The problems that one SIMD register holds."""
+    """Return the number of problems that one SIMD register holds."""
     return (64 if "+avx512f" in processor()[2] else 32) // itemsize
 
 
 def aligned(count: int, dtype: Any) -> Any:
-    """An empty array that starts on a cache line."""
+    """Return an empty array that starts on a cache line."""
     dtype = np.dtype(dtype)
     raw = np.empty(count * dtype.itemsize + _LINE, np.uint8)
     return raw[-address(raw) % _LINE :][: count * dtype.itemsize].view(dtype)
@@ -114,6 +114,7 @@ class Library:
     """Machine code that is ready to run."""
 
     def __init__(self, code: bytes, scratch_words: int, kinds: str) -> None:
+        """Load the code, if arrays are laid out as it expects."""
         probe = np.empty(1)
         if sys.implementation.name != "cpython" or address(probe) != (
             ctypes.c_void_p.from_address(id(probe) + object.__basicsize__).value
@@ -147,22 +148,22 @@ class Kernel:
         return cls([Library(code, lowered.scratch_words, lowered.kinds)], width, graph.dtype)
 
     def address(self, entry: str) -> int:
-        """Of an entry of the linked module."""
+        """Return the address of an entry of the linked module."""
         return int(self.libraries[1].address(entry))
 
     def scratch(self, groups: int = 1) -> Any:
-        """The working memory of one thread."""
+        """Return the working memory of one thread."""
         return aligned(self._scratch_size, self._dtype) if self._scratch_size else _NO_SCRATCH
 
     def words(self, arguments: Sequence[Any]) -> list[int]:
-        """They are valid for as long as the arrays live."""
+        """Return the arguments as machine words, which are valid for as long as the arrays live."""
         words = list(map(id, arguments))
         for i in self._numbers:
             words[i] = arguments[i]
         return words
 
     def launch(self, arguments: Sequence[Any], groups: int, scratch: Any = _NO_SCRATCH) -> None:
-        """`arguments` are arrays and integers, as `Memory.arguments` lists them."""
+        """Run the kernel on arrays and integers, as `Memory.arguments` lists them."""
         self.run(self.words(arguments), groups, scratch)
 
     def run(self, words: Sequence[int], groups: int, scratch: Any) -> None:
@@ -170,7 +171,7 @@ class Kernel:
 
 
 def default_threads() -> int:
-    """The cores that the process may use, within OMP_NUM_THREADS; but one inside a Dask task."""
+    """Count the cores that the process may use, within OMP_NUM_THREADS; one in a Dask task."""
     frame: Any = sys._getframe() if "dask" in sys.modules else None
     while frame is not None:
         if frame.f_globals.get("__name__") in (
@@ -198,6 +199,7 @@ class Cpu(Target):
     def compiled(
         self, key: Any, build: Callable[[], tuple[Lowered, Any]]
     ) -> Callable[[], tuple[Any, Any]]:
+        """Read a module's code from the disk, or build it and assemble it on another thread."""
         llvm = bindings()
         name = disk.name_for((key, processor(), llvm.llvm_version_info))
         if (entry := disk.read(name)) is not None:

@@ -42,7 +42,7 @@ define internal i32 @thread_index() nounwind {
 
 
 def _entry(lowered: Lowered, dtype: Any) -> str:
-    """The arguments come as parameters, so that a launch uploads nothing."""
+    """Return the entry point. Its arguments are parameters, so that a launch uploads nothing."""
     words = [f"{'ptr' if kind == 'p' else 'i64'} %word{i}" for i, kind in enumerate(lowered.kinds)]
     stores = "\n".join(
         f"  %place{i} = getelementptr i64, ptr %arguments, i64 {i}\n  store {word}, ptr %place{i}"
@@ -81,6 +81,7 @@ def _machine() -> Any:
 
 
 def ptx(source: str) -> str:
+    """Compile LLVM's text to PTX."""
     with LOCK:
         llvm, machine = bindings(), _machine()
         module = llvm.parse_assembly(source)
@@ -102,6 +103,7 @@ class Kernel:
     width = WARP
 
     def __init__(self, cupy: Any, lowered: Lowered, dtype: Any) -> None:
+        """Compile the program, and load it through CuPy."""
         self._cupy, self._dtype, self._words = cupy, dtype, lowered.scratch_words
         self.scratch_bytes = self._words * dtype.itemsize
         text = ptx(lowered.source + THREAD_INDEX + _entry(lowered, dtype))
@@ -119,7 +121,7 @@ class Kernel:
         return self._cupy.empty(max(groups * WARP * self._words, 1), self._dtype)
 
     def launch(self, arguments: Sequence[Any], groups: int, scratch: Any) -> None:
-        """On the current device and stream. The host does not wait."""
+        """Start the kernel on the current device and stream. The host does not wait."""
         words = [np.int64(a) if isinstance(a, int) else a for a in (*arguments, scratch, groups)]
         self._entry((-(-groups * WARP // BLOCK),), (BLOCK,), tuple(words))
 
@@ -136,8 +138,8 @@ class Cuda(Target):
         return Lanes(1, WARP)
 
     def linked(self, engine: Lowered, function: Lowered, dtype: Any) -> Kernel:
-        own = (part.replace("define void", "define internal void", 1) for part in function.parts)
-        parts = tuple(dict.fromkeys([*engine.parts, *own]))
+        linked = (part.replace("define void", "define internal void", 1) for part in function.parts)
+        parts = tuple(dict.fromkeys([*engine.parts, *linked]))
         words, kinds = engine.scratch_words + function.scratch_words, engine.kinds + function.kinds
         return Kernel(self.np, Lowered(parts, words, kinds), dtype)
 
@@ -150,7 +152,7 @@ class Cuda(Target):
         return Plan(rounds=rounds, tile=-(-wanted.tile // (launches * WARP)) * WARP, threads=1)
 
     def staged(self, array: Any, rows: Any, span: slice | None) -> Any:
-        """With the problems fastest, so that neighbouring threads read neighbouring addresses."""
+        """Return the rows with the problems fastest, so that neighbouring threads read together."""
         if span is not None and array.strides[0] == array.itemsize:
             return array[span]
         return self.np.asfortranarray(array[rows if span is None else span])

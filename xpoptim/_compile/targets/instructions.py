@@ -34,9 +34,10 @@ def scalar_type(dtype: Any) -> str:
 
 
 class Instructions:
-    """Collects the lines of one function. `preamble` is shared by those of a module."""
+    """The lines of one function. `preamble` is shared by those of a module."""
 
     def __init__(self, dtype: Any, lanes: Lanes, exact: bool, preamble: dict[str, Any]) -> None:
+        """Name LLVM's type for each kind of value."""
         self.lines: list[str] = []
         self._dtype, self.width, self._exact, self._preamble = dtype, lanes.width, exact, preamble
         self._threaded = lanes.threads > 1
@@ -67,21 +68,21 @@ class Instructions:
         return f"splat ({self._scalars[kind]} {text})"
 
     def arithmetic(self, op: ops.Arithmetic, kind: str, names: list[str]) -> str:
-        """`kind` is that of the last operand."""
-        own = self.types[kind]
+        """Emit an arithmetic operation. `kind` is that of the last operand."""
+        vector = self.types[kind]
         if op in (ops.HELD, ops.KEPT):
             return names[0]
         if op is ops.SELECT:
-            return self.emit(f"select {self.types['b']} " + f", {own} ".join(names))
+            return self.emit(f"select {self.types['b']} " + f", {vector} ".join(names))
         if op in (ops.MAX, ops.MIN):
             return self._extreme(op, kind, *names)
         if op in _INTRINSICS:
-            callee = f"{own} @llvm.{_INTRINSICS[op]}.v{self.width}f{8 * self._dtype.itemsize}"
-            self._preamble[f"declare {callee}({', '.join([own] * len(names))})"] = None
-            return self.emit(f"call {callee}({', '.join(f'{own} {name}' for name in names)})")
+            callee = f"{vector} @llvm.{_INTRINSICS[op]}.v{self.width}f{8 * self._dtype.itemsize}"
+            self._preamble[f"declare {callee}({', '.join([vector] * len(names))})"] = None
+            return self.emit(f"call {callee}({', '.join(f'{vector} {name}' for name in names)})")
         if op in (ops.BITS, ops.FROM_BITS):
             return self.emit(
-                f"bitcast {own} {names[0]} to {self.types['i' if op is ops.BITS else 'f']}"
+                f"bitcast {vector} {names[0]} to {self.types['i' if op is ops.BITS else 'f']}"
             )
         if op is ops.SPREAD:
             return self._converted(self.splat(names[0], "i64"), np.dtype(np.int64), self._word)
@@ -94,15 +95,15 @@ class Instructions:
             return self._converted(self._converted(names[0], ends[0], narrow), narrow, ends[1])
         fusable = kind == "f" and op in (ops.ADD, ops.SUB, ops.MUL) and not self._exact
         instruction = (_FLOAT if kind == "f" else _INTEGER)[op] + " contract" * fusable
-        return self.emit(f"{instruction} {own} {', '.join(names)}")
+        return self.emit(f"{instruction} {vector} {', '.join(names)}")
 
     def _extreme(self, op: ops.Arithmetic, kind: str, a: str, b: str) -> str:
-        own, masks = self.types[kind], "i1" if kind == "n" else self.types["b"]
+        vector, masks = self.types[kind], "i1" if kind == "n" else self.types["b"]
         beaten = self.arithmetic(ops.LT, kind, [a, b] if op is ops.MAX else [b, a])
-        found = self.emit(f"select {masks} {beaten}, {own} {b}, {own} {a}")
+        winner = self.emit(f"select {masks} {beaten}, {vector} {b}, {vector} {a}")
         if kind != "f" or not b.startswith("%"):
-            return found
-        return self.arithmetic(ops.SELECT, kind, [self.arithmetic(ops.NE, kind, [b, b]), b, found])
+            return winner
+        return self.arithmetic(ops.SELECT, kind, [self.arithmetic(ops.NE, kind, [b, b]), b, winner])
 
     def lane_numbers(self) -> str:
         word = self._scalars["i"]
@@ -120,6 +121,7 @@ class Instructions:
         )
 
     def _converted(self, name: str, source: Any, target: Any) -> str:
+        """Emit a cast from one dtype to another."""
         before, after = (self.vector(scalar_type(dtype)) for dtype in (source, target))
         if before == after:
             return name
@@ -138,30 +140,30 @@ class Instructions:
         return self.emit(f"getelementptr [{unit} x i8], ptr {pointer}, i64 {count}")
 
     def own_lane(self, pointer: str, itemsize: int) -> str:
-        """From the start of a group's word to this thread's part of it."""
+        """Move a pointer from the start of a group's word to this thread's part of it."""
         return self.offset(pointer, "%lane", self.width * itemsize) if self._threaded else pointer
 
     def _aligned(self, dtype: Any) -> str:
-        """A GPU would split a load that is not known to be aligned. NumPy's arrays may not be."""
+        """Return a load's alignment, without which a GPU splits it. NumPy's may have none."""
         return f"align {dtype.itemsize if self._threaded else 1}"
 
     def read(self, table: str, place: str, kind: str) -> str:
-        """Tables hold a truth value as a word of equal bits, which is how processors test it."""
-        own = self.types["i" if kind == "b" else kind]
+        """Emit a read of a table. A truth value is a word of equal bits, as processors test it."""
+        vector = self.types["i" if kind == "b" else kind]
         address = self.offset(table, place, self.word_bytes)
-        word = self.emit(f"load {own}, ptr {address}, align {self._dtype.itemsize}")
-        return self.emit(f"icmp slt {own} {word}, zeroinitializer") if kind == "b" else word
+        word = self.emit(f"load {vector}, ptr {address}, align {self._dtype.itemsize}")
+        return self.emit(f"icmp slt {vector} {word}, zeroinitializer") if kind == "b" else word
 
     def write(self, table: str, place: str, kind: str, value: str) -> None:
-        """Volatile keeps a selection from becoming a masked store, which is slow on AMD."""
-        own = self.types["i" if kind == "b" else kind]
+        """Emit a write to a table: volatile, or it may become a masked store, slow on AMD."""
+        vector = self.types["i" if kind == "b" else kind]
         if kind == "b":
-            value = self.emit(f"sext {self.types['b']} {value} to {own}")
+            value = self.emit(f"sext {self.types['b']} {value} to {vector}")
         store, address = (
             "store" + " volatile" * (self.width > 1),
             self.offset(table, place, self.word_bytes),
         )
-        self.lines.append(f"{store} {own} {value}, ptr {address}, align {self._dtype.itemsize}")
+        self.lines.append(f"{store} {vector} {value}, ptr {address}, align {self._dtype.itemsize}")
 
     def lane_pointers(self, pointer: str, rows: str, stride: str) -> list[str]:
         wide = self._converted(rows, self._word, np.dtype(np.int64))
@@ -172,6 +174,7 @@ class Instructions:
         return [self.offset(pointer, self.emit(f"mul i64 {row}, {stride}")) for row in lanes]
 
     def load(self, pointer: str | list[str], offset: str, op: ops.Load, kind: str) -> str:
+        """Emit a load from the caller's memory, converted to the working type."""
         dtype, shared = op.dtype, op.shared
         scalar = scalar_type(dtype)
         if kind == "n":
@@ -193,6 +196,7 @@ class Instructions:
     def store(
         self, pointer: str | list[str], offset: str, value: str, dtype: Any, kind: str
     ) -> None:
+        """Emit a store to the caller's memory, converted to its dtype."""
         scalar = scalar_type(dtype)
         vector = self.vector(scalar)
         if kind == "b":
@@ -209,6 +213,7 @@ class Instructions:
             self.lines.append(f"store {scalar} {entry}, ptr {self.offset(lane, offset)}, {aligned}")
 
     def update(self, op: ops.Arithmetic, pointer: str | list[str], offset: str, value: str) -> None:
+        """Emit an update of memory; lane by lane if the lanes' places may coincide."""
         vector, aligned = self.types["f"], self._aligned(self._dtype)
         if isinstance(pointer, str):
             address = self.offset(pointer, offset)
@@ -237,7 +242,7 @@ class Instructions:
         return self._lanes(pointers, self._dtype)
 
     def fixed(self, data: bytes) -> str:
-        """The name of a constant array."""
+        """Return the name of a constant array."""
         text = f'private constant [{len(data)} x i8] c"\\{data.hex(chr(92))}", align 8'
         name = f"@fixed{hashlib.sha256(data).hexdigest()[:32]}"
         self._preamble[f"{name} = {text}"] = None

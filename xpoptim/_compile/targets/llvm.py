@@ -8,6 +8,7 @@ from ..errors import UntraceableError
 
 @cache
 def bindings() -> Any:
+    """Return llvmlite's bindings, ready to make code for this processor."""
     try:
         from llvmlite import binding  # slow to import, and small problems never need it
 

@@ -38,7 +38,7 @@ class Lowered(NamedTuple):
 
 
 class Module:
-    """Its functions take `(arguments, scratch, group, lane)`, and then a frame.
+    """LLVM's text for functions that take `(arguments, scratch, group, lane)`, and then a frame.
 
     A module may call the entries of one other, whose arguments and scratch follow its own. On a
     processor it does so by their addresses, and otherwise the two texts are joined.
@@ -64,7 +64,9 @@ class Module:
         name = "@" + "_".join(map(str, (routine.__name__, *sizes)))
         if name not in self._names:
             self._names[name], b = name, self.builder()
-            text = b.define(f"internal void {name}", kinds, lambda *own: routine(b, *own, *sizes))
+            text = b.define(
+                f"internal void {name}", kinds, lambda *given: routine(b, *given, *sizes)
+            )
             self.functions.append(text)
         return name
 
@@ -80,14 +82,14 @@ class Module:
         self.define(f"void @{name}({_PARAMETERS}, ptr %frame)", writer, "ret void")
 
     def scratch(self, key: Any, words: int) -> int:
-        """Where a table starts, in words."""
+        """Return where a table starts, in words."""
         if key not in self._places:
             self._places[key] = self.scratch_words
             self.scratch_words += words
         return self._places[key]
 
     def function(self, stage: Stage) -> str:
-        """The name of a function that runs a stage once, and says whether its guard held."""
+        """Return the name of a function that runs a stage once, and says whether its guard held."""
         if stage not in self._names:
             name = self._names[stage] = f"@{self._prefix}{len(self._names)}"
             guard = [] if stage.guard is None else [stage.guard]
@@ -112,7 +114,7 @@ class Module:
 
 
 def lower(graph: Graph, stages: Sequence[Stage], lanes: Lanes) -> Lowered:
-    """It defines `@solve_group`, for a target's entry point."""
+    """Return a program's text, which defines `@solve_group` for a target's entry point."""
     module = Module(graph, lanes)
     writer = _Writer(module, [stage.times for stage in stages if stage.times is not None])
     for stage in stages:
@@ -136,7 +138,7 @@ class _Loop(NamedTuple):
 
 
 class _Writer:
-    """Writes one function."""
+    """The writer of one function."""
 
     def __init__(self, module: Module, roots: Sequence[Node]) -> None:
         self._module, self._schedule = module, Schedule(roots)
@@ -238,7 +240,7 @@ class _Writer:
 
     @contextlib.contextmanager
     def _scope(self, loop: int = 0) -> Iterator[None]:
-        """What is computed inside is forgotten outside."""
+        """Open a scope, whose values are forgotten outside it."""
         count, bound = len(self._names), self._bound
         self._bound |= loop
         yield
@@ -250,7 +252,7 @@ class _Writer:
     def loop(
         self, count: str, first: list[str], types: list[str], bit: int = 0, *, once: bool = False
     ) -> Iterator[_Loop]:
-        """A loop whose carried values are still valid after it.
+        """Write a loop whose carried values are still valid after it.
 
         If it is known to run at least `once`, the test comes last, and the following values are.
         """
@@ -272,8 +274,8 @@ class _Writer:
             strict=True,
         )
         code.lines[at:at] = [
-            f"{name} = phi {own} [{a}, %{before}], [{b}, %{self._block}]"
-            for name, own, a, b in phis
+            f"{name} = phi {type_} [{a}, %{before}], [{b}, %{self._block}]"
+            for name, type_, a, b in phis
         ]
         self.jump_if(code.emit(f"icmp slt i64 {step}, {count}") if once else "true", head, loop.end)
         self.enter(loop.end)
@@ -284,6 +286,7 @@ class _Writer:
         self.enter(onward)
 
     def _fused_loop(self, nodes: list[Node]) -> None:
+        """Write one loop for several reductions, tables and actions that share an index."""
         code, index = self.code, nodes[0].inputs[0]
         tables = {
             n: self._own_table((n, self), (n.op.capacity or index.length) * (len(n.inputs) - 1))
@@ -319,6 +322,7 @@ class _Writer:
         }
 
     def _repeat(self, node: Node, bit: int) -> dict[int, str]:
+        """Write a loop that carries values, and return the last of each by its place."""
         count, pending, counter, *values = node.inputs
         places, size = self._schedule.carried(node), len(values) // 3
         carried, first, following = ([values[i + j * size] for i in places] for j in range(3))
@@ -335,6 +339,7 @@ class _Writer:
         return dict(zip(places, loop.carried, strict=True))
 
     def _branch(self, node: Node) -> dict[int, str]:
+        """Write a branch that is taken if any lane wants it, and return its results by place."""
         code, places = self.code, self._schedule.used[node]
         chosen, others = zip(*(sides(node, place) for place in places), strict=True)
         skipped, condition = self._values(others), code.any_lane(self.value(node.inputs[0]))
@@ -360,6 +365,7 @@ class _Writer:
         return names[0]
 
     def _call(self, node: Node, op: ops.Call) -> str:
+        """Fill a frame with the inputs, call a stage or a linked entry on it, and return it."""
         code, frame, place = self.code, self._own_table((node, self), op.words), 0
         for source, size in zip(node.inputs, op.sizes, strict=False):
             if source.kind == "p":
@@ -368,16 +374,16 @@ class _Writer:
                 code.write(frame, str(place), source.kind, self.value(source))
             place += size
         if not isinstance(op.stage, str):
-            own = self._module.function(op.stage)
-            code.emit(f"call i1 {own}({_ARGUMENTS}, ptr {frame}, i64 0, i64 0)")
+            stage = self._module.function(op.stage)
+            code.emit(f"call i1 {stage}({_ARGUMENTS}, ptr {frame}, i64 0, i64 0)")
             return frame
         callee = f"@{op.stage}"
         if self._module.lanes.threads == 1:
             callee = code.emit(f"inttoptr i64 {self.value(node.inputs[-1])} to ptr")
         arguments = code.offset("%arguments", str(self._module.argument_count), 8)
         scratch = code.offset("%scratch", _LINKED_SCRATCH, code.word_bytes)
-        own = f"ptr {arguments}, ptr {scratch}, i64 %group, i64 %lane, ptr {frame}"
-        code.lines.append(f"call void {callee}({own})")
+        listed = f"ptr {arguments}, ptr {scratch}, i64 %group, i64 %lane, ptr {frame}"
+        code.lines.append(f"call void {callee}({listed})")
         return frame
 
     # Memory

@@ -27,7 +27,7 @@ class Target:
     def compiled(
         self, key: Any, build: Callable[[], tuple[Lowered, Any]]
     ) -> Callable[[], tuple[Any, Any]]:
-        """A function that waits for a module's code, and gives it with the notes that `build` made.
+        """Return a function that waits for a module's code, and gives it with `build`'s notes.
 
         Those are plain data. `build` is not called if an earlier process has left both.
         """
@@ -35,23 +35,23 @@ class Target:
         return lambda: built
 
     def linked(self, engine: Any, function: Any, dtype: Any) -> Any:
-        """A kernel, with `scratch`, `launch`, `address`, and `width`, the problems in a group."""
+        """Return a kernel, with `scratch`, `launch`, `address`, and a group's `width`."""
         raise NotImplementedError
 
     def default_threads(self) -> int:
         return 1
 
     def is_slow(self) -> str | None:
-        """Why kernels would be slower here than arrays, if they would."""
+        """Return why kernels would be slower here than arrays, if they would."""
         return None
 
     def empty(self, count: int, dtype: Any) -> Any:
         return self.np.empty(count, dtype)
 
     def plan(self, wanted: Plan, kernel: Any, work: int, state_bytes: int, data_bytes: int) -> Plan:
-        """`work` is the operations of one round, and the bytes are those of one problem."""
+        """Size the launches, from the operations of one round and the bytes of one problem."""
         raise NotImplementedError
 
     def staged(self, array: Any, rows: Any, span: slice | None) -> Any:
-        """Those rows, which may be a `span`, copied for one launch; or `None` to read in place."""
+        """Return those rows, or that `span`, copied for one launch; or `None` to read in place."""
         return None

@@ -40,6 +40,7 @@ class TracingBackend(NarrowBackend):
     any, all = _reduction(ops.OR), _reduction(ops.AND)
 
     def __init__(self, memory: Memory) -> None:
+        """Bind the standard's functions to those of tensors."""
         self._memory, self.graph = memory, memory.graph
         graph = memory.graph
         super().__init__(np, "cpu", graph.dtype)
@@ -145,6 +146,7 @@ class TracingBackend(NarrowBackend):
         return False
 
     def if_any(self, mask: Array, function: Callable[[], Record], otherwise: Record) -> Record:
+        """Trace a branch that is run only if some problem of the group is marked."""
         if mask.element((0,)).literal is False:
             return otherwise
         outer, self.wanted = self.wanted, self.wanted & mask
@@ -180,6 +182,7 @@ class TracingBackend(NarrowBackend):
         carry: Record,
         pending: Callable[[Record], Array] | None = None,
     ) -> Record:
+        """Trace one step as the body of a loop that carries the record."""
         graph, first, bit = self.graph, flattened(carry), self.graph.new_loop()
         kinds: list[Kind] = ["n", *(node.kind for node in first.nodes)]
         placeholders = [graph.node(ops.Carried(bit, i), kind) for i, kind in enumerate(kinds)]
@@ -213,6 +216,7 @@ class TracingBackend(NarrowBackend):
         return [action for stage, _ in self._routines.values() for action in stage.actions]
 
     def subroutine(self, key: Any, function: Callable[..., Record], *inputs: Any) -> Record:
+        """Trace a function once for each key and shapes, and call it as a stage."""
         key, given = (key, map_arrays(lambda array: array.shape, inputs)), words_in(inputs)
         if key not in self._routines:
             frame = self.graph.node(ops.FRAME, "p")
@@ -237,6 +241,6 @@ class TracingBackend(NarrowBackend):
 
 
 def _like(model: Tensor, array: Tensor) -> Tensor:
-    """A small array as a lazy one, to match the other side of a branch."""
+    """Return a small array as a lazy one, to match the other side of a branch."""
     assert model.lazy
     return Tensor(array.graph, array.shape, element=array.element)

@@ -28,7 +28,7 @@ class Flattened(NamedTuple):
 
 
 def flattened(record: Any) -> Flattened:
-    """A record's nodes. A long array or a list is one node, its table."""
+    """Return a record's nodes. A long array or a list is one node, its table."""
     parts = leaves(record)
     nodes: list[Node] = []
     sizes: list[int] = []
@@ -42,6 +42,7 @@ def flattened(record: Any) -> Flattened:
             sizes += [1] * part.size
 
     def rebuild(others: Sequence[Node]) -> Any:
+        """Return a record of the same form, made of other nodes."""
         feed = iter(others)
 
         def like(part: Any) -> Any:
@@ -61,17 +62,17 @@ def words_in(record: Any) -> int:
 
 
 def row_major(record: Any) -> tuple[list[Node], tuple[int, ...]]:
-    """Nodes and tables that hold a record's entries in order, and the words of each."""
+    """Return nodes and tables that hold a record's entries in order, and the words of each."""
     nodes, sizes = [], []
     for part in leaves(record):
-        own = [part.tabulated(range(part.ndim))] if part.lazy else list(part.nodes.flat)
-        nodes += own
-        sizes += [part.size if part.lazy else 1] * len(own)
+        pieces = [part.tabulated(range(part.ndim))] if part.lazy else list(part.nodes.flat)
+        nodes += pieces
+        sizes += [part.size if part.lazy else 1] * len(pieces)
     return nodes, tuple(sizes)
 
 
 def read_record(table: Node, like: Any, first: int = 0) -> Any:
-    """A record of the same form, whose entries are the table's words from `first` on."""
+    """Return a record of the same form, whose entries are the table's words from `first` on."""
     parts = []
     for part in leaves(like):
         parts.append(Tensor.from_table(table, part.shape, part.kind, (), first, may_loop=False))
@@ -80,7 +81,7 @@ def read_record(table: Node, like: Any, first: int = 0) -> Any:
 
 
 def write_record(memory: Memory, table: Node, record: Any, first: int = 0) -> list[Node]:
-    """The actions that put a record there. It must not be made of those same words."""
+    """Return the actions that put a record in a table. It must not be made of those words."""
     actions = []
     for part in leaves(record):
         axes = part.loop_axes()

@@ -21,7 +21,7 @@ from ..scalars.operations import Kind
 Shape: TypeAlias = tuple[int, ...]
 Element: TypeAlias = Callable[[tuple[Index, ...]], Node]
 
-_LONGEST_LOOKUP = 100_000  # an irregular index becomes a table inside the kernel
+_LONGEST_LOOKUP = 100_000  # an irregular index becomes a table in the kernel's text; empirical
 _DEEPEST = 64  # well within Python's limit on recursion
 _PARTIAL_SUMS = 4  # independent chains hide the latency of an addition
 
@@ -58,6 +58,7 @@ class Tensor:
     def build(
         cls, graph: Graph, shape: Shape, element: Element, *, may_loop: bool = True
     ) -> "Tensor":
+        """Return the tensor of `element(index)`: lazy if it is long or large, else written out."""
         long = (may_loop or graph.rolled) and max(shape, default=0) > graph.short
         if (long or math.prod(shape) > graph.largest_unrolled) and 0 not in shape:
             return cls(graph, shape, element=element)
@@ -83,6 +84,7 @@ class Tensor:
         return self.element((0,) * self.ndim).kind
 
     def element(self, index: tuple[Index, ...]) -> Node:
+        """Return the node at an index, whose parts may be the counters of loops."""
         if self._element is not None:
             if index not in self._known:
                 self._known[index] = self._element(index)
@@ -95,7 +97,7 @@ class Tensor:
         )
 
     def loop_axes(self) -> tuple[int, ...]:
-        """The long axes; or, of a large array that has none, enough of its first ones."""
+        """Return the long axes; or, of a large array that has none, enough of its first ones."""
         if not self.lazy:
             return ()
         axes = [axis for axis, length in enumerate(self.shape) if length > self.graph.short]
@@ -106,7 +108,7 @@ class Tensor:
         return tuple(sorted(axes))
 
     def rows(self, axes: Sequence[int], index: Index) -> list[tuple[Index, ...]]:
-        """The full indices that go with one flat index into `axes`."""
+        """Return the full indices that go with one flat index into `axes`."""
         outer = dict(zip(axes, unravel(index, [self.shape[a] for a in axes]), strict=True))
         inner = tuple(1 if a in axes else n for a, n in enumerate(self.shape))
         return [tuple(outer.get(a, i) for a, i in enumerate(at)) for at in np.ndindex(inner)]
@@ -134,6 +136,7 @@ class Tensor:
         *,
         may_loop: bool = True,
     ) -> "Tensor":
+        """Return the tensor that lies in a table from word `first` on, with `axes` slowest."""
         order = [*axes, *(axis for axis in range(len(shape)) if axis not in axes)]
 
         def element(index: tuple[Index, ...]) -> Node:
@@ -146,7 +149,7 @@ class Tensor:
         return tensor
 
     def stored(self, axes: Sequence[int] | None = None, *, cumulative: bool = False) -> "Tensor":
-        """The same values, computed once by a loop over `axes` and then read from memory."""
+        """Return the same values, computed once by a loop over `axes` and then read from memory."""
         if not self.lazy:
             return self
         axes = self.loop_axes() if axes is None else axes
@@ -155,7 +158,7 @@ class Tensor:
         )
 
     def rearranged(self, function: Callable[[Any], Any], *, may_loop: bool = False) -> "Tensor":
-        """The result of a NumPy function that only selects, repeats or reorders entries.
+        """Apply a NumPy function that only selects, repeats or reorders entries.
 
         With `may_loop`, a small array that is repeated along a long axis becomes lazy.
         """
@@ -184,7 +187,7 @@ class Tensor:
         return self.rearranged(lambda array: array.mT)
 
     def first_rows(self, count: int) -> "Tensor":
-        """Of a stack of one matrix, which stays in its table."""
+        """Return the first rows of a stack of one matrix, which stay in its table."""
         part = self[:, :count, :]
         part.home = self.home
         return part
@@ -193,6 +196,7 @@ class Tensor:
         return self if shape == self.shape else self.rearranged(lambda a: np.broadcast_to(a, shape))
 
     def reshape(self, shape: Any) -> "Tensor":
+        """Return the same entries in another shape."""
         if not self.lazy:
             return Tensor.of(self.graph, self.nodes.reshape(shape))
         shape = np.broadcast_to(0, self.shape).reshape(shape).shape
@@ -211,6 +215,7 @@ class Tensor:
         )
 
     def reduced(self, op: ops.Arithmetic, axis: Any = None, keepdims: bool = False) -> "Tensor":
+        """Combine the entries along some axes, by a loop over those that are long."""
         graph, everything = self.graph, tuple(range(self.ndim))
         axes = (
             everything if axis is None else np.lib.array_utils.normalize_axis_tuple(axis, self.ndim)
@@ -265,7 +270,7 @@ class Tensor:
         return elementwise(operator.truediv, self, divisor)
 
     def __mod__(self, divisor: Any) -> "Tensor":
-        """Of numbers that are not negative, and for floats by a power of two."""
+        """Return the remainder of numbers that are not negative; for floats, by a power of two."""
         if self.kind != "f":
             return elementwise(operator.mod, self, divisor)
         return elementwise(lambda a: a - divisor * self.graph.unary(ops.FLOOR, a / divisor), self)
@@ -287,13 +292,13 @@ class Tensor:
 
 
 def apply(function: Function, first: Tensor, *others: Any) -> Tensor:
-    """An elementary function of each entry."""
+    """Apply an elementary function to each entry."""
     graph = first.graph
     return elementwise(lambda *x: function(*(graph.converted(a, "f") for a in x)), first, *others)
 
 
 def elementwise(function: Callable[..., Node], *operands: Any) -> Tensor:
-    """Operands that are not tensors are passed as they are."""
+    """Apply a function of nodes to each entry. Operands that are no tensors pass as they are."""
     tensors = [operand for operand in operands if type(operand) is Tensor]
     graph, shape = tensors[0].graph, tensors[0].shape
     if any(tensor.shape != shape for tensor in tensors):
@@ -306,24 +311,25 @@ def elementwise(function: Callable[..., Node], *operands: Any) -> Tensor:
     def entry(operand: Any, at: tuple[Index, ...]) -> Any:
         if type(operand) is not Tensor:
             return operand
-        own = at[len(at) - operand.ndim :]
+        trailing = at[len(at) - operand.ndim :]
         return operand.element(
-            tuple(0 if n == 1 else i for i, n in zip(own, operand.shape, strict=True))
+            tuple(0 if n == 1 else i for i, n in zip(trailing, operand.shape, strict=True))
         )
 
-    found = Tensor.build(
+    result = Tensor.build(
         graph, shape, lambda at: function(*[entry(a, at) for a in operands]), may_loop=lazy
     )
-    found.depth = 1 + max(tensor.depth for tensor in tensors)
-    if found.depth > _DEEPEST and (axes := found.loop_axes()):
+    result.depth = 1 + max(tensor.depth for tensor in tensors)
+    if result.depth > _DEEPEST and (axes := result.loop_axes()):
         # An element is found by recursion, which stops at those that are known.
-        found.depth = 0
-        for at in found.rows(axes, found.loop(axes)):
-            found.element(at)
-    return found
+        result.depth = 0
+        for at in result.rows(axes, result.loop(axes)):
+            result.element(at)
+    return result
 
 
 def concatenate(tensors: Sequence[Tensor], axis: int) -> Tensor:
+    """Join tensors along an axis."""
     if len(tensors) == 1:
         return tensors[0]
     graph = tensors[0].graph
@@ -334,16 +340,17 @@ def concatenate(tensors: Sequence[Tensor], axis: int) -> Tensor:
         return Tensor.of(graph, np.concatenate([t.nodes for t in tensors], axis))
 
     def element(at: tuple[Index, ...]) -> Node:
-        i, end, found = at[axis], shape[axis], None
+        """Return an entry, selected among all the parts if a loop's counter is its index."""
+        i, end, chosen = at[axis], shape[axis], None
         for tensor in reversed(tensors):
             first = end - tensor.shape[axis]
             if isinstance(i, Node) or first <= i < end:
-                own = clamped(i - first, tensor.shape[axis])
-                node = tensor.element((*at[:axis], own, *at[axis + 1 :]))
-                found = node if found is None else graph.select(i < end, node, found)
+                within = clamped(i - first, tensor.shape[axis])
+                node = tensor.element((*at[:axis], within, *at[axis + 1 :]))
+                chosen = node if chosen is None else graph.select(i < end, node, chosen)
             end = first
-        assert found is not None
-        return found
+        assert chosen is not None
+        return chosen
 
     return Tensor.build(graph, shape, element)
 
@@ -353,7 +360,7 @@ def stack(tensors: Sequence[Tensor], axis: int) -> Tensor:
 
 
 def clamped(index: Index, length: int) -> Index:
-    """Both sides of a selection are read, so each must stay within its array."""
+    """Keep an index within its array, as both sides of a selection are read."""
     if isinstance(index, int) or length == 1:
         return min(max(index, 0), length - 1) if isinstance(index, int) else 0
     return index.graph.minimum(index.graph.maximum(index, 0), length - 1)
@@ -367,6 +374,7 @@ def flat(index: Sequence[Index], shape: Sequence[int]) -> Any:
 
 
 def unravel(place: Any, shape: Sequence[int]) -> tuple[Index, ...]:
+    """Return the index that a flat place has in an array of this shape."""
     index: list[Index] = []
     for axis in reversed(range(len(shape))):
         length = shape[axis]
@@ -379,7 +387,7 @@ def unravel(place: Any, shape: Sequence[int]) -> tuple[Index, ...]:
 
 
 def _is_row_major(shape: Shape, axes: Sequence[int]) -> bool:
-    """Whether looping over these axes, with the others inside, keeps the order of the entries."""
+    """Return whether looping over these axes, the others inside, keeps the entries' order."""
     order = [a for a in (*axes, *(a for a in range(len(shape)) if a not in axes)) if shape[a] > 1]
     return order == sorted(order)
 
@@ -397,7 +405,7 @@ def _folded(op: ops.Arithmetic, terms: list[Node]) -> Node:
 
 
 def index_map(graph: Graph, places: Any) -> Callable[[tuple[Index, ...]], Index]:
-    """From an array of integers to a function of its index: linear if it can be, else a table."""
+    """Turn an array of integers into a function of its index: linear if it can be, else a table."""
     if places.size == 0:
         return lambda at: 0
     for axis in range(places.ndim):

@@ -23,11 +23,11 @@ _ROLLED, _UNROLLED, _UNROLLED_PER_VARIABLE, _MODEL, _FUNCTION = 0.6, 0.2, 0.06, 
 _CONSTRAINED_SOLVING, _CONSTRAINED_COMPILING = 5.0, 2.0  # factors on those
 _SHORT_WAIT = 1.0  # which is accepted for any job, as the next call does not have it
 
-_MOST_UNROLLED, _MOST_ROLLED = 64, 256  # variables
+_MOST_UNROLLED, _MOST_ROLLED = 64, 256  # variables; code or state grows as their square. Empirical.
 
 
 def general_obstacle(run: Run) -> Reason:
-    """The option that keeps the function from being traced at all, if there is one."""
+    """Return the option that keeps the function from being traced at all, if there is one."""
     if (scheme := run.objective.scheme) not in (None, "given"):
         return f"jac={scheme!r} asks for differences; leave jac out for exact derivatives"
     if set(run.batch.user_errstate.values()) - {"ignore", "warn"}:
@@ -36,7 +36,7 @@ def general_obstacle(run: Run) -> Reason:
 
 
 def obstacle(run: Run, how: Execution) -> Reason:
-    """The option that keeps the whole solve from being one kernel, if there is one."""
+    """Return the option that keeps the whole solve from being one kernel, if there is one."""
     if run.objective.recipe() is None:
         return "the structured solvers, the method of multipliers and the barrier are not compiled"
     if how.callback is not None or how.history:
@@ -52,17 +52,17 @@ def general_reluctance(target: Target) -> Reason:
 
 
 def reluctance(run: Run, size: int, traces: Sequence[TracedFunction] = ()) -> Reason:
-    """Why the default keeps `size` problems on arrays. Before tracing, the function is small."""
-    operations = sum(own.traced.operations for own in traces)
+    """Say why the default keeps `size` problems on arrays. An untraced function counts as small."""
+    operations = sum(trace.traced.operations for trace in traces)
     wait = _wait(run, operations)
-    steps = sum(own.recorded.body.steps for own in traces)
+    steps = sum(trace.recorded.body.steps for trace in traces)
     if wait <= max(_SHORT_WAIT, _time_on_arrays(run, size, operations or 3 * run.batch.n, steps)):
         return None
     return f"compiling would take about {wait:.1f} s, which is longer than the job takes on arrays"
 
 
 def _wait(run: Run, operations: int) -> float:
-    """With an empty cache."""
+    """Estimate the seconds that compiling takes with an empty cache."""
     recipe, engine = recipe_of(run), _ROLLED
     if not is_rolled(run):
         engine = _UNROLLED + _UNROLLED_PER_VARIABLE * run.batch.n
@@ -71,9 +71,9 @@ def _wait(run: Run, operations: int) -> float:
 
 
 def _time_on_arrays(run: Run, size: int, operations: int, steps: int) -> float:
-    """`steps` are the function's calls of NumPy."""
+    """Estimate the seconds that the job takes on arrays. `steps` are a call's uses of NumPy."""
     recipe, n = recipe_of(run), run.batch.n
-    data = (values for own in recipe.functions for values in own.data)
+    data = (values for function in recipe.functions for values in function.data)
     entries = max([1, *(math.prod(values.core) for values in data)])
     rounds = 12 + 2 * n if recipe.fit is None else 8
     evaluations = rounds * (n + 1 if run.objective.differenced else 1)

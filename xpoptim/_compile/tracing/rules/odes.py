@@ -21,8 +21,8 @@ from .higher_order import called
 from .numpy_shapes import as_symbol
 
 _of_scipy = partial(implements, library="scipy.integrate.")
-_MOST_STATES = 64
-_ODEINT_TOLERANCE = 1.49012e-8
+_MOST_STATES = 64  # a stiff step inverts a dense matrix of this order; empirical
+_ODEINT_TOLERANCE = 1.49012e-8  # SciPy's default
 # These only tune SciPy's own methods.
 _ODEINT_HINTS = "Dfun col_deriv ml mu tcrit h0 hmin ixpr mxstep mxhnil mxordn mxords printmessg"
 _SOLVE_IVP_HINTS = "first_step jac jac_sparsity lband uband min_step"
@@ -40,6 +40,7 @@ class _System:
         y0: Any,
         tolerances: Any,
     ) -> None:
+        """Trace the rates as a body of the time and of each real state."""
         y0 = 1.0 * as_symbol(recording, y0)
         if y0.ndim != 1:
             raise ValueError("the initial state must be one-dimensional")
@@ -51,14 +52,14 @@ class _System:
         cuts = [recording.graph.parameter(()) for _ in range(1 + self._y0.size)]
 
         def rates() -> Any:
-            found = function(Symbol(recording, cuts[0], float), self._symbol(stack(cuts[1:])))
-            if isinstance(found, list | tuple) and len({ndim_of(own) for own in found}) > 1:
+            returned = function(Symbol(recording, cuts[0], float), self._symbol(stack(cuts[1:])))
+            if isinstance(returned, list | tuple) and len({ndim_of(rate) for rate in returned}) > 1:
                 raise ValueError("the rates are not all numbers")
-            return as_symbol(recording, found).reshape(self._count).copy()
+            return as_symbol(recording, returned).reshape(self._count).copy()
 
-        found = self._flat(called(recording, rates))
-        self._rates = Rates(*Body.closed(cuts, [found[i] for i in range(found.size)]))
-        rtol, atol, max_step = (lift(recording, own, "f") for own in tolerances)
+        slopes = self._flat(called(recording, rates))
+        self._rates = Rates(*Body.closed(cuts, [slopes[i] for i in range(slopes.size)]))
+        rtol, atol, max_step = (lift(recording, limit, "f") for limit in tolerances)
         atol = concatenate([atol, atol], 0) if self._is_complex and atol.ndim else atol
         self._tolerances = rtol, atol, max_step
 
@@ -74,7 +75,7 @@ class _System:
         return Symbol(self._recording, Pair(y[..., : self._count], y[..., self._count :]), complex)
 
     def at(self, times: Any, *, restarts: bool = False) -> Any:
-        """A row for each time."""
+        """Return a row of states for each time."""
         recording, rates = self._recording, self._rates
         if not np.size(times):
             return self._symbol(self._y0[None][:0])
@@ -101,6 +102,7 @@ class _System:
 
 
 def _only(recording: Recording, name: str, options: dict[str, Any], hints: str) -> None:
+    """Refuse any option that is set and is not among the hints."""
     for option, value in options.items():
         if option not in hints.split() and value is not None and value is not False and value != 0:
             raise recording.refuse(f"scipy.integrate.{name} with {option}")
@@ -126,7 +128,7 @@ def _odeint(
     if not isinstance(args, tuple) or t.ndim != 1:
         raise ValueError("odeint takes a tuple of extra arguments, and a vector of times")
     steps = np.diff(t)
-    tolerances = [_ODEINT_TOLERANCE if own is None else own for own in (rtol, atol)]
+    tolerances = [_ODEINT_TOLERANCE if given is None else given for given in (rtol, atol)]
     function = (lambda t, y: func(t, y, *args)) if tfirst else (lambda t, y: func(y, t, *args))
     y0 = np.atleast_1d(as_symbol(recording, y0))
     system = _System(
@@ -136,7 +138,7 @@ def _odeint(
 
 
 def _unless(is_rejected: Any, states: Any) -> Any:
-    """NaN for times that SciPy would raise an error for."""
+    """Return the states, or NaN for times that SciPy would raise an error for."""
     if is_symbolic(is_rejected):
         return np.where(is_rejected, math.nan, states)
     if is_rejected:
@@ -156,6 +158,7 @@ class _Ends(Unavailable):
         return _Ends(self._recording, self._ends.T, self._ends.ndim - 1 - self._axis)
 
     def __getitem__(self, key: Any) -> Any:
+        """Return the first or the last step's values, and refuse any other."""
         key = key if type(key) is tuple else (key,)
         if len(key) == 1 and self._axis == 1 and type(key[0]) is int:
             return _Ends(self._recording, self._ends[key], 0)
@@ -169,7 +172,7 @@ class _Ends(Unavailable):
 
 
 class _Solution:
-    """A failure shows as NaN, so it always counts as a success."""
+    """The result of `solve_ivp`. A failure shows as NaN, so it always counts as a success."""
 
     success, status, t_events, y_events = True, 0, None, None
     message = "The solver successfully reached the end of the integration interval."
@@ -215,6 +218,7 @@ def _solve_ivp(
     system = _System(recording, function, start, y0, (rtol, atol, max_step))
 
     def dense(times: Any) -> Any:
+        """Return the states at any times, by integrating out from the start in order."""
         times = 1.0 * as_symbol(recording, times)
         if not ndim_of(times):
             return system.at(times)[0]
