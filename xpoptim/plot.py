@@ -97,7 +97,7 @@ def convergence(
 
 
 def _table(result: Result, quantity: str, minimum: Any) -> Any:
-    """A row for each problem that got started, with its last entry carried to the end."""
+    """Return a row for each problem that got started, with its last entry carried to the end."""
     if result.history is None:
         raise ValueError("the result has no history; solve with history=True")
     table = _to_host(getattr(result.history, quantity))
@@ -213,6 +213,7 @@ def _title(fit: Result, index: tuple[int, ...]) -> str:
 
 
 def _densities(logpdf: Callable[..., Any], data: Any, fit: Result, which: Any, axis: int) -> Any:
+    """Draw each chosen density over a histogram of its sample, and return the figure."""
     if isinstance(data, tuple) and np.ndim(data[0]):
         raise ValueError("a density is drawn for one array of data, but data is a tuple of several")
     data = _with_gaps(data)
@@ -236,6 +237,7 @@ def _densities(logpdf: Callable[..., Any], data: Any, fit: Result, which: Any, a
 
 
 def _draw_density(ax: Any, logpdf: Callable[..., Any], sample: Any, x: Any, colour: str) -> None:
+    """Draw one histogram and its density, at whole numbers if the sample holds counts."""
     low, high, bins = sample.min(), sample.max(), min(60, round(2 * sample.size ** (1 / 3)))
     grid, are_counts = np.linspace(low, high, 200), (sample % 1 == 0).all()
     if are_counts:
@@ -248,13 +250,14 @@ def _draw_density(ax: Any, logpdf: Callable[..., Any], sample: Any, x: Any, colo
 
 
 def _with_gaps(values: Any) -> Any:
-    """On the host, with NaN for what is masked."""
+    """Return the values on the host, with NaN for what is masked."""
     if not isinstance(values, np.ndarray | list | tuple | int | float):
         values = _to_host(values)
     return np.ma.asarray(values, float).filled(np.nan)
 
 
 def _chosen(fit: Result, which: Any) -> list[tuple[int, ...]]:
+    """Return the indices that `which` names, or else up to four from the best fit to the worst."""
     shape = tuple(fit.status.shape)
     if which is None:
         good, cost = _to_host(fit.success).ravel(), _to_host(fit.cost).ravel()
@@ -273,6 +276,7 @@ def _chosen(fit: Result, which: Any) -> list[tuple[int, ...]]:
 def _draw_fit(
     top: Any, bottom: Any, model: Callable[..., Any], t: Any, y: Any, bars: Any, fit: Result
 ) -> None:
+    """Draw one curve with its data and its band on `top`, and its residuals on `bottom`."""
     low, high = np.nanmin(t), np.nanmax(t)
     decades = low > 0 and np.nanmedian(t) < 0.05 * high  # as doses are spaced
     grid = (np.geomspace if decades else np.linspace)(low, high, 200)

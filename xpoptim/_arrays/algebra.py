@@ -9,10 +9,10 @@ Backend: TypeAlias = Any  # which holds one of these
 
 
 class Algebra:
-    """As it stands, by arithmetic on the whole stack. A factor is (k, n, c), with c >= n."""
+    """Does the work by arithmetic on the whole stack. A factor is (k, n, c), with c >= n."""
 
     def cholesky_rows(self, xp: Backend, gram: Array) -> Array:
-        """The first n rows of R, from those of R'R. A column of zeros gives a row of zeros."""
+        """Return the first n rows of R, from those of R'R. A zero column gives a zero row."""
         (k, n, _), rows, empty = gram.shape, [], xp.diagonal(gram[..., : gram.shape[1]]) == 0
         for i in range(n):
             row = xp.where(empty[:, i : i + 1], 0.0, gram[:, 0, :] / xp.sqrt(gram[:, 0, :1]))
@@ -22,7 +22,7 @@ class Algebra:
         return xp.stack_rows(rows)
 
     def triangularise(self, xp: Backend, columns: Array, count: int) -> Array:
-        """The first `count` rows of R in the QR factorisation of c columns, given as (k, c, m).
+        """Return the first `count` rows of R in the QR factorisation of c columns, (k, c, m).
 
         Modified Gram-Schmidt: its R, and the Q'b of a right side appended as a last column, are as
         accurate as Householder's (Björck, "Solving linear least squares problems by Gram-Schmidt
@@ -42,13 +42,13 @@ class Algebra:
         return xp.stack_rows(rows)
 
     def damped(self, xp: Backend, upper: Array, weights: Array) -> Array:
-        """The factor of a factor with diag(weights) beneath."""
+        """Return the triangular factor of `upper` with diag(weights) stacked beneath it."""
         k, n, c = upper.shape
         below = xp.concat([xp.diagonal_matrix(weights), xp.zeros((k, c - n, n))], axis=1)
         return self.triangularise(xp, xp.concat([upper.mT, below], axis=-1), n)
 
     def substitute(self, xp: Backend, system: Array) -> Array:
-        """The solution of an upper triangular system, whose right side is its last column."""
+        """Solve an upper triangular system, whose right side is its last column."""
         right, solved = system[..., -1], []
         for j in reversed(range(system.shape[1])):
             solved.append(right[:, j] / system[:, j, j])
@@ -57,7 +57,7 @@ class Algebra:
         return xp.stack_columns(solved[::-1])
 
     def invert_upper(self, xp: Backend, matrix: Array) -> Array:
-        """The inverse of an upper triangular matrix, a row at a time from the last."""
+        """Invert an upper triangular matrix, a row at a time from the last."""
         n = matrix.shape[-1]
         identity = xp.eye(n)
         rows = (identity[n - 1, :] / matrix[:, n - 1, n - 1 :])[:, None, :]
@@ -72,12 +72,12 @@ class Algebra:
         return xp.dot(root[:, :, None, :], root[:, None, :, :])
 
     def solve_definite(self, xp: Backend, matrix: Array, right: Array) -> Array | None:
-        """For symmetric positive definite matrices, or `None` to leave that to `linalg`."""
+        """Solve symmetric positive definite systems, or return `None` to leave that to `linalg`."""
         return None
 
 
 class LapackAlgebra(Algebra):
-    """For NumPy, once a matrix is large enough to repay a call for each.
+    """Does the work by LAPACK, for NumPy matrices large enough to repay a call for each.
 
     One member that is singular or not finite must not fail the stack, so it is done apart.
     """
@@ -88,9 +88,9 @@ class LapackAlgebra(Algebra):
         diagonal = np.einsum("kii->ki", square)
         empty = diagonal == 0
         diagonal[empty] = 1
-        for own, matrix in zip(factor, square, strict=True):
+        for member, matrix in zip(factor, square, strict=True):
             try:
-                own[:, :n] = np.linalg.cholesky(matrix, upper=True)
+                member[:, :n] = np.linalg.cholesky(matrix, upper=True)
             except np.linalg.LinAlgError:
                 continue
         for j in range(n, gram.shape[2]):  # R'z = b is an upper system when read backwards
@@ -102,7 +102,7 @@ class LapackAlgebra(Algebra):
         return factor
 
     def triangularise(self, xp: Backend, columns: Array, count: int) -> Array:
-        """Householder's method beneath rows of zeros is modified Gram-Schmidt."""
+        """Factorise by Householder's method beneath zero rows, which is modified Gram-Schmidt."""
         k, c, _ = columns.shape
         return self._reflected(np.zeros((k, count, c), columns.dtype), columns.mT)
 

@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-_RETAINED_BYTES = 30 * 2**20
+_RETAINED_BYTES = 30 * 2**20  # just under the 32 MiB to which glibc will raise its mmap threshold
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
-_DEFAULT_MMAP_THRESHOLD = 128 * 2**10
+_DEFAULT_MMAP_THRESHOLD = 128 * 2**10  # glibc's
 _LOCK = threading.Lock()
 _solves = 0
 
 
 def _initial_environment() -> dict[str, str]:
-    """As glibc read it. `os.environ` may have changed since, as it does under a local cluster."""
+    """Return the environment that glibc read. A local cluster changes `os.environ` later."""
     try:
         entries = os.fsdecode(Path("/proc/self/environ").read_bytes()).split("\0")
     except OSError:
@@ -30,7 +30,7 @@ def _initial_environment() -> dict[str, str]:
 
 @cache
 def _fixed_thresholds() -> tuple[Any, int, int] | None:
-    """`mallopt` and the two thresholds, if the process began with them fixed, as Dask's workers do.
+    """Return `mallopt` and both thresholds, if they were fixed at launch, as in Dask's workers.
 
     Only then can they be put back: `mallopt` ends glibc's own adjustment of them for good.
     """

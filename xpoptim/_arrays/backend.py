@@ -58,59 +58,59 @@ class Backend:
     # Planning
 
     def tuned(self, n: int) -> "Backend":
-        """The back end to use for problems of n variables."""
+        """Return the back end to use for problems of n variables."""
         return self
 
     def in_double(self) -> "Backend | None":
-        """This back end in float64, if the device has that."""
+        """Return this back end in float64, if the device has that."""
         info = self.namespace.__array_namespace_info__()
         if "float64" not in info.dtypes(device=self.device, kind="real floating"):
             return None
         return type(self)(self.namespace, self.device, self.namespace.float64)
 
     def on_device(self) -> contextlib.AbstractContextManager[Any]:
-        """The context in which to allocate: on the device of the input."""
+        """Return the context in which to allocate: on the device of the input."""
         return contextlib.nullcontext()
 
     def memory(self) -> float:
-        """The most bytes that a solve could hold."""
+        """Return the most bytes that a solve could hold."""
         return process_memory()
 
     def tile_bytes(self) -> int:
-        """The most that the work on a tile may hold."""
+        """Return the most that the work on a tile may hold."""
         return 2**30
 
     def plan(self, state_bytes: int, call_bytes: int, peak_bytes: int) -> tuple[int, int]:
-        """Rows per tile and rows per call of the user's function, from the bytes a row needs."""
+        """Return the rows per tile and per call of the user's function, given a row's bytes."""
         rows = max(1, self.tile_bytes() // peak_bytes)
         return rows, rows
 
     def most_eigenproblems(self, n: int) -> float:
-        """The largest stack of n x n matrices that `eigh` may be given."""
+        """Return the largest stack of n x n matrices that `eigh` may be given."""
         return math.inf
 
     def guesses_active_rows(self, rows: int, n: int) -> bool:
-        """Whether a factorisation costs less than the pivots of a quadratic program."""
+        """Return whether a factorisation costs less than the pivots of a quadratic program."""
         return not self.eliminates and 16 < n < rows < 2 * n
 
     def padded(self, count: int, limit: int) -> int:
-        """How many rows to keep in order to hold `count` of them."""
+        """Return how many rows to keep in order to hold `count` of them."""
         return count
 
     # Creation
 
     def convert(self, value: Any, dtype: Any = None) -> Array:
-        """An array on this device from host data or from an array of this library."""
+        """Return an array on this device, from host data or from an array of this library."""
         if isinstance(value, np.ndarray):
             value = np.require(value, value.dtype.newbyteorder("="), ("C", "W", "A"))
         return self.namespace.asarray(value, dtype=dtype, device=self.device)
 
     def is_native(self, value: Any) -> bool:
-        """Whether `value` surely needs no conversion."""
+        """Return whether `value` surely needs no conversion."""
         return False
 
     def is_float_array(self, array: Array) -> bool:
-        """Whether an array of any library holds floats, and belongs to this one."""
+        """Return whether an array of any library holds floats, and belongs to this one."""
         same = compat.array_namespace(array) is compat.array_namespace(self.zeros((0,)))
         return same and bool(self.isdtype(array.dtype, ("real floating", "complex floating")))
 
@@ -149,7 +149,7 @@ class Backend:
         return self.stack(vectors, axis=1)
 
     def joined_less(self, arrays: Sequence[Array], centre: Array) -> Array:
-        """The arrays joined along their first axis, minus `centre`."""
+        """Join the arrays along their first axis, and subtract `centre`."""
         return self.concat(arrays, axis=0) - centre
 
     def real_numbers(self, array: Array) -> Array:
@@ -163,17 +163,17 @@ class Backend:
         return self.reshape(matrix, (*matrix.shape[:-2], n * n))[..., :: n + 1]
 
     def triangular(self, matrix: Array) -> Array:
-        """The matrix, which has zeros below its diagonal. A kernel then leaves those out."""
+        """Declare that a matrix has zeros below its diagonal, so that a kernel leaves them out."""
         return matrix
 
     def upper_triangle(self, matrix: Array) -> Array:
-        """The rows of (k, n, n) from the diagonal on, end to end."""
+        """Return the rows of (k, n, n) from the diagonal on, end to end."""
         k, n, _ = matrix.shape
         places = self.convert(np.ravel_multi_index(np.triu_indices(n), (n, n)))
         return self.take(self.reshape(matrix, (k, n * n)), places, axis=1)
 
     def from_upper_triangle(self, packed: Array) -> Array:
-        """The matrices again, with zeros below the diagonal."""
+        """Undo `upper_triangle`, with zeros below the diagonal."""
         k, n = packed.shape[0], math.isqrt(2 * packed.shape[1])
         places = np.zeros((n, n), int)
         places[np.triu_indices(n)] = 1 + np.arange(packed.shape[1])
@@ -181,15 +181,15 @@ class Backend:
         return self.reshape(self.take(packed, self.convert(places.ravel()), axis=1), (k, n, n))
 
     def own(self, array: Array) -> Array:
-        """A copy that nothing else refers to, in the memory order that suits the engine."""
+        """Return a copy that nothing else refers to, in the memory order that suits the engine."""
         return self.namespace.asarray(array, copy=True)
 
     def row_major(self, array: Array) -> Array:
-        """A copy whose rows are contiguous."""
+        """Return a copy whose rows are contiguous."""
         return self.reshape(self.own(self.reshape(array, (-1,))), array.shape)
 
     def unwrap(self, array: Array) -> Array:
-        """The form in which a result's field is handed to the user."""
+        """Return the form in which a result's field is handed to the user."""
         return array
 
     # Products and reductions along the last axes
@@ -201,7 +201,7 @@ class Backend:
         return self.sqrt(self.dot(a, a))
 
     def largest(self, a: Array) -> Array:
-        """The largest magnitude in each vector."""
+        """Return the largest magnitude in each vector."""
         return self.max(self.abs(a), axis=-1)
 
     def matvec(self, matrix: Array, vector: Array) -> Array:
@@ -211,40 +211,40 @@ class Backend:
         return (vector[..., None, :] @ matrix)[..., 0, :]
 
     def product(self, a: Array, b: Array) -> Array:
-        """Of matrices."""
+        """Multiply stacks of matrices."""
         return a @ b
 
     def cross_products(self, a: Array, b: Array) -> Array:
-        """The dot products of (k, i, m) with (k, j, m), as (k, i, j)."""
+        """Return the dot products of (k, i, m) with (k, j, m), as (k, i, j)."""
         return a @ b.mT
 
     def outer(self, a: Array, b: Array) -> Array:
         return a[..., :, None] * b[..., None, :]
 
     def packed(self, matrix: Array) -> Array:
-        """Symmetric matrices in the form that `add_squares` works on."""
+        """Return symmetric matrices in the form that `add_squares` works on."""
         return matrix
 
     def unpacked(self, packed: Array) -> Array:
         return packed
 
     def add_squares(self, matrix: Array, scale: Array, plus: Array, minus: Array) -> Array:
-        """scale * matrix + plus plus' - minus minus', packed."""
+        """Return scale * matrix + plus plus' - minus minus', packed."""
         return scale[:, None, None] * matrix + (self.outer(plus, plus) - self.outer(minus, minus))
 
     def add_squares_and_apply(
         self, matrix: Array, scale: Array, plus: Array, minus: Array, vector: Array
     ) -> tuple[Array, Array]:
-        """`add_squares`, and the new matrix times a vector. It may overwrite `matrix`."""
+        """Return `add_squares`, and that new matrix times a vector. It may overwrite `matrix`."""
         matrix = self.add_squares(matrix, scale, plus, minus)
         return matrix, self.matvec(self.unpacked(matrix), vector)
 
     def clamp(self, array: Array, lower: Array, upper: Array) -> Array:
-        """`clip`, which on CuPy would make the host wait."""
+        """Limit values to a range, as `clip` does. On CuPy, `clip` would make the host wait."""
         return self.minimum(self.maximum(array, lower), upper)
 
     def ratio(self, top: Array, bottom: Array, fallback: Array = 0.0) -> Array:
-        """top / bottom, or `fallback` where that is not finite."""
+        """Return top / bottom, or `fallback` where that is not finite."""
         quotient = top / bottom
         return self.where(self.isfinite(quotient), quotient, fallback)
 
@@ -254,12 +254,12 @@ class Backend:
         return int(self.count_nonzero(mask))
 
     def partition(self, mask: Array, count: int) -> tuple[Array, Array]:
-        """The first `count` positions, true ones first, and the rest; the host does not wait."""
+        """Split the positions after `count` of them, true ones first. The host does not wait."""
         order = self.argsort(self.integers(~mask), stable=True)
         return order[:count], order[count:]
 
     def gather(self, array: Array, positions: Array) -> Array:
-        """Rows of the user's data, in whatever memory order suits those."""
+        """Return rows of the user's data, in whatever memory order suits those."""
         return self.take(array, positions, axis=0)
 
     def _take(self, array: Array, positions: Array) -> Array:
@@ -280,26 +280,26 @@ class Backend:
         return records[0] if len(records) == 1 else map_arrays(self._join, *records)
 
     def put_rows(self, array: Array, positions: Array, rows: Array) -> Array:
-        """`array` with `rows` at `positions`, in place where the library allows."""
+        """Return `array` with `rows` at `positions`, written in place where the library allows."""
         # The standard has no scatter, so each row of the target looks up its source.
         order = self.argsort(positions)
         ordered = self.take(positions, order)
         target = self.astype(self.arange(0, array.shape[0]), positions.dtype)
-        found = self.minimum(self.searchsorted(ordered, target), positions.shape[0] - 1)
-        source = self.take(rows, self.take(order, found), axis=0)
-        return self.choose(self.take(ordered, found) == target, source, array)
+        places = self.minimum(self.searchsorted(ordered, target), positions.shape[0] - 1)
+        source = self.take(rows, self.take(order, places), axis=0)
+        return self.choose(self.take(ordered, places) == target, source, array)
 
     def write_slot(self, store: Array, slot: Array, value: Array, mask: Array) -> Array:
-        """store[i, slot[i]] = value[i] where mask[i], in place where the library allows."""
+        """Set store[i, slot[i]] = value[i] where mask[i], in place where the library allows."""
         hit = self.slots(slot, store.shape[1]) & mask[:, None]
         return self.where(hit[..., None], value[:, None, :], store)
 
     def slots(self, slot: Array, size: int) -> Array:
-        """A (k, size) mask that marks one slot for each problem."""
+        """Return a (k, size) mask that marks one slot for each problem."""
         return slot[:, None] == self.astype(self.arange(0, size), slot.dtype)
 
     def chooser(self, mask: Array) -> Chooser:
-        """A function of two records that takes rows from the first where `mask` holds."""
+        """Return a function of two records that takes rows from the first where `mask` holds."""
 
         def select(chosen: Array, other: Array) -> Array:
             if chosen is other:
@@ -312,7 +312,7 @@ class Backend:
         return self.chooser(mask)(chosen, other)
 
     def surely_none(self, mask: Array) -> bool:
-        """Whether no row is marked, if that is free to know; a licence to skip masked work."""
+        """Return whether no row is marked, if that is free to know, so that work may be skipped."""
         return False
 
     def on_rows(
@@ -324,7 +324,7 @@ class Backend:
         *,
         only: bool = False,
     ) -> Record:
-        """Rows of `function(*inputs)` where `mask` holds, and of `otherwise` elsewhere.
+        """Return rows of `function(*inputs)` where `mask` holds, and of `otherwise` elsewhere.
 
         On a device it is cheapest to compute every row and select. With `only`, the function
         sees no unmarked row.
@@ -345,15 +345,15 @@ class Backend:
     # Control flow that a kernel can follow too
 
     def none_marked(self, mask: Array) -> bool:
-        """As `surely_none`, but worth making the host wait for."""
+        """Return whether no row is marked, even if the host must wait to know."""
         return not bool(self.any(mask))
 
     def if_any(self, mask: Array, function: Callable[[], Record], otherwise: Record) -> Record:
-        """Rows of `function()` where `mask` holds; it is not called if no row is marked."""
+        """Return `function()` in the marked rows, and do not call it if there are none."""
         return otherwise if self.none_marked(mask) else self.choose(mask, function(), otherwise)
 
     def unless_none(self, mask: Array, function: Callable[[], Record], otherwise: Record) -> Record:
-        """As `if_any`, but the host never waits."""
+        """Do as `if_any` does, but never make the host wait."""
         return otherwise if self.surely_none(mask) else self.choose(mask, function(), otherwise)
 
     def repeat_step(
@@ -363,7 +363,7 @@ class Backend:
         carry: Record,
         pending: Callable[[Record], Array] | None = None,
     ) -> Record:
-        """`carry = step(i, carry)` for i up to `count`, or until `pending(carry)` marks no row."""
+        """Run `carry = step(i, carry)` `count` times, or until `pending(carry)` marks no row."""
         for i in range(count):
             if pending is not None and self.none_marked(pending(carry)):
                 break
@@ -371,18 +371,18 @@ class Backend:
         return carry
 
     def new_list(self, count: int, like: Array) -> Any:
-        """Room for `count` arrays, which are put there in order and read by index."""
+        """Make room for `count` arrays, which are put there in order and read by index."""
         return ()
 
     def appended(self, items: Any, place: Any, array: Array) -> Any:
         return (*items[:place], array)
 
     def subroutine(self, key: Any, function: Callable[..., Record], *inputs: Any) -> Record:
-        """`function(*inputs)`. A kernel has one copy of the code for each key."""
+        """Call `function(*inputs)`. A kernel has one copy of the code for each key."""
         return function(*inputs)
 
     def stored(self, array: Array) -> Array:
-        """The array, which will be read several times. A kernel would otherwise recompute it."""
+        """Declare that an array will be read several times, so that a kernel computes it once."""
         return array
 
     # Differentiation

@@ -18,7 +18,7 @@ TIMES = {
 
 
 class ComplexError(TypeError, ValueError):
-    """SciPy raises the second."""
+    """A complex value where a real one is needed. It is a ValueError too, as SciPy raises that."""
 
     @classmethod
     def of(cls, name: str, dtype: Any) -> "ComplexError":
@@ -29,7 +29,7 @@ class ComplexError(TypeError, ValueError):
 
 
 def is_array(value: Any) -> bool:
-    """Whether `value` belongs to an array library; lists, scalars and pandas objects do not."""
+    """Return whether `value` is an array library's. Lists, scalars and pandas objects are not."""
     return not isinstance(value, np.generic) and compat.is_array_api_obj(value)
 
 
@@ -54,7 +54,7 @@ def has_mask(value: Any) -> bool:
 
 
 def unit_of(value: Any) -> Any:
-    """Of a quantity of astropy's or Pint's, or the first in a list of them; otherwise `None`."""
+    """Return the unit of an astropy or Pint quantity, or of the first in a list; or else `None`."""
     if isinstance(value, list | tuple):
         return unit_of(value[0]) if value else None
     if hasattr(type(value), "to_value"):
@@ -63,7 +63,7 @@ def unit_of(value: Any) -> Any:
 
 
 def in_unit(name: str, value: Any, unit: Any) -> Any:
-    """The numbers of a quantity in that unit. Anything else is returned as it is."""
+    """Return the numbers of a quantity in that unit. Anything else is returned as it is."""
     if unit_of(value) is None:
         return value
     if isinstance(value, list | tuple):
@@ -77,6 +77,7 @@ def in_unit(name: str, value: Any, unit: Any) -> Any:
 
 
 def _host_array(name: str, value: Any) -> Array:
+    """Convert a value to a NumPy array of numbers, or raise an error that names the argument."""
     if has_mask(value):
         verb = "holds" if isinstance(value, list | tuple) else "is"
         raise TypeError(
@@ -99,7 +100,7 @@ def _host_array(name: str, value: Any) -> Array:
 
 
 def choose_backend(arrays: Mapping[str, Any]) -> Backend:
-    """The back end of the given arguments. The first array of floats gives the dtype."""
+    """Return the back end of the given arguments. The first array of floats gives the dtype."""
     named = {name: value for name, value in arrays.items() if is_array(value)}
     for name, array in named.items():
         if is_lazy(array):
@@ -127,7 +128,7 @@ def choose_backend(arrays: Mapping[str, Any]) -> Backend:
 
 
 def _host_dtype(values: Mapping[str, Any]) -> Any:
-    """float32 if the first argument that has a float dtype (a NumPy scalar, a Series) has that."""
+    """Return float32 if the first argument with a float dtype (a scalar, a Series) has that."""
     for value in values.values():
         dtype = getattr(value, "dtype", None)
         if isinstance(dtype, np.dtype) and dtype.kind == "f":
@@ -136,6 +137,7 @@ def _host_dtype(values: Mapping[str, Any]) -> Any:
 
 
 def _float_dtype(namespace: Any, device: Any, arrays: Mapping[str, Array]) -> Any:
+    """Return the working dtype: that of the first array of floats, or the library's default."""
     for name, array in arrays.items():
         if namespace.isdtype(array.dtype, "real floating"):
             if namespace.finfo(array.dtype).bits == 16 and name not in ("x0", "p0", "u0"):
@@ -149,7 +151,7 @@ def _float_dtype(namespace: Any, device: Any, arrays: Mapping[str, Array]) -> An
 
 
 def to_backend(xp: Backend, name: str, value: Any, *, real: bool = True) -> Array:
-    """`value` on the solve's device: in the working dtype if `real`, else in its own."""
+    """Put `value` on the solve's device: in the working dtype if `real`, else in its own."""
     if isinstance(value, np.ndarray) or not is_array(value):
         follows = not isinstance(value, np.ndarray)
         value = _host_array(name, value)
@@ -168,7 +170,7 @@ def to_backend(xp: Backend, name: str, value: Any, *, real: bool = True) -> Arra
 
 
 def to_host(array: Array) -> Any:
-    """A NumPy array, for messages, plots and bookkeeping. The engine never calls this."""
+    """Return a NumPy array, for messages, plots and bookkeeping. The engine never calls this."""
     if is_on_gpu(array) or compat.is_cupy_array(array):
         return array.get()
     if compat.is_torch_array(array):

@@ -9,7 +9,7 @@ _CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limi
 
 
 def process_memory() -> float:
-    """The least of the machine's memory, the container's, and the limit on the address space."""
+    """Return the least of the machine's memory, the container's, and the address space's limit."""
     limits: list[float] = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows does not say
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

@@ -19,7 +19,7 @@ def _sanitised(xp: Backend, matrix: Array) -> tuple[Array, Array]:
 
 
 def solve(xp: Backend, matrix: Array, right: Array) -> tuple[Array, Array]:
-    """The solution of matrix @ x = right, (..., n, c), and a mask of the members it solves.
+    """Solve matrix @ x = right, (..., n, c), and also return a mask of the members solved.
 
     The other members get zeros.
     """
@@ -37,15 +37,15 @@ def solve(xp: Backend, matrix: Array, right: Array) -> tuple[Array, Array]:
 
 
 def inverse(xp: Backend, matrix: Array) -> Array:
-    """The inverses, with NaN for the members that have none."""
-    found, sound = solve(xp, matrix, xp.broadcast_to(xp.eye(matrix.shape[-1]), matrix.shape))
-    return xp.where(sound[..., None, None], found, np.nan)
+    """Return the inverses, with NaN for the members that have none."""
+    inverses, sound = solve(xp, matrix, xp.broadcast_to(xp.eye(matrix.shape[-1]), matrix.shape))
+    return xp.where(sound[..., None, None], inverses, np.nan)
 
 
 def solve_definite(xp: Backend, matrix: Array, right: Array) -> Array:
-    """The solution of `solve`, for symmetric positive definite matrices and right sides (k, n)."""
-    if (found := xp.algebra.solve_definite(xp, matrix, right)) is not None:
-        return found
+    """Solve symmetric positive definite systems with right sides (k, n). A failure gets zeros."""
+    if (by_backend := xp.algebra.solve_definite(xp, matrix, right)) is not None:
+        return by_backend
     if not xp.eliminates:
         return solve(xp, matrix, right[..., None])[0][..., 0]
     eliminated = []
@@ -62,7 +62,7 @@ def solve_definite(xp: Backend, matrix: Array, right: Array) -> Array:
 
 
 def eigh(xp: Backend, matrix: Array) -> tuple[Array, Array, Array]:
-    """Ascending eigenvalues, eigenvectors as columns, and a mask of the members they fit.
+    """Return ascending eigenvalues, eigenvectors as columns, and a mask of the members they fit.
 
     The other members get those of the identity.
     """
@@ -89,7 +89,7 @@ def from_eigen(values: Array, vectors: Array) -> Array:
 
 
 def solve_triangular(xp: Backend, matrix: Array, right: Array, *, lower: bool) -> Array:
-    """The solution of matrix @ x = right, (k, n), by substitution."""
+    """Solve matrix @ x = right, (k, n), by substitution."""
     n = right.shape[-1]
     solved = []
     for j in range(n) if lower else reversed(range(n)):
@@ -103,7 +103,7 @@ def solve_triangular(xp: Backend, matrix: Array, right: Array, *, lower: bool) -
 
 
 def givens(xp: Backend, keep: Array, remove: Array) -> tuple[Array, Array]:
-    """(cos, sin), as columns, of the rotation that takes (keep, remove) to (length, 0)."""
+    """Return (cos, sin), as columns, of the rotation that takes (keep, remove) to (length, 0)."""
     size = xp.abs(keep) + xp.abs(remove)  # so that the squares neither overflow nor vanish
     idle = xp.real_numbers(size == 0)
     size = size + idle
@@ -118,7 +118,7 @@ def rotate(rotation: tuple[Array, Array], first: Array, second: Array) -> tuple[
 
 
 def rotated_toward_first(xp: Backend, vectors: list[Array], weights: Array) -> list[Array]:
-    """The vectors, rotated in pairs, last first, until the first is along their weighted sum."""
+    """Rotate the vectors in pairs, last first, until the first is along their weighted sum."""
     vectors, carried = list(vectors), weights[:, -1]
     for i in reversed(range(weights.shape[-1] - 1)):
         cos, sin = givens(xp, weights[:, i], carried)
@@ -128,7 +128,7 @@ def rotated_toward_first(xp: Backend, vectors: list[Array], weights: Array) -> l
 
 
 def without_subdiagonal(xp: Backend, rows: list[Array]) -> list[Array]:
-    """The rows of an upper Hessenberg matrix, rotated to make it upper triangular."""
+    """Rotate the rows of an upper Hessenberg matrix to make it upper triangular."""
     rows, entries = list(rows), xp.arange(0, rows[0].shape[-1])
     for i in range(len(rows) - 1):
         rotation = givens(xp, rows[i][:, i], rows[i + 1][:, i])
@@ -138,7 +138,7 @@ def without_subdiagonal(xp: Backend, rows: list[Array]) -> list[Array]:
 
 
 def cholesky(xp: Backend, matrix: Array) -> tuple[Array, Array]:
-    """The lower factor of one matrix, and whether it is one."""
+    """Return the lower factor of one matrix, and whether the factorisation succeeded."""
     matrix, sound = _sanitised(xp, matrix)
     try:
         lower = xp.linalg.cholesky(matrix)

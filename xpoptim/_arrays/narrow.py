@@ -13,7 +13,7 @@ from .backend import Array, Backend
 
 @cache
 def _triangle(n: int) -> tuple[Array, Array, Array]:
-    """The rows and columns of a lower triangle, and each matrix entry's place among them."""
+    """Return the rows and columns of a lower triangle, and each matrix entry's place among them."""
     rows, columns = np.tril_indices(n)
     place = np.empty((n, n), int)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
@@ -27,7 +27,7 @@ class NarrowBackend(Backend):
         raise NotImplementedError
 
     def picked(self, array: Array, *places: Array) -> Array:
-        """The same entries of each problem's vector or matrix."""
+        """Take the same entries from each problem's vector or matrix."""
         return array[:, *places]
 
     def packed(self, matrix: Array) -> Array:

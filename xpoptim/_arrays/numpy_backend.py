@@ -13,11 +13,11 @@ from .narrow import NarrowBackend
 from .records import map_arrays
 
 # Empirical: examples/benchmarks/batch.py is sensitive to each.
-_MOST_NARROW_VARIABLES = 16
-_LONGEST_NARROW_AXIS = 32
-_FEW_COLUMNS = 6
-_TILE_BYTES = 9 * 2**20
-_CALL_BYTES = 3 * 2**20
+_MOST_NARROW_VARIABLES = 16  # beyond this, BLAS beats a batch axis that is fastest in memory
+_LONGEST_NARROW_AXIS = 32  # the same, for any one array's last axis
+_FEW_COLUMNS = 6  # up to this, starting BLAS costs more than a product
+_TILE_BYTES = 9 * 2**20  # trades a round's fixed cost against overflowing the cache
+_CALL_BYTES = 3 * 2**20  # so that the temporaries of the user's function stay in cache
 
 _LONGEST_UNTHREADED = 8192  # rows of a few columns that OpenBLAS was seen to multiply in one thread
 

@@ -70,6 +70,7 @@ class TorchBackend(_ScatteringBackend):
             )
 
         def with_derivative(x: Array, *data: Any) -> tuple[Array, Array]:
+            """Return the value, and its gradient or Jacobian by autograd."""
             with torch.inference_mode(False), torch.enable_grad():
                 x = usable(x).detach().requires_grad_()
                 value = torch.as_tensor(function(x.clone(), *map(usable, data)), device=x.device)

@@ -13,8 +13,9 @@ from . import linalg
 from .backend import Array, Backend
 from .precision import HALF_PRECISION, EpsPower
 
-_ROUNDING = EpsPower(1, 8)
-# The most that a guess's inverse may enlarge rounding, and the times that rows are dropped from it.
+_ROUNDING = EpsPower(1, 8)  # of a short sum of products with rows of unit length
+# The most that a guess's inverse may enlarge rounding, which costs a quarter of the digits; and
+# the times that rows are dropped from it. Empirical: each is a factorisation, and saves pivots.
 _INDEPENDENT, _GUESSES = EpsPower(-0.25), 3
 _PIVOTS_PER_ROW = 4  # a problem that needs more is cycling in its rounding
 
@@ -54,7 +55,7 @@ def solve(xp: Backend, program: QuadraticProgram) -> Solution:
 
 
 def first_largest(xp: Backend, values: Array) -> Array:
-    """A mask of the first largest entry of each vector."""
+    """Return a mask of the first largest entry of each vector."""
     count = values.shape[-1]
     places = xp.real_numbers(xp.arange(0, count))
     ties = xp.where(values >= xp.max(values, axis=-1, keepdims=True), places, float(count))
@@ -62,6 +63,7 @@ def first_largest(xp: Backend, values: Array) -> Array:
 
 
 def _solve(xp: Backend, given: QuadraticProgram) -> Solution:
+    """Scale the rows to unit length, and pivot until none is violated."""
     lengths = xp.norm(given.normals)
     units = xp.where(lengths > 0, 1 / lengths, 1.0)
     program = QuadraticProgram(
@@ -89,12 +91,12 @@ def _solve(xp: Backend, given: QuadraticProgram) -> Solution:
 
 
 def _from_guess(xp: Backend, program: QuadraticProgram, sides: Array, free: Solution) -> Solution:
-    """The minimum on the guessed rows, less those that pull the wrong way; or else `free`.
+    """Return the minimum on the guessed rows, less those that pull the wrong way; or `free`.
 
     The dual method may start from any such point, and then has a pivot only for each wrong guess.
     """
     products = program.normals @ program.normals.mT
-    along, found = xp.matvec(program.normals, program.gradient), xp.flags(sides.shape[0], False)
+    along, solved = xp.matvec(program.normals, program.gradient), xp.flags(sides.shape[0], False)
     for _ in range(_GUESSES):
         active = sides != 0
         both = active[:, :, None] & active[:, None, :]
@@ -106,10 +108,10 @@ def _from_guess(xp: Backend, program: QuadraticProgram, sides: Array, free: Solu
         is_wrong = (force * sides <= 0) & (program.lower != program.upper)
         is_wrong = active & (is_wrong | ~(xp.abs(force) < program.prices))
         u = xp.vecmat(force, program.normals) - program.gradient
-        fits = is_sound & ~xp.any(is_wrong, axis=-1) & ~found
+        fits = is_sound & ~xp.any(is_wrong, axis=-1) & ~solved
         free = xp.choose(fits, Solution(u, force, sides, inverse @ program.normals), free)
-        found, sides = found | fits, xp.where(is_wrong, 0.0, sides)
-        if xp.none_marked(is_sound & ~found):
+        solved, sides = solved | fits, xp.where(is_wrong, 0.0, sides)
+        if xp.none_marked(is_sound & ~solved):
             break
     return free
 
@@ -136,7 +138,7 @@ def _pivot(xp: Backend, program: QuadraticProgram, last: _Progress) -> _Progress
     """Raise the entering row's multiplier, until it is met or some multiplier reaches a limit."""
     (u, force, sides, duals), entering = last.solution, last.entering
 
-    def own(values: Array) -> Array:
+    def of_entering(values: Array) -> Array:
         return xp.sum(xp.where(entering, values, 0.0), axis=-1)
 
     push = xp.where(last.shortfall < 0, -xp.real_numbers(entering), xp.real_numbers(entering))
@@ -145,10 +147,10 @@ def _pivot(xp: Backend, program: QuadraticProgram, last: _Progress) -> _Progress
     for _ in range(2):
         shares = xp.matvec(duals, free)
         rates, free = rates - shares, free - xp.vecmat(shares, program.normals)
-    square, gap = xp.dot(free, free), own(xp.abs(last.shortfall))
+    square, gap = xp.dot(free, free), of_entering(xp.abs(last.shortfall))
     independent = square > xp.eps
     harmless = xp.dot(xp.abs(rates), program.slack) + HALF_PRECISION(xp) * xp.largest(u)
-    implied = ~independent & (gap <= harmless) & (own(force) == 0)
+    implied = ~independent & (gap <= harmless) & (of_entering(force) == 0)
 
     # An inequality's multiplier keeps its sign, and none passes its price.
     side = xp.where(entering, xp.where(force != 0, force, push), sides)

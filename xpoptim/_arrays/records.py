@@ -30,23 +30,23 @@ def sliced(record: Any, cut: slice) -> Any:
 
 
 def leaves(record: Any) -> list[Any]:
-    """The arrays of a record, in order."""
+    """Return the arrays of a record, in order."""
     return _gathered((record,), [])
 
 
-def _gathered(record: tuple[Any, ...], found: list[Any]) -> list[Any]:
+def _gathered(record: tuple[Any, ...], arrays: list[Any]) -> list[Any]:
     for field in record:
         if field is None:
             continue
         if isinstance(field, tuple):
-            _gathered(field, found)
+            _gathered(field, arrays)
         else:
-            found.append(field)
-    return found
+            arrays.append(field)
+    return arrays
 
 
 def rebuilt(record: Any, arrays: Iterable[Any]) -> Any:
-    """A record of the same form, with other arrays as its leaves."""
+    """Return a record of the same form, with other arrays as its leaves."""
     return _filled((record,), iter(arrays))[0]
 
 

@@ -19,6 +19,8 @@ from .._calls.differences import Stencil
 from . import thresholds
 from .noise import magnitude, measure_noise
 
+# Each pass costs 2n values, and changes a step by this factor at most. Both are empirical: a larger
+# factor needs fewer passes, but may jump over the steps that work.
 _PASSES = 10
 _WIDENING = 100.0
 
@@ -39,7 +41,7 @@ def calibrate(
     budget: Budget,
     box: Box,
 ) -> tuple[Calibration, Budget]:
-    """`before`, with fitted central steps and the derivative they give in the wanted rows."""
+    """Fit central steps in the wanted rows, and return `before` updated with their derivative."""
     xp = rows.xp
     step = central_step(rows, x, before.steps)
 
@@ -113,7 +115,7 @@ def _beyond_the_horizon(
     rows: Rows,
     x: Array,
     output: Array,
-    found: Calibration,
+    calibration: Calibration,
     unseen: Array,
     budget: Budget,
     box: Box,
@@ -124,7 +126,7 @@ def _beyond_the_horizon(
     is forgiven.
     """
     xp, step = rows.xp, _horizon(rows, x)
-    blank = xp.zeros(found.derivative.shape)
+    blank = xp.zeros(calibration.derivative.shape)
     for _ in range(thresholds.FAR_PASSES):
         budget, pending = budget.spend(xp, xp.any(unseen, axis=-1), 2 * function.samples)
         if xp.none_marked(pending):
@@ -140,13 +142,15 @@ def _beyond_the_horizon(
         slope, offset = magnitude(xp, first, 2), xp.abs(samples.near)
         straight = unseen & (magnitude(xp, second, 2) * offset < 0.5 * slope) & xp.isfinite(slope)
         first = xp.where(
-            straight if first.ndim == 2 else straight[..., None], first, found.derivative
+            straight if first.ndim == 2 else straight[..., None], first, calibration.derivative
         )
-        steps = found.steps._replace(fitted=xp.where(straight, offset, found.steps.fitted))
-        found = found._replace(derivative=first, steps=steps)
+        steps = calibration.steps._replace(
+            fitted=xp.where(straight, offset, calibration.steps.fitted)
+        )
+        calibration = calibration._replace(derivative=first, steps=steps)
         # A change of a few roundings shows neither the slope nor a bend.
-        unseen = unseen & (slope * offset <= thresholds.SIGNIFICANT**2 * found.noise[:, None])
-    return found, budget
+        unseen = unseen & (slope * offset <= thresholds.SIGNIFICANT**2 * calibration.noise[:, None])
+    return calibration, budget
 
 
 def _horizon(rows: Rows, x: Array) -> Array:
@@ -158,13 +162,14 @@ def _noise(
     rows: Rows,
     x: Array,
     output: Array,
-    found: tuple[Array, Array, Array],
+    sampled: tuple[Array, Array, Array],
     wanted: Array,
     budget: Budget,
     box: Box,
 ) -> tuple[Array, Budget]:
+    """Return the noise in the output: measured if in doubt, and no less than its rounding."""
     xp = rows.xp
-    slope, bend, step = found
+    slope, bend, step = sampled
     least = magnitude(xp, output, 1)
     if function.vector:
         # Residuals are small differences of terms as large as x times their slope. When second
@@ -180,18 +185,18 @@ def _jumps(
     rows: Rows,
     x: Array,
     output: Array,
-    found: tuple[Array, Array, Array],
+    sampled: tuple[Array, Array, Array],
     wanted: Array,
     budget: Budget,
     box: Box,
     noise: Array,
 ) -> tuple[Array, Array, Budget]:
-    """By variable: noise in the residuals that only its own samples have met, and a longer step.
+    """Return, by variable, noise in the residuals that only its samples met, and a longer step.
 
     An adaptive integrator is smooth between jumps, so a short line may show no noise. A bend that
     is a jump becomes less, beside the slope, over a longer step. A real one becomes more.
     """
-    xp, (slope, bend, step) = rows.xp, found
+    xp, (slope, bend, step) = rows.xp, sampled
     second, roughness = bend * step * step, bend * step / slope
     unexplained = second > thresholds.SIGNIFICANT * noise[:, None]
     suspect = wanted[:, None] & unexplained & (roughness > thresholds.JUMP_ROUGHNESS)
@@ -214,7 +219,7 @@ def _jumps(
 
 
 def _is_level(rows: Rows, samples: Stencil, slope: Array) -> Array:
-    """Variables along which the samples show nothing to gain."""
+    """Mark the variables along which the samples show nothing to gain."""
     near, far = samples.near_change, samples.far_change
     if near.ndim == 2:  # also a plateau with a wall on one side
         return ((near == 0) & ~(far < 0)) | ((far == 0) & ~(near < 0))
@@ -224,7 +229,7 @@ def _is_level(rows: Rows, samples: Stencil, slope: Array) -> Array:
 def _better_step(
     rows: Rows, x: Array, vector: bool, step: Array, slope: Array, bend: Array, noise: Array
 ) -> Array:
-    """The step that balances noise, noise / h, against truncation, h^2 |f'''|."""
+    """Return the step that balances noise, noise / h, against truncation, h^2 |f'''|."""
     xp = rows.xp
     bend_seen, slope_seen = (
         bend * step * step > thresholds.SIGNIFICANT * noise,

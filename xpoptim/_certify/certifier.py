@@ -25,7 +25,7 @@ class LastExamination(NamedTuple):
 
 
 class Judgement(NamedTuple):
-    """Masks; a problem with none of them is worth going on with."""
+    """The verdict, as masks over the problems. A problem with none of them goes on."""
 
     converged: Array
     stuck: Array
@@ -45,22 +45,22 @@ class Certifier:
     _near: ClassVar[EpsPower] = thresholds.SHARP
 
     def needs_early_review(self, rows: Rows, point: Point) -> Array:
-        """The starts from which the method should not set off unaided."""
+        """Mark the starts from which the method should not set off unaided."""
         return rows.xp.flags(rows.k, False)
 
     def is_short(self, rows: Rows, point: Point, step: Array, gain: Array, moved: Array) -> Array:
-        """Whether a step with this predicted gain is so short that a review is due."""
+        """Return whether a step with this predicted gain is so short that a review is due."""
         return rows.xp.largest(step / rows.scales.for_accuracy(point.x)) <= self.xtol
 
     def first_trend(self, rows: Rows, point: Point) -> Any:
-        """A record by which `follow` tells that a problem is running away, or `None`."""
+        """Return a record by which `follow` tells that a problem is running away, or `None`."""
         return None
 
     def follow(self, rows: Rows, trend: Any, point: Point, nit: Array, moved: Array) -> Any:
         return trend
 
     def has_run_away(self, rows: Rows, point: Point) -> Array:
-        """Of a problem that is not solved."""
+        """Mark the unsolved problems whose x or value has grown beyond any plausible size."""
         xp = rows.xp
         distance = xp.largest(point.x / xp.maximum(rows.scales.typical, 1.0))
         return (distance > thresholds.RUN_AWAY(xp)) | (point.value < -(xp.huge**0.75))
@@ -73,6 +73,7 @@ class Certifier:
         last: LastExamination,
         budget: Budget,
     ) -> tuple[Evidence, Judgement, Budget]:
+        """Probe the points in question, and return the evidence, the verdict and the budget."""
         evidence, budget = self.probes.examine(objective, rows, question, budget)
         xp, point = rows.xp, question.point
         spent = evidence.gain <= thresholds.SIGNIFICANT * evidence.noise
@@ -116,7 +117,7 @@ class Certifier:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ValueCertifier(Certifier):
-    """For a gradient from differences of f itself, which cannot see through the noise in f."""
+    """Judges a gradient from differences of f, which cannot see through the noise in f."""
 
     patience: ClassVar[int] = thresholds.PATIENCE_BY_VALUES
     _near: ClassVar[EpsPower] = thresholds.BLURRED
@@ -142,7 +143,7 @@ def toward_zero(
     wanted: Array,
     budget: Budget,
 ) -> tuple[Evidence, Budget]:
-    """The step, taken all the way for the variables that are vanishing, if that does as well.
+    """Extend the step to zero in the variables that are vanishing, if that does as well.
 
     No relative accuracy is ever reached on the way to zero, so zero itself is tried.
     """
@@ -160,7 +161,7 @@ def toward_zero(
 
 
 def _is_still_falling(rows: Rows, point: Point, evidence: Evidence, last: LastExamination) -> Array:
-    """Whether a step that is tiny beside x's travel would gain a fair share of what that did.
+    """Mark where a step that is tiny beside x's travel would gain a fair share of what that did.
 
     That is a pole, or a feature far smaller than the start suggests, and not yet a minimum.
     """

@@ -52,6 +52,7 @@ def for_constraints(objective: Constrained, xtol: Any, gtol: Any) -> tuple[Diffe
 
 
 def for_fit(objective: ResidualObjective, xtol: Any, gtol: Any) -> tuple[Differencing, Certifier]:
+    """Return how a fit's Jacobian is refined, and how its answer is judged."""
     default = max(HALF_PRECISION(objective.xp), thresholds.FIT_XTOL)
     certifier = FitCertifier(
         tightens=xtol in (None, default),

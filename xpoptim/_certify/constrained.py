@@ -40,7 +40,7 @@ class ConstrainedCertifier(Certifier):
         return (super().is_short(rows, point, step, gain, moved) | (moved & spent)) & ~mends
 
     def has_run_away(self, rows: Rows, point: Point) -> Array:
-        """Far outside the constraints, a low value says nothing of the problem."""
+        """Mark runaways only near the constraints: far outside, a low value says nothing."""
         xp, at = rows.xp, point.constraints
         near = at.violation(xp) <= thresholds.BLURRED(xp) * xp.matvec(xp.abs(at.jacobian), at.scale)
         return super().has_run_away(rows, point) & xp.all(near, axis=-1)
@@ -108,11 +108,11 @@ class ConstrainedCertifier(Certifier):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ConstrainedValueCertifier(ConstrainedCertifier, ValueCertifier):
-    """For an objective whose gradient is from differences."""
+    """Judges a constrained objective whose gradient is from differences."""
 
 
 def _face(rows: Rows, point: Point, tolerance: Array) -> _Face:
-    """A limit counts as active within `tolerance` of each variable."""
+    """Find the active limits, those within `tolerance` of each variable, and their multipliers."""
     xp, at, (k, n) = rows.xp, point.constraints, point.x.shape
     # In any scales the answer is the same, but a variable that is nearly zero must not vanish.
     scale = xp.maximum(rows.scales.for_accuracy(point.x), rows.whole_scale(point.x, point.gradient))
@@ -127,7 +127,7 @@ def _face(rows: Rows, point: Point, tolerance: Array) -> _Face:
     size = xp.maximum(xp.largest(gradient), xp.tiny)[:, None]
     equal = lower == upper
     on_lower, on_upper = equal | (lower >= -near), equal | (upper <= near)
-    found = quadratic.solve(
+    solution = quadratic.solve(
         xp,
         quadratic.QuadraticProgram(
             gradient=gradient / size,
@@ -139,27 +139,27 @@ def _face(rows: Rows, point: Point, tolerance: Array) -> _Face:
             guess=xp.where(on_lower, 1.0, -xp.real_numbers(on_upper)),
         ),
     )
-    gaps = xp.where(found.sides > 0, lower, upper)
-    gaps = xp.where((found.sides != 0) & (xp.abs(gaps) > rounding), gaps, 0.0)
-    free = found.sides[:, -n:] == 0
-    axes = _spanning_rows(xp, xp.eye(n) - xp.product(normals.mT, found.duals))
+    gaps = xp.where(solution.sides > 0, lower, upper)
+    gaps = xp.where((solution.sides != 0) & (xp.abs(gaps) > rounding), gaps, 0.0)
+    free = solution.sides[:, -n:] == 0
+    axes = _spanning_rows(xp, xp.eye(n) - xp.product(normals.mT, solution.duals))
     return _Face(
-        multipliers=found.multipliers[:, :-n] * size,
+        multipliers=solution.multipliers[:, :-n] * size,
         axes=xp.where(free[:, None, :], axes * scale[:, None, :], 0.0),
-        restoring=xp.vecmat(gaps, found.duals) * scale,
+        restoring=xp.vecmat(gaps, solution.duals) * scale,
     )
 
 
 def _spanning_rows(xp: Backend, projector: Array) -> Array:
-    """As many rows as the projector's rank, by Cholesky's method with pivoting; the rest zero."""
+    """Return rows that span the projector's range, by pivoted Cholesky; the rest are zero."""
     n = projector.shape[-1]
 
-    def is_left(found: tuple[Array, Array]) -> Array:
-        return xp.sum(xp.diagonal(found[0]), axis=-1) > 0.5  # the trace is the rank
+    def is_left(progress: tuple[Array, Array]) -> Array:
+        return xp.sum(xp.diagonal(progress[0]), axis=-1) > 0.5  # the trace is the rank
 
-    def take_row(_: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, axes = found
-        chosen = quadratic.first_largest(xp, xp.diagonal(rest)) & is_left(found)[:, None]
+    def take_row(_: Any, progress: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, axes = progress
+        chosen = quadratic.first_largest(xp, xp.diagonal(rest)) & is_left(progress)[:, None]
         chosen = xp.real_numbers(chosen)
         row = xp.vecmat(chosen, rest)
         row = xp.ratio(row, xp.sqrt(xp.dot(chosen, row))[:, None])

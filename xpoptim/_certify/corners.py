@@ -17,7 +17,7 @@ _LONGEST_LOOK, _SHRINKING, _LENGTHS = EpsPower(0.25), EpsPower(0.25), 3
 
 
 def may_be_on_an_edge(rows: Rows, point: Point, stalled: Array) -> Array:
-    """By variable: it has a special value, and its derivative is zero or has led nowhere.
+    """Mark the variables at a special value, whose derivative is zero or has led nowhere.
 
     Steps do not land on a special value, except on zero or on a bound.
     """
@@ -29,29 +29,31 @@ def may_be_on_an_edge(rows: Rows, point: Point, stalled: Array) -> Array:
 def lower_side(
     objective: Objective, rows: Rows, point: Point, noise: Array, suspect: Array, budget: Budget
 ) -> tuple[Array, Budget]:
-    """x, or a point along a suspect variable whose value is lower than the gradient predicts."""
+    """Return a point along a suspect variable that is lower than the gradient predicts, or x."""
     xp, x, n = rows.xp, point.x, point.x.shape[1]
     noise = thresholds.SIGNIFICANT * (
         noise + thresholds.RESIDUAL_ROUNDING(xp) * xp.abs(point.value)
     )
 
     def along(j: Any, last: tuple[Array, Array, Budget]) -> tuple[Array, Array, Budget]:
-        own = suspect & (xp.arange(0, n) == j) & ~last[1][:, None]
-        wanted = xp.any(own, axis=-1)
+        """Try both sides of variable j, in the problems that have no lower point yet."""
+        moving = suspect & (xp.arange(0, n) == j) & ~last[1][:, None]
+        wanted = xp.any(moving, axis=-1)
 
         def look(i: Any, last: tuple[Any, ...]) -> tuple[Any, ...]:
-            move, best, found, left = last
+            """Try one move, and return the next: the other side, or a shorter one."""
+            move, best, has_lower, left = last
             there = rows.region.inside(x + move)
-            left, paid = left.spend(xp, wanted & ~found & xp.any(there != x, axis=-1), 1)
+            left, paid = left.spend(xp, wanted & ~has_lower & xp.any(there != x, axis=-1), 1)
             value = rows.far_afield(
                 paid, objective.values, (xp.choose(paid, there, x), None), point.value
             )
             predicted = xp.minimum(xp.dot(point.gradient, there - x), 0.0)
             lower = paid & xp.isfinite(value) & (value - point.value < 2 * predicted - noise)
             move = xp.where(move > 0, -move, -_SHRINKING(xp) * move)
-            return move, xp.choose(lower, there, best), found | lower, left
+            return move, xp.choose(lower, there, best), has_lower | lower, left
 
-        first = xp.where(own, _LONGEST_LOOK(xp) * rows.scales.for_steps(x), 0.0)
+        first = xp.where(moving, _LONGEST_LOOK(xp) * rows.scales.for_steps(x), 0.0)
         return xp.if_any(
             wanted, lambda: xp.repeat_step(2 * _LENGTHS, look, (first, *last))[1:], last
         )
@@ -61,7 +63,7 @@ def lower_side(
 
 
 def is_belied_by_values(objective: Objective, rows: Rows, point: Point, wanted: Array) -> Array:
-    """With constraints: whether a suspect variable changes a value, though its derivative is zero.
+    """Mark where a suspect variable changes f or a constraint, though its derivative is zero.
 
     One side may be lower and yet not feasible, so the two are compared with each other.
     """
@@ -71,10 +73,12 @@ def is_belied_by_values(objective: Objective, rows: Rows, point: Point, wanted: 
     suspect = special & xp.any(slopes == 0, axis=1)
 
     def along(j: Any, belied: Array) -> Array:
-        own = suspect & (xp.arange(0, x.shape[1]) == j)
-        move = xp.where(own, _LONGEST_LOOK(xp) * rows.scales.for_steps(x), 0.0)
+        """Add the problems whose values belie a zero derivative by variable j."""
+        moving = suspect & (xp.arange(0, x.shape[1]) == j)
+        move = xp.where(moving, _LONGEST_LOOK(xp) * rows.scales.for_steps(x), 0.0)
 
         def compared() -> Array:
+            """Compare the values on the two sides of x."""
             up, down = (
                 objective.evaluate(rows, rows.region.inside(x + m), None, wanted)[0]
                 for m in (move, -move)
@@ -84,11 +88,11 @@ def is_belied_by_values(objective: Objective, rows: Rows, point: Point, wanted: 
                 for p in (up, down, point)
             )
             size = xp.abs(above - here) + xp.abs(below - here)
-            flat = xp.any((slopes == 0) & own[:, None, :], axis=-1)
+            flat = xp.any((slopes == 0) & moving[:, None, :], axis=-1)
             uneven = xp.abs(above - below) > 0.5 * size + thresholds.NOISY(xp) * xp.abs(here)
             return belied | xp.any(flat & uneven, axis=-1)
 
-        return xp.if_any(xp.any(own, axis=-1), compared, belied)
+        return xp.if_any(xp.any(moving, axis=-1), compared, belied)
 
     no = xp.flags(rows.k, False)
     return xp.if_any(xp.any(suspect, axis=-1), lambda: xp.repeat_step(x.shape[1], along, no), no)
@@ -100,7 +104,7 @@ def _inward(rows: Rows, x: Array) -> Array:
 
 
 def just_inside(rows: Rows, x: Array) -> Array:
-    """With the variables that are on a bound moved off it by next to nothing."""
+    """Return x, with the variables that are on a bound moved off it by next to nothing."""
     xp = rows.xp
     nudge = xp.maximum(2 * xp.eps * xp.abs(x), xp.tiny**0.25 * rows.scales.for_steps(x))
     return rows.region.inside(x + _inward(rows, x) * nudge)
@@ -109,7 +113,7 @@ def just_inside(rows: Rows, x: Array) -> Array:
 def is_held_by_a_corner(
     objective: Objective, rows: Rows, point: Point, multipliers: Array | None, wanted: Array
 ) -> Array:
-    """Whether a variable on a bound is pulled off it by the slope just inside, beyond rounding."""
+    """Mark where the slope just inside a bound pulls a variable off it, beyond rounding."""
     xp, x = rows.xp, point.x
     inward = _inward(rows, x)
 

@@ -25,7 +25,7 @@ class Refined(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Differencing:
-    """As it stands, for a derivative that needs no refining."""
+    """The policy for refining a derivative. This base class leaves it as it is."""
 
     # Whether a derivative that meets `gtol` is believed as it is.
     believed: bool = True
@@ -33,19 +33,19 @@ class Differencing:
     def refine(
         self, objective: Any, rows: Rows, at: Refined, wanted: Array, box: Box = None
     ) -> Refined | None:
-        """`at`, with the best derivative that differences give in the wanted rows."""
+        """Return `at`, with the best derivative that differences give in the wanted rows."""
         return None
 
     def is_too_coarse(self, rows: Rows, point: Point) -> Array:
-        """The starts whose first differences should be refined before any step rests on them."""
+        """Mark the starts whose differences should be refined before any step rests on them."""
         return rows.xp.flags(rows.k, False)
 
     def for_new_start(self, objective: Any, rows: Rows, point: Point, context: Any) -> Any:
-        """The context for a better start than `point`, to which differences were fitted."""
+        """Return the context for a better start than `point`, where differences were fitted."""
         return objective.first_context(rows, point.x)
 
     def ready(self, wanted: Array, refined_before: Array) -> Array:
-        """The rows that are worth examining now."""
+        """Mark the rows that are worth examining now."""
         return wanted
 
 
@@ -115,7 +115,7 @@ class JacobianDifferencing(Differencing):
         )
 
     def _forward_suffices(self, rows: Rows, point: Point, steps: Steps) -> Array:
-        """Where a forward Jacobian is accurate, and has led to a point that it leaves in place.
+        """Mark where a forward Jacobian is accurate, and has led to a point that it leaves alone.
 
         A Jacobian spoilt by noise differs from point to point, so its steps do not die away.
         """
@@ -132,16 +132,20 @@ class JacobianDifferencing(Differencing):
 
 
 def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: Array) -> Refined:
+    """Refit a Jacobian's steps, and decide whether its columns are independent."""
     xp, old, residuals = rows.xp, at.point, at.point.outputs.residuals
 
     def attempt(
         before: Calibration, wanted: Array, budget: Budget
     ) -> tuple[Point, Calibration, Budget]:
+        """Calibrate from the steps of `before`, and return the point with that Jacobian."""
         inputs = (old.x, residuals, before, wanted, budget, rows.room)
-        found, budget = calibrate(objective.function, rows, *inputs)
-        point = objective.point_from(rows, old.x, residuals, found.derivative)
-        found = found._replace(steps=found.steps._replace(independent=xp.flags(rows.k, False)))
-        return xp.choose(found.noise >= 0, point, old), found, budget
+        calibration, budget = calibrate(objective.function, rows, *inputs)
+        point = objective.point_from(rows, old.x, residuals, calibration.derivative)
+        calibration = calibration._replace(
+            steps=calibration.steps._replace(independent=xp.flags(rows.k, False))
+        )
+        return xp.choose(calibration.noise >= 0, point, old), calibration, budget
 
     def refined(point: Point, steps: Steps, noise: Array, budget: Budget) -> Refined:
         noise = xp.where(noise >= 0, noise * (xp.sqrt(2 * old.value) + noise), 0.0)
@@ -149,30 +153,33 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
 
     blank = xp.zeros((rows.k, rows.batch.n, residuals.shape[1]))
     unknown = Calibration(blank, at.context, xp.full((rows.k,), math.nan))
-    point, found, budget = attempt(unknown, wanted, at.budget)
-    dependent = wanted & ~_is_independent(rows, point, found.steps)
+    point, calibration, budget = attempt(unknown, wanted, at.budget)
+    dependent = wanted & ~_is_independent(rows, point, calibration.steps)
     if xp.none_marked(dependent):
-        return refined(point, found.steps, found.noise, budget)
+        return refined(point, calibration.steps, calibration.noise, budget)
 
     # Columns that differ in their last digits, as for a line against dates, can be told apart if
     # the residuals are straight over long steps, whose differences are as good as exact.
     lengths = point.factor.lengths(xp)
     doubling = xp.ratio(covariance.terms_of(rows, point), lengths, math.inf)
     long = thresholds.LONG_STEP * xp.minimum(rows.scales.for_steps(old.x), doubling)
-    longer = found._replace(steps=found.steps._replace(fitted=xp.maximum(found.steps.fitted, long)))
-    second = xp.choose(dependent, attempt(longer, dependent, budget), (point, found, budget))
+    longer = calibration._replace(
+        steps=calibration.steps._replace(fitted=xp.maximum(calibration.steps.fitted, long))
+    )
+    second = xp.choose(dependent, attempt(longer, dependent, budget), (point, calibration, budget))
     exact = second[1].steps._replace(independent=xp.flags(rows.k, True))
     straight = dependent & xp.all(exact.fitted >= long, axis=-1)
     apart = straight & _is_independent(rows, second[0], exact, rounding=True)
     exact = exact._replace(independent=apart)
     point, (jacobian, steps, noise) = xp.choose(
-        straight, (second[0], second[1]._replace(steps=exact)), (point, found)
+        straight, (second[0], second[1]._replace(steps=exact)), (point, calibration)
     )
     dependent, budget = dependent & ~apart, second[2]
 
     def when_levelled(
         part: Rows, x: Array, residuals: Array, jacobian: Array, steps: Steps
     ) -> Array:
+        """Mark where the columns are independent once the heavy rows are scaled down."""
         # A row with a tiny sigma has large errors, but they do not spread to the other rows.
         terms = xp.vecmat(xp.abs(x), xp.abs(jacobian)) + xp.abs(residuals)
         present = xp.real_numbers(terms > 0)
@@ -192,7 +199,10 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
 
 
 def _is_independent(rows: Rows, point: Point, steps: Steps, *, rounding: bool = False) -> Array:
-    """With `rounding`, that of the differences counts even where they are said to be exact."""
+    """Mark the problems in which every pivot exceeds its column's error.
+
+    With `rounding`, that of the differences counts even where they are said to be exact.
+    """
     xp, errors = rows.xp, covariance.column_errors(rows, point, steps)
     if rounding:
         errors = xp.maximum(errors, covariance.rounding_errors(rows, point, steps.fitted))

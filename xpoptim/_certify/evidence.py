@@ -69,34 +69,38 @@ class GradientProbes:
     def examine(
         self, objective: Objective, rows: Rows, question: Question, budget: Budget
     ) -> tuple[Evidence, Budget]:
+        """Probe the points in question, and return the evidence and the budget that is left."""
         xp, point, x = rows.xp, question.point, question.point.x
         question = question._replace(noise=xp.maximum(question.noise, xp.eps * xp.abs(point.value)))
         site, to_bounds = self._site(objective, rows, question)
-        found, budget = survey(objective, rows, site, question.wanted, budget)
-        reading = self._read(objective, rows, question, site, found, budget)
+        surveyed, budget = survey(objective, rows, site, question.wanted, budget)
+        reading = self._read(objective, rows, question, site, surveyed, budget)
 
-        step, escape = to_bounds + found.step, 0.1 * site.offset_factor * found.escape
+        step, escape = to_bounds + surveyed.step, 0.1 * site.offset_factor * surveyed.escape
         escape_widths = xp.largest(escape / site.width)
         factor = None
-        if found.offsets is not None and rows.region.subspace is None:
-            factor = xp.ratio(xp.stack_columns(found.offsets), xp.sqrt(found.stiffness)[:, None, :])
+        if surveyed.offsets is not None and rows.region.subspace is None:
+            factor = xp.ratio(
+                xp.stack_columns(surveyed.offsets), xp.sqrt(surveyed.stiffness)[:, None, :]
+            )
         evidence = Evidence(
             step=rows.region.inside(x + step) - x if rows.region.box is not None else step,
-            gain=found.gain - xp.dot(point.gradient, to_bounds),
+            gain=surveyed.gain - xp.dot(point.gradient, to_bounds),
             escape=escape,
-            escape_gain=-0.5 * found.lowest * escape_widths * escape_widths,
-            concave=found.lowest < -thresholds.CONCAVE * found.highest,
+            escape_gain=-0.5 * surveyed.lowest * escape_widths * escape_widths,
+            concave=surveyed.lowest < -thresholds.CONCAVE * surveyed.highest,
             contradicted=reading.contradicted,
             noise=reading.noise,
-            resolved=xp.all(xp.isfinite(found.turn + found.mismatch), axis=-1) & reading.sharp,
-            terms=found.terms,
-            smallest=_lowered_floor(rows, site, found, reading.noise),
+            resolved=xp.all(xp.isfinite(surveyed.turn + surveyed.mismatch), axis=-1)
+            & reading.sharp,
+            terms=surveyed.terms,
+            smallest=_lowered_floor(rows, site, surveyed, reading.noise),
             inverse_factor=factor,
         )
         return evidence, reading.budget
 
     def _site(self, objective: Objective, rows: Rows, question: Question) -> tuple[Site, Array]:
-        """How to probe, and the step that puts the held variables on their bounds."""
+        """Return how to probe, and the step that puts the held variables on their bounds."""
         xp, region, point, x = rows.xp, rows.region, question.point, question.point.x
         width, gradient_noise = self._widths(objective, rows, question)
         held, to_bounds = xp.full(x.shape, False, xp.bool), xp.zeros(x.shape)
@@ -120,7 +124,7 @@ class GradientProbes:
         return site, to_bounds
 
     def _widths(self, objective: Objective, rows: Rows, question: Question) -> tuple[Array, Array]:
-        """A probe's width in each variable, and the noise in each entry of the gradient."""
+        """Return a probe's width in each variable, and the noise in each entry of the gradient."""
         xp, x = rows.xp, question.point.x
         scale = rows.scales.for_accuracy(rows.scales.offset_factor(x) * x)
         return thresholds.SHORT_DISTANCE(xp) * scale, xp.eps * xp.abs(question.point.gradient)
@@ -131,26 +135,32 @@ class GradientProbes:
         rows: Rows,
         question: Question,
         site: Site,
-        found: Survey,
+        surveyed: Survey,
         budget: Budget,
     ) -> _Reading:
+        """Weigh the survey against the noise, which is measured if the values look wrong."""
         xp, point, noise = rows.xp, site.point, question.noise
-        shifted = found.mismatch * found.move > thresholds.HARMLESS_SHIFT(xp) * found.curvature
-        suspect = shifted & (found.mismatch > thresholds.SIGNIFICANT * noise[:, None])
-        oversized = xp.any(_lowered_floor(rows, site, found, noise) < rows.scales.smallest, axis=-1)
-        suspect = found.completed & (xp.any(suspect, axis=-1) | question.repeated | oversized)
+        shifted = (
+            surveyed.mismatch * surveyed.move > thresholds.HARMLESS_SHIFT(xp) * surveyed.curvature
+        )
+        suspect = shifted & (surveyed.mismatch > thresholds.SIGNIFICANT * noise[:, None])
+        oversized = xp.any(
+            _lowered_floor(rows, site, surveyed, noise) < rows.scales.smallest, axis=-1
+        )
+        suspect = surveyed.completed & (xp.any(suspect, axis=-1) | question.repeated | oversized)
 
         def with_measured_noise() -> tuple[Array, Array, Budget]:
+            """Return the measured noise, whether it leaves the minimum sharp, and the budget."""
             at = (point.x, point.value, suspect, budget, site.box, (site.context,))
             measured, left = measure_noise(objective.values, rows, *at)
             measured = xp.maximum(noise, measured)
-            noisy, blur = _blur(xp, point, found, measured)
+            noisy, blur = _blur(xp, point, surveyed, measured)
             sharp = blur <= thresholds.SHARP(xp)
             # Noise in a gradient looks like steep curvature, so the values must confirm a rise.
-            tested = suspect & noisy & sharp & (xp.largest(found.climb) > 0)
+            tested = suspect & noisy & sharp & (xp.largest(surveyed.climb) > 0)
             left, tested = left.spend(xp, tested, 1)
 
-            higher = moved_within(xp, site, xp.sqrt(200 * measured)[:, None] * found.climb)
+            higher = moved_within(xp, site, xp.sqrt(200 * measured)[:, None] * surveyed.climb)
             inputs = (xp.choose(tested, higher, point.x), site.context)
             rise = rows.where(tested, objective.values, inputs, point.value) - point.value
             confirmed = ~tested | (rise > thresholds.SIGNIFICANT * measured)
@@ -159,7 +169,7 @@ class GradientProbes:
         noise, sharp, budget = xp.if_any(
             suspect, with_measured_noise, (noise, xp.flags(rows.k, True), budget)
         )
-        contradicted = xp.any(shifted & _is_unexplained(found, noise), axis=-1)
+        contradicted = xp.any(shifted & _is_unexplained(surveyed, noise), axis=-1)
         return _Reading(noise=noise, contradicted=contradicted, sharp=sharp, budget=budget)
 
 
@@ -184,16 +194,16 @@ class DifferenceProbes(GradientProbes):
         rows: Rows,
         question: Question,
         site: Site,
-        found: Survey,
+        surveyed: Survey,
         budget: Budget,
     ) -> _Reading:
         xp, noise = rows.xp, question.noise
         # Differences cannot be wrong, but they can step over a feature narrower than themselves.
         shifted, unexplained = (
-            found.mismatch > 2 * found.highest[:, None],
-            _is_unexplained(found, noise),
+            surveyed.mismatch > 2 * surveyed.highest[:, None],
+            _is_unexplained(surveyed, noise),
         )
-        noisy, blur = _blur(xp, site.point, found, noise)
+        noisy, blur = _blur(xp, site.point, surveyed, noise)
         # The wide probes that go with a wide blur overstate the curvature of a curved valley.
         quadratic = ~xp.any(unexplained, axis=-1) & (blur <= thresholds.BLURRED(xp))
         tolerable = quadratic | (blur <= thresholds.BLURRED_UNLESS_QUADRATIC(xp))
@@ -202,33 +212,36 @@ class DifferenceProbes(GradientProbes):
         return _Reading(noise=noise, contradicted=contradicted, sharp=sharp, budget=budget)
 
 
-def _lowered_floor(rows: Rows, site: Site, found: Survey, noise: Array) -> Array:
-    """A variable near zero is probed on the scale of its start. That says nothing of a function
-    which changes by its own size over a far shorter distance."""
+def _lowered_floor(rows: Rows, site: Site, surveyed: Survey, noise: Array) -> Array:
+    """Return the floor under the scales, lowered where the probes show it to be far too high.
+
+    A variable near zero is probed on the scale of its start. That says nothing of a function
+    which changes by its own size over a far shorter distance.
+    """
     xp, point, floor = rows.xp, site.point, rows.scales.smallest
-    size = (xp.abs(point.value) + found.terms)[:, None]
+    size = (xp.abs(point.value) + surveyed.terms)[:, None]
     distance = xp.ratio(size, xp.abs(point.gradient), math.inf)
-    if found.offsets is not None:
-        distance = xp.minimum(distance, xp.ratio(xp.sqrt(size), found.along_axis, math.inf))
+    if surveyed.offsets is not None:
+        distance = xp.minimum(distance, xp.ratio(xp.sqrt(size), surveyed.along_axis, math.inf))
     distance = xp.maximum(distance, xp.abs(point.x))
     # Noise beyond the rounding of the probes shows larger terms that have cancelled; unless it
     # came from moving a held variable, which the probes leave alone.
-    rounding = thresholds.NOISY(xp) * xp.maximum(found.highest, size[:, 0])
+    rounding = thresholds.NOISY(xp) * xp.maximum(surveyed.highest, size[:, 0])
     cancels = (noise > thresholds.SIGNIFICANT**2 * rounding) & ~xp.any(site.held, axis=-1)
     too_high = (floor > thresholds.OVERSIZED(xp) * distance) & (size > 0) & ~cancels[:, None]
     return xp.where(too_high, xp.maximum(distance, xp.tiny**0.5), floor)
 
 
-def _is_unexplained(found: Survey, noise: Array) -> Array:
-    return found.mismatch > thresholds.UNEXPLAINED * noise[:, None]
+def _is_unexplained(surveyed: Survey, noise: Array) -> Array:
+    return surveyed.mismatch > thresholds.UNEXPLAINED * noise[:, None]
 
 
-def _blur(xp: Backend, point: Point, found: Survey, noise: Array) -> tuple[Array, Array]:
-    """Whether f is noisy, and how far x can move before the value rises above that noise."""
+def _blur(xp: Backend, point: Point, surveyed: Survey, noise: Array) -> tuple[Array, Array]:
+    """Return whether f is noisy, and how far x can move before f rises above that noise."""
     # The size of the terms that f is made of, judged by how much it changes over x's scale.
     change = xp.max(
-        xp.ratio(found.curvature, found.relative_length * found.relative_length), axis=-1
+        xp.ratio(surveyed.curvature, surveyed.relative_length * surveyed.relative_length), axis=-1
     )
     noisy = noise > thresholds.NOISY(xp) * (xp.abs(point.value) + change)
-    blur = found.relative_length * xp.sqrt(xp.ratio(2 * noise[:, None], found.curvature))
+    blur = surveyed.relative_length * xp.sqrt(xp.ratio(2 * noise[:, None], surveyed.curvature))
     return noisy, xp.max(blur, axis=-1)

@@ -11,7 +11,7 @@ from .._batch.rows import Rows
 from .._calls.differences import inward
 from . import thresholds
 
-_POINTS = 6
+_POINTS = 6  # beyond x, which gives three fourth differences to average
 # Values rounded to a coarser grid than their dtype's are all equal over a short line, so it is
 # widened, up to a tenth of x's scale.
 _LINES, _WIDENING = 9, 30
@@ -21,12 +21,12 @@ _WITHIN_A_LINE = 1e-5
 
 
 def magnitude(xp: Backend, output: Array, ndim: int) -> Array:
-    """The size of a scalar output, which has `ndim` axes, or of a vector, which has one more."""
+    """Return the size of a scalar output, with `ndim` axes, or of a vector, with one more."""
     return xp.abs(output) if output.ndim == ndim else xp.norm(output)
 
 
 def generic_pattern(xp: Backend, n: int) -> Array:
-    """n numbers in [0.5, 1) with no simple relation, so that no symmetry hides a direction."""
+    """Return n unrelated numbers in [0.5, 1), so that no symmetry hides a direction."""
     return 0.5 + 0.5 * (xp.real_numbers(xp.arange(1, n + 1)) * 0.6180339887498949 % 1.0)
 
 
@@ -47,7 +47,7 @@ def measure_noise(
     box: Box,
     inputs: tuple[Any, ...] = (),
 ) -> tuple[Array, Budget]:
-    """The standard deviation of the noise in the output near x; zero for unwanted rows.
+    """Return the standard deviation of the noise in the output near x; zero for unwanted rows.
 
     Fourth differences along a short line remove the smooth part of a function and multiply the
     variance of independent noise by 70 (Moré and Wild, "Estimating computational noise").
@@ -55,6 +55,7 @@ def measure_noise(
     xp, widest = rows.xp, 0.1 * rows.scales.for_steps(x)
 
     def sample_line(attempt: Any, last: _Search) -> _Search:
+        """Estimate the noise along one line, and widen it where all the values were equal."""
         widened = xp.counters(rows.k) + attempt > 0
         budget, wanted = last.budget.spend(xp, last.pending, _POINTS + xp.integers(widened))
         step = xp.where(wanted[:, None], inward(xp, x, last.spacing, box, _POINTS), 0.0)
@@ -89,8 +90,8 @@ def measure_noise(
     share = min(share, _WITHIN_A_LINE) if centre.ndim == 2 else share
     spacing = share * scale * generic_pattern(xp, x.shape[1])
     first = _Search(noise=xp.zeros((rows.k,)), spacing=spacing, pending=wanted, budget=budget)
-    found = xp.repeat_step(_LINES, sample_line, first, lambda search: search.pending)
-    return found.noise, found.budget
+    final = xp.repeat_step(_LINES, sample_line, first, lambda search: search.pending)
+    return final.noise, final.budget
 
 
 def _spread(xp: Backend, table: Sequence[Array]) -> Array:

@@ -16,7 +16,8 @@ from . import thresholds
 from .noise import generic_pattern
 
 # Up to this many variables every direction is probed. Beyond it the probes are a few steps of
-# conjugate gradients, and the evidence covers their span.
+# conjugate gradients, and the evidence covers their span. Both numbers are empirical: a full check
+# costs n gradients and n^2 floats, and fewer probes are likelier to miss a flat direction.
 LARGEST_FULL_CHECK = 64
 _KRYLOV_PROBES = 20
 
@@ -86,13 +87,14 @@ class _Findings(NamedTuple):
 
 
 def survey_floats(n: int) -> int:
-    """The most that examining one problem holds: its probes, and the factor that they give."""
+    """Return the most floats that examining one problem holds: its probes, and their factor."""
     return 6 * n * n + 64 * n if n <= LARGEST_FULL_CHECK else 32 * n
 
 
 def survey(
     objective: Objective, rows: Rows, site: Site, wanted: Array, budget: Budget
 ) -> tuple[Survey, Budget]:
+    """Probe along conjugate directions, and return the local model that they give."""
     xp, x = rows.xp, site.point.x
     full = x.shape[1] <= LARGEST_FULL_CHECK or xp.probes_every_direction or site.axes is not None
     count, zero, still = (
@@ -120,7 +122,7 @@ def survey(
     stiffness, relative_length, move, curvature, mismatch, turn, along_axis = map(
         xp.stack_columns, end.columns
     )
-    found = Survey(
+    surveyed = Survey(
         completed=end.wanted,
         step=end.step,
         gain=end.gain,
@@ -138,7 +140,7 @@ def survey(
         turn=turn,
         along_axis=along_axis,
     )
-    return found, end.budget
+    return surveyed, end.budget
 
 
 class _Prober:
@@ -154,6 +156,7 @@ class _Prober:
         self._travel = x - rows.scales.start
 
     def __call__(self, j: Any, last: _Findings) -> _Findings:
+        """Take probe j, and return the findings with what it shows."""
         rows, site, xp = self._rows, self._site, self._rows.xp
         direction, cancelled = self._direction(j, last)
         needed = last.wanted if site.axes is None else last.wanted & (xp.largest(direction) > 0)
@@ -170,9 +173,9 @@ class _Prober:
         # A curvature far below the highest may only be in other units. Where much could be gained
         # along it, its error is judged by the curvatures that were cancelled to find it.
         resolution = thresholds.CURVATURE_RESOLUTION(xp)
-        own = xp.maximum(xp.abs(probe.curvature), error + resolution * cancelled)
+        least_curvature = xp.maximum(xp.abs(probe.curvature), error + resolution * cancelled)
         worth = xp.maximum(thresholds.SIGNIFICANT * site.noise, thresholds.CLOSE(xp) ** 2 * terms)
-        matters = 0.5 * xp.abs(slope) * (xp.abs(slope) / own) > worth
+        matters = 0.5 * xp.abs(slope) * (xp.abs(slope) / least_curvature) > worth
         error = error + resolution * xp.where(matters, xp.minimum(cancelled, highest), highest)
         curvature = xp.maximum(xp.abs(probe.curvature), error)
         # No curvature, and yet the gradient turns: a saddle such as xy, which the next probes
@@ -218,11 +221,11 @@ class _Prober:
         )
 
     def _remembered(self, items: Any, j: Any, vector: Array) -> Any:
-        """Conjugate gradients need only their last two directions."""
+        """Append a vector to a list. Conjugate gradients keep only their last two."""
         return self._rows.xp.appended(items, j, vector) if self._full else (*items[-1:], vector)
 
     def _direction(self, j: Any, last: _Findings) -> tuple[Array, Array]:
-        """The next axis or residual, made conjugate to the earlier probes and one width long.
+        """Return the next axis or residual, conjugate to the earlier probes and one width long.
 
         Also the curvature along it that being conjugate has removed.
         """
@@ -237,11 +240,13 @@ class _Prober:
             slopes = xp.ratio(slopes, xp.largest(slopes)[:, None], generic_pattern(xp, n))
             direction = self._free_width * slopes
 
-        def conjugated(i: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            share = xp.dot(last.duals[i], found[0])
-            return found[0] - share[:, None] * last.offsets[i], found[
-                1
-            ] + share * share * last.sizes[i]
+        def conjugated(i: Any, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            vector, removed = so_far
+            share = xp.dot(last.duals[i], vector)
+            return (
+                vector - share[:, None] * last.offsets[i],
+                removed + share * share * last.sizes[i],
+            )
 
         count = j if self._full else min(j, 2)
         direction, cancelled = xp.repeat_step(count, conjugated, (direction, xp.zeros((rows.k,))))
@@ -260,7 +265,7 @@ class _Prober:
 
 
 def moved_within(xp: Backend, site: Site, move: Array) -> Array:
-    """x + move, or x - move if only that fits into the box."""
+    """Return x + move, or x - move if only that fits into the box."""
     x, box = site.point.x, site.box
     if box is None:
         return x + move
@@ -271,12 +276,13 @@ def moved_within(xp: Backend, site: Site, move: Array) -> Array:
 
 
 def _probe(objective: Objective, rows: Rows, site: Site, direction: Array, wanted: Array) -> _Probe:
+    """Evaluate one step away along `direction`, and measure the slope and curvature over it."""
     xp, point, context = rows.xp, site.point, site.context
     x = moved_within(xp, site, direction)
 
     def evaluate(part: Rows, x: Array, context: Any, active: Array) -> tuple[Array, Array]:
-        found = objective.evaluate(part, x, context, active)[0]
-        return found.value, found.gradient
+        there = objective.evaluate(part, x, context, active)[0]
+        return there.value, there.gradient
 
     x = xp.choose(wanted, x, point.x)
     value, gradient = rows.where(

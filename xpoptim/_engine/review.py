@@ -22,7 +22,7 @@ from .stopping import OPEN, marked, meets_gtol, paused, round_cost
 
 
 def review(run: Run, rows: Rows, state: State) -> State:
-    """The state with each status decided, or still UNFINISHED and ready for another round."""
+    """Decide each waiting problem's status, or leave it UNFINISHED and ready for another round."""
     xp, rows = rows.xp, rows.with_smallest(state.reviewed.last.smallest)
     if state.trend is not None:
         state = _marked(rows, state, (is_waiting(state) & state.trend.run_away, Status.UNBOUNDED))
@@ -61,7 +61,7 @@ def is_waiting(state: State) -> Array:
 
 
 def settle(run: Run, rows: Rows, state: State, otherwise: Status) -> State:
-    """Statuses as far as they can be told without calling the user's function."""
+    """Assign statuses as far as they can be told without calling the user's function."""
     undecided = state.reviewed.status == OPEN
     met = undecided & state.seems_done & run.stages.is_last(rows)
     met = met & meets_gtol(run, rows, state.point, state.heading) & run.differencing.believed
@@ -94,7 +94,7 @@ def _refine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, A
 
 
 def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, Evidence | None]:
-    """The state with the statuses that the evidence supports, and that evidence."""
+    """Return the state with the statuses that the evidence supports, and that evidence."""
     xp, point, last = rows.xp, state.point, state.reviewed.last
     question = Question(
         point=point,
@@ -153,10 +153,11 @@ def _look_aside(run: Run, rows: Rows, state: State, claimed: Array) -> tuple[Sta
     suspect = suspect & (claimed & (status <= Status.STALLED.value))[:, None]
 
     def evaluate(part: Rows, x: Array, active: Array) -> Point:
-        found = objective.evaluate(part, x, None, active)[0]
-        return run.method._completed(objective, part, found, None, active)
+        there = objective.evaluate(part, x, None, active)[0]
+        return run.method._completed(objective, part, there, None, active)
 
     def looked() -> tuple[Point, Budget, Array]:
+        """Return any lower point beside x, the budget, and a mask of the rows that moved."""
         x, budget = corners.lower_side(objective, rows, point, state.noise, suspect, state.budget)
         budget, moved = budget.spend(
             xp, xp.any(x != point.x, axis=-1), round_cost(run, rows, None), 1
@@ -216,6 +217,7 @@ def _next_stage(
 def _resume(
     run: Run, rows: Rows, state: State, evidence: Evidence | None, examined: Array
 ) -> State:
+    """Send problems back to the rounds, along the evidence's step if they were examined."""
     xp, point = rows.xp, state.point
     measured = None
     if evidence is not None and evidence.inverse_factor is not None:

@@ -18,12 +18,12 @@ from .stopping import paused, seems_finished
 # The rounding of a value, which is usually a sum of several terms.
 _ROUNDING = EpsPower(1, 8)
 # A search this long that ends nearly as steep as it began may be running away, and soon would
-# overflow.
+# overflow. Empirical: a shorter one would send more ordinary problems to a review.
 _LONG_SEARCH, _AS_STEEP = 20, 0.9
 
 
 def evaluate_trial(run: Run, rows: Rows, state: State) -> tuple[State, Point]:
-    """The first half of a round: the state charged for an evaluation, and the point found."""
+    """Run the first half of a round: evaluate the trial point, and charge the state for it."""
     ceiling = run.search._ceiling(state.point.value, lambda: _noise(rows.xp, state))
     trial, cost = run.objective.evaluate(rows, state.target, state.context, state.running, ceiling)
     budget = state.budget.charged(
@@ -33,7 +33,7 @@ def evaluate_trial(run: Run, rows: Rows, state: State) -> tuple[State, Point]:
 
 
 def conclude(run: Run, rows: Rows, state: State, trial: Point, cost: Array) -> tuple[State, Array]:
-    """The second half: judge the trial, commit, turn and test. Also marks the steps taken."""
+    """Run the second half: judge the trial, commit, turn and test. Also mark the steps taken."""
     xp, old = rows.xp, state.point
     line = _on_line(run, rows, state, trial)
     verdict = run.search._judge(xp, state.search_memory, line, state.running)
@@ -78,7 +78,7 @@ def conclude(run: Run, rows: Rows, state: State, trial: Point, cost: Array) -> t
 def completed(
     run: Run, rows: Rows, point: Point, context: Any, wanted: Array, budget: Budget
 ) -> tuple[Point, Budget]:
-    """The point with whatever else the method needs of it, in the wanted rows that can pay."""
+    """Add to the point whatever else the method needs, in the wanted rows that can pay."""
     cost = run.method._completion_cost(run.objective, rows, context)
     if cost is None:
         return point, budget
@@ -92,7 +92,7 @@ def _noise(xp: Backend, state: State) -> Array:
 
 
 def _on_line(run: Run, rows: Rows, state: State, trial: Point) -> Trial:
-    """The trial as the search sees it."""
+    """Return the trial as the search sees it."""
     xp, old, heading, x = rows.xp, state.point, state.heading, trial.x
     along, expected, bent = heading.direction, heading.length * heading.slope, None
     if rows.region.box is None:

@@ -13,7 +13,7 @@ from .stopping import OPEN, marked, meets_gtol, paused, round_cost
 
 
 def start(run: Run, rows: Rows) -> State:
-    """The state of new problems, after their first evaluation."""
+    """Return the state of new problems, after their first evaluation."""
     xp, objective, x = rows.xp, run.objective, rows.scales.start
     zero, everyone = xp.counters(rows.k), xp.flags(rows.k, True)
     budget, context = Budget.of(xp, rows.k, run.maxfev), objective.first_context(rows, x)

@@ -32,12 +32,12 @@ class Status(IntEnum):
 
 
 def _reflected(name: str, operation: Callable[[Any, int], Any]) -> None:
-    """An array that defers to a status is given the plain number."""
-    own = getattr(int, name)
+    """Define an operator of `Status` that gives the plain number to an array that defers to it."""
+    of_int = getattr(int, name)
 
     def method(status: Status, other: Any) -> Any:
         if isinstance(other, int) or not hasattr(other, "dtype"):
-            return own(status, other)
+            return of_int(status, other)
         return operation(other, int(status))
 
     setattr(Status, name, method)

@@ -35,7 +35,7 @@ def seems_finished(run: Run, rows: Rows, point: Point, heading: Heading, moved: 
 
 
 def round_cost(run: Run, rows: Rows, context: Any) -> Array:
-    """The most that a round adds to `nfev`."""
+    """Return the most that a round adds to `nfev`."""
     cost = run.objective.cost(rows, context)
     extra = run.method._completion_cost(run.objective, rows, context)
     return cost if extra is None else cost + extra
@@ -60,7 +60,7 @@ def paused(run: Run, rows: Rows, state: State, finished: Array, cost: Array) -> 
 
 
 def marked(rows: Rows, status: Array, *codes: tuple[Array, Status]) -> Array:
-    """The statuses with each code where its mask holds; a later one overrides an earlier."""
+    """Set each code where its mask holds; a later one overrides an earlier."""
     for mask, code in codes:
         status = rows.xp.where(mask, code.value, status)
     return status

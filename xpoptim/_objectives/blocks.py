@@ -28,7 +28,7 @@ class Structure(NamedTuple):
 class _OfSeveral(Objective):
     def __init__(self, batch: Any, *functions: Any) -> None:
         super().__init__(batch)
-        self._points = 1 + sum(own.extra_cost for own in functions if isinstance(own, Derived))
+        self._points = 1 + sum(part.extra_cost for part in functions if isinstance(part, Derived))
 
     def cost(self, rows: Rows, context: Any) -> Array:
         return self._points
@@ -63,7 +63,7 @@ class SeparableObjective(_OfSeveral):
 
 
 def _flat(rows: Rows, function: Derived, x: Array) -> tuple[Array, Array]:
-    """A value and its gradient, which is zero in the padding whatever the function says."""
+    """Return a value and its gradient, which is zero in the padding whatever the function says."""
     value, gradient = function(rows, x)
     gradient = rows.xp.reshape(gradient, x.shape)
     if rows.batch.padding is not None:
@@ -87,6 +87,7 @@ class ControlObjective(_OfSeveral):
         state0: PerProblem,
         batch: Any,
     ) -> None:
+        """Keep the functions, and multiply out the transitions Phi[i]."""
         super().__init__(batch, stage_cost, drive, terminal_cost)
         xp = self.xp
         self._stage_cost, self._drive, self._terminal_cost = stage_cost, drive, terminal_cost
@@ -128,13 +129,13 @@ class ControlObjective(_OfSeveral):
         return self.xp.reshape(last @ self._transitions, (-1, self._steps + 1, self._r))
 
     def _gradient(self, adjoint: BlockTerms) -> Array:
-        """L + F lambda, (37)."""
+        """Return L + F lambda, (37)."""
         jacobian = self._drive if adjoint.drive_jacobian is None else adjoint.drive_jacobian
         pulled = self.xp.vecmat(self._costates(adjoint.last_costate)[:, 1:, :], jacobian)
         return adjoint.separable + self.xp.reshape(pulled, adjoint.separable.shape)
 
     def block_change(self, old: Point, new: Point) -> Array:
-        """(39): the change in the gradient with the costates held at their new values."""
+        """Return the change in the gradient with the costates held at their new values, (39)."""
         return new.gradient - self._gradient(
             old.terms._replace(last_costate=new.terms.last_costate)
         )

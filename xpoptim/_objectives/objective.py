@@ -44,7 +44,7 @@ class Linearised(NamedTuple):
     scale: Array  # of the variables, which understates that range if they started near zero
 
     def violation(self, xp: Backend, change: Array = 0.0) -> Array:
-        """How far each value, after a change, lies beyond its limits."""
+        """Return how far each value, after a change, lies beyond its limits."""
         return xp.maximum(xp.maximum(self.lower - change, change - self.upper), 0.0)
 
     def is_met(self, xp: Backend, change: Array = 0.0) -> Array:
@@ -113,11 +113,11 @@ class Objective:
         return self.scheme in DIFFERENCES
 
     def footprint(self) -> Footprint | None:
-        """`None` until a call has shown how long the function's output is."""
+        """Return one problem's floats, or `None` until a call has shown the output's length."""
         return Footprint()
 
     def recipe(self) -> Recipe | None:
-        """`None` if it cannot be compiled."""
+        """Return how to build the objective in a kernel, or `None` if it cannot be compiled."""
         return None
 
     def curvature(self) -> "Curvature":
@@ -127,7 +127,7 @@ class Objective:
         return None
 
     def cost(self, rows: Rows, context: Any) -> Array:
-        """The most that one evaluation adds to `nfev`."""
+        """Return the most that one evaluation adds to `nfev`."""
         return 1
 
     def evaluate(
@@ -139,7 +139,7 @@ class Objective:
         ceiling: Array | None = None,
         box: Box = None,
     ) -> tuple[Point, Array]:
-        """The point at x, and what it adds to `nfev`.
+        """Return the point at x, and what it adds to `nfev`.
 
         Only active rows need a gradient, and of those none that is known to be rejected for a
         value above `ceiling`. Differences stay within `box`, by default the bounds.
@@ -153,25 +153,25 @@ class Objective:
         raise NotImplementedError
 
     def probe_box(self, rows: Rows, point: Point, context: Any) -> Box:
-        """The box within which the function is smooth enough to probe."""
+        """Return the box within which the function is smooth enough to probe."""
         return rows.region.box
 
     def preview(self, rows: Rows, point: Point) -> dict[str, Array]:
-        """The fields of a result that cost nothing to give."""
+        """Return the fields of a result that cost nothing to give."""
         return {"fun": point.value, "jac": rows.shaped(point.gradient)}
 
     def report(self, rows: Rows, point: Point, context: Any) -> dict[str, Array]:
-        """All the fields of a result that describe the point. The user's code is not called."""
+        """Return all the fields of a result that describe the point, calling no user's code."""
         optimality = rows.xp.largest(rows.region.projected(point.x, point.gradient))
         return self.preview(rows, point) | {"optimality": optimality}
 
     def blank_report(self) -> dict[str, tuple[int, ...]]:
-        """The shapes of those fields for one problem, as far as they are known without a call."""
+        """Return those fields' shapes for one problem, as far as they are known without a call."""
         return {"fun": (), "jac": self.batch.variable_shape, "optimality": ()}
 
 
 class Curvature:
-    """An objective's second derivatives. As it stands, by differences of its gradient."""
+    """An objective's second derivatives. This base class differences its gradient."""
 
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
@@ -180,6 +180,7 @@ class Curvature:
         return rows.batch.n * self._objective.cost(rows, context)
 
     def at(self, rows: Rows, point: Point, context: Any, active: Array, box: Box = None) -> Array:
+        """Return the Hessian at a point, (k, n, n), which only active rows need."""
         xp, objective = rows.xp, self._objective
         rows.real_arrays()
 
@@ -198,7 +199,7 @@ class Curvature:
 
 
 def derivatives_in(objective: Objective, xp: Backend, cost: Array) -> Array:
-    """How many derivatives an evaluation of this cost took. Differences may be left out."""
+    """Return how many derivatives an evaluation of this cost took. Differences may be left out."""
     always = isinstance(cost, int) or objective.scheme in ("given", "exact")
     return 1 if always else xp.integers(cost > 1)
 

@@ -37,13 +37,15 @@ class ScalarObjective(DerivedObjective):
         return self.function.values(rows, x)
 
     def recipe(self) -> Recipe:
-        return Recipe([self.function], lambda own, _: ScalarObjective(own[0], self._hess), "scalar")
+        return Recipe(
+            [self.function], lambda traced, _: ScalarObjective(traced[0], self._hess), "scalar"
+        )
 
     def curvature(self) -> Curvature:
         return Curvature(self) if self._hess is None else _GivenCurvature(self, self._hess)
 
     def within(self, domain: Callable[[Rows, Array], Array]) -> "ScalarObjective":
-        """This objective, sampled by differences only at the points that `domain` marks."""
+        """Return this objective, with differences only at the points that `domain` marks."""
         if not self.differenced:
             return self
         return ScalarObjective(replace(self.function, domain=domain), self._hess)

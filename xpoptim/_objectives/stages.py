@@ -19,33 +19,34 @@ class Stage(NamedTuple):
 
 
 class Stages:
-    """As it stands, a problem that is its own only stage."""
+    """A sequence of subproblems. In this base class, a problem is its own only stage."""
 
     def begin(
         self, objective: Objective, rows: Rows, x: Array, context: Any, active: Array
     ) -> tuple[Point, Array, Any]:
-        """The first point, its cost, and the context, which may depend on that point."""
+        """Return the first point, its cost, and the context, which may depend on that point."""
         return *objective.evaluate(rows, x, context, active), context
 
     def is_outside(self, rows: Rows, point: Point) -> Array:
-        """The points at which constraints forbid evaluating the function."""
+        """Mark the points at which constraints forbid evaluating the function."""
         return rows.xp.flags(rows.k, False)
 
     def progress_value(self, point: Point) -> Array:
-        """The number that the user is minimising."""
+        """Return the number that the user is minimising."""
         return point.value
 
     def needs_proof(self, rows: Rows, point: Point, context: Any) -> Array:
-        """The subproblems whose solutions must be checked; the rest only lead to the next."""
+        """Mark the subproblems whose solutions must be checked; the rest only lead to the next."""
         return rows.xp.flags(rows.k, True)
 
     def next_stage(self, rows: Rows, point: Point, context: Any, unbounded: Array) -> Stage | None:
+        """Return how the sequence goes on after a subproblem has ended, or `None` if it cannot."""
         return None
 
     def first_value(self, rows: Rows, point: Point) -> Array:
-        """The value against which all later progress can be measured, or infinity."""
+        """Return the value against which all later progress can be measured, or infinity."""
         return point.value
 
     def is_last(self, rows: Rows) -> Array:
-        """Where it is known, with no call of the user's code, that no stage follows."""
+        """Mark where it is known, with no call of the user's code, that no stage follows."""
         return rows.xp.flags(rows.k, True)

@@ -8,12 +8,12 @@ from .._objectives.objective import Point
 
 
 def move_to_bound(rows: Rows, x: Array, step: Array) -> Array:
-    """`step` cut at the bounds, but slightly beyond, so that rounding cannot leave x short."""
+    """Cut `step` at the bounds, but slightly beyond, so that rounding cannot leave x short."""
     return (rows.region.inside(x + step) - x) * (1 + 8 * rows.xp.eps)
 
 
 def nearly_held(rows: Rows, x: Array, plain: Array) -> tuple[Array, Array]:
-    """The variables that a plain gradient step would carry to their bounds, and those steps.
+    """Return the variables that a plain gradient step carries to their bounds, and those steps.
 
     They take that step alone (Bertsekas, "Projected Newton methods for optimization problems with
     simple constraints", 1982). Otherwise a search could jam just short of a bound.
@@ -22,7 +22,7 @@ def nearly_held(rows: Rows, x: Array, plain: Array) -> tuple[Array, Array]:
 
 
 def step_within_bounds(rows: Rows, point: Point, pinned: Callable[[Array, Array], Array]) -> Array:
-    """Toward the model's minimum within the bounds, by two passes of an active-set method.
+    """Step toward the model's minimum within the bounds, by two passes of an active-set method.
 
     `pinned(held, target)` is the model's step when the held variables must move by `target`.
     """

@@ -29,7 +29,7 @@ class Heading(NamedTuple):
     damping: Array = None  # for a search that retries by damping the direction
 
     def aimed(self, rows: Rows, point: Point) -> "Heading":
-        """With its direction made feasible and its starting slope filled in."""
+        """Return the heading with its direction made feasible and its starting slope filled in."""
         xp, direction = rows.xp, rows.region.confined(self.direction)
         if rows.region.box is not None:
             direction = xp.where(rows.region.blocked(point.x, direction), 0.0, direction)
@@ -51,7 +51,7 @@ class Step(NamedTuple):
     pick: Chooser  # its first argument where the trial was taken
 
     def matching_length(self, rows: Rows, direction: Array) -> Array:
-        """The length at which `direction` predicts the same decrease as the last step did.
+        """Return the length at which `direction` predicts the same decrease as the last step did.
 
         LeNir's equation (1.2), for directions that carry no scale of their own.
         """
@@ -59,13 +59,13 @@ class Step(NamedTuple):
         return xp.dot(self.old.gradient, self.s) / xp.dot(self.new.gradient, direction)
 
     def loses_orthogonality(self, rows: Rows, metric_gradient: Array) -> Array:
-        """Powell's test for a restart, LeNir's (2.20), given the new gradient in the metric."""
+        """Apply Powell's test for a restart, LeNir's (2.20), to the new gradient in the metric."""
         xp = rows.xp
         overlap = xp.abs(xp.dot(self.old.gradient, metric_gradient))
         return overlap > 0.2 * xp.dot(self.new.gradient, metric_gradient)
 
     def is_convex(self, rows: Rows, curvature: Array) -> Array:
-        """Whether s'y, given as `curvature`, is safely positive. Units do not affect this."""
+        """Mark where s'y, given as `curvature`, is safely positive. Units do not affect this."""
         return curvature > -ABOVE_ROUNDING(rows.xp) * self.heading.length * self.heading.slope
 
 
@@ -100,46 +100,47 @@ class Method:
         return self.search or self._default_search
 
     def _floats(self, n: int) -> int:
-        """The size of one problem's memory."""
+        """Return the size of one problem's memory."""
         return 2 * n
 
     def _most_unrolled(self) -> int | None:
-        """The variables beyond which a kernel loops over them, if its code is written for that."""
+        """Return the n beyond which a kernel loops over variables, if the code allows for that."""
         return None
 
     def _prepare(self, batch: Batch) -> "Method":
-        """The method checked against a batch, with arrays among its options as rows of that."""
+        """Check the options against a batch, and return the method with arrays as its rows."""
         return self
 
     def _arrays(self) -> list[PerProblem]:
-        """Those among its options, once it is prepared."""
+        """Return the arrays among the options of a prepared method."""
         return [option for option in vars(self).values() if isinstance(option, PerProblem)]
 
     def _in_blocks(self, structure: Structure) -> "Method":
         return self
 
     def _subspace(self, batch: Batch) -> PerProblem | None:
-        """The directions to which the options confine x, if not all."""
+        """Return the directions to which the options confine x, if not all."""
         return batch.subspace
 
     def _completed(
         self, objective: Objective, rows: Rows, point: Point, context: Any, wanted: Array
     ) -> Point:
-        """An accepted point, with whatever the method needs beyond its gradient."""
+        """Return an accepted point, with whatever the method needs beyond its gradient."""
         return point
 
     def _completion_cost(self, objective: Objective, rows: Rows, context: Any) -> Array | None:
         return None
 
     def _start(self, rows: Rows, point: Point) -> tuple[Any, Heading]:
+        """Return the first memory and heading."""
         raise NotImplementedError
 
     def _advance(self, rows: Rows, memory: Any, step: Step) -> tuple[Any, Heading]:
-        """The memory and the heading after a step. They are ignored where none was taken."""
+        """Return the memory and heading after a step. They are ignored where none was taken."""
         raise NotImplementedError
 
     def _respond(self, rows: Rows, memory: Any, step: Step) -> tuple[Any, Heading]:
-        """After any trial: a new line where it was taken, and another length where not."""
+        """Answer any trial: with a new line where it was taken, and another length where not."""
         retry = step.heading._replace(length=step.verdict.length)
         if rows.xp.surely_none(step.taken):
             return memory, retry
@@ -160,24 +161,24 @@ class Method:
         return self._start(rows, point)
 
     def _weighed(self, rows: Rows, memory: Any, trial: Trial, along: Array) -> Trial:
-        """A trial as the search is to see it: with the method's vetoes, or its merit function."""
+        """Return a trial as the search is to see it: with the method's vetoes or merit function."""
         return trial
 
     def _report(self, rows: Rows, memory: Any) -> dict[str, Array]:
-        """Fields for the result."""
+        """Return the method's fields for the result."""
         return {}
 
     def _blank_report(self, batch: Batch) -> dict[str, tuple[int, ...]]:
-        """Their shapes for one problem."""
+        """Return the shapes of those fields for one problem."""
         return {}
 
 
 class Bounded:
-    """For a method whose own model takes the bounds. The others run in `WithinBounds`."""
+    """Marks a method whose own model takes the bounds. The others run in `WithinBounds`."""
 
 
 class InPlace:
-    """For a method with a large memory, whose `_advance` leaves rows that took no step alone."""
+    """Marks a method with a large memory, whose `_advance` leaves rows that took no step alone."""
 
     def _kept(self, step: Step, learnt: Any, memory: Any) -> Any:
         return learnt

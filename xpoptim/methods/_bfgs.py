@@ -20,7 +20,7 @@ class _Memory(NamedTuple):
 def bfgs_terms(
     xp: Backend, s: Array, hy: Array, a: Array, b: Array, gamma: Array, use: Array
 ) -> tuple[Array, Array]:
-    """p and q such that the BFGS update of gamma H is gamma H + p p' - q q'; zero unless `use`.
+    """Return p and q, zero unless `use`, such that BFGS updates gamma H by adding p p' - q q'.
 
     a is y'Hy and b is s'y. Squares keep H exactly symmetric, which matters because scaling
     would enlarge an unsymmetric error at every step.
@@ -120,7 +120,7 @@ def _projected(rows: Rows, point: Point) -> Array:
 
 
 def _heading(rows: Rows, packed: Array, point: Point, uphill: Array | None = None) -> Heading:
-    """`uphill` is H times the projected gradient, if that is known already."""
+    """Return the quasi-Newton heading. `uphill` is H times the projected gradient, if known."""
     xp = rows.xp
     direction = -(
         xp.matvec(xp.unpacked(packed), _projected(rows, point)) if uphill is None else uphill
@@ -131,10 +131,11 @@ def _heading(rows: Rows, packed: Array, point: Point, uphill: Array | None = Non
 
 
 def _bounded_direction(rows: Rows, matrix: Array, point: Point, free_step: Array) -> Array:
+    """Return the quasi-Newton direction with the variables that meet their bounds held there."""
     xp = rows.xp
 
     def solve(matrix: Array, free_step: Array, held: Array, target: Array) -> Array:
-        """d = -H (g - mu), with forces mu on the held variables alone."""
+        """Return d = -H (g - mu), with forces mu on the held variables alone."""
         scale = xp.where(held, 1 / xp.sqrt(xp.diagonal(matrix)), 0.0)
         block = matrix * xp.outer(scale, scale) + xp.diagonal_matrix(xp.real_numbers(~held))
         force = linalg.solve_definite(xp, block, scale * (target - free_step))

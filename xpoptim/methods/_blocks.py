@@ -162,6 +162,7 @@ class _VMCGInBlocks(VMCG):
     def _learn(
         self, xp: Backend, blocks: Array, untried: Array, p: Array, q: Array, x: Array
     ) -> tuple[Array, Array]:
+        """Update each block by its step p and its change in gradient q, and mark those untried."""
         p_length, q_length = xp.norm(p), xp.norm(q)
         # In a block that has all but stopped, q is rounding error.
         moved = (p_length > 100 * xp.eps * xp.norm(x)) & (q_length > 0)
@@ -187,6 +188,7 @@ class _VMCGInBlocks(VMCG):
         return blocks + weight[..., None, None] * xp.outer(v, v), untried & ~moved  # (18)
 
     def _new_cycle(self, rows: Rows, blocks: Array, x: Array, gradient: Array) -> _Cycle:
+        """Freeze the blocks as a positive definite metric, and start downhill in it."""
         xp, hess = rows.xp, self.structure.hess
         if hess is not None:
             frozen = _definite(rows, hess(rows, x)[0], inverted=True)
@@ -215,7 +217,7 @@ def _times(rows: Rows, blocks: Array, vector: Array) -> Array:
 
 
 def _definite(rows: Rows, blocks: Array, *, inverted: bool) -> Array:
-    """The blocks, or their inverses, with positive eigenvalues of limited spread."""
+    """Return the blocks, or their inverses, with positive eigenvalues of limited spread."""
     xp, padding = rows.xp, rows.batch.padding
     if padding is not None:  # the padding takes an eigenvalue that lies among the others
         padding = xp.reshape(padding, rows.batch.variable_shape)
@@ -241,7 +243,7 @@ def _definite(rows: Rows, blocks: Array, *, inverted: bool) -> Array:
 
 
 def _with_held(xp: Backend, blocks: Array, held: Array) -> Array:
-    """The inverse Hessian of the free variables alone, by eliminating each held one."""
+    """Return the inverse Hessian of the free variables alone, by eliminating each held one."""
     for j in range(blocks.shape[-1]):
         column = blocks[..., j]
         share = xp.where(held[..., j : j + 1], xp.ratio(column, column[..., j : j + 1]), 0.0)

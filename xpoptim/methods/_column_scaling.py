@@ -23,7 +23,7 @@ class _Memory(NamedTuple):
 
 
 def _rotated_toward_first(xp: Backend, factor: Array, weights: Array) -> list[Array]:
-    """The factor's columns, rotated so that the first is parallel to `factor @ weights`."""
+    """Rotate the factor's columns so that the first is parallel to `factor @ weights`."""
     columns = [factor[..., j] for j in range(factor.shape[-1])]
     return linalg.rotated_toward_first(xp, columns, weights)
 
@@ -163,7 +163,7 @@ class LaleeNocedal(DenseMethod):
         return memory, self._heading(rows, memory, step.new, step)
 
     def _schedule(self, rows: Rows, steps: Array) -> tuple[Array, Array]:
-        """After which steps L restarts from a multiple of the identity, and is updated."""
+        """Mark the steps after which L restarts from a multiple of I, and those that update it."""
         return (steps == 1) & (self.hess_inv0 is None), steps > 0
 
     def _updated(self, xp: Backend, factor: Array, s: Array, first: Array) -> Array:
@@ -221,6 +221,7 @@ class PSRCS(LaleeNocedal, ShortestFamily):
         return super()._schedule(rows, steps)[0] | (phase == 0), (phase >= 1) & (phase <= self.m)
 
     def _heading(self, rows: Rows, memory: _Memory, point: Point, step: Step | None) -> Heading:
+        """Return the quasi-Newton heading, or the shortest residual once the factor is frozen."""
         xp, factor = rows.xp, memory.factor
         gradient = linalg.solve_triangular(xp, factor, point.gradient, lower=True)
         scaled, length = -gradient, xp.full((rows.k,), 1.0)

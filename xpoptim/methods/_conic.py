@@ -100,6 +100,7 @@ class _ConicMethod(Method):
         return Demands(forced=exact)
 
     def _turn(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Cycle, Heading]:
+        """Return the cycle's state and the heading after a step."""
         raise NotImplementedError
 
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
@@ -124,14 +125,14 @@ class _ConicMethod(Method):
         return _Memory(sample, cycle), heading
 
     def _ratio(self, xp: Backend, step: Step, at: _Sample) -> Array:
-        """l at a point of the step's line, over l at its start."""
+        """Return l at a point of the step's line, over l at its start."""
         old, slope0 = step.old, step.heading.slope
         slope = xp.dot(at.gradient, step.heading.direction)
         points = chord(at.length, slope0, at.value - old.value, slope, 0.0)
         return level_ratio(xp, self.k, points, old.value / (-slope0 * at.length))
 
     def _fit(self, xp: Backend, step: Step, sample: _Sample, *, level: bool = False) -> Array:
-        """c at the new point from three points of one line, (2.4) and (5.6); zero if unsound.
+        """Fit c at the new point to three points of one line, (2.4) and (5.6); zero if unsound.
 
         With `level`, the line is one along which l is thought to be constant.
         """
@@ -161,16 +162,17 @@ class _ConicMethod(Method):
     def _common(
         self, rows: Rows, memory: _Memory, step: Step, keeps_c: bool = False, refits: bool = False
     ) -> _Common:
+        """Carry c and u to the new point, and project the gradient onto its level."""
         xp, cycle, gradient = rows.xp, memory.cycle, step.new.gradient
         fitted = cycle.phase == _FIT
         c = cycle.c * (1 / (1 + xp.dot(cycle.c, step.s)))[:, None]
         if not xp.surely_none(fitted):
-            found = self._fit(xp, step, memory.sample)
-            c = xp.choose(fitted & ~(keeps_c & (xp.largest(found) == 0)), found, c)
+            new_c = self._fit(xp, step, memory.sample)
+            c = xp.choose(fitted & ~(keeps_c & (xp.largest(new_c) == 0)), new_c, c)
         modelled = xp.largest(c) > 0
         if refits:
-            found = self._fit(xp, step, memory.sample, level=True)
-            c = xp.choose((cycle.phase == _LEVEL) & modelled & (xp.largest(found) > 0), found, c)
+            new_c = self._fit(xp, step, memory.sample, level=True)
+            c = xp.choose((cycle.phase == _LEVEL) & modelled & (xp.largest(new_c) > 0), new_c, c)
         # Within a level l does not change. Measuring its ratio there would only add cancellation.
         y = step.y - (self.k * (step.new.value - step.old.value))[:, None] * c
         # y'u equals the paper's y'c in theory, and keeps more conjugacy under rounding.
@@ -182,7 +184,7 @@ class _ConicMethod(Method):
         return _Common(fitted, modelled, steps, c, xp.choose(fitted, c, u), y, projected, solved)
 
     def _is_level_done(self, rows: Rows, step: Step, now: _Common) -> Array:
-        """After n - 1 steps, or n without a model; or when successive P g are not orthogonal."""
+        """Mark a level's end: n - 1 steps, n without a model, or P g's losing orthogonality."""
         xp = rows.xp
         done = now.solved | (now.steps + xp.integers(now.modelled) >= rows.batch.n)
         if not self.safeguarded:
@@ -190,7 +192,7 @@ class _ConicMethod(Method):
         return done | (~(now.fitted & now.modelled) & step.loses_orthogonality(rows, now.projected))
 
     def _length(self, rows: Rows, step: Step, direction: Array) -> Array:
-        """The minimum along `direction`, if it is curved as the last step was."""
+        """Return the minimum along `direction`, if it is curved as the last step was."""
         xp, size = rows.xp, rows.xp.largest(direction)[:, None]
         unit = direction * (1 / size)
         curvature = xp.dot(step.s, step.y) / xp.dot(step.s, step.s)
@@ -232,7 +234,7 @@ class Conic(_ConicMethod):
     refit: bool = False
 
     def _first_extra(self, xp: Backend, point: Point) -> Any:
-        """The last level's minimum, and whether there is one."""
+        """Return the last level's minimum, and whether there is one."""
         return (point.x, xp.flags(point.x.shape[0], False)) if self.special_step else None
 
     def _turn(self, rows: Rows, memory: _Memory, step: Step) -> tuple[_Cycle, Heading]:
@@ -271,7 +273,7 @@ class ConicImperfect(_ConicMethod):
     """
 
     def _first_extra(self, xp: Backend, point: Point) -> Any:
-        """h, the gradient that exact searches would have reached; and the correction v."""
+        """Return h, the gradient that exact searches would have reached; and the correction v."""
         return xp.zeros(point.x.shape), xp.zeros(point.x.shape)
 
     def _demands(self, exact: Array) -> Demands:

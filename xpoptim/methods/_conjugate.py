@@ -16,6 +16,7 @@ from ._base import Heading, Method, Step, check_choice, check_count
 from ._dense import square_matrices
 from ._first_step import first_length, plain_metric
 
+# Conjugacy needs nearly exact searches. 0.1 is Nocedal and Wright's value for conjugate gradients.
 ACCURATE_SEARCH = Wolfe(curvature=0.1, second_point=True)
 
 
@@ -27,13 +28,13 @@ class _Memory(NamedTuple):
 
 
 def conjugated(rows: Rows, step: Step, downhill: Array, y: Array | None = None) -> Array:
-    """`downhill` made conjugate to the last step, by the Hestenes-Stiefel rule."""
+    """Make `downhill` conjugate to the last step, by the Hestenes-Stiefel rule."""
     xp, y = rows.xp, step.y if y is None else y
     return downhill - (xp.dot(y, downhill) / xp.dot(y, step.s))[:, None] * step.s
 
 
 def after_bfgs_update(rows: Rows, step: Step, downhill: Array, hy: Array) -> Array:
-    """-H g, given as `downhill`, once H has been updated by the last step; (3.14)."""
+    """Return what -H g, given as `downhill`, becomes when the last step updates H; (3.14)."""
     xp, s, y = rows.xp, step.s, step.y
     b = xp.dot(s, y)
     share = xp.dot(s, step.new.gradient) / b
@@ -42,7 +43,7 @@ def after_bfgs_update(rows: Rows, step: Step, downhill: Array, hy: Array) -> Arr
 
 
 def is_descent(rows: Rows, gradient: Array, direction: Array, square: Array) -> Array:
-    """Whether a direction keeps some of the slope, -square, that an exact search would give."""
+    """Mark where a direction keeps some of the slope, -square, that an exact search would give."""
     slope = rows.xp.dot(gradient, direction)
     return (slope < -1e-3 * square) & rows.xp.isfinite(slope)
 
@@ -58,8 +59,8 @@ class _Preconditioned(Method):
         if isinstance(given, str):
             check_choice(name, given, ("start",))
         elif callable(given):
-            own: Any = {} if needs_more_than(given, 1) else {"data": (), "args": ()}
-            given = Function(name, given, batch, [Output("vector", (batch.n,))], **own)
+            without_data: Any = {} if needs_more_than(given, 1) else {"data": (), "args": ()}
+            given = Function(name, given, batch, [Output("vector", (batch.n,))], **without_data)
         elif given is not None:
             array = to_backend(batch.xp, name, given)
             if tuple(array.shape) == (batch.n,):
@@ -78,7 +79,7 @@ class _Preconditioned(Method):
         return array * vector if array.ndim == 2 else rows.xp.matvec(array, vector)
 
     def _identity(self, rows: Rows, point: Point) -> Array:
-        """What stands for the identity where there is no preconditioner."""
+        """Return the diagonal that stands for the identity where there is no preconditioner."""
         return plain_metric(rows, point)
 
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
@@ -150,7 +151,7 @@ class CG(_Preconditioned):
     def _direction(
         self, rows: Rows, memory: _Memory, step: Step, scaled: Array, square: Array
     ) -> Array:
-        """`scaled` is the preconditioned gradient, and `square` its product with the gradient."""
+        """Return the rule's direction. `scaled` is M g, for preconditioner M; `square` is g'M g."""
         xp, last = rows.xp, step.heading.direction
         if self.rule == "memoryless":
             hy = self._precondition(rows, memory.diagonal, step.y)

@@ -70,7 +70,7 @@ def square_matrices(batch: Batch, name: str, value: Any) -> Array:
 
 
 def _range_projector(xp: Backend, matrix: Array) -> Array | None:
-    """The projector onto the range of each matrix, or `None` if all are nonsingular.
+    """Return the projector onto the range of each matrix, or `None` if all are nonsingular.
 
     Steps from a singular matrix stay in its range (Pearson, section 5), so the engine's own
     tests and steps must too. A unit diagonal makes the rank independent of the units.
@@ -93,7 +93,7 @@ def packed_symmetric(xp: Backend, matrix: Array) -> Array:
 
 
 def matrix_root(xp: Backend, matrix: Array, power: float) -> Array:
-    """F such that F F' is `matrix` to twice the power."""
+    """Return F such that F F' is `matrix` to twice the power."""
     values, vectors, _ = linalg.eigh(xp, 0.5 * (matrix + matrix.mT))
     values = xp.maximum(xp.abs(values), xp.eps * xp.largest(values)[:, None])
     return xp.own(vectors * values[:, None, :] ** power)

@@ -9,13 +9,13 @@ _FIRST_MOVE = 0.3
 
 
 def first_metric(rows: Rows, point: Point) -> Array:
-    """A diagonal inverse Hessian, in the variables' scales, whose step is a fair first trial."""
+    """Return a diagonal inverse Hessian, in the variables' scales, whose step is a fair trial."""
     scale = rows.first_scale(point.x, point.gradient)
     return _sized(rows, point, scale, scale)
 
 
 def plain_metric(rows: Rows, point: Point) -> Array:
-    """As `first_metric`, but a multiple of the identity, as in the papers, unless `x_scale`."""
+    """Return a first metric that is a multiple of I, as in the papers, without `x_scale`."""
     scale = rows.first_scale(point.x, point.gradient)
     if rows.batch.x_scale is not None:
         return _sized(rows, point, scale, scale)
@@ -24,14 +24,14 @@ def plain_metric(rows: Rows, point: Point) -> Array:
 
 
 def whole_metric(rows: Rows, point: Point) -> Array:
-    """As `first_metric`, but for a point with constraints, and as if there were no bounds."""
+    """Return a first metric for a point with constraints, as if there were no bounds."""
     scale, asked = rows.whole_scale(point.x, point.gradient), point.constraints.scale
     scale = rows.xp.where(asked > rows.scales.for_steps(point.x), asked, scale)
     return scale * (scale * _length(rows, scale * (scale * point.gradient), scale)[:, None])
 
 
 def first_length(rows: Rows, point: Point, direction: Array) -> Array:
-    """The multiple of `direction` that is a fair first trial."""
+    """Return the multiple of `direction` that is a fair first trial."""
     return _length(rows, direction, rows.first_scale(point.x, point.gradient))
 
 

@@ -25,13 +25,13 @@ _NEAR_DAMPING = 1e-6  # from which five rejections lead to the usual one
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LevenbergMarquardt(Bounded, Method):
-    """Its memory is a weight for each variable, which the damping multiplies."""
+    """Damped Gauss-Newton. Its memory is the variables' weights, which the damping multiplies."""
 
     _default_search: ClassVar[Search] = Damping()
     first_damping: PerProblem | None = None  # an array, so that one kernel serves every value
 
     def from_nearby(self, batch: Batch, is_near: bool) -> "LevenbergMarquardt":
-        """For starts that may be known to lie near their minima."""
+        """Return the method with little first damping, if the starts lie near their minima."""
         value = batch.xp.full((1,), _NEAR_DAMPING if is_near else _FIRST_DAMPING)
         return LevenbergMarquardt(first_damping=batch.per_problem("", value, 1))
 

@@ -81,6 +81,7 @@ class Newton(DenseMethod):
         return self._turn(rows, point)
 
     def _turn(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
+        """Return a positive definite inverse Hessian, and a heading that leaves saddles."""
         xp, scale = rows.xp, rows.scales.for_steps(point.x)
         hessian, gradient = (
             _reduced_hessian(rows, point.hessian),
@@ -116,7 +117,7 @@ class Newton(DenseMethod):
 
 
 def _reduced_hessian(rows: Rows, hessian: Array) -> Array:
-    """Where x is confined to a plane: the curvature within it, and a positive one across it."""
+    """Return the Hessian; if x is confined to a plane, with a positive curvature across it."""
     hessian = 0.5 * (hessian + hessian.mT)
     xp, within = rows.xp, rows.region.subspace
     if within is None:

@@ -40,7 +40,7 @@ def cleared(xp: Backend, pairs: Pairs, mask: Array) -> Pairs:
 
 
 def stored(xp: Backend, pairs: Pairs, s: Array, y: Array, sy: Array, mask: Array) -> Pairs:
-    """With a new pair in the marked rows, over the oldest if full. `pairs` may be overwritten."""
+    """Add a pair in the marked rows, over the oldest if full. `pairs` may be overwritten."""
     if xp.surely_none(mask):
         return pairs
     m = pairs.s.shape[1]
@@ -58,7 +58,7 @@ def stored(xp: Backend, pairs: Pairs, s: Array, y: Array, sy: Array, mask: Array
 
 
 def times(xp: Backend, pairs: Pairs, v: Array) -> Array:
-    """H v."""
+    """Return H v."""
     u = xp.matvec(pairs.inverse, xp.matvec(pairs.s, v))
     q = pairs.gamma[:, None] * (v - xp.vecmat(u, pairs.y))
     return q + xp.vecmat(xp.vecmat(u - xp.matvec(pairs.y, q), pairs.inverse), pairs.s)

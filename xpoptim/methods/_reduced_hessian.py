@@ -179,7 +179,7 @@ class RHPCG(LRHR, ShortestFamily):
 
 
 def _normalised(xp: Backend, vector: Array) -> tuple[Array, Array]:
-    """A unit vector and the length, without squaring a number that may be very large or small."""
+    """Return a unit vector and the length, without squaring a very large or small number."""
     largest = xp.maximum(xp.largest(vector), xp.tiny)
     vector = vector * (1 / largest)[:, None]
     length = xp.norm(vector)
@@ -187,14 +187,14 @@ def _normalised(xp: Backend, vector: Array) -> tuple[Array, Array]:
 
 
 def _to_scaled(xp: Backend, basis: _Basis, gradient: Array) -> Array:
-    """C^-T Z'g, (60)."""
+    """Return C^-T Z'g, (60)."""
     return linalg.solve_triangular(
         xp, basis.factor.mT, xp.matvec(basis.vectors, gradient), lower=True
     )
 
 
 def _bfgs_factor(xp: Backend, factor: Array, s: Array, first: Array) -> Array:
-    """The triangular factor of the BFGS update of C'C, where `first` is y / sqrt(s'y)."""
+    """Return the triangular factor of the BFGS update of C'C, where `first` is y / sqrt(s'y)."""
     rows = linalg.rotated_toward_first(xp, _rows(factor), xp.matvec(factor, s))
     return xp.stack_rows(linalg.without_subdiagonal(xp, [first, *rows[1:]]))
 

@@ -32,11 +32,11 @@ class ShortestFamily(Method):
         return super()._line_search()
 
     def _slope(self, xp: Backend, scaled_direction: Array) -> Array | None:
-        """The paper's searches take -|d|^2, in the scaled variables, for the starting slope."""
+        """Return the paper's starting slope for a search, -|d|^2 in scaled variables, if used."""
         return -xp.dot(scaled_direction, scaled_direction) if self.paper_conditions else None
 
     def _shortest(self, xp: Backend, gradient: Array, y: Array, last: Array) -> tuple[Array, Array]:
-        """-Nr{g, -beta d}, (2) and (4), and its weight on g. All are in the scaled variables."""
+        """Return -Nr{g, -beta d}, (2) and (4), and its weight on g, in the scaled variables."""
         square = xp.dot(gradient, gradient)
         if self.rule == "pr":
             last = (square / xp.abs(xp.dot(y, gradient)))[:, None] * last

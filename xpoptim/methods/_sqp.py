@@ -24,6 +24,7 @@ from ._first_step import whole_metric
 
 # A multiplier is at most this many times what balances the objective's gradient, and beyond that
 # its constraint gives way. Each time that ends at an infeasible point, it is raised as much again.
+# Empirical: a higher price meets more constraints, but gives longer steps where they conflict.
 _PRICE_FACTOR = EpsPower(-0.2)
 _DAMPING = 0.2  # Powell's: an update keeps at least this share of the curvature along its step
 _MISJUDGED = 100.0  # a curvature this many times the model's would take several backtracks
@@ -97,14 +98,14 @@ class _ConstrainedSQP(Bounded, DenseMethod):
         return 8
 
     def _subspace(self, batch: Batch) -> None:
-        """A nearly singular `hess_inv0`, as from an earlier run, must not confine x."""
+        """Return no plane: a nearly singular `hess_inv0`, as of a past run, must not confine x."""
 
     def _inverse_hessian(self, rows: Rows, memory: _Memory) -> Array:
         return memory.model.inverse @ memory.model.inverse.mT
 
     def _report(self, rows: Rows, memory: _Memory) -> dict[str, Array]:
-        own = {"multipliers": memory.multipliers, "optimality": memory.optimality}
-        return super()._report(rows, memory) | own
+        fields = {"multipliers": memory.multipliers, "optimality": memory.optimality}
+        return super()._report(rows, memory) | fields
 
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:
         xp, weights = rows.xp, rows.xp.full(point.constraints.values.shape, math.inf)
@@ -158,6 +159,7 @@ class _ConstrainedSQP(Bounded, DenseMethod):
         misjudged = misjudged & xp.isfinite(xp.dot(y, y)) & ~old.constraints.is_met(xp)
 
         def advance() -> tuple[_Memory, Heading]:
+            """Update the model, and plan the next step."""
             variation = xp.maximum(
                 memory.variation, xp.dot(xp.abs(trial.gradient), old.constraints.scale)
             )
@@ -181,7 +183,7 @@ def _first_model(rows: Rows, point: Point) -> _Model:
 
 
 def _updated(xp: Backend, model: _Model, s: Array, y: Array) -> _Model:
-    """The damped BFGS update, as a change of rank one in the root and in its inverse."""
+    """Apply the damped BFGS update, as a change of rank one in the root and in its inverse."""
     image, sy = xp.matvec(model.root, s), xp.dot(s, y)
     # The first step that shows any curvature sets the model's size. An update is slow to correct
     # a curvature that is too high, so later steps may shrink the whole model, as in `BFGS`.
@@ -214,7 +216,7 @@ def _planned(
     variation: Array,
     earlier: Array = None,
 ) -> tuple[_Memory, Heading]:
-    """The step that the quadratic program gives, and weights for which it is downhill.
+    """Return the step that the quadratic program gives, and weights for which it is downhill.
 
     The `earlier` multipliers, and the bounds that x is on, suggest its active rows.
     """
@@ -231,11 +233,11 @@ def _planned(
     guess = None
     if earlier is not None and xp.guesses_active_rows(earlier.shape[1] + n, n):
         below, above = (
-            xp.real_numbers(xp.concat(own, axis=-1))
-            for own in ([earlier > 0, lower == 0], [earlier < 0, (upper == 0) & (lower < 0)])
+            xp.real_numbers(xp.concat(masks, axis=-1))
+            for masks in ([earlier > 0, lower == 0], [earlier < 0, (upper == 0) & (lower < 0)])
         )
         guess = below - above
-    found = quadratic.solve(
+    solution = quadratic.solve(
         xp,
         quadratic.QuadraticProgram(
             gradient=xp.vecmat(point.gradient, model.inverse),
@@ -247,9 +249,9 @@ def _planned(
             guess=guess,
         ),
     )
-    step, multipliers = xp.matvec(model.inverse, found.u), found.multipliers[:, :-n]
+    step, multipliers = xp.matvec(model.inverse, solution.u), solution.multipliers[:, :-n]
     if rows.region.box is not None:
-        sides = found.sides[:, -n:]
+        sides = solution.sides[:, -n:]
         onto = move_to_bound(rows, x, xp.where(sides > 0, -math.inf, xp.full(x.shape, math.inf)))
         step = xp.where(sides != 0, onto, step)
 
@@ -262,7 +264,7 @@ def _planned(
     elastic = xp.any((strengths >= 0.999 * prices) & (left > at.allowed), axis=-1)
     # In theory the first is never above the second, which does not cancel near the answer.
     slope = xp.dot(point.gradient, step) + xp.dot(weights, left - violation)
-    slope = xp.minimum(slope, -xp.dot(found.u, found.u))
+    slope = xp.minimum(slope, -xp.dot(solution.u, solution.u))
 
     force = xp.vecmat(multipliers, at.jacobian)
     gaps = xp.abs(xp.where(multipliers > 0, at.lower, at.upper))
@@ -276,7 +278,7 @@ def _planned(
         price_factor=price_factor,
         variation=variation,
         elastic=elastic,
-        restoring=xp.product(found.duals[:, :-n, :], model.inverse.mT),
+        restoring=xp.product(solution.duals[:, :-n, :], model.inverse.mT),
         correction=xp.zeros(x.shape),
         corrected=no,
     )
@@ -291,7 +293,7 @@ def _planned(
 
 
 def _retried(rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]:
-    """After a rejection. The first one on a line shows how the constraints bend."""
+    """Plan the trial after a rejection. The first on a line shows how the constraints bend."""
     xp, heading, old, trial = rows.xp, step.heading, step.old, step.trial
     at, move = old.constraints, trial.x - old.x
     bend = trial.constraints.values - at.values - xp.matvec(at.jacobian, move)

@@ -9,6 +9,7 @@ from ._base import check_choice
 
 
 def _rows_and_vectors(rows: tuple[str, Any], **vectors: Any) -> tuple[Backend, list[Array]]:
+    """Convert the vectors and then the named matrix to one back end, and check their shapes."""
     named = {**vectors, rows[0]: rows[1]}
     xp = choose_backend(named)
     arrays = [to_backend(xp, name, value) for name, value in named.items()]
@@ -28,7 +29,7 @@ def start_from_known_rows(
     *,
     form: Literal["dfp", "mccormick", "pearson", "projected-gradient", "reduced"] = "dfp",
 ) -> tuple[Array, Array]:
-    """A start and a `hess_inv0` from the first m rows of the Hessian.
+    """Return a start and a `hess_inv0` from the first m rows of the Hessian.
 
     On a quadratic, exact searches from there finish in n - m steps.
 
@@ -81,7 +82,7 @@ def start_from_known_rows(
 
 
 def start_on_plane(A: Any, b: Any, x0: Any) -> tuple[Array, Array]:
-    """A start and a singular `hess_inv0` that keep every step of a dense method on A x = b.
+    """Return a start and a singular `hess_inv0` that keep a dense method's steps on A x = b.
 
     `A` is (..., m, n) and may have redundant rows; `b` is (..., m) and `x0` is (..., n). The
     start is the point of the plane nearest `x0`, or NaN if the equations are inconsistent.
@@ -106,7 +107,7 @@ def start_on_plane(A: Any, b: Any, x0: Any) -> tuple[Array, Array]:
 
 
 def _null_space(xp: Backend, rows: Array) -> tuple[Array, Array]:
-    """The projector onto the null space of the rows, and a generalised inverse of them."""
+    """Return the projector onto the null space of the rows, and a generalised inverse of them."""
     weights = xp.ratio(1.0, xp.sqrt(xp.sum(rows * rows, axis=-1, keepdims=True)))
     unit = rows * weights
     values, vectors, _ = linalg.eigh(xp, unit.mT @ unit)

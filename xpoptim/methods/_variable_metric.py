@@ -42,7 +42,7 @@ def _rank_one(xp: Backend, left: Array, right: Array, divisor: Array) -> Array:
 
 
 def _square(xp: Backend, vector: Array, divisor: Array) -> Array:
-    """v v' / divisor, exactly symmetric."""
+    """Return v v' / divisor, exactly symmetric."""
     vector = vector / xp.sqrt(divisor)[:, None]
     return xp.outer(vector, vector)
 
@@ -160,7 +160,7 @@ class _WithDeterminant(_VariableMetric):
     keep_det: bool = False
 
     def _determinant_ratio(self, xp: Backend, matrix: Array, pair: _Pair, step: Step) -> Array:
-        """det H+ / det H (Pearson, section 5)."""
+        """Return det H+ / det H (Pearson, section 5)."""
         return pair.b / pair.a
 
     def _start(self, rows: Rows, point: Point) -> tuple[_Memory, Heading]:

@@ -177,7 +177,7 @@ class CGQN(_VariableStorage):
     scaled: bool = False
 
     def _weighed(self, rows: Rows, memory: _Memory, trial: Trial, along: Array) -> Trial:
-        """Vetoed where the next direction would not be well downhill, (2.28)."""
+        """Veto a trial where the next direction would not be well downhill, (2.28)."""
         xp, (old, new) = rows.xp, trial.ends
         y, scaled = new.gradient - old.gradient, _pairs.times(xp, memory.pairs, new.gradient)
         beta = xp.dot(y, scaled) / xp.dot(y, along)

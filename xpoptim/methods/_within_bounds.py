@@ -104,7 +104,7 @@ class WithinBounds(Method):
 
 
 def _on_face(rows: Rows, point: Point, held: Array) -> Point:
-    """The point of a function that does not depend on the held variables."""
+    """Return the point of a function that does not depend on the held variables."""
     xp, hessian = rows.xp, point.hessian
     if hessian is not None:
         stiffness = xp.where(held, xp.abs(xp.diagonal(hessian)), 0.0)
@@ -119,7 +119,7 @@ def _is_usable(rows: Rows, heading: Heading) -> Array:
 
 
 def _with_held(rows: Rows, point: Point, metric: Array, heading: Heading) -> Heading:
-    """The method's heading for the free variables, with the steps of the held ones."""
+    """Add the steps of the held variables to the method's heading for the free ones."""
     xp, (held, plain) = rows.xp, nearly_held(rows, point.x, -metric * point.gradient)
     heading = heading._replace(direction=xp.where(held, 0.0, heading.direction)).aimed(rows, point)
     along = xp.where(held, plain / heading.length[:, None], 0.0)

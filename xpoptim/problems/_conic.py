@@ -10,7 +10,7 @@ from ._problem import Problem, check_size, like
 
 
 def conic(n: int = 5, *, k: float = -2, condition: float = 10, seed: int = 0) -> Problem:
-    """A random F = (1 - k c'z + z'Gz / 2) (1 + c'z)^k, with z the offset from the solution.
+    """Return a random F = (1 - k c'z + z'Gz / 2) (1 + c'z)^k, with z the offset from the solution.
 
     It is infinite where 1 + c'z is not positive. `|c|` is 0.3, the start is at distance 1, and G
     has eigenvalues spaced geometrically from 1 to `condition`.

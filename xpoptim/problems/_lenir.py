@@ -17,7 +17,7 @@ _CHAROS = np.r_[
 
 
 def extros(n: int = 10) -> Problem:
-    """The extended Rosenbrock function, for even n.
+    """Return the extended Rosenbrock function, for even n.
 
     >>> extros(4).x0
     array([-1.2,  1. ,  1. ,  1. ])
@@ -34,7 +34,7 @@ def extros(n: int = 10) -> Problem:
 
 
 def tridia(n: int = 20) -> Problem:
-    """A tridiagonal quadratic. Its Hessian is singular, so the solution is one of a line.
+    """Return a tridiagonal quadratic. Its Hessian is singular, so the solution is one of a line.
 
     >>> problem = tridia(20)
     >>> float(problem.fun(problem.x0)[0])
@@ -51,7 +51,7 @@ def tridia(n: int = 20) -> Problem:
 
 
 def nondia(n: int = 20) -> Problem:
-    """A Rosenbrock function in which every variable is tied to the first.
+    """Return a Rosenbrock function in which every variable is tied to the first.
 
     >>> problem = nondia(20)
     >>> float(problem.fun(problem.x0)[0])
@@ -69,7 +69,7 @@ def nondia(n: int = 20) -> Problem:
 
 
 def mancin(n: int = 20) -> Problem:
-    """Mancino's function.
+    """Return Mancino's function.
 
     >>> problem = mancin(20)
     >>> round(float(problem.fun(problem.x0)[0]), 3)
@@ -79,7 +79,7 @@ def mancin(n: int = 20) -> Problem:
     i = np.arange(1.0, n + 1)
 
     def residuals(x: Array) -> tuple[Array, Array]:
-        """And their derivatives, without the 14 n on the diagonal."""
+        """Return the residuals, and their derivatives without the 14 n on the diagonal."""
         xp, others = array_namespace(x), like(x, 1 - np.eye(n))
         v = xp.sqrt(x[..., None, :] ** 2 + like(x, i[:, None] / i))
         sin, cos = xp.sin(xp.log(v)), xp.cos(xp.log(v))
@@ -99,7 +99,7 @@ def mancin(n: int = 20) -> Problem:
 
 
 def charos(n: int = 10) -> Problem:
-    """Toint's chained Rosenbrock function, for n up to 25.
+    """Return Toint's chained Rosenbrock function, for n up to 25.
 
     >>> problem = charos(10)
     >>> round(float(problem.fun(problem.x0)[0]), 1)
@@ -119,7 +119,7 @@ def charos(n: int = 10) -> Problem:
 
 
 def powell(n: int = 60) -> Problem:
-    """Powell's function with a singular minimum, for n a multiple of four.
+    """Return Powell's function with a singular minimum, for n a multiple of four.
 
     >>> powell(4).x0
     array([ 3., -1.,  0.,  3.])
@@ -137,7 +137,7 @@ def powell(n: int = 60) -> Problem:
 
 
 def oren(n: int = 50) -> Problem:
-    """Oren's power function, whose Hessian is zero at the minimum.
+    """Return Oren's power function, whose Hessian is zero at the minimum.
 
     >>> problem = oren(50)
     >>> float(problem.fun(problem.x0)[0])
@@ -154,7 +154,7 @@ def oren(n: int = 50) -> Problem:
 
 
 def lenir_set() -> list[Problem]:
-    """The thirteen problems of the thesis's tables.
+    """Return the thirteen problems of the thesis's tables.
 
     >>> [problem.name for problem in lenir_set()[:3]]
     ['EXTROS 10', 'EXTROS 20', 'TRIDIA 20']

@@ -16,6 +16,7 @@ from .._arrays import Array
 from ._lenir import extros
 from ._problem import Problem, like
 
+# The data of the Shell problems, under the letters that Hock and Schittkowski give them.
 _E = np.array([-15.0, -27, -36, -18, -12])
 _D = np.array([4.0, 8, 10, 6, 2])
 _B = np.array([-40, -2, -0.25, -4, -4, -1, -40, -60, 5, 1])
@@ -47,7 +48,7 @@ _SHELL_MINIMUM = -32.348679
 
 
 def rosenbrock() -> Problem:
-    """Problem 1: Rosenbrock's valley.
+    """Return problem 1: Rosenbrock's valley.
 
     >>> rosenbrock().x0
     array([-1.2,  1. ])
@@ -56,13 +57,14 @@ def rosenbrock() -> Problem:
 
 
 def wood() -> Problem:
-    """Problem 2: Wood's function, which has a stationary point that is not a minimum.
+    """Return problem 2: Wood's function, which has a stationary point that is not a minimum.
 
     >>> wood().x0
     array([-3., -1., -3., -1.])
     """
 
     def fun(x: Array) -> tuple[Array, Array]:
+        """Return the value and the gradient."""
         a, b, c, d = (x[..., i] for i in range(4))
         first, second, u, v = b - a * a, d - c * c, b - 1, d - 1
         value = 100 * first**2 + (1 - a) ** 2 + 90 * second**2 + (1 - c) ** 2
@@ -87,7 +89,7 @@ def _cubic(linear: Array, square: Array, cube: Array) -> Callable[[Array], tuple
 
 
 def _quadratics(constant: Array, linear: Array, square: Array) -> tuple[dict[str, Any]]:
-    """The constraints constant + linear x + x' square x >= 0; `square` is (c, n, n), symmetric."""
+    """Build the constraints constant + linear x + x' square x >= 0, for symmetric (c, n, n)."""
 
     def half(x: Array) -> Array:
         return array_namespace(x).sum(like(x, square) * x[..., None, None, :], axis=-1)
@@ -100,7 +102,7 @@ def _quadratics(constant: Array, linear: Array, square: Array) -> tuple[dict[str
 
 
 def shell_primal() -> Problem:
-    """Problem 3: the Shell Development Company's cubic, under linear inequalities.
+    """Return problem 3: the Shell Development Company's cubic, under linear inequalities.
 
     >>> shell_primal().minimum
     -32.348679
@@ -113,7 +115,7 @@ def shell_primal() -> Problem:
 
 
 def shell_dual() -> Problem:
-    """Problem 4: the dual of problem 3, with 15 variables and quadratic inequalities.
+    """Return problem 4: the dual of problem 3, with 15 variables and quadratic inequalities.
 
     >>> shell_dual().minimum
     32.348679
@@ -129,7 +131,7 @@ def shell_dual() -> Problem:
 
 
 def hexagon() -> Problem:
-    """Problem 5: the hexagon of largest area whose diameter is 1.
+    """Return problem 5: the hexagon of largest area whose diameter is 1.
 
     >>> hexagon().minimum
     -0.674981

@@ -43,7 +43,7 @@ class Problem:
 
 
 def like(x: Array, constant: Any) -> Array:
-    """A NumPy constant in the library, dtype and device of x."""
+    """Return a NumPy constant in the library, dtype and device of x."""
     return array_namespace(x).asarray(constant, dtype=x.dtype, device=device(x))
 
 
@@ -54,7 +54,7 @@ def interleaved(*parts: Array) -> Array:
 
 
 def chained(by_earlier: Array, by_later: Array) -> Array:
-    """The gradient of a sum over neighbouring variables, from each term's two derivatives."""
+    """Return the gradient of a sum over neighbours, from each term's two derivatives."""
     xp = array_namespace(by_earlier)
     zero = xp.zeros_like(by_earlier[..., :1])
     return xp.concat([by_earlier, zero], axis=-1) + xp.concat([zero, by_later], axis=-1)

@@ -50,14 +50,15 @@ class Search:
     """
 
     def _ceiling(self, value: Array, noise: Callable[[], Array]) -> Array | None:
-        """The value above which a trial is rejected whatever its gradient, if there is one."""
+        """Return the value above which a trial is rejected whatever its gradient, if any."""
         return None
 
     def _start(self, xp: Backend, k: int) -> Any:
-        """Room for the search's memory. A count of zero in a trial says to ignore its content."""
+        """Make room for the search's memory. A trial whose count is zero ignores its content."""
         return None
 
     def _judge(self, xp: Backend, memory: Any, trial: Trial, running: Array) -> Verdict:
+        """Accept each running problem's trial, or say how to retry."""
         raise NotImplementedError
 
 

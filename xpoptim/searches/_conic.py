@@ -20,7 +20,7 @@ def check_exponent(k: float) -> None:
 
 
 def power(t: Array, k: float) -> Array:
-    """t^k. Whole exponents multiply, which a compiled round can do too."""
+    """Return t^k. Whole exponents multiply, which a compiled round can do too."""
     if k != int(k) or abs(k) > 8:
         return t**k
     result = 1.0 + 0 * t
@@ -30,7 +30,7 @@ def power(t: Array, k: float) -> Array:
 
 
 def level_ratio(xp: Backend, k: float, points: Chord, level: Array) -> Array:
-    """l at the chord's second point over l at its first, whose value is `level`; or NaN."""
+    """Return l at the chord's second point over l at its first, whose value is `level`; or NaN."""
     rise, slope = points.rise, points.slope
     if k == -2:  # (2.3), in the form that does not cancel
         rho = xp.sqrt(rise * rise + slope)

@@ -58,7 +58,7 @@ class Cubic(WolfeConditions):
 
 
 def _minimiser(xp: Backend, a: _Last, b: _Last, noise: Array) -> Array:
-    """Of the cubic, counting a negative discriminant as zero."""
+    """Return the minimiser of the cubic through two trials; a negative discriminant counts as 0."""
     width = b.length - a.length
     mean_slope = 0.5 * (a.slope + b.slope)
     excess = b.change - a.change - mean_slope * width
@@ -69,5 +69,5 @@ def _minimiser(xp: Backend, a: _Last, b: _Last, noise: Array) -> Array:
 
 
 def _signed(xp: Backend, root: Array, width: Array) -> Array:
-    """When the later trial is the shorter, the positive root would give the cubic's maximum."""
+    """Give the root the sign of `width`: if that is negative, the other gives the maximum."""
     return xp.where(width < 0, -root, root)

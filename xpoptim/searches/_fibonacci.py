@@ -8,7 +8,7 @@ from .._arrays import Array, Backend
 from ._base import Search, Trial, Verdict
 
 _GOLDEN = (1 + 5**0.5) / 2
-_MOST_BRACKETING_TRIALS = 60
+_MOST_BRACKETING_TRIALS = 60  # which reach a factor of 1.618^60, or 3e12, beyond the first
 
 
 class _Interval(NamedTuple):
@@ -74,6 +74,7 @@ class Fibonacci(Search):
         return xp.choose(trial.count == 0, shortened, verdict)
 
     def _narrowed(self, xp: Backend, old: _Interval, trial: Trial) -> Verdict:
+        """Update the interval by a trial, and propose the next one."""
         length = trial.length
         finite = xp.isfinite(trial.change + trial.slope)
         accept = (length == old.best) & finite
@@ -85,8 +86,8 @@ class Fibonacci(Search):
         loser = xp.where(better, old.best, length)
         left = xp.where(better == ahead, loser, old.left)
         right = xp.where(better == ahead, old.right, loser)
-        found = (length, trial.change, trial.slope)
-        best, change, slope = xp.choose(better, found, (old.best, old.change, old.slope))
+        tried = (length, trial.change, trial.slope)
+        best, change, slope = xp.choose(better, tried, (old.best, old.change, old.slope))
 
         bracketed = (best > 0) & (right < math.inf)
         share = old.smaller / old.larger

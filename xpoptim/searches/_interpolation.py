@@ -22,7 +22,7 @@ def chord(width: Array, first_slope: Array, rise: Array, slope: Array, noise: Ar
 
 
 def cubic_minimiser(xp: Backend, points: Chord) -> Array:
-    """Of -t + a t^2 + b t^3. It is negative or not finite where the cubic has no minimum."""
+    """Return the minimiser of -t + a t^2 + b t^3; negative or not finite if there is none."""
     b = points.slope - 1 - 2 * points.rise
     # Once the values say no more than their noise, go by the slopes alone.
     b = b * xp.real_numbers(xp.abs(b) > 2 * points.noise)

@@ -7,7 +7,7 @@ from .._arrays import Array, Backend
 from ._base import Search, Trial, Verdict
 from ._wolfe import MOST_TRIALS
 
-SUFFICIENT_DECREASE = 1e-4
+SUFFICIENT_DECREASE = 1e-4  # Armijo's constant, at Nocedal and Wright's usual value
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -8,7 +8,7 @@ from .._arrays import Array, Backend
 from ._base import Search, Trial, Verdict, check_fraction
 from ._interpolation import Chord, chord, cubic_minimiser
 
-MOST_TRIALS = 30
+MOST_TRIALS = 30  # on one line. Empirical: more reach worse-scaled steps, but delay a review
 
 
 class _Bracket(NamedTuple):
@@ -48,6 +48,7 @@ class WolfeConditions(Search):
         return enough & (trial.change > -math.inf)
 
     def _flattened(self, xp: Backend, trial: Trial) -> Array:
+        """Mark the trials whose slope is small enough, for this search and the method's demands."""
         forced, tight, loose = trial.demands
         remaining = trial.slope / trial.slope0
         size = xp.abs(remaining) if self.strong else remaining
@@ -66,6 +67,7 @@ class WolfeConditions(Search):
         return flat & xp.isfinite(remaining)
 
     def _retry(self, xp: Backend, memory: Any, trial: Trial) -> Verdict:
+        """Choose the next length after a rejection, or settle for the trial."""
         raise NotImplementedError
 
 
@@ -102,7 +104,7 @@ class Wolfe(WolfeConditions):
         return _Bracket(*(xp.zeros((k,)) for _ in range(4)))
 
     def _interpolate(self, xp: Backend, points: Chord, level: Array) -> Array:
-        """The next trial, as a fraction of the chord. `level` is its first value, in its units."""
+        """Return the next trial, as a share of the chord, whose scaled first value is `level`."""
         fraction = cubic_minimiser(xp, points)
         # Against a wall steeper than itself a cubic retreats only threefold a trial. The minimum
         # of -t + c t^5 with the same slopes retreats as far as needed.
@@ -144,12 +146,12 @@ class Wolfe(WolfeConditions):
 
 
 def _onward(xp: Backend, fraction: Array, points: Chord, later: Array) -> Array:
-    """After a lower point: the cubic's minimum, or a longer step if it has none ahead."""
+    """Go on from a lower point: to the cubic's minimum, or further if it has none ahead."""
     # A step so short that the value cannot show it may be short by any number of digits.
     blind = xp.where(points.noise > 1, 1e4, 4 + 6 * later)
     return xp.where(fraction > 0, xp.minimum(fraction, 100.0), blind)
 
 
 def _back(xp: Backend, fraction: Array, later: Array) -> Array:
-    """After a step too long: the interpolant's minimum, or a blind retreat if there is none."""
+    """Retreat from a step too long: to the interpolant's minimum, or blindly if there is none."""
     return xp.where(fraction > 0, xp.clamp(fraction, 1e-6, 0.8), 0.3 - 0.2 * later)

@@ -75,12 +75,12 @@ class FitCertifier(Certifier):
 
         def with_probes() -> tuple[Evidence, Judgement, Budget]:
             asked = question._replace(wanted=probed)
-            found, second, left = Certifier.examine(self, objective, rows, asked, last, budget)
-            found = found._replace(hint=evidence.hint & False, inverse_factor=None)
-            harmless = solved & rules.find_nothing_that_matters(xp, point, found)
+            by_probes, second, left = Certifier.examine(self, objective, rows, asked, last, budget)
+            by_probes = by_probes._replace(hint=evidence.hint & False, inverse_factor=None)
+            harmless = solved & rules.find_nothing_that_matters(xp, point, by_probes)
             second = second._replace(at_precision=second.at_precision | harmless)
-            believed = unsure | found.contradicted
-            return *xp.choose(believed, (found, second), (evidence, judgement)), left
+            believed = unsure | by_probes.contradicted
+            return *xp.choose(believed, (by_probes, second), (evidence, judgement)), left
 
         evidence, judgement, budget = xp.if_any(probed, with_probes, (evidence, judgement, budget))
 
@@ -98,6 +98,7 @@ class FitCertifier(Certifier):
     def _judge(
         self, rows: Rows, point: Point, evidence: Evidence, last: LastExamination
     ) -> Judgement:
+        """Return the verdict that the Gauss-Newton step alone supports."""
         xp, x, step = rows.xp, point.x, evidence.step
         excess = evidence.gain - thresholds.SIGNIFICANT * evidence.noise
         settled = ~rules.has_much_to_gain(point, excess)
@@ -130,7 +131,7 @@ def _is_within(xp: Backend, point: Point, step: Array, tolerance: Array, scale: 
 
 
 def _denied(judgement: Judgement, mask: Array) -> Judgement:
-    """With no success where the mask holds."""
+    """Return the judgement with no success where the mask holds."""
     return judgement._replace(
         converged=judgement.converged & ~mask,
         at_precision=judgement.at_precision & ~mask,
@@ -150,12 +151,13 @@ class _LinearModel:
             self.held, self.dependent = self.held | blocked, self.dependent & ~blocked
 
     def _step(self, held: Array) -> tuple[Array, Array]:
-        """With its gain."""
+        """Return the Gauss-Newton step with the `held` variables fixed, and its gain."""
         xp, point = self._rows.xp, self._question.point
         step = point.factor.step(xp, 1e-3 * self.errors, held, xp.zeros(held.shape))
         return step, point.factor.gain(xp, point.gradient, step)
 
     def evidence(self) -> Evidence:
+        """Return the model's step and gain as evidence, with no call of the function."""
         rows, xp, point, noise = (
             self._rows,
             self._rows.xp,
@@ -185,7 +187,7 @@ class _LinearModel:
     def is_not_redundant(
         self, objective: Objective, wanted: Array, budget: Budget
     ) -> tuple[Array, Budget]:
-        """Some columns depend on the others, but not because the model uses a variable twice."""
+        """Mark where columns seem dependent, though the model uses no variable twice."""
         rows, xp, point = self._rows, self._rows.xp, self._question.point
         lost = rules.is_dependent(xp, point, self.errors) & (point.factor.lengths(xp) > self.errors)
         wanted = wanted & xp.any(lost, axis=-1) & rules.is_inexact(xp, point)
@@ -203,6 +205,8 @@ class _LinearModel:
     def with_linear_variables_first(
         self, objective: Objective, evidence: Evidence, wanted: Array, budget: Budget
     ) -> tuple[Evidence, Budget]:
+        """Restrict the step of the wanted rows to their linear variables, as a hint."""
+
         def hinted() -> tuple[Evidence, Budget]:
             inputs = (self._rows, self._question, evidence.step, wanted, budget)
             linear, left = linear_variables(objective, *inputs)

@@ -19,7 +19,7 @@ def falls_along_lost_columns(
     wanted: Array,
     budget: Budget,
 ) -> tuple[Array, Budget]:
-    """The step that believes every digit of the Jacobian gains what it promises.
+    """Mark where the step that believes every digit of the Jacobian gains what it promises.
 
     It does for a line against a short span of Unix times. Where the `lost` columns are truly
     dependent, it follows their errors, and gains only what the rounding at its end may by chance.
@@ -38,6 +38,7 @@ def falls_along_lost_columns(
         )
 
     def looked() -> tuple[Array, Budget]:
+        """Take that step wherever it promises more than chance, and compare the gain."""
         step = step_at(point, held & ~lost)
         promised = point.factor.gain(xp, point.gradient, step)
         there = rows.region.inside(point.x + step)

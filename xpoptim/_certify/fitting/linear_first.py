@@ -13,7 +13,7 @@ from ..evidence import Question
 def linear_variables(
     objective: Objective, rows: Rows, question: Question, step: Array, wanted: Array, budget: Budget
 ) -> tuple[Array, Budget]:
-    """The variables in which the residuals stay linear over their part of the step.
+    """Mark the variables in which the residuals stay linear over their part of the step.
 
     From a start far in size from the data, the step is right for those that only scale the model,
     and would throw those that shape it far away.
@@ -21,14 +21,14 @@ def linear_variables(
     xp, point, n = rows.xp, question.point, step.shape[1]
     lengths = point.factor.lengths(xp)
 
-    def test(j: Any, found: tuple[Array, Budget]) -> tuple[Array, Budget]:
-        own, (budget, tested) = xp.arange(0, n) == j, found[1].spend(xp, wanted, 1)
-        x = rows.region.inside(point.x + xp.where(own & tested[:, None], step, 0.0))
+    def test(j: Any, so_far: tuple[Array, Budget]) -> tuple[Array, Budget]:
+        moving, (budget, tested) = xp.arange(0, n) == j, so_far[1].spend(xp, wanted, 1)
+        x = rows.region.inside(point.x + xp.where(moving & tested[:, None], step, 0.0))
         value = rows.where(tested, objective.values, (x, question.context), point.value)
         change = xp.largest(lengths * (x - point.x))
         bend = 0.5 * change * change
         miss = xp.abs(value - point.value - xp.dot(point.gradient, x - point.x) - bend)
         linear = miss <= thresholds.LINEAR * bend
-        return found[0] | (own & linear[:, None]), budget
+        return so_far[0] | (moving & linear[:, None]), budget
 
     return xp.repeat_step(n, test, (xp.full(step.shape, False, xp.bool), budget))

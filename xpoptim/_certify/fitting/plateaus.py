@@ -24,7 +24,7 @@ _ELSEWHERE = (1e-3, 1e3)
 
 
 class Flatness(NamedTuple):
-    """Of the variables whose columns have vanished."""
+    """What is known of the variables whose columns have vanished."""
 
     inert: Array  # by variable: it has no effect nearby, so there is no curvature to look for
     here_only: Array  # but some have one far away, as a peak beyond the data has
@@ -38,6 +38,7 @@ def flatness(
     wanted: Array,
     budget: Budget,
 ) -> tuple[Flatness, Budget]:
+    """Move the variables whose columns have vanished, near and far, to see if they ever matter."""
     xp, point, x = rows.xp, question.point, question.point.x
     (lengths, misfit, _), scale = rules.Sizes.at(xp, point), rows.scales.for_steps(x)
     vanished = (lengths <= errors) | (lengths * scale <= HALF_PRECISION(xp) * misfit)
@@ -53,20 +54,21 @@ def flatness(
         return xp.where(xp.isfinite(value), value - point.value, 0.0), left
 
     def look_far(i: Any, last: tuple[Array, Budget]) -> tuple[Array, Budget]:
+        """Mark the problems whose value changes at far move i, or did at an earlier one."""
         # Each alone, and at last all together and further, as a height of 1 hides a peak's effect.
         places = xp.arange(0, n)
         together = (0 * places + n == i // len(moves)) & several
-        own = vanished & ((places == i // len(moves)) | together) & ~last[0][:, None]
+        moving = vanished & ((places == i // len(moves)) | together) & ~last[0][:, None]
 
         def looked() -> tuple[Array, Budget]:
             kept, moved = (
                 _entry(xp, column, i % len(moves)) for column in zip(*moves, strict=True)
             )
             step = xp.where(together, moved * xp.abs(moved), moved) * unit
-            change, left = change_at(own, kept * x + step, last[1])
+            change, left = change_at(moving, kept * x + step, last[1])
             return xp.abs(change) > thresholds.SHARP(xp) * point.value + noise, left
 
-        return xp.if_any(xp.any(own, axis=-1), looked, last)
+        return xp.if_any(xp.any(moving, axis=-1), looked, last)
 
     def looked() -> tuple[Flatness, Budget]:
         up, left = change_at(vanished, x + thresholds.BLURRED(xp) * unit, budget)
@@ -89,7 +91,7 @@ def is_dependent_here_only(
     wanted: Array,
     budget: Budget,
 ) -> tuple[Array, Budget]:
-    """Columns depend on each other nearby but not elsewhere, as when they see a single point.
+    """Mark where columns are dependent nearby but not elsewhere, as when they see one point.
 
     That is how a height of 1e132 makes up for a rate that is far too high. It takes a variable
     that has gone very far, or one of the dependent ones that never left its start.
@@ -106,16 +108,17 @@ def is_dependent_here_only(
         return xp.all((there.factor.pivots(xp) > least) | ~dependent, axis=-1)
 
     def look(i: Any, last: tuple[Array, Array, Budget]) -> tuple[Array, Array, Budget]:
-        suspect, found, left = last
+        """Test the columns at point i: first one nearby, and then the far ones."""
+        suspect, parted, left = last
         is_near = xp.counters(rows.k) + i < 1
-        left, paid = left.spend(xp, suspect & ~found, cost, 1)
+        left, paid = left.spend(xp, suspect & ~parted, cost, 1)
         nearby = x * (1 + thresholds.BLURRED(xp) * pattern)
         far = _entry(xp, (math.nan, *_ELSEWHERE), i) * pattern * rows.scales.typical
         there = xp.choose(paid, rows.region.inside(xp.choose(is_near, nearby, far)), x)
         inputs = (there, objective.first_context(rows, there), paid, dependent)
         distinct = rows.far_afield(paid, is_distinct, inputs, no)
         # Terms that have merged, as two rates may, part at once, and their minimum is real.
-        return suspect & ~(is_near & distinct), found | (distinct & ~is_near), left
+        return suspect & ~(is_near & distinct), parted | (distinct & ~is_near), left
 
     def looked() -> tuple[Array, Budget]:
         return xp.repeat_step(1 + len(_ELSEWHERE), look, (wanted, no, budget))[1:]
@@ -130,8 +133,8 @@ def _is_on_a_bound(rows: Rows, x: Array) -> Array:
 
 
 def _entry(xp: Backend, numbers: tuple[float, ...], i: Any) -> Array:
-    """numbers[i], as a column of one, where i may be the counter of a kernel's loop."""
-    found = xp.zeros((1, 1))
+    """Return numbers[i], as a column of one, where i may be the counter of a kernel's loop."""
+    entry = xp.zeros((1, 1))
     for place, number in enumerate(numbers):
-        found = xp.where(xp.arange(place, place + 1) == i, number, found)
-    return found
+        entry = xp.where(xp.arange(place, place + 1) == i, number, entry)
+    return entry

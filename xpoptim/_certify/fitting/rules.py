@@ -26,19 +26,19 @@ class Sizes(NamedTuple):
 
 
 def starts_far_off(rows: Rows, point: Point) -> Array:
-    """No variable can do much about the misfit over its own scale, so the first steps mislead."""
+    """Mark where no variable does much to the misfit over its scale, so first steps mislead."""
     xp, sizes = rows.xp, Sizes.at(rows.xp, point)
     effect = xp.largest(sizes.lengths * rows.scales.for_steps(point.x))
     return sizes.misfit[:, 0] > thresholds.FAR_START * effect
 
 
 def has_much_to_gain(point: Point, gain: Array) -> Array:
-    """The errors depend on the cost, and do not have their digits until it has settled."""
+    """Mark where the cost has not settled, so that the errors do not have their digits yet."""
     return ~(gain <= thresholds.LARGE_GAIN * point.scatter.cost)
 
 
 def is_unfelt(xp: Backend, point: Point, step: Array, tolerance: Array) -> Array:
-    """By variable: its step changes the residuals by a negligible share of them, or by rounding.
+    """Mark the variables whose steps change the residuals by a negligible share, or by rounding.
 
     A variable that ends near zero has no size of its own for its step to be short beside.
     """
@@ -47,7 +47,7 @@ def is_unfelt(xp: Backend, point: Point, step: Array, tolerance: Array) -> Array
 
 
 def is_off_the_minimum(xp: Backend, point: Point, step: Array) -> Array:
-    """The step is more than a small share of a standard error, however short it is beside x.
+    """Mark where the step exceeds a small share of a standard error, however short beside x.
 
     Each part of it is excused only by the rounding of its own terms, and not by the largest.
     """
@@ -58,25 +58,25 @@ def is_off_the_minimum(xp: Backend, point: Point, step: Array) -> Array:
 
 
 def is_lost_in_noise(xp: Backend, point: Point, evidence: Evidence) -> Array:
-    """The function is noisy, as an integrator is, and its values could not confirm another step."""
+    """Mark where the function is too noisy, as an integrator may be, to confirm another step."""
     _, misfit, rounding = Sizes.at(xp, point)
     noisy = evidence.noise > (thresholds.NOISY(xp) / xp.eps * rounding * misfit)[:, 0]
     return noisy & (evidence.gain <= evidence.noise)
 
 
 def is_inexact(xp: Backend, point: Point) -> Array:
-    """The residuals are more than rounding, so there may be something left to gain."""
+    """Mark where the residuals are more than rounding, so that there may be something to gain."""
     _, misfit, rounding = Sizes.at(xp, point)
     return (misfit > thresholds.SIGNIFICANT * rounding)[:, 0]
 
 
 def is_dependent(xp: Backend, point: Point, errors: Array) -> Array:
-    """By variable: the earlier columns explain its own to within its error, so it has no step."""
+    """Mark the variables with no step: earlier columns explain theirs to within its error."""
     return ~(point.factor.pivots(xp) > errors)
 
 
 def is_blurred(rows: Rows, point: Point, noise: Array, held: Array) -> Array:
-    """The residuals are noisy, and some free variable moves them too little to be placed."""
+    """Mark where the residuals are noisy, and a free variable moves them too little to place."""
     xp, (lengths, misfit, _) = rows.xp, Sizes.at(rows.xp, point)
     effects = lengths * rows.scales.for_steps(point.x)
     in_residuals = xp.minimum(xp.ratio(noise, misfit[:, 0]), xp.sqrt(noise))
@@ -88,7 +88,7 @@ def is_blurred(rows: Rows, point: Point, noise: Array, held: Array) -> Array:
 
 
 def underflows(xp: Backend, point: Point, held: Array) -> Array:
-    """Squares that underflow look like a perfect fit, and like columns of zeros."""
+    """Mark where squares underflow, which looks like a perfect fit or like columns of zeros."""
     lengths, _, rounding = Sizes.at(xp, point)
     residuals = (rounding[:, 0] < xp.tiny**0.5) & (
         xp.largest(point.factor.removable()) + point.value > 0
@@ -99,19 +99,19 @@ def underflows(xp: Backend, point: Point, held: Array) -> Array:
 
 
 def has_unseen_curvature(xp: Backend, point: Point, evidence: Evidence, dependent: Array) -> Array:
-    """Along a direction that J does not see, the curvature of what is left unfitted decides."""
+    """Mark where J misses a direction, so that the unfitted residuals' curvature decides."""
     return xp.any(dependent, axis=-1) & (0.999 * point.value - evidence.gain > evidence.noise)
 
 
 def find_nothing_that_matters(xp: Backend, point: Point, probes: Evidence) -> Array:
-    """Probes along a valley of minima never agree on a step, but nor do they find a way down."""
+    """Mark where probes find no way down. Along a valley of minima they never agree on a step."""
     variance = 2 * point.scatter.cost / point.scatter.points
     small = 2 * probes.gain <= thresholds.SHARE_OF_ERROR**2 * variance
     return small & ~probes.concave & ~probes.contradicted
 
 
 def points_along_residuals(xp: Backend, point: Point, dependent: Array) -> Array:
-    """A column that seems lost in its error is not, if it would explain most of the residuals."""
+    """Mark where a column that seems lost in its error would explain most of the residuals."""
     along = xp.largest(xp.where(dependent, point.factor.removable(), 0.0))
     share, spare = (
         xp.ratio(along * along, 2 * point.value),

@@ -27,6 +27,7 @@ class Trend(NamedTuple):
 
 
 def first_trend(rows: Rows, point: Point) -> Trend:
+    """Return the trend of a fit that has passed no checkpoint yet."""
     xp, no = rows.xp, rows.xp.flags(rows.k, False)
     nowhere = xp.full(point.x.shape, math.inf)
     far = _far(xp, rows.scales.for_steps(point.x), point.factor, nowhere)
@@ -41,9 +42,11 @@ def first_trend(rows: Rows, point: Point) -> Trend:
 
 
 def follow(rows: Rows, trend: Trend, point: Point, nit: Array, moved: Array) -> Trend:
+    """Update the trend of the fits that have just reached a checkpoint."""
     xp = rows.xp
 
     def checked(trend: Trend, x: Array, value: Array, factor: Factor, box: Box) -> Trend:
+        """Compare a checkpoint with the last one, and return the new trend."""
         grown = (xp.abs(x) > thresholds.RUNAWAY_GROWTH * trend.size) & is_free_to_grow(xp, x, box)
         growing, remaining = xp.any(grown, axis=-1), _remaining(xp, x, factor, box, grown)
         endless = gains_slowly(xp, trend, value) & cannot_gain_much(xp, factor, value)
@@ -63,28 +66,28 @@ def follow(rows: Rows, trend: Trend, point: Point, nit: Array, moved: Array) -> 
 
 
 def is_free_to_grow(xp: Backend, x: Array, box: Box) -> Array:
-    """By variable: no bound lies ahead of it, away from zero."""
+    """Mark the variables that have no bound ahead of them, away from zero."""
     return x == x if box is None else xp.isinf(xp.where(x > 0, box[1], box[0]))
 
 
 def keeps_growing(trend: Trend, growing: Array) -> Array:
-    """A faint line's parameters may grow for a while on their way to a minimum."""
+    """Mark growth over several checkpoints. A faint line's parameters may grow for a while."""
     return growing & (trend.growths + 1 >= thresholds.RUNAWAY_CHECKPOINTS)
 
 
 def gains_slowly(xp: Backend, trend: Trend, value: Array) -> Array:
-    """The cost is near a limit. One that gains nothing at all is in a valley of minima."""
+    """Mark a cost that nears a limit. One that gains nothing at all is in a valley of minima."""
     gain = (trend.value - value) / value
     return (gain < thresholds.RUNAWAY_GAIN) & (gain > thresholds.DRIFT_GAIN(xp))
 
 
 def cannot_gain_much(xp: Backend, factor: Factor, value: Array) -> Array:
-    """A fit whose linear model could still remove half of the cost is only slow."""
+    """Mark where the linear model cannot remove half of the cost. Other fits are only slow."""
     return xp.dot(factor.removable(), factor.removable()) < value
 
 
 def comes_no_nearer(trend: Trend, remaining: Array) -> Array:
-    """On the way to a minimum, however distant, the undamped step shrinks.
+    """Mark where the undamped step does not shrink, as it would toward any minimum, however far.
 
     Where the cost only tends to a limit, the variable's effect fades faster than its size grows.
     """
@@ -92,12 +95,12 @@ def comes_no_nearer(trend: Trend, remaining: Array) -> Array:
 
 
 def is_confined(xp: Backend, x: Array, box: tuple[Array, Array]) -> Array:
-    """By variable: it is on a bound or between two, so what it makes others do must soon end."""
+    """Mark the variables on a bound or between two: what they make others do must soon end."""
     return (x <= box[0]) | (x >= box[1]) | xp.isfinite(box[1] - box[0])
 
 
 def _remaining(xp: Backend, x: Array, factor: Factor, box: Box, grown: Array) -> Array:
-    """The longest Gauss-Newton step of a variable that has grown, over its size."""
+    """Return the longest Gauss-Newton step of a variable that has grown, over its size."""
     if box is None:
         step = factor.undamped_step(xp)
     else:
@@ -113,7 +116,7 @@ def _far(xp: Backend, size: Array, factor: Factor, before: Array) -> Array:
 
 
 def _is_distinct(xp: Backend, factor: Factor, angle: float) -> Array:
-    """The variables that have no part in a dependence of the columns, to within an angle.
+    """Mark the variables that have no part in a dependence of the columns, to within an angle.
 
     A small pivot marks only the last variable of a dependence. The others are those that must
     move to cancel a move of that one.
@@ -131,7 +134,7 @@ def _is_distinct(xp: Backend, factor: Factor, angle: float) -> Array:
 def has_faded(
     rows: Rows, point: Point, dependent: Array, first_value: Array, trend: Trend
 ) -> Array:
-    """Whether a fit has only stopped because a variable went so far that it ceased to matter."""
+    """Mark the fits that only stopped because a variable went so far that it ceased to matter."""
     xp, x = rows.xp, point.x
     effects = point.factor.lengths(xp) * xp.abs(x)
     far = xp.abs(x) > thresholds.FADED_GROWTH * rows.scales.typical
@@ -142,17 +145,17 @@ def has_faded(
 
 
 def has_vanished(xp: Backend, effects: Array, value: Array) -> Array:
-    """By variable: doubling it would no longer change the residuals."""
+    """Mark the variables whose doubling would no longer change the residuals."""
     return effects <= thresholds.SHARP(xp) * xp.sqrt(2 * value)[:, None]
 
 
 def is_cancelled(xp: Backend, effects: Array, first_value: Array) -> Array:
-    """By variable: its effect dwarfs all that there was to fit, so another's must cancel it."""
+    """Mark the variables whose effects dwarf all there was to fit, so others must cancel them."""
     return effects > thresholds.FADED_GROWTH * xp.sqrt(2 * first_value)[:, None]
 
 
 def has_merged(xp: Backend, trend: Trend, point: Point, effects: Array) -> Array:
-    """By variable: it has grown until only its ratio to others matters, in an inexact fit."""
+    """Mark the variables of an inexact fit that grew until only their ratios to others matter."""
     inexact = point.value > thresholds.SPENT(xp) * xp.dot(effects, effects)
     lost = ~_is_distinct(xp, point.factor, thresholds.SHORT_DISTANCE(xp)) & (effects != 0)
     return lost & (xp.abs(point.x) > trend.far) & inexact[:, None]

@@ -20,7 +20,7 @@ from .penalties import MOST_STAGES, Context, Penalised
 _RESTING, _RESTING_BY_DIFFERENCES = EpsPower(0.42), EpsPower(0.33)
 # A step inside, relative to x's scale. What a constraint's bend takes of it is its square.
 _MARGIN = EpsPower(0.25)
-_SCANNED_ROWS = 1024
+_SCANNED_ROWS = 1024  # starts checked in one call: more would save calls, and cost memory
 
 
 class Barrier(Penalised):
@@ -37,6 +37,7 @@ class Barrier(Penalised):
         *,
         steps_inside: bool = False,
     ) -> None:
+        """Wrap `inner`, whose differences then sample only inside the constraints."""
         self._steps_inside = steps_inside
         # `_box` goes by linearised constraints, and a curved one could be crossed.
         inner = inner.within(lambda rows, x: self._inside(rows, constraints.values(rows, x)))
@@ -48,7 +49,7 @@ class Barrier(Penalised):
         return super().begin(objective, rows, self._first_point(rows), context, active)
 
     def can_start(self, selected: Array) -> bool:
-        """Whether every problem that is to be solved starts inside, or is NaN."""
+        """Return whether every problem that is to be solved starts inside, or is NaN."""
         xp = self.xp
         index = xp.arange(0, self.batch.size) if selected is None else selected
         for first in range(0, index.shape[0], _SCANNED_ROWS):
@@ -61,6 +62,7 @@ class Barrier(Penalised):
         return True
 
     def _first_point(self, rows: Rows) -> Array:
+        """Return the start, moved off the constraints' boundary if that was asked for."""
         xp, x, scale = self.xp, rows.scales.start, rows.scales.typical
         if not self._steps_inside:
             return x
@@ -70,6 +72,7 @@ class Barrier(Penalised):
         touching = xp.any(slack <= rounding, axis=-1) & xp.all(slack >= -rounding, axis=-1)
 
         def inward() -> Array:
+            """Return the nearest point that has a margin inside each linearised constraint."""
             margin = xp.minimum(
                 _MARGIN(xp) * xp.matvec(xp.abs(jacobian), scale), (below + above) / 4
             )
@@ -106,7 +109,7 @@ class Barrier(Penalised):
         return self.xp.zeros(values.shape) + 0.1 / values.shape[1] * variation[:, None]
 
     def _box(self, rows: Rows, x: Array, at: tuple[Array, Array]) -> Box:
-        """Around x, well within what the linearised constraints allow along each variable."""
+        """Return a box around x, well within what the linearised constraints allow each way."""
         xp, (below, above), jacobian = self.xp, self._slacks(rows, at[0]), at[1]
 
         def distance(falling: Array) -> Array:
@@ -148,7 +151,7 @@ class Barrier(Penalised):
         return rows.region.inside(point.x - half_width), rows.region.inside(point.x + half_width)
 
     def needs_proof(self, rows: Rows, point: Point, context: Context) -> Array:
-        """The last stage: x has stopped moving, and not because the barrier still holds it."""
+        """Mark the last stage: x has stopped moving, and not because the barrier holds it."""
         xp, variation = self.xp, self._variation(rows, point.x, point.unpenalised.gradient)
         least = (_RESTING_BY_DIFFERENCES if self.differenced else _RESTING)(xp)
         resting = xp.largest((point.x - context.anchor) / rows.scales.for_steps(point.x)) <= least

@@ -11,8 +11,8 @@ from ..._calls.derivatives import Differentiable
 # Keeps redundant constraints from making a system singular, while staying above its rounding.
 _LEAST_COST = EpsPower(0.7)
 _LEAST_RANGE = EpsPower(0.75)  # of a typical size: far below any that the variables could resolve
-_LARGEST_VIOLATION = 1e-7
-_ROUNDING = EpsPower(1, 4)  # of a value, relative to its terms
+_LARGEST_VIOLATION = 1e-7  # empirical: an absolute cap, so that large terms excuse no visible miss
+_ROUNDING = EpsPower(1, 4)  # of a value, relative to its terms: a few operations, each of eps
 
 
 class Part(NamedTuple):
@@ -48,32 +48,32 @@ class Constraints:
         return None if None in counts else sum(filter(None, counts))
 
     def counts(self) -> list[int | None]:
-        """Each part's length, or `None` if it has not been called yet."""
+        """Return each part's length, or `None` if it has not been called yet."""
         return [
             part.source.core[0] if isinstance(part.source, PerProblem) else part.source.count()
             for part in self._parts
         ]
 
     def evaluate(self, rows: Rows, x: Array, active: Array = None) -> tuple[Array, Array]:
-        """The values, (k, c), and their Jacobian, (k, c, n), which only active rows need."""
+        """Return the values, (k, c), and their Jacobian, (k, c, n), which only active rows need."""
         xp, active = rows.xp, rows.xp.flags(rows.k, True) if active is None else active
-        found = [_evaluate(part.source, rows, x, active) for part in self._parts]
-        if len(found) == 1:
-            return found[0]
-        values, jacobians = zip(*found, strict=True)
+        by_part = [_evaluate(part.source, rows, x, active) for part in self._parts]
+        if len(by_part) == 1:
+            return by_part[0]
+        values, jacobians = zip(*by_part, strict=True)
         return xp.concat(values, axis=1), xp.concat(jacobians, axis=1)
 
     def values(self, rows: Rows, x: Array) -> Array:
-        found = [
+        by_part = [
             rows.xp.matvec(rows.of(source), x)
             if isinstance(source, PerProblem)
             else source.values(rows, x)
             for _, source, _, _ in self._parts
         ]
-        return rows.xp.concat(found, axis=1)
+        return rows.xp.concat(by_part, axis=1)
 
     def limits(self, rows: Rows) -> tuple[Array, Array]:
-        """Lower and upper, (k, c). The constraints must have been evaluated once."""
+        """Return the lower and upper limits, (k, c), once the constraints have been evaluated."""
         return rows.memo(self, lambda: (self._side(rows, 0), self._side(rows, 1)))
 
     def _side(self, rows: Rows, which: int) -> Array:
@@ -86,7 +86,7 @@ class Constraints:
         return rows.xp.concat(sides, axis=1)
 
     def excess(self, rows: Rows, values: Array) -> Array:
-        """How far each value lies beyond its limits, with its sign."""
+        """Return how far each value lies beyond its limits, with its sign."""
         return values - rows.xp.clamp(values, *self.limits(rows))
 
 
@@ -105,7 +105,7 @@ def rounding_of(xp: Backend, x: Array, values: Array, jacobian: Array) -> Array:
 
 
 def spans_of(rows: Rows, x: Array, gradient: Array, values: Array, jacobian: Array) -> Array:
-    """The size of each constraint's terms, over the variables' likely range.
+    """Return the size of each constraint's terms, over the variables' likely range.
 
     That range is measured at x. The start only shows how much rounding the steps may have left.
     """
@@ -121,7 +121,7 @@ def default_ctol(xp: Backend, spans: Array, rounding: Array) -> Array:
 
 
 def fitted_multipliers(xp: Backend, gradient: Array, jacobian: Array, slack: Array) -> Array:
-    """The multipliers that best explain the gradient, with a cost on those of slack constraints.
+    """Return the multipliers that best explain the gradient, with a cost on slack constraints'.
 
     A barrier's or a plain penalty's own estimate divides two tiny numbers, and keeps few digits.
     The gradient and the Jacobian are given in scaled variables.
@@ -130,12 +130,12 @@ def fitted_multipliers(xp: Backend, gradient: Array, jacobian: Array, slack: Arr
 
 
 def shortest_step(xp: Backend, jacobian: Array, change: Array) -> Array:
-    """That changes the linearised constraints by this much. Rows of zeros are left out."""
+    """Return the shortest step that gives this linearised change. Zero rows are left out."""
     return xp.vecmat(_solve_normal(xp, jacobian, xp.zeros(change.shape), change), jacobian)
 
 
 def _solve_normal(xp: Backend, jacobian: Array, slack: Array, right: Array) -> Array:
-    """(J J' + diag(slack^2))^-1 right."""
+    """Return (J J' + diag(slack^2))^-1 right."""
     unit = xp.ratio(1.0, xp.sqrt(xp.dot(jacobian, jacobian) + slack * slack))
     jacobian, slack = jacobian * unit[..., None], slack * unit
     cost = xp.maximum(slack * slack, _LEAST_COST(xp))

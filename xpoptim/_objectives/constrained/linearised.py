@@ -12,12 +12,14 @@ from ..objective import Footprint, Linearised, Objective, Point, Recipe
 from ..scalar import ScalarObjective
 from .constraints import Constraints, default_ctol, rounding_of, spans_of
 
+# A start this small beside its distance to a constraint is taken for a zero. Empirical: a
+# larger share would override the scale of more starts that are really small.
 _NEGLIGIBLE = EpsPower(0.25)
 _WIDEST_PROBE = EpsPower(1 / 6)  # over which a function is quadratic to a third of the digits
 
 
 class Constrained(ScalarObjective):
-    """Its points have the objective's value and gradient, and the linearised `constraints`."""
+    """An objective whose points also carry the linearised `constraints`."""
 
     def __init__(self, function: Differentiable, constraints: Constraints, ctol: Any) -> None:
         super().__init__(function, None)
@@ -93,7 +95,7 @@ class Constrained(ScalarObjective):
 
 
 def _least_scale(xp: Backend, at: Linearised) -> Array:
-    """A start that is negligible beside the distance to a constraint is taken for a zero."""
+    """Return a floor for the scales, if the start is negligible beside a constraint's distance."""
     violation, slopes = at.violation(xp), xp.abs(at.jacobian)
     far = _NEGLIGIBLE(xp) * violation > xp.matvec(slopes, at.scale)
     distance = xp.minimum(violation / xp.sum(slopes, axis=-1), 1.0)
@@ -119,7 +121,7 @@ class Lagrangian(Objective):
         return self._problem.cost(rows, context.inner)
 
     def probe_box(self, rows: Rows, point: Point, context: Any) -> Box:
-        """The objective may be straight, and allow long differences, where the constraints bend."""
+        """Keep probes short: a straight objective allows long differences, but constraints bend."""
         width = _WIDEST_PROBE(rows.xp) * rows.scales.for_steps(point.x)
         return rows.region.inside(point.x - width), rows.region.inside(point.x + width)
 

@@ -21,7 +21,7 @@ _TELLING = EpsPower(1 / 4)
 
 
 def _units(xp: Backend, context: Context) -> Array:
-    """The weights grow together, so their proportions are fixed units for the constraints."""
+    """Return fixed units for the constraints: the ratios of the weights, which grow together."""
     return xp.sqrt(context.weights / context.weights[:, :1])
 
 
@@ -61,7 +61,7 @@ class AugmentedLagrangian(Penalised):
         return _FIRST_PENALTY * variation[:, None] / spans / spans
 
     def _progress(self, rows: Rows, point: Point, context: Context) -> tuple[Array, Array]:
-        """Whether feasibility and complementarity are met, and a measure of how far they miss."""
+        """Return whether feasibility and complementarity are met, and how far they miss."""
         xp, (values, jacobian) = self.xp, self._at(rows, point)
         excess, shift = self._shifted_excess(rows, values, context)
         miss = xp.abs(excess + shift)
@@ -87,7 +87,7 @@ class AugmentedLagrangian(Penalised):
         return xp.all(xp.abs(self._constraints.excess(rows, at[0])) <= allowed, axis=-1)
 
     def _restored(self, rows: Rows, point: Point, pressing: Array) -> tuple[Array, Array]:
-        """x after Newton's steps onto the constraints, and whether those are then met.
+        """Return x after Newton's steps onto the constraints, and whether those are then met.
 
         A stage resolves x to half its digits, which may leave a large constraint far from met.
         """
@@ -110,7 +110,7 @@ class AugmentedLagrangian(Penalised):
     def _way_out(
         self, rows: Rows, point: Point, context: Context, spans: Array
     ) -> tuple[Array, Array]:
-        """Whether a violation that has stopped falling is a trap, and where to set off again.
+        """Return whether a violation that has stopped falling is a trap, and where to begin again.
 
         It is if it was smaller at the start. It is also if a bound has made its constraint flat,
         as it does a product; the start may then be too far outside, so a nearer point is tried.
@@ -126,6 +126,7 @@ class AugmentedLagrangian(Penalised):
         return risen | flattened, xp.choose(risen, start, nearer)
 
     def next_stage(self, rows: Rows, point: Point, context: Context, unbounded: Array) -> Stage:
+        """Update the multipliers and the weights, or go back if the penalty was too weak."""
         xp, values = self.xp, point.unpenalised.constraints
         met, measure = self._progress(rows, point, context)
         multipliers = self._term(rows, values, context)[1]

@@ -11,7 +11,7 @@ from ..objective import SECOND_DIFFERENCE, Curvature, Footprint, Objective, Poin
 from ..stages import Stages
 from .constraints import Constraints, fitted_multipliers
 
-MOST_STAGES = 60
+MOST_STAGES = 60  # a backstop: a weight that changes tenfold a stage spans float64's digits in 16
 # Both are empirical: tests/test_constraints.py. f may allow far shorter differences than it takes
 # to see the constraints bend; and forces balance when they leave this share of the gradient.
 _SHORTEST_STEP = EpsPower(0.45)
@@ -38,11 +38,11 @@ class Penalised(Objective, Stages):
         self.scheme = inner.scheme
 
     def _term(self, rows: Rows, values: Array, context: Context) -> tuple[Array, Array]:
-        """The term, and minus its derivative by each value, which estimates the multipliers."""
+        """Return the term, and minus its derivative by each value: the multipliers' estimate."""
         raise NotImplementedError
 
     def _stiffness(self, rows: Rows, values: Array, context: Context) -> Array:
-        """The term's second derivative by each value."""
+        """Return the term's second derivative by each value."""
         raise NotImplementedError
 
     def _first_weights(self, rows: Rows, variation: Array, values: Array, spans: Array) -> Array:
@@ -51,6 +51,7 @@ class Penalised(Objective, Stages):
     def _evaluate_inner(
         self, rows: Rows, x: Array, context: Any, active: Array, at: tuple[Array, Array]
     ) -> tuple[Point, Array]:
+        """Evaluate the objective itself, where the constraints' values and Jacobian are `at`."""
         return self.inner.evaluate(rows, x, context, active)
 
     def _box(self, rows: Rows, x: Array, at: tuple[Array, Array]) -> Box:
@@ -116,7 +117,7 @@ class Penalised(Objective, Stages):
         return self.xp.flags(rows.k, False)
 
     def inner_point(self, rows: Rows, point: Point) -> tuple[Point, Box]:
-        """The point of the objective itself, and the box in which that may be differenced."""
+        """Return the point of the objective itself, and the box in which it may be differenced."""
         inner = Point(point.x, point.unpenalised.value, point.unpenalised.gradient)
         return inner, self._box(rows, point.x, self._at(rows, point))
 
@@ -145,7 +146,7 @@ class Penalised(Objective, Stages):
         return rows.memo(point.x, lambda: self._constraints.evaluate(rows, point.x))
 
     def _variation(self, rows: Rows, x: Array, gradient: Array) -> Array:
-        """How much a function with this gradient changes over x's scale."""
+        """Return how much a function with this gradient changes over x's scale."""
         return self.xp.dot(self.xp.abs(gradient), rows.scales.for_steps(x))
 
     def _fitted(self, rows: Rows, point: Point, slack: Array) -> Array:
@@ -177,7 +178,7 @@ class Penalised(Objective, Stages):
 
 
 class _CurvatureByParts(Curvature):
-    """The term bends too sharply to be differenced."""
+    """A Hessian that is summed from parts, as the term bends too sharply to be differenced."""
 
     _objective: Penalised
 
@@ -201,9 +202,11 @@ class _CurvatureByParts(Curvature):
             forces, rows, x, xp.vecmat(multipliers, at[1]), step, rows.region.box
         )
         inner = Point(x, point.unpenalised.value, point.unpenalised.gradient)
-        own = whole.inner.curvature().at(
+        of_objective = whole.inner.curvature().at(
             rows, inner, context.inner, active, whole._box(rows, x, at)
         )
         return (
-            own - bending + at[1].mT @ (whole._stiffness(rows, at[0], context)[..., None] * at[1])
+            of_objective
+            - bending
+            + at[1].mT @ (whole._stiffness(rows, at[0], context)[..., None] * at[1])
         )
