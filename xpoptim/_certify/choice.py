@@ -23,32 +23,44 @@ from .fitting.certifier import FitCertifier
 Certification: TypeAlias = Callable[[Any, Any, Any], tuple[Differencing, Certifier]]
 
 
-def _settings(objective: Objective, xtol: float | None, gtol: float | None) -> dict[str, Any]:
-    xtol = HALF_PRECISION(objective.xp) if xtol is None else xtol
-    probes = DifferenceProbes() if objective.differenced else GradientProbes()
-    return {"probes": probes, "xtol": xtol if gtol is None else None}
+def _probes(objective: Objective) -> GradientProbes:
+    return DifferenceProbes() if objective.differenced else GradientProbes()
+
+
+def _accuracy(xtol: Any, gtol: Any, default: float) -> Any:
+    """Return the relative accuracy to aim for, or `None` if `gtol` decides instead."""
+    if gtol is not None:
+        return None
+    return default if xtol is None else xtol
 
 
 def for_scalar(objective: Objective, xtol: Any, gtol: Any) -> tuple[Differencing, Certifier]:
-    settings = _settings(objective, xtol, gtol)
+    kind = ValueCertifier if objective.differenced else Certifier
+    xtol = _accuracy(xtol, gtol, HALF_PRECISION(objective.xp))
+    certifier = kind(probes=_probes(objective), xtol=xtol)
     if not objective.differenced:
-        return Differencing(), Certifier(**settings)
-    return GradientDifferencing(believed=objective.scheme == "2-point"), ValueCertifier(**settings)
+        return Differencing(), certifier
+    return GradientDifferencing(believed=objective.scheme == "2-point"), certifier
 
 
 def for_penalty(objective: Objective, xtol: Any, gtol: Any) -> tuple[Differencing, Certifier]:
     differencing, certifier = for_scalar(objective, xtol, gtol)
-    return PenalisedDifferencing(
-        believed=False
-    ) if objective.differenced else differencing, certifier
+    if objective.differenced:
+        differencing = PenalisedDifferencing(believed=False)
+    return differencing, certifier
 
 
 def for_constraints(objective: Constrained, xtol: Any, gtol: Any) -> tuple[Differencing, Certifier]:
-    settings = _settings(objective, xtol, gtol)
-    settings["differenced_jacobian"] = any(f.differenced for f in objective.constraints.functions())
-    if objective.differenced:
-        return GradientDifferencing(believed=False), ConstrainedValueCertifier(**settings)
-    return Differencing(), ConstrainedCertifier(**settings)
+    """Return how a constrained problem's gradient is refined, and how its answer is judged."""
+    kind = ConstrainedValueCertifier if objective.differenced else ConstrainedCertifier
+    certifier = kind(
+        probes=_probes(objective),
+        xtol=_accuracy(xtol, gtol, HALF_PRECISION(objective.xp)),
+        differenced_jacobian=any(f.differenced for f in objective.constraints.functions()),
+    )
+    if not objective.differenced:
+        return Differencing(), certifier
+    return GradientDifferencing(believed=False), certifier
 
 
 def for_fit(objective: ResidualObjective, xtol: Any, gtol: Any) -> tuple[Differencing, Certifier]:
@@ -57,7 +69,8 @@ def for_fit(objective: ResidualObjective, xtol: Any, gtol: Any) -> tuple[Differe
     certifier = FitCertifier(
         tightens=xtol in (None, default),
         suspects_jacobian=objective.scheme == "given",
-        **_settings(objective, default if xtol is None else xtol, gtol),
+        probes=_probes(objective),
+        xtol=_accuracy(xtol, gtol, default),
     )
     if not objective.differenced:
         return Differencing(), certifier
