@@ -9,7 +9,7 @@ from .derivatives import CENTRAL_STEP, Differentiable
 
 
 class Derived:
-    """Maps rows and points to a value and a gradient: the user's, an exact one, or differences."""
+    """A map from rows and points to a value and a gradient: given, exact, or by differences."""
 
     def __init__(self, function: Differentiable) -> None:
         self._function, self._call = function, function.callables[0]
@@ -19,18 +19,19 @@ class Derived:
         return math.prod(self._call.argument_shape)
 
     def __call__(self, rows: Rows, x: Array) -> tuple[Array, ...]:
+        """Return the value and the gradient, by central differences if there is no other."""
         if not self._function.differenced:
             return self._call(rows, x)
         xp, value = rows.xp, self._call(rows, x)[0]
-        is_own = self._call.argument_shape == rows.batch.variable_shape
-        scale = rows.scales.for_steps(x) if is_own else xp.maximum(xp.abs(x), 1.0)
-        box, step = rows.region.box if is_own else None, CENTRAL_STEP(xp) * scale
+        takes_variables = self._call.argument_shape == rows.batch.variable_shape
+        scale = rows.scales.for_steps(x) if takes_variables else xp.maximum(xp.abs(x), 1.0)
+        box, step = rows.region.box if takes_variables else None, CENTRAL_STEP(xp) * scale
         samples = differences.stencil(self._function.values, rows, x, value, step, box)
         return value, differences.parabola(xp, samples)[0]
 
 
 class Drive(Derived):
-    """The effects, (N, r), each of its own step's controls, and their Jacobians, (N, r, m)."""
+    """A control problem's drive, in which each step's effect depends on that step's controls."""
 
     def __init__(self, function: Differentiable, shape: tuple[int, int, int]) -> None:
         self._shape = shape
@@ -40,6 +41,7 @@ class Drive(Derived):
         return self._shape[2]
 
     def __call__(self, rows: Rows, x: Array) -> tuple[Array, ...]:
+        """Return the effects, (k, N, r), and their Jacobians, (k, N, r, m)."""
         xp, k, (steps, r, m) = rows.xp, rows.k, self._shape
         if self._function.scheme == "given":
             return self._call(rows, x)

@@ -25,7 +25,7 @@ class Stencil(NamedTuple):
 
 
 def along_axes(values: Values, rows: Rows, x: Array, moved: Array, centre: Array) -> Array:
-    """The output less `centre`, with each variable in turn replaced by its entry of `moved`.
+    """Return the output less `centre`, with each variable in turn set to its entry of `moved`.
 
     Each variable is a group, unless the function has its own. As many as fit go into one call.
     """
@@ -60,13 +60,13 @@ def _slope(xp: Backend, change: Array, offset: Array) -> Array:
 def _change(
     values: Values, rows: Rows, x: Array, centre: Array, offset: Array, box: Box
 ) -> tuple[Array, Array]:
-    """The offsets that rounding and the bounds allow, and the changes that they cause."""
+    """Return the offsets that rounding and the bounds allow, and the changes that they cause."""
     moved = x + offset if box is None else rows.xp.clamp(x + offset, *box)
     return moved - x, along_axes(values, rows, x, moved, centre)
 
 
 def inward(xp: Backend, x: Array, step: Array, box: Box, count: int = 1) -> Array:
-    """A signed step, shortened if need be, of which `count` fit within the bounds."""
+    """Return a signed step, shortened if need be, of which `count` fit within the bounds."""
     if box is None:
         return step
     down, up = (x - box[0]) / count, (box[1] - x) / count
@@ -80,7 +80,7 @@ def forward(values: Values, rows: Rows, x: Array, centre: Array, step: Array, bo
 
 
 def stencil(values: Values, rows: Rows, x: Array, centre: Array, step: Array, box: Box) -> Stencil:
-    """Offsets of +step and -step; or, next to a bound, one and two steps away from it."""
+    """Sample at +step and -step; or, next to a bound, at one and two steps away from it."""
     xp, near, far = rows.xp, step, -step
     if box is not None:
         cramped = (x - step < box[0]) | (x + step > box[1])
@@ -92,7 +92,7 @@ def stencil(values: Values, rows: Rows, x: Array, centre: Array, step: Array, bo
 
 
 def parabola(xp: Backend, samples: Stencil) -> tuple[Array, Array]:
-    """The first and second derivatives of the parabola through each variable's three points."""
+    """Return the first and second derivatives of the parabola through each variable's points."""
     near_slope = _slope(xp, samples.near_change, samples.near)
     far_slope = _slope(xp, samples.far_change, samples.far)
     half_second = _slope(xp, near_slope - far_slope, samples.near - samples.far)
@@ -100,7 +100,7 @@ def parabola(xp: Backend, samples: Stencil) -> tuple[Array, Array]:
 
 
 def complex_step(values: Values, rows: Rows, x: Array) -> Array:
-    """Im f(x + ih) / h, which has no cancellation (Squire and Trapp, 1998)."""
+    """Return Im f(x + ih) / h, a derivative with no cancellation (Squire and Trapp, 1998)."""
     xp = rows.xp
     dtype = xp.complex64 if xp.itemsize == 4 else xp.complex128
     step = xp.eps * rows.scales.for_accuracy(x)

@@ -9,7 +9,7 @@ from .._batch.rows import Rows
 CHECKED_CALLS = frozenset({2, 5, 27})
 # Rows may differ by what a relative change of x this large would cause: far above rounding.
 ROW_ROUNDING = EpsPower(0.4)
-_REPEATS = 3
+_REPEATS = 3  # calls that must agree, to rule out noise. Empirical: each costs two rows.
 
 
 class NotVectorizedError(ValueError):
@@ -25,7 +25,10 @@ class NotVectorizedError(ValueError):
 def mixes_rows(
     call: Callable[[Rows, Array], Array], rows: Rows, x: Array, together: Array
 ) -> bool | None:
-    """`together` is `call(rows, x)`. The answer is `None` for a function that is noisy."""
+    """Say whether rows give other values alone than `together`, which is `call(rows, x)`.
+
+    The answer is `None` for a function that is noisy.
+    """
     xp = rows.xp
     # A maximum shows in any row but its own, so two are tried, as unlike as can be.
     distance = xp.largest(xp.ratio(x - x[:1, :], xp.abs(x) + xp.abs(x[:1, :])))

@@ -20,7 +20,7 @@ class Sparsity(NamedTuple):
 
     @classmethod
     def of(cls, xp: Backend, marks: np.ndarray) -> "Sparsity":
-        """Each column joins the first group that has none of its rows; the fullest go first."""
+        """Put each column, fullest first, into the first group that has none of its rows."""
         groups, taken = np.zeros(len(marks), np.int64), np.zeros((1, marks.shape[1]), bool)
         for column in np.argsort(-marks.sum(axis=1), kind="stable"):
             groups[column] = group = np.argmin(taken[:, marks[column]].any(axis=1))

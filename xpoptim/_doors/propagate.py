@@ -1,4 +1,4 @@
-"""`propagate`."""
+"""`propagate`: the standard error of a function of a fit's parameters."""
 
 import math
 import warnings
@@ -26,7 +26,7 @@ _Evaluate = Callable[[Array], Array]
 
 
 def propagate(f: Callable[..., Any], fit: Result, batch_args: Any = ()) -> tuple[Array, Array]:
-    """A function of a fit's parameters, with its standard error to first order.
+    """Return a function of a fit's parameters, with its standard error to first order.
 
     Parameters
     ----------
@@ -76,6 +76,7 @@ def propagate(f: Callable[..., Any], fit: Result, batch_args: Any = ()) -> tuple
 def _propagate(
     f: Callable[..., Any], x: Array, cov: Array, root: Array, success: Array, *data: Any
 ) -> tuple[Array, Array]:
+    """Return the value and the error of `f`, from the arrays of a fit or of one chunk of it."""
     xp = choose_backend({"x": x})
     shape, n = tuple(x.shape[:-1]), x.shape[-1]
     with xp.on_device(), np.errstate(all="ignore"):
@@ -101,6 +102,7 @@ def _propagate(
 
 
 def _gradient(xp: Backend, evaluate: _Evaluate, x: Array, cov: Array) -> Array:
+    """Return the slopes, (k, values, n), by central differences over a share of each error."""
     n, spread = x.shape[1], xp.sqrt(xp.diagonal(cov))
     known = xp.isfinite(spread)
     steps = xp.maximum(xp.where(known, _SHARE * spread, 0.0), _SHORTEST(xp) * xp.abs(x))
@@ -117,7 +119,7 @@ def _gradient(xp: Backend, evaluate: _Evaluate, x: Array, cov: Array) -> Array:
 
 
 def _variance(xp: Backend, gradient: Array, cov: Array, packed: Array) -> Array:
-    """g' cov g, as |g' root|^2, in which no large terms cancel.
+    """Return g' cov g, as |g' root|^2, in which no large terms cancel.
 
     The root serves only while it is that of `cov`, which the user may have changed.
     """
@@ -139,7 +141,7 @@ def _variance(xp: Backend, gradient: Array, cov: Array, packed: Array) -> Array:
 def _way_of_calling(
     f: Callable[..., Any], rows: Rows, x: Array
 ) -> tuple[tuple[int, ...], _Evaluate]:
-    """The shape of one fit's value, and `f` as a map from (k, n) to (k, values)."""
+    """Return the shape of one fit's value, and `f` as a map from (k, n) to (k, values)."""
     xp, batch, (k, n) = rows.xp, rows.batch, x.shape
 
     def of_parameters(x: Array, *data: Array) -> Array:
@@ -164,6 +166,7 @@ def _way_of_calling(
 
 
 def _lazily(f: Callable[..., Any], fit: Result, data: tuple[Any, ...]) -> tuple[Array, Array]:
+    """Propagate the errors of a Dask result, a chunk at a time."""
     import dask.array as da
 
     lead = fit.x.ndim - 1

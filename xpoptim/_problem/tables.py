@@ -21,14 +21,14 @@ class Table:
         self.frame: Any = frame
 
     def names(self, option: str, given: Any) -> list[Any]:
-        """The column or columns that an option names."""
+        """Return the column or columns that an option names, or raise if there is none such."""
         names, columns = (
             list(given) if isinstance(given, list | tuple) else [given],
             self.frame.columns,
         )
         for name in names:
             if not isinstance(name, str | int) or name not in columns:
-                known = [str(own) for own in columns]
+                known = [str(column) for column in columns]
                 raise ValueError(
                     f"{option} names {name!r:.60}, but the columns are {', '.join(known):.300}."
                     f"{suggestion(str(name), known)}"
@@ -38,7 +38,7 @@ class Table:
         return names
 
     def numbers(self, option: str, name: Any) -> np.ndarray:
-        """In float64 or complex128, with NaN for a missing value."""
+        """Return a column in float64 or complex128, with NaN for a missing value."""
         column = self.frame.get_column(self.names(option, [name])[0])
         is_blank = column.null_count() == len(column)
         if is_blank:
@@ -53,12 +53,12 @@ class Table:
         return bool(self.frame.get_column(name).dtype == nw.Boolean)
 
     def sorted_by(self, keys: list[Any]) -> tuple[np.ndarray, np.ndarray]:
-        """The rows' order, which within a group is the table's, and where each group starts."""
+        """Return the rows' order, which within a group is the table's, and each group's start."""
         frame = self.frame
         if not len(frame):
             return np.zeros(0, int), np.zeros(0, int)
         columns = {f"key{i}": self._sortable(frame.get_column(key)) for i, key in enumerate(keys)}
-        frame = frame.select(*(own.alias(name) for name, own in columns.items()))
+        frame = frame.select(*(column.alias(name) for name, column in columns.items()))
         frame = frame.with_row_index("row").sort([*columns], nulls_last=True)
         is_new = np.zeros(len(frame) - 1, bool)
         for column in map(frame.get_column, columns):
@@ -86,7 +86,7 @@ class Table:
             self.frame[:, [self.frame.columns.index(k) for k in keys]][rows]
         )
         backend = frame.implementation
-        columns = [nw.new_series(name, own, backend=backend) for name, own in results.items()]
+        columns = [nw.new_series(name, values, backend=backend) for name, values in results.items()]
         return frame.with_columns(*columns).to_native()
 
 
@@ -101,7 +101,7 @@ class Groups:
         self.sizes = np.bincount(self._group[kept], minlength=len(starts))
 
     def by_size(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The groups of each size but zero, and their rows, (groups, size).
+        """Yield the groups of each size but zero, and their rows, (groups, size).
 
         Nothing is padded, so the model sees what it would in a loop. N rows have at most sqrt(2 N)
         sizes.
@@ -112,23 +112,23 @@ class Groups:
                 yield alike, self._rows[starts[alike, None] + np.arange(size)]
 
     def constant(self, option: str, name: str) -> np.ndarray:
-        """A column's one value in each group. Missing entries count only if all are."""
+        """Return a column's one value in each group. Missing entries count only if all are."""
         values = self._table.numbers(option, name)[self._order]
-        found, is_known = np.full(len(self.sizes), np.nan, values.dtype), ~np.isnan(values)
-        found[self._group[is_known]] = values[is_known]
-        if np.any(found[self._group[is_known]] != values[is_known]):
+        of_group, is_known = np.full(len(self.sizes), np.nan, values.dtype), ~np.isnan(values)
+        of_group[self._group[is_known]] = values[is_known]
+        if np.any(of_group[self._group[is_known]] != values[is_known]):
             raise ValueError(f"{option} names {name!r}, which is not constant within each group")
-        return found
+        return of_group
 
     def sets(self, names: list[Any]) -> np.ndarray:
-        """A number for each group, which is the same for those that agree in these columns."""
+        """Number the groups, alike for those that agree in these columns."""
         order, starts = self._table.sorted_by(names)
         numbers = np.empty(len(order), int)
         numbers[order] = np.cumsum(np.isin(np.arange(len(order)), starts)) - 1
-        found = numbers[self.firsts]
-        if np.any(found[self._group] != numbers[self._order]):
+        of_group = numbers[self.firsts]
+        if np.any(of_group[self._group] != numbers[self._order]):
             raise ValueError(f"shared_by names {names}, which are not constant within each group")
-        return found
+        return of_group
 
 
 class ByGroup:
@@ -139,6 +139,7 @@ class ByGroup:
         self._values = {name: groups.constant(option, name) for name in _strings(given)}
 
     def of(self, chosen: np.ndarray) -> Any:
+        """Return the option for the chosen groups, with values in place of the columns' names."""
         given, option = self._given, self._option
         if not self._values:
             return given
@@ -149,12 +150,15 @@ class ByGroup:
         def row(values: Any, blank: float = np.nan) -> Any:
             if not isinstance(values, list | tuple):
                 return one(values)[:, None] if isinstance(values, str) else values
-            filled = (blank if own is None else one(own) for own in values)
+            filled = (blank if entry is None else one(entry) for entry in values)
             return np.stack(np.broadcast_arrays(*filled), axis=-1)
 
         if isinstance(given, Mapping):
             is_pair = option == "bounds"
-            return {k: tuple(map(one, own)) if is_pair else one(own) for k, own in given.items()}
+            return {
+                k: tuple(map(one, setting)) if is_pair else one(setting)
+                for k, setting in given.items()
+            }
         if option == "bounds":
             low, high = (given.lb, given.ub) if isinstance(given, Bounds) else given
             return Bounds(row(low, -np.inf), row(high, np.inf))

@@ -30,31 +30,33 @@ from .kernels.comparison import AGREEMENT, INTEGRATORS_SLACK
 from .on_host import Downloaded
 from .recorded import as_real, as_reference, record
 
-_MOVE = 0.02  # from the starts, relative to x's scale
-_ROUNDING = EpsPower(1, 1e3)
-_JUMP = 10  # times the change of a slope over the next step
-_ENTRIES = 2**22  # of the directions in one call
+_MOVE = 0.02  # from the starts, of x's scale: off special values, yet within the domain
+_ROUNDING = EpsPower(1, 1e3)  # of a value's terms: three digits, which a long sum may lose
+# A smooth slope changes alike over two equal steps. Empirical: this many times more is a jump.
+_JUMP = 10
+_ENTRIES = 2**22  # of the directions in one call, which bounds an array at 32 MB
 # Where one of these switches, the slope on a bound need not be the slope just inside it.
 _SWITCHES = {ops.SELECT, ops.MAX, ops.MIN, ops.ABS, ops.SQRT, ops.COPYSIGN}
 
 
 class Evaluator:
-    """In place of a `Function`: it maps rows and points to the value and the derivative."""
+    """A stand-in for a `Function`, which maps rows and points to the value and the derivative."""
 
     def __init__(
         self, function: Differentiable, batch: Batch, target: Target, *, vouched: bool
     ) -> None:
+        """Trace the function. Its programs are compiled when they are first run."""
         self._real, self._target = function, target
-        self._found = record(function, batch, vouched=vouched)
-        self.row_by_row = self._found.row_by_row  # it was traced as a function of one problem
-        self.recorded = recorded = self._found.recorded
+        self._trace = record(function, batch, vouched=vouched)
+        self.row_by_row = self._trace.row_by_row  # it was traced as a function of one problem
+        self.recorded = recorded = self._trace.recorded
         if recorded.needs_double and batch.xp.itemsize < 8:
             raise UntraceableError("its integrals need float64")
         self.length = recorded.body.outputs[0].size if function.vector else None
         self.operations = len(recorded.body.nodes)
         with np.errstate(all="ignore"):
             self._captured = [
-                target.np.asarray(own, recorded.dtype)[None] for own in recorded.captured
+                target.np.asarray(array, recorded.dtype)[None] for array in recorded.captured
             ]
         self._programs: dict[Any, tuple[Callable[..., list[Array]], list[Any]]] = {}
         self._has_corners = any(
@@ -64,6 +66,7 @@ class Evaluator:
         self._first: Array = None  # values, of which rounding at an answer may be a share
 
     def _run(self, derive: Callable[[Body], Body], rows: Rows, *arrays: Array) -> list[Array]:
+        """Run the graph that `derive` makes of the trace, and return its outputs, each (k, -1)."""
         if derive not in self._programs:
             body = cached((derive, self.recorded.body), lambda: derive(self.recorded.body))
             program = _program(self._target, body, len(self._captured), self.recorded.dtype)
@@ -71,35 +74,42 @@ class Evaluator:
         program, shapes = self._programs[derive]
         k, inputs = (
             rows.k,
-            (*arrays, *[rows.xp.real_numbers(as_real(rows.of(own))) for own in self._real.data]),
+            (
+                *arrays,
+                *[rows.xp.real_numbers(as_real(rows.of(values))) for values in self._real.data],
+            ),
         )
-        found = program(
+        outputs = program(
             k,
             *[array.reshape(k, *shape) for array, shape in zip(inputs, shapes, strict=False)],
             *self._captured,
         )
-        return [array.reshape(k, -1) for array in found]
+        return [array.reshape(k, -1) for array in outputs]
 
     def pulled(self, rows: Rows, x: Array, weights: Array) -> tuple[Array, Array]:
-        """The output, and for each row of weights, (c, m), the gradient of its product."""
-        return self._for_each(_with_weights, rows, x, weights)
+        """Return the output, and for each row of weights, (c, m), the gradient of its product."""
+        return self._for_each_weight(_with_weights, rows, x, weights)
 
     def hessian(self, rows: Rows, x: Array) -> tuple[Array]:
-        return (self._for_each(with_curvature, rows, x, rows.xp.eye(x.shape[1]))[1],)
+        return (self._for_each_weight(with_curvature, rows, x, rows.xp.eye(x.shape[1]))[1],)
 
-    def _for_each(self, derive: Any, rows: Rows, x: Array, weights: Array) -> tuple[Array, Array]:
-        xp, k, found = rows.xp, rows.k, []
+    def _for_each_weight(
+        self, derive: Any, rows: Rows, x: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """Run a derived graph for each row of weights, as many at once as memory allows."""
+        xp, k, gradients = rows.xp, rows.k, []
         step = max(
             1, _ENTRIES // (k * max(weights.shape[1], x.shape[1], rows.batch.n * self.operations))
         )
         for first in range(0, weights.shape[0], step):
-            own = weights[first : first + step]
-            copies = xp.repeat(own, k, axis=0), xp.concat([x] * len(own), axis=0)
-            output, slopes = self._run(derive, rows.repeated(len(own)), *copies)
-            found.append(xp.reshape(slopes, (len(own), k, -1)))
-        return output[:k], xp.permute_dims(xp.concat(found, axis=0), (1, 0, 2))
+            block = weights[first : first + step]
+            copies = xp.repeat(block, k, axis=0), xp.concat([x] * len(block), axis=0)
+            output, slopes = self._run(derive, rows.repeated(len(block)), *copies)
+            gradients.append(xp.reshape(slopes, (len(block), k, -1)))
+        return output[:k], xp.permute_dims(xp.concat(gradients, axis=0), (1, 0, 2))
 
     def __call__(self, rows: Rows, x: Array) -> tuple[Array, Array]:
+        """Return the value and the slopes, which at a corner or a pole are taken beside it."""
         rows.real_arrays()
         xp, (value, slopes) = rows.xp, self._evaluated(rows, x)
         self._first = value if self._first is None else self._first
@@ -117,7 +127,7 @@ class Evaluator:
         if xp.surely_none(~xp.isfinite(total)):
             return value, slopes
         spoilt = xp.all(xp.isfinite(xp.reshape(value, (rows.k, -1))), axis=-1) & ~xp.isfinite(total)
-        return value, xp.on_rows(spoilt, self._aside, (rows, x, slopes), slopes)
+        return value, xp.on_rows(spoilt, self._finite_slopes, (rows, x, slopes), slopes)
 
     def _evaluated(self, rows: Rows, x: Array) -> tuple[Array, Array]:
         if self.length is not None:
@@ -125,14 +135,14 @@ class Evaluator:
         value, gradient = self._run(with_gradient, rows, x)
         return value[:, 0], gradient
 
-    def _aside(self, rows: Rows, x: Array, slopes: Array) -> Array:
-        """Where a slope is infinite, as that of a root at zero, the slope a step away is taken."""
+    def _finite_slopes(self, rows: Rows, x: Array, slopes: Array) -> Array:
+        """Replace an infinite slope, as that of a root at zero, by the slope a step away."""
         xp, step = rows.xp, forward_step(rows, x)
-        found = self._evaluated(rows, x + differences.inward(xp, x, step, rows.region.box))[1]
-        return xp.where(xp.isfinite(slopes), slopes, found)
+        nearby = self._evaluated(rows, x + differences.inward(xp, x, step, rows.region.box))[1]
+        return xp.where(xp.isfinite(slopes), slopes, nearby)
 
     def _downhill_of_edges(self, rows: Rows, x: Array, slopes: Array) -> Array:
-        """A start of zero or on a bound may be an edge, where a side that falls gives the slope."""
+        """Where a start of zero or on a bound is an edge, take the slope of a side that falls."""
         xp, step = rows.xp, CENTRAL_STEP(rows.xp) * rows.scales.for_steps(x)
         special = (x == 0) if rows.region.box is None else (x == 0) | (just_inside(rows, x) != x)
         for sign in () if xp.none_marked(special) else (1.0, -1.0):
@@ -140,32 +150,32 @@ class Evaluator:
                 rows.region.inside(xp.where(special, x + times * sign * step, x))
                 for times in (1, 2)
             ]
-            near, far = (self._evaluated(rows, own)[1] for own in points)
+            near, far = (self._evaluated(rows, point)[1] for point in points)
             jumps = ~(xp.abs(near - slopes) <= _JUMP * xp.abs(far - near))
             slopes = xp.where(special & jumps & (near * (points[0] - x) < 0), near, slopes)
         return slopes
 
     def alone(self) -> Differentiable:
-        """The function with its values from the graph, and so at any number of rows at once."""
+        """Return the function with its values from the graph, and so for any number of rows."""
 
         def values(rows: Rows, x: Array) -> tuple[Array]:
-            (found,) = self._run(_value_alone, rows, x)
-            return (found if self.length else found[:, 0],)
+            (output,) = self._run(_value_alone, rows, x)
+            return (output if self.length else output[:, 0],)
 
         return replace(self._real, callables=(values,), scheme=None)
 
     def compare_near_starts(self, batch: Batch, index: Array) -> None:
-        """Only a graph that is new is worth this, as a large function is costly to call."""
+        """Compare a graph once, when it is new, as a large function is costly to call."""
         seen: set[bool] = cached(("compared", self.recorded.body), set)
         if not seen:
             self.compare(batch, index)
             seen.add(True)
 
     def compare(self, batch: Batch, index: Array, x: Array = None) -> None:
-        """With the real function, at those points or else near the starts."""
+        """Raise unless the graph agrees with the real function, at x or else near the starts."""
         quiet = replace(
             batch,
-            row_by_row=self._found.row_by_row,
+            row_by_row=self._trace.row_by_row,
             call_rows=len(index),
             user_errstate={"all": "ignore"},
         )
@@ -200,9 +210,9 @@ class Evaluator:
             if bool(xp.all(xp.isfinite(ours))):
                 raise UntraceableError(f"on real arrays it raised {error!r}") from error
             return
-        known = [own for own in (theirs, self._first) if own is not None]
+        known = [values for values in (theirs, self._first) if values is not None]
         allowed = AGREEMENT(xp) * sum(
-            xp.max(xp.abs(xp.where(xp.isfinite(own), own, 0.0))) for own in known
+            xp.max(xp.abs(xp.where(xp.isfinite(values), values, 0.0))) for values in known
         )
         allowed = allowed * (INTEGRATORS_SLACK if self.recorded.integrates else 1.0)
         gaps = xp.where(xp.isfinite(ours), math.inf, xp.zeros(ours.shape))
@@ -225,11 +235,11 @@ def _with_weights(body: Body) -> Body:
 
 
 def _program(target: Target, body: Body, shared: int, dtype: Any) -> Callable[..., list[Array]]:
-    """A function of the number of rows and the inputs, which gives new arrays of those rows."""
+    """Return a function of the number of rows and the inputs, which gives new arrays of rows."""
     if not target.on_device:
         return Standalone(body, shared, dtype)
     xp = array_namespace(target.np.empty(0))
     run = Interpreter(xp, dtype).program(body, 1)
     return lambda k, *inputs: [
-        xp.broadcast_to(own, (k, *own.shape[1:])).copy() for own in run(*inputs)
+        xp.broadcast_to(output, (k, *output.shape[1:])).copy() for output in run(*inputs)
     ]

@@ -22,9 +22,10 @@ _WIDE, _MOST_VECTORS = 256, 128
 
 
 class Rounds:
-    """Takes rounds for fixed rows."""
+    """The rounds of a fixed set of rows."""
 
     def __init__(self, run: Run, rows: Rows, context: Any) -> None:
+        """Prepare the part of a round that follows the evaluation, fused if that will pay."""
         self._run, self._rows = run, rows
         cost = (
             None
@@ -46,7 +47,7 @@ class Rounds:
         self._conclude = fuse(rows.xp, conclude, key, _ROUNDS_PER_PROBLEM * size, is_wide=is_wide)
 
     def take(self, state: State) -> tuple[State, Array]:
-        """The next state, and the mask of the problems that took a step."""
+        """Return the next state, and the mask of the problems that took a step."""
         state, trial = rounds.evaluate_trial(self._run, self._rows, state)
         # Only what the arithmetic reads goes in; a method that completes its points reads more.
         point, context = state.point, None if state.point.hessian is None else state.context
@@ -87,7 +88,7 @@ class _RowsInRound(Rows):
 
 
 def describe(settings: Any) -> Any:
-    """What the arithmetic of a method, a search or another part depends on, apart from arrays."""
+    """Return what the arithmetic of a method, search or other part depends on, arrays apart."""
     if is_dataclass(settings):
         return type(settings), *(describe(getattr(settings, f.name)) for f in fields(settings))
     if isinstance(settings, tuple):

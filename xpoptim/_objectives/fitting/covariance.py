@@ -18,7 +18,7 @@ _EXACT_ERROR, _CENTRAL_ERROR, _FORWARD_OVER_CENTRAL = EpsPower(0.8), EpsPower(0.
 
 
 def column_errors(rows: Rows, point: Point, steps: Steps | None) -> Array:
-    """The error in each column of the Jacobian, which is exact if there are no `steps`."""
+    """Return the error in each column of the Jacobian, which is exact if there are no `steps`."""
     xp, lengths = rows.xp, point.factor.lengths(rows.xp)
     exact = _EXACT_ERROR(xp) * lengths
     if steps is None:
@@ -30,7 +30,7 @@ def column_errors(rows: Rows, point: Point, steps: Steps | None) -> Array:
 
 
 def is_noise(rows: Rows, point: Point, steps: Steps) -> Array:
-    """By variable: its pivot is no more than the error of the differences."""
+    """Mark the variables whose pivots are no more than the error of the differences."""
     xp, lengths, pivots = rows.xp, point.factor.lengths(rows.xp), point.factor.pivots(rows.xp)
     small = pivots < _NEARLY_EXPLAINED(xp) * lengths
     if xp.surely_none(small):
@@ -45,7 +45,7 @@ def rounding_errors(rows: Rows, point: Point, step: Array) -> Array:
 
 
 def _with_inherited(xp: Backend, point: Point, errors: Array) -> Array:
-    """A column that others nearly explain is uncertain by their errors too."""
+    """Add, to the error of a column that others nearly explain, the errors of those others."""
     lengths, pivots = point.factor.lengths(xp), point.factor.pivots(xp)
     near = (pivots < _NEARLY_EXPLAINED(xp) * lengths) & (pivots > errors)
     if xp.surely_none(near):
@@ -57,10 +57,10 @@ def _with_inherited(xp: Backend, point: Point, errors: Array) -> Array:
 
 
 def with_negligible(rows: Rows, point: Point, errors: Array) -> Array:
-    """The errors, raised for a variable that is lost in rounding over the whole of its scale.
+    """Raise the error of a column that is lost in rounding over its variable's whole scale.
 
-    The rate of a flat curve is one. Only an exact fit needs this: scatter would make that
-    variable's error huge.
+    The rate of a flat curve is such a variable. Only an exact fit needs this: scatter would make
+    that variable's error huge.
     """
     xp, rounding = rows.xp, _NEGLIGIBLE(rows.xp) * terms_of(rows, point)
     negligible = rounding / rows.scales.for_steps(point.x)
@@ -71,12 +71,12 @@ def with_negligible(rows: Rows, point: Point, errors: Array) -> Array:
 
 
 def terms_of(rows: Rows, point: Point) -> Array:
-    """The size of what the residuals are made of, (k, 1)."""
+    """Return the size of the terms that the residuals are made of, (k, 1)."""
     xp, x = rows.xp, rows.scales.offset_factors(point.x) * point.x
     return xp.maximum(xp.largest(point.factor.lengths(xp) * x), xp.sqrt(2 * point.value))[:, None]
 
 
 def scaled_by_scatter(xp: Backend, cov: Array, cost: Array, freedom: Array) -> Array:
-    """The covariance for data whose variance is estimated from the residuals."""
+    """Scale the covariance by the data's variance, as estimated from the residuals."""
     unknown = xp.isinf(cov) | (freedom <= 0)[:, None, None]
     return xp.where(unknown, math.inf, cov * (2 * cost / freedom)[:, None, None])

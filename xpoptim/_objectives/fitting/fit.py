@@ -30,15 +30,15 @@ class Totals(NamedTuple):
     missing: Array
 
 
-class Givens(NamedTuple):
-    """What the last pass over the points needs of the whole."""
+class Overall(NamedTuple):
+    """What the last pass over the points needs to know of the whole curve."""
 
     known: Array  # the point's value and gradient are numbers
     constant: Array = None  # that fits the data best
 
 
 class Costs(NamedTuple):
-    """Without any robust loss."""
+    """The costs of which R squared is made, without any robust loss."""
 
     total: Array  # of the best constant
     left: Array  # of the fit, if its loss is robust
@@ -61,15 +61,16 @@ class Fit:
 
     @property
     def needs_jacobian(self) -> bool:
-        """At the end, and not only its factor."""
+        """Say whether the report needs the Jacobian itself, and not only its factor."""
         return self.keep_jac or self.is_robust
 
     def description(self) -> Any:
-        """All that `point` and `statistics` depend on."""
+        """Return all that `point` and `statistics` depend on."""
         kind = type(self.loss), self.curves is None, self.shared, self.is_brief
         return *kind, self.absolute_sigma, self.judges_single
 
     def blank_report(self, n: int, points: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
+        """Return the shapes of the fields that one fit reports."""
         shapes = fit_fields(n, points, self.keep_fun, self.keep_jac, self.curves is not None)
         if self.is_brief:
             return {name: shapes[name] for name in ("cost", "grad")}
@@ -82,7 +83,7 @@ class Fit:
         return replace(self, loss=replace(self.loss, f_scale=f_scale))
 
     def with_length(self, points: int) -> Self:
-        """For curves of that many points in a row."""
+        """Return this fit for curves of that many points in a row."""
         if self.curves is None:
             return self
         curves, loss = replace(self.curves, core=(points,)), self.loss
@@ -105,26 +106,26 @@ class Fit:
         return Totals(xp.dot(ones, ones), xp.dot(ones, y), self.curves.count_missing(rows))
 
     def final(self, rows: Rows, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
-        """The residuals, and the Jacobian from which the errors come."""
+        """Return the residuals, and the Jacobian from which the errors come."""
         weights = self.loss.final_weights(rows, residuals)
         if weights is None:
             return residuals, self.loss.modelled(rows, residuals, jacobian)[1]
         return residuals, jacobian * weights[:, None, :]
 
     def by_point(
-        self, rows: Rows, residuals: Array, jacobian: Array, givens: Givens
+        self, rows: Rows, residuals: Array, jacobian: Array, overall: Overall
     ) -> tuple[dict[str, Array], Costs | None]:
-        """The fields that have an entry for each point, and what R squared is made of."""
+        """Return the fields that have an entry for each point, and what R squared is made of."""
         xp, fields = rows.xp, {}
         if self.keep_fun:
             fields["fun"] = self.loss.shown(rows, residuals)
         if self.keep_jac:
             final = self.final(rows, residuals, jacobian)[1]
-            fields["jac"] = xp.where(givens.known[:, None, None], final.mT, math.nan)
+            fields["jac"] = xp.where(overall.known[:, None, None], final.mT, math.nan)
         if self.curves is None:
             return fields, None
         ones, y = self.curves.weighted_data(rows)
-        flat = givens.constant[:, None] * ones
+        flat = overall.constant[:, None] * ones
         if isinstance(self.loss, PoissonLoss):
             total, left = self.loss.cost(rows, flat), xp.zeros((rows.k,))
         else:
@@ -134,9 +135,9 @@ class Fit:
 
     # From the sums
 
-    def givens(self, xp: Backend, point: Point, totals: Totals | None) -> Givens:
+    def overall(self, xp: Backend, point: Point, totals: Totals | None) -> Overall:
         known = xp.isfinite(point.value) & ~xp.any(xp.isnan(point.gradient), axis=-1)
-        return Givens(known, None if totals is None else totals.weighted / totals.weight)
+        return Overall(known, None if totals is None else totals.weighted / totals.weight)
 
     def statistics(
         self,
@@ -146,10 +147,13 @@ class Fit:
         context: Any,
         sums: tuple[Totals | None, Costs | None],
     ) -> dict[str, Array]:
-        """The other fields. `final` is the factor of that Jacobian, if it is not the point's."""
+        """Return the fields that describe the fit as a whole, such as its covariance.
+
+        `final` is the factor from which the errors come, if that is not the point's.
+        """
         if self.is_brief:
             return {"cost": point.value, "grad": point.gradient}
-        xp, box, (totals, costs), stepped = rows.xp, rows.region.box, sums, point
+        xp, box, (totals, costs), for_steps = rows.xp, rows.region.box, sums, point
         point = point if final is None else point._replace(factor=final)
         fixed = None if box is None else box[0] == box[1]
         points = point.scatter.points - (0.0 if totals is None else totals.missing)
@@ -160,7 +164,7 @@ class Fit:
         cov, root = point.factor.inverse(xp, errors, fixed)
         if not self.absolute_sigma:
             cov = covariance.scaled_by_scatter(xp, cov, point.value, freedom)
-        cov = xp.where(self.givens(xp, point, None).known[:, None, None], cov, math.nan)
+        cov = xp.where(self.overall(xp, point, None).known[:, None, None], cov, math.nan)
         fields = {
             "cost": point.value,
             "grad": point.gradient,
@@ -179,8 +183,8 @@ class Fit:
             mean = xp.sqrt(totals.weighted) if isinstance(self.loss, PoissonLoss) else mean
             data = mean, xp.sqrt(2 * costs.total)
         if self.shared:
-            kept = {name: own for name, own in fields.items() if name in _OF_A_MEMBER}
-            links = arrow.links(rows, stepped, point.factor, errors, self.shared)
+            kept = {name: field for name, field in fields.items() if name in _OF_A_MEMBER}
+            links = arrow.links(rows, for_steps, point.factor, errors, self.shared)
             variances = xp.diagonal(cov) * (2 * point.scatter.cost / points)[:, None]
             vagueness = xp.largest(variances / rows.scales.for_steps(point.x) ** 2)
             return kept | links | {"_points": points, "_vagueness": vagueness}
@@ -192,7 +196,7 @@ class Fit:
 def criteria(
     xp: Backend, cost: Array, points: Array, free: Array, is_known: bool
 ) -> dict[str, Array]:
-    """Akaike's and Schwarz's. Unless the noise `is_known`, its likeliest size is put in."""
+    """Return Akaike's and Schwarz's criteria, with the noise at its likeliest unless `is_known`."""
     misfit = 2 * cost if is_known else points * xp.log(2 * cost / points)
     return {"aic": misfit + 2 * free, "bic": misfit + xp.log(points) * free}
 
@@ -200,7 +204,7 @@ def criteria(
 def fit_fields(
     n: int, points: tuple[Any, ...], keep_fun: bool, keep_jac: bool, of_curves: bool
 ) -> dict[str, tuple[Any, ...]]:
-    """The shapes of one fit's fields."""
+    """Return the shapes of one fit's fields."""
     shapes: dict[str, tuple[Any, ...]] = {"grad": (n,), "cov": (n, n), "stderr": (n,)}
     shapes["_root"] = (n * (n + 1) // 2,)
     shapes |= dict.fromkeys(

@@ -25,7 +25,7 @@ _NO_COUNT = EpsPower(0.6)
 
 @dataclass(frozen=True)
 class Loss:
-    """As it stands, half the sum of squares."""
+    """Half the sum of squares, and the base of the other losses."""
 
     f_scale: Any = None
 
@@ -33,17 +33,20 @@ class Loss:
         return 0.5 * rows.xp.dot(residuals, residuals)
 
     def without_outliers(self, rows: Rows, cost: Array, points: Array) -> Array:
-        """A fill value such as 1e20 must not make all that can still be gained look negligible."""
+        """Return the cost less what gross outliers add to it.
+
+        A fill value such as 1e20 must not make all that can still be gained look negligible.
+        """
         if self.f_scale is None:
             return cost
         return rows.xp.minimum(cost, _GROSS * points * (self.f_scale * self.f_scale))
 
     def modelled(self, rows: Rows, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
-        """Residuals and a Jacobian that have the cost's gradient, and about its curvature."""
+        """Return residuals and a Jacobian with the cost's gradient, and about its curvature."""
         return residuals, jacobian
 
     def final_weights(self, rows: Rows, residuals: Array) -> Array | None:
-        """Of the Jacobian from which the errors come, unless that is the one of `modelled`."""
+        """Return the weights of the Jacobian for the errors, or `None` for those of `modelled`."""
         return None
 
     def shown(self, rows: Rows, residuals: Array) -> Array:
@@ -52,7 +55,7 @@ class Loss:
 
 @dataclass(frozen=True, kw_only=True)
 class RobustLoss(Loss):
-    """As SciPy defines them: sum(rho(z)) f_scale^2 / 2, with z = (r / f_scale)^2."""
+    """A loss as SciPy defines it: sum(rho(z)) f_scale^2 / 2, with z = (r / f_scale)^2."""
 
     rho: Rho
 
@@ -73,7 +76,7 @@ class RobustLoss(Loss):
         return residuals * (slope / root), jacobian * root[:, None, :]
 
     def final_weights(self, rows: Rows, residuals: Array) -> Array:
-        """SciPy's, so that the errors are SciPy's."""
+        """Return SciPy's weights, so that the errors are SciPy's."""
         return rows.xp.sqrt(rows.xp.maximum(self._terms(rows, residuals)[2], rows.xp.eps))
 
 
@@ -135,13 +138,13 @@ def _arctan(rows: Rows, z: Array) -> tuple[Array, Array, Array]:
 def _from_user(
     function: Callable[[Array], Any], rows: Rows, z: Array
 ) -> tuple[Array, Array, Array]:
-    """SciPy's form: a vector z to its rho, rho' and rho''."""
+    """Call a loss in SciPy's form, which maps a vector z to its rho, rho' and rho''."""
     rows.real_arrays()
     xp, size = rows.xp, math.prod(z.shape)
-    found = to_backend(xp, "the output of loss", function(xp.reshape(z, (size,))))
-    if tuple(found.shape) != (3, size):
-        raise ValueError(f"loss returned shape {tuple(found.shape)}, but expected {(3, size)}")
-    rho, slope, bend = (xp.reshape(found[i, :], z.shape) for i in range(3))
+    terms = to_backend(xp, "the output of loss", function(xp.reshape(z, (size,))))
+    if tuple(terms.shape) != (3, size):
+        raise ValueError(f"loss returned shape {tuple(terms.shape)}, but expected {(3, size)}")
+    rho, slope, bend = (xp.reshape(terms[i, :], z.shape) for i in range(3))
     return rho, slope, slope + 2 * z * bend
 
 

@@ -22,7 +22,7 @@ class _Outputs(NamedTuple):
 
 
 class ResidualObjective(DerivedObjective):
-    """Its points carry the Gauss-Newton `factor` and, as their `outputs`, the residuals."""
+    """A fit's objective, whose points carry the Gauss-Newton `factor` and the residuals."""
 
     def __init__(self, function: Differentiable, fit: Fit) -> None:
         super().__init__(function)
@@ -52,6 +52,7 @@ class ResidualObjective(DerivedObjective):
         ceiling = xp.full((rows.k,), xp.huge) if ceiling is None else ceiling
 
         def piece(cut: slice, part: Rows) -> tuple[Point, Array]:
+            """Evaluate one piece of the rows, and reduce its Jacobian to a factor."""
             steps, at = part.memo(context, lambda: sliced(context, cut)), x[cut, ...]
 
             def wanted(residuals: Array) -> Array:
@@ -107,7 +108,7 @@ class ResidualObjective(DerivedObjective):
         if fit.is_brief:
             return fit.statistics(rows, point, None, None, (None, None))
         totals = fit.totals(rows)
-        fields, costs = fit.by_point(rows, residuals, jacobian, fit.givens(xp, point, totals))
+        fields, costs = fit.by_point(rows, residuals, jacobian, fit.overall(xp, point, totals))
         if "fun" in fields:
             fields["fun"] = xp.reshape(fields["fun"], (rows.k, *self._shape()))
         final = orthogonalised(xp, *fit.final(rows, residuals, jacobian)) if fit.is_robust else None

@@ -16,7 +16,7 @@ _PASS = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
 
 
 class Callbacks:
-    """A subclass does a pass for one problem at a time. `sizes` are its inputs and results."""
+    """Passes that a subclass does for one problem at a time. `sizes` are inputs and results."""
 
     def __init__(self, sizes: Mapping[str, tuple[int, int]], width: int, dtype: Any) -> None:
         self._sizes, self._width, self._dtype = sizes, width, dtype
@@ -28,25 +28,26 @@ class Callbacks:
         self._error: BaseException | None = None
 
     def entries(self) -> dict[Any, Any]:
-        """Addresses, which must not outlive this object."""
+        """Return the callbacks' addresses, which must not outlive this object."""
         return {
-            ("entry", name): ctypes.cast(own, ctypes.c_void_p).value
-            for name, own in self._callbacks.items()
+            ("entry", name): ctypes.cast(callback, ctypes.c_void_p).value
+            for name, callback in self._callbacks.items()
         }
 
     @contextlib.contextmanager
     def serving(self, count: int) -> Iterator[None]:
-        """For a launch of so many problems. An error cannot pass through a kernel, so it waits."""
+        """Serve a launch of so many problems, then raise any error, as none can cross a kernel."""
         self._count, self._error = count, None
         yield
         if self._error is not None:
             raise self._error
 
     def _results(self, name: str, frame: Array, lane: int, place: int, arguments: int) -> Array:
-        """For the problem in that lane, which has that place in the launch."""
+        """Return a pass's results for the problem in that lane, with that place in the launch."""
         raise NotImplementedError
 
     def _serve(self, name: str, arguments: int, _: int, group: int, __: int, at: int) -> None:
+        """Fill a frame's results for each wanted lane, or with NaN after an error."""
         width, (inputs, results) = self._width, self._sizes[name]
         if not inputs:
             return

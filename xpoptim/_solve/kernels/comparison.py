@@ -26,10 +26,11 @@ from .launcher import Launcher
 # Mistakes in tracing are gross, so the check leaves room for functions that lose many digits.
 AGREEMENT = EpsPower(1 / 3)
 INTEGRATORS_SLACK = 100.0  # as theirs have only the digits of their tolerance
-_MOVES = [[0.0], [0.02], [-0.05], [0.09]]  # from the starts, relative to x's scale
-_NUDGES = (1.0, 7.0, 50.0)
+# From the starts, of x's scale: unlike, so that mixed rows show, and small, to stay in the domain.
+_MOVES = [[0.0], [0.02], [-0.05], [0.09]]
+_NUDGES = (1.0, 7.0, 50.0)  # of half the digits: several, as rounding can cancel in one by chance
 _MOST_STEPS = 200  # on arrays. The kernel has the rounds of far more, as it may take another way.
-_ROUNDS_PER_STEP, _ROUNDS = 10, 8
+_ROUNDS_PER_STEP, _ROUNDS = 10, 8  # the kernel's allowance, and a short launch's share of it
 
 
 def _quiet(run: Run) -> Run:
@@ -45,7 +46,7 @@ def _blank(exact: Run, launcher: Launcher, count: int) -> dict[str, Array]:
 
 
 class Comparer:
-    """Compares the function's values with the kernel's: near the starts, and then at answers."""
+    """A check of the function's values against the kernel's: near the starts, then at answers."""
 
     def __init__(self, run: Run, exact: Run, launcher: Launcher, slack: float) -> None:
         self._whole, self._exact, self._launcher = _quiet(run), exact, launcher
@@ -55,7 +56,7 @@ class Comparer:
         self._sizes: dict[str, Array] = {}  # what rounding at an answer may be a share of
 
     def _chosen(self, index: Array) -> Array:
-        """The problems' numbers in `_run`, which is made to have them."""
+        """Return the problems' numbers in `_run`, after copying them to the host if need be."""
         if not self._launcher.target.on_device:
             return index
         if index is not self._copied:
@@ -63,7 +64,7 @@ class Comparer:
         return np.arange(len(index))
 
     def near_starts(self, index: Array, suffices: Callable[..., bool]) -> None:
-        """Of up to four problems, each moved in its own way.
+        """Compare up to four problems near their starts, each moved in its own way.
 
         `suffices(x, the kernel's fun)` is a cheaper check, for the last of them.
         """
@@ -78,12 +79,12 @@ class Comparer:
         self._note_sizes(ours)
 
     def sizes_from_starts(self, index: Array) -> None:
-        """In place of `near_starts`, for a function that may blow up near them."""
+        """Only note the values' sizes at the starts, for a function that may blow up near them."""
         index = self._chosen(index)
         self._note_sizes(self._compiled(index, Rows(self._run.batch, index).scales.start))
 
     def at(self, index: Array, x: Array) -> None:
-        """An answer may lie where the function has lost its digits, and then shows nothing."""
+        """Compare at answers, but for those where the function has lost its digits."""
         index, x = self._chosen(index), to_host(x)
         ours = self._compiled(index, x)
         try:
@@ -97,7 +98,10 @@ class Comparer:
                 self._compare(Rows(self._run.batch, index), x, self._compiled(index, x))
 
     def _is_steady(self, index: Array, x: Array, ours: dict[str, Array]) -> Array:
-        """Second differences over tiny moves are rounding alone, in the kernel or the function."""
+        """Mark the problems whose values, in the kernel and the function, keep their digits.
+
+        Second differences over tiny moves are rounding alone.
+        """
         xp, name = self._run.batch.xp, "fun" if "fun" in ours else "cost"
         size, steady = xp.maximum(xp.largest(ours[name]), self._sizes.get(name, 0.0)), index >= 0
         rows = Rows(self._run.batch, index)
@@ -106,14 +110,15 @@ class Comparer:
             low, high = rows.region.step_limits(x)
             move = xp.where(xp.abs(move) < xp.minimum(-low, high), move, 0.0)
             points = x + move, x, x - move
-            found = [self._compiled(index, own) for own in points]
-            real = [self._one_by_one(rows, *pair) for pair in zip(points, found, strict=True)]
-            for up, middle, down in (found, real):
+            compiled = [self._compiled(index, point) for point in points]
+            real = [self._one_by_one(rows, *pair) for pair in zip(points, compiled, strict=True)]
+            for up, middle, down in (compiled, real):
                 bend = xp.largest(up[name] + down[name] - 2 * middle[name])
                 steady = steady & ~(bend > self._agreement / 100 * size)
         return steady
 
     def _compare(self, rows: Rows, x: Array, ours: dict[str, Array]) -> None:
+        """Raise unless the real function's values at x are `ours`."""
         try:
             real = self._real(rows, x, ours)
         except NotVectorizedError as error:
@@ -125,54 +130,61 @@ class Comparer:
             raise UntraceableError(f"its values on real arrays are not those of its trace{cause}")
         self._note_sizes(real)
 
-    def _note_sizes(self, found: dict[str, Array]) -> None:
+    def _note_sizes(self, fields: dict[str, Array]) -> None:
         if not self._sizes:
             xp = self._run.batch.xp
             self._sizes = {
-                name: xp.max(xp.abs(xp.where(xp.isfinite(a), a, 0.0))) for name, a in found.items()
+                name: xp.max(xp.abs(xp.where(xp.isfinite(a), a, 0.0))) for name, a in fields.items()
             }
 
     def _compiled(self, index: Array, x: Array) -> dict[str, Array]:
+        """Return the kernel's values at x, from a launch that takes no steps."""
         launcher, count = self._launcher, len(index)
-        found, memory = _blank(self._exact, launcher, count), launcher.new_memory(count)
+        fields, memory = _blank(self._exact, launcher, count), launcher.new_memory(count)
         stages = {"starts": 1, "rounds": 0, "reviews": 0}
         if launcher.target.on_device:
             index, x = (
                 self._copied[launcher.target.np.asarray(index)],
                 launcher.target.np.asarray(x),
             )
-        launcher.launch(index, memory, found, stages, apart=True, start=x)
+        launcher.launch(index, memory, fields, stages, apart=True, start=x)
         names = ("fun", "cost", *(() if self._run.objective.differenced else ("grad", "jac")))
-        found = {name: to_host(found[name]).reshape(count, -1) for name in names if name in found}
+        fields = {
+            name: to_host(fields[name]).reshape(count, -1) for name in names if name in fields
+        }
         words = memory[0][:, launcher.compiled.constraint_words].mT
         if words.shape[-1]:
             values = to_host(words).reshape(-1, words.shape[-1])[:count].copy().view(launcher.dtype)
-            found |= {f"constraint {i}": column[:, None] for i, column in enumerate(values.T)}
-        return found
+            fields |= {f"constraint {i}": column[:, None] for i, column in enumerate(values.T)}
+        return fields
 
     def _real(self, rows: Rows, x: Array, ours: dict[str, Array]) -> dict[str, Array]:
+        """Return the real function's values at x, in the fields that `ours` has."""
         xp, objective = rows.xp, self._run.objective
         given = xp.flags(rows.k, not objective.differenced)
         point = objective.evaluate(rows, x, objective.first_context(rows, x), given)[0]
-        found = objective.preview(rows, point)
+        fields = objective.preview(rows, point)
         if point.constraints is not None:
-            found |= {f"constraint {i}": own for i, own in enumerate(point.constraints.values.T)}
-        return {name: xp.reshape(found[name], (rows.k, -1)) for name in ours if name in found}
+            fields |= {
+                f"constraint {i}": column for i, column in enumerate(point.constraints.values.T)
+            }
+        return {name: xp.reshape(fields[name], (rows.k, -1)) for name in ours if name in fields}
 
     def _one_by_one(self, rows: Rows, x: Array, ours: dict[str, Array]) -> dict[str, Array]:
-        """Where the function raises, the kernel's value must not be finite."""
-        xp, found = rows.xp, []
+        """Call the real function for each problem. Where it raises, ours must not be finite."""
+        xp, problems = rows.xp, []
         for i in range(rows.k):
-            own = {name: values[i : i + 1] for name, values in ours.items()}
+            fields = {name: values[i : i + 1] for name, values in ours.items()}
             try:
-                own |= self._real(Rows(rows.batch, rows.index[i : i + 1]), x[i : i + 1], own)
+                fields |= self._real(Rows(rows.batch, rows.index[i : i + 1]), x[i : i + 1], fields)
             except Exception as error:
-                if all(bool(xp.all(xp.isfinite(values))) for values in own.values()):
+                if all(bool(xp.all(xp.isfinite(values))) for values in fields.values()):
                     raise UntraceableError(f"on real arrays it raised {error!r}") from error
-            found.append(own)
-        return {name: xp.concat([own[name] for own in found], axis=0) for name in ours}
+            problems.append(fields)
+        return {name: xp.concat([fields[name] for fields in problems], axis=0) for name in ours}
 
     def _differs(self, ours: dict[str, Array], real: dict[str, Array]) -> bool:
+        """Say whether any field differs beyond the agreement, or in being finite."""
         xp = self._run.batch.xp
         for name, values in real.items():
             finite = xp.isfinite(ours[name]), xp.isfinite(values)
@@ -192,9 +204,10 @@ class Comparer:
         return ", so it uses NumPy in a way that the tracer does not follow"
 
     def whole_solves(self, index: Array) -> None:
-        """Most must end alike. One may not, as rounding can lead to another minimum.
+        """Raise unless most of these problems end alike in the kernel and on arrays.
 
-        A problem shows nothing if it has not ended, or would be handed back to the array path.
+        One may not, as rounding can lead to another minimum. A problem shows nothing if it has not
+        ended, or would be handed back to the array path.
         """
         launcher, count = self._launcher, len(index)
         ours, memory = _blank(self._exact, launcher, count), launcher.new_memory(count)
@@ -217,7 +230,7 @@ class Comparer:
             raise UntraceableError(f"on real arrays it raised {error!r}") from error
         real = {key: collector.rows_of(key, index) for key in (name, "status")}
         allowed = self._agreement * (xp.abs(real[name]) + AGREEMENT(xp) * xp.abs(first))
-        solved, also = (found["status"] <= Status.ROUNDING.value for found in (real, ours))
+        solved, also = (fields["status"] <= Status.ROUNDING.value for fields in (real, ours))
         solved = solved & (ours[UNRELIABLE] == 0)
         if 2 * xp.count(solved & ~(also & (ours[name] - real[name] <= allowed))) > xp.count(solved):
             raise UntraceableError(

@@ -23,15 +23,16 @@ _KERNEL_DTYPES = [np.dtype(code) for code in "? i1 u1 i2 u2 i4 u4 i8 u8 f2 f4 f8
 
 
 class Compiled:
-    """What is kept between solves."""
+    """A linked kernel with its modules' notes, which is kept between solves."""
 
     def __init__(
         self, target: Target, dtype: Any, engine: Callable[[], Any], function: Any
     ) -> None:
-        own, notes = (None, {"arguments": []}) if function is None else function()
+        """Build or load both modules, and link them."""
+        function_code, notes = (None, {"arguments": []}) if function is None else function()
         self.function_notes: dict[str, Any] = notes
         code, notes = engine()
-        self.kernel = target.linked(code, own, dtype)
+        self.kernel = target.linked(code, function_code, dtype)
         self.arguments = [*notes["arguments"], *self.function_notes["arguments"]]
         self.words, self.status_word, self.work = (
             notes["words"],
@@ -39,20 +40,23 @@ class Compiled:
             notes["work"],
         )
         self.constraint_words = slice(*notes["constraint words"])
-        labels = [label for label in self.arguments if label[0] == "entry" and own is not None]
+        labels = [
+            label for label in self.arguments if label[0] == "entry" and function_code is not None
+        ]
         self.entries = {label: self.kernel.address(label[1]) for label in labels}
         self.compared = False  # with the real function, near a start
         self.tried = False  # on a device whose code is on trial
 
 
 class EngineLauncher:
-    """A subclass adds the arrays that its function reads, and then links."""
+    """The engine's module, ready to launch. A subclass adds its function's arrays, and links."""
 
     work: int  # the operations of one round, for a group
     along_points = False
     callbacks: Callbacks | None = None
 
     def __init__(self, target: Target, run: Run, dtype: Any) -> None:
+        """Gather the arrays that the engine reads, and the key that both modules share."""
         self.target, self.dtype = target, dtype  # it may be wider than the results
         # For each source, its array and the rows that problems have in that.
         self.arrays: list[tuple[Array, PerProblem | None]] = []
@@ -73,7 +77,7 @@ class EngineLauncher:
         )
 
     def _link(self, run: Run, function: tuple[Any, Callable[[], Any]] | None) -> None:
-        """`function` is the key of that module and what builds it, unless there is none."""
+        """Link the kernel. `function` is that module's key and builder, unless there is none."""
         target, settings, sources = self.target, settings_of(run), self._engine_sources
         parts = describe((run.method, run.search, replace(run.certifier, xtol=None)))
         key: Any = (
@@ -89,11 +93,11 @@ class EngineLauncher:
             return cached(key, lambda: target.compiled(key, build))
 
         def link() -> Compiled:
-            own = function and module(*function)
+            build_function = function and module(*function)
             engine = module(
                 key, lambda: engine_module(run, self.dtype, target.lanes(self.dtype), sources)
             )
-            return Compiled(target, self.dtype, engine, own)
+            return Compiled(target, self.dtype, engine, build_function)
 
         self.compiled = cached((key, function and function[0]), link)
         self.width: int = self.compiled.kernel.width
@@ -112,7 +116,7 @@ class EngineLauncher:
     def _add(
         self, key: Any, array: Array, values: PerProblem | None, *, is_series: bool = False
     ) -> None:
-        """The kernel converts rows as it reads them, so the user's array is hardly ever copied."""
+        """Add an array for the kernel, which converts rows as it reads, and so needs no copy."""
         array = as_real(array)
         if len(array) == 1:
             array = self.target.np.ascontiguousarray(array, self.dtype)
@@ -129,13 +133,13 @@ class EngineLauncher:
         return self.target.np.asarray(np.array([*settings.values(), 0], self.dtype))
 
     def new_memory(self, count: int) -> tuple[Array, Any]:
-        """The state, (groups, words, width) as integers, and the kernel's scratch."""
+        """Return the state, (groups, words, width) as integers, and the kernel's scratch."""
         shape = (-(-count // self.width), self.compiled.words, self.width)
         state = self.target.empty(math.prod(shape), f"i{self.dtype.itemsize}")
         return state.reshape(shape), self.compiled.kernel.scratch(shape[0])
 
     def padded(self, rows: Array) -> Array:
-        """A last group that is not full repeats a problem, and so writes the same results twice."""
+        """Fill the last group by repeating a problem, which then writes the same results twice."""
         spare, xp = -len(rows) % self.width, self.target.np
         if not spare:
             return rows
@@ -176,7 +180,7 @@ class EngineLauncher:
         start: Array = None,
         in_place: bool = False,
     ) -> dict[Any, Any]:
-        """The arguments by label, but for the counts of the stages.
+        """Return the kernel's arguments by label, but for the counts of the stages.
 
         With `in_place`, the caller sees to it that the kernel can read every array where it lies.
         """
@@ -184,12 +188,15 @@ class EngineLauncher:
         index = self.padded(index)
         places = index if span is not None and not span.start else None
 
-        def own_places() -> Array:
+        def launch_places() -> Array:
             nonlocal places
             places = self.padded(xp.arange(count)) if places is None else places
             return places
 
-        words = self.fixed | {"state": state, ("rows", "result"): own_places() if apart else index}
+        words = self.fixed | {
+            "state": state,
+            ("rows", "result"): launch_places() if apart else index,
+        }
         words |= {("result", name): array for name, array in results.items()}
         for source in self.sources.values():
             number, (array, values) = source.number, self.arrays[source.number]
@@ -204,7 +211,7 @@ class EngineLauncher:
                 if self.along_points and not (in_place or array[0].flags.c_contiguous):
                     staged = np.ascontiguousarray(array[rows[:count]])
             staged = start.astype(array.dtype) if number == 0 and start is not None else staged
-            words["rows", number] = rows if staged is None else own_places()
+            words["rows", number] = rows if staged is None else launch_places()
             words |= {} if staged is None else placed(number, staged)
         return words
 

@@ -30,13 +30,13 @@ from ..collector import reported
 from .inputs import KernelRows, Source, given, read_settings, recipe_of, stores
 from .linked import Linked, LinkedFit
 
-UNRELIABLE = (
-    "unreliable"  # an extra result: the problems whose exact derivatives cannot be relied on
-)
+# An extra result: the problems whose exact derivatives cannot be relied on.
+UNRELIABLE = "unreliable"
 # In a method that is not rolled, a matrix is still looped over beyond this many entries. Empirical:
 # it balances the time to compile against the speed of `bfgs`.
 _LARGEST_UNROLLED = 160
-# The entries of the rows of `sqp`'s subproblem, beyond which they are looped over.
+# The entries of the rows of `sqp`'s subproblem, beyond which they are looped over. Empirical, like
+# the last and the next: unrolled code runs faster, but takes longer to compile.
 _LARGEST_QUADRATIC_PROGRAM = 200
 _SHORT = 6  # in a rolled graph, the longest axis that is unrolled
 
@@ -57,11 +57,12 @@ class _StateTable:
     def place_of(self, part: Tensor) -> int:
         return next(
             first
-            for own, first in zip(leaves(self.record), self._firsts, strict=True)
-            if own is part
+            for leaf, first in zip(leaves(self.record), self._firsts, strict=True)
+            if leaf is part
         )
 
     def writes(self, record: Any) -> list[Node]:
+        """Return the actions that store a record in the table, but for what has not changed."""
         memory, actions = self._memory, []
         for new, old, first in zip(leaves(record), leaves(self.record), self._firsts, strict=True):
             if new is old:
@@ -84,7 +85,11 @@ class _StateTable:
 
 
 def is_rolled(run: Run, *, spills: bool = False) -> bool:
-    """`spills`: a GPU's thread has few registers, and no cache of its own for what overflows."""
+    """Say whether the engine's vectors and matrices are looped over, and not unrolled.
+
+    With `spills` that comes sooner: a GPU's thread has few registers, and no cache of its own for
+    what overflows.
+    """
     n, most, constraints = run.batch.n, run.method._most_unrolled(), recipe_of(run).constraints
     most = min(most, _SHORT) if spills and most else most
     if constraints is not None:
@@ -94,8 +99,10 @@ def is_rolled(run: Run, *, spills: bool = False) -> bool:
 
 def settings_of(run: Run) -> dict[str, Any]:
     recipe = recipe_of(run)
-    own = {} if recipe.fit is None else {**recipe.settings, "points": recipe.functions[0].count()}
-    return given({"gtol": run.gtol, "xtol": run.certifier.xtol, **own})
+    of_fit = (
+        {} if recipe.fit is None else {**recipe.settings, "points": recipe.functions[0].count()}
+    )
+    return given({"gtol": run.gtol, "xtol": run.certifier.xtol, **of_fit})
 
 
 def _graph_for(run: Run, dtype: Any, lanes: Lanes) -> KernelGraph:
@@ -110,7 +117,7 @@ def _graph_for(run: Run, dtype: Any, lanes: Lanes) -> KernelGraph:
 def engine_module(
     run: Run, dtype: Any, lanes: Lanes, sources: Mapping[Any, Source]
 ) -> tuple[Lowered, dict[str, Any]]:
-    """Also gives notes for the launcher. Each launch writes the problems' latest points."""
+    """Return the module, and notes for the launcher. Each launch writes the latest points."""
     graph, result_dtype = _graph_for(run, dtype, lanes), run.batch.xp.dtype
     memory = Memory(graph)
     xp = TracingBackend(memory)
@@ -158,6 +165,7 @@ def _is_unreliable(xp: Backend, point: Point, mask: Array) -> Array:
 
 
 def _traced_run(run: Run, rows: KernelRows) -> Run:
+    """Return the run as a kernel has it, with a linked objective and settings as inputs."""
     memory, recipe = rows.memory, recipe_of(run)
     settings = read_settings(memory, "settings", settings_of(run))
     objective = Linked(run.objective, rows, recipe.constraints)
@@ -179,6 +187,7 @@ def _traced_run(run: Run, rows: KernelRows) -> Run:
 
 
 def _report(run: Run, rows: KernelRows, state: State, unreliable: Array, dtype: Any) -> list[Node]:
+    """Return the actions that store the results, and mark the problems that are unreliable."""
     xp: Any = rows.xp
     memory, point, status = rows.memory, state.point, state.reviewed.status
     # A pass over a long curve is left until its problem has ended, or is only being compared.

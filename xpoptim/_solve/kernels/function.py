@@ -19,15 +19,16 @@ class TracedFunction(NamedTuple):
 
 
 def trace_function(function: Differentiable, batch: Batch, *, vouched: bool) -> TracedFunction:
-    found = record(function, batch, vouched=vouched)
+    """Trace the function and lower its graph, or return what an equal function has given."""
+    recording = record(function, batch, vouched=vouched)
 
     def lower() -> TracedFunction:
-        traced, length, points = lowered(found.recorded), None, None
+        traced, length, points = lowered(recording.recorded), None, None
         if function.vector:
             length, points = (
                 traced.outputs[0].shape[-1],
                 pointwise(traced, batch.n, len(function.data)),
             )
-        return TracedFunction(found.recorded, traced, found.row_by_row, length, points)
+        return TracedFunction(recording.recorded, traced, recording.row_by_row, length, points)
 
-    return found.derived("lowered", lower)
+    return recording.derived("lowered", lower)

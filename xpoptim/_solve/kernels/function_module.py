@@ -12,28 +12,31 @@ from ..._compile.scalars.graph import Node
 from ..._compile.targets.lower import Lowered
 from ..._compile.tensors.tensor import Tensor
 from ..._compile.tracing.traced import Traced, instantiated, with_derivative
-from ..._objectives.fitting.fit import Fit, Givens
+from ..._objectives.fitting.fit import Fit, Overall
 from ..._objectives.objective import Recipe
 from .inputs import given, read_settings
-from .layouts import Found, Layout
+from .layouts import Layout, PassOutput
 
-# Up to this many variables, J'J is summed in registers as the points are evaluated.
+# Up to this many variables, J'J is summed in registers as the points are evaluated. Empirical:
+# the sums grow as n^2 / 2, and soon outnumber the registers.
 MOST_FUSED = 6
 
 
 def function_module(
     layout: Layout, recipe: Recipe, traces: Sequence[Traced], data: Sequence[Any]
 ) -> tuple[Lowered, dict[str, Any]]:
-    """`data` are the keys of the arrays that the traces read. Also gives notes for the launcher."""
+    """Return the module, and notes for the launcher. `data` are the keys of the arrays it reads."""
     xp, rows, n = layout.xp, layout.rows, layout.rows.batch.n
-    settings = read_settings(layout.memory, "own settings", given(recipe.settings))
+    settings = read_settings(layout.memory, "function settings", given(recipe.settings))
     pairs = enumerate(zip(recipe.functions, traces, strict=True))
     functions = [_instantiated(layout, number, *pair, data) for number, pair in pairs]
     if recipe.fit is None:
         objective = recipe.rebuild(functions, settings)
 
-        def evaluate(x: Array) -> Found:
-            return Found(objective.evaluate(rows, x, None, xp.flags(1, True))[0]._replace(x=None))
+        def evaluate(x: Array) -> PassOutput:
+            return PassOutput(
+                objective.evaluate(rows, x, None, xp.flags(1, True))[0]._replace(x=None)
+            )
 
         layout.add("evaluate", xp.zeros((1, n)), evaluate)
     else:
@@ -49,6 +52,7 @@ def function_module(
 
 
 def _add_passes(layout: Layout, fit: Fit, function: Differentiable) -> None:
+    """Add the passes of a fit: those for its steps, and those for its report."""
     xp, rows, n = layout.xp, layout.rows, layout.rows.batch.n
     like = xp.zeros((1, n))
 
@@ -58,38 +62,40 @@ def _add_passes(layout: Layout, fit: Fit, function: Differentiable) -> None:
     def joined(residuals: Array, jacobian: Array) -> Tensor:
         return layout.counted(xp.concat([jacobian, residuals[:, None, :]], axis=1))
 
-    def evaluate(x: Array) -> Found:
+    def evaluate(x: Array) -> PassOutput:
+        """Give the cost, with the products of [J, r] or the columns to make them of."""
         residuals, jacobian = outputs(x)
         columns = joined(*fit.loss.modelled(rows, residuals, jacobian))
         cost = fit.loss.cost(rows, residuals)
         if n > MOST_FUSED:
-            return Found(cost, columns=columns)
+            return PassOutput(cost, columns=columns)
         products = [
             columns[:, i, :] * columns[:, j, :]
             for i, j in zip(*np.triu_indices(n, 0, n + 1), strict=True)
         ]
-        return Found((cost, *map(layout.sum_of, products)))
+        return PassOutput((cost, *map(layout.sum_of, products)))
 
-    def factor(weighted: Any, x: Array) -> Found:
-        return Found(columns=joined(*weighted(rows, *outputs(x))), as_factor=True)
+    def factor(weighted: Any, x: Array) -> PassOutput:
+        return PassOutput(columns=joined(*weighted(rows, *outputs(x))), as_factor=True)
 
-    def by_point(inputs: tuple[Array, Givens]) -> Found:
+    def by_point(inputs: tuple[Array, Overall]) -> PassOutput:
         fields, costs = fit.by_point(rows, *outputs(inputs[0]), inputs[1])
-        return Found(costs, fields)
+        return PassOutput(costs, fields)
 
     layout.add("evaluate", like, evaluate)
     layout.add("factor", like, partial(factor, fit.loss.modelled))
     if fit.is_robust:
         layout.add("final_factor", like, partial(factor, fit.final))
     if fit.curves is not None:
-        layout.add("totals", None, lambda _: Found(fit.totals(rows)))
+        layout.add("totals", None, lambda _: PassOutput(fit.totals(rows)))
     constant = None if fit.curves is None else xp.zeros((1,))
-    layout.add("by_point", (like, Givens(xp.flags(1, True), constant)), by_point)
+    layout.add("by_point", (like, Overall(xp.flags(1, True), constant)), by_point)
 
 
 def _instantiated(
     layout: Layout, number: int, function: Differentiable, traced: Traced, data: Sequence[Any]
 ) -> Differentiable:
+    """Return the function with its calls replaced by its trace, on the module's own inputs."""
     memory, dtype = layout.memory, layout.graph.dtype
     outputs = with_derivative(traced, function.batch.n)
     readers = [partial(layout.rows.entry, key) for key in (data if number == 0 else function.data)]
@@ -101,10 +107,10 @@ def _instantiated(
         return memory.load(pointer, place * dtype.itemsize, dtype, "f", shared=True)
 
     def call(_: Any, x: Array) -> tuple[Array, ...]:
-        found = tuple(instantiated(output, x, readers, inputs) for output in outputs)
+        tensors = tuple(instantiated(output, x, readers, inputs) for output in outputs)
         if number == 0:
-            return found
+            return tensors
         # Constraints are joined and compared entry by entry.
-        return tuple(Tensor.build(x.graph, a.shape, a.element, may_loop=False) for a in found)
+        return tuple(Tensor.build(x.graph, a.shape, a.element, may_loop=False) for a in tensors)
 
     return function.replaced(call)

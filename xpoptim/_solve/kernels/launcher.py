@@ -19,6 +19,7 @@ from .pieces import Pieces
 
 class Launcher(EngineLauncher):
     def __init__(self, target: Target, run: Run, traces: Sequence[TracedFunction]) -> None:
+        """Choose the layout, gather the function's arrays, and link the two modules."""
         super().__init__(target, run, traces[0].traced.dtype)
         recipe, self.points = recipe_of(run), traces[0].length or 0
         for values in recipe.arrays:
@@ -26,7 +27,7 @@ class Launcher(EngineLauncher):
         pointwise = self._pointwise(run, traces[0])
         data = self._add_data(run, pointwise)
         self.along_points = pointwise is not None and self.points >= LONG_CURVE
-        graphs = [own.traced for own in traces] if pointwise is None else [pointwise.traced]
+        graphs = [trace.traced for trace in traces] if pointwise is None else [pointwise.traced]
         layout = LongCurves if self.along_points else Layout if pointwise is None else ShortCurves
 
         fit = recipe.fit
@@ -54,7 +55,10 @@ class Launcher(EngineLauncher):
             )
 
         self._link(run, (function_key, build_function))
-        self.fixed |= {"points": self.points, "own settings": self._numbers(given(recipe.settings))}
+        self.fixed |= {
+            "points": self.points,
+            "function settings": self._numbers(given(recipe.settings)),
+        }
         self.fixed |= {("inputs", i): self._inputs(graph) for i, graph in enumerate(graphs)}
         fixed, each = self.compiled.function_notes["work"]
         self.work = (
@@ -72,21 +76,21 @@ class Launcher(EngineLauncher):
             self.fixed |= self.callbacks.entries()
 
     def _pointwise(self, run: Run, trace: TracedFunction) -> Pointwise | None:
-        """If it is, and each of its series can be seen as rows without a copy."""
+        """Return the trace for one point, if there is one and its series need no copy as rows."""
         fit, data = recipe_of(run).fit, recipe_of(run).functions[0].data
         if fit is None or not self.target.along_points or trace.pointwise is None:
             return None
-        own = {} if fit.curves is None else fit.curves.arrays
+        arrays = {} if fit.curves is None else fit.curves.arrays
         series = [data[i] for i in trace.pointwise.series] + [
-            own[name] for name in own.keys() - {"t"}
+            arrays[name] for name in arrays.keys() - {"t"}
         ]
-        usable = "whitening" not in own and all(
+        usable = "whitening" not in arrays and all(
             len(v.array) == 1 or _has_even_rows(v.array) for v in series
         )
         return trace.pointwise if usable else None
 
     def _add_data(self, run: Run, pointwise: Pointwise | None) -> list[Any]:
-        """The keys of the arrays that the first function reads."""
+        """Add the arrays that the first function reads, and return their keys."""
         recipe = recipe_of(run)
         data: list[Any] = list(recipe.functions[0].data)
         curves = recipe.fit and recipe.fit.curves
@@ -114,8 +118,9 @@ class Launcher(EngineLauncher):
         return inputs
 
     def plan(self, wanted: Plan) -> Plan:
-        own = (array for array, _ in self.arrays if len(array) > 1)
-        data = sum(array[0].size * array.itemsize + 8 for array in own)
+        """Return the target's plan, or one group at a time if threads share a curve's pieces."""
+        per_problem = (array for array, _ in self.arrays if len(array) > 1)
+        data = sum(array[0].size * array.itemsize + 8 for array in per_problem)
         state = self.compiled.words * self.dtype.itemsize
         plan = self.target.plan(wanted, self.compiled.kernel, self.work, state, data)
         if self.callbacks is None:
@@ -125,6 +130,6 @@ class Launcher(EngineLauncher):
 
 
 def _has_even_rows(array: Array) -> bool:
-    """Whether the entries of a row are equally far apart."""
+    """Say whether the entries of a row are equally far apart."""
     axes = [pair for pair in zip(array.shape[1:], array.strides[1:], strict=True) if pair[0] > 1]
     return all(outer == length * inner for (_, outer), (length, inner) in pairwise(axes))

@@ -37,7 +37,7 @@ _MANY_COLUMNS = 24  # with which looking for empty ones adds under a tenth to th
 _LARGEST_TABLE = 2**28  # bytes of columns, for a curve that cannot be taken in strips
 
 
-class Found(NamedTuple):
+class PassOutput(NamedTuple):
     """What a pass makes of some points."""
 
     results: Any = None  # a record; of sums, if the points may come in pieces
@@ -47,7 +47,7 @@ class Found(NamedTuple):
 
 
 class Layout:
-    """As it stands, a lane for each problem, and lengths that are fixed."""
+    """The base layout: a lane for each problem, and lengths that are fixed."""
 
     def __init__(
         self,
@@ -57,6 +57,7 @@ class Layout:
         sources: Mapping[Any, Source],
         looped: Collection[Any],
     ) -> None:
+        """Begin a module that has no passes yet."""
         self.graph, self._lanes, self._result_dtype = (
             self._graph(dtype, batch.n),
             lanes,
@@ -77,23 +78,23 @@ class Layout:
         return KernelRows(batch, self.memory, sources, looped)
 
     def adapted(self, fit: Fit) -> Fit:
-        """For curves of the shape that `rows` gives them."""
+        """Return the fit for curves of the shape that `rows` gives them."""
         return fit
 
-    def add(self, name: str, like: Any, body: Callable[[Any], Found]) -> None:
-        """A pass whose inputs after the mask have the form of `like`."""
+    def add(self, name: str, like: Any, body: Callable[[Any], PassOutput]) -> None:
+        """Add a pass whose inputs after the mask have the form of `like`."""
         graph, frame, given = self.graph, self.graph.node(ops.FRAME, "p"), 1 + words_in(like)
-        found = body(read_record(frame, like, 1))
-        actions = write_record(self.memory, frame, self._kept(frame, found.results, given), given)
-        for field_name, field in found.fields.items():
+        output = body(read_record(frame, like, 1))
+        actions = write_record(self.memory, frame, self._kept(frame, output.results, given), given)
+        for field_name, field in output.fields.items():
             actions += self._stores(field_name, field)
-        results, factor_rows, strip = words_in(found.results), 0, PIECE
-        if found.columns is not None:
-            c = found.columns.shape[1]
-            filled, count = self._tabulated(found.columns)
-            size = (c - 1) * c if found.as_factor else c * c
+        results, factor_rows, strip = words_in(output.results), 0, PIECE
+        if output.columns is not None:
+            c = output.columns.shape[1]
+            filled, count = self._tabulated(output.columns)
+            size = (c - 1) * c if output.as_factor else c * c
             total = self._begun(graph.offset(frame, given + results), size)
-            if found.as_factor:
+            if output.as_factor:
                 work = graph.scratch(c)
                 actions.append(
                     graph.routine(matrices.absorb, (c - 1, c, 0), total, filled, work, count)
@@ -102,7 +103,7 @@ class Layout:
                 actions.append(self._products(total, filled, count, c))
             results, factor_rows, strip = (
                 results + size,
-                (c - 1) * found.as_factor,
+                (c - 1) * output.as_factor,
                 _STRIP * self._lanes.width,
             )
         self._passes[name], self.sweeps[name] = (
@@ -123,21 +124,21 @@ class Layout:
         return stores(self.memory, name, field, self._result_dtype)
 
     def _tabulated(self, columns: Tensor) -> tuple[Node, Any]:
-        """A table with a row for each point, and their number."""
+        """Return a table with a row for each point, and the number of points."""
         if columns.size * self._lanes.problems * self.graph.dtype.itemsize > _LARGEST_TABLE:
             raise UntraceableError("its points depend on each other, and are too many for that")
         return columns.tabulated([2]), columns.shape[2]
 
     def sum_of(self, terms: Tensor) -> Tensor:
-        """Over the points, for terms that are made of `counted` columns."""
+        """Sum over the points, for terms that are made of `counted` columns."""
         return terms.reduced(ops.ADD, -1)
 
     def counted(self, columns: Tensor) -> Tensor:
-        """With zeros where a lane holds no point."""
+        """Return the columns with zeros where a lane holds no point."""
         return columns
 
     def work(self, name: str) -> tuple[int, int]:
-        """A pass's operations for a group: those that are fixed, and those for each point."""
+        """Count a pass's operations for a group: those that are fixed, and those for each point."""
         nodes = reachable(self._passes[name].actions)
         products = self.sweeps[name].results // 2 * any(isinstance(n.op, ops.Rolled) for n in nodes)
         return sum(map(self.graph.iterations, nodes)), products
@@ -169,6 +170,7 @@ class ShortCurves(Layout):
     def _rows(
         self, batch: Batch, sources: Mapping[Any, Source], looped: Collection[Any]
     ) -> KernelRows:
+        """Return rows whose series run over an index of the points, of a length given at launch."""
         self._points, rows = (
             self.memory.number("points"),
             self._rows_type(batch, self.memory, sources, looped),
@@ -203,7 +205,7 @@ class ShortCurves(Layout):
 
 
 class _PointGraph(KernelGraph):
-    """Its sums over the points leave out the lanes that hold none."""
+    """A graph whose sums over the points leave out the lanes that hold none."""
 
     counts: Node | None = None
 
@@ -219,18 +221,19 @@ class _LongRows(_ShortRows):
     first_point: Node  # of those in the lanes
 
     def entry(self, values: Any, place: Any) -> Node:
+        """Load an entry of the problem's data: of a series, one for each lane."""
         memory, source = self.memory, self._sources[values]
         is_series = source.core is None
         offset = (self.first_point if is_series else place) * source.dtype.itemsize
         if not source.shared:
-            offset = offset + own_row(memory, source.number) * memory.number(
+            offset = offset + problem_row(memory, source.number) * memory.number(
                 ("stride", source.number, 0)
             )
         pointer = memory.pointer(("array", source.number))
         return memory.load(pointer, offset, source.dtype, "f", shared=not is_series)
 
 
-def own_row(memory: Memory, owner: Any) -> Node:
+def problem_row(memory: Memory, owner: Any) -> Node:
     return memory.load(memory.pointer(("rows", owner)), memory.group * 8, np.int64, "n")
 
 
@@ -250,6 +253,7 @@ class LongCurves(ShortCurves):
     def _rows(
         self, batch: Batch, sources: Mapping[Any, Source], looped: Collection[Any]
     ) -> KernelRows:
+        """Return rows whose lanes are neighbouring points, and note which of those count."""
         rows: Any = super()._rows(batch, sources, looped)
         graph, width = self.graph, self._lanes.width
         # The last register overlaps the one before, so that nothing beyond the curve is read.
@@ -285,13 +289,13 @@ class LongCurves(ShortCurves):
         return self._in_table(columns, _STRIP)
 
     def _stores(self, name: str, field: Tensor) -> list[Node]:
-        """A Jacobian's columns are contiguous."""
+        """Store a field's entries for the lanes' points. A Jacobian's columns are contiguous."""
         memory, dtype, places = (
             self.memory,
             np.dtype(self._result_dtype),
             field.rows([1], self._index),
         )
-        pointer, row = memory.pointer(("result", name)), own_row(memory, "result") * len(places)
+        pointer, row = memory.pointer(("result", name)), problem_row(memory, "result") * len(places)
         actions = [
             memory.store(
                 pointer,
@@ -304,16 +308,16 @@ class LongCurves(ShortCurves):
         return [memory.each(self._index, actions)]
 
     def lowered(self) -> Lowered:
-        """Each pass is two entries: one for a group, and one for some pieces of one problem."""
+        """Lower each pass to two entries: for a group, and for some pieces of one problem."""
         nodes = self.memory.pointer(("rows", "result")), self._points
         places = tuple(self.memory.place_of(node) for node in nodes)
         module = Module(self.graph, self._lanes, "pass")
         module.entry("fetch", Stage([]))
         for name, stage in self._passes.items():
             sweep, whole = self.sweeps[name], f"@{name}_pieces"
-            own = module.scratch(name, sweep.words)
+            scratch = module.scratch(name, sweep.words)
             module.written(
-                whole, "ppnnpnn", along_points.pieces, sweep, module.function(stage), own
+                whole, "ppnnpnn", along_points.pieces, sweep, module.function(stage), scratch
             )
             module.written(f"@{name}", "ppnnp", along_points.each_problem, sweep, whole, places)
         return module.lowered()

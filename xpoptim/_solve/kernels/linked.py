@@ -15,7 +15,7 @@ from .function_module import MOST_FUSED
 
 
 class Linked(Objective):
-    """`original` reports, for which it does not call its function."""
+    """An objective that calls the function's module. `original` reports, which needs no call."""
 
     def __init__(self, original: Objective, rows: Rows, constraints: int | None) -> None:
         super().__init__(rows.batch)
@@ -62,7 +62,7 @@ class LinkedFit(Linked):
         return self._fit.point(rows, None, value, factor, self._points)
 
     def _sums(self, rows: Rows, x: Array, wanted: Array) -> tuple[Array, Array]:
-        """The cost, and [J'J, J'r], of which only the upper triangle is right."""
+        """Return the cost, and [J'J, J'r], of which only the upper triangle is right."""
         xp, n = rows.xp, x.shape[1]
         upper = np.triu_indices(n, 0, n + 1)
         shape = (n + 1, n + 1) if n > MOST_FUSED else (len(upper[0]),)
@@ -77,14 +77,14 @@ class LinkedFit(Linked):
 
     def _factor(self, rows: Rows, entry: str, x: Array, wanted: Array) -> DenseFactor:
         xp = rows.xp
-        found = xp.linked_call(entry, (wanted, x), DenseFactor.blank(xp, 1, x.shape[1]))
-        return DenseFactor(xp.triangular(found.matrix))
+        factor = xp.linked_call(entry, (wanted, x), DenseFactor.blank(xp, 1, x.shape[1]))
+        return DenseFactor(xp.triangular(factor.matrix))
 
     def values(self, rows: Rows, x: Array, context: Any) -> Array:
         return self._sums(rows, x, rows.xp.wanted)[0]
 
     def report(self, rows: Rows, point: Point, context: Any) -> dict[str, Array]:
-        """The function's module writes the fields that have an entry for each point."""
+        """Return a fit's fields, but for those by point, which the function's module writes."""
         xp, fit, wanted, zero = rows.xp, self._fit, rows.xp.wanted, rows.xp.zeros((1,))
         totals = costs = None
         if fit.is_brief:
@@ -94,6 +94,6 @@ class LinkedFit(Linked):
                 xp.linked_call("totals", wanted, Totals(zero, zero, zero)),
                 Costs(zero, zero),
             )
-        costs = xp.linked_call("by_point", (wanted, point.x, fit.givens(xp, point, totals)), costs)
+        costs = xp.linked_call("by_point", (wanted, point.x, fit.overall(xp, point, totals)), costs)
         final = self._factor(rows, "final_factor", point.x, wanted) if fit.is_robust else None
         return fit.statistics(rows, point, final, None, (totals, costs))

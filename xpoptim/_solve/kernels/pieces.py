@@ -28,7 +28,9 @@ class Pieces(Callbacks):
         self._sweeps = {name: Sweep(*fields) for name, fields in sweeps.items()}
         self._runs = {name: _PIECES(kernel.address(f"{name}_pieces")) for name in sweeps}
         self._scratches: list[Any] = []
-        super().__init__({name: own[:2] for name, own in self._sweeps.items()}, kernel.width, dtype)
+        super().__init__(
+            {name: sweep[:2] for name, sweep in self._sweeps.items()}, kernel.width, dtype
+        )
 
     def _results(self, name: str, frame: Any, lane: int, place: int, arguments: int) -> Any:
         on_pieces = partial(self._on_pieces, partial(self._runs[name], arguments), place, lane)
@@ -36,6 +38,7 @@ class Pieces(Callbacks):
             return self._whole(self._sweeps[name], frame, lane, on_pieces)
 
     def _whole(self, sweep: Sweep, frame: Any, lane: int, on_pieces: Any) -> Any:
+        """Run a pass over all of a curve's pieces, and merge their sums or factors in order."""
         step, total = max(1, _FRAMES_BYTES // frame.nbytes) * PIECE, np.zeros((1, sweep.results))
         for first in range(0, self._points, step):
             count = -(-min(step, self._points - first) // PIECE)
@@ -51,6 +54,7 @@ class Pieces(Callbacks):
         return total[0]
 
     def _on_pieces(self, run: Any, problem: int, lane: int, frames: Any, first: int) -> None:
+        """Fill a frame for each piece from the point `first` on, sharing them among the threads."""
         size, base = -(-len(frames) // (_TURNS * self.threads)), address(frames)
         turns = iter(range(0, len(frames), size))
 

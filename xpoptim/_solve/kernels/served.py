@@ -17,13 +17,15 @@ from ..._calls import differences
 from ..._calls.derivatives import forward_step
 from ..._engine.state import Run
 from ..._objectives.fitting.factors.dense import orthogonalised
-from ..._objectives.fitting.fit import Givens
+from ..._objectives.fitting.fit import Overall
 from .callbacks import Callbacks
 from .function_module import MOST_FUSED
 from .inputs import recipe_of
 
-_REJECTED = 1e-6  # a cost that is this much higher than the least is that of a step not taken
-# The most that a Jacobian may change, along a step, and still serve at its end.
+# A cost this much above the least, far beyond rounding, is of a step that will not be taken.
+_REJECTED = 1e-6
+# The most that a Jacobian may change, along a step, and still serve at its end. Empirical: it
+# saves the last Jacobian, and costs the errors about that share of themselves.
 _UNCHANGED = 1e-5
 # The test's step, in those of the differences; and the most that it may miss by, over the least
 # pivot. The answer is then off by about that share of a standard error.
@@ -33,14 +35,14 @@ _LOST_DIGITS = 1e-6  # the most that this may be of x itself. Empirical: NIST's 
 
 @cache
 def _wanted_products(n: int) -> Array:
-    """Their places in the products of [J, r], as the engine takes them."""
+    """Return the places, among the products of [J, r], of those that the engine takes."""
     places = np.arange((n + 1) ** 2).reshape(n + 1, n + 1)
     return places[np.triu_indices(n, 0, n + 1)] if n <= MOST_FUSED else places.ravel()
 
 
 @cache
 def _shares(n: int) -> Array:
-    """Of a step, by which no two variables move alike."""
+    """Return a share of a step for each variable, such that no two move alike."""
     return 0.5 + 0.5 * (np.arange(1, n + 1) * math.sqrt(2) % 1)
 
 
@@ -48,6 +50,7 @@ class _Problem:
     """One fit's residuals at its best point, and its latest Jacobian."""
 
     def __init__(self, run: Run, index: Array) -> None:
+        """Begin a problem that has not been evaluated."""
         recipe = recipe_of(run)
         self.rows, self._run, self._loss = Rows(run.batch, index), run, recipe.fit.loss
         self._function, self.nfev, self.njev = (
@@ -66,7 +69,7 @@ class _Problem:
         return self._function(points)
 
     def _differenced(self, x: Array, residuals: Array) -> Array:
-        """As `differences.forward`, which for one problem would be mostly overhead."""
+        """Return what `differences.forward` does, which for one problem is mostly overhead."""
         rows, self.njev = self.rows, self.njev + 1
         moved = rows.region.inside(
             x + differences.inward(rows.xp, x, forward_step(rows, x), rows.region.box)
@@ -82,7 +85,7 @@ class _Problem:
         return changes[None]
 
     def at(self, x: Array) -> tuple[Array, Array, Array]:
-        """The cost, the residuals and a Jacobian, which is an old one where that does no harm."""
+        """Return the cost, the residuals and a Jacobian, an old one where that does no harm."""
         if self.x is not None and not np.count_nonzero(x != self.x):
             return self.cost, self.residuals, self._jacobian
         residuals = self._values(x)
@@ -98,20 +101,20 @@ class _Problem:
         return cost, residuals, self._jacobian
 
     def _is_last_step(self, x: Array, residuals: Array) -> bool:
-        """Whether the next would be within the tolerance, to judge by how the steps have shrunk."""
+        """Say whether the next step would be within the tolerance, as the steps have shrunk."""
         step, before = x - self.x, self._last_step
         size = self._last_step = float(np.abs(step / self.rows.scales.for_accuracy(x)).max())
         is_short = before < math.inf and size * size <= self._run.certifier.xtol * before
         return self._is_fresh and is_short and self._miss(step, residuals) <= _UNCHANGED
 
     def _miss(self, step: Array, residuals: Array) -> float:
-        """Of the Jacobian's forecast of the change in the residuals, relative to that."""
+        """Return the relative error of the Jacobian's forecast of the change in the residuals."""
         expected = step[0] @ self._jacobian[0]
         gap = residuals[0] - self.residuals[0] - expected
         return math.sqrt(gap @ gap / (expected @ expected))
 
     def is_sound(self, x: Array) -> bool:
-        """Tested by a step that changes the residuals as much through each variable."""
+        """Test the Jacobian by a step that changes the residuals as much through each variable."""
         rows, xp, box = self.rows, self.rows.xp, self.rows.region.box
         if self.x is None or np.count_nonzero(x != self.x):
             return False
@@ -135,6 +138,7 @@ class _Problem:
 
 class Served(Callbacks):
     def __init__(self, run: Run, width: int, results: dict[str, Array]) -> None:
+        """Declare the sizes of the passes that the engine's module will call."""
         n, size, self._fit = run.batch.n, run.batch.size, recipe_of(run).fit
         self._run, self._fields = replace(run, batch=replace(run.batch, call_rows=n)), results
         self._products = _wanted_products(n)
@@ -161,6 +165,7 @@ class Served(Callbacks):
         self.problems = {}
 
     def _results(self, name: str, frame: Array, lane: int, place: int, arguments: int) -> Array:
+        """Do one pass for one problem, as the function's module would."""
         row, fit, n = int(self.index[place]), self._fit, self._run.batch.n
         if row not in self.problems:
             self.problems[row] = _Problem(self._run, self.index[place : place + 1])
@@ -176,11 +181,11 @@ class Served(Callbacks):
         if name != "by_point":
             weighted = fit.final if name == "final_factor" else fit.loss.modelled
             return orthogonalised(rows.xp, *weighted(rows, *outputs)).matrix.ravel()
-        givens = frame[1 + n :, lane, None]
+        overall = frame[1 + n :, lane, None]
         fields, costs = fit.by_point(
             rows,
             *outputs,
-            Givens(givens[0].view("i8") < 0, None if fit.curves is None else givens[1]),
+            Overall(overall[0].view("i8") < 0, None if fit.curves is None else overall[1]),
         )
         for key, value in fields.items():
             self._fields[key][row] = value.reshape(self._fields[key].shape[1:])

@@ -10,11 +10,11 @@ from ..._arrays import Array
 from ..._objectives.fitting.curves import Model
 from .comparison import AGREEMENT
 
-_POINTS = 512
+_POINTS = 512  # of a sample. Empirical: so few cost little more than the call itself.
 
 
 class SpotCheck:
-    """It may fail for a model that is right, so a failure only calls for the full comparison."""
+    """A cheap check that may fail for a right model, and then calls for the full comparison."""
 
     def __init__(self, model: Model, *, row_by_row: bool) -> None:
         self._model, self._lead = model, () if row_by_row else (None,)
@@ -28,7 +28,7 @@ class SpotCheck:
 
     @staticmethod
     def suits(model: Any) -> bool:
-        """Whether `fun` is what the model, with its weights, returns."""
+        """Say whether `fun` is what the model, with its weights, returns."""
         return (
             isinstance(model, Model)
             and model.subtracts
@@ -38,17 +38,17 @@ class SpotCheck:
         )
 
     def emptied(self) -> "SpotCheck":
-        """With none of the caller's arrays."""
+        """Return a copy that holds none of the caller's arrays."""
         model, names = self._model, dict.fromkeys(self._model.curves.arrays)
         curves = replace(model.curves, arrays=names)  # type: ignore[arg-type]
-        own = replace(model, curves=curves, t=model.t.copy())
-        return SpotCheck(own, row_by_row=not self._lead)
+        without_data = replace(model, curves=curves, t=model.t.copy())
+        return SpotCheck(without_data, row_by_row=not self._lead)
 
     def __call__(self, x: Array, data: Sequence[Array], fun: Array) -> bool:
-        """For one curve. A model that scales t by its mean, say, needs all of it."""
+        """Check one curve: on a sample, or else whole, as a model may scale t by its mean."""
         if self._sample is not None:
             model, places = self._sample
-            few = [own[places] if own.shape == fun.shape else own for own in data]
+            few = [array[places] if array.shape == fun.shape else array for array in data]
             if self._agrees(model, x, few, fun[places]):
                 return True
         return self._agrees(self._model, x, data, fun)
@@ -57,7 +57,7 @@ class SpotCheck:
         lead = self._lead
         try:
             with np.errstate(all="ignore"):
-                gap = model(x[lead], *[own[lead] for own in data]) - fun
+                gap = model(x[lead], *[array[lead] for array in data]) - fun
                 return bool(np.vdot(gap, gap) <= self._agreement**2 * np.vdot(fun, fun))
         except Exception:
             return False

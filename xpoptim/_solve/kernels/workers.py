@@ -14,6 +14,7 @@ from ..settings import Execution, count_selected
 from .engine_launcher import EngineLauncher
 
 # A group waits for its slowest problem, so after this many rounds the stragglers are regrouped.
+# Empirical: fewer rounds mean more launches, and more leave lanes idle.
 _ROUNDS, _ROUNDS_PER_VARIABLE = 8, 12
 _REVIEW_PER_VARIABLE = 10  # the most evaluations of a review
 _LONG_WORK = 3e8  # operations that take about a tenth of a second
@@ -28,11 +29,12 @@ def plan_for(launcher: EngineLauncher, run: Run, how: Execution) -> Plan:
 
 
 class Workers:
-    """Each takes tiles of new problems in turn, and keeps its own stragglers."""
+    """Threads that take tiles of new problems in turn, and each keep their own stragglers."""
 
     def __init__(
         self, launcher: EngineLauncher, run: Run, how: Execution, results: dict[str, Array]
     ) -> None:
+        """Plan the tiles and threads, and judge whether the solve will be long."""
         self._launcher, self._results, self._bar = launcher, results, how.bar
         self._selected, self._size = how.selected, count_selected(run, how)
         plan = plan_for(launcher, run, how)
@@ -46,9 +48,9 @@ class Workers:
         self._errors: list[BaseException] = []
 
     def run(self) -> None:
-        """A long solve leaves the caller's thread free to answer an interrupt."""
-        aside = self._threads - 1 + self._is_long
-        tasks = [Task(self._work_aside) for _ in range(aside)]
+        """Solve the batch. A long solve leaves the caller's thread free to answer an interrupt."""
+        others = self._threads - 1 + self._is_long
+        tasks = [Task(self._work_in_thread) for _ in range(others)]
         try:
             if not self._is_long:
                 self._work()
@@ -66,7 +68,7 @@ class Workers:
             time.sleep(0.002)
         self.is_still_writing = not all(task.done for task in tasks)
 
-    def _work_aside(self) -> None:
+    def _work_in_thread(self) -> None:
         try:
             with np.errstate(all="ignore"):
                 self._work()
@@ -75,6 +77,7 @@ class Workers:
             self._stopped = True
 
     def _work(self) -> None:
+        """Launch tiles, and the stragglers once they fill half of one, until none is left."""
         launcher, tile, width = self._launcher, self._tile, self._launcher.width
         xp, memory = launcher.target.np, launcher.new_memory(tile)
         state = memory[0]

@@ -14,9 +14,10 @@ from .dense import DenseFactor, factorise
 
 
 def link_fields(n: int, shared: int) -> dict[str, tuple[int, ...]]:
-    """The shapes of what `links` gives, and of what goes with it.
+    """Return the shapes of the fields that tie a curve to its set.
 
-    That is the count of points, and the largest relative variance of an own parameter.
+    They are those of `links`, the count of points, and the largest relative variance of a parameter
+    that is not shared.
     """
     shapes = {"_block": (shared, shared + 1), "_response": (n, shared)}
     shapes |= {f"_final{name}": shape for name, shape in shapes.items()}
@@ -24,9 +25,9 @@ def link_fields(n: int, shared: int) -> dict[str, tuple[int, ...]]:
 
 
 def links(rows: Rows, point: Point, final: Factor, errors: Array, shared: int) -> dict[str, Array]:
-    """A curve's part of the arrow: for steps, and from the `final` factor for the errors.
+    """Return a curve's part of the arrow: for steps, and from the `final` factor for the errors.
 
-    For those, a variable that has merely ended on a bound is free.
+    For the errors, a variable that has merely ended on a bound is free.
     """
     xp, n, box = rows.xp, rows.batch.n, rows.region.box
     assert box is not None
@@ -48,7 +49,7 @@ def links(rows: Rows, point: Point, final: Factor, errors: Array, shared: int) -
 def _split(
     xp: Backend, factor: Factor, held: Array, errors: Array, shared: int
 ) -> tuple[Array, Array, Array]:
-    """The trailing block; each variable's move for one of a shared variable; the gain still left.
+    """Return the trailing block, each variable's move per shared move, and the gain still left.
 
     The held columns are emptied, which passes their rows on to the later ones.
     """
@@ -67,7 +68,7 @@ def _split(
 
 
 def tip_of(xp: Backend, blocks: Array) -> Array:
-    """Each set's `DenseFactor.matrix`, from trailing blocks, (sets, curves, s, s + 1)."""
+    """Return each set's `DenseFactor.matrix`, from trailing blocks, (sets, curves, s, s + 1)."""
     sets, curves, shared, _ = blocks.shape
     columns = xp.reshape(blocks, (sets, curves * shared, shared + 1)).mT
     return factorise(xp, columns[:, -1, :], columns[:, :-1, :]).matrix

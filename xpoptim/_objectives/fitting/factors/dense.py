@@ -15,7 +15,7 @@ _LEAST_PIVOT = EpsPower(0.25)
 
 
 class DenseFactor(NamedTuple):
-    """A `Factor`."""
+    """A `Factor` that holds R as a full triangle."""
 
     matrix: Array  # [R, Q'r], (k, n, n + 1)
 
@@ -59,9 +59,10 @@ class DenseFactor(NamedTuple):
         return -xp.algebra.substitute(xp, self.matrix)
 
     def inverse(self, xp: Backend, errors: Array, fixed: Array | None) -> tuple[Array, Array]:
-        """A variable is undetermined if damping of the size of the errors decides its variance.
+        """Return (J'J)^-1 and its root, as `Factor.inverse` describes.
 
-        The others get what the pseudo-inverse would give them.
+        A variable is undetermined if damping of the size of the errors decides its variance. The
+        others get what the pseudo-inverse would give them.
         """
         unit = 1 / xp.maximum(xp.maximum(self.lengths(xp), errors), xp.tiny**0.5)
         upper, errors = self.matrix[..., :-1] * unit[:, None, :], xp.maximum(errors * unit, xp.eps)
@@ -98,7 +99,7 @@ class DenseFactor(NamedTuple):
 
 
 def factorise(xp: Backend, residuals: Array, jacobian: Array) -> DenseFactor:
-    """From (k, m) and (k, n, m).
+    """Return the factor of residuals, (k, m), and their Jacobian, (k, n, m).
 
     Cholesky's factor of J'J takes one pass over J where orthogonalising takes 2 n. It is kept
     where the columns are so far from dependent that it has most of its digits.
@@ -112,7 +113,7 @@ def factorise(xp: Backend, residuals: Array, jacobian: Array) -> DenseFactor:
 
 
 def from_products(xp: Backend, products: Array) -> tuple[DenseFactor, Array]:
-    """From the upper triangle of [J'J, J'r]; and whether that has left enough digits."""
+    """Factorise the upper triangle of [J'J, J'r], and say whether that has left enough digits."""
     squares = xp.diagonal(products[..., :-1])
     factor = DenseFactor(xp.algebra.cholesky_rows(xp, products))
     pivots = factor.pivots(xp)
@@ -120,7 +121,7 @@ def from_products(xp: Backend, products: Array) -> tuple[DenseFactor, Array]:
 
 
 def orthogonalised(xp: Backend, residuals: Array, jacobian: Array) -> DenseFactor:
-    """As `factorise`, by orthogonalising alone."""
+    """Return what `factorise` does, by orthogonalising alone."""
     columns = xp.concat([jacobian, residuals[:, None, :]], axis=1)
     return DenseFactor(xp.algebra.triangularise(xp, columns, jacobian.shape[1]))
 
@@ -132,6 +133,6 @@ def _damped_step(xp: Backend, upper: Array, weights: Array) -> Array:
 
 
 def _damped_inverse(xp: Backend, upper: Array, weights: Array) -> tuple[Array, Array]:
-    """A root of it, and the inverse."""
+    """Return a root of (R'R + diag(weights)^2)^-1, and that inverse itself."""
     root = xp.algebra.invert_upper(xp, xp.algebra.damped(xp, xp.triangular(upper), weights))
     return root, xp.algebra.times_transpose(xp, root)
