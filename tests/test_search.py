@@ -14,8 +14,8 @@ from xpoptim._doors._door import described
 from xpoptim._solve.solver import Solver
 from xpoptim._steps.quiet import quietly
 from xpoptim._steps.search.draws import Draws
+from xpoptim._steps.search.inputs import SearchInputs
 from xpoptim._steps.search.rounds import _Search
-from xpoptim._steps.search.scene import Scene
 from xpoptim._steps.search.scores import Candidates
 
 # From the fit from the usual start, which warns as any fit does.
@@ -124,7 +124,10 @@ def test_a_period_is_told_from_a_frequency_at_any_spacing(power):
     for spacing in [0.5, 0.48, 40.0, *10 ** np.random.default_rng(0).uniform(-3, 3, 20)]:
         problem, _ = described(xo.curve_fit, wave, spacing * np.arange(100), np.zeros(100))
         draws = Draws(
-            Scene(Solver(problem, problem.backend()), [False] * 3), np.arange(1), np.ones(1), None
+            SearchInputs(Solver(problem, problem.backend()), [False] * 3),
+            np.arange(1),
+            np.ones(1),
+            None,
         )
         with np.errstate(all="ignore"):
             draws.learn(16, 1)
@@ -229,7 +232,7 @@ def test_a_few_hard_curves_are_solved_again_by_themselves(kind, monkeypatch):
         return found
 
     monkeypatch.setattr(Solver, "solve", counted)
-    monkeypatch.setattr(Scene, "is_pure", lambda _: True)
+    monkeypatch.setattr(SearchInputs, "is_pure", lambda _: True)
     fit = xo.curve_fit(
         lambda t, a, rate, floor: a * xp.sin(rate * t) + floor,
         *(xp.asarray(own, **on) for own in (t, y)),

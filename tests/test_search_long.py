@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from test_search import LINE, assert_found, line, simulated
 
 import xpoptim as xo
-from xpoptim._steps.search.scene import Scene
+from xpoptim._steps.search.inputs import SearchInputs
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* encountered in:RuntimeWarning")
 T = np.linspace(480, 560, 3001)
@@ -87,7 +87,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.sweep(every=3)
 def test_candidates_are_evaluated_at_few_points(form, monkeypatch):
-    monkeypatch.setattr(Scene, "is_pure", lambda _: True)
+    monkeypatch.setattr(SearchInputs, "is_pure", lambda _: True)
     (model, t, options), shapes = FORMS[form], []
     truth = simulated((line, T, SPOT), 2)[1]
     clean = [model(t[i] if form == "own" else t, *own) for i, own in enumerate(truth)]
@@ -133,7 +133,7 @@ def test_options_are_honoured():
 
 @pytest.mark.slow
 def test_a_wave_in_another_library(monkeypatch):
-    monkeypatch.setattr(Scene, "is_pure", lambda _: True)
+    monkeypatch.setattr(SearchInputs, "is_pure", lambda _: True)
     xp, case = array_api_strict, (lambda t, a, f: a * np.sin(f * t), T - 480, [(1, 2), (30, 90)])
     y, truth = simulated(case, 2)
     wave = lambda t, a, f: a * xp.sin(f * t)  # noqa: E731

@@ -43,7 +43,7 @@ def with_search(solver: Solver, answers: Answers) -> Answers:
 def _guessed(
     function: Differenced, curves: Curves, rows: Rows, held: list[bool], seed: int
 ) -> tuple[Array, Array]:
-    """The best of some random choices of a kind for each parameter, improved one at a time."""
+    """Return the best of random choices of a kind for each parameter, improved one at a time."""
     xp, kinds, n = rows.xp, _kinds(curves, rows), len(held)
     best = rows.scales.start, xp.full((rows.k,), math.inf)
 
@@ -61,7 +61,7 @@ def _guessed(
 
 
 def _kinds(curves: Curves, rows: Rows) -> Array:
-    """(k, kinds). A dropped point holds a copy of one that is not."""
+    """Return the values to try, (k, kinds). A dropped point holds a copy of one that is not."""
     xp = rows.xp
     y = xp.real_numbers(xp.reshape(rows.of(curves.arrays["y"]), (rows.k, -1)))
     mean, spread = xp.mean(y, axis=1), xp.std(y, axis=1)
@@ -73,4 +73,4 @@ def _kinds(curves: Curves, rows: Rows) -> Array:
         xp.max(y, axis=1) + spread,
     )
     sizes = spread, spread * spread, 1 / xp.abs(mean), xp.log(xp.abs(mean)), xp.log(spread)
-    return xp.stack([*places, *sizes, *(xp.full((rows.k,), own) for own in _PLAIN)], axis=1)
+    return xp.stack([*places, *sizes, *(xp.full((rows.k,), number) for number in _PLAIN)], axis=1)

@@ -11,17 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array, Backend, EpsPower
-from .scene import Scene
+from .inputs import SearchInputs
 
-# How likely each kind of value is before the model is asked.
+# How likely each kind of value is before the model is asked. These five numbers are empirical.
 _OF_EACH_COORDINATE = (3.0, 3.0, 3.0)  # a place, a length, a rate
 _OF_THE_OTHERS = (3.0, 1.0, 0.5)  # near one, of the size of y, of any size
 _NEGATIVE = 0.12  # the share of draws whose sign is changed
 _DECADES = 12  # either side of 1, for a value of any size
 _PROBES = 24  # candidates that show whether a parameter is linear, a phase or a frequency
-_NUDGE = 1e-4
+_NUDGE = 1e-4  # of a value's scale: far above rounding, and far below a change of shape
 _ALIVE = 1e-3  # of its column's square, that the other columns must leave unexplained
-_VISIBLE = EpsPower(0.6)
+_VISIBLE = EpsPower(0.6)  # of the model's values; a smaller change may be its rounding
 # At s times Nyquist's limit, neighbours have the correlation cos(pi s). An alias passes at one
 # such value by chance, one time in five.
 _NEAR_NYQUIST, _ALTERNATING = (0.9, 0.917, 0.943, 0.971), -0.8
@@ -35,13 +35,20 @@ class Drawn(NamedTuple):
 
 
 class Draws:
-    """For the j curves of `index`, whose data have these sizes."""
+    """The distribution from which candidate starts are drawn, for the j curves of `index`.
 
-    def __init__(self, scene: Scene, index: Array, sizes: Array, linear: list[int] | None) -> None:
-        xp, rows = scene.xp, scene.rows(index)
-        self._scene, self.index, self._sizes = scene, index, sizes[:, None, None]
+    Each parameter has odds on the kinds of value, such as a place in t or a rate, which `learn`
+    fits to the model. The `linear` ones are solved for instead. `sizes` are those of the data.
+    """
+
+    def __init__(
+        self, inputs: SearchInputs, index: Array, sizes: Array, linear: list[int] | None
+    ) -> None:
+        """Measure the span and spacing of t, and find the linear parameters unless given."""
+        xp, rows = inputs.xp, inputs.rows(index)
+        self._inputs, self.index, self._sizes = inputs, index, sizes[:, None, None]
         self.start, self.box = rows.scales.start[:, None, :], rows.region.box
-        t = scene.coordinates(index)
+        t = inputs.coordinates(index)
         least = xp.min(xp.where(xp.isfinite(t), t, math.inf), axis=-1, keepdims=True)
         self._t = t = xp.sort(xp.where(xp.isfinite(t), t, least), axis=-1)
         gaps = xp.concat([t[..., 1:] - t[..., :-1], 0 * least], axis=-1)
@@ -51,18 +58,19 @@ class Draws:
         self._spacing = self._span / xp.maximum(distinct, 1.0)
         self._finest = xp.minimum(xp.min(xp.where(gaps > 0, gaps, math.inf), axis=-1), self._span)
 
-        j, d, n = index.shape[0], t.shape[1], scene.batch.n
+        j, d, n = index.shape[0], t.shape[1], inputs.batch.n
         prior = [w / d for w in _OF_EACH_COORDINATE for _ in range(d)] + list(_OF_THE_OTHERS)
-        prior[-1] *= not scene.batch.row_by_row  # an integrator may never return from such values
+        prior[-1] *= not inputs.batch.row_by_row  # an integrator may never return from such values
         self._prior = self._odds = xp.broadcast_to(xp.convert(prior, xp.dtype), (j, n, len(prior)))
         self._low, self._high = xp.zeros((j, 1, n)), xp.zeros((j, 1, n))  # if the range is known
         # At Nyquist's limit, for a frequency and for a period.
         self._fastest, self._shortest = xp.zeros((j, 1, n)), xp.zeros((j, 1, n))
         self.linear = self._linear() if linear is None else linear
-        self.drawn = [i for i in range(n) if not scene.held[i] and i not in self.linear]
+        self.drawn = [i for i in range(n) if not inputs.held[i] and i not in self.linear]
 
     def sample(self, count: int, seed: int) -> Drawn:
-        xp, n = self._scene.xp, self._scene.batch.n
+        """Draw `count` candidates for each curve, within the bounds."""
+        xp, n = self._inputs.xp, self._inputs.batch.n
         rng = np.random.default_rng(seed)
         choice, share, sign = (xp.convert(rng.random((1, count, n)), xp.dtype) for _ in range(3))
         edges = xp.cumulative_sum(self._odds, axis=-1)[:, None, :, :]
@@ -75,26 +83,26 @@ class Draws:
         x = xp.where(known, self._low + share * (self._high - self._low), x)
         x = xp.where(xp.abs(x) < self._shortest, self._shortest / share, x)
         steps = _NUDGE * xp.where(known, self._high - self._low, steps)
-        x = xp.where(xp.convert(self._scene.held), self.start, self._inside(x, share))
+        x = xp.where(xp.convert(self._inputs.held), self.start, self._inside(x, share))
         return Drawn(x, kinds, steps)
 
     def for_curves(self, index: Array) -> "Draws":
-        """These draws, for candidates that differ between the curves."""
-        own = copy.copy(self)
-        own.index = index
-        return own
+        """Return a copy that evaluates these curves, for candidates that differ between them."""
+        draws = copy.copy(self)
+        draws.index = index
+        return draws
 
     @property
     def has_waves(self) -> Array:
-        """(j,): whether some parameter is a frequency or a period."""
-        return self._scene.xp.any(self._fastest + self._shortest > 0, axis=(1, 2))
+        """Mark the curves, (j,), for which some parameter is a frequency or a period."""
+        return self._inputs.xp.any(self._fastest + self._shortest > 0, axis=(1, 2))
 
     def children(self, parents: Array, count: int, seed: int, waves: Array | None) -> Array:
-        """Each has one, two or three of its parent's parameters drawn again, often neighbours.
+        """Copy each parent with one, two or three parameters drawn again, often neighbours.
 
         Half the new frequencies and periods are those of its `waves`, in turns for each unit of t.
         """
-        xp, rng, m = self._scene.xp, np.random.default_rng(seed), max(len(self.drawn), 1)
+        xp, rng, m = self._inputs.xp, np.random.default_rng(seed), max(len(self.drawn), 1)
         after = (np.arange(m) - rng.integers(m, size=(count, 1))) % m
         after = np.where(rng.random((count, 1)) < 0.6, after, rng.permuted(after, axis=1))
         again = np.zeros((count, parents.shape[-1]), bool)
@@ -104,17 +112,18 @@ class Draws:
         x = xp.where(
             is_drawn, x if waves is None else self._tuned(x, waves, rng), parents[:, None, :]
         )
-        return xp.where(xp.convert(self._scene.held), self.start, x)
+        return xp.where(xp.convert(self._inputs.held), self.start, x)
 
     def _tuned(self, x: Array, waves: Array, rng: np.random.Generator) -> Array:
-        xp, speed = self._scene.xp, 2 * self._spacing[:, :1, None] * waves[:, None, None]
+        xp, speed = self._inputs.xp, 2 * self._spacing[:, :1, None] * waves[:, None, None]
         size = xp.where(self._fastest > 0, self._fastest * speed, self._shortest / speed)
         is_tuned = xp.convert(rng.random(x.shape[1:]) < 0.5) & xp.isfinite(size) & (size > 0)
-        tuned = xp.where(self._scene.is_complex & (x < 0), -size, size)
+        tuned = xp.where(self._inputs.is_complex & (x < 0), -size, size)
         return xp.where(is_tuned, self._inside(tuned, xp.full((), 0.5)), x)
 
     def _of_each_kind(self, share: Array, sign: Array) -> list[tuple[Array, Array | None]]:
-        xp, t = self._scene.xp, self._t
+        """Turn uniform numbers into a value of each kind, and its scale if not its own size."""
+        xp, t = self._inputs.xp, self._t
         sign = xp.where(sign < _NEGATIVE, -1.0, xp.ones_like(sign))
         position = xp.reshape(share, (-1,)) * (t.shape[-1] - 1)
         below = xp.astype(position, xp.int32)
@@ -122,57 +131,57 @@ class Draws:
         between = ends[0] + (position - xp.floor(position)) * (ends[1] - ends[0])
         places, lengths = [], []
         for d in range(t.shape[1]):
-            finest, span = (own[:, d, None, None] for own in (self._finest, self._span))
+            finest, span = (gap[:, d, None, None] for gap in (self._finest, self._span))
             places.append((xp.reshape(between[:, d, :], (-1, *share.shape[1:])), finest))
             lengths.append(sign * finest / 2 * (4 * span / finest) ** share)
         near_one = sign * 10 ** (2 * share - 1)
         others = near_one, self._sizes * near_one, sign * 10 ** (_DECADES * (2 * share - 1))
-        return places + [(own, None) for own in (*lengths, *(2 / a for a in lengths), *others)]
+        return places + [(size, None) for size in (*lengths, *(2 / a for a in lengths), *others)]
 
     def _inside(self, x: Array, share: Array) -> Array:
-        """One that is outside its bounds is mirrored, or else drawn again between them."""
+        """Mirror a value that is outside its bounds, or else draw it again between them."""
         if self.box is None:
             return x
-        xp, (low, high) = self._scene.xp, (side[:, None, :] for side in self.box)
+        xp, (low, high) = self._inputs.xp, (side[:, None, :] for side in self.box)
         mirrored = xp.where(x < low, low + xp.abs(x), high - xp.abs(x))
         between = xp.where(low > 0, low * (high / low) ** share, low + share * (high - low))
         other = xp.where((mirrored >= low) & (mirrored <= high), mirrored, between)
         return xp.clamp(xp.where((x >= low) & (x <= high), x, other), low, high)
 
     def values(self, x: Array) -> Array:
-        """Zero at a point that is never finite, which has no abscissa."""
-        xp, values = self._scene.xp, self._scene.values(self.index, x)
+        """Evaluate the model, with zero at a point that is never finite, as it has no abscissa."""
+        xp, values = self._inputs.xp, self._inputs.values(self.index, x)
         return xp.where(xp.any(xp.isfinite(values), axis=1, keepdims=True), values, 0.0)
 
     def with_values(self, x: Array, places: list[int], values: Array | float) -> Array:
-        xp = self._scene.xp
+        xp = self._inputs.xp
         return xp.where(xp.convert([i in places for i in range(x.shape[-1])]), values, x)
 
     def _linear(self) -> list[int]:
-        """Parameters in which the model is jointly linear: half way, it is the mean of the ends."""
-        xp, base, found = self._scene.xp, self.sample(4 * _PROBES, 0).x, list[int]()
+        """List the parameters in which the model is jointly linear, by testing midpoints."""
+        xp, base, linear = self._inputs.xp, self.sample(4 * _PROBES, 0).x, list[int]()
         ends = [self._unbounded(4 * _PROBES, seed) for seed in (1, 2)]
-        for i in (i for i, held in enumerate(self._scene.held) if not held):
+        for i in (i for i, held in enumerate(self._inputs.held) if not held):
             a, b, middle = (
-                self.values(self.with_values(base, [*found, i], own))
-                for own in (*ends, (ends[0] + ends[1]) / 2)
+                self.values(self.with_values(base, [*linear, i], point))
+                for point in (*ends, (ends[0] + ends[1]) / 2)
             )
             bend, change = xp.largest(a + b - 2 * middle), xp.largest(a - b)
             rounding = _VISIBLE(xp) * xp.largest(xp.abs(a) + xp.abs(b))
             is_seen = xp.count(xp.reshape(change > rounding, (-1,))) > 0
             if is_seen and not bool(xp.any(bend > rounding)):
-                found.append(i)
-        return found
+                linear.append(i)
+        return linear
 
     def _unbounded(self, count: int, seed: int) -> Array:
-        """Of every kind, as a breakpoint is linear too until it lies among the points."""
-        own = copy.copy(self)
-        own.box = None
-        return own.sample(count, seed).x
+        """Draw without bounds, as a breakpoint is linear too until it lies among the points."""
+        draws = copy.copy(self)
+        draws.box = None
+        return draws.sample(count, seed).x
 
     def learn(self, count: int, passes: int) -> None:
         """Favour the kinds at which a parameter has an effect of its own on the model."""
-        xp = self._scene.xp
+        xp = self._inputs.xp
         for seed in range(passes if self.drawn else 0):
             drawn = self.sample(count, seed)
             chosen = xp.real_numbers(drawn.kinds[..., None] == xp.arange(0, self._prior.shape[-1]))
@@ -183,14 +192,15 @@ class Draws:
                 self._find_cycles()
 
     def _alive(self, drawn: Drawn) -> Array:
-        xp, n = self._scene.xp, drawn.x.shape[-1]
+        """Mark the parameters whose nudge changes the model smoothly, and as no others' can."""
+        xp, n = self._inputs.xp, drawn.x.shape[-1]
         x = self.with_values(drawn.x, self.linear, 1.0)
         steps, centre = self.with_values(drawn.steps, self.linear, 1.0), self.values(x)
         level = xp.largest(centre)[..., None]
         columns = xp.stack(
             [
                 0 * centre
-                if self._scene.held[i]
+                if self._inputs.held[i]
                 else self.values(self.with_values(x, [i], x + steps)) - centre
                 for i in range(n)
             ],
@@ -205,8 +215,8 @@ class Draws:
         return is_seen & is_smooth & (xp.diagonal(inverse) < 1 / _ALIVE)
 
     def _find_cycles(self) -> None:
-        """Phases are drawn from one turn, and frequencies below Nyquist's, to avoid aliases."""
-        xp = self._scene.xp
+        """Keep phases within one turn, and frequencies below Nyquist's, to avoid aliases."""
+        xp = self._inputs.xp
         base = self.with_values(self.sample(_PROBES, 0).x, self.linear, 1.0)
         spacing, zero = self._spacing[:, :1, None], 0 * self._low
         for i in self.drawn:
@@ -215,18 +225,20 @@ class Draws:
                 return self.values(self.with_values(base, [i], value))
 
             def record(name: str, where: Array, value: Array | float, i: int = i) -> None:
-                own = getattr(self, name)
-                setattr(self, name, xp.where(where, self.with_values(own, [i], value), own))
+                old = getattr(self, name)
+                setattr(self, name, xp.where(where, self.with_values(old, [i], value), old))
 
             for turn in (1.0, 2 * math.pi):
                 highest = turn / (2 * spacing)
                 is_frequency, is_period = _sets_the_speed(xp, at, highest)
                 record("_fastest", is_frequency, highest)
                 record("_high", is_frequency, highest)
-                record("_low", is_frequency, -highest if self._scene.is_complex else 0.0)
+                record("_low", is_frequency, -highest if self._inputs.is_complex else 0.0)
                 record("_shortest", is_period, 1 / highest)
             first = at(zero + 0.4)
-            change, left = (xp.largest(at(zero + 0.4 + own) - first) for own in (2.0, 2 * math.pi))
+            change, left = (
+                xp.largest(at(zero + 0.4 + shift) - first) for shift in (2.0, 2 * math.pi)
+            )
             is_phase = _mostly(xp, left < _VISIBLE(xp) * change, change > 0)
             record("_low", is_phase, -math.pi)
             record("_high", is_phase, math.pi)
@@ -235,14 +247,14 @@ class Draws:
 def _sets_the_speed(
     xp: Backend, at: Callable[[Array], Array], highest: Array
 ) -> tuple[Array, Array]:
-    """Whether a parameter is a frequency with that limit, and whether it is one's reciprocal."""
+    """Tell whether a parameter is a frequency with that limit, and whether one's reciprocal."""
 
     def alternates(power: int) -> Array:
-        found = highest > 0
+        marks = highest > 0
         for share in _NEAR_NYQUIST:
-            if not xp.none_marked(found):
-                found = found & _alternates(xp, at((share * highest) ** power))
-        return found
+            if not xp.none_marked(marks):
+                marks = marks & _alternates(xp, at((share * highest) ** power))
+        return marks
 
     def roughness(power: int) -> Array:
         values = at((_SLOW * highest) ** power)
@@ -256,8 +268,8 @@ def _sets_the_speed(
 
 
 def _mostly(xp: Backend, holds: Array, counts: Array) -> Array:
-    """(j, 1, 1), from marks on the candidates."""
-    held, seen = (xp.sum(xp.integers(own), axis=-1) for own in (holds & counts, counts))
+    """Tell, as (j, 1, 1), whether a thing `holds` for most of the candidates that count."""
+    held, seen = (xp.sum(xp.integers(marks), axis=-1) for marks in (holds & counts, counts))
     return (2 * held > xp.maximum(seen, 2))[:, None, None]
 
 

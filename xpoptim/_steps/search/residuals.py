@@ -18,21 +18,21 @@ _ROUNDING = EpsPower(1.5)  # of the variance; so the residuals have lost a quart
 
 
 def order_along(xp: Backend, t: Array) -> Array | None:
-    """Of the points, (1 or k, points), or `None` if they are in order already."""
+    """Return the points' order, (1 or k, points), or `None` if they are in order already."""
     rising, falling = t[:, 1:] >= t[:, :-1], t[:, 1:] <= t[:, :-1]
     is_sorted = xp.all(xp.all(rising, axis=-1) | xp.all(falling, axis=-1))
     return None if bool(is_sorted) else xp.argsort(t, axis=-1, stable=True)
 
 
 def clipped(xp: Backend, residuals: Array, f_scale: float | None) -> Array:
-    """Under a robust loss, as outliers would hide a pattern."""
+    """Limit the residuals under a robust loss, as outliers would hide a pattern."""
     return residuals if f_scale is None else xp.tanh(residuals / (3 * f_scale))
 
 
 def have_a_pattern(
     xp: Backend, residuals: Array, order: Array | None, dof: Array, r_squared: Array, level: float
 ) -> Array:
-    """For each row of `residuals`, (k, points)."""
+    """Mark the rows of `residuals`, (k, points), that are not noise."""
     if order is not None:
         residuals = xp.take_along_axis(residuals, xp.broadcast_to(order, residuals.shape), axis=1)
     size, points = xp.vecdot(residuals, residuals), residuals.shape[1]
@@ -42,13 +42,13 @@ def have_a_pattern(
         for lag in (1, min(2, points))
     )
     score = xp.maximum(xp.abs(correlation), xp.abs(further)) * xp.sqrt(xp.real_numbers(dof))
-    found = (score > level) | ((correlation > _STRONG) & (score > SUGGESTIVE))
-    found = found | ((dof < _TOO_FEW) & (r_squared < _LITTLE))
-    return found & (1 - r_squared > _ROUNDING(xp))
+    marks = (score > level) | ((correlation > _STRONG) & (score > SUGGESTIVE))
+    marks = marks | ((dof < _TOO_FEW) & (r_squared < _LITTLE))
+    return marks & (1 - r_squared > _ROUNDING(xp))
 
 
 def strongest_wave(xp: Backend, residuals: Array, t: Array) -> Array:
-    """Its turns for each unit of t, from the periodogram, which takes t to be evenly spaced.
+    """Return the periodogram's highest peak, in turns for each unit of an evenly spaced t.
 
     The padding puts it within an eighth of a turn over the whole curve.
     """

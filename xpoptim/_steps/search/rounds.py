@@ -15,8 +15,8 @@ from ..._solve.answers import SAME_MINIMUM, Answers, Standing
 from ..._solve.solver import Solver, Trials
 from ..quiet import quietly
 from . import residuals
+from .inputs import SearchInputs
 from .proposals import STARTS, Proposer
-from .scene import Scene
 
 # The most rounds, and those in a row that may gain nothing. Empirical: benchmarks/guessing.py.
 _GENERATIONS, _PATIENCE = 8, 3
@@ -92,7 +92,11 @@ class _Search:
     """The best fit of each curve so far, and the rounds that improve on it."""
 
     def __init__(self, solver: Solver, held: list[bool], answers: Answers) -> None:
-        self._solver, self._scene, self._answers = solver.quiet(), Scene(solver, held), answers
+        self._solver, self._inputs, self._answers = (
+            solver.quiet(),
+            SearchInputs(solver, held),
+            answers,
+        )
         self._xp, self._size = solver.xp, solver.batch.size
         self._confirmed = solver.xp.flags(self._size, False)  # reached from a second start
 
@@ -101,11 +105,11 @@ class _Search:
         xp, everyone = self._xp, self._xp.arange(0, self._size)
         failed, poor = self._failed(everyone), self._poor(everyone, residuals.PLAIN)
         poor = (poor | insists) & (failed | self._answers.success)
-        if not xp.none_marked(poor & ~failed) and not self._scene.is_pure():
+        if not xp.none_marked(poor & ~failed) and not self._inputs.is_pure():
             poor = failed
         index = _marked(xp, everyone, failed | poor)
         return (
-            _marked(xp, index, xp.isfinite(self._scene.sizes(index))) if index.shape[0] else index
+            _marked(xp, index, xp.isfinite(self._inputs.sizes(index))) if index.shape[0] else index
         )
 
     def run(self, *, insists: bool) -> Answers:
@@ -114,9 +118,9 @@ class _Search:
         if not index.shape[0]:
             return self._answers
         if (wide := self._solver.in_double()) is not self._solver:
-            self._scene = Scene(wide, self._scene.held)
-        xp = self._xp = self._scene.xp
-        proposer = Proposer(self._scene, index[:1], self._best_x, self._residuals)
+            self._inputs = SearchInputs(wide, self._inputs.held)
+        xp = self._xp = self._inputs.xp
+        proposer = Proposer(self._inputs, index[:1], self._best_x, self._residuals)
         if proposer.has_one_minimum():
             index = _marked(xp, index, self._failed(index))
         index = self._round(index, proposer.starts(index, 0)) if index.shape[0] else index
@@ -151,24 +155,24 @@ class _Search:
 
     def _poor(self, index: Array, level: float) -> Array:
         """Mark the fits that are not finite, or whose residuals have a pattern."""
-        xp, scene, answers = self._xp, self._scene, self._answers
+        xp, inputs, answers = self._xp, self._inputs, self._answers
 
         def judged(part: Array) -> Array:
-            fun = residuals.clipped(xp, self._residuals(part), scene.f_scale)
-            t = scene.ordering(part)
+            fun = residuals.clipped(xp, self._residuals(part), inputs.f_scale)
+            t = inputs.ordering(part)
             order = None if t is None else residuals.order_along(xp, t)
             dof, r_squared = self._rows(answers.dof, part), self._rows(answers.r_squared, part)
             poor = residuals.have_a_pattern(self._solver.xp, fun, order, dof, r_squared, level)
             return poor | (self._rows(answers.status, part) == Status.NONFINITE.value)
 
-        return scene.each(index, scene.points, judged) if index.shape[0] else index < 0
+        return inputs.each(index, inputs.points, judged) if index.shape[0] else index < 0
 
     def _residuals(self, index: Array) -> Array:
         xp = self._xp
         if self._answers.fun is not None:
             return xp.reshape(self._rows(self._answers.fun, index), (index.shape[0], -1))
-        x, (weights, y) = xp.real_numbers(self._best_x(index)), self._scene.data(index)
-        values = self._scene.values(index, x[:, None, :])[:, 0, :]
+        x, (weights, y) = xp.real_numbers(self._best_x(index)), self._inputs.data(index)
+        values = self._inputs.values(index, x[:, None, :])[:, 0, :]
         return xp.where(weights != 0, weights * (values - y), 0.0)
 
     def _round(self, index: Array, starts: Iterator[tuple[Array, Array]]) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ..._arrays import Array, Backend, EpsPower
 from .draws import Draws
 
-_RIDGE = EpsPower(0.7)
+_RIDGE = EpsPower(0.7)  # a column with less of its square left is dropped, as mostly rounding
 
 
 class _Spans(NamedTuple):
@@ -22,25 +22,28 @@ class _Spans(NamedTuple):
 
 
 class Candidates:
-    """The model at each, (j, candidates, n), is a `rest` plus a sum of `columns`.
+    """Candidate starts, (j, candidates, n), with the model at each split into linear terms.
 
-    If they `are_common`, all curves have these candidates, and the same weights.
+    It is a `rest` plus a sum of `columns`. If they `are_common`, all curves have these candidates,
+    and the same weights.
     """
 
     def __init__(self, xp: Backend, draws: Draws, x: Array, *, are_common: bool = False) -> None:
+        """Evaluate the model with the linear parameters at zero, and with each at one."""
         self._xp, self._draws, self._are_common = xp, draws, are_common
         self._x = x = draws.with_values(x, draws.linear, 0.0)
         rest = draws.values(x)
         columns = [draws.values(draws.with_values(x, [i], 1.0)) - rest for i in draws.linear]
-        self._sizes = [xp.largest(own) for own in columns]
+        self._sizes = [xp.largest(column) for column in columns]
         self._terms = [
-            xp.ratio(own, size[..., None]) for own, size in zip(columns, self._sizes, strict=True)
+            xp.ratio(column, size[..., None])
+            for column, size in zip(columns, self._sizes, strict=True)
         ] + [rest]
         self._products: dict[tuple[int, int], Array] = {}
         self._spans: _Spans | None = None
 
     def best(self, weights: Array, y: Array, count: int) -> Array:
-        """(k, count, n): the best of each of so many equal parts, the lowest first; or NaN."""
+        """Return the best of each of `count` equal parts, (k, count, n), lowest first; or NaN."""
         xp, linear, (k, n) = self._xp, self._draws.linear, (y.shape[0], self._x.shape[-1])
         if self._are_common and self._draws.box is None:
             cost = self._projected(weights, y)
@@ -54,9 +57,11 @@ class Candidates:
         if self._x.shape[0] > 1:
             chosen = chosen + cost.shape[1] * xp.arange(0, k)[:, None]
 
-        def picked(own: Array) -> Array:
-            rows = xp.take(xp.reshape(own, (-1, *own.shape[2:])), xp.reshape(chosen, (-1,)), axis=0)
-            return xp.reshape(rows, (k, count, *own.shape[2:]))
+        def picked(array: Array) -> Array:
+            rows = xp.take(
+                xp.reshape(array, (-1, *array.shape[2:])), xp.reshape(chosen, (-1,)), axis=0
+            )
+            return xp.reshape(rows, (k, count, *array.shape[2:]))
 
         x, terms, sizes = picked(self._x), [*map(picked, self._terms)], [*map(picked, self._sizes)]
         cost, solved = self._solved(weights * weights, y, terms, _products(terms), sizes)
@@ -64,7 +69,7 @@ class Candidates:
         return xp.where(xp.isfinite(cost)[..., None], xp.stack(entries, axis=-1), math.nan)
 
     def _projected(self, weights: Array, y: Array) -> Array:
-        """The costs of `_solved`, with the work on the candidates done once for all curves."""
+        """Return the costs of `_solved`, with the work on the candidates done once for all."""
         self._spans = self._spans or _spans(self._xp, [weights * a[0, ...] for a in self._terms])
         (bases, slope, cost), y = self._spans, weights * y
         cost = cost if slope is None else cost + y @ slope
@@ -82,21 +87,21 @@ class Candidates:
         products: dict[tuple[int, int], Array],
         sizes: list[Array],
     ) -> tuple[Array, list[Array]]:
-        """The sum of squares less that of y, and the linear parameters, each (k, candidates)."""
+        """Return the sum of squares less that of y, and the linear parameters; (k, candidates)."""
         xp, last, box = self._xp, len(sizes), self._draws.box
-        gram = {pair: _against(weights, own) for pair, own in products.items()}
+        gram = {pair: _against(weights, product) for pair, product in products.items()}
         with_y = [_against(weights * y, term) for term in terms]
         right = [with_y[i] - gram[last, i] for i in range(last)]
-        found = _by_cholesky(xp, gram, right)
-        values = [xp.ratio(own, size) for own, size in zip(found, sizes, strict=True)]
+        scaled = _by_cholesky(xp, gram, right)
+        values = [xp.ratio(a, size) for a, size in zip(scaled, sizes, strict=True)]
         cost = gram[last, last] - 2 * with_y[last]
         if box is None:
-            return cost - sum(a * b for a, b in zip(found, right, strict=True)), values
+            return cost - sum(a * b for a, b in zip(scaled, right, strict=True)), values
         for i, place in enumerate(self._draws.linear):
             values[i] = xp.clamp(values[i], *(side[:, place, None] for side in box))
-            found[i] = values[i] * sizes[i]
-            earlier = sum(gram[i, p] * found[p] for p in range(i))
-            cost = cost + found[i] * (gram[i, i] * found[i] + 2 * (earlier - right[i]))
+            scaled[i] = values[i] * sizes[i]
+            earlier = sum(gram[i, p] * scaled[p] for p in range(i))
+            cost = cost + scaled[i] * (gram[i, i] * scaled[i] + 2 * (earlier - right[i]))
         return cost, values
 
 
@@ -111,28 +116,28 @@ def _against(vectors: Array, terms: Array) -> Array:
 
 
 def _spans(xp: Backend, terms: list[Array]) -> _Spans:
-    """By Gram and Schmidt's method, from weighted terms, (candidates, points)."""
+    """Orthonormalise weighted terms, (candidates, points), by Gram and Schmidt's method."""
     bases = list[Array]()
 
-    def left_of(own: Array) -> Array:
+    def left_of(term: Array) -> Array:
         for basis in bases:
-            own = own - xp.vecdot(basis, own)[:, None] * basis
-        return own
+            term = term - xp.vecdot(basis, term)[:, None] * basis
+        return term
 
     for column in terms[:-1]:
-        own = left_of(column)
-        square = xp.vecdot(own, own)
+        new = left_of(column)
+        square = xp.vecdot(new, new)
         square = xp.where(square > _RIDGE(xp) * xp.vecdot(column, column), square, math.inf)
-        bases.append(own / xp.sqrt(square)[:, None])
+        bases.append(new / xp.sqrt(square)[:, None])
     rest = left_of(terms[-1])
     slope = None if xp.none_marked(xp.any(xp.abs(rest) > 0, axis=-1)) else -2 * rest.mT
-    return _Spans([own.mT for own in bases], slope, xp.vecdot(rest, rest))
+    return _Spans([basis.mT for basis in bases], slope, xp.vecdot(rest, rest))
 
 
 def _by_cholesky(
     xp: Backend, gram: dict[tuple[int, int], Array], right: list[Array]
 ) -> list[Array]:
-    """Entry by entry, so that a factor which the curves share is formed once. L D L' x = right."""
+    """Solve L D L' x = right entry by entry, so that a shared factor is formed once."""
     count, lower, pivots, x = len(right), dict[tuple[int, int], Array](), list[Array](), list(right)
     for i in range(count):
         for p in range(i):

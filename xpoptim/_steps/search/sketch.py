@@ -9,25 +9,29 @@ from ..._arrays import Array, Backend
 from ..._batch.batch import PerProblem
 from ..._problem.problem import Posed
 from .draws import Draws
-from .scene import Scene, as_numbers
+from .inputs import SearchInputs, as_numbers
 
 _MOST_POINTS = 512  # empirical: with four times as many, no more curves were found
 _NEAR = 1 / 8  # of each coordinate's span, within which a stretch must lie to be averaged
-_PROBES, _ALIKE = 8, 0.01  # candidates, and the share of its size by which each may differ
+_PROBES, _ALIKE = (
+    8,
+    0.01,
+)  # candidates, and the share of its size by which each may differ; empirical
 
 
-def sketched(scene: Scene, index: Array) -> Scene:
-    """The scene on which to score candidates. `index` is one curve, for trying the model."""
-    return Sketch(scene, index) if scene.length > _MOST_POINTS else scene
+def sketched(inputs: SearchInputs, index: Array) -> SearchInputs:
+    """Return the inputs on which to score candidates. `index` is a curve to try the model on."""
+    return Sketch(inputs, index) if inputs.length > _MOST_POINTS else inputs
 
 
-class Sketch(Scene):
-    """Each of its points is the middle one of a stretch of the curve.
+class Sketch(SearchInputs):
+    """Long curves, reduced to the middle point of each of their stretches.
 
     The model is given only those, if it then has the same values there. A convolution has not.
     """
 
-    def __init__(self, whole: Scene, index: Array) -> None:
+    def __init__(self, whole: SearchInputs, index: Array) -> None:
+        """Cut the curves into stretches, and test whether the model needs all of their points."""
         curves = whole.posed.curves
         self._whole, self._parts = whole, 1 + curves.is_complex
         shape = (*curves.core[:-1], curves.core[-1] // self._parts)
@@ -39,12 +43,13 @@ class Sketch(Scene):
         self.work = whole.work if self._needs_all else self.work
 
     def _thinned(self, posed: Posed) -> Posed:
+        """Pose the problem at the middles of the stretches."""
         batch, curves, form = posed.batch, posed.curves, posed.form
 
         def thinned(values: PerProblem) -> PerProblem:
             return values.holding(self._stretches.thinned(values.array, lead=1))
 
-        arrays = {name: thinned(own) for name, own in curves.arrays.items() if name == "t"}
+        arrays = {name: thinned(array) for name, array in curves.arrays.items() if name == "t"}
         return replace(
             posed,
             batch=replace(batch, data=tuple(map(thinned, batch.data))),
@@ -57,7 +62,7 @@ class Sketch(Scene):
         x = Draws(self, index, xp.full((1,), 1.0), []).sample(_PROBES, 0).x
         ours, theirs = super().values(index, x), self._from_all(index, x)
         is_known = xp.isfinite(theirs)
-        gaps, sizes = (xp.where(is_known, xp.abs(own), 0.0) for own in (ours - theirs, theirs))
+        gaps, sizes = (xp.where(is_known, xp.abs(array), 0.0) for array in (ours - theirs, theirs))
         return bool(xp.all(gaps <= _ALIKE * xp.largest(sizes)[..., None]))
 
     @property
@@ -68,27 +73,28 @@ class Sketch(Scene):
         return self._from_all(index, x) if self._needs_all else super().values(index, x)
 
     def _from_all(self, index: Array, x: Array) -> Array:
+        """Evaluate the model at every point, and keep the middles."""
         xp, whole = self.xp, self._whole
 
-        def middles(own: Array) -> Array:
-            values = xp.reshape(whole.values(index, xp.take(x, own, axis=1)), (-1, whole.points))
+        def middles(part: Array) -> Array:
+            values = xp.reshape(whole.values(index, xp.take(x, part, axis=1)), (-1, whole.points))
             values = self._stretches.middles(self._by_part(values))
-            return xp.permute_dims(xp.reshape(values, (-1, own.shape[0], self.points)), (1, 0, 2))
+            return xp.permute_dims(xp.reshape(values, (-1, part.shape[0], self.points)), (1, 0, 2))
 
-        found = whole.each(xp.arange(0, x.shape[1]), x.shape[0] * whole.points, middles)
-        return xp.permute_dims(found, (1, 0, 2))
+        kept = whole.each(xp.arange(0, x.shape[1]), x.shape[0] * whole.points, middles)
+        return xp.permute_dims(kept, (1, 0, 2))
 
     def _by_part(self, array: Array) -> Array:
-        """From (k, points), (k, 1 or 2, length): the real parts, and any imaginary ones."""
+        """Split (k, points) into (k, 1 or 2, length): the real parts, and any imaginary ones."""
         xp, k = self.xp, array.shape[0]
         array = xp.reshape(array, (k, -1, self._parts, self._stretches.shape[-1]))
         return xp.reshape(xp.permute_dims(array, (0, 2, 1, 3)), (k, self._parts, -1))
 
     def data(self, index: Array, has_waves: Array = None) -> tuple[Array, Array]:
-        """An average keeps a narrow line and a faint one, but would lose a fast wave."""
+        """Average each stretch, which keeps narrow and faint lines; but not if there are waves."""
         xp, stretches = self.xp, self._stretches
         weights, y = map(self._by_part, self._whole.data(index))
-        found = stretches.middles(weights), stretches.middles(y)
+        pair = stretches.middles(weights), stretches.middles(y)
         t = self._whole.coordinates(index)
         if t.shape[-1] == stretches.length:
             is_near = _span(xp, stretches.apart(t)) <= _NEAR * _span(xp, t)[..., None]
@@ -97,8 +103,8 @@ class Sketch(Scene):
             squares, y = stretches.apart(weights * weights), stretches.apart(y)
             total = xp.sum(squares, axis=-1)
             means = xp.sqrt(total), xp.ratio(xp.sum(squares * y, axis=-1), total)
-            found = xp.where(is_near, means[0], found[0]), xp.where(is_near, means[1], found[1])
-        return xp.reshape(found[0], (-1, self.points)), xp.reshape(found[1], (-1, self.points))
+            pair = xp.where(is_near, means[0], pair[0]), xp.where(is_near, means[1], pair[1])
+        return xp.reshape(pair[0], (-1, self.points)), xp.reshape(pair[1], (-1, self.points))
 
     def coordinates(self, index: Array) -> Array:
         t = self._whole.coordinates(index)
@@ -123,7 +129,7 @@ class Stretches:
         self.count = self.length // self._size
 
     def apart(self, array: Array) -> Array:
-        """With an axis for the stretches, and one along each."""
+        """Split the last axis into one for the stretches, and one along each."""
         array = array[..., : self.count * self._size]
         return self._xp.reshape(array, (*array.shape[:-1], self.count, self._size))
 
@@ -131,27 +137,28 @@ class Stretches:
         return self._xp.own(self.apart(array)[..., self._size // 2])
 
     def thinned(self, array: Array, lead: int = 0) -> Array:
-        """At the middles, if after its `lead` axes it has an entry for each point."""
+        """Keep the middles, if after its `lead` axes the array has an entry for each point."""
         xp, shape, axes = self._xp, tuple(array.shape), len(self.shape)
-        own = shape[lead:][-axes:]
-        is_grid = len(own) == axes and all(
-            a in (1, b) for a, b in zip(own, self.shape, strict=True)
+        last = shape[lead:][-axes:]
+        is_grid = len(last) == axes and all(
+            a in (1, b) for a, b in zip(last, self.shape, strict=True)
         )
-        if is_grid and math.prod(own) > 1:
+        if is_grid and math.prod(last) > 1:
             array = xp.broadcast_to(array, (*shape[:-axes], *self.shape))
             return self.middles(xp.reshape(array, (*shape[:-axes], -1)))
-        if own[-1:] == (self.length,):
+        if last[-1:] == (self.length,):
             return self.middles(array)
         if len(shape) == lead + 2 and shape[lead] == self.length:
             return self.middles(array.mT).mT
         return array
 
     def abscissae(self, t: Any) -> Any:
+        """Thin each array of numbers in t."""
         if isinstance(t, tuple):
             return tuple(map(self.abscissae, t))
         if isinstance(t, dict):
             thinned = copy.copy(t)  # of the same class, whatever its constructor takes
-            thinned.update({name: self.abscissae(own) for name, own in t.items()})
+            thinned.update({name: self.abscissae(part) for name, part in t.items()})
             return thinned
         numbers = as_numbers(self._xp, t)
         return t if numbers is None else self.thinned(numbers)

@@ -18,17 +18,18 @@ from ..._solve.recorded import record
 from ..._solve.solver import Solver
 
 _ENTRIES = 2**16  # of the model's values in one call, which then stay in the processor's cache
-_MOST_COORDINATES = 4
+_MOST_COORDINATES = 4  # as of space and time; each further one thins the draws of the others
 
 
-class Scene:
-    """Arrays that depend on a curve's t, arguments, bounds and given starts are led by j.
+class SearchInputs:
+    """The model, abscissae and data of k curves, in the forms that a search reads.
 
+    Arrays that depend on a curve's t, arguments, bounds and given starts have a first axis of j.
     That is 1 if the curves have all those in common, so that candidates serve them all, and else k.
     """
 
     def __init__(self, solver: Solver, held: list[bool], posed: Posed | None = None) -> None:
-        """`held` marks the entries of x that keep their starts. `posed` may have fewer points."""
+        """Entries of x that are `held` keep their starts. `posed` may have fewer points."""
         self.solver, self.posed, self.held = solver, posed or solver.posed, held
         batch, curves, term = self.posed.batch, self.posed.curves, solver.term
         self.xp, self.points, self.is_complex = batch.xp, math.prod(curves.core), curves.is_complex
@@ -46,8 +47,8 @@ class Scene:
                 self.posed, batch=self.batch, curves=replace(curves, arrays=bare, omits_nan=False)
             )
         )
-        inputs = [*batch.data, *(batch.box or ()), *bare.values(), batch.start]
-        self.is_common = all(values.array.shape[0] == 1 for values in inputs)
+        given = [*batch.data, *(batch.box or ()), *bare.values(), batch.start]
+        self.is_common = all(values.array.shape[0] == 1 for values in given)
         varies = any(a.array.shape[0] > 1 for name, a in arrays.items() if name != "y")
         self.has_common_weights = not (
             varies or curves.omits_nan or self._is_poisson or self.f_scale is not None
@@ -55,7 +56,7 @@ class Scene:
 
     @cached_property
     def traced(self) -> Differentiable | None:
-        """The model's graph, if the model takes one curve at a time, or only NumPy's arrays."""
+        """Return the model's graph, if it takes one curve at a time, or only NumPy's arrays."""
         is_needed = self.batch.row_by_row or is_on_gpu(self.batch.start.array)
         if is_needed and (evaluator := self.solver.evaluator(self.model)) is not None:
             with contextlib.suppress(UntraceableError):
@@ -80,12 +81,13 @@ class Scene:
         return Rows(self.batch, index)
 
     def values(self, index: Array, x: Array) -> Array:
-        """The model at x, (j, candidates, n), for the j curves of `index`. NaN where it raises."""
+        """Evaluate the j curves' model at x, (j, candidates, n). It is NaN where it raises."""
         xp, (j, count, n) = self.xp, x.shape
         index = xp.reshape(xp.broadcast_to(index[:, None], (j, count)), (-1,))
         return xp.reshape(self._values(index, xp.reshape(x, (-1, n))), (j, count, self.points))
 
     def _values(self, index: Array, x: Array) -> Array:
+        """Evaluate a row for each entry of `index`; in halves, if the model raises."""
         xp, k = self.xp, index.shape[0]
         if k > 1 and self.is_by_rows:
             cuts = [slice(i, i + 1) for i in range(k)]
@@ -101,7 +103,7 @@ class Scene:
         return xp.concat([self._values(index[cut], x[cut, :]) for cut in cuts], axis=0)
 
     def data(self, index: Array, has_waves: Array = None) -> tuple[Array, Array]:
-        """The points' weights, (1 or k, points), and the data, which are 0 where those are."""
+        """Return the weights, (1 or k, points), and the data, which are 0 where those are."""
         xp, curves = self.xp, self._curves
         weights, weighted = curves.weighted_data(self.rows(index))
         y = xp.where(weights == 0, 0.0, weighted / weights)
@@ -113,13 +115,15 @@ class Scene:
         return (weights[:1, :] if self.has_common_weights else weights), y
 
     def sizes(self, index: Array) -> Array:
-        """The power of 8 that is nearest each curve's largest value; not finite if that is not."""
+        """Return the power of 8 nearest each curve's largest value; not finite if that is not."""
         xp = self.xp
-        found = self.each(index, self.points, lambda own: xp.max(xp.abs(self.data(own)[1]), axis=1))
-        return 8 ** xp.round(xp.log2(xp.where(found == 0, 1.0, found)) / 3)
+        largest = self.each(
+            index, self.points, lambda part: xp.max(xp.abs(self.data(part)[1]), axis=1)
+        )
+        return 8 ** xp.round(xp.log2(xp.where(largest == 0, 1.0, largest)) / 3)
 
     def _smoothed(self, index: Array, y: Array) -> Array:
-        """The median of each point and its two neighbours, which a lone outlier does not move."""
+        """Return the median of each point and its neighbours, which one outlier does not move."""
         xp, t = self.xp, self.ordering(index)
         places = xp.arange(0, self.points)[None, :] if t is None else xp.argsort(t, axis=-1)
         places = xp.broadcast_to(places, y.shape)
@@ -129,49 +133,51 @@ class Scene:
         return xp.take_along_axis(median, xp.argsort(places, axis=1), axis=1)
 
     def coordinates(self, index: Array) -> Array:
-        """(j, coordinates, any length): the numbers in t, or else those of the points."""
+        """Return the numbers in t, or else the points' positions, as (j, coordinates, any)."""
         if "t" not in self._curves.arrays:
             return self._common_coordinates
         return _by_coordinate(self.xp, self.rows(index).of(self._curves.arrays["t"]), self.length)
 
     @property
     def length(self) -> int:
-        """The points, with a complex one counted once."""
+        """Count the points, and a complex one only once."""
         return self.points // (1 + self.is_complex)
 
     @cached_property
     def _common_coordinates(self) -> Array:
+        """Collect the arrays of numbers in a t that all curves share."""
         xp, t = self.xp, self._t
         parts = list(t.values()) if isinstance(t, Mapping) else t if isinstance(t, tuple) else [t]
-        found = [
-            _by_coordinate(xp, own[None, ...], self.length)
-            for own in (as_numbers(xp, part) for part in parts)
-            if own is not None
+        arrays = [
+            _by_coordinate(xp, array[None, ...], self.length)
+            for array in (as_numbers(xp, part) for part in parts)
+            if array is not None
         ]
-        found = [own for own in found if own.shape[-1] == found[0].shape[-1]]
-        found = found or [xp.real_numbers(xp.arange(0, self.length))[None, None, :]]
-        return xp.concat(found, axis=1)[
-            :, : min(_MOST_COORDINATES, sum(a.shape[1] for a in found)), :
+        arrays = [array for array in arrays if array.shape[-1] == arrays[0].shape[-1]]
+        arrays = arrays or [xp.real_numbers(xp.arange(0, self.length))[None, None, :]]
+        return xp.concat(arrays, axis=1)[
+            :, : min(_MOST_COORDINATES, sum(a.shape[1] for a in arrays)), :
         ]
 
     def ordering(self, index: Array) -> Array | None:
-        """The abscissa, (j, points), if the points lie along one."""
+        """Return the abscissa, (j, points), if the points lie along one."""
         t = self.coordinates(index)
         return t[:, 0, :] if tuple(t.shape[1:]) == (1, self.points) else None
 
     def each(self, index: Array, entries: int, function: Callable[[Array], Array]) -> Array:
-        """`function` of a few of the curves at a time, which each need so many entries."""
+        """Apply `function` to a few curves at a time, which each need so many entries."""
         k, step = index.shape[0], max(1, 4 * _ENTRIES // entries)
         return self.xp.concat([function(index[i : min(i + step, k)]) for i in range(0, k, step)])
 
 
 def as_numbers(xp: Backend, value: Any) -> Array | None:
-    own = curve_data.abscissae(xp, value, False)
-    is_numbers = is_array(own) and own.ndim and xp.is_float_array(own)
-    return xp.real_numbers(own) if is_numbers else None
+    array = curve_data.abscissae(xp, value, False)
+    is_numbers = is_array(array) and array.ndim and xp.is_float_array(array)
+    return xp.real_numbers(array) if is_numbers else None
 
 
 def _by_coordinate(xp: Backend, t: Array, points: int) -> Array:
+    """Arrange t as (j, coordinates, points), whichever of its axes holds the points."""
     j, shape = t.shape[0], tuple(t.shape[1:])
     t = xp.real_numbers(t)
     if any(math.prod(shape[i:]) == points for i in range(len(shape))):
