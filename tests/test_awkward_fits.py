@@ -144,6 +144,7 @@ def test_inputs_keep_their_meaning():
 
 
 @pytest.mark.parametrize("total", [np.sum, np.max])
+@pytest.mark.on_arrays
 def test_a_function_that_mixes_rows(total):
     def shares(t, height, rate):
         return height * decay(t, 1, rate) / total(decay(t, rate, rate))

@@ -29,6 +29,7 @@ def test_no_optional_library_is_imported_unasked():
 
 
 @pytest.mark.parametrize("method", [None, "L-BFGS-B", xo.methods.VSQN(m=3)])
+@pytest.mark.on_arrays
 def test_scipys_minimize_runs_our_method(method):
     steps = []
     result = optimize.minimize(

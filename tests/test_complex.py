@@ -93,6 +93,7 @@ def test_a_loss_acts_on_each_part(jit):
 
 @pytest.mark.parametrize("jit", [False, True])
 @pytest.mark.parametrize("with_jac", [False, True])
+@pytest.mark.on_arrays
 def test_complex_residuals(with_jac, jit):
     y = noisy(1)[0]
 

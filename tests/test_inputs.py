@@ -48,6 +48,7 @@ def test_any_form_of_array_gives_the_same_result(form, clean):
     assert_array_equal(np.asarray(x0), X0)
 
 
+@pytest.mark.on_arrays
 def test_a_careless_function_gives_the_same_result(clean):
     values, gradients = np.empty((3, 1)), np.empty((3, 2))
 

@@ -190,6 +190,7 @@ def test_samples_of_unequal_length(jit):
 
 
 @pytest.mark.filterwarnings("ignore:Conversion of an array")  # by `math`, on older NumPy
+@pytest.mark.on_arrays
 def test_a_sum_pythons_math_and_data_for_each_sample():
     def summed(x, mean, spread):
         return -len(x) * math.log(spread) - np.sum((x - mean) ** 2) / (2 * spread**2)

@@ -75,6 +75,7 @@ def test_an_exception_carries_the_work_so_far(error, last_call):
     assert_allclose(xo.minimize(rosenbrock, partial.x, jac=True).x, 1, atol=1e-6)
 
 
+@pytest.mark.on_arrays
 def test_the_users_warnings_are_not_hidden():
     with pytest.warns(RuntimeWarning, match="log"):
         xo.minimize(lambda x: np.log(x[0]), [-1.0])

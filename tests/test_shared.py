@@ -271,6 +271,7 @@ def test_several_starts_and_limits():
 
 
 @pytest.mark.filterwarnings("ignore:Conversion of an array")  # by `float`, on older NumPy
+@pytest.mark.on_arrays
 def test_a_jacobian_complex_data_and_a_model_for_one_curve():
     def jac(t, height, rate, floor):
         return np.stack(

@@ -257,7 +257,8 @@ class Solver:
         """Say why the function would not be compiled, if it would not, without solving."""
         posed, reasons = self.posed, []
         for way in (posed, posed.by_rows(None))[: 1 + posed.problem.may_be_for_one]:
-            reasons.append(Runner(way.term.run(way), self._execution(way)).rehearse())
+            with np.errstate(all="ignore"):
+                reasons.append(Runner(way.term.run(way), self._execution(way)).rehearse())
             if reasons[-1] is None:
                 return None
         if self.options.jit and self.batch.size:
