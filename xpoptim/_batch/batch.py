@@ -13,7 +13,7 @@ from .._arrays import Array, Backend, to_host
 def padded_lead(
     name: str, shape: tuple[int, ...], lead: tuple[int, ...], batch_shape: tuple[int, ...]
 ) -> tuple[int, ...]:
-    """An array's leading axes, padded with ones to the batch's, to which they must broadcast."""
+    """Pad an array's leading axes with ones to the batch's, to which they must broadcast."""
     padded = (1,) * (len(batch_shape) - len(lead)) + lead
     if len(lead) > len(batch_shape) or any(
         size not in (1, wanted) for size, wanted in zip(padded, batch_shape, strict=True)
@@ -51,7 +51,7 @@ class PerProblem:
 
     @property
     def dtype(self) -> Any:
-        """Of its rows."""
+        """The dtype of its rows."""
         return self._xp.dtype if self._real else self.array.dtype
 
     @property
@@ -60,19 +60,19 @@ class PerProblem:
         return self._lead == self._batch_shape and self._taken is None
 
     def taken(self, index: Array) -> "PerProblem":
-        """For a flat batch of these problems, which may repeat. Nothing is copied."""
+        """Return a view for a flat batch of these problems, which may repeat. Nothing is copied."""
         other = copy.copy(self)
         other._taken = index if self._taken is None else self._xp.take(self._taken, index)
         return other
 
     def on_host(self, xp: Backend, index: Array) -> "PerProblem":
-        """For a flat batch of these problems, in NumPy's back end."""
+        """Return a copy in NumPy's back end, for a flat batch of these problems."""
         is_common = self.array.shape[0] == 1
         rows = self.array if is_common else self._xp.gather(self.array, self.sources(index))
         return PerProblem(xp, "", to_host(rows), (index.shape[0],), len(self.core), real=self._real)
 
     def holding(self, array: Array) -> "PerProblem":
-        """Other values for the same rows."""
+        """Return one that holds other values for the same rows."""
         core = tuple(array.shape[1:])
         array = self._xp.reshape(array, (*self._lead, *core))
         other = PerProblem(self._xp, "", array, self._batch_shape, len(core), real=self._real)
@@ -87,7 +87,7 @@ class PerProblem:
         return self._xp.real_numbers(rows) if self._real else rows
 
     def sources(self, index: Array) -> Array:
-        """The rows of `array` that belong to these problems."""
+        """Return the numbers of the rows of `array` that belong to these problems."""
         if self._taken is not None:
             index = self._xp.take(self._taken, index)
         if self._lead == self._batch_shape:

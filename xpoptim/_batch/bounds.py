@@ -36,7 +36,7 @@ def _without_none(side: Any, missing: float) -> Any:
 
 
 def bound_sides(bounds: Any, n: int, *, as_pairs: bool) -> tuple[Any, Any]:
-    """(lower, upper) as the caller gave them, with infinities for `None`."""
+    """Return (lower, upper) as the caller gave them, with infinities for `None`."""
     if bounds is None:
         lower = upper = None
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -68,7 +68,7 @@ def bound_sides(bounds: Any, n: int, *, as_pairs: bool) -> tuple[Any, Any]:
 
 
 def like_variables(xp: Backend, name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    """`value` as (..., n), where its last axes broadcast to the variables' shape."""
+    """Return `value` as (..., n). Its last axes must broadcast to the variables' shape."""
     array = to_backend(xp, name, value)
     lead = tuple(array.shape[: max(array.ndim - len(shape), 0)])
     check_broadcasts(name, tuple(array.shape), shape)
@@ -89,7 +89,10 @@ def check_order(
     dead_members: bool = False,
     skipped: Array = None,
 ) -> None:
-    """`skipped` marks, in the batch's shape, the problems whose bounds do not matter."""
+    """Raise `ValueError` unless every pair of bounds leaves room for a finite value.
+
+    `skipped` marks, in the batch's shape, the problems whose bounds do not matter.
+    """
     sound = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
     for side in (lower, upper):
         if dead_members and side.ndim > 1:  # one problem's NaN is for its status to report

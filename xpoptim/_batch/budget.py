@@ -13,6 +13,7 @@ class Budget(NamedTuple):
 
     @classmethod
     def of(cls, xp: Backend, k: int, maxfev: int | None) -> Self:
+        """Return an unspent budget for k problems."""
         if maxfev is None:
             return cls(nfev=xp.counters(k), njev=xp.counters(k))
         return cls(
@@ -23,7 +24,7 @@ class Budget(NamedTuple):
         )
 
     def allowed(self, wanted: Array, cost: Array) -> Array:
-        """The wanted rows that can afford `cost`."""
+        """Mark the wanted rows that can afford `cost`."""
         return wanted if self.limit is None else wanted & (self.nfev + cost <= self.limit)
 
     def charged(self, xp: Backend, mask: Array, cost: Array, derivatives: Array = None) -> Self:
@@ -46,5 +47,5 @@ class Budget(NamedTuple):
         return self._replace(exhausted=exhausted).charged(xp, wanted, cost, derivatives), wanted
 
     def refused(self, mask: Array) -> Array:
-        """The marked rows that were refused something."""
+        """Keep the marks of those rows that were refused an evaluation."""
         return mask & (False if self.exhausted is None else self.exhausted)

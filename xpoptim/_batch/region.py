@@ -17,17 +17,17 @@ class Region:
     subspace: Array | None  # as in `Batch`
 
     def inside(self, x: Array) -> Array:
-        """The nearest point within the bounds."""
+        """Return the nearest point within the bounds."""
         return x if self.box is None else self.xp.clamp(x, *self.box)
 
     def step_limits(self, x: Array) -> tuple[Array, Array]:
-        """The limits on a step from x."""
+        """Return the limits on a step from x."""
         if self.box is None:
             return self.xp.full(x.shape, -math.inf), self.xp.full(x.shape, math.inf)
         return self.box[0] - x, self.box[1] - x
 
     def blocked(self, x: Array, direction: Array) -> Array:
-        """The variables that a bound stops from moving along `direction`."""
+        """Mark the variables that a bound stops from moving along `direction`."""
         assert self.box is not None
         lower, upper = self.box
         return ((x <= lower) & (direction <= 0)) | ((x >= upper) & (direction >= 0))
@@ -44,7 +44,7 @@ class Region:
         return self.subspace * vector if self.subspace.ndim == 2 else product(self.subspace, vector)
 
     def projected(self, x: Array, gradient: Array) -> Array:
-        """The part of the gradient that x is free to follow."""
+        """Return the part of the gradient that x is free to follow."""
         if self.box is None:
             return self.reduced(gradient)
         return self.xp.where(self.blocked(x, -gradient), 0.0, gradient)

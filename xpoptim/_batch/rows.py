@@ -35,7 +35,7 @@ class Rows(Divisible):
         return self._repeated
 
     def memo(self, key: Any, compute: Callable[[], T]) -> T:
-        """`compute()`, remembered for as long as `key` is the same object."""
+        """Return `compute()`, which is remembered for as long as `key` is the same object."""
         if id(key) not in self._memo:
             self._memo[id(key)] = key, compute()
         return self._memo[id(key)][1]
@@ -44,7 +44,7 @@ class Rows(Divisible):
         return self.memo(values, lambda: values.rows(self.index))
 
     def real_arrays(self) -> None:
-        """Called before the user's code is given these rows. Rows that are being traced refuse."""
+        """Announce that the user's code is to get these rows. Rows that are being traced refuse."""
 
     def _own(self, values: PerProblem) -> Array:
         return self.xp.own(values.rows(self.index))
@@ -60,7 +60,7 @@ class Rows(Divisible):
 
     @cached_property
     def room(self) -> Box:
-        """Where differences may sample."""
+        """The box in which differences may sample."""
         room = self.batch.room
         return self.region.box if room is None else (self._own(room[0]), self._own(room[1]))
 
@@ -70,13 +70,13 @@ class Rows(Divisible):
         return Scales.of(self.region, self._own(self.batch.start), x_scale and self._own(x_scale))
 
     def with_smallest(self, smallest: Array) -> "Rows":
-        """These rows, with another floor under the variables' scales."""
+        """Return these rows with another floor under the variables' scales."""
         return _Rescaled(self, replace(self.scales, smallest=smallest))
 
     def far_afield(
         self, mask: Array, function: Callable[..., T], inputs: tuple[Any, ...], otherwise: T
     ) -> T:
-        """As `where`, at points that the solve has no need of. The function may fail there."""
+        """Do as `where` does, at points that the solve does not need, and where calls may fail."""
         quiet = Rows(replace(self.batch, user_errstate={"all": "ignore"}), self.index)
         try:
             return quiet.where(mask, function, inputs, otherwise)
@@ -84,16 +84,16 @@ class Rows(Divisible):
             return otherwise
 
     def shaped(self, flat: Array) -> Array:
-        """Vectors in the shape that the user gave the variables."""
+        """Return vectors in the shape that the user gave the variables."""
         shape = self.batch.variable_shape
         return flat if len(shape) == 1 else self.xp.reshape(flat, (flat.shape[0], *shape))
 
     def first_scale(self, x: Array, gradient: Array) -> Array:
-        """Each variable's scale before any curvature is known: `x_scale`, or a guess."""
+        """Return each variable's scale before any curvature is known: `x_scale`, or a guess."""
         return self.whole_scale(x, self.region.projected(x, gradient))
 
     def whole_scale(self, x: Array, gradient: Array) -> Array:
-        """The same, from the whole gradient: constraints may draw a variable off its bound."""
+        """Return `first_scale` of the whole gradient, as constraints may draw x off a bound."""
         if self.batch.x_scale is not None:
             return self.scales.typical
         return balanced_scale(self.xp, x, gradient)
@@ -101,7 +101,7 @@ class Rows(Divisible):
     def where(
         self, mask: Array, function: Callable[..., T], inputs: tuple[Any, ...], otherwise: T
     ) -> T:
-        """`function(rows, *inputs)` for the marked rows, where it calls the user's code.
+        """Return `function(rows, *inputs)`, which calls the user's code, for the marked rows.
 
         A vectorised function may be given the other rows too, so their inputs must be harmless.
         """

@@ -24,25 +24,25 @@ class Scales:
 
     @classmethod
     def of(cls, region: Region, asked: Array, x_scale: Array | None) -> Self:
-        """From the start as the caller gave it."""
+        """Make the scales from the start as the caller gave it."""
         xp, start = region.xp, region.inside(asked)
         typical = _typical(region, asked, start) if x_scale is None else x_scale
         return cls(xp=xp, start=start, typical=typical, smallest=_SMALLEST_SCALE(xp) * typical)
 
     def for_accuracy(self, x: Array) -> Array:
-        """What relative accuracy refers to: |x|, with a floor for a variable that goes to zero."""
+        """Return what relative accuracy refers to: |x|, with a floor where x goes to zero."""
         return self.xp.maximum(self.xp.abs(x), self.smallest)
 
     def for_steps(self, x: Array) -> Array:
-        """The distance over which the function is expected to change: |x|, or its typical size."""
+        """Return the distance over which the function should change: |x|, or its typical size."""
         return self.xp.maximum(self.xp.abs(x), self.typical)
 
     def travel(self, x: Array) -> Array:
-        """How far each variable has come from its start, relative to its scale."""
+        """Return how far each variable has come from its start, relative to its scale."""
         return self.xp.abs(x - self.start) / self.for_steps(x)
 
     def offset_factors(self, x: Array) -> Array:
-        """A factor on the scale of a variable that may be a large offset plus a small quantity.
+        """Return a factor on the scale of a variable that may be a large offset plus a little.
 
         Such a variable, a date or a wavelength, shows itself by its short travel. Single
         precision has no digits to spare for this.
@@ -50,7 +50,7 @@ class Scales:
         return self._factor_for(self.travel(x))
 
     def offset_factor(self, x: Array) -> Array:
-        """The same for each problem as a whole, (k, 1); none if it started where it is."""
+        """Return one such factor for each problem, (k, 1), which is 1 if it has not moved."""
         xp, travel = self.xp, self.xp.max(self.travel(x), axis=-1, keepdims=True)
         return xp.where(travel > HALF_PRECISION(xp), self._factor_for(travel), 1.0)
 
@@ -71,7 +71,7 @@ def _typical(region: Region, asked: Array, start: Array) -> Array:
 
 
 def balanced_scale(xp: Backend, x: Array, gradient: Array) -> Array:
-    """A scale for each variable, guessed from a point and its gradient.
+    """Guess a scale for each variable from a point and its gradient.
 
     |x| alone would freeze a variable that merely starts near zero. So a small variable gets a
     small scale only as far as its large gradient bears that out.

@@ -16,9 +16,9 @@ class Calling(NamedTuple):
     error: Exception | None = None  # to raise if the function is given rows all the same
 
     def ways(self, one_first: bool) -> list[bool]:
-        """Those that are not ruled out: `True` for one problem at a time, `False` for rows."""
-        found = {True: self.takes_one, False: self.takes_rows}
-        return [way for way in (one_first, not one_first) if found[way] is not False]
+        """List the ways that are not ruled out: `True` for one problem, `False` for rows."""
+        verdicts = {True: self.takes_one, False: self.takes_rows}
+        return [way for way in (one_first, not one_first) if verdicts[way] is not False]
 
 
 class Probed(Protocol):
@@ -41,17 +41,17 @@ def probe(
     problem, its two ways of calling are compared: on the first row, beside the size of its
     output, or `entrywise` on all.
     """
-    xp, found, first = rows.xp, [], function.calling is None
+    xp, returned, first = rows.xp, [], function.calling is None
     for cut in [slice(0, 1), slice(1, rows.k)][: rows.k] if first else [slice(None)]:
         part, points = Rows(rows.batch, rows.index[cut]), x[cut, ...]
         try:
             call = function.each if rows.batch.row_by_row else function.together
-            found += [call(piece, points[own, ...]) for own, piece in part.pieces]
-        except Exception as error:
+            returned += [call(piece, points[span, ...]) for span, piece in part.pieces]
+        except Exception as error:  # it is kept in the verdict, and raised if the call is needed
             return _diagnosed(
                 function, Rows(rows.batch, rows.index[:1]), x[:1, ...], error, part.k
             ), None
-    outputs = xp.join_rows(found)
+    outputs = xp.join_rows(returned)
     if rows.batch.row_by_row:
         return Calling(True, False), outputs
     few = slice(rows.k if entrywise else 1)
@@ -69,7 +69,7 @@ def probe(
 def _accepts(call: Callable[[Rows, Array], object], rows: Rows, x: Array) -> bool:
     try:
         call(rows, rows.xp.broadcast_to(x, (rows.k, x.shape[1])))
-    except Exception:
+    except Exception:  # only the user's code and the check of its output run here
         return False
     return True
 
@@ -106,11 +106,14 @@ def _diagnosed(function: Probed, row: Rows, x: Array, error: Exception, count: i
 
 
 def _agrees_alone(function: Probed, rows: Rows, x: Array, together: Array, entrywise: bool) -> bool:
-    """A model of one problem may accept rows, and yet index them as if they were its points."""
+    """Tell whether a call for each row gives what one call for them all gave.
+
+    A model of one problem may accept rows, and yet index them as if they were its points.
+    """
     xp = rows.xp
     try:
         alone = function.each(rows, x)[0]
-    except Exception:  # it is written for rows
+    except Exception:  # as in `_accepts`, from the user's code, which is then written for rows
         return True
     gap, size = (xp.abs(xp.where(xp.isfinite(alone), a, 0.0)) for a in (alone - together, alone))
     if xp.none_marked(~(gap <= ROW_ROUNDING(xp) * (size if entrywise else xp.max(size)))):

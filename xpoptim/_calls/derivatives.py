@@ -67,7 +67,7 @@ class Differentiable:
 
     @property
     def sampled(self) -> differences.Values:
-        """`values`, for differences along every variable."""
+        """The form of `values` that differences along every variable call."""
         if self.sparsity is None:
             return self.values
         return Grouped(self.values, self.sparsity)
@@ -78,7 +78,7 @@ class Differentiable:
         return self.batch.n if self.sparsity is None else self.sparsity.total
 
     def replaced(self, call: Any, length: int | None = None) -> "Differentiable":
-        """With `call(rows, x)` in place of the user's code, which gives the derivative too."""
+        """Return one with `call(rows, x)`, which gives the derivative too, for the user's code."""
         return replace(
             self,
             callables=(call,),
@@ -87,10 +87,13 @@ class Differentiable:
         )
 
     def converted(self, convert: Callable[[Any], Any]) -> "Differentiable":
-        """With the user's functions, and their shared arguments, passed through `convert`."""
-        return replace(self, callables=tuple(own.converted(convert) for own in self.callables))
+        """Return one whose functions and shared arguments have been passed through `convert`."""
+        return replace(
+            self, callables=tuple(function.converted(convert) for function in self.callables)
+        )
 
     def values(self, rows: Rows, x: Array) -> Array:
+        """Return the outputs alone, which are NaN outside the `domain`."""
         domain, xp = self.domain, rows.xp
         if domain is None:
             return self.callables[0](rows, x)[0]
@@ -100,10 +103,11 @@ class Differentiable:
         )
 
     def count(self) -> int | None:
-        """The length of a vector output, once it is known."""
+        """Return the length of a vector output, once it is known."""
         return None if self.length is None else self.length.value
 
     def first_steps(self, rows: Rows) -> Steps | None:
+        """Return how differences are taken at the start, or `None` if there are none."""
         if not self.differenced:
             return None
         xp, chosen = rows.xp, self.first_step
@@ -116,7 +120,7 @@ class Differentiable:
         )
 
     def derivative_cost(self, rows: Rows, steps: Steps | None) -> Array:
-        """The points at which the function is evaluated for one derivative."""
+        """Count the points at which the function is evaluated for one derivative."""
         n = self.samples
         if steps is None:
             return n if self.scheme == "cs" else 0
@@ -131,7 +135,7 @@ class Differentiable:
         box: Box,
         digest: Digest | None = None,
     ) -> tuple[Array, Array, Array]:
-        """The output, its derivative or the digest of that, and the points this cost.
+        """Return the output, its derivative or the digest of that, and the points this cost.
 
         `wanted(output)` marks the rows that are worth differencing; the others get zeros.
         """
@@ -152,24 +156,24 @@ class Differentiable:
                     derivative = xp.where(unneeded, 0.0, derivative)
             return output, make(output, derivative), 1
         mask = wanted(output)
-        found = digest.blank if digest else xp.zeros((rows.k, x.shape[1], *output.shape[1:]))
+        derivatives = digest.blank if digest else xp.zeros((rows.k, x.shape[1], *output.shape[1:]))
 
         def filled(scheme: Callable[..., Array], chosen: Array) -> Array:
             def differenced(part: Rows, x: Array, output: Array, *others: Any) -> Array:
                 return make(output, scheme(part, x, output, *others))
 
-            return rows.where(chosen, differenced, (x, output, chosen, box, steps), found)
+            return rows.where(chosen, differenced, (x, output, chosen, box, steps), derivatives)
 
         if steps is None:
-            found = filled(self._complex_step, mask)
+            derivatives = filled(self._complex_step, mask)
         else:
             # Reading the mix of schemes makes the host wait, so it is done once for these rows.
             central = rows.memo(steps.fitted, lambda: xp.count(steps.central))
             if central < rows.k:
-                found = filled(self._forward, mask & ~steps.central)
+                derivatives = filled(self._forward, mask & ~steps.central)
             if central:
-                found = filled(self._central, mask & steps.central)
-        return output, found, 1 + xp.integers(mask) * self.derivative_cost(rows, steps)
+                derivatives = filled(self._central, mask & steps.central)
+        return output, derivatives, 1 + xp.integers(mask) * self.derivative_cost(rows, steps)
 
     def _complex_step(self, rows: Rows, x: Array, *_: Any) -> Array:
         return differences.complex_step(self.sampled, rows, x)
@@ -206,7 +210,7 @@ def differentiable(
     first_step: Array = None,
     **options: Any,
 ) -> Differentiable:
-    """From a function and its `jac` as the user gave them. `options` are for `Function`."""
+    """Wrap a function and its `jac` as the user gave them. `options` are for `Function`."""
     vector, jac = length is not None, None if jac is False else jac
     shape: tuple[int | Length, ...] = () if length is None else (length,)
     value = Output("values" if vector else "value", shape)
@@ -247,5 +251,5 @@ def forward_step(rows: Rows, x: Array) -> Array:
 
 
 def _step_scale(rows: Rows, x: Array) -> Array:
-    """The scale that steps are relative to before they are fitted."""
+    """Return the scale that steps are relative to before they are fitted."""
     return rows.xp.maximum(rows.xp.abs(x), _SMALLEST_SCALE(rows.xp) * rows.scales.typical)

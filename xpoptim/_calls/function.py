@@ -39,7 +39,7 @@ class Output(NamedTuple):
 
 
 def takes(function: Callable[..., Any], count: int) -> bool:
-    """Whether `function` can be called with `count` positional arguments, as far as it says."""
+    """Tell whether `function`'s signature allows `count` positional arguments."""
     try:
         inspect.signature(function).bind(*[None] * count)
     except TypeError:
@@ -50,7 +50,7 @@ def takes(function: Callable[..., Any], count: int) -> bool:
 
 
 def needs_more_than(function: Callable[..., Any], count: int) -> bool:
-    """Whether `function` cannot do with `count` positional arguments, or takes any number."""
+    """Tell whether `function` cannot do with `count` positional arguments, or takes any number."""
     try:
         signature = inspect.signature(function)
         signature.bind(*[None] * count)
@@ -101,6 +101,7 @@ class Function:
         self._checks_rows, self._calls = True, 0
 
     def converted(self, convert: Callable[[Any], Any]) -> "Function":
+        """Return one whose function and shared arguments have been passed through `convert`."""
         return Function(
             self.name,
             convert(self.function),
@@ -114,6 +115,7 @@ class Function:
         )
 
     def __call__(self, rows: Rows, x: Array) -> tuple[Array, ...]:
+        """Call the function on these rows, and check now and then that it does not mix them."""
         xp = rows.xp
         rows.real_arrays()
         if rows.batch.row_by_row:
@@ -131,7 +133,7 @@ class Function:
         return outputs
 
     def for_one(self, rows: Rows) -> Callable[[Array], Array]:
-        """The first output of one problem at any number of points, with next to no overhead."""
+        """Return a function that gives one problem's first output at many points, cheaply."""
         at_once = (
             getattr(type(self.function), "_for_each_row", None) if rows.batch.row_by_row else None
         )
@@ -140,9 +142,9 @@ class Function:
         def values(points: Array) -> Array:
             if at_once is not None:
                 with np.errstate(**errstate):
-                    found = at_once(self.function, points.copy(), *data)
-                if found is not None and found.dtype == points.dtype:
-                    return found
+                    output = at_once(self.function, points.copy(), *data)
+                if output is not None and output.dtype == points.dtype:
+                    return output
             return self(rows.repeated(len(points)), points)[0]
 
         return values
@@ -151,6 +153,7 @@ class Function:
         return rows.xp.join_rows([self.together(part, x[cut, ...]) for cut, part in rows.pieces])
 
     def _check_rows(self, rows: Rows, x: Array, together: Array) -> None:
+        """Raise `NotVectorizedError` if a row's output depends on the other rows."""
         mixes = mixes_rows(lambda *at: self.together(*at)[0], rows, x, together)
         self._checks_rows = mixes is not None
         if mixes:
@@ -167,14 +170,15 @@ class Function:
             return self._call(x, data, (rows.k,))
 
     def each(self, rows: Rows, x: Array) -> tuple[Array, ...]:
+        """Call the function once for each row, and stack the outputs."""
         xp, data = rows.xp, [rows.of(values) for values in self.data]
         try:
             with np.errstate(**rows.batch.user_errstate):
                 at_once = getattr(type(self.function), "_for_each_row", None)
                 if at_once and (output := at_once(self.function, x, *data)) is not None:
                     return (self._checked(output, self.outputs[0], (rows.k,), x.dtype == xp.dtype),)
-                found = [
-                    self._call(x[i, ...], [xp.unwrap(own[i, ...]) for own in data], ())
+                outputs = [
+                    self._call(x[i, ...], [xp.unwrap(array[i, ...]) for array in data], ())
                     for i in range(rows.k)
                 ]
         except IndexError as error:
@@ -184,9 +188,10 @@ class Function:
                     "Index it as x[..., i], which serves for one problem and for a batch."
                 )
             raise
-        return tuple([xp.stack_problems(output) for output in zip(*found, strict=True)])
+        return tuple([xp.stack_problems(output) for output in zip(*outputs, strict=True)])
 
     def _call(self, x: Array, data: list[Array], lead: tuple[int, ...]) -> tuple[Array, ...]:
+        """Make one call of the user's code, and return its checked outputs."""
         xp, outputs = self._batch.xp, self.outputs
         real = x.dtype == xp.dtype
         # A copy, because the function may keep or overwrite its argument.
@@ -207,6 +212,7 @@ class Function:
         return tuple([self._checked(value, output, lead, real) for value, output in pairs])
 
     def _checked(self, value: Any, output: Output, lead: tuple[int, ...], real: bool) -> Array:
+        """Return an output as our own array of the expected shape, or say what is wrong with it."""
         xp = self._batch.xp
         expected = [size.value if isinstance(size, Length) else size for size in output.shape]
         if real and xp.is_native(value) and value.shape == (*lead, *expected):

@@ -47,7 +47,7 @@ class Data(NamedTuple):
 
 
 def unmasked(value: Any) -> tuple[Any, Any]:
-    """A value without its masks, also those inside lists and tuples, and the mask or `None`."""
+    """Return a value without its masks, also those in lists and tuples, and the mask or `None`."""
     if not has_mask(value):
         return value, None
     if isinstance(value, list | tuple):
@@ -60,6 +60,7 @@ def unmasked(value: Any) -> tuple[Any, Any]:
 
 
 def curve_axes(axis: Any, ndim: int, name: str = "y") -> tuple[int, ...]:
+    """Check `axis`, and return the axes of a curve as numbers from zero."""
     axes = tuple(axis) if isinstance(axis, tuple | list) else (axis,)
     if not (axes and all(isinstance(a, Integral) and -ndim <= int(a) < ndim for a in axes)) or len(
         {a % ndim for a in axes}
@@ -72,7 +73,7 @@ def curve_axes(axis: Any, ndim: int, name: str = "y") -> tuple[int, ...]:
 
 
 def axes_last(xp: Any, array: Array, ndim: int, axes: tuple[int, ...]) -> Array:
-    """An array that broadcasts to y, which has `ndim` axes, with those of a curve moved last."""
+    """Move a curve's axes last, in an array that broadcasts to y, which has `ndim` axes."""
     if axes == tuple(range(ndim - len(axes), ndim)) and array.ndim >= len(axes):
         return array
     array = array[(*[None] * (ndim - array.ndim), ...)]
@@ -80,6 +81,7 @@ def axes_last(xp: Any, array: Array, ndim: int, axes: tuple[int, ...]) -> Array:
 
 
 def arranged(xp: Backend, t: Any, y: Any, sigma: Any, axis: Any, batch_t: bool) -> Data:
+    """Check the caller's data, and arrange them with each curve's axes last."""
     (t, t_mask), (y, mask), (sigma, sigma_mask) = unmasked(t), unmasked(y), unmasked(sigma)
     sigma = in_unit("sigma", sigma, _unit_of_errors(y, sigma))
     y = to_backend(xp, "y", y, real=False)
@@ -129,7 +131,10 @@ def _is_complex(xp: Backend, array: Array) -> bool:
 
 
 def _in_parts(xp: Backend, data: Data) -> Data:
-    """A real sigma serves both parts, and NaN in either part is NaN in both."""
+    """Lay complex data out as their real parts and then their imaginary ones.
+
+    A real sigma serves both parts, and NaN in either part is NaN in both.
+    """
     if (
         data.sigma is not None
         and data.y.ndim == 1
@@ -139,12 +144,14 @@ def _in_parts(xp: Backend, data: Data) -> Data:
         raise ValueError("with complex data, sigma cannot be a covariance matrix")
 
     def doubled(array: Array) -> Array:
+        """Join an array's two parts, or two copies of a real one."""
         if array is None:
             return None
         parts = [_filled_out(xp, array, data.core)] * 2
         if _is_complex(xp, array):
             parts = [
-                xp.where(xp.isnan(parts[0]), math.nan, own(parts[0])) for own in (xp.real, xp.imag)
+                xp.where(xp.isnan(parts[0]), math.nan, part(parts[0]))
+                for part in (xp.real, xp.imag)
             ]
         return xp.concat(parts, axis=-1)
 
@@ -161,20 +168,20 @@ def _unit_of_errors(y: Any, sigma: Any) -> Any:
 
 
 def real_array(xp: Backend, name: str, value: Any) -> Array:
-    """An array keeps its dtype, and is converted only as its rows are read."""
+    """Return a real array in its own dtype, which is converted only as its rows are read."""
     array = to_backend(xp, name, value, real=False)
     return to_backend(xp, name, array) if _is_complex(xp, array) else array
 
 
 def abscissae(xp: Backend, t: Any, batch_t: bool) -> Any:
-    """As an array of floats on the solve's device, if it can be one; otherwise as it came."""
+    """Return `t` as floats on the solve's device, if it can be; otherwise as it came."""
     t = in_unit("t", t, unit_of(t))
     if is_array(t) and xp.is_float_array(t) and xp.finfo(t.dtype).bits >= 8 * xp.itemsize:
         return t
     try:
-        own, wide = to_backend(xp, "t", t), xp.in_double() if xp.itemsize < 8 else None
-        exact = own if wide is None else to_backend(wide, "t", t)  # integers may be Unix times
-        return own if wide is None or xp.none_marked(exact != own) else exact
+        rounded, wide = to_backend(xp, "t", t), xp.in_double() if xp.itemsize < 8 else None
+        exact = rounded if wide is None else to_backend(wide, "t", t)  # integers may be Unix times
+        return rounded if wide is None or xp.none_marked(exact != rounded) else exact
     except (TypeError, ValueError, RuntimeError):
         if batch_t:
             raise
@@ -182,27 +189,28 @@ def abscissae(xp: Backend, t: Any, batch_t: bool) -> Any:
 
 
 def points_of(xp: Backend, marks: Array, data: Data, batch_t: bool) -> Array:
-    """From marks on the entries of t, those on the points, which may each have several."""
+    """Turn marks on the entries of t into marks on the points, which may each have several."""
     if data.is_complex:
         half = data._replace(y=data.y[..., : data.y.shape[-1] // 2], is_complex=False)
         return xp.concat([points_of(xp, marks, half, batch_t)] * 2, axis=-1)
     lead = tuple(marks.shape[: data.y.ndim - data.axes]) if batch_t else ()
-    own, points = tuple(marks.shape[len(lead) :]), math.prod(data.core)
-    if any(math.prod(own[i:]) == points for i in range(len(own))):
+    shape, points = tuple(marks.shape[len(lead) :]), math.prod(data.core)
+    if any(math.prod(shape[i:]) == points for i in range(len(shape))):
         return xp.reshape(
             xp.any(xp.reshape(marks, (*lead, -1, points)), axis=-2), (*lead, *data.core)
         )
-    if own[:1] == (points,):
+    if shape[:1] == (points,):
         return xp.reshape(
             xp.any(xp.reshape(marks, (*lead, points, -1)), axis=-1), (*lead, *data.core)
         )
     raise ValueError(
-        f"t has NaN or masked entries, but its shape, {own}, does not show which of "
+        f"t has NaN or masked entries, but its shape, {shape}, does not show which of "
         f"the {points} points they belong to"
     )
 
 
 def curves_of(batch: Batch, data: Data, nan_policy: str | None, batch_t: bool) -> Curves:
+    """Make the batch's `Curves` from its data, with their weights and their omitted points."""
     xp, t, mask, core = batch.xp, data.t, data.mask, data.core
     omits = nan_policy in ("omit", "raise")
     if omits and is_array(t) and xp.is_float_array(t) and bool(xp.any(xp.isnan(t))):
@@ -246,7 +254,10 @@ _HOLDS_NAN = "t, y or sigma holds NaN, and nan_policy is 'raise'"
 
 
 def _refuse_covariance(xp: Backend, data: Data) -> None:
-    """With as many curves as points, a covariance has the very shape of standard deviations."""
+    """Raise if a batch's sigma looks like the covariance of the points.
+
+    With as many curves as points, a covariance has the very shape of standard deviations.
+    """
     shape = tuple(data.sigma.shape)
     if len(data.core) > 1 or shape != data.core * 2 or shape[0] == 1:
         return
@@ -270,7 +281,7 @@ def _filled_out(xp: Backend, array: Array, core: tuple[int, ...]) -> Array:
 def scan(
     batch: Batch, core: tuple[int, ...], test: Callable[[Rows], Array], empty: Array = None
 ) -> Array:
-    """For each problem of the flattened batch, a truth value or one like those of `empty`."""
+    """Apply `test` to the flat batch in parts. It gives truth values, or ones like `empty`'s."""
     xp, step = batch.xp, max(1, _SCAN_ENTRIES // math.prod(core))
     parts = [
         test(Rows(batch, xp.arange(i, min(i + step, batch.size))))
@@ -280,7 +291,7 @@ def scan(
 
 
 def usable(batch: Batch, curves: Curves) -> Array | None:
-    """The curves that have a point left, if any may have none."""
+    """Mark the curves that have a point left, or return `None` if all must have."""
     xp, sigma = batch.xp, curves.arrays.get("sigma")
     padded = (
         sigma is not None and xp.is_float_array(sigma.array) and bool(xp.any(xp.isinf(sigma.array)))
@@ -293,6 +304,7 @@ def usable(batch: Batch, curves: Curves) -> Array | None:
 
 
 def check_counts(batch: Batch, curves: Curves, skipped: Array) -> None:
+    """Raise if a curve that is not skipped has a negative count."""
     xp = batch.xp
     negative = scan(batch, curves.core, lambda rows: xp.any(curves.counts(rows) < 0, axis=-1))
     if skipped is not None:
@@ -308,7 +320,7 @@ def check_counts(batch: Batch, curves: Curves, skipped: Array) -> None:
 
 
 def _whitening(xp: Backend, covariance: Array, missing: Array | None) -> Array:
-    """L^-1, where L L' is the covariance of the points that are present."""
+    """Return L^-1, where L L' is the covariance of the points that are present."""
     identity = xp.eye(covariance.shape[0])
     if missing is not None:
         covariance = xp.where(missing[:, None] | missing[None, :], identity, covariance)
@@ -331,7 +343,7 @@ class _Columns(dict[str, Array]):
 
 
 def forms_of(xp: Backend, given: Any, t: Any, batch_t: bool) -> list[Any]:
-    """The forms in which a model may expect `t`, the fastest first."""
+    """List the forms in which a model may expect `t`, the fastest first."""
     if unit_of(given) is not None and not batch_t:  # the model may or may not know of units
         return [unmasked(given)[0], t] if is_array(given) else [t, given]
     if not hasattr(given, "columns") or batch_t:
@@ -344,13 +356,13 @@ def forms_of(xp: Backend, given: Any, t: Any, batch_t: bool) -> list[Any]:
 
 @contextlib.contextmanager
 def explaining_times(t: Any, name: str = "t") -> Iterator[None]:
-    """A model may take dates or durations. One that does not fails with no word of them."""
+    """Explain the `TypeError` of a model that was given dates or durations, and takes none."""
     try:
         yield
     except TypeError as error:
         kinds = {
-            getattr(getattr(own, "dtype", None), "kind", "")
-            for own in (t if isinstance(t, tuple) else [t])
+            getattr(getattr(array, "dtype", None), "kind", "")
+            for array in (t if isinstance(t, tuple) else [t])
         }
         if not kinds & set(TIMES):
             raise
@@ -365,6 +377,7 @@ def unexplained_share(batch: Batch, curves: Curves) -> Array:
     xp = batch.xp
 
     def share(rows: Rows) -> Array:
+        """Return that ratio for these rows."""
         shape = rows.k, -1, 2, curves.core[-1] // 2
         ones, y = (xp.reshape(array, shape) for array in curves.weighted_data(rows))
 

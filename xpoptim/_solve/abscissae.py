@@ -21,11 +21,11 @@ _WINDOW_SPREADS, _WINDOW_SPACINGS = 10, 1e4
 
 
 def looks_too_fine(t: Any, points: int, start: Any) -> bool:
-    """From `t` and the start, as the caller gave them."""
+    """Guess whether float32 is too coarse, from `t` and the start as the caller gave them."""
     try:
-        own = choose_backend({"t": t})
-        own = own.in_double() or own
-        t = t if is_array(t) and own.is_float_array(t) else to_backend(own, "t", t)
+        xp = choose_backend({"t": t})
+        xp = xp.in_double() or xp
+        t = t if is_array(t) and xp.is_float_array(t) else to_backend(xp, "t", t)
     except (TypeError, ValueError, RuntimeError):  # dates, dicts: only the start can show an offset
         t = None
     values = [abs(v) for v in _numbers_in(start) if v != 0 and math.isfinite(v)]
@@ -36,19 +36,19 @@ def looks_too_fine(t: Any, points: int, start: Any) -> bool:
             value > 10 * _LARGEST_OFFSET and float(np.float32(value)) != value for value in values
         )
         return lossy
-    axis, finite = 0 if t.shape[-1] != points and t.shape[0] == points else -1, own.isfinite(t)
-    low = own.min(own.where(finite, t, math.inf), axis=axis)
-    high = own.max(own.where(finite, t, -math.inf), axis=axis)
-    size = own.maximum(-low, high)
+    axis, finite = 0 if t.shape[-1] != points and t.shape[0] == points else -1, xp.isfinite(t)
+    low = xp.min(xp.where(finite, t, math.inf), axis=axis)
+    high = xp.max(xp.where(finite, t, -math.inf), axis=axis)
+    size = xp.maximum(-low, high)
     window = max(_WINDOW_SPREADS, _WINDOW_SPACINGS / t.shape[0]) if t.ndim == 1 else math.inf
-    if bool(own.any((high > low) & (size > min(_LARGEST_OFFSET, window) * (high - low)))):
+    if bool(xp.any((high > low) & (size > min(_LARGEST_OFFSET, window) * (high - low)))):
         return True
-    largest = float(own.max(size))
+    largest = float(xp.max(size))
     return largest > 0 and not 1 / _ABSCISSA_RANGE < largest < _ABSCISSA_RANGE
 
 
 def _numbers_in(start: Any) -> list[float]:
-    """Those that have no dtype of their own."""
+    """List the numbers in a start that have no dtype of their own."""
     if isinstance(start, list | tuple | Mapping):
         return [
             v

@@ -14,6 +14,7 @@ from .loop import Loop
 from .settings import Execution, count_selected
 
 # The default does not wait for more operations than this, unless differences would be costly.
+# Empirical: the time to compile grows with the operations, and that of differences with n.
 _QUICK_OPERATIONS, _MANY_VARIABLES = 500, 64
 
 
@@ -43,6 +44,7 @@ class EvaluatedSolve:
         self._loop = Loop(exact, how, self._collector)
 
     def _replaced(self, function: Differentiable) -> Differentiable:
+        """Return the function with a compiled evaluator in its place, if that is worth having."""
         if not function.may_be_exact:
             return function
         try:

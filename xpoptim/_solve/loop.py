@@ -17,12 +17,12 @@ from .fused_round import Rounds
 from .observers import Callback, Recorder
 from .settings import Execution
 
-# That exist at once, as rows are updated, joined and split. Empirical: tests/test_gpu.py.
+# So many exist at once, as rows are updated, joined and split. Empirical: tests/test_gpu.py.
 _COPIES_OF_STATE = 6
 
 
 def _plan(run: Run, tile: int | None) -> tuple[int, int, float]:
-    """The rows in a tile and in one call, and the share of a tile that is dropped at a time.
+    """Choose the rows in a tile and in one call, and the share of a tile to drop at a time.
 
     They follow from rough counts of the floats that a row needs.
     """
@@ -65,6 +65,7 @@ class Loop:
         self._batch = replace(self._run.batch, call_rows=call_rows)
 
     def run(self) -> None:
+        """Admit, advance and review problems until all have ended or the callback stops them."""
         if self._size and self._run.objective.footprint() is None:
             self._admit(min(self._size, self._tile, 8))  # a few problems show how large they are
             self._plan()
@@ -105,7 +106,7 @@ class Loop:
             self._recorder(rows, state)
 
     def _take_rounds(self) -> None:
-        """Until enough problems are waiting to be worth dropping."""
+        """Advance the active problems until enough are waiting to be worth dropping."""
         xp, run = self._xp, self._run
         state = xp.join_rows(self._active)
         counted, self._counted = state is self._counted, None  # or it would outlive its use
@@ -149,6 +150,7 @@ class Loop:
         return staying, self._waiting + leaving
 
     def _review(self) -> None:
+        """Judge the waiting problems: collect those that have ended, and resume the others."""
         xp = self._xp
         state = xp.join_rows(self._waiting)
         self._waiting = [state]
@@ -169,7 +171,7 @@ class Loop:
         return count if self._batch.row_by_row else self._xp.padded(count, limit)
 
     def _split(self, state: State, first: Array, count: int) -> tuple[list[State], list[State]]:
-        """`count` rows, the marked ones foremost, and the rest."""
+        """Split the state into `count` rows, the marked ones foremost, and the rest."""
         if count == 0:
             return [], [state]
         if count == state.index.shape[0]:

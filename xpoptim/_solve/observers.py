@@ -21,6 +21,7 @@ class Callback:
         self._by_name = wants_result(function)
 
     def __call__(self, rows: Rows, state: State, taken: Array) -> None:
+        """Show the user's callback the problems that have just taken a step."""
         xp, objective = rows.xp, self._run.objective
         positions = xp.nonzero(taken)[0]
         if positions.shape[0] == 0:
@@ -40,7 +41,7 @@ class Callback:
 
 
 def wants_result(callback: Callable[..., Any]) -> bool:
-    """SciPy's rule: the parameter's name tells the new form from the older `callback(xk)`."""
+    """Tell the new form from the older `callback(xk)` by its parameter's name, as SciPy does."""
     try:
         return "intermediate_result" in inspect.signature(callback).parameters
     except (TypeError, ValueError):

@@ -40,6 +40,7 @@ class Downloaded:
         return self._copies[id(value)][1]
 
     def _copy(self, value: Any) -> Any:
+        """Copy a value, and all that our own objects in it hold, with its arrays on the host."""
         kind = type(value)
         # What a sandbox has made of the user's function is for the host already.
         package, _, path = kind.__module__.partition(".")

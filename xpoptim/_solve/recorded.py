@@ -30,19 +30,19 @@ class RecordedFunction:
 
 
 def as_reference(function: Differentiable, recorded: Recorded, target: Target) -> Differentiable:
-    """The real function, in a form that can be compared with its trace, on the host."""
+    """Return the real function in a form that can be compared with its trace, on the host."""
     if recorded.integrates:
         function = function.converted(Tightener().convert)
     return function.converted(Downloader().convert) if target.on_device else function
 
 
 def as_real(array: Array) -> Array:
-    """Data as a trace reads them: complex ones with a last axis for their parts."""
+    """View data as a trace reads them: complex ones with a last axis for their parts."""
     return array[..., None].view(array.real.dtype) if array.dtype.kind == "c" else array
 
 
 def record(function: Differentiable, batch: Batch, *, vouched: bool) -> RecordedFunction:
-    """A function that is not visibly pure is traced only if it is `vouched` for, and every time."""
+    """Trace a function. One that is not visibly pure must be `vouched` for, and is never kept."""
     try:
         return _pure_trace(function, batch)
     except NotPureError:
@@ -52,8 +52,8 @@ def record(function: Differentiable, batch: Batch, *, vouched: bool) -> Recorded
 
 
 def _pure_trace(function: Differentiable, batch: Batch) -> RecordedFunction:
-    """Tracing may be most of a repeated call, so equal traces are kept."""
-    parts = tuple((own.function, own.args, len(own.outputs)) for own in function.callables)
+    """Trace a pure function, or reuse an equal trace, as tracing may be most of a repeated call."""
+    parts = tuple((part.function, part.args, len(part.outputs)) for part in function.callables)
     if (known := fingerprint(parts)) is None:
         return _either_way(function, batch, strict=True)
     data, shape = (
@@ -72,14 +72,14 @@ def _pure_trace(function: Differentiable, batch: Batch) -> RecordedFunction:
 
 
 def _ways(function: Differentiable, batch: Batch) -> tuple[bool, ...]:
-    own = function.callables[0]
-    if batch.row_by_row or not own.may_be_for_one:
+    first = function.callables[0]
+    if batch.row_by_row or not first.may_be_for_one:
         return (batch.row_by_row,)
-    return tuple((own.calling or Calling()).ways(True)) or (True,)
+    return tuple((first.calling or Calling()).ways(True)) or (True,)
 
 
 def _either_way(function: Differentiable, batch: Batch, *, strict: bool) -> RecordedFunction:
-    """As a function of one problem, or of one row, whichever the user's code is written for."""
+    """Trace a function as one of a problem, or of a row, whichever the user's code is for."""
     errors = []
     for row_by_row in _ways(function, batch):
         try:
@@ -90,15 +90,17 @@ def _either_way(function: Differentiable, batch: Batch, *, strict: bool) -> Reco
 
 
 def _trace(function: Differentiable, batch: Batch, row_by_row: bool, strict: bool) -> Recorded:
+    """Trace the function, with any derivative that it gives, in one way of calling it."""
     first = function.callables[0]
     lead, n = () if row_by_row else (1,), math.prod(first.argument_shape)
 
     def call(convert: Callable[[Any], Any], x: Any, data: list[Any]) -> list[Any]:
-        found: list[Any] = []
-        for own in function.callables:
-            returned = convert(own.function)(x.copy(), *data, *convert(own.args))
-            found += returned if len(own.outputs) > 1 else [returned]
-        value, *derivative = (x.__array_namespace__().asarray(part) for part in found)
+        """Run the user's code on symbols, and check the shapes of what it gives."""
+        outputs: list[Any] = []
+        for user in function.callables:
+            returned = convert(user.function)(x.copy(), *data, *convert(user.args))
+            outputs += returned if len(user.outputs) > 1 else [returned]
+        value, *derivative = (x.__array_namespace__().asarray(part) for part in outputs)
         if value.dtype.kind == "c":
             raise ComplexError.of(
                 f"the {first.outputs[0].name} returned by {first.name}", value.dtype

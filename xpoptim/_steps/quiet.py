@@ -10,7 +10,7 @@ import numpy as np
 
 
 class _InThisThread:
-    """Stands in for a filter's pattern, of which only `match` is ever asked."""
+    """A filter's pattern that matches every warning of the thread that made it."""
 
     def __init__(self) -> None:
         self.thread: int | None = threading.get_ident()
@@ -21,6 +21,7 @@ class _InThisThread:
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
+    """Silence Python's and NumPy's warnings in this thread alone."""
     filters: Any = warnings.filters
     filters.insert(0, entry := ("ignore", _InThisThread(), Warning, None, 0))
     try:

@@ -31,35 +31,41 @@ class Curves:
         return len(self.core) == 1 and not self.omits_nan and set(self.arrays) <= {"y", "t"}
 
     def taken(self, index: Array) -> "Curves":
-        return replace(self, arrays={name: own.taken(index) for name, own in self.arrays.items()})
+        return replace(
+            self, arrays={name: values.taken(index) for name, values in self.arrays.items()}
+        )
 
     def own(self, rows: Rows) -> dict[str, Array]:
         return {name: rows.of(values) for name, values in self.arrays.items() if name != "t"}
 
-    def missing(self, own: Mapping[str, Array]) -> Array | None:
-        """Which points are omitted, shaped as y."""
-        missing = own.get("mask")
-        for name in [name for name in ("y", "sigma") if name in own and self.omits_nan]:
+    def missing(self, data: Mapping[str, Array]) -> Array | None:
+        """Mark the points that are omitted, in y's shape."""
+        missing = data.get("mask")
+        for name in [name for name in ("y", "sigma") if name in data and self.omits_nan]:
             missing = (
-                own[name] != own[name] if missing is None else missing | (own[name] != own[name])
+                data[name] != data[name]
+                if missing is None
+                else missing | (data[name] != data[name])
             )
         return missing
 
     def weighted(
-        self, xp: Any, array: Array, own: Mapping[str, Array], extra: tuple[int, ...] = ()
+        self, xp: Any, array: Array, data: Mapping[str, Array], extra: tuple[int, ...] = ()
     ) -> Array:
-        """Differences from y, or with one `extra` axis their derivatives, with the points flat."""
-        widen, missing = (..., *[None] * len(extra)), self.missing(own)
-        if "sigma" in own:
-            array = array / own["sigma"][widen]
+        """Weight and flatten differences from y, or with an `extra` axis their derivatives."""
+        widen, missing = (..., *[None] * len(extra)), self.missing(data)
+        if "sigma" in data:
+            array = array / data["sigma"][widen]
         if missing is not None:
             array = xp.where(missing[widen], 0.0, array)
-        lead = array.shape[: own["y"].ndim - len(self.core)]
+        lead = array.shape[: data["y"].ndim - len(self.core)]
         if len(self.core) > 1:
             array = xp.reshape(array, (*lead, math.prod(self.core), *extra))
-        if "whitening" not in own:
+        if "whitening" not in data:
             return array
-        return own["whitening"] @ array if extra else (own["whitening"] @ array[..., None])[..., 0]
+        return (
+            data["whitening"] @ array if extra else (data["whitening"] @ array[..., None])[..., 0]
+        )
 
     def _flat(self, rows: Rows, array: Array) -> Array:
         return rows.xp.reshape(array, (rows.k, math.prod(self.core)))
@@ -68,12 +74,12 @@ class Curves:
         return rows.xp.any(self._flat(rows, self.missing(self.own(rows))), axis=-1)
 
     def count_missing(self, rows: Rows) -> Array:
-        """A point with an infinite sigma has no weight, and counts as omitted."""
-        xp, own = rows.xp, self.own(rows)
-        missing = self.missing(own)
-        if "sigma" in own:
+        """Count each curve's omitted points, and those whose infinite sigma leaves no weight."""
+        xp, data = rows.xp, self.own(rows)
+        missing = self.missing(data)
+        if "sigma" in data:
             missing = (
-                xp.isinf(own["sigma"]) if missing is None else missing | xp.isinf(own["sigma"])
+                xp.isinf(data["sigma"]) if missing is None else missing | xp.isinf(data["sigma"])
             )
         return (
             xp.zeros((rows.k,))
@@ -82,18 +88,18 @@ class Curves:
         )
 
     def counts(self, rows: Rows) -> Array:
-        """y, with zero for an omitted point, whose residual is zero too."""
-        own = self.own(rows)
-        missing = self.missing(own)
+        """Return y, with zero for an omitted point, whose residual is zero too."""
+        data = self.own(rows)
+        missing = self.missing(data)
         return self._flat(
-            rows, own["y"] if missing is None else rows.xp.where(missing, 0.0, own["y"])
+            rows, data["y"] if missing is None else rows.xp.where(missing, 0.0, data["y"])
         )
 
     def weighted_data(self, rows: Rows) -> tuple[Array, Array]:
-        """Ones and y, each weighted as a residual is."""
-        xp, own = rows.xp, self.own(rows)
-        ones = self.weighted(xp, xp.real_numbers((own["y"] != own["y"]) | True), own)
-        return ones, self.weighted(xp, own["y"], own)
+        """Return ones and y, each weighted as a residual is."""
+        xp, data = rows.xp, self.own(rows)
+        ones = self.weighted(xp, xp.real_numbers((data["y"] != data["y"]) | True), data)
+        return ones, self.weighted(xp, data["y"], data)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -110,19 +116,20 @@ class Model:
     as_numbers: bool  # one curve's parameters are scalars, as SciPy's are, and not 0-d arrays
 
     def __call__(self, x: Array, *arrays: Array) -> Any:
-        own, n = dict(zip(self.curves.arrays, arrays, strict=False)), x.shape[-1]
+        """Call the model at x, and return its weighted residuals, their Jacobian, or both."""
+        data, n = dict(zip(self.curves.arrays, arrays, strict=False)), x.shape[-1]
         parameters, others = as_arguments(
-            x, arrays[len(own) :], len(self.curves.core), self.as_numbers, self.as_columns
+            x, arrays[len(data) :], len(self.curves.core), self.as_numbers, self.as_columns
         )
-        outputs = self.function(own.get("t", self.t), *parameters, *others)
+        outputs = self.function(data.get("t", self.t), *parameters, *others)
         if len(self.returns) == 1:
-            return self._weighted(outputs, self.returns[0], own, n)
+            return self._weighted(outputs, self.returns[0], data, n)
         return tuple(
-            self._weighted(*pair, own, n) for pair in zip(outputs, self.returns, strict=True)
+            self._weighted(*pair, data, n) for pair in zip(outputs, self.returns, strict=True)
         )
 
     def _for_each_row(self, x: Array, *arrays: Array) -> Array | None:
-        """The residuals of many curves from a call for each, which are weighted all at once.
+        """Return the residuals of many curves from a call for each, weighted all at once.
 
         The data may be those of one curve, for all the rows of x.
         """
@@ -132,26 +139,27 @@ class Model:
             or not (self.as_numbers and isinstance(self.xp, Backend))
         ):
             return None
-        xp, own = self.xp, dict(zip(self.curves.arrays, arrays, strict=False))
-        others, y, found = arrays[len(own) :], own["y"][0, ...], []
-        function, t, is_shared = self.function, self.t, "t" not in own and not others
+        xp, data = self.xp, dict(zip(self.curves.arrays, arrays, strict=False))
+        others, y, outputs = arrays[len(data) :], data["y"][0, ...], []
+        function, t, is_shared = self.function, self.t, "t" not in data and not others
         for i in range(x.shape[0]):
             if not is_shared:
-                row = i % own["y"].shape[0]
+                row = i % data["y"].shape[0]
                 t, rest = (
-                    own["t"][row, ...] if "t" in own else t,
+                    data["t"][row, ...] if "t" in data else t,
                     [xp.unwrap(a[row, ...]) for a in others],
                 )
             output = function(t, *x[i, ...]) if is_shared else function(t, *x[i, ...], *rest)
             if type(output) is not type(y) or output.shape != y.shape:
                 output = xp.broadcast_to(self._shaped(output, y, ()), y.shape)
-            found.append(
+            outputs.append(
                 xp.own(output) if i + 1 < x.shape[0] else output
             )  # it may reuse its buffer
-        return self._residuals(xp.stack_problems(found), own, ())
+        return self._residuals(xp.stack_problems(outputs), data, ())
 
-    def _weighted(self, output: Any, kind: str, own: dict[str, Array], n: int) -> Array:
-        xp, y, extra = self.xp, own["y"], () if kind == "values" else (n,)
+    def _weighted(self, output: Any, kind: str, data: dict[str, Array], n: int) -> Array:
+        """Turn the model's values into weighted residuals, or its Jacobian into theirs."""
+        xp, y, extra = self.xp, data["y"], () if kind == "values" else (n,)
         if self.curves.is_complex:
             half = y[..., : y.shape[-1] // 2]
             output = xp.broadcast_to(self._shaped(output, half, extra), (*half.shape, *extra))
@@ -160,18 +168,19 @@ class Model:
             output = self._shaped(output, y, extra)
         return self._residuals(
             xp.broadcast_to(output, (*y.shape, *extra)) if extra or not self.subtracts else output,
-            own,
+            data,
             extra,
         )
 
-    def _residuals(self, output: Array, own: dict[str, Array], extra: tuple[int, ...]) -> Array:
+    def _residuals(self, output: Array, data: dict[str, Array], extra: tuple[int, ...]) -> Array:
         with np.errstate(all="ignore"):
-            array = output - own["y"] if self.subtracts and not extra else 1.0 * output
+            array = output - data["y"] if self.subtracts and not extra else 1.0 * output
             return (
-                array if self.curves.is_plain else self.curves.weighted(self.xp, array, own, extra)
+                array if self.curves.is_plain else self.curves.weighted(self.xp, array, data, extra)
             )
 
     def _shaped(self, output: Any, y: Array, extra: tuple[int, ...]) -> Array:
+        """Return the model's output as an array that broadcasts to y, or say why it cannot."""
         xp, shape = self.xp, (*y.shape, *extra)
         what = "the output of jac" if extra else "the model's output"
         if not isinstance(xp, Backend):
@@ -213,7 +222,7 @@ class Model:
 def as_arguments(
     x: Array, others: tuple[Array, ...], axes: int, as_numbers: bool, as_columns: bool
 ) -> tuple[list[Array], tuple[Array, ...]]:
-    """The parameters and the `batch_args`, to broadcast against data with so many axes."""
+    """Shape the parameters and the `batch_args` to broadcast against data with so many axes."""
     n, ones = x.shape[-1], (None,) * (axes - 1)
     if x.ndim == 1:
         return [x[i] if as_numbers else x[i, ...] for i in range(n)], others
@@ -223,7 +232,7 @@ def as_arguments(
 
 
 def _dense(output: Any) -> Any:
-    """A model of masked data may give masked values, which are then not finite."""
+    """Fill with NaN the masked values that a model of masked data may give."""
     return (
         np.ma.filled(output.astype(float), math.nan)
         if isinstance(output, np.ma.MaskedArray)

@@ -43,6 +43,7 @@ class Functions:
         return Drive(self._of("drive", function, outputs, shape), (steps, r, m))
 
     def _of(self, name: str, function: Any, outputs: list[Output], shape: Any) -> Differentiable:
+        """Wrap one of the user's functions, with its derivative unless it gives none."""
         batch, is_alone = self.batch, name in self._alone
         call = Function(name, function, batch, outputs[: 2 - is_alone], argument_shape=shape)
         length = Length(outputs[0].name) if outputs[0].shape else None
@@ -100,7 +101,7 @@ class Blocks(Term):
         return Posed.of(problem, _padded(batch, self.sizes))
 
     def tested(self, posed: Posed) -> Posed:
-        """With `jit=True` nothing else would call the functions, to show what they give."""
+        """Call the functions to see what they give, which with `jit=True` nothing else would do."""
         if posed.options.jit and posed.batch.size:
             run = self.run(posed)
             with np.errstate(all="ignore"):

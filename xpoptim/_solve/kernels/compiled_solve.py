@@ -35,23 +35,25 @@ from .workers import Workers
 def _traces(
     functions: Sequence[Differentiable], batch: Batch, *, vouched: bool
 ) -> list[TracedFunction]:
-    """In double precision, if rounding the data to single would make them other functions."""
-    traces = [trace_function(own, batch, vouched=vouched) for own in functions]
-    for own, trace in zip(functions, traces, strict=True):
-        wide = {i for i, data in enumerate(own.data) if not np.can_cast(data.dtype, batch.xp.dtype)}
+    """Trace the functions: in double precision, if rounding their data would change them."""
+    traces = [trace_function(function, batch, vouched=vouched) for function in functions]
+    for function, trace in zip(functions, traces, strict=True):
+        wide = {
+            i for i, data in enumerate(function.data) if not np.can_cast(data.dtype, batch.xp.dtype)
+        }
         if batch.xp.itemsize < 8 and (
             trace.recorded.needs_double or (wide and loses_digits(trace.traced, wide))
         ):
             double = replace(batch, xp=batch.xp.in_double() or batch.xp)
-            return [trace_function(own, double, vouched=vouched) for own in functions]
+            return [trace_function(function, double, vouched=vouched) for function in functions]
     return traces
 
 
 def _for_arrays(run: Run, target: Target, traces: Sequence[TracedFunction]) -> Run:
-    """The run that calls the real function, in the way in which it was traced."""
+    """Return the run that calls the real function, in the way in which it was traced."""
     objective, recipe = run.objective, recipe_of(run)
     pairs = zip(recipe.functions, traces, strict=True)
-    functions = [as_reference(own, trace.recorded, target) for own, trace in pairs]
+    functions = [as_reference(function, trace.recorded, target) for function, trace in pairs]
     if functions != list(recipe.functions):
         objective = recipe.rebuild(functions, recipe.settings)
     return replace(
@@ -60,10 +62,11 @@ def _for_arrays(run: Run, target: Target, traces: Sequence[TracedFunction]) -> R
 
 
 def with_exact_derivatives(run: Run, lengths: Sequence[int | None]) -> Run:
-    """The run as a kernel has it. `lengths` are those of the functions' outputs."""
+    """Return the run as a kernel has it. `lengths` are those of the functions' outputs."""
     recipe = recipe_of(run)
     functions = [
-        own.replaced(None, length) for own, length in zip(recipe.functions, lengths, strict=True)
+        function.replaced(None, length)
+        for function, length in zip(recipe.functions, lengths, strict=True)
     ]
     exact = recipe.rebuild(functions, recipe.settings)
     differencing, certifier = run.certification(exact, run.certifier.xtol, run.gtol)
@@ -107,6 +110,7 @@ class CompiledSolve:
         self._complete = self.stopped = False
 
     def run(self) -> None:
+        """Launch the kernels, and then solve on arrays the problems that they left in doubt."""
         batch, how = self._run.batch, self._how
         unreliable = self._launcher.target.np.zeros(batch.size, "i4")
         results = self._collector.unfilled(batch.size, by_columns=self._launcher.along_points) | {
@@ -129,6 +133,7 @@ class CompiledSolve:
             self._rest.run()
 
     def _compare_at_answers(self, results: dict[str, Array]) -> None:
+        """Compare the trace with the real function at the answers of a few problems."""
         batch, how = self._run.batch, self._how
         if self._integrates:  # near a start it may blow up, so only an answer is compared
             index = (
@@ -145,13 +150,13 @@ class CompiledSolve:
             self._comparer.at(self._few, x)
 
     def _passes_spot_check(self, x: Array, fun: Array) -> bool:
-        """The last rows of both are those of the last problem that is compared."""
+        """Check a long curve's residuals by the real model, at the last rows of x and `fun`."""
         if not (self._is_long and self._model):
             return False
         run = self._on_arrays
         data = recipe_of(run).functions[0].data
-        own = [a.array[a.sources(self._few)[-1] if len(a.array) > 1 else 0] for a in data]
-        return SpotCheck(self._model, row_by_row=run.batch.row_by_row)(x[-1], own, fun[-1])
+        last_rows = [a.array[a.sources(self._few)[-1] if len(a.array) > 1 else 0] for a in data]
+        return SpotCheck(self._model, row_by_row=run.batch.row_by_row)(x[-1], last_rows, fun[-1])
 
     def replay(self, given: dict[str, Array], like: FitResult) -> Replay | None:
         """Make this solve ready to repeat, if the `given` arrays reached the kernel as they are."""
@@ -169,6 +174,7 @@ class CompiledSolve:
         return Replay(self._launcher, run, self._how, like, self._model)
 
     def close(self, unfinished: Status) -> Answers:
+        """Return the answers, with the given status for whatever has not ended."""
         if self._rest is not None:
             return self._rest.close(unfinished)
         if not self._complete:

@@ -36,10 +36,10 @@ def recipe_of(run: Run) -> Recipe:
 
 
 def engine_arrays(run: Run) -> list[PerProblem]:
-    """Those that the engine reads; the start is first."""
+    """List the arrays that the engine reads, with the start first."""
     batch = run.batch
-    found = [batch.start, *(batch.box or ()), batch.x_scale, batch.subspace, *run.method._arrays()]
-    return [values for values in found if values is not None]
+    arrays = [batch.start, *(batch.box or ()), batch.x_scale, batch.subspace, *run.method._arrays()]
+    return [values for values in arrays if values is not None]
 
 
 def given(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -47,7 +47,7 @@ def given(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_settings(memory: Memory, label: str, names: Collection[str]) -> dict[str, Node]:
-    """Numbers that are inputs of a kernel, so that changing them compiles nothing."""
+    """Load numbers that are inputs of a kernel, so that changing them compiles nothing."""
     dtype = memory.graph.dtype
     return {
         name: memory.load(memory.pointer(label), dtype.itemsize * place, dtype, "f", shared=True)
@@ -56,14 +56,14 @@ def read_settings(memory: Memory, label: str, names: Collection[str]) -> dict[st
 
 
 def row_numbers(memory: Memory, owner: Any) -> Node:
-    """Each problem's row in an array of data, or in the results."""
+    """Load each problem's row number in an array of data, or in the results."""
     return memory.load(
         memory.pointer(("rows", owner)), memory.group * memory.width * 8, np.int64, "i"
     )
 
 
 def stores(memory: Memory, name: str, field: Tensor, dtype: Any, size: Any = None) -> list[Node]:
-    """The actions that write a field of the results, whose rows have `size` entries."""
+    """Return the actions that write a field of the results, whose rows have `size` entries."""
     dtype, size = (
         np.dtype(np.int32 if field.kind == "i" else dtype),
         field.size if size is None else size,
@@ -104,15 +104,16 @@ class KernelRows(Rows):
 
     def of(self, values: PerProblem) -> Array:
         shape = self._shape_of(values)
-        found = Tensor.build(
+        tensor = Tensor.build(
             self.memory.graph,
             shape,
             lambda at: self.entry(values, flat(at, shape)),
             may_loop=values in self._looped,
         )
-        return found != 0 if values.dtype == bool else found
+        return tensor != 0 if values.dtype == bool else tensor
 
     def entry(self, values: Any, place: Any) -> Node:
+        """Read one entry of an array: directly if all problems share it, or from its table."""
         memory, source = self.memory, self._sources[values]
         if source.shared:
             pointer, offset = (
@@ -125,12 +126,13 @@ class KernelRows(Rows):
         return memory.graph.read(self._tables[values], place, "f")
 
     def _extent(self, source: Source) -> tuple[Node, int, tuple[Any, ...]]:
-        """A loop over an array's entries, the most that it has, and their indices."""
+        """Return a loop over an array's entries, the most that it has, and their indices."""
         assert source.core is not None
         index = self.memory.graph.index(math.prod(source.core))
         return index, index.length, unravel(index, source.core)
 
     def _fetched(self, source: Source, index: Node, size: int, at: tuple[Any, ...]) -> Node:
+        """Return a table for each lane's row of an array, and add the loop that fills it."""
         memory, number, table = self.memory, source.number, self.memory.graph.scratch(size)
         row = memory.own_rows(
             memory.pointer(("array", number)),

@@ -102,6 +102,7 @@ class Replay:
         return self._checked(fields, arrays)
 
     def _run(self, changes: list[Any]) -> None:
+        """Work through the tiles, with other threads if the plan has any."""
         tiles, others = iter(self._tiles), []
         if self._is_shared:
             threads = min(self._threads or self._target.default_threads(), len(self._tiles))
@@ -117,6 +118,7 @@ class Replay:
             task.result()
 
     def _work(self, tiles: Iterator[_Tile], changes: list[Any]) -> None:
+        """Launch each tile, with the `changes` to its arguments, until its problems have ended."""
         kernel, pieces = self._kernel, self._pieces
         for tile in tiles:
             words = tile.words

@@ -21,13 +21,16 @@ from .inputs import recipe_of
 from .served import Served
 from .workers import Workers
 
-# Entries of a Jacobian, from which the work on one fit is no longer mostly overhead.
+# Entries of a Jacobian, from which the work on one fit is no longer mostly overhead. Empirical.
 _LARGE_JACOBIAN = 3000
 _MOST_ROUNDS = 1000  # of a launch; Python is reached in each, and answers an interrupt there
 
 
 def suits(run: Run, how: Execution, target: Target) -> bool:
-    """The array engine is better for a batch of small fits, over which it spreads its overhead."""
+    """Tell whether the compiled engine should serve a fit whose function cannot be traced.
+
+    The array engine is better for a batch of small fits, over which it spreads its overhead.
+    """
     recipe, batch = run.objective.recipe(), run.batch
     if recipe is None or recipe.fit is None or target.on_device or batch.xp.itemsize < 8:
         return False
@@ -81,6 +84,7 @@ class ServedSolve:
         self._complete = False
 
     def run(self) -> None:
+        """Run the compiled engine, and then solve on arrays the fits that it leaves in doubt."""
         run, served, results = self._run, self._launcher.served, self._results
         Workers(self._launcher, self._exact, self._how, results).run()
         self._complete = True
@@ -100,6 +104,7 @@ class ServedSolve:
         self._rest.run()
 
     def close(self, unfinished: Status) -> Answers:
+        """Return the answers, with the given status and last point for whatever has not ended."""
         if self._rest is not None:
             answers, (nfev, njev) = self._rest.close(unfinished), self._earlier
             return answers._replace(nfev=answers.nfev + nfev, njev=answers.njev + njev)

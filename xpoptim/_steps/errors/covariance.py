@@ -18,10 +18,14 @@ from .hessians import Differenced, Exact, Measured
 # curvature this small is nothing but rounding.
 _PLAIN_PIVOT, _NO_CURVATURE = 1e-3, EpsPower(0.75, 4)
 # Unless the rest of the way is this short, and the errors not vast, the curvature is tested.
+# Both are shares of |x|, and empirical: they trade two more Hessians against a missed valley.
 _NEGLIGIBLE_STEP, _VAGUE = EpsPower(0.35), 1e3
 # A curvature that changes by this share over the rest of the way is not that of a minimum. In a
 # curved valley all of it goes, on the way to infinity over half, and for x^4 five ninths.
-_UNSTEADY, _NUDGE, _OF_AN_ERROR = 0.3, EpsPower(0.4), 0.01
+_UNSTEADY = 0.3
+# The way is lengthened by this share of |x|, which changes its rounding, but by no more than a
+# share of an error over which a true curvature stays the same.
+_NUDGE, _OF_AN_ERROR = EpsPower(0.4), 0.01
 
 
 class _Modes(NamedTuple):
@@ -67,6 +71,7 @@ def renewed(hessians: Differenced, answers: Answers, index: Array, held: Array =
 def _covariance(
     hessians: Differenced, rows: Rows, x: Array, gradient: Array, is_final: Array, held: Array
 ) -> Array:
+    """Invert these rows' Hessians: directly where that is plainly safe, and else with care."""
     xp, (low, high) = rows.xp, rows.region.step_limits(x)
     fixed = low == high
     still = fixed if held is None else fixed | held
@@ -94,14 +99,14 @@ def _covariance(
 
 
 def _units(xp: Backend, matrix: Array) -> Array:
-    """The factors that give it a diagonal of size one, and no larger entry."""
+    """Return the factors that give a matrix a diagonal of size one, and no larger entry."""
     size = xp.sqrt(xp.abs(xp.diagonal(matrix)))
     size = xp.maximum(size, xp.largest(xp.ratio(matrix, size[:, None, :])))
     return xp.ratio(1.0, size, 1.0)
 
 
 def _modes(xp: Backend, measured: Measured, directions: Array) -> _Modes:
-    """Each direction, less what the earlier ones explain, so that the Hessian couples none.
+    """Remove from each direction what the earlier ones explain, so that the Hessian couples none.
 
     Unlike eigenvectors, these do not mix variables that have nothing to do with each other.
     """
@@ -132,7 +137,10 @@ def _carefully(
     first: Measured,
     unit: Array,
 ) -> Array:
-    """A variable that is not to move has a `unit` of zero."""
+    """Invert a Hessian along only those directions whose curvature is positive and steady.
+
+    A variable that is not to move has a `unit` of zero.
+    """
     xp, idle = rows.xp, rows.xp.diagonal_matrix(rows.xp.real_numbers(unit == 0))
     # Differences along the axes lose a weak curvature in the strong ones, so they are taken again.
     directions = _modes(xp, first, xp.diagonal_matrix(unit)).directions

@@ -14,10 +14,12 @@ from ..._solve.evaluator import Evaluator
 _ENTRIES = 2**16  # of the data in one call, which then stay in cache
 _CALLS_PER_TILE = 16  # over which the fixed cost of a tile's algebra is spread
 _EXACT = EpsPower(0.75)  # the error of an exact Hessian, with a margin for its sums
-_FIRST_STEP = EpsPower(0.25)
-_BARELY_SEEN = EpsPower(1, 1e3)  # a second difference, as a share of the value
+_FIRST_STEP = EpsPower(0.25)  # which balances a second difference's eps / h^2 against its h^2
+_BARELY_SEEN = EpsPower(1, 1e3)  # a second difference with three digits, as a share of the value
+# Each step is a rung longer than the last, or a leap if that changed nothing. The factors trade
+# evaluations against the best step's accuracy, and the limits only bound the work. All empirical.
 _RUNG, _LEAP, _RUNGS, _SHRINKINGS = 4.0, 64.0, 48, 5
-_FURTHEST = 1e12  # times a direction
+_FURTHEST = 1e12  # times a direction, along which the function is then taken to be flat
 _ROUGH = 0.1  # a curvature that no three rungs agree on to this share is unknown
 
 
@@ -29,7 +31,9 @@ class Measured(NamedTuple):
 
 
 class Differenced:
-    """Neither the function's units nor its noise are known, so no one step would do.
+    """Hessians by differences.
+
+    Neither the function's units nor its noise are known, so no one step would do.
 
     Each direction has a ladder of steps, from one that rounding spoils upward. The rung that best
     agrees with its neighbours is taken. At a corner none agree.
@@ -52,11 +56,11 @@ class Differenced:
         return rows.far_afield(wanted, self.function.values, inputs, xp.full((rows.k,), math.nan))
 
     def __call__(self, rows: Rows, x: Array, directions: Array, *, whole: bool = True) -> Measured:
-        """`directions` are the rows of (k, n, n). Unless `whole`, only the diagonal is needed."""
+        """Measure along the rows of `directions`, (k, n, n); only the diagonal, unless `whole`."""
         xp, n = rows.xp, x.shape[1]
         value = self.values(rows, x, xp.flags(rows.k, True))
-        found = [self._climbed(rows, x, value, directions[:, i, :]) for i in range(n)]
-        length, curvature, error = (xp.stack(own, axis=1) for own in zip(*found, strict=True))
+        climbs = [self._climbed(rows, x, value, directions[:, i, :]) for i in range(n)]
+        length, curvature, error = (xp.stack(parts, axis=1) for parts in zip(*climbs, strict=True))
         known = error < _ROUGH
         steps = xp.where(known[..., None], directions * length[..., None], 0.0)
         matrix = xp.diagonal_matrix(xp.where(known, curvature, 0.0))
@@ -67,7 +71,7 @@ class Differenced:
     def _climbed(
         self, rows: Rows, x: Array, value: Array, direction: Array
     ) -> tuple[Array, Array, Array]:
-        """The best multiple of the direction, the curvature from that, and its relative error."""
+        """Return the best multiple of the direction, the curvature, and its relative error."""
         xp, going = rows.xp, rows.xp.any(direction != 0, axis=-1) & rows.xp.isfinite(value)
         shortest = 64 * xp.eps * xp.ratio(1.0, xp.largest(xp.ratio(direction, x)))
         length, faint = xp.maximum(shortest, _FIRST_STEP(xp)), _BARELY_SEEN(xp) * xp.abs(value)
@@ -90,10 +94,10 @@ class Differenced:
             if xp.none_marked(going):
                 break
             change = self._second(rows, x, value, length[:, None] * direction, going)
-            above, (own, curvature) = change / (length * length), middle
+            above, (rung, curvature) = change / (length * length), middle
             gap = xp.maximum(xp.abs(above - curvature), xp.abs(below - curvature))
-            error = xp.maximum(gap, 4 * xp.eps * xp.abs(value) / (own * own)) / xp.abs(curvature)
-            best = xp.choose(going & (error < best[2]), (own, curvature, error), best)
+            error = xp.maximum(gap, 4 * xp.eps * xp.abs(value) / (rung * rung)) / xp.abs(curvature)
+            best = xp.choose(going & (error < best[2]), (rung, curvature, error), best)
             is_past = (best[2] < _ROUGH**2) & (error > _RUNG**2 * best[2])
             going = going & xp.isfinite(change) & ~is_past & (best[2] > HALF_PRECISION(xp))
             middle, below = (length, above), curvature
@@ -102,7 +106,7 @@ class Differenced:
         return best
 
     def _centre(self, rows: Rows, x: Array, reach: Array) -> tuple[Array, Array]:
-        """The nearest point with that much room on both sides, and whether there is one."""
+        """Return the nearest point with that much room on both sides, and whether there is one."""
         xp, box = rows.xp, rows.region.box
         if box is None:
             return x, xp.flags(rows.k, True)
@@ -111,17 +115,20 @@ class Differenced:
         )
 
     def _second(self, rows: Rows, x: Array, value: Array, step: Array, wanted: Array) -> Array:
+        """Return the second difference over a step, about the nearest point with room for it."""
         xp, (centre, fits) = rows.xp, self._centre(rows, x, rows.xp.abs(step))
         # A step that the sum does not round, whose effect is scaled to that of the given one.
         exact, wanted = (centre + step) - centre, wanted & fits
         share = xp.largest(step) / xp.largest(exact)
         if not xp.none_marked(shifted := wanted & xp.any(centre != x, axis=-1)):
             value = xp.where(shifted, self.values(rows, centre, shifted), value)
-        up, down = (self.values(rows, centre + own, wanted) - value for own in (exact, -exact))
+        up, down = (
+            self.values(rows, centre + offset, wanted) - value for offset in (exact, -exact)
+        )
         return (up + down) * share * share
 
     def _crossed(self, rows: Rows, x: Array, steps: Array, known: Array) -> Array:
-        """s_i' H s_j, off the diagonal."""
+        """Return s_i' H s_j for the steps s, off the diagonal."""
         xp, n = rows.xp, x.shape[1]
         if self.function.scheme == "given":
             changes = xp.stack(
@@ -135,24 +142,29 @@ class Differenced:
                 u, v, both = steps[:, i, :] / 2, steps[:, j, :] / 2, known[:, i] & known[:, j]
                 centre = self._centre(rows, x, xp.abs(u) + xp.abs(v))[0]
                 a, b, c, d = (
-                    self.values(rows, centre + own, both) for own in (u + v, u - v, v - u, -u - v)
+                    self.values(rows, centre + offset, both)
+                    for offset in (u + v, u - v, v - u, -u - v)
                 )
                 entries[i][j] = entries[j][i] = (a - b) + (d - c)
         return xp.stack([xp.stack(row, axis=1) for row in entries], axis=1)
 
     def _of_gradients(self, rows: Rows, x: Array, step: Array) -> Array:
+        """Return the Hessian's product with a step, as a central difference of gradients."""
         centre = self._centre(rows, x, rows.xp.abs(step))[0]
         up, down = (
             self.function.evaluate(
-                rows, rows.region.inside(centre + own), None, lambda _: None, None
+                rows, rows.region.inside(centre + offset), None, lambda _: None, None
             )[1]
-            for own in (step, -step)
+            for offset in (step, -step)
         )
         return (up - down) / 2
 
 
 class Exact(Differenced):
-    """Differences serve where the exact Hessian is not finite, as that of x log x is at zero."""
+    """Hessians from the trace.
+
+    Differences serve where the exact Hessian is not finite, as that of x log x is at zero.
+    """
 
     def __init__(self, evaluator: Evaluator, batch: Batch, tile: int | None) -> None:
         super().__init__(evaluator.alone(), batch, tile)
@@ -162,6 +174,6 @@ class Exact(Differenced):
         xp, (hessian,) = rows.xp, self._evaluator.hessian(rows, x)
         used = xp.any(directions != 0, axis=1)
         hessian = xp.where(used[:, :, None] & used[:, None, :], (hessian + hessian.mT) / 2, 0.0)
-        found = Measured(directions @ hessian @ directions.mT, xp.full((rows.k,), _EXACT(xp)))
-        spoilt = ~xp.isfinite(xp.sum(found.matrix, axis=(1, 2)))
-        return xp.on_rows(spoilt, super().__call__, (rows, x, directions), found, only=True)
+        measured = Measured(directions @ hessian @ directions.mT, xp.full((rows.k,), _EXACT(xp)))
+        spoilt = ~xp.isfinite(xp.sum(measured.matrix, axis=(1, 2)))
+        return xp.on_rows(spoilt, super().__call__, (rows, x, directions), measured, only=True)

@@ -16,19 +16,25 @@ from ..._solve.solver import Trials
 
 Solve: TypeAlias = Callable[..., Answers]  # as `Solver.solve`, of trials and `is_near`
 
-_ENDS = 2**16  # in a tile
-_MOST_POINTS = 100
+_ENDS = 2**16  # in a tile, which bounds the memory
+_MOST_POINTS = 100  # of one end: enough to grow to `_ENDLESS`, and to bisect down to `_NARROW`
 # A profile that takes this many points is far from a parabola, and may have passed over a minimum.
 _RELEASES = (3, 7)
 # An end is interpolated from a point whose height is this near one, if a cubic and a line agree on
 # it to this share. It is then some ten times as accurate.
 _NEAR, _AGREED = 0.03, 2e-4
-_ASTRAY = 2.0  # a height from which a point may be in another valley
-_NARROW = 1e-6  # a bracket around a jump
-_FIRST_GROWTH, _ENDLESS = 4.0, 1e7  # times the first distance, or the parameter
+_ASTRAY = 2.0  # a height from which a point may be in another valley; empirical
+_NARROW = 1e-6  # of the distance: a bracket this narrow with no end in it is around a jump
+# While no point is outside, the distance grows by this factor, which doubles each time. A profile
+# that is still inside at so many times its first distance, or its parameter, has no end. Empirical.
+_FIRST_GROWTH, _ENDLESS = 4.0, 1e7
 _LOWER = 0.02  # of the rise: a fall of more is to another minimum, and not the rest of the way
-_NEIGHBOUR, _SMOOTH = 3e-3, 1e-3  # shares of a low point's distance, and of its fall
-_UNRESOLVED = EpsPower(1, 1e3)
+# A low point is real if, over this share of its distance, the trapezoid rule on the slopes gives
+# the change in the cost to this share of its fall. Empirical.
+_NEIGHBOUR, _SMOOTH = 3e-3, 1e-3
+_UNRESOLVED = EpsPower(
+    1, 1e3
+)  # of the parameter: a distance with under three digits is not refined
 
 
 class Minima(NamedTuple):
@@ -75,7 +81,10 @@ class _Ends(NamedTuple):
 
 
 class Profiles:
-    """`better` has, for each problem, a point below its minimum if one was met, and else NaN."""
+    """The profiles of a batch of minima.
+
+    `better` has, for each problem, a point below its minimum if one was met, and else NaN.
+    """
 
     def __init__(self, xp: Backend, solve: Solve, minima: Minima) -> None:
         minima = map_arrays(xp.own, minima)
@@ -87,35 +96,36 @@ class Profiles:
         self._errors, self._typical = error, xp.where(size > 0, size, 1.0)
 
     def ends(self, wanted: Array) -> Array:
-        """(problems, n, 2), for the marked parameters; NaN for the others."""
+        """Return the intervals, (problems, n, 2), of the marked parameters; NaN for the others."""
         xp, (size, n) = self._xp, wanted.shape
-        found, step = [xp.zeros((0,))], _tile(n)
+        tiles, step = [xp.zeros((0,))], _tile(n)
         for first in range(0, size, step):
-            own = wanted[first : min(first + step, size), :]
+            marks = wanted[first : min(first + step, size), :]
             # Like ends lie together, as neighbouring lanes wait for each other.
-            (places,) = xp.nonzero(xp.reshape(xp.stack([own.mT, own.mT], axis=1), (-1,)))
-            numbers = places % own.shape[0] * (2 * n) + places // own.shape[0]
-            values = xp.full((2 * n * own.shape[0],), math.nan)
-            found.append(
+            (places,) = xp.nonzero(xp.reshape(xp.stack([marks.mT, marks.mT], axis=1), (-1,)))
+            numbers = places % marks.shape[0] * (2 * n) + places // marks.shape[0]
+            values = xp.full((2 * n * marks.shape[0],), math.nan)
+            tiles.append(
                 self._followed(self._begun(numbers, first), values) if numbers.shape[0] else values
             )
-        return xp.reshape(xp.concat(found), (size, n, 2))
+        return xp.reshape(xp.concat(tiles), (size, n, 2))
 
     def _begun(self, number: Array, first: int) -> _Ends:
+        """Set up the numbered ends of the tile that begins at problem `first`."""
         xp, minima, n = self._xp, self._minima, self._minima.x.shape[1]
         place, sign = number // 2, 2 * xp.real_numbers(number % 2) - 1
         problem = place // n + first
 
-        def own(array: Array) -> Array:
+        def of_ends(array: Array) -> Array:
             tile = array[first : min(first + _tile(n), array.shape[0]), ...]
             return xp.take(xp.reshape(tile, (-1, *array.shape[2:])), place, axis=0)
 
-        centre, error = own(minima.x), own(self._errors)
-        bound = xp.where(sign > 0, own(minima.upper), own(minima.lower))
+        centre, error = of_ends(minima.x), of_ends(self._errors)
+        bound = xp.where(sign > 0, of_ends(minima.upper), of_ends(minima.lower))
         room = sign * (bound - centre)
         expected = error * xp.take(minima.width, problem)
-        target = xp.where(xp.isfinite(expected), expected, 0.1 * own(self._typical))
-        heading = xp.ratio(xp.own(own(minima.cov)), (sign * error * error)[:, None])
+        target = xp.where(xp.isfinite(expected), expected, 0.1 * of_ends(self._typical))
+        heading = xp.ratio(xp.own(of_ends(minima.cov)), (sign * error * error)[:, None])
         zero = xp.zeros(centre.shape)
         point = _Point(zero, zero, 1 / expected, xp.take_rows(minima.x, problem), heading)
         return _Ends(
@@ -135,16 +145,17 @@ class Profiles:
         )
 
     def _followed(self, ends: _Ends, values: Array) -> Array:
+        """Follow the ends until each is located, and write them into `values`."""
         xp, rise = self._xp, self._xp.take(self._minima.rise, ends.problem)
         distance = xp.where(xp.isfinite(rise), ends.target, ends.room)
         done = ~xp.isfinite(rise) | (ends.target <= _UNRESOLVED(xp) * xp.abs(ends.centre))
         for count in range(_MOST_POINTS):
             if not xp.none_marked(done):
                 (index,) = xp.nonzero(done)
-                found = xp.where(
+                located = xp.where(
                     distance >= ends.room, ends.bound, ends.centre + ends.sign * distance
                 )
-                values = xp.put_rows(values, *xp.take_rows((ends.number, found), index))
+                values = xp.put_rows(values, *xp.take_rows((ends.number, located), index))
                 ends = xp.take_rows(ends, xp.nonzero(~done)[0])
             if not ends.number.shape[0]:
                 break
@@ -154,19 +165,19 @@ class Profiles:
         return values
 
     def _point(self, ends: _Ends) -> tuple[_Point, Array]:
-        """At the target; and whether its solve ran out of steps."""
+        """Return the profile's point at the target, and whether its solve ran out of steps."""
         xp, last = self._xp, ends.last
         is_lost = ~(last.height < _ASTRAY)
         last = last if xp.none_marked(is_lost) else xp.choose(is_lost, ends.inside, last)
         # A point that has been outside is tried again with no extrapolation.
         ahead = xp.where(ends.target < ends.outside, ends.target - last.distance, 0.0)
-        found = self._solved(ends, last.x + last.heading * ahead[:, None], ends.target)
-        self._note_lower(ends, found)
+        solved = self._solved(ends, last.x + last.heading * ahead[:, None], ends.target)
+        self._note_lower(ends, solved)
         cost, rise = xp.take_rows((self._minima.cost, self._minima.rise), ends.problem)
-        height = xp.sqrt(xp.maximum((found.cost - cost) / rise, 0.0))
-        heading = xp.ratio(found.x - last.x, (ends.target - last.distance)[:, None])
-        slope = found.slope / (2 * rise * height)
-        return _Point(ends.target, height, slope, found.x, heading), found.is_cut_short
+        height = xp.sqrt(xp.maximum((solved.cost - cost) / rise, 0.0))
+        heading = xp.ratio(solved.x - last.x, (ends.target - last.distance)[:, None])
+        slope = solved.slope / (2 * rise * height)
+        return _Point(ends.target, height, slope, solved.x, heading), solved.is_cut_short
 
     def _release(self, ends: _Ends) -> None:
         """Solve from the last points, with nothing pinned."""
@@ -175,21 +186,21 @@ class Profiles:
         self._note_lower(ends, self._solved(ends, start, None))
 
     def _solved(self, ends: _Ends, start: Array, distance: Array | None) -> _Solved:
-        """With the ends' parameters pinned at that distance, if there is one."""
-        xp, minima, own = self._xp, self._minima, ends.side != 0
+        """Solve with the ends' parameters pinned at that distance, if there is one."""
+        xp, minima, is_pinned = self._xp, self._minima, ends.side != 0
         *room, typical = xp.take_rows((minima.lower, minima.upper, self._typical), ends.problem)
         box, is_near = room, distance is not None
         if is_near:
-            start = xp.where(own, (ends.centre + ends.sign * distance)[:, None], start)
+            start = xp.where(is_pinned, (ends.centre + ends.sign * distance)[:, None], start)
             start = xp.clamp(start, *room)
-            box = [xp.where(own, start, side) for side in room]
+            box = [xp.where(is_pinned, start, side) for side in room]
         trials = Trials(ends.problem, start, (box[0], box[1]), typical, (room[0], room[1]))
         answers = self._solve(trials, is_near=is_near)
-        slope = xp.dot(xp.where(own, xp.own(answers.grad), 0.0), ends.side)
+        slope = xp.dot(xp.where(is_pinned, xp.own(answers.grad), 0.0), ends.side)
         return _Solved(xp.own(answers.x), answers.cost, slope, answers.has(Status.MAXITER))
 
     def _is_smooth(self, ends: _Ends, low: _Solved) -> Array:
-        """Whether the slopes lead from a low point to its neighbour on the profile.
+        """Tell whether the slopes lead from a low point to its neighbour on the profile.
 
         On the way to a limit, such as that of (1 + t / b) ** b, a model turns to rounding, which
         may fit the noise.
@@ -200,14 +211,15 @@ class Profiles:
         gap = beside.cost - low.cost + _NEIGHBOUR * distance * (beside.slope + low.slope) / 2
         return xp.abs(gap) < _SMOOTH * (xp.take(self._minima.cost, ends.problem) - low.cost)
 
-    def _note_lower(self, ends: _Ends, found: _Solved) -> None:
+    def _note_lower(self, ends: _Ends, solved: _Solved) -> None:
+        """Keep in `better` each problem's lowest solved point, if it is truly below the minimum."""
         xp = self._xp
-        is_lower = found.cost < xp.take(self._floor, ends.problem)
+        is_lower = solved.cost < xp.take(self._floor, ends.problem)
         if xp.none_marked(is_lower):
             return
-        ends, found = xp.take_rows((ends, found), xp.nonzero(is_lower)[0])
-        problem, x = ends.problem, found.x
-        cost = xp.where(self._is_smooth(ends, found), found.cost, math.inf)
+        ends, solved = xp.take_rows((ends, solved), xp.nonzero(is_lower)[0])
+        problem, x = ends.problem, solved.x
+        cost = xp.where(self._is_smooth(ends, solved), solved.cost, math.inf)
         before, typical, lowest = xp.take_rows(
             (self._minima.x, self._typical, self._lowest), problem
         )
@@ -228,7 +240,7 @@ class Profiles:
     def _advanced(
         self, ends: _Ends, new: _Point, is_cut_short: Array
     ) -> tuple[_Ends, Array, Array]:
-        """With the next targets; which are done; and the distances of those."""
+        """Take in a point. Return the updated ends, marks of those done, and how far out."""
         xp, last, here = self._xp, ends.last, new.distance
         is_inside = new.height < 1
         inside = xp.choose(is_inside, new, ends.inside)

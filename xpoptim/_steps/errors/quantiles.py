@@ -15,7 +15,10 @@ def normal(level: float) -> float:
 
 @lru_cache(4096)
 def student(level: float, dof: int) -> float:
-    """Abramowitz and Stegun, "Handbook of mathematical functions", 26.7.3 to 26.7.5."""
+    """Return the half-width of Student's interval at this level.
+
+    Abramowitz and Stegun, "Handbook of mathematical functions", 26.7.3 to 26.7.5.
+    """
     if dof < 1:
         return math.inf
     if dof >= _MANY:
@@ -27,8 +30,8 @@ def student(level: float, dof: int) -> float:
             ((79, 776, 1482, -1920, -945), 92160),
         )
         series = (
-            np.polyval(own, z * z) / divisor / dof ** (i + 1)
-            for i, (own, divisor) in enumerate(terms)
+            np.polyval(coefficients, z * z) / divisor / dof ** (i + 1)
+            for i, (coefficients, divisor) in enumerate(terms)
         )
         return z * (1 + float(sum(series)))
     powers = np.arange(dof % 2, dof - 1, 2)

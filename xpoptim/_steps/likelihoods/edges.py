@@ -16,12 +16,16 @@ from ..._solve.solver import Solver, Trials
 from ..errors.hessians import Differenced
 from ..errors.intervals import OUTSIDE_DOMAIN
 
-_LEVEL, _RISEN = 1e-3, 1e-2  # changes of a twentieth and a seventh of a standard error
-# The way back to the start is taken in eighths. On a parabola the first has 1/64 of the rise.
+# A move of z standard errors changes the cost by z^2 / 2, so these are those of z = 1/22 and 1/7.
+# A stretch is level if it changes by less than the first, while the start is higher by the second.
+_LEVEL, _RISEN = 1e-3, 1e-2
+# The way back to the start is taken in eighths. On a parabola the first has 1/64 of the rise, so a
+# level stretch must have a third of that at most.
 _BACK, _FLATTER = [i / 8 for i in range(8)], 200
 _DECADES = 1e3  # a way that spans this factor is taken evenly in the logarithm
+# Over a nudge, a smooth cost has a second difference of about eps^0.8 of itself; more is rounding.
 _NUDGE, _NOISY = EpsPower(0.4), EpsPower(0.7)
-_STEPS = 100  # down to a ridge, from beside it
+_STEPS = 100  # down to a ridge, from beside it; empirical, and only there to bound the work
 _STUCK = (Status.STALLED, Status.MAXITER, Status.UNBOUNDED)
 
 
@@ -40,16 +44,16 @@ def at_an_edge(function: Differenced, answers: Answers) -> Edges:
     suspect = (suspect & answers.success[:, None]) | answers.has(*_STUCK)[:, None]
     inputs = Rows(batch, xp.arange(0, batch.size)), x, suspect
     wanted = xp.any(suspect, axis=-1)
-    found = xp.on_rows(
+    edges = xp.on_rows(
         wanted, partial(_probed, function), inputs, Edges(none, x, x * math.nan), only=True
     )
     low, high = inputs[0].region.step_limits(x)
     is_held = ((low == 0) | (high == 0)) & answers.success[:, None]
-    return found._replace(marks=found.marks & ~is_held)
+    return edges._replace(marks=edges.marks & ~is_held)
 
 
 def along_a_ridge(solver: Solver, answers: Answers) -> Array:
-    """Marks the parameters that reach an edge only together, and along a curve.
+    """Mark the parameters that reach an edge only together, and along a curve.
 
     A negative binomial's n and p do. No straight line follows that, so the others are solved for.
     """
@@ -63,8 +67,8 @@ def along_a_ridge(solver: Solver, answers: Answers) -> Array:
     start = Rows(batch, index).scales.start
 
     def change(j: int, share: float) -> Array:
-        there, own = xp.clamp(_back(xp, x, start, share), low, high), xp.arange(0, n) == j
-        box = xp.where(own, there, low), xp.where(own, there, high)
+        there, is_pinned = xp.clamp(_back(xp, x, start, share), low, high), xp.arange(0, n) == j
+        box = xp.where(is_pinned, there, low), xp.where(is_pinned, there, high)
         trials = Trials.within(xp, index, there, box)
         return solver.solve(trials, maxiter=_STEPS, tolerated=OUTSIDE_DOMAIN).cost - value
 
@@ -74,23 +78,25 @@ def along_a_ridge(solver: Solver, answers: Answers) -> Array:
         onward = inner if xp.none_marked(is_level) else change(j, -1.0)
         return is_level & ~(xp.isfinite(onward) & (onward > rise / 4))
 
-    found = xp.stack([levels_off(j) for j in range(n)], axis=1)
-    return xp.put_rows(marks, index, found & (low < x) & (x < high))
+    at_edge = xp.stack([levels_off(j) for j in range(n)], axis=1)
+    return xp.put_rows(marks, index, at_edge & (low < x) & (x < high))
 
 
 def _back(xp: Backend, x: Array, start: Array, share: float) -> Array:
+    """Return the point that lies this share of the way from x back to the start."""
     factor = start / x
     spans = (factor > _DECADES) | ((factor > 0) & (factor < 1 / _DECADES))
     return xp.where(spans, x * factor**share, x + share * (start - x))
 
 
 def _is_level(xp: Backend, outer: Array, inner: Array, at_start: Array) -> Array:
-    """From the costs at two neighbouring places on the way back."""
+    """Tell whether the cost is level between two neighbouring places on the way back."""
     step = xp.abs(inner - outer)
     return (step < _LEVEL) & ~(at_start - inner < xp.maximum(_FLATTER * step, _RISEN))
 
 
 def _probed(function: Differenced, rows: Rows, x: Array, suspect: Array) -> Edges:
+    """Probe the suspect parameters for a level stretch or a wall, singly and then together."""
     xp, n, start, (low, high) = rows.xp, x.shape[1], rows.scales.start, rows.region.step_limits(x)
     suspect, value = (
         suspect & (low < high),
@@ -102,28 +108,28 @@ def _probed(function: Differenced, rows: Rows, x: Array, suspect: Array) -> Edge
     def change(moved: Array, there: Array) -> Array:
         return function.values(rows, xp.where(moved, there, x), xp.any(moved, axis=-1)) - value
 
-    def levels_off(moved: Array, found: Edges) -> Edges:
-        """The cost falls from the start to a level stretch, and does not rise again beyond x."""
+    def levels_off(moved: Array, edges: Edges) -> Edges:
+        """Mark where the cost falls from the start to a level stretch, and stays down beyond x."""
         rise, rungs = change(moved, start), [change(moved, back(share)) for share in _BACK]
-        is_level, there, better, least = xp.flags(rows.k, False), x, found.better, -_RISEN
-        for share, own in zip(_BACK, rungs, strict=True):
-            better = xp.choose(own < least, xp.where(moved, back(share), x), better)
-            least = xp.where(own < least, own, least)
+        is_level, there, better, least = xp.flags(rows.k, False), x, edges.better, -_RISEN
+        for share, rung in zip(_BACK, rungs, strict=True):
+            better = xp.choose(rung < least, xp.where(moved, back(share), x), better)
+            least = xp.where(rung < least, rung, least)
         for share, (outer, inner) in zip(_BACK, pairwise(rungs), strict=False):
-            own = _is_level(xp, outer, inner, rise)
-            is_level, there = is_level | own, xp.choose(own, back(share), there)
+            is_here = _is_level(xp, outer, inner, rise)
+            is_level, there = is_level | is_here, xp.choose(is_here, back(share), there)
         rough = xp.abs(change(moved, x + nudge) + change(moved, x - nudge)) > _NOISY(xp) * xp.abs(
             value
         )
         onward = change(moved, back(-1.0))
         marked = moved & (is_level & (rough | ~xp.isfinite(onward) | ~(onward > rise / 4)))[:, None]
-        return Edges(found.marks | marked, xp.where(marked, there, found.x), better)
+        return Edges(edges.marks | marked, xp.where(marked, there, edges.x), better)
 
-    found = Edges(suspect & False, x, x * math.nan)
+    edges = Edges(suspect & False, x, x * math.nan)
     for j in range(n):
         moved = suspect & (xp.arange(0, n) == j)
-        up, down = (xp.isfinite(change(moved, x + own)) for own in (nudge, -nudge))
-        found = levels_off(moved, found)
-        found = found._replace(marks=found.marks | (moved & (up ^ down)[:, None]))  # a wall
+        up, down = (xp.isfinite(change(moved, x + step)) for step in (nudge, -nudge))
+        edges = levels_off(moved, edges)
+        edges = edges._replace(marks=edges.marks | (moved & (up ^ down)[:, None]))  # a wall
     # Several may go together, as the coefficients of classes that a plane separates do.
-    return levels_off(suspect & ~xp.any(found.marks, axis=-1, keepdims=True), found)
+    return levels_off(suspect & ~xp.any(edges.marks, axis=-1, keepdims=True), edges)

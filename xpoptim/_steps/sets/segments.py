@@ -13,14 +13,14 @@ Record = TypeVar("Record")
 
 
 def ranges(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Each first and the numbers that follow it, end to end."""
+    """Return each first and the `size - 1` numbers that follow it, end to end."""
     if len(sizes) == 1:
         return np.arange(firsts[0], firsts[0] + sizes[0])
     return np.repeat(firsts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
 
 
 def rows_at(xp: Backend, array: Array, index: np.ndarray) -> Array:
-    """For an index on the host."""
+    """Return the rows at an index that is on the host."""
     return xp.take(array, xp.convert(index), axis=0)
 
 
@@ -46,21 +46,22 @@ class Segments:
         return ranges(self.firsts[segments], self.sizes[segments])
 
     def count(self, marks: np.ndarray) -> np.ndarray:
-        """The marked rows of each segment."""
+        """Count the marked rows of each segment."""
         if len(self.sizes) == 1:
             return np.array([np.count_nonzero(marks)])
         return np.bincount(self.owners[marks], minlength=len(self.sizes))
 
     def spread(self, array: Array) -> Array:
-        """From a row for each segment, an array that broadcasts to a row for each of their rows."""
+        """Repeat each segment's row for all of its rows, or leave one that broadcasts to them."""
         return array if len(self.sizes) == 1 else rows_at(self._xp, array, self.owners)
 
     def each(self, function: Callable[[Array], Array], array: Array, fill: float) -> Array:
-        """`function` maps (segments, size, ...) to (segments, ...). An empty one is a row of `fill`.
+        """Reduce each segment by `function`, from (segments, size, ...) to (segments, ...).
 
-        Nothing else is padded, so no bit depends on the others. N rows have under sqrt(2 N) sizes.
+        An empty segment is one row of `fill`. Nothing else is padded, so no bit depends on the
+        others. There is a call for each size, and N rows have under sqrt(2 N) sizes.
         """
-        xp, core, found = self._xp, tuple(array.shape[1:]), []
+        xp, core, parts = self._xp, tuple(array.shape[1:]), []
         for size, segments in self._by_size.items():
             if not size:
                 rows = xp.full((len(segments), *core), fill, array.dtype)
@@ -68,8 +69,8 @@ class Segments:
                 rows = (
                     array if len(self._by_size) == 1 else rows_at(xp, array, self.rows_of(segments))
                 )
-            found.append(function(xp.reshape(rows, (len(segments), max(size, 1), *core))))
-        return in_order(xp, found, list(self._by_size.values()))
+            parts.append(function(xp.reshape(rows, (len(segments), max(size, 1), *core))))
+        return in_order(xp, parts, list(self._by_size.values()))
 
     @cached_property
     def _by_size(self) -> dict[int, np.ndarray]:
@@ -81,26 +82,30 @@ class Segments:
         xp = self._xp
         if array.ndim == 2:  # a long axis is summed accurately, and fast, only if it is the last
             return xp.stack([self.sum(array[:, i]) for i in range(array.shape[1])], axis=1)
-        return self.each(lambda own: xp.sum(own, axis=1), array, 0.0)
+        return self.each(lambda rows: xp.sum(rows, axis=1), array, 0.0)
 
     def largest(self, array: Array) -> Array:
-        """In each column, without NaN."""
+        """Return each segment's largest entry in each column, ignoring NaN."""
         xp = self._xp
-        columns = (xp.where(xp.isnan(own), -math.inf, own) for own in xp.unstack(array, axis=1))
+        columns = (
+            xp.where(xp.isnan(column), -math.inf, column) for column in xp.unstack(array, axis=1)
+        )
         return xp.stack(
-            [self.each(lambda a: xp.max(a, axis=1), own, -math.inf) for own in columns], axis=1
+            [self.each(lambda a: xp.max(a, axis=1), column, -math.inf) for column in columns],
+            axis=1,
         )
 
     def median(self, array: Array) -> Array:
-        """Of the finite entries in each column."""
+        """Return each segment's median of the finite entries in each column."""
         xp = self._xp
 
-        def middle(own: Array) -> Array:
-            count = xp.sum(xp.integers(xp.isfinite(own)), axis=1, keepdims=True)
-            own = xp.sort(xp.where(xp.isfinite(own), own, math.inf), axis=1)
+        def middle(entries: Array) -> Array:
+            count = xp.sum(xp.integers(xp.isfinite(entries)), axis=1, keepdims=True)
+            entries = xp.sort(xp.where(xp.isfinite(entries), entries, math.inf), axis=1)
             places = xp.concat([xp.maximum(count - 1, 0) // 2, count // 2], axis=1)
             low, high = xp.unstack(
-                xp.take_along_axis(own, xp.astype(places, xp.arange(0, 0).dtype), axis=1), axis=1
+                xp.take_along_axis(entries, xp.astype(places, xp.arange(0, 0).dtype), axis=1),
+                axis=1,
             )
             return xp.where(low == high, low, low / 2 + high / 2)
 
