@@ -12,7 +12,7 @@ from .._batch.batch import Batch
 from .._calls.calling import Calling
 from .._calls.derivatives import Differentiable
 from .._compile.cache.memory import Cache
-from .._compile.errors import NotPureError, UntraceableError
+from .._compile.errors import NotPureError, NoTraceError, UntraceableError
 from .._compile.targets.target import Target
 from .._compile.tracing.downloading import Downloader
 from .._compile.tracing.fingerprint import fingerprint
@@ -44,11 +44,14 @@ def as_real(array: Array) -> Array:
 def record(function: Differentiable, batch: Batch, *, vouched: bool) -> RecordedFunction:
     """A function that is not visibly pure is traced only if it is `vouched` for, and every time."""
     try:
-        return _pure_trace(function, batch)
+        traced = _pure_trace(function, batch)
     except NotPureError:
         if not vouched:
             raise
-    return _either_way(function, batch, strict=False)
+        traced = _either_way(function, batch, strict=False)
+    if traced.recorded.slowness and not vouched:
+        raise NoTraceError(traced.recorded.slowness)
+    return traced
 
 
 def _pure_trace(function: Differentiable, batch: Batch) -> RecordedFunction:

@@ -81,8 +81,10 @@ class Pair:
     def __truediv__(self, other: Any) -> "Pair":
         if not isinstance(other, Pair):
             return self.each(lambda part: part / other)
-        # Any scale gives the same quotient, and this one keeps the squares within range.
-        scaled = other * (1 / self.graph.maximum(abs(other.real), abs(other.imag))).held()
+        # Any scale gives the same quotient. The larger part keeps the squares within range, and
+        # with its sign it gives the zeros of Smith's formula, which NumPy uses.
+        larger = (abs(other.real) >= abs(other.imag)).where(other.real, other.imag)
+        scaled = other * (1 / larger).held()
         return (
             self * scaled.conjugate() * (1 / (other.real * scaled.real + other.imag * scaled.imag))
         )

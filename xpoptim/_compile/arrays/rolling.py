@@ -14,7 +14,7 @@ from ..scalars import operations as ops
 from ..scalars.graph import reachable
 from .graph import ArrayGraph, ArrayNode, stack
 from .loops import scan
-from .operations import View
+from .operations import Outcome, View
 
 _LEAST_NODES = 100  # a shorter loop compiles quickly as it is
 _MOST_TRIMMED = 4  # passes at either end that may differ from the rest
@@ -54,6 +54,10 @@ class _Tape:
             return []
         middle, best = (low + high) // 2, None
         for start, period, passes in self._stretches(low, middle, high, least_passes):
+            if type(self.nodes[start].op) is Outcome:  # a pass may not part a scan from its results
+                while type(self.nodes[start].op) is Outcome:
+                    start += 1
+                passes -= 1
             if best is not None and (passes - 1) * period <= (best.passes + 1) * best.period:
                 break
             found = self._trimmed(start, period, passes, least_passes)
@@ -153,6 +157,8 @@ def rolled(
         if not loops:
             return list(outputs)
         outputs = _Rebuilder(tape, loops, nodes, outputs, stacker).outputs
+        if len(reachable(outputs)) >= len(nodes):  # the next sweep would find the same loops
+            return list(outputs)
 
 
 class _Rebuilder:

@@ -1,7 +1,7 @@
 """Linear algebra on small matrices, entry by entry. Leading axes are stacks of them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from itertools import combinations
 from operator import add
@@ -57,6 +57,20 @@ def _ordered(swap: Any, first: list[Any], second: list[Any]) -> Rows:
     return [list(map(partial(chosen, swap), *pair)) for pair in ((second, first), (first, second))]
 
 
+def _largest_first(rows: Rows, sign: Any, size: Callable[[list[Any]], Any]) -> tuple[Rows, Any]:
+    """Exchange rows until the largest is first, and change the sign with each exchange."""
+    top, *rows = rows
+    for i, row in enumerate(rows):
+        swap = size(row) > size(top)
+        (top, rows[i]), sign = _ordered(swap, top, row), swap.where(-sign, sign)
+    return [top, *rows], sign
+
+
+def _reduced(rows: Rows, top: list[Any], over: Any) -> Rows:
+    """Eliminate the first column by the row `top`, whose first entry is 1 / `over`."""
+    return [[a - row[0] * over * b for a, b in zip(row[1:], top[1:], strict=True)] for row in rows]
+
+
 def eliminated(rows: Rows) -> tuple[Rows, Any]:
     """Eliminate with partial pivoting, and return the rows and the sign of their permutation.
 
@@ -64,16 +78,26 @@ def eliminated(rows: Rows) -> tuple[Rows, Any]:
     """
     done, sign = [], rows[0][0].graph.constant(1.0, "f")
     while rows:
-        top, *rows = rows
-        for i, row in enumerate(rows):
-            swap = _size(row[0]) > _size(top[0])
-            (top, rows[i]), sign = _ordered(swap, top, row), swap.where(-sign, sign)
-        over = 1 / top[0]
-        rows = [
-            [a - row[0] * over * b for a, b in zip(row[1:], top[1:], strict=True)] for row in rows
-        ]
+        (top, *rows), sign = _largest_first(rows, sign, lambda row: _size(row[0]))
+        rows = _reduced(rows, top, 1 / top[0])
         done.append(top)
     return done, sign
+
+
+def determinant(rows: Rows) -> Any:
+    """Return the determinant, in a form that has its first two derivatives where it is zero.
+
+    Columns are exchanged too, so a pivot is zero only if all that is left is. With three rows or
+    more left, those derivatives are then zero; and the last two rows need no division.
+    """
+    total = sign = rows[0][0].graph.constant(1.0, "f")
+    while len(rows) > 2:
+        columns, sign = _largest_first(transposed(rows), sign, lambda c: reduce(add, map(_size, c)))
+        (top, *rows), sign = _largest_first(transposed(columns), sign, lambda row: _size(row[0]))
+        rows = _reduced(rows, top, 1 / (top[0] + _size(top[0]).equals(0.0).where(1.0, 0.0)))
+        total = top[0] * total
+    last = rows[0][0] * rows[1][1] - rows[0][1] * rows[1][0] if rows[1:] else rows[0][0]
+    return last * total * sign
 
 
 def solved(a: Rows, b: Rows) -> Rows:
@@ -150,7 +174,11 @@ def eigen(a: Rows) -> tuple[list[Any], Rows]:
 
 
 def exponential(a: Any) -> Any:
-    """Return exp(a) by squaring exp(a) - I, which keeps the digits of slow rates beside fast."""
+    """Return exp(a), by scaling and squaring.
+
+    The diagonal is carried both as it is and less one. Each entry follows the form that is nearer
+    to zero, so that a slow rate keeps its digits, and so does what a fast one leaves.
+    """
     graph, one = a.graph, identity(a.graph, a.shape[0])
     norm = abs(a.held()).sum(0).reduced(ops.MAX)
     halvings = graph.maximum(of("ceil", of("log2", norm * (1 / _SMALL_NORM))), 0.0)
@@ -159,11 +187,19 @@ def exponential(a: Any) -> Any:
         lambda rest, reciprocal: [(small + small @ rest) * reciprocal], [0 * one], [over]
     )
 
-    def square(left: Any, excess: Any) -> list[Any]:
-        return [left > 1, left - 1, excess + excess + excess @ excess]
+    def diagonal(values: Any) -> Any:
+        return (one > 0).where(values, 0.0).sum(1)
 
-    going, _, excess = repeat(square, halvings > 0, [halvings, excess], _MOST_HALVINGS)
-    return going.where(math.nan, one + excess)
+    def square(left: Any, power: Any, less_one: Any) -> list[Any]:
+        squared = power @ power
+        less_one = less_one * (2 + less_one) + (one > 0).where(0.0, power * power.mT).sum(1)
+        is_near = abs(less_one) < 0.5
+        squared = ((one > 0) & is_near).where(1 + less_one, squared)
+        return [left > 1, left - 1, squared, is_near.where(less_one, diagonal(squared) - 1)]
+
+    first = [halvings, one + excess, diagonal(excess)]
+    going, _, power, _ = repeat(square, halvings > 0, first, _MOST_HALVINGS)
+    return going.where(math.nan, power)
 
 
 def identity(graph: Any, n: int) -> Any:

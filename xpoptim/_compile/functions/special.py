@@ -87,9 +87,14 @@ def _by_recurrence(a: Node) -> tuple[Node, Node, Node]:
     return g, (whole < 2).where(a * (whole < 1).where(1 + a, 1.0), rising), whole < 2
 
 
-def _sin_pi(a: Node) -> Node:
+def _sin_pi(a: Node, sin: Callable[[Node], Node] = sin) -> Node:
     sine = sin(math.pi * (a - nearest(a)))
     return nearest(0.5 * nearest(a)).equals(0.5 * nearest(a)).where(sine, -sine)
+
+
+def sin_pi(a: Node) -> Node:
+    """Return sin(pi a) in a form that can be differentiated, and is zero at whole numbers."""
+    return _sin_pi(a, FUNCTIONS["sin"])
 
 
 def _reflected(x: Node, usual: Node, reflected: Node) -> Node:
@@ -178,7 +183,10 @@ def _betaln(a: Node, b: Node) -> Node:
 
 
 def _rgamma(x: Node) -> Node:
-    return ((x <= 0) & nearest(x).equals(x)).where(0.0, 1 / of("gamma", x))
+    """Return 1 / gamma(x); on the left by reflection, which has a slope at the poles."""
+    size, sine = of("gamma", (x < 0.5).where(1 - x, x)), sin_pi(x)
+    overflows = ~(abs(sine) > 0) & size.equals(math.inf)
+    return (x < 0.5).where(overflows.where(0.0, sine * size / math.pi), 1 / size)
 
 
 def _beta(a: Node, b: Node) -> Node:

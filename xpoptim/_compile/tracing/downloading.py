@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import is_on_gpu, to_host
+from .reasons import ImpureError
 from .sandbox import RealSandbox
-from .stand_ins import ImpureError
 
 _OF_CUPY_ALONE = {"get_array_module": lambda *_: np, "asnumpy": np.asarray}
 

@@ -1,5 +1,7 @@
 """Joining the ways through a function's branches again, so that their number does not multiply."""
 
+import __future__
+
 import ast
 import contextlib
 import linecache
@@ -17,6 +19,7 @@ from .symbol import Symbol, lift
 
 HOOK = "_xpoptim_joined"  # the name by which rewritten code calls `joined`
 _UNBOUND = object()
+_SCOPES = ast.FunctionDef, ast.ClassDef, ast.Lambda, ast.ListComp, ast.GeneratorExp
 
 
 def joined(recording: Recording, run: Callable[[], Any], *, may_write: bool = True) -> Any:
@@ -141,7 +144,7 @@ class _Joiner(ast.NodeTransformer):
             for part in inside
             if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store)
         }
-        names |= {part.name for part in inside if isinstance(part, ast.FunctionDef)}
+        names |= {part.name for part in inside if isinstance(part, ast.FunctionDef | ast.ClassDef)}
         leaving = ast.Break, ast.Return, ast.Yield, ast.YieldFrom, ast.Global, ast.Nonlocal
         self.generic_visit(node)
         if (
@@ -150,6 +153,9 @@ class _Joiner(ast.NodeTransformer):
             or any(isinstance(part, leaving) for part in inside)
         ):
             return node
+        for part in inside:  # a nonlocal name may be annotated only as if it were in brackets
+            if isinstance(part, ast.AnnAssign):
+                part.simple = 0
         # The names must belong to the enclosing function; the inner loop serves `continue`.
         bound = f"if False: {' = '.join(names)} = None\n" * bool(names)
         declared = f" nonlocal {', '.join(names)}\n" * bool(names)
@@ -177,7 +183,7 @@ def _own_nodes(statements: Any) -> Iterator[ast.AST]:
     """Yield the statements' nodes, without those of the scopes inside them."""
     for node in statements:
         yield node
-        if not isinstance(node, ast.FunctionDef | ast.Lambda | ast.ListComp | ast.GeneratorExp):
+        if not isinstance(node, _SCOPES):
             yield from _own_nodes(ast.iter_child_nodes(node))
 
 
@@ -198,22 +204,27 @@ def _essence(code: CodeType) -> Any:
 
 @lru_cache(maxsize=64)
 def with_joins(code: CodeType) -> CodeType:
-    """Return the code as `_Joiner` rewrites it; or as it is, if its source cannot be found."""
+    """Return the code as `_Joiner` rewrites it; or as it is, if its source cannot be found.
+
+    Imports change how the code beside them is compiled. A file is compiled whole, and a notebook's
+    cell one statement at a time, so both ways are tried.
+    """
     source = "".join(linecache.getlines(code.co_filename))
+    place = code.co_qualname, code.co_firstlineno
+    flags = code.co_flags & __future__.annotations.compiler_flag
 
-    def candidates(tree: ast.AST) -> list[CodeType]:
-        module = compile(tree, code.co_filename, "exec", dont_inherit=True)  # type: ignore[call-overload]
-        place = code.co_qualname, code.co_firstlineno
-        return [
-            inner for inner in nested(module) if (inner.co_qualname, inner.co_firstlineno) == place
-        ]
+    def candidates(is_alone: bool, rewrite: Callable[[ast.stmt], Any]) -> list[CodeType]:
+        tree = ast.parse(source)
+        i = sum((statement.end_lineno or 0) < place[1] for statement in tree.body)
+        tree.body[i : i + 1] = map(rewrite, tree.body[i : i + 1])
+        tree.body = tree.body[i : i + 1] if is_alone else tree.body
+        module = compile(tree, code.co_filename, "exec", flags, dont_inherit=True)
+        return [part for part in nested(module) if (part.co_qualname, part.co_firstlineno) == place]
 
-    with contextlib.suppress(SyntaxError, ValueError):
-        plain, rewritten = (
-            candidates(ast.parse(source)),
-            candidates(_Joiner().visit(ast.parse(source))),
-        )
-        for old, new in zip(plain, rewritten, strict=True):
-            if _essence(old) == _essence(code) and new.co_freevars == code.co_freevars:
-                return new
+    for is_alone in False, True:
+        with contextlib.suppress(SyntaxError, ValueError):
+            plain, rewritten = (candidates(is_alone, way) for way in (lambda s: s, _Joiner().visit))
+            for old, new in zip(plain, rewritten, strict=True):
+                if _essence(old) == _essence(code) and new.co_freevars == code.co_freevars:
+                    return new
     return code

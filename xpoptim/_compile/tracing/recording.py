@@ -1,5 +1,6 @@
 """The state of one trace: its graph, the numbers that it has captured, and the branches taken."""
 
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ from ..arrays.complex_pairs import Pair
 from ..arrays.graph import ArrayGraph, ArrayNode, stack
 from ..arrays.rolling import is_repeating
 from ..errors import TOO_LARGE, UntraceableError
+from .reasons import located
 
 T = TypeVar("T")
 
@@ -41,6 +43,7 @@ class Recording:
         self.has_python_floats = False  # some symbol stands for one
         self.needs_double = False  # it has a tolerance that float32 cannot meet
         self.integrates = False  # it has called one of SciPy's integrators
+        self.slowness: str | None = None  # why a kernel would be far slower than arrays
         self.data: list[ArrayNode] = []  # the problem's own arrays
         self.constants: dict[ArrayNode, Any] = {}  # the arrays that it has captured
         self._nodes: dict[Any, ArrayNode] = {}
@@ -59,6 +62,12 @@ class Recording:
         """Return the error to raise, and remember it in case a bare `except` swallows it."""
         self.refusal = kind(reason)
         return self.refusal
+
+    def discourage(self, reason: str) -> None:
+        """Note why the default should not compile this function, with the user's line."""
+        frames = traceback.walk_stack(None)
+        places = [(frame.f_code.co_filename, line) for frame, line in frames]
+        self.slowness = self.slowness or located(reason, places[::-1])
 
     def number(self, value: Any) -> ArrayNode:
         """Return the parameter that stands for a captured number.

@@ -27,9 +27,10 @@ import numpy as np
 from ..._arrays import is_on_gpu
 from . import stand_ins
 from .joining import HOOK, joined, joined_map, nested, with_joins
+from .reasons import ImpureError, Place, described
 from .recording import Recording
 from .registry import rule_for_instance
-from .stand_ins import ImpureError, Module
+from .stand_ins import Module
 from .symbol import Symbol
 
 PLAIN = (
@@ -46,13 +47,13 @@ PLAIN = (
     np.generic,
     np.dtype,
 )
-_EFFECTS = {
-    "STORE_GLOBAL",
-    "DELETE_GLOBAL",
-    "STORE_ATTR",
-    "DELETE_ATTR",
-    "DELETE_SUBSCR",
-    "LOAD_BUILD_CLASS",
+_EFFECTS = {  # by the operations of Python's bytecode
+    "STORE_GLOBAL": "an assignment to the global {}",
+    "DELETE_GLOBAL": "a deletion of the global {}",
+    "STORE_ATTR": "an assignment to the attribute {}",
+    "DELETE_ATTR": "a deletion of the attribute {}",
+    "DELETE_SUBSCR": "a deletion of an item",
+    "LOAD_BUILD_CLASS": "a class definition",
 }
 _MUTATORS = set("append extend insert pop remove clear update add setdefault sort reverse".split())  # noqa: SIM905
 _MOST_OBJECTS = 5000  # empirical: ample for a model, yet soon ends a walk through a whole library
@@ -61,42 +62,60 @@ _MOST_OBJECTS = 5000  # empirical: ample for a model, yet soon ends a walk throu
 class _Reach(NamedTuple):
     """What some code, and the code nested in it, can touch."""
 
-    globals: frozenset[str]
-    paths: frozenset[tuple[str, ...]]  # a name, and the attributes that are taken of it in turn
-    attributes: frozenset[str]
-    has_effects: bool
+    # Each has the first line on which it appears.
+    globals: dict[str, int]
+    paths: dict[tuple[str, ...], int]  # a name, and the attributes that are taken of it in turn
+    effects: dict[str, int]
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.effects)
 
 
 @lru_cache(maxsize=256)
 def reach_of(code: CodeType) -> _Reach:
-    """Read from the bytecode which names the code uses, and whether it may have effects."""
-    names, paths, attributes, has_effects = set(), set(), set(), False
+    """Read from the bytecode which names the code uses, and what effects it may have."""
+    reach = _Reach({}, {}, {})
     for part in nested(code):
         path: tuple[str, ...] = ()
+        line = part.co_firstlineno
         steps = [step for step in dis.get_instructions(part) if step.opname != "EXTENDED_ARG"]
         for step, following in zip(steps, [*steps[1:], steps[-1]], strict=True):
             op, name = step.opname, step.argval
+            line = _line_of(step) or _line_of(following) or line
             if op in ("LOAD_ATTR", "LOAD_METHOD"):
-                attributes.add(name)
                 path = path and (*path, name)
             else:
                 path = (name,) if op in ("LOAD_GLOBAL", "LOAD_DEREF") else ()
-            paths.add(path)
+            if path:
+                reach.paths.setdefault(path, line)
             if op == "LOAD_GLOBAL":
-                names.add(name)
-            # A kernel raises nothing, so a handler for an error would be skipped in silence.
-            handles = op == "PUSH_EXC_INFO" and following.opname != "WITH_EXCEPT_START"
-            rebinds = op in ("STORE_DEREF", "DELETE_DEREF") and name in code.co_freevars
-            imports = op == "IMPORT_NAME" and not stand_ins.is_known(name)
-            has_effects |= op in _EFFECTS or handles or rebinds or imports
-    has_effects |= any(
-        name.startswith("__") and name != "__array_namespace__" for name in attributes
-    )
-    return _Reach(frozenset(names), frozenset(paths - {()}), frozenset(attributes), has_effects)
+                reach.globals.setdefault(name, line)
+            if effect := _effect(code, op, name, following.opname):
+                reach.effects.setdefault(effect, line)
+    return reach
+
+
+def _line_of(step: dis.Instruction) -> int | None:
+    return step.positions.lineno if step.positions else None
+
+
+def _effect(code: CodeType, op: str, name: Any, following: str) -> str | None:
+    """Describe an instruction that may act outside the function, or return `None`."""
+    # A kernel raises nothing, so a handler for an error would be skipped in silence.
+    if op == "PUSH_EXC_INFO" and following != "WITH_EXCEPT_START":
+        return "a try statement"
+    if op in ("STORE_DEREF", "DELETE_DEREF") and name in code.co_freevars:
+        return f"an assignment to the nonlocal {name}"
+    if op == "IMPORT_NAME" and not stand_ins.is_known(name):
+        return f"the module {name}"
+    if op in ("LOAD_ATTR", "LOAD_METHOD") and name[:2] == "__" and name != "__array_namespace__":
+        return f"the attribute {name}"
+    return _EFFECTS[op].format(name) if op in _EFFECTS else None
 
 
 def _refuse_write(*_: Any) -> NoReturn:
-    raise ImpureError("a write")
+    raise ImpureError("a write to, or a test of, an object that it did not create")
 
 
 class _List(list[Any]):
@@ -126,7 +145,7 @@ class _Object:
             or type(on_class).__name__ == "member_descriptor"
         ):
             return sandbox.convert(getattr(real, name))
-        raise ImpureError(name)
+        raise ImpureError(f"the attribute {name} of {described(real)}")
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.__getattr__("__call__")(*args, **kwargs)
@@ -140,6 +159,8 @@ class Sandbox:
         """Make a sandbox. If it `joins`, the branches in each pass of a loop meet at its end."""
         self._recording, self._strict, self._joins = recording, strict, joins
         self._copies: dict[int, tuple[Any, Any]] = {}
+        self.definitions: list[Place] = []  # of the functions that have been copied
+        self.copying: list[Place] = []  # the lines whose names are being converted, outermost first
         self._builtins = stand_ins.builtins_for(recording) | {"__import__": self._import}
         self._builtins[HOOK] = partial(joined, recording)
         if joins:
@@ -157,7 +178,7 @@ class Sandbox:
 
     def _unknown(self, value: Any) -> Any:
         if self._strict:
-            raise ImpureError(type(value).__name__)
+            raise ImpureError(described(value))
         return value
 
     def _copy(self, value: Any) -> Any:
@@ -173,6 +194,8 @@ class Sandbox:
         if isinstance(value, tuple):
             items = [self.convert(item) for item in value]
             return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+        if isinstance(value, MethodType) and self._rule_for(value.__self__) is not None:
+            return getattr(self.convert(value.__self__), value.__name__)
         if isinstance(value, MethodType) and isinstance(value.__func__, FunctionType):
             return partial(self.convert(value.__func__), self._owner_of(value))
         if type(value) is partial:
@@ -230,13 +253,22 @@ class Sandbox:
             ordinary and not special and kind.__getattribute__ is object.__getattribute__
         ):
             return _Object(value, self)
-        raise ImpureError(kind.__name__)
+        raise ImpureError(described(value))
 
     def _function(self, function: FunctionType) -> FunctionType:
         """Copy a function, with its globals, closure, attributes and defaults converted."""
         code, reach = function.__code__, reach_of(function.__code__)
+        self.definitions.append((code.co_filename, code.co_firstlineno))
+        self.copying.append(self.definitions[-1])
+        depth = len(self.copying) - 1
+
+        def at(line: int) -> None:
+            self.copying[depth:] = [(code.co_filename, line)]
+
         if self._strict and reach.has_effects:
-            raise ImpureError(function.__name__)
+            effect, line = next(iter(reach.effects.items()))
+            at(line)
+            raise ImpureError(f"{effect} in {function.__name__}")
         names = {} if self._strict else dict(function.__globals__)
         names["__builtins__"] = self._builtins if self._strict else vars(builtins) | self._builtins
         cells = tuple(CellType() for _ in code.co_freevars)
@@ -245,16 +277,19 @@ class Sandbox:
         )
         self._copies[id(function)] = function, twin
         outside = {}
-        for name in reach.globals:
+        for name, line in reach.globals.items():
+            at(line)
             if name in function.__globals__:
                 outside[name] = names[name] = self.convert(function.__globals__[name])
-            elif name not in self._builtins:
-                self._unknown(name)
+            elif name not in self._builtins and self._strict:
+                raise ImpureError(name)
         for name, cell, new_cell in zip(
             code.co_freevars, function.__closure__ or (), cells, strict=True
         ):
+            at(reach.paths.get((name,), code.co_firstlineno))
             with contextlib.suppress(ValueError):  # it is still empty
                 outside[name] = new_cell.cell_contents = self.convert(cell.cell_contents)
+        at(code.co_firstlineno)
         vars(twin).update(
             {
                 name: self.convert(item)
@@ -266,8 +301,10 @@ class Sandbox:
         twin.__kwdefaults__ = {
             k: self.convert(v) for k, v in (function.__kwdefaults__ or {}).items()
         }
-        if self._strict:
-            _follow(reach, outside)
+        for (name, *attributes), line in reach.paths.items() if self._strict else ():
+            at(line)
+            _follow(outside.get(name), attributes)
+        del self.copying[depth:]
         return twin
 
     def _import(
@@ -284,6 +321,7 @@ class RealSandbox(Sandbox):
 
     def __init__(self) -> None:
         self._strict = self._joins = False
+        self.definitions, self.copying = [], []
         self._copies, self._builtins = {}, {"__import__": self._import}
 
     def _rule_for(self, value: Any) -> None:
@@ -296,11 +334,9 @@ class RealSandbox(Sandbox):
         return value
 
 
-def _follow(reach: _Reach, outside: dict[str, Any]) -> None:
+def _follow(value: Any, attributes: list[str]) -> None:
     """Convert the attributes that the code names, even in branches that a trace would not take."""
-    for name, *attributes in reach.paths:
-        value = outside.get(name)
-        for attribute in attributes:
-            if isinstance(value, _List | MappingProxyType) and attribute in _MUTATORS:
-                raise ImpureError(attribute)
-            value = getattr(value, attribute, None) if isinstance(value, Module | _Object) else None
+    for attribute in attributes:
+        if isinstance(value, _List | MappingProxyType) and attribute in _MUTATORS:
+            raise ImpureError(f"the method {attribute} of a container that it did not create")
+        value = getattr(value, attribute, None) if isinstance(value, Module | _Object) else None

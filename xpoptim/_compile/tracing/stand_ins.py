@@ -10,14 +10,15 @@ import re
 import sys
 from collections.abc import Callable
 from functools import partial
-from types import MethodType, ModuleType
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from ..functions import FUNCTIONS
+from .reasons import ImpureError, described
 from .recording import Recording
-from .registry import RULES, full_name, rule_for_instance
+from .registry import RULES, full_name
 from .rules import numpy_shapes, python, ufuncs
 from .symbol import (
     apply_function,
@@ -50,18 +51,23 @@ def is_known(module: str) -> bool:
     return module in _MODULES or f"{module}.".startswith(("scipy.", "numpy.polynomial."))
 
 
+def _bare(value: Any) -> Any:
+    """Return the ufunc in one of the wrappers that `SCIPY_ARRAY_API=1` puts in `scipy.special`."""
+    if isinstance(value, FunctionType) and value.__module__ == "scipy.special":
+        is_scipys = getattr(sys.modules["scipy.special"], value.__name__, None) is value
+        if is_scipys and isinstance(ufunc := getattr(value, "__wrapped__", None), np.ufunc):
+            return ufunc
+    return value
+
+
 def is_listed(value: Any) -> bool:
     """Return whether a value is one of the libraries' own functions, and pure."""
     if not (callable(value) and is_library(value)) or isinstance(value, MethodType):
         return False
     name = getattr(value, "__name__", "")
-    if getattr(math, name, None) is value:
+    if getattr(math, name, None) is value or _bare(value) is not value:
         return True
     return (name in _PURE or full_name(value) in RULES) and "random" not in _owner(value)
-
-
-class ImpureError(Exception):
-    """Something that may count, log, draw random numbers or write, for all that can be seen."""
 
 
 class _Callable:
@@ -94,6 +100,11 @@ class _Callable:
         return numpy_shapes.astype(recording, args[0], real)
 
     def __getattr__(self, name: str) -> Any:
+        if (
+            isinstance(method := getattr(self.stands_for, name, None), MethodType)
+            and name[0] != "_"
+        ):
+            return method  # of a class, such as `BSpline.basis_element`
         if name not in ("reduce", "outer", "accumulate", "at") or not isinstance(
             self.stands_for, np.ufunc
         ):
@@ -157,7 +168,7 @@ def is_library(value: Any) -> bool:
 
 def library(recording: Recording, value: Any, strict: bool) -> Any:
     """Return the stand-in for one of those libraries' objects. Unless `strict`, others pass."""
-    name = getattr(value, "__name__", "")
+    name, value = getattr(value, "__name__", ""), _bare(value)
     if (owner := _owner(value)).startswith("cupy"):
         name = re.sub(r"^cupyx?_(scipy_)?(special_)?", "", name)
         twin = getattr(np.linalg if "linalg" in owner else np, name, getattr(np, name, None))
@@ -172,9 +183,6 @@ def library(recording: Recording, value: Any, strict: bool) -> Any:
         return partial(python.apply_math, recording, value)
     if owner == "cmath":
         return partial(python.apply_cmath, recording, value)
-    is_of_stats = isinstance(value, MethodType) and owner.startswith("scipy.stats")
-    if is_of_stats and (rule := rule_for_instance(value.__self__)) is not None:
-        return getattr(rule(recording, value.__self__, partial(wrapped, recording)), name)
     if isinstance(value, type) and issubclass(value, np.generic | np.ndarray | np.dtype):
         return (
             _Callable(recording, value)
@@ -183,7 +191,7 @@ def library(recording: Recording, value: Any, strict: bool) -> Any:
         )
     if isinstance(value, np.ufunc):  # but one from `frompyfunc` runs any Python code
         special = sys.modules.get("scipy.special")
-        pure = getattr(np, name, None) is value or getattr(special, name, None) is value
+        pure = getattr(np, name, None) is value or _bare(getattr(special, name, None)) is value
     else:
         pure = is_listed(value)
     if pure:
@@ -192,7 +200,7 @@ def library(recording: Recording, value: Any, strict: bool) -> Any:
     if name == "device" and value.__module__.startswith("array_api_compat"):
         return lambda array: "cpu"
     if strict:
-        raise ImpureError(name)
+        raise ImpureError(described(value))
     return value
 
 

@@ -17,6 +17,7 @@ from ..arrays.complex_pairs import Pair, chosen, on_parts
 from ..arrays.graph import ArrayNode, is_basic
 from ..arrays.patchwork import Patchwork, whole, written
 from ..scalars import operations as ops
+from .arguments import for_rule
 from .recording import LARGEST_LOOP, Recording
 from .registry import ALIASING, CALLING, ELEMENTWISE, RULES, full_name
 
@@ -494,6 +495,8 @@ def apply_function(recording: Recording, function: Any, args: Any, kwargs: Any) 
         return RULES["column"](recording, function, args, kwargs)
     aliasing = name in ALIASING and args and isinstance(args[0], Symbol)
     if aliasing or name in CALLING or is_symbolic((*args, *kwargs.values())):
+        if name in RULES:
+            args, kwargs = for_rule(recording, name, function, args, kwargs)
         return _implemented(recording, name, args, kwargs)
     result = function(*unwrapped(args), **{k: unwrapped(v) for k, v in kwargs.items()})
     return _as_views(recording, result, args[0] if args else None)

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from .reasons import ImpureError
 from .registry import full_name
 from .sandbox import RealSandbox
-from .stand_ins import ImpureError
 
 # Far tighter than a fit's own tolerance, so that a disagreement is the trace's; and ample steps.
 _TOLERANCE, _MOST_STEPS = 1e-10, 100_000

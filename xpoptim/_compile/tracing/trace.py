@@ -1,10 +1,7 @@
 """Tracing a function of the variables and the data, along each way through its branches."""
 
-import linecache
 import traceback
 from collections.abc import Callable, Sequence
-from itertools import takewhile
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +13,12 @@ from ..arrays.operations import Parameter, Shape
 from ..arrays.rolling import rolled
 from ..errors import TOO_LARGE, NotPureError, NoTraceError, UntraceableError
 from ..scalars.graph import reachable
+from .reasons import ImpureError, Place, function_of, located
 from .recording import LARGEST_LOOP, Recording, TooManyPathsError
 from .sandbox import Sandbox
-from .stand_ins import ImpureError, numpy_for
-from .symbol import Symbol, lift
+from .stand_ins import numpy_for
+from .symbol import Symbol, apply_function, lift
 
-_OWN_FOLDERS = str(Path(np.__file__).parent), str(Path(__file__).parents[2])
 # A loop of no more passes than there are variables, such as one over peaks, stays unrolled, so that
 # each pass has derivatives by its own variables only. Beyond this many, that is done otherwise.
 _LEAST_PASSES, _MOST_UNROLLED = 12, 256
@@ -35,6 +32,7 @@ class Recorded(NamedTuple):
     dtype: np.dtype[Any]
     needs_double: bool
     integrates: bool
+    slowness: str | None  # why only `jit=True` should compile it
 
 
 def trace(
@@ -50,18 +48,19 @@ def trace(
     joins = False
     while True:
         recording = Recording(dtype, numpy_for)
+        sandbox = Sandbox(recording, strict=strict, joins=joins)
         try:
             with np.errstate(all="ignore"):
-                return _recorded(
-                    call, recording, Sandbox(recording, strict=strict, joins=joins), x_shape, data
-                )
+                return _recorded(call, recording, sandbox, x_shape, data)
         except ComplexError:
             raise
         except ImpureError as error:
-            raise NotPureError(f"it uses {error}, which is not known to be pure") from error
+            reason = f"it uses {error}, which is not known to be pure"
+            raise NotPureError(located(reason, _places(error, sandbox))) from error
         except (Exception, UntraceableError) as error:
             if joins or not isinstance(recording.refusal, TooManyPathsError):
-                raise NoTraceError(_explained(recording.refusal or error)) from error
+                cause = recording.refusal or error
+                raise NoTraceError(located(_explained(cause), _places(cause, sandbox))) from error
         joins = True
 
 
@@ -107,6 +106,7 @@ def _recorded(
         graph.dtype,
         recording.needs_double,
         recording.integrates,
+        recording.slowness,
     )
 
 
@@ -116,32 +116,27 @@ def _as_data(node: Any, dtype: Any) -> Any:
     return node.differs(0.0) if dtype.kind == "b" else node
 
 
+def _places(error: BaseException, sandbox: Sandbox) -> list[Place]:
+    """Return the lines that led to an error, outermost first, after those of the definitions."""
+    steps = traceback.walk_tb(error.__traceback__)
+    running = [(frame.f_code.co_filename, line) for frame, line in steps]
+    return [*reversed(sandbox.definitions), *running, *sandbox.copying]
+
+
 def _explained(error: BaseException) -> str:
-    """Return why a trace failed, with the operation and the user's line."""
+    """Return why a trace failed, with the name of the library's function if it was in one."""
     if isinstance(error, RecursionError) or error.args == (TOO_LARGE,):
         return TOO_LARGE
-    steps = list(traceback.walk_tb(error.__traceback__))
-    frames = [(frame.f_code.co_filename, line) for frame, line in steps]
-    # A library that does not know symbols fails somewhere inside, so its entry is what is named.
-    modules = [(str(frame.f_globals.get("__name__")), frame.f_code.co_name) for frame, _ in steps]
-    entries = [
-        ".".join([*takewhile(lambda part: part[0] != "_", module.split(".")), name])
-        for module, name in modules
-        if module.startswith("scipy.")
-    ]
-    if entries:
-        reason = f"the function {entries[0]} has no compiled form"
-    elif isinstance(error, UntraceableError):
-        reason = f"{error} has no compiled form"
-    else:
-        reason = f"it raised {error!r}"
-    theirs = [
-        frame
-        for frame in frames
-        if not frame[0].startswith(_OWN_FOLDERS) and "-packages" not in frame[0]
-    ]
-    theirs = theirs or [frame for frame in frames if not frame[0].startswith(_OWN_FOLDERS)]
-    if not theirs:
-        return reason
-    text = linecache.getline(*theirs[-1]).strip()
-    return f"{reason}, in {theirs[-1][0]}, line {theirs[-1][1]}" + (f": {text}" if text else "")
+    called = ""
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        # SciPy does not know symbols and fails somewhere inside, so its entry is what is named.
+        module = str(frame.f_globals.get("__name__"))
+        if module.startswith("scipy.") and not called:
+            return f"the function {function_of(frame)} has no compiled form"
+        if frame.f_code is apply_function.__code__:
+            called = called or frame.f_locals["name"]
+        elif not module.startswith(("xpoptim.", "numpy.", "scipy.")):  # back in the user's code
+            called = ""
+    is_refusal = isinstance(error, UntraceableError)
+    reason = f"{error} has no compiled form" if is_refusal else f"it raised {error!r}"
+    return reason if called in reason else f"{reason}, within {called}"

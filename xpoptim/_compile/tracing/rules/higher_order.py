@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...arrays.complex_pairs import Pair
+from ...arrays.graph import concatenate
 from ...arrays.loops import for_each_entry
 from ...arrays.quadrature import integral
+from ...arrays.sorting import sorting_order
 from ..joining import joined
 from ..recording import Recording
 from ..registry import CALLING, INSTANCES, RULES, implements
@@ -144,34 +146,31 @@ def _quad(
     limit: Any = None,
     points: Any = None,
 ) -> Any:
-    """Integrate by our own rule, whose tolerance is tighter than SciPy's default."""
-    args, recording.needs_double, recording.has_python_floats = (
-        args if isinstance(args, tuple) else (args,),
-        True,
-        True,
-    )
+    """Integrate by our own rule. `epsabs`, `epsrel` and `limit` change only SciPy's error."""
+    args = args if isinstance(args, tuple) else (args,)
+    recording.needs_double = recording.has_python_floats = True
 
     def integrand(x: Any) -> Any:
         return lift(
             recording, called(recording, lambda: func(Symbol(recording, x, float), *args)), "f"
         ).reshape(())
 
-    def over(low: Any, high: Any) -> Any:
-        """Integrate between two limits, mapping an infinite range onto (0, 1)."""
-        is_open = [not is_symbolic(end) and math.isinf(end) for end in (low, high)]
-        if all(is_open):
-            return over(low, 0.0) + over(0.0, high)
-        if is_open[0]:
-            return -over(high, low)
-        start, graph = lift(recording, low, "f").reshape(()), recording.graph
-        if not is_open[1]:
-            return integral(integrand, start, lift(recording, high, "f").reshape(()))
-        sign, ends = math.copysign(1, high), (graph.constant(end, "f") for end in (0, 1))
-        return sign * integral(lambda u: integrand(start + sign * (1 - u) / u) / (u * u), *ends)
-
-    return Symbol(recording, over(a, b), float), Unavailable(
-        recording, "the error estimate of quad"
-    )
+    # SciPy has a shorter rule for an infinite range, which it folds at zero if both ends are so.
+    is_open = [not is_symbolic(end) and math.isinf(end) for end in (a, b)]
+    low, high = (lift(recording, end, "f").reshape(()) for end in (a, b))
+    count, may_be_infinite = 7 if any(is_open) else 10, any(is_open) or is_symbolic((a, b))
+    over = partial(integral, integrand, count=count, may_be_infinite=may_be_infinite)
+    points = [0.0] if all(is_open) else points
+    if points is None or not len(points):
+        total = over(low, high)
+    else:
+        graph, breaks = recording.graph, lift(recording, points, "f").reshape(-1)
+        breaks = graph.maximum(breaks, graph.minimum(low, high))
+        breaks = graph.minimum(breaks, graph.maximum(low, high))
+        breaks = breaks.taken(sorting_order((low <= high).where(breaks, -breaks)))
+        edges = concatenate([low[None], breaks, high[None]], 0)
+        total = for_each_entry(lambda *ends: [over(*ends)], edges[:-1], edges[1:])[0].sum()
+    return Symbol(recording, total, float), Unavailable(recording, "the error estimate of quad")
 
 
 @_of_scipy("cumulative_trapezoid")

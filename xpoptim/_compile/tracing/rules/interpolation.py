@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays.complex_pairs import on_parts
+from ...arrays.sorting import sorting_order
 from ...functions.record import of
 from ..recording import Recording
 from ..registry import CALLING, INSTANCES, implements
-from ..symbol import is_symbolic, lift, unwrapped, wrapped
+from ..symbol import Symbol, is_symbolic, lift, unwrapped, wrapped
 from .numpy_shapes import as_symbol
 from .signals import through_matrix
 from .ufuncs import applied
@@ -140,13 +142,15 @@ class _Interpolant:
             powers = powers[:-1] * np.arange(len(powers) - 1, 0, -1).reshape(
                 -1, *[1] * (powers.ndim - 1)
             )
+        is_continuous = _is_continuous(knots, powers)
         if self._values is not None:
             powers = through_matrix(recording, lambda _: powers, self._values)
         x = 1.0 * as_symbol(recording, x)
         if outside in ("periodic", "nearest"):
             wrapped_round = knots[0] + (x - knots[0]) % (knots[-1] - knots[0])
             x = wrapped_round if outside == "periodic" else np.clip(x, knots[0], knots[-1])
-        inside = _piecewise(recording, knots, powers, x, len(powers) > 1)
+        inside = _piecewise(recording, knots, powers, x, is_continuous)
+        inside = inside if len(powers) > 1 else np.where(x == x, inside, math.nan)
         return (
             np.select([x < knots[0], x > knots[-1]], outside, inside)
             if type(outside) is tuple
@@ -172,6 +176,13 @@ class _Interpolant:
         if callable(attribute):
             return lambda *args: _Interpolant(self._recording, attribute(*args))
         return wrapped(self._recording, copy.deepcopy(attribute))
+
+
+def _is_continuous(knots: Any, powers: Any) -> bool:
+    """Return whether the pieces meet, so that a point at a knot may be given to either."""
+    widths = np.diff(knots)[:-1].reshape(-1, *[1] * (powers.ndim - 2))
+    ends = reduce(lambda total, term: total * widths + term, powers[:, :-1])
+    return bool(np.all(abs(ends - powers[-1, 1:]) <= 1e-12 * abs(powers[-1]).max()))
 
 
 def _pieces_of(recording: Recording, real: Any) -> tuple[Any, Any, Any]:
@@ -208,6 +219,8 @@ def _pieces_of(recording: Recording, real: Any) -> tuple[Any, Any, Any]:
         )
     else:
         outside = {True: None, False: nothing, "periodic": "periodic"}[real.extrapolate]
+    if isinstance(real, interpolate.BSpline) and not real.k:  # its last step may have no width
+        return real.t, real.c[None, : len(real.t) - 1], outside
     if isinstance(real, interpolate.BSpline):
         knots = np.unique(real.t[real.k : len(real.t) - real.k])
         return (
@@ -231,9 +244,10 @@ def _made(
     if not is_symbolic((x, y)):
         return _Interpolant(recording, real(unwrapped(x), unwrapped(y), *args, **options))
     x, y = as_symbol(recording, x), as_symbol(recording, y)
-    if name == "interp1d" and options.get("kind", (*args, "linear")[0]) == "linear" and y.ndim == 1:
-        return _line_through(recording, x, y, real([0, 1], [0, 1], *args, **options))
-    has_given_ends = not isinstance(options.get("bc_type", ""), str) or len(args) > 1
+    if name == "interp1d" and options.get("kind", "linear") == "linear" and y.ndim == 1:
+        x, y = (x, y) if options.get("assume_sorted") else _sorted(recording, x, y)
+        return _line_through(recording, x, y, real([0, 1], [0, 1], **options))
+    has_given_ends = not isinstance(options.get("bc_type", ""), str)
     if not (x.known and is_linear and y.ndim == 1) or has_given_ends or "axis" in options:
         raise recording.refuse(
             f"this use of scipy.interpolate.{name} on a table that depends on the parameters"
@@ -242,11 +256,25 @@ def _made(
     return _Interpolant(recording, real(unwrapped(x), np.eye(len(y)), *args, **options), y)
 
 
-def _line_through(recording: Recording, knots: Any, values: Any, like: Any) -> Callable[[Any], Any]:
-    """Return the linear interpolant of a table, which is extended as `like` is."""
+def _sorted(recording: Recording, knots: Any, values: Any) -> tuple[Any, Any]:
+    """Return a table in the order of its knots."""
     if knots.known:
         order = np.argsort(unwrapped(knots), kind="stable")
-        knots, values = knots[order], values[order]
+        return knots[order], values[order]
+    places = sorting_order(lift(recording, knots, "f"))
+    knots, values = (
+        Symbol(
+            recording,
+            on_parts(lambda part: part.taken(places), lift(recording, column)),
+            column.dtype,
+        )
+        for column in (1.0 * knots, 1.0 * values)
+    )
+    return knots, values
+
+
+def _line_through(recording: Recording, knots: Any, values: Any, like: Any) -> Callable[[Any], Any]:
+    """Return the linear interpolant of a table, which is extended as `like` is."""
     outside = _pieces_of(recording, like)[2]
 
     def line(x: Any) -> Any:
@@ -259,7 +287,7 @@ def _line_through(recording: Recording, knots: Any, values: Any, like: Any) -> C
     return line
 
 
-_LINEAR_IN_Y = ("interp1d", "CubicSpline", "make_interp_spline")
+_LINEAR_IN_Y = ("interp1d", "CubicSpline", "make_interp_spline", "BSpline")
 _OTHERS = (
     "PchipInterpolator",
     "Akima1DInterpolator",

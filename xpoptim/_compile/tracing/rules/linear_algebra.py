@@ -54,22 +54,16 @@ def _inv(recording: Recording, a: Any) -> Any:
     return _solve(recording, a, np.eye(as_symbol(recording, a).shape[-1], dtype=floats(a)))
 
 
-def _pivots(recording: Recording, a: Any) -> tuple[Symbol, list[Symbol]]:
-    rows, sign = small.eliminated(square(recording, a, floats(a)))
-    return Symbol(recording, sign, float), [Symbol(recording, row[0], floats(a)) for row in rows]
-
-
 @_of_both("det")
 def _det(recording: Recording, a: Any) -> Any:
-    sign, pivots = _pivots(recording, a)
-    return np.where(
-        reduce(np.logical_or, [pivot == 0 for pivot in pivots]), 0.0, reduce(mul, pivots, sign)
-    )
+    return Symbol(recording, small.determinant(square(recording, a, floats(a))), floats(a))
 
 
 @implements("linalg.slogdet")
 def _slogdet(recording: Recording, a: Any) -> Any:
-    sign, pivots = _pivots(recording, a)
+    rows, parity = small.eliminated(square(recording, a, floats(a)))
+    sign: Any = Symbol(recording, parity, float)
+    pivots: Any = [Symbol(recording, row[0], floats(a)) for row in rows]
     fields = reduce(mul, map(np.sign, pivots), sign), sum(np.log(abs(pivot)) for pivot in pivots)
     return type(np.linalg.slogdet([[1.0]]))(*fields)
 
@@ -89,10 +83,11 @@ def _lower(recording: Recording, a: Any, upper: bool, most: int = _LARGEST) -> R
 
 
 @implements("linalg.cholesky")
-def _cholesky(recording: Recording, a: Any) -> Any:
+def _cholesky(recording: Recording, a: Any, *, upper: bool = False) -> Any:
     if floats(a).kind == "c":
         raise recording.refuse("numpy.linalg.cholesky of complex numbers")
-    return Symbol(recording, small.matrix(small.cholesky(_lower(recording, a, False))), floats(a))
+    factor = small.matrix(small.cholesky(_lower(recording, a, upper)))
+    return Symbol(recording, factor.mT if upper else factor, floats(a))
 
 
 @_of_both("eigvalsh")

@@ -40,7 +40,9 @@ def where(recording: Recording, condition: Any, *sides: Any) -> Any:
 
 implements("nonzero")(where)
 implements("flatnonzero")(lambda recording, a: where(recording, np.ravel(a))[0])
-implements("count_nonzero")(lambda recording, a, axis=None: np.sum(a != 0, axis))
+implements("count_nonzero")(
+    lambda recording, a, axis=None: np.sum(as_symbol(recording, a) != 0, axis)
+)
 
 
 @implements("select")
@@ -92,14 +94,18 @@ def _round(recording: Recording, a: Any, decimals: int = 0) -> Any:
 @implements("sinc")
 def _sinc(recording: Recording, x: Any) -> Any:
     x = np.pi * as_symbol(recording, x)
-    return where(recording, x == 0, 1.0, np.sin(x) / x)
+    # Near zero the quotient would lose its derivatives, and three terms leave only a rounding.
+    return where(recording, abs(x) < 0.01, 1 + x * x * (x * x / 120 - 1 / 6), np.sin(x) / x)
 
 
 @implements("linspace")
-def _linspace(recording: Recording, start: Any, stop: Any, num: int = 50) -> Any:
+def _linspace(
+    recording: Recording, start: Any, stop: Any, num: int = 50, endpoint: bool = True
+) -> Any:
     start, stop = as_symbol(recording, start), as_symbol(recording, stop)
-    shares = np.linspace(0, 1, num).reshape(-1, *[1] * max(start.ndim, stop.ndim))
-    return start + (stop - start) * shares
+    steps = np.arange(num).reshape(-1, *[1] * max(start.ndim, stop.ndim))
+    count = max(num - bool(endpoint), 1)
+    return where(recording, steps == count, stop, steps * ((stop - start) / count) + start)
 
 
 # Reductions
@@ -143,9 +149,29 @@ implements("add.reduce")(
 
 
 @implements("nansum")
-def _nansum(recording: Recording, a: Any, *args: Any, **options: Any) -> Any:
+def _nansum(recording: Recording, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     a = as_symbol(recording, a)
-    return total(recording, where(recording, a != a, 0, a), *args, **options)
+    return total(recording, where(recording, a != a, 0, a), axis, keepdims=keepdims)
+
+
+@implements("nanmean")
+def _nanmean(recording: Recording, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    a = as_symbol(recording, a)
+    return np.nansum(a, axis, keepdims=keepdims) / np.sum(a == a, axis, keepdims=keepdims)
+
+
+def _nan_extreme(
+    op: ops.Arithmetic, recording: Recording, a: Any, axis: Any = None, *, keepdims: bool = False
+) -> Any:
+    """Return the greatest or least entry that is not NaN, or NaN if there is none."""
+    a, neutral = as_symbol(recording, a), -math.inf if op is ops.MAX else math.inf
+    extreme = _reduction(op, recording, np.where(a != a, neutral, a), axis, keepdims=keepdims)
+    return np.where(np.any(a == a, axis, keepdims=keepdims), extreme, math.nan)[()]
+
+
+@implements("ptp")
+def _ptp(recording: Recording, a: Any, axis: Any = None) -> Any:
+    return np.max(as_symbol(recording, a), axis) - np.min(as_symbol(recording, a), axis)
 
 
 def _outer(ufunc: Any, recording: Recording, a: Any, b: Any) -> Any:
@@ -154,11 +180,9 @@ def _outer(ufunc: Any, recording: Recording, a: Any, b: Any) -> Any:
 
 for _ufunc in np.multiply, np.add, np.subtract, np.divide, np.power:
     implements(f"{_ufunc.__name__}.outer")(partial(_outer, _ufunc))
-implements("ptp")(lambda recording, a, axis=None: np.max(a, axis) - np.min(a, axis))
 implements("trace")(lambda recording, a: total(recording, np.diagonal(as_symbol(recording, a)), -1))
-implements("nanmax")(lambda recording, a, axis=None: np.max(np.where(a != a, -math.inf, a), axis))
-implements("nanmin")(lambda recording, a, axis=None: np.min(np.where(a != a, math.inf, a), axis))
-implements("nanmean")(lambda recording, a, axis=None: np.nansum(a, axis) / np.sum(a == a, axis))
+implements("nanmax")(partial(_nan_extreme, ops.MAX))
+implements("nanmin")(partial(_nan_extreme, ops.MIN))
 implements("outer")(
     lambda recording, a, b: as_symbol(recording, a).reshape(-1, 1) * as_symbol(recording, b).ravel()
 )
@@ -209,10 +233,14 @@ def _var(
     result = total(
         recording, _squares(a - _mean(recording, a, axis, keepdims=True)), axis, keepdims=keepdims
     )
-    return result / (a.size // result.size - ddof)
+    return result / max(a.size // result.size - ddof, 0)
 
 
-implements("std")(lambda *args, **options: np.sqrt(_var(*args, **options)))
+@implements("std")
+def _std(
+    recording: Recording, a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False
+) -> Any:
+    return np.sqrt(_var(recording, a, axis, ddof=ddof, keepdims=keepdims))
 
 
 @implements("linalg.norm")
@@ -263,6 +291,8 @@ def _diff(
     a = as_symbol(recording, a)
     edge = tuple(1 if i == axis % a.ndim else length for i, length in enumerate(a.shape))
     parts = [as_symbol(recording, part) for part in (prepend, a, append) if part is not None]
+    if not n:
+        return a
     a = concatenate(recording, [p if p.ndim else np.broadcast_to(p, edge) for p in parts], axis)
     a = np.moveaxis(a, axis, -1)
     for _ in range(n):

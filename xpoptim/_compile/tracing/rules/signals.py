@@ -19,7 +19,11 @@ from .numpy_shapes import as_symbol, concatenate, pad
 
 _of_scipy = partial(implements, library="scipy.")
 _LARGEST_MATRIX = 2048  # rows of an operation that is written out as one, which then takes 32 MB
+_NO_WIDTH = 1e-15  # up to this, SciPy's `gaussian_filter` leaves an axis as it is
 _SHORT_TRANSFORM = 16  # empirical: up to here, one product is about as cheap as two rounds
+# The cost of a fast transform in products: of the call, and for each point at each of its levels.
+# Both are generous, so that a kernel is given up only where it would be several times slower.
+_CALL, _PER_LEVEL = 100_000, 8
 # SciPy's names for the ways to extend a signal, and NumPy's.
 _EXTENSIONS = {
     "reflect": "symmetric",
@@ -53,8 +57,14 @@ def _padded(
     return pad(recording, a, [*[(0, 0)] * (a.ndim - 1), widths], mode, constant_values=value)
 
 
+def _weigh(recording: Recording, what: str, products: int, points: int) -> None:
+    """Note a direct sum that is far more work than the library's fast transform of those points."""
+    if products > _CALL + _PER_LEVEL * points * math.log2(points):
+        recording.discourage(f"{what} would be a direct sum of {products:,} products in a kernel")
+
+
 def _convolve(
-    like_first: bool, recording: Recording, a: Any, v: Any, mode: str = "full", method: Any = None
+    is_scipys: bool, recording: Recording, a: Any, v: Any, mode: str = "full", method: Any = None
 ) -> Any:
     """Convolve vectors. SciPy's "same" is as long as `a`, and NumPy's as the longer input."""
     a, v = as_symbol(recording, a), as_symbol(recording, v)
@@ -62,7 +72,9 @@ def _convolve(
         raise recording.refuse("a convolution of truth values, or of arrays that are not vectors,")
     short, long = sorted((a, v), key=len)
     m, n = len(short), len(long)
-    length = {"full": m + n - 1, "same": len(a) if like_first else n, "valid": n - m + 1}[mode]
+    length = {"full": m + n - 1, "same": len(a) if is_scipys else n, "valid": n - m + 1}[mode]
+    if is_scipys and method != "direct":
+        _weigh(recording, "scipy.signal's convolution", length * m, m + n)
     first = (m + n - 1 - length) // 2
     signal = _padded(recording, long, (m - 1, m - 1))[first : first + length + m - 1]
     return _correlated(recording, signal, short[::-1])
@@ -70,6 +82,15 @@ def _convolve(
 
 implements("convolve")(partial(_convolve, False))
 _of_scipy("signal.convolve", "signal.fftconvolve", "signal.oaconvolve")(partial(_convolve, True))
+
+
+@_of_scipy("signal.correlate")
+def _correlate_signals(
+    recording: Recording, in1: Any, in2: Any, mode: str = "full", method: Any = None
+) -> Any:
+    return _convolve(
+        True, recording, in1, np.conjugate(as_symbol(recording, in2)[::-1]), mode, method
+    )
 
 
 @implements("correlate")
@@ -96,21 +117,21 @@ def _correlate1d(
     *,
     mode: str = "reflect",
     cval: Any = 0.0,
-    after: int = 0,
+    origin: int = 0,
 ) -> Any:
-    """Correlate along an axis. An even filter has one more before its middle, or `after` it."""
     weights = np.conjugate(as_symbol(recording, weights))
-    before = (len(weights) - after) // 2
+    before = len(weights) // 2 + origin
     signal = _extended(recording, input, axis, (before, len(weights) - 1 - before), mode, cval)
     return np.moveaxis(_correlated(recording, signal, weights), -1, axis)
 
 
 @_of_scipy("ndimage.convolve1d")
 def _convolve1d(
-    recording: Recording, input: Any, weights: Any, axis: int = -1, **options: Any
+    recording: Recording, input: Any, weights: Any, axis: int = -1, origin: int = 0, **options: Any
 ) -> Any:
     flipped = np.conjugate(as_symbol(recording, weights)[::-1])
-    return _correlate1d(recording, input, flipped, axis, after=1, **options)
+    origin = -origin - (len(flipped) + 1) % 2
+    return _correlate1d(recording, input, flipped, axis, origin=origin, **options)
 
 
 @_of_scipy("ndimage.uniform_filter1d")
@@ -127,11 +148,14 @@ def _gaussian_filter1d(
     sigma: Any,
     axis: int = -1,
     *,
+    order: int = 0,
     mode: str = "reflect",
     cval: Any = 0.0,
     truncate: float = 4.0,
     radius: int | None = None,
 ) -> Any:
+    if order and is_symbolic(sigma):
+        raise recording.refuse("the derivative of a Gaussian whose width depends on the problem")
     if radius is None and is_symbolic(sigma):
         a = as_symbol(recording, input)
         signal = _extended(recording, a, axis, (2 * a.shape[axis],) * 2, mode, cval)
@@ -141,8 +165,14 @@ def _gaussian_filter1d(
         blurred: Any = Symbol(recording, on_parts(blur, lift(recording, signal)), a.dtype)
         return np.moveaxis(blurred, -1, axis)
     radius = int(truncate * float(sigma) + 0.5) if radius is None else radius
-    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
-    return _correlate1d(recording, input, weights / weights.sum(), axis, mode=mode, cval=cval)
+    lags = np.arange(-radius, radius + 1)
+    if order:  # SciPy's weights are its response to an impulse
+        real = importlib.import_module("scipy.ndimage").gaussian_filter1d
+        weights = real(1.0 * (lags == 0), float(sigma), order=order, mode="constant", radius=radius)
+    else:
+        weights = np.exp(-0.5 * (lags / sigma) ** 2)
+        weights = weights / weights.sum()
+    return _convolve1d(recording, input, weights, axis, mode=mode, cval=cval)
 
 
 def _blurred(sigma: Any, truncate: float, margin: int, signal: Any) -> Any:
@@ -166,8 +196,9 @@ def _blurred(sigma: Any, truncate: float, margin: int, signal: Any) -> Any:
 def _gaussian_filter(recording: Recording, input: Any, sigma: Any, **options: Any) -> Any:
     a = as_symbol(recording, input)
     for axis, width in enumerate(sigma if ndim_of(sigma) else [sigma] * a.ndim):
-        if is_symbolic(width) or width > 1e-15:
-            a = _gaussian_filter1d(recording, a, width, axis, **options)
+        if is_symbolic(width) or width > _NO_WIDTH:
+            blurred = _gaussian_filter1d(recording, a, width, axis, **options)
+            a = np.where(width > _NO_WIDTH, blurred, a) if is_symbolic(width) else blurred
     return a
 
 
@@ -217,6 +248,8 @@ def _transformed(z: Any, sign: int) -> Any:
     if n <= _SHORT_TRANSFORM or rows == 1:
         if n > _LARGEST_MATRIX:
             raise z.recording.refuse(f"a Fourier transform of the prime length {n}")
+        if n > _SHORT_TRANSFORM:
+            _weigh(z.recording, f"a Fourier transform of the prime length {n}", z.size * n, z.size)
         return z @ turns(n, n, n)
     columns = _transformed(z.reshape((*lead, rows, n // rows)).mT, sign) * turns(n // rows, rows, n)
     return _transformed(columns.mT, sign).mT.reshape((*lead, n))
@@ -273,7 +306,8 @@ def _linear(
     a, (module, _, attribute) = as_symbol(recording, a), name.rpartition(".")
     if (
         is_symbolic((*args, *options.values()))
-        or (axis is None and a.ndim > 1)
+        or (axis is None and a.ndim > 1 and name == "numpy.gradient")
+        or ndim_of(options.get("x")) > 1
         or options.get("cval")
     ):
         raise recording.refuse(f"this use of {name}")

@@ -14,7 +14,7 @@ from ...arrays.incomplete import beta_tails, gamma_quantile, gamma_tails
 from ...functions import FUNCTIONS
 from ...functions.polynomials import polynomial
 from ...functions.record import of
-from ...functions.special import HIGHEST_POLYGAMMA, STIRLING, log_rising, stirling_terms
+from ...functions.special import HIGHEST_POLYGAMMA, STIRLING, log_rising, sin_pi, stirling_terms
 from ..recording import Recording
 from ..registry import implements
 from ..symbol import dtype_of, is_symbolic, ndim_of, unwrapped
@@ -34,15 +34,35 @@ def _real(function: Callable[..., Any], recording: Recording, *operands: Any) ->
 
 
 def _binomial(n: Any, k: Any) -> Any:
-    inside = of("exp", -of("log1p", n) - of("betaln", k + 1, n - k + 1))
-    others = of("gamma", n + 1) * of("rgamma", k + 1) * of("rgamma", n - k + 1)
-    return ((k > -1) & (n - k > -1) & (n > -1)).where(inside, others)
+    """Return gamma(n + 1) / gamma(k + 1) / gamma(n - k + 1), through one beta function.
+
+    Each gamma function whose argument is not positive is reflected, which leaves a sine. So
+    nothing overflows on the way, and the zeros have their slopes.
+    """
+    low, high = (2 * k < n).where(k, n - k) + 1, (2 * k < n).where(n - k, k) + 1
+    is_plain, is_one_sided = low > 0, (n <= -1) & (high > 0)
+    beta = of(
+        "betaln",
+        is_plain.where(low, is_one_sided.where(-n, 1 - low)),
+        (is_plain | is_one_sided).where(high, (n > -1).where(n + 1, 1 - high)),
+    )
+    divisor = is_plain.where(n + 1, 1 - low)
+    size = of("exp", (is_plain | is_one_sided).where(-beta - of("log", abs(divisor)), beta))
+    sines = (n > -1).where(
+        1 / math.pi, (high > 0).where(1.0, sin_pi(high) / math.pi) / sin_pi(n + 1)
+    )
+    value = size * is_plain.where(of("sign", divisor), sin_pi(low) * sines)
+    return ((n < 0) & of("floor", n).equals(n)).where(math.nan, value)
 
 
 def _rising(a: Any, s: Any) -> Any:
-    return ((a > 0) & (a + s > 0)).where(
-        of("exp", log_rising(a, s)), of("gamma", a + s) * of("rgamma", a)
-    )
+    """Return gamma(a + s) / gamma(a). If both arguments are on the left, both are reflected."""
+    is_left = (a <= 0) & (a + s <= 0)
+    size = of("exp", log_rising(is_left.where(1 - a - s, a), s))
+    at_poles = sin_pi(a).equals(0.0) & sin_pi(s).equals(0.0)
+    sines = at_poles.where(sin_pi(s + 0.5), sin_pi(a) / sin_pi(a + s))
+    across = of("gamma", a + s) * of("rgamma", a)
+    return is_left.where(size * sines, ((a > 0) & (a + s > 0)).where(size, across))
 
 
 _OF_REALS: dict[str, Callable[..., Any]] = {
@@ -133,11 +153,13 @@ def _logsumexp(
     recording: Recording, a: Any, axis: Any = None, b: Any = None, keepdims: bool = False
 ) -> Any:
     a = as_symbol(recording, a)
-    if b is not None:
+    if b is None:
+        rest, top = _shifted(recording, a, axis)
+        terms = np.exp(rest)
+    else:  # a term with no weight has a slope by that weight, unless it is not finite
         b = as_symbol(recording, b)
-        a = np.where(b == 0, -math.inf, a)
-    rest, top = _shifted(recording, a, axis)
-    terms = np.exp(rest) if b is None else b * np.exp(rest)
+        top = _shifted(recording, np.where(b == 0, -math.inf, a), axis)[1]
+        terms = b * np.where((b == 0) & ~np.isfinite(np.exp(a - top)), 0.0, np.exp(a - top))
     logarithm = np.log(np.sum(terms, axis, keepdims=True)) + top
     return logarithm if keepdims else np.squeeze(logarithm, axis)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays.distributions import DISTRIBUTIONS
+from ..reasons import ImpureError
 from ..recording import Recording
 from ..registry import INSTANCES
 from ..symbol import is_symbolic, unwrapped, wrapped
@@ -39,6 +40,8 @@ class _Distribution:
     def __getattr__(self, method: str) -> Callable[..., Any]:
         if method.startswith("_") or not hasattr(self._real, method):
             raise AttributeError(method)
+        if method == "rvs":
+            raise ImpureError(f"scipy.stats.{self._real.name}.rvs")
         return partial(self._evaluated, method)
 
     def _evaluated(self, method: str, *args: Any, **options: Any) -> Any:
@@ -68,17 +71,24 @@ class _Distribution:
 
 
 class _MultivariateNormal:
-    def __init__(self, recording: Recording, mean: Any = None, cov: Any = 1) -> None:
-        self._recording, self._parameters = recording, {"mean": mean, "cov": cov}
+    def __init__(
+        self, recording: Recording, mean: Any = None, cov: Any = 1, allow_singular: bool = False
+    ) -> None:
+        self._recording = recording
+        self._parameters = {"mean": mean, "cov": cov, "allow_singular": allow_singular}
 
-    def __call__(self, mean: Any = None, cov: Any = 1) -> "_MultivariateNormal":
-        return _MultivariateNormal(self._recording, mean, cov)
+    def __call__(self, *args: Any, **options: Any) -> "_MultivariateNormal":
+        return _MultivariateNormal(self._recording, *args, **options)
 
     def logpdf(self, x: Any, *args: Any, **options: Any) -> Any:
         """Return the log density, through the Cholesky factor of the covariance."""
-        given = self._parameters | dict(zip(("mean", "cov"), args, strict=False)) | options
-        if given["mean"] is None or len(given) > 2:
+        names = "mean", "cov", "allow_singular"
+        given = self._parameters | dict(zip(names, args, strict=False)) | options
+        if given.pop("allow_singular", False) or len(given) > 2:
             raise self._recording.refuse("this use of scipy.stats.multivariate_normal")
+        if given["mean"] is None:
+            shape = as_symbol(self._recording, plain(given["cov"])).shape
+            given["mean"] = np.zeros(shape[0] if len(shape) == 2 else 1)
         x, mean, cov = (
             1.0 * as_symbol(self._recording, plain(operand)) for operand in (x, *given.values())
         )
@@ -90,6 +100,13 @@ class _MultivariateNormal:
 
     def pdf(self, *args: Any, **options: Any) -> Any:
         return np.exp(self.logpdf(*args, **options))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "stands_for":
+            raise AttributeError(name)
+        if name == "rvs":
+            raise ImpureError("scipy.stats.multivariate_normal.rvs")
+        raise self._recording.refuse(f"the attribute {name} of scipy.stats.multivariate_normal")
 
 
 def _frozen(recording: Recording, real: Any, convert: Callable[[Any], Any]) -> _Distribution:
@@ -106,6 +123,7 @@ def _any(recording: Recording, real: Any, convert: Callable[[Any], Any]) -> _Dis
 
 
 INSTANCES.update({"scipy.rv_generic": _any, "scipy.rv_frozen": _any})
-
-
 INSTANCES["scipy.multivariate_normal_gen"] = lambda recording, *_: _MultivariateNormal(recording)
+INSTANCES["scipy.multivariate_normal_frozen"] = lambda recording, real, _: _MultivariateNormal(
+    recording, real.mean, real.cov, real.cov_object.rank < real.dim
+)
