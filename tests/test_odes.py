@@ -34,8 +34,8 @@ def test_the_order_of_a_step_and_of_its_error(is_stiff, order, rolled, monkeypat
         if is_stiff
         else steppers.explicit_step(rates, start, y, h, rates(start, y))
     )
-    steps = np.array([0.04, 0.02])
-    found, estimate = Interpreter(np, float).program(Body([h], stepped[:2]), 1)(steps)
+    steps, error = np.array([0.04, 0.02]), stepped.unit * stepped.error
+    found, estimate = Interpreter(np, float).program(Body([h], [stepped.y, error]), 1)(steps)
     exact = [
         solve_ivp(
             lambda t, y: [y[0] * y[1] + np.sin(2 * t), np.cos(y[0]) * t - y[1] ** 2],
@@ -247,9 +247,7 @@ def van_der_pol(x, **options):
     ("system", "options", "slope_rtol"),
     [
         (robertson, {}, 1e-4),
-        # Steps that are held fixed across a sudden jump lose digits of the derivative.
-        pytest.param(van_der_pol, {}, 0.05, marks=pytest.mark.slow),
-        pytest.param(van_der_pol, {"rtol": 1e-10, "atol": 1e-10}, 1e-3, marks=pytest.mark.slow),
+        pytest.param(van_der_pol, {}, 2e-4, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.sweep(every=3)
@@ -362,7 +360,10 @@ def test_single_precision_data():
         (lambda x: solve_ivp(lambda t, y: -y, (0, 1), x).y[0].sum(), "steps that solve_ivp chose"),
         (lambda x: solve_ivp(lambda t, y: -y, (0, 1), x).nfev * x[0], "attribute nfev"),
         (lambda x: odeint(lambda y, t: -y, x, T, full_output=True)[0].sum(), "with full_output"),
-        (lambda x: odeint(lambda y, t: math.floor(t * x[0]), 0, T).sum(), "rounding, a remainder"),
+        (
+            lambda x: odeint(lambda y, t: math.floor(y[0] * x[0]), 0, T).sum(),
+            "rounding, a remainder",
+        ),
     ],
 )
 def test_what_is_not_supported_is_refused_by_name(function, message):

@@ -1,6 +1,7 @@
 """A function's body with its derivatives, as bodies of their own."""
 
 from ..errors import UntraceableError
+from ..scalars import operations as ops
 from . import operations as shaped
 from .graph import ArrayGraph, Body
 from .transposes import pulled_back
@@ -13,11 +14,21 @@ def _longest(body: Body) -> int:
     return max((_longest(op.body) * (op.count if op.carried else 1) for op in loops), default=1)
 
 
+def _integrates(body: Body) -> bool:
+    return any(
+        node.op is ops.SLOPE_ERROR
+        or (isinstance(node.op, shaped.Scan) and _integrates(node.op.body))
+        for node in body.nodes
+    )
+
+
 def with_gradient(body: Body, *, weighted: bool = False) -> Body:
     """Return a body of the first output, and of its gradient by the first parameter.
 
     If `weighted`, the gradient is that of the output's product with weights, a new first parameter.
     """
+    if _integrates(body):  # backwards, its steps could not answer to the derivatives' errors
+        raise UntraceableError("a differential equation has derivatives only in a kernel")
     if _longest(body) > _LONGEST_TAPE:
         raise UntraceableError("its loops are too long to be gone through backwards")
     graph = ArrayGraph(body.parameters[0].graph.dtype)

@@ -138,6 +138,8 @@ class Interpreter:
             return op.function.on_arrays(xp)
         if op in (ops.TO_FLOAT, ops.TO_INTEGER):
             return lambda a: xp.astype(xp.asarray(a), self._dtypes[node.kind])
+        if op is ops.SLOPE_ERROR:
+            return lambda error, *_: xp.zeros_like(error)
         return _OPERATORS.get(op) or getattr(xp, _NAMES[op])
 
     def _led_alike(self, arrays: Sequence[Array], lead: int) -> list[Array]:

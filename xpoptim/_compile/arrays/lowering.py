@@ -31,8 +31,11 @@ At = tuple[Index, ...]
 
 
 class Lowering:
-    def __init__(self, graph: Graph) -> None:
+    """Unless the outputs are to be `differentiated`, nothing depends on their derivatives."""
+
+    def __init__(self, graph: Graph, *, differentiated: bool = True) -> None:
         self._graph, self._slopes = graph, Differentiator(graph)
+        self._differentiated = differentiated
 
     def __call__(self, body: Body, inputs: Sequence[Tensor]) -> list[Tensor]:
         """Return a body's outputs as tensors of scalar nodes."""
@@ -56,6 +59,10 @@ class Lowering:
                 return Tensor.of(graph, graph.constant(node.literal, node.kind))
             case ops.KEPT:
                 return inputs[0].stored()
+            case ops.SLOPE_ERROR if self._differentiated:
+                return elementwise(self._slopes.slope_error, *inputs)
+            case ops.SLOPE_ERROR:
+                return Tensor.build(graph, node.shape, lambda _: graph.constant(0.0, "f"))
             case ops.Arithmetic() | ops.Apply():
                 return elementwise(lambda *entries: copied(graph, node, list(entries)), *inputs)
             case shaped.Places():

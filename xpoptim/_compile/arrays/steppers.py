@@ -77,7 +77,8 @@ class Rates:
 
 class Stepped(NamedTuple):
     y: Any
-    error: Any
+    error: Any  # per `unit`, which saves a product for each of its derivatives
+    unit: Any
     slope: Any = None  # at the new state
     stiffness: Any = None  # the step times the size of the Jacobian's largest eigenvalue
 
@@ -119,17 +120,21 @@ def _stages(
 def explicit_step(rates: Rates, t: Any, y: Any, h: Any, slope: Any) -> Stepped:
     """Take a Dormand-Prince step of order five, with the error of order four."""
 
+    def state(weights: Any, stages: Any) -> Any:
+        if not isinstance(stages, list):
+            return y + h * _combined(weights, stages)
+        # The products with h are shared by all states and derivatives, which then only add.
+        return reduce(add, [(w * h) * k for w, k in zip(weights, stages, strict=False) if w], y)
+
     def stage(earlier: Any, weights: Any, share: Any) -> Any:
-        return rates(t + share * h, y + h * _combined(weights, earlier))
+        return rates(t + share * h, state(weights, earlier))
 
     k = _stages(stage, [slope], y, rates.is_large, _EXPLICIT, _EXPLICIT_TIMES)
-    before, new = (y + h * _combined(weights, k) for weights in _EXPLICIT[-2:])
+    before, new = (state(weights, k) for weights in _EXPLICIT[-2:])
     # The last two stages are at one time, so they show the Jacobian (Hairer and Wanner, IV.2).
     rise, run = (k[-1] - k[-2]).held(), (new - before).held()
     stiffness = abs(h.held()) * ((rise * rise).sum() / (run * run).sum()).sqrt()
-    return Stepped(
-        new, h.held() * _combined(_EXPLICIT_ERROR, [rate.held() for rate in k]), k[-1], stiffness
-    )
+    return Stepped(new, _combined(_EXPLICIT_ERROR, k), h.held(), k[-1], stiffness)
 
 
 def implicit_step(rates: Rates, t: Any, y: Any, h: Any) -> Stepped:
@@ -141,7 +146,7 @@ def implicit_step(rates: Rates, t: Any, y: Any, h: Any) -> Stepped:
         return solve(_GAMMA * (h * slope + _combined(coupling, earlier)))
 
     k = _stages(stage, [], y, rates.is_large, _IMPLICIT, _COUPLING, _IMPLICIT_TIMES, _DRIFTS)
-    return Stepped(y + _combined((*_LAST, 1, 1), k), k[-1].held())
+    return Stepped(y + _combined((*_LAST, 1, 1), k), k[-1], 1.0)
 
 
 def _linearised(rates: Rates, t: Any, y: Any, h: Any) -> tuple[Any, Callable[[Any], Any]]:

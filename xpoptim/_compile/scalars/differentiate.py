@@ -5,6 +5,7 @@ the chain rule that is NaN while the value is finite has a factor of zero: it co
 of a `where` that was not chosen, or from an overflow that was later squashed. It counts as zero.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -38,8 +39,11 @@ _PARTIALS: dict[ops.Operation, Callable[..., Sequence[Any]]] = {
 # Through these, whatever is not finite in a derivative is not finite in the value either.
 _TRANSPARENT = {ops.ADD, ops.SUB, ops.NEG, ops.MUL, ops.KEPT}
 _MANY_SUMS = 8  # more than this do not stay in registers
+# The share of a derivative that counts however far above its ceiling it is, as one by a Unix time
+# always is. It keeps the tolerance well above rounding.
+_ABOVE_CEILING = 1e-6
 # Constant between their steps. Any other operation that has no rule is an error.
-_STEPWISE = {ops.FLOOR, ops.RINT, ops.TO_INTEGER, ops.HELD}
+_STEPWISE = {ops.FLOOR, ops.RINT, ops.TO_INTEGER, ops.HELD, ops.SLOPE_ERROR}
 
 
 class NoDerivativeError(UntraceableError):
@@ -100,6 +104,18 @@ class Differentiator:
             return value.held() if value.kind == "f" else value
         return self._graph.node(ops.Sloped(places), "f", value, *gradient.values())
 
+    def slope_error(self, error: Node, value: Node, floor: Node, ceiling: Node) -> Node:
+        """Return what `ops.SLOPE_ERROR` stands for."""
+        graph, slopes = self._graph, self.gradient(value)
+        total = graph.constant(0.0, "f")
+        for variable, slope in self.gradient(error).items():
+            size = abs(slopes.get(variable, 0.0))
+            if ceiling.literal != math.inf:
+                size = graph.minimum(size, ceiling / abs(variable) + _ABOVE_CEILING * size)
+            ratio = slope / (size + floor * (1 / graph.maximum(abs(variable), 1.0)))
+            total = total + ratio * ratio
+        return total.held()
+
     def _variable(self, place: int) -> Node:
         return self._graph.node(ops.Variable(place), "f")
 
@@ -116,6 +132,7 @@ class Differentiator:
             mask, a, b = node.inputs[0], *map(self.gradient, node.inputs[1:])
             return {v: mask.where(a.get(v, 0.0), b.get(v, 0.0)) for v in a | b}
         total, risky = Sums(), isinstance(node.op, ops.Apply) or node.op is ops.SQRT
+        risky = risky or (node.op is ops.DIV and _may_overflow(node.inputs[1]))
         for source, partial in self._partials(node):
             for variable, slope in self.gradient(source).items():
                 total.add(variable, slope * partial, risky)
@@ -250,6 +267,12 @@ def _split_off_common_factor(index: Node, terms: list[Node]) -> list[Node]:
         else term
         for term in terms
     ]
+
+
+def _may_overflow(divisor: Node) -> bool:
+    """Return whether it is like 1 + exp(x), whose quotient is zero where its slope is infinite."""
+    terms = divisor.inputs if divisor.op in _TRANSPARENT else [divisor]
+    return any(isinstance(term.op, ops.Apply) for term in terms)
 
 
 def _zero_for_nan(term: Node) -> Node:

@@ -55,6 +55,10 @@ SPREAD = Arithmetic("spread", "n>i")
 
 HELD = Arithmetic("held", "f>f")  # the same number, which counts as a constant in derivatives
 KEPT = Arithmetic("kept", "f>f")  # the same array, which a kernel computes once and keeps
+# From an error e, a value y, a floor and a ceiling: the sum, over the variables x, of the squares
+# of de/dx over the size of dy/dx. That size counts as at least floor / max(|x|, 1), and as little
+# more than ceiling / |x|. The sum is zero wherever no derivatives are carried forward.
+SLOPE_ERROR = Arithmetic("slope_error", "ffff>f")
 COMPARISONS = frozenset({LT, LE, EQ, NE})
 
 

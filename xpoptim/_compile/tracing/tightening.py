@@ -13,6 +13,7 @@ import numpy as np
 from .registry import full_name
 from .sandbox import RealSandbox
 from .stand_ins import ImpureError
+from .stretches import in_stretches
 
 _TOLERANCE, _MOST_STEPS = 1e-10, 100_000
 
@@ -26,6 +27,8 @@ def _tightly(real: Callable[..., Any], *args: Any, **options: Any) -> Any:
     given.pop("options", None)
     sizes = np.abs(y0[y0 != 0])
     given |= {"rtol": _TOLERANCE, "atol": 1e-3 * _TOLERANCE * (sizes.min() if sizes.size else 1e-6)}
+    if (result := in_stretches(real.__name__, given)) is not None:
+        return result
     if real.__name__ == "odeint":
         with warnings.catch_warnings(action="ignore"):
             states, report = real(**given | {"mxstep": _MOST_STEPS, "full_output": True})

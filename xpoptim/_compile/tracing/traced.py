@@ -74,7 +74,8 @@ def lowered(recorded: Recorded) -> Traced:
         inputs.append(_captured(graph, first, node.shape))
         first += node.size
     try:
-        outputs = [_output(part) for part in Lowering(graph)(body, inputs)]
+        lowering = Lowering(graph, differentiated=len(body.outputs) == 1)
+        outputs = [_output(part) for part in lowering(body, inputs)]
     except RecursionError as error:
         raise UntraceableError(TOO_LARGE) from error
     graph.most_nodes = LARGEST_GRAPH  # for the derivative

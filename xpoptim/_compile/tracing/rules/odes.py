@@ -11,6 +11,7 @@ from ...arrays.complex_pairs import Pair
 from ...arrays.graph import Body, concatenate, stack
 from ...arrays.integrator import integrated
 from ...arrays.steppers import Rates
+from ...arrays.timetable import Timetable, precision_between
 from ...arrays.transposes import moved_by
 from ...errors import UntraceableError
 from ...scalars.graph import reachable
@@ -58,7 +59,7 @@ class _System:
             return as_symbol(recording, returned).reshape(self._count).copy()
 
         slopes = self._flat(called(recording, rates))
-        self._rates = Rates(*Body.closed(cuts, [slopes[i] for i in range(slopes.size)]))
+        self.rates = Rates(*Body.closed(cuts, [slopes[i] for i in range(slopes.size)]))
         rtol, atol, max_step = (lift(recording, limit, "f") for limit in tolerances)
         atol = concatenate([atol, atol], 0) if self._is_complex and atol.ndim else atol
         self._tolerances = rtol, atol, max_step
@@ -76,7 +77,7 @@ class _System:
 
     def at(self, times: Any, *, restarts: bool = False) -> Any:
         """Return a row of states for each time."""
-        recording, rates = self._recording, self._rates
+        recording, rates = self._recording, self.rates
         if not np.size(times):
             return self._symbol(self._y0[None][:0])
         times = lift(recording, times, "f").reshape(-1)
@@ -99,6 +100,20 @@ class _System:
             return self._symbol(integrated(rates, tuple(moving), bool(restarts), *inputs))
         except UntraceableError as error:
             raise recording.refuse(*error.args) from error
+
+
+def next_switch(function: Callable[[Any, Any], Any], y0: Any, span: Any) -> list[Any]:
+    """Return a time just before the rates' first switch in a span, and one just after it.
+
+    Both are NaN if there is no switch that depends on time alone.
+    """
+    recording = span.recording
+    timetable = Timetable(_System(recording, function, 0.0, y0, (0.0, 0.0, 0.0)).rates)
+    if not timetable:
+        return [math.nan, math.nan]
+    start, end = (lift(recording, time, "f") for time in span)
+    exists, *times = timetable.next_crossing(start, end, precision_between(start, end))
+    return [Symbol(recording, exists.where(time, math.nan), float) for time in times]
 
 
 def _only(recording: Recording, name: str, options: dict[str, Any], hints: str) -> None:
