@@ -30,7 +30,7 @@ class Place:
 
     def __add__(self, other: Any) -> "Place":
         other = other if isinstance(other, Place) else Place(other)
-        parts = [part for part in (self.part, other.part) if part is not None]
+        parts = [part for part in (self.looked_up, other.looked_up) if part is not None]
         looked_up = reduce(Node.__add__, parts) if parts else None
         return Place(self.common + other.common, self.stride + other.stride, looked_up)
 
