@@ -53,7 +53,7 @@ def test_a_bad_entry_is_compiled_again(harm, folder, solve, monkeypatch):
             path.unlink()
             path.mkdir()
     if harm == "older":
-        monkeypatch.setattr(disk, "_source_digest", lambda: b"another version")
+        monkeypatch.setattr(disk, "_IMPORTED_DIGEST", b"another version")
     assert solve() == (bits, 2)
 
 

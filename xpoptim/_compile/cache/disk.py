@@ -6,7 +6,6 @@ import marshal
 import os
 import sys
 import tempfile
-from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -50,22 +49,29 @@ def _is_private(status: os.stat_result) -> bool:
     )
 
 
-@cache
-def _source_digest() -> bytes:
+def _present_digest() -> bytes | None:
+    """Return a digest of the package's files, or `None` if it has none to tell its version by."""
     digest = hashlib.sha256(f"{sys.version} {np.__version__}".encode())
-    paths = sorted(_PACKAGE.rglob("*.py"))
-    if not paths:
-        raise OSError("the package has no source files to tell its version by")
-    for path in paths:
-        digest.update(path.read_bytes())
-    return digest.digest()
+    try:
+        paths = sorted(_PACKAGE.rglob("*.py"))
+        for path in paths:
+            digest.update(path.read_bytes())
+    except OSError:
+        return None
+    return digest.digest() if paths else None
+
+
+# Taken now, as an upgrade may replace the files while this process runs on with the old code.
+_IMPORTED_DIGEST = _present_digest()
 
 
 def name_for(key: Any) -> str | None:
     """Return the name of a key's entry, or `None` if part of it has none outside this process."""
+    if _IMPORTED_DIGEST is None:
+        return None
     try:
-        return hashlib.sha256(_source_digest() + _text(key).encode()).hexdigest()[:40]
-    except (OSError, LookupError):
+        return hashlib.sha256(_IMPORTED_DIGEST + _text(key).encode()).hexdigest()[:40]
+    except LookupError:
         return None
 
 
@@ -107,6 +113,8 @@ def read(name: str | None) -> Any:
 def write(name: str | None, entry: Any) -> None:
     """Store an entry. Readers see all of it or none, however many processes write it at once."""
     if name is None or (place := folder()) is None:
+        return
+    if _present_digest() != _IMPORTED_DIGEST:  # a module that was imported late may be a new one
         return
     payload = marshal.dumps(entry)
     with contextlib.suppress(OSError):
