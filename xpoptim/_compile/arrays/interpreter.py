@@ -118,7 +118,7 @@ class Interpreter:
             case shaped.RunningSum():
                 return partial(np.cumsum if xp is np else xp.cumulative_sum, axis=lead + op.axis)
             case shaped.Product():
-                return operator.matmul
+                return operator.matmul if op.skipped is None else partial(self._product, op.skipped)
             case shaped.Scan():
                 return partial(self._scan if op.carried else self._map, op, lead)
             case shaped.Outcome():
@@ -194,6 +194,15 @@ class Interpreter:
             return out
 
         return embedded
+
+    def _product(self, skipped: int, *operands: Array) -> Array:
+        """Multiply matrices; and again, if that gave NaN, with one operand's finite entries."""
+        xp, pair = self._xp, list(operands)
+        product = pair[0] @ pair[1]
+        if not bool(xp.any(xp.isnan(product))):
+            return product
+        pair[skipped] = xp.where(xp.isfinite(pair[skipped]), pair[skipped], self._array(0, "f"))
+        return pair[0] @ pair[1]
 
     def _flat_places(self, leading: Shape, length: int, places: Array) -> Array:
         """Turn places in rows of that length into places in all of those rows end to end."""

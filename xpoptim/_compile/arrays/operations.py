@@ -184,6 +184,9 @@ class RunningSum(Operation):
 class Product(Shaped):
     """The product of matrices, or of stacks of them with equally many axes."""
 
+    # The operand of a transpose that is no weight. Its entries that are not finite meet weights of
+    # zero, as the function has skipped them, and add nothing.
+    skipped: int | None = None
     name, signature = "product", "ff>f"
 
     def shape_of(self, a: Shape, b: Shape) -> Shape:  # type: ignore[override]

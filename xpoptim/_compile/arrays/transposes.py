@@ -123,7 +123,11 @@ def _transposed(node: ArrayNode, weight: Any) -> Any:
             back = (*[slice(None)] * op.axis, slice(None, None, -1))
             return [(source, weight[back].running_sum(op.axis)[back])]
         case shaped.Product():
-            return [(source, weight @ inputs[1].mT), (inputs[1], source.mT @ weight)]
+            left, right = inputs
+            return [
+                (left, graph.node(shaped.Product(skipped=1), "f", weight, right.mT)),
+                (right, graph.node(shaped.Product(skipped=0), "f", left.mT, weight)),
+            ]
         case shaped.Fold():
             return [(source, (weight * _share(node, op)).broadcast_to(source.shape))]
     raise NoDerivativeError(f"the operation {op.name} has no rule for its derivative")
