@@ -22,6 +22,9 @@ from .operations import Arithmetic, Elementary, Kind, Operation
 Index: TypeAlias = "int | Node"
 
 LARGEST_GRAPH = 60_000  # beyond this, compiling takes more than a few seconds
+# Of a module. Nodes do not bound these, as one zero may fill a whole matrix. LLVM takes some 45
+# microseconds for each, so the longest wait is about 15 seconds.
+MOST_INSTRUCTIONS = 300_000
 _FOLDED: dict[Operation, Callable[[Any, Any], Any]] = {
     ops.LT: operator.lt,
     ops.LE: operator.le,

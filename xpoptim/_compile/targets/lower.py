@@ -3,10 +3,12 @@
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
+from ..errors import TOO_LARGE, UntraceableError
 from ..scalars import operations as ops
-from ..scalars.graph import Graph, Node, sides
+from ..scalars.graph import MOST_INSTRUCTIONS, Graph, Node, sides
 from ..scalars.operations import Kind
 from ..scalars.program import Stage
 from ..scalars.schedule import Schedule, interleaved
@@ -17,6 +19,9 @@ from .instructions import Instructions, Lanes
 _PARAMETERS = "ptr noalias %arguments, ptr %scratch, i64 %group, i64 %lane"
 _ARGUMENTS = "ptr %arguments, ptr %scratch, i64 %group, i64 %lane"
 _LINKED_SCRATCH = "LINKED_SCRATCH"  # the linked module's follows all of this one's
+# LLVM's time for b instructions with no branch among them grows as b (1 + b / this). It was fitted
+# to blocks of 6,000 to 25,000, from a Jacobian whose every entry is written out.
+_LONG_BLOCK = 9000
 IDENTITIES = {
     ops.ADD: 0,
     ops.MUL: 1,
@@ -49,6 +54,7 @@ class Module:
         self.preamble: dict[str, Any] = {}
         self.functions: list[str] = []
         self.scratch_words, self.argument_count = 0, len(graph.argument_kinds())
+        self._effort = 0.0  # instructions, of which those in long blocks count for more
         self._places: dict[Any, int] = {}
         self._names: dict[Any, str] = {}
 
@@ -108,7 +114,13 @@ class Module:
         return self._names[stage]
 
     def define(self, head: str, writer: "_Writer", end: str) -> None:
-        body = "\n".join(writer.code.lines)
+        """Add a function, unless LLVM would then take too long over the module."""
+        lines = writer.code.lines
+        labels = [0, *(i for i, line in enumerate(lines) if line[-1] == ":"), len(lines)]
+        self._effort += sum((b - a) * (1 + (b - a) / _LONG_BLOCK) for a, b in pairwise(labels))
+        if self._effort > MOST_INSTRUCTIONS:
+            raise UntraceableError(TOO_LARGE)
+        body = "\n".join(lines)
         aligned = " alignstack(64)" * (self.lanes.width > 1)  # so that no spill straddles two lines
         self.functions.append(f"define {head} nounwind{aligned} {{\nentry:\n{body}\n{end}\n}}")
 

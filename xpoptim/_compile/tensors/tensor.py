@@ -12,10 +12,10 @@ from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from ..errors import UntraceableError
+from ..errors import TOO_LARGE, UntraceableError
 from ..functions import FUNCTIONS, Function
 from ..scalars import operations as ops
-from ..scalars.graph import Graph, Index, Node
+from ..scalars.graph import MOST_INSTRUCTIONS, Graph, Index, Node
 from ..scalars.operations import Kind
 
 Shape: TypeAlias = tuple[int, ...]
@@ -32,6 +32,13 @@ def _operator(op: ops.Arithmetic, *, swapped: bool = False) -> Callable[["Tensor
         return elementwise(partial(tensor.graph.binary, op), *operands)
 
     return apply
+
+
+def _if_it_fits(shape: Shape) -> Shape:
+    """Return the shape, unless a module could not have an instruction for each of its entries."""
+    if math.prod(shape) > MOST_INSTRUCTIONS:
+        raise UntraceableError(TOO_LARGE)
+    return shape
 
 
 class Tensor:
@@ -52,7 +59,7 @@ class Tensor:
     @classmethod
     def of(cls, graph: Graph, nodes: Any) -> "Tensor":
         nodes = np.asarray(nodes, object)
-        return cls(graph, nodes.shape, nodes)
+        return cls(graph, _if_it_fits(nodes.shape), nodes)
 
     @classmethod
     def build(
@@ -62,7 +69,7 @@ class Tensor:
         long = (may_loop or graph.rolled) and max(shape, default=0) > graph.short
         if (long or math.prod(shape) > graph.largest_unrolled) and 0 not in shape:
             return cls(graph, shape, element=element)
-        nodes = np.empty(shape, object)
+        nodes = np.empty(_if_it_fits(shape), object)
         for index in np.ndindex(shape):
             nodes[index] = element(index)
         return cls(graph, shape, nodes)
