@@ -115,7 +115,7 @@ class Switches:
             self._sigmoids(time, *(state[i] for i in range(y.size)), *self._rates.fixed)
             for time, state in ((t, y), (t + h, new))
         )
-        skips = [
+        skips: list[Any] = [
             (a * b < 0) & (abs(a - b) > _SIGMOID_SPAN) for a, b in zip(before, after, strict=True)
         ]
         return reduce(or_, [skip.reduced(ops.OR) for skip in skips], y.graph.constant(False, "b"))

@@ -109,7 +109,7 @@ class Differentiator:
         graph, slopes = self._graph, self.gradient(value)
         total = graph.constant(0.0, "f")
         for variable, slope in self.gradient(error).items():
-            size = abs(slopes.get(variable, 0.0))
+            size = abs(slopes.get(variable, graph.constant(0.0, "f")))
             if ceiling.literal != math.inf:
                 size = graph.minimum(size, ceiling / abs(variable) + _ABOVE_CEILING * size)
             ratio = slope / (size + floor * (1 / graph.maximum(abs(variable), 1.0)))

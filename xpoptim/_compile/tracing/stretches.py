@@ -42,7 +42,8 @@ def _switches(rates: Callable[[Any, Any], Any], y0: Any, start: float, end: floa
         return np.empty((0, 2))
     search = Interpreter(np, float).program(recorded.body, 1)
     captured = [np.asarray(array)[None] for array in recorded.captured]
-    edges, brackets = np.linspace(start, end, _PARTS + 1), []
+    edges = np.linspace(start, end, _PARTS + 1)
+    brackets: list[Any] = []
     spans = np.stack([edges[:-1], edges[1:]], axis=1)
     while len(spans) and len(brackets) < _MOST_SWITCHES:
         with np.errstate(all="ignore"):

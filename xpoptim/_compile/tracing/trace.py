@@ -3,13 +3,16 @@
 import linecache
 import traceback
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..._arrays import ComplexError
+from ..arrays import smoothness
 from ..arrays.complex_pairs import Pair
 from ..arrays.graph import Body
 from ..arrays.operations import Parameter, Shape
@@ -29,12 +32,18 @@ _LEAST_PASSES, _MOST_UNROLLED = 12, 256
 Call = Callable[[Callable[[Any], Any], Any, list[Any]], Sequence[Any]]
 
 
-class Recorded(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Recorded:
     body: Body  # of the variables, the problem's own arrays, and then what it captured
     captured: list[Any]
     dtype: np.dtype[Any]
     needs_double: bool
     integrates: bool
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Return whether the graph proves that its derivatives are the function's slopes."""
+        return smoothness.is_smooth(self.body)
 
 
 def trace(
