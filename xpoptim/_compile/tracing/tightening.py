@@ -13,6 +13,7 @@ import numpy as np
 from .reasons import ImpureError
 from .registry import full_name
 from .sandbox import RealSandbox
+from .stretches import in_stretches
 
 # Far tighter than a fit's own tolerance, so that a disagreement is the trace's; and ample steps.
 _TOLERANCE, _MOST_STEPS = 1e-10, 100_000
@@ -28,6 +29,8 @@ def _tightly(real: Callable[..., Any], *args: Any, **options: Any) -> Any:
     given.pop("options", None)
     sizes = np.abs(y0[y0 != 0])
     given |= {"rtol": _TOLERANCE, "atol": 1e-3 * _TOLERANCE * (sizes.min() if sizes.size else 1e-6)}
+    if (result := in_stretches(real.__name__, given)) is not None:
+        return result
     if real.__name__ == "odeint":
         with warnings.catch_warnings(action="ignore"):
             states, report = real(**given | {"mxstep": _MOST_STEPS, "full_output": True})
