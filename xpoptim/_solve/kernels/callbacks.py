@@ -3,6 +3,8 @@
 import contextlib
 import ctypes
 import math
+import sys
+import threading
 import weakref
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -26,6 +28,7 @@ class Callbacks:
         self._count = 0
         self.threads = 1
         self._error: BaseException | None = None
+        self._unraisable: list[Any] = []  # what Python could not raise during the launch
 
     def entries(self) -> dict[Any, Any]:
         """Return the callbacks' addresses, which must not outlive this object."""
@@ -36,9 +39,30 @@ class Callbacks:
 
     @contextlib.contextmanager
     def serving(self, count: int) -> Iterator[None]:
-        """Serve a launch of so many problems, then raise any error, as none can cross a kernel."""
-        self._count, self._error = count, None
-        yield
+        """Serve a launch of so many problems, then raise any error, as none can cross a kernel.
+
+        An interrupt that comes while the kernel runs is raised on entering the next callback,
+        before any `try`. ctypes passes it to `sys.unraisablehook`, so for the launch that is a
+        list's `append`, which cannot itself be interrupted. Only the main thread gets signals.
+        """
+        self._count, self._error, self._unraisable = count, None, []
+        hook, is_main = sys.unraisablehook, threading.current_thread() is threading.main_thread()
+        try:
+            if is_main:
+                sys.unraisablehook = self._unraisable.append
+            yield
+        finally:
+            if is_main:
+                sys.unraisablehook = hook
+        for report in self._unraisable:
+            if not _is_interrupt(report):
+                hook(report)
+        self._raise_any_error()
+
+    def _raise_any_error(self) -> None:
+        for report in self._unraisable:
+            if _is_interrupt(report):
+                raise report.exc_value
         if self._error is not None:
             raise self._error
 
@@ -56,8 +80,7 @@ class Callbacks:
         )
         frame = np.frombuffer(memory, self._dtype).reshape(-1, width)
         try:
-            if self._error is not None:
-                raise self._error
+            self._raise_any_error()
             for lane, mask in enumerate(frame[0].view(f"i{frame.itemsize}").tolist()):
                 if mask < 0 and group * width + lane >= self._count:  # a copy of the last problem
                     frame[inputs:, lane] = frame[inputs:, lane - 1]
@@ -67,3 +90,10 @@ class Callbacks:
                     )
         except BaseException as error:
             frame[inputs:], self._error = math.nan, error
+
+
+def _is_interrupt(report: Any) -> bool:
+    """Say whether an unraisable error is an interrupt, or another that escaped from a callback."""
+    frame = report.exc_traceback and report.exc_traceback.tb_frame
+    is_ours = frame is not None and frame.f_code is Callbacks._serve.__code__
+    return is_ours or isinstance(report.exc_value, KeyboardInterrupt)

@@ -66,11 +66,12 @@ class Pieces(Callbacks):
 
         threads = min(self.threads, len(frames))
         self._scratches += [self._kernel.scratch() for _ in range(threads - len(self._scratches))]
-        others = [Task(partial(work, scratch)) for scratch in self._scratches[1:threads]]
+        others: list[Task] = []
         try:
+            others.extend(Task(partial(work, scratch)) for scratch in self._scratches[1:threads])
             work(self._scratches[0])
-        finally:
+        finally:  # the launch's arguments must outlive them
             for task in others:
-                task.wait()
+                task.wait_out()
         for task in others:
             task.result()

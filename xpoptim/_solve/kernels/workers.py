@@ -97,7 +97,12 @@ class Workers:
             else:
                 return
             stages = {"starts": int(first is not None), "rounds": self._rounds, "reviews": 1}
-            launcher.launch(index, memory, self._results, stages, span=span)
+            try:
+                launcher.launch(index, memory, self._results, stages, span=span)
+            except BaseException:
+                if launcher.callbacks is not None:  # it went on without the function's values
+                    self._results["nfev"][index] = 0  # which marks a row as not written
+                raise
             # This is where the host waits.
             is_open = state[:, launcher.compiled.status_word] == OPEN
             (going,) = is_open.ravel()[: len(index)].nonzero()
