@@ -78,7 +78,8 @@ def curve_fit(
     """
     table = _tables.Table(table)
     data = {"y": table.numbers("y", y)}
-    abscissae = np.stack([table.numbers("t", name) for name in table.names("t", t)], axis=-1)
+    abscissae, adapted = table.abscissae(t)
+    model, options["jac"] = adapted(model), adapted(options.get("jac"))
     if isinstance(options.get("sigma"), str):
         data["sigma"] = table.numbers("sigma", options.pop("sigma"))
     elif np.ndim(options.get("sigma", 1.0)):

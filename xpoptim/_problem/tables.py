@@ -1,18 +1,23 @@
 """A long table as groups of rows, through narwhals."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from numbers import Number
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 
+from .._arrays import TIMES
 from .._batch.bounds import Bounds
 from .options import suggestion
 
 
 class Table:
     def __init__(self, table: Any) -> None:
-        frame = nw.from_native(table, pass_through=True)
+        plain, self._repeated = _with_plain_columns(table)
+        frame = nw.from_native(plain, pass_through=True)
         if not isinstance(frame, nw.DataFrame):
             cure = "; collect it first" * isinstance(frame, nw.LazyFrame)
             raise TypeError(
@@ -27,7 +32,9 @@ class Table:
             self.frame.columns,
         )
         for name in names:
-            if not isinstance(name, str | int) or name not in columns:
+            if isinstance(name, Hashable) and name in self._repeated:
+                raise ValueError(f"{option} names {name!r}, but several columns have that name")
+            if not isinstance(name, Hashable) or name not in columns:
                 known = [str(column) for column in columns]
                 raise ValueError(
                     f"{option} names {name!r:.60}, but the columns are {', '.join(known):.300}."
@@ -40,14 +47,34 @@ class Table:
     def numbers(self, option: str, name: Any) -> np.ndarray:
         """Return a column in float64 or complex128, with NaN for a missing value."""
         column = self.frame.get_column(self.names(option, [name])[0])
-        is_blank = column.null_count() == len(column)
-        if is_blank:
-            return np.full(len(column), np.nan)
         if column.dtype.is_numeric() or column.dtype == nw.Boolean:
+            if column.implementation.is_pyarrow():  # which otherwise refuses to round an integer
+                return np.asarray(column.to_native().cast("float64", safe=False), float)
             return np.asarray(column.cast(nw.Float64).to_numpy(), float)
-        if (values := column.to_numpy()).dtype.kind == "c":
-            return values.astype(complex)
-        raise TypeError(f"{option} names {name!r}, which holds {column.dtype} and not numbers")
+        values = column.drop_nulls().to_numpy()
+        kinds = set(map(type, values)) if values.dtype == object else {values.dtype.type}
+        is_number = (issubclass(kind, Number) and kind is not np.timedelta64 for kind in kinds)
+        if len(values) and not all(is_number):
+            cure = TIMES.get(values.dtype.kind, f"{column.dtype} and not numbers")
+            raise TypeError(f"{option} names {name!r}, which holds {cure}")
+        is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
+        numbers = np.full(len(column), np.nan, complex if is_complex else float)
+        numbers[~column.is_null().to_numpy().astype(bool)] = values
+        return numbers
+
+    def abscissae(self, t: Any) -> tuple[np.ndarray, Callable[[Any], Any]]:
+        """Return the columns of `t`, (rows, columns), and what adapts a model to them.
+
+        A batch holds only numbers, so a date or a duration travels as its rank among the column's.
+        """
+        names = self.names("t", t)
+        column = self.frame.get_column(names[0])
+        if len(names) > 1 or column.dtype not in (nw.Datetime, nw.Date, nw.Duration):
+            return np.stack([self.numbers("t", name) for name in names], axis=-1), lambda f: f
+        times, known = np.unique(column.drop_nulls().to_numpy(), return_inverse=True)
+        ranks = np.full((len(column), 1), np.nan)
+        ranks[~column.is_null().to_numpy().astype(bool), 0] = known
+        return ranks, functools.partial(_taking_ranks, np.append(times, times.dtype.type("NaT")))
 
     def holds_truths(self, name: Any) -> bool:
         return bool(self.frame.get_column(name).dtype == nw.Boolean)
@@ -76,9 +103,14 @@ class Table:
     def _sortable(self, column: Any) -> Any:
         if column.dtype.is_float():
             return column.fill_nan(None)
+        native = column.to_native()
         if column.dtype == nw.Categorical and column.implementation.is_pyarrow():
-            native = column.to_native()  # Arrow does not sort a dictionary
+            # Arrow does not sort a dictionary.
             return nw.from_native(native.cast(native.type.value_type), series_only=True)
+        if column.implementation.is_pandas_like() and native.dtype == object:
+            ranks, keys = native.factorize(sort=True)  # which orders mixed keys as `groupby` does
+            ranks = np.where(ranks < 0, len(keys), ranks)
+            return nw.new_series("key", ranks, backend=column.implementation)
         return column
 
     def with_results(self, keys: list[Any], rows: np.ndarray, results: dict[str, Any]) -> Any:
@@ -88,6 +120,54 @@ class Table:
         backend = frame.implementation
         columns = [nw.new_series(name, values, backend=backend) for name, values in results.items()]
         return frame.with_columns(*columns).to_native()
+
+
+def _with_plain_columns(table: Any) -> tuple[Any, set[Any]]:
+    """Return a table that narwhals can sort, and the repeated names whose columns it lacks.
+
+    The named levels of a pandas index become columns, and Arrow's views of strings become strings.
+    """
+    is_arrow = nw.dependencies.is_pyarrow_table(table)
+    if not (is_arrow or nw.dependencies.is_pandas_like_dataframe(table)):
+        return table, set()
+    names = list(table.column_names if is_arrow else table.columns)
+    repeated = {name for name, count in Counter(names).items() if count > 1}
+    kept = [i for i, name in enumerate(names) if name not in repeated]
+    if is_arrow:
+        table = table.select(kept)
+        for i, field in enumerate(table.schema):
+            if (kind := _without_views(field.type)) != field.type:
+                table = table.set_column(i, field.name, table.column(i).cast(kind))
+        return table, repeated
+    table, levels = table.iloc[:, kept] if repeated else table, list(table.index.names)
+    levels = [name for name in levels if name not in [None, *names] and levels.count(name) == 1]
+    return table.reset_index(levels) if levels else table, repeated
+
+
+def _without_views(kind: Any) -> Any:
+    pa = nw.dependencies.get_pyarrow()
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(kind.index_type, _without_views(kind.value_type), kind.ordered)
+    return {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(str(kind), kind)
+
+
+def _taking_ranks(times: np.ndarray, function: Any) -> Any:
+    """Return the function with ranks among `times` as its first argument. NaN is the last rank."""
+    if not callable(function):
+        return function
+    refusal = f"the model does not take t, which holds {TIMES[times.dtype.kind]}"
+
+    @functools.wraps(function)
+    def of_ranks(ranks: Any, *arguments: Any) -> Any:
+        try:
+            output = function(times[np.nan_to_num(ranks, nan=-1).astype(int)], *arguments)
+        except TypeError as error:
+            raise TypeError(refusal) from error
+        if isinstance(output, np.ndarray) and output.dtype.kind in TIMES:
+            raise TypeError(refusal)
+        return output
+
+    return of_ranks
 
 
 class Groups:
