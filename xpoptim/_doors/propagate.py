@@ -15,11 +15,16 @@ from .._calls.calling import probe
 from .._calls.function import Function, Output
 from .._problem.setup import make_batch, named_batch_args
 from .._solve.result import Result
+from .._solve.traced_slopes import traced_slopes
 
 # A central difference over this share of a standard error misses a part in a million of an f that
-# bends within one. The step is never so short that rounding spoils it.
-_SHARE, _SHORTEST = 1e-3, EpsPower(0.5, 100.0)
-
+# bends within one.
+_SHARE = 1e-3
+# If a parameter's floats are a share q of its error apart, a step of about q^(1/3) errors balances
+# rounding against bending. Few functions bend within one error, so the step is a few times that.
+_BALANCE = 4.0
+_LEAST_ROUNDINGS = 100.0  # in a step, so that rounding it costs under 1%
+_PROBE = EpsPower(0.5, 100.0)  # of an undetermined parameter: far above rounding, to show its use
 _SAME_COVARIANCE = 0.02  # in the correlations; the root has the bias of its damping
 
 _Evaluate = Callable[[Array], Array]
@@ -90,52 +95,91 @@ def _propagate(
         else:
             index = xp.where(good, index, xp.nonzero(good)[0][:1])
             x = xp.take(x, index, axis=0)
-        core, evaluate = _way_of_calling(
-            f, Rows(replace(batch, call_rows=batch.size + 2 * n), index), x
-        )
-        variance = _variance(xp, _gradient(xp, evaluate, x, cov), cov, root)
+        rows = Rows(replace(batch, call_rows=batch.size + 2 * n), index)
+        core, evaluate = _way_of_calling(f, rows, x)
+        values, cov = evaluate(x), xp.where(good[:, None, None], cov, 0.0)
+        errors = _errors(xp, x, cov, root, partial(_slopes, f, rows, evaluate, x, values))
         value, error = (
             xp.reshape(xp.where(good[:, None], array, math.nan), (*shape, *core))
-            for array in (evaluate(x), xp.sqrt(xp.maximum(variance, 0.0)))
+            for array in (values, errors)
         )
         return xp.unwrap(value), xp.unwrap(error)
 
 
-def _gradient(xp: Backend, evaluate: _Evaluate, x: Array, cov: Array) -> Array:
-    """Return the slopes, (k, values, n), by central differences over a share of each error."""
-    n, spread = x.shape[1], xp.sqrt(xp.diagonal(cov))
-    known = xp.isfinite(spread)
-    steps = xp.maximum(xp.where(known, _SHARE * spread, 0.0), _SHORTEST(xp) * xp.abs(x))
-    steps, centre, slopes = xp.where(steps > 0, steps, _SHORTEST(xp)), evaluate(x), []
-    for j in range(n):
-        move = xp.where(xp.arange(0, n) == j, steps, 0.0)
-        step = steps[:, j : j + 1]
-        ahead, behind = (evaluate(x + move) - centre) / step, (centre - evaluate(x - move)) / step
-        # On a bound, f may have a value on one side only.
-        slope = xp.where(xp.isnan(ahead), behind, (ahead + behind) / 2)
-        slope = xp.where(xp.isnan(behind), ahead, slope)
-        slopes.append(xp.where(spread[:, j : j + 1] == 0, 0.0, slope))
-    return xp.stack(slopes, axis=-1)
+def _errors(
+    xp: Backend, x: Array, cov: Array, packed: Array, slopes: Callable[..., list[Array]]
+) -> Array:
+    """Return sqrt(g' cov g) as the length of g' root, in which no large terms cancel.
 
-
-def _variance(xp: Backend, gradient: Array, cov: Array, packed: Array) -> Array:
-    """Return g' cov g, as |g' root|^2, in which no large terms cancel.
-
-    The root serves only while it is that of `cov`, which the user may have changed.
+    Each column of the root is a move of one standard error, along which `f` has one slope.
     """
-    (k, n, _), known = cov.shape, xp.isfinite(xp.diagonal(cov))
-    undetermined = xp.any((gradient != 0) & ~known[:, None, :], axis=-1)
-    cov = xp.where(known[:, :, None] & known[:, None, :], cov, 0.0)
-    variance = xp.sum((gradient @ cov) * gradient, axis=-1)
-    if packed is not None and math.prod(packed.shape) == k * n * (n + 1) // 2:
-        root = xp.from_upper_triangle(xp.reshape(xp.convert(packed), (k, n * (n + 1) // 2)))
-        spread = xp.sqrt(xp.diagonal(cov))
-        root = xp.where(spread[..., None] > 0, root, 0.0)
-        root = root * xp.max(xp.ratio(spread, xp.norm(root)), axis=-1)[:, None, None]
-        agrees = xp.abs(root @ root.mT - cov) <= _SAME_COVARIANCE * xp.outer(spread, spread)
-        along = gradient @ root
-        variance = xp.where(xp.all(agrees, axis=(-2, -1))[:, None], xp.dot(along, along), variance)
-    return xp.where(undetermined, math.inf, variance)
+    n, known = x.shape[1], xp.isfinite(xp.diagonal(cov))
+    root = _root(xp, xp.where(known[:, :, None] & known[:, None, :], cov, 0.0), packed)
+    moves = [root[..., j] for j in range(n)]
+    grains = xp.ratio(xp.eps * xp.abs(x), xp.abs(xp.diagonal(root)))
+    balanced = xp.clamp(_BALANCE * xp.largest(grains) ** (1 / 3), _SHARE + 0 * grains[:, 0], 1.0)
+    shares = [xp.maximum(balanced, _LEAST_ROUNDINGS * grains[:, j]) for j in range(n)]
+    probes = xp.where(known, 0.0, _PROBE(xp) * xp.where(x == 0, 1.0, xp.abs(x)))
+    for j in range(0 if xp.none_marked(~known) else n):
+        moves.append(xp.where(xp.arange(0, n) == j, probes, 0.0))
+        shares.append(1 + 0 * balanced)
+    along = slopes(moves, shares, not xp.none_marked(balanced > _SHARE))
+    error = xp.norm(xp.stack(along[:n], axis=-1))
+    for change in along[n:]:
+        error = xp.where(change != 0, math.inf, error)
+    return error
+
+
+def _root(xp: Backend, cov: Array, packed: Array) -> Array:
+    """Return a triangular root of `cov`: the fit's, unless there is none or `cov` was changed."""
+    (k, n, _), spread = cov.shape, xp.sqrt(xp.diagonal(cov))
+    columns, rest = [], cov
+    for j in range(n):  # Cholesky's, without the pivots that are only rounding
+        pivot = rest[:, j, j : j + 1]
+        is_real = pivot > xp.eps * cov[:, j, j : j + 1]
+        columns.append(xp.where(is_real & (spread > 0), rest[..., j] / xp.sqrt(pivot), 0.0))
+        rest = rest - xp.outer(columns[-1], columns[-1])
+    afresh = xp.stack(columns, axis=-1)
+    if packed is None or math.prod(packed.shape) != k * n * (n + 1) // 2:
+        return afresh
+    root = xp.from_upper_triangle(xp.reshape(xp.convert(packed), (k, n * (n + 1) // 2)))
+    root = xp.where(spread[..., None] > 0, root, 0.0)
+    root = root * xp.max(xp.ratio(spread, xp.norm(root)), axis=-1)[:, None, None]
+    agrees = xp.abs(root @ root.mT - cov) <= _SAME_COVARIANCE * xp.outer(spread, spread)
+    return xp.where(xp.all(agrees, axis=(-2, -1))[:, None, None], root, afresh)
+
+
+def _slopes(
+    f: Callable[..., Any],
+    rows: Rows,
+    evaluate: _Evaluate,
+    x: Array,
+    values: Array,
+    moves: list[Array],
+    shares: list[Array],
+    is_coarse: bool,
+) -> list[Array]:
+    """Return the slope along each move. It is traced if rounding would cost differences digits."""
+    xp, data = rows.xp, [rows.of(array) for array in rows.batch.data]
+    exact = traced_slopes(xp, f, x, data, values, moves) if is_coarse else None
+    slopes = exact or [math.nan * values] * len(moves)
+    for j, slope in enumerate(slopes):
+        if not xp.none_marked(~xp.isfinite(slope)):
+            differenced = _differenced(xp, evaluate, x, values, moves[j], shares[j])
+            slopes[j] = xp.where(xp.isfinite(slope), slope, differenced)
+    return slopes
+
+
+def _differenced(
+    xp: Backend, evaluate: _Evaluate, x: Array, centre: Array, move: Array, share: Array
+) -> Array:
+    """Return the slope along a move, by a central difference over a share of it."""
+    step = share[:, None] * move
+    ahead, behind = evaluate(x + step) - centre, centre - evaluate(x - step)
+    # On a bound, f may have a value on one side only.
+    change = xp.where(xp.isnan(ahead), behind, (ahead + behind) / 2)
+    change = xp.where(xp.isnan(behind), ahead, change)
+    return xp.where(xp.any(move != 0, axis=-1)[:, None], change / share[:, None], 0.0)
 
 
 def _way_of_calling(
