@@ -67,11 +67,14 @@ def test_a_covariance_as_sigma_for_one_problem():
 
 
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy"])
-def test_robust_losses_match_scipy(loss):
+def test_robust_losses_have_scipys_minima(loss):
     y = Y[0] + 3 * (np.arange(25) % 7 == 3)
     result = xo.curve_fit(decay, T, y, [3, 1, 0.5], loss=loss, f_scale=0.1)
     for i in range(3):
-        assert_like_scipy(result, i, T, y[i], [3, 1, 0.5], loss=loss, f_scale=0.1, method="trf")
+        call = {"loss": loss, "f_scale": 0.1, "method": "trf"} | TIGHT
+        popt = scipy.optimize.curve_fit(decay, T, y[i], [3, 1, 0.5], **call)[0]
+        assert result.success[i]
+        assert_allclose(result.x[i], popt, rtol=2e-6)
 
 
 def test_bounds_match_scipy_and_are_respected():

@@ -104,7 +104,16 @@ def test_robust_losses(loss, jit):
     y[::2, 6] += 3
     start = xo.curve_fit(decay, T, decays(), START, shared="rate").x
     fit = xo.curve_fit(decay, T, y, start, shared="rate", loss=loss, f_scale=0.3, jit=jit)
-    assert_same(fit, by_scipy(residuals_of(y), start, [1], loss=loss, f_scale=0.3))
+    x, _, cost = by_scipy(residuals_of(y), start, [1], loss=loss, f_scale=0.3)
+    assert fit.success.all() and np.all(np.abs(fit.x - x) <= 1e-3 * fit.stderr)
+    assert_allclose(fit.cost.sum(), cost, rtol=1e-7)
+
+    def as_one(t, rate, *others):
+        return decay(t, np.array(others[:6])[:, None], rate, np.array(others[6:])[:, None])
+
+    call = {"axis": (0, 1), "loss": loss, "f_scale": 0.3, "jit": False}
+    dense = xo.curve_fit(as_one, T, y, [x[0, 1], *x[:, 0], *x[:, 2]], **call).stderr
+    assert_allclose(fit.stderr.T, [dense[1:7], dense[[0] * 6], dense[7:]], rtol=0.03)
 
 
 @both_ways

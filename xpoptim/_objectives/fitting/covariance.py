@@ -56,8 +56,8 @@ def _with_inherited(xp: Backend, point: Point, errors: Array) -> Array:
     return xp.where(near, errors + xp.ratio(shares[:, None] * lengths, 1.0), errors)
 
 
-def with_negligible(rows: Rows, point: Point, errors: Array) -> Array:
-    """Raise the error of a column that is lost in rounding over its variable's whole scale.
+def jacobian_errors(rows: Rows, point: Point, steps: Steps | None) -> Array:
+    """Return the `column_errors`, raised for a variable lost in rounding over its whole scale.
 
     The rate of a flat curve is such a variable. Only an exact fit needs this: scatter would make
     that variable's error huge.
@@ -67,6 +67,7 @@ def with_negligible(rows: Rows, point: Point, errors: Array) -> Array:
     lost = (point.factor.lengths(xp) < negligible) & (
         xp.sqrt(2 * point.value)[:, None] <= rounding / 8
     )
+    errors = column_errors(rows, point, steps)
     return xp.where(lost, xp.maximum(negligible, errors), errors)
 
 
@@ -78,5 +79,10 @@ def terms_of(rows: Rows, point: Point) -> Array:
 
 def scaled_by_scatter(xp: Backend, cov: Array, cost: Array, freedom: Array) -> Array:
     """Scale the covariance by the data's variance, as estimated from the residuals."""
-    unknown = xp.isinf(cov) | (freedom <= 0)[:, None, None]
-    return xp.where(unknown, math.inf, cov * (2 * cost / freedom)[:, None, None])
+    return scaled(xp, cov, xp.where(freedom <= 0, math.inf, 2 * cost / freedom))
+
+
+def scaled(xp: Backend, cov: Array, variance: Array) -> Array:
+    """Multiply the covariance by a variance. If either is infinite, so is the result."""
+    variance = variance[:, None, None]
+    return xp.where(xp.isinf(cov) | xp.isinf(variance), math.inf, cov * variance)

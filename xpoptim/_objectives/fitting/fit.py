@@ -14,6 +14,7 @@ from ..factor import Factor
 from ..objective import Point, Scatter
 from . import covariance
 from .curves import Curves
+from .error_models import INFLUENCES, CountErrors, Passes, RobustErrors, Survey, robust_variance
 from .factors import arrow
 from .losses import Loss, PoissonLoss, RobustLoss
 from .precision import shortfall
@@ -60,9 +61,16 @@ class Fit:
         return isinstance(self.loss, RobustLoss)
 
     @property
+    def error_model(self) -> RobustErrors | CountErrors | None:
+        """Return what the errors come from, unless that is the factor of the last step."""
+        if isinstance(self.loss, RobustLoss):
+            return RobustErrors(self.loss, self.curves)
+        return CountErrors(self.loss) if isinstance(self.loss, PoissonLoss) else None
+
+    @property
     def needs_jacobian(self) -> bool:
         """Say whether the report needs the Jacobian itself, and not only its factor."""
-        return self.keep_jac or self.is_robust
+        return self.keep_jac or (self.error_model is not None and not self.is_brief)
 
     def description(self) -> Any:
         """Return all that `point` and `statistics` depend on."""
@@ -77,6 +85,7 @@ class Fit:
         if not self.shared:
             return shapes | {"_shortfall": ()}
         kept = {name: shapes[name] for name in shapes if name in _OF_A_MEMBER}
+        kept |= {"_influence": (INFLUENCES,)} if self.is_robust else {}
         return kept | arrow.link_fields(n, self.shared)
 
     def with_scale(self, f_scale: Any) -> Self:
@@ -105,12 +114,23 @@ class Fit:
         xp, (ones, y) = rows.xp, self.curves.weighted_data(rows)
         return Totals(xp.dot(ones, ones), xp.dot(ones, y), self.curves.count_missing(rows))
 
-    def final(self, rows: Rows, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
-        """Return the residuals, and the Jacobian from which the errors come."""
-        weights = self.loss.final_weights(rows, residuals)
-        if weights is None:
-            return residuals, self.loss.modelled(rows, residuals, jacobian)[1]
-        return residuals, jacobian * weights[:, None, :]
+    def surveys(self, n: int) -> dict[str, Survey]:
+        return {} if self.error_model is None else self.error_model.surveys(n)
+
+    def surveyed(
+        self, rows: Rows, residuals: Array, jacobian: Array, name: str, given: Array
+    ) -> Array:
+        """Return the sums of one of the `surveys`, (k, sums)."""
+        terms = self.surveys(rows.batch.n)[name].terms(rows, residuals, jacobian, given)
+        return rows.xp.stack([rows.xp.sum(term, axis=-1) for term in terms], axis=-1)
+
+    def final(
+        self, rows: Rows, residuals: Array, jacobian: Array, given: Array
+    ) -> tuple[Array, Array]:
+        """Return the residuals and the Jacobian with the weights of the `error_model`."""
+        assert self.error_model is not None
+        weights = self.error_model.weights(rows, residuals, jacobian, given)
+        return residuals * weights, jacobian * weights[:, None, :]
 
     def by_point(
         self, rows: Rows, residuals: Array, jacobian: Array, overall: Overall
@@ -120,8 +140,8 @@ class Fit:
         if self.keep_fun:
             fields["fun"] = self.loss.shown(rows, residuals)
         if self.keep_jac:
-            final = self.final(rows, residuals, jacobian)[1]
-            fields["jac"] = xp.where(overall.known[:, None, None], final.mT, math.nan)
+            shown = self.loss.shown_jacobian(rows, residuals, jacobian)
+            fields["jac"] = xp.where(overall.known[:, None, None], shown.mT, math.nan)
         if self.curves is None:
             return fields, None
         ones, y = self.curves.weighted_data(rows)
@@ -143,26 +163,29 @@ class Fit:
         self,
         rows: Rows,
         point: Point,
-        final: Factor | None,
+        passes: Passes | None,
         context: Any,
         sums: tuple[Totals | None, Costs | None],
     ) -> dict[str, Array]:
-        """Return the fields that describe the fit as a whole, such as its covariance.
-
-        `final` is the factor from which the errors come, if that is not the point's.
-        """
+        """Return the fields that describe the fit as a whole, such as its covariance."""
         if self.is_brief:
             return {"cost": point.value, "grad": point.gradient}
-        xp, box, (totals, costs), for_steps = rows.xp, rows.region.box, sums, point
-        point = point if final is None else point._replace(factor=final)
+        xp, box, (totals, costs) = rows.xp, rows.region.box, sums
         fixed = None if box is None else box[0] == box[1]
         points = point.scatter.points - (0.0 if totals is None else totals.missing)
         freedom = points - rows.batch.n
         freedom = freedom if fixed is None else freedom + xp.sum(xp.real_numbers(fixed), axis=-1)
-        errors = covariance.column_errors(rows, point, context)
-        errors = covariance.with_negligible(rows, point, errors)
-        cov, root = point.factor.inverse(xp, errors, fixed)
-        if not self.absolute_sigma:
+        free = xp.full(point.x.shape, True, xp.bool) if fixed is None else ~fixed
+        errors = covariance.jacobian_errors(rows, point, context)
+        final, final_errors, influence = point.factor, errors, None
+        if passes is not None and self.error_model is not None:
+            final, influence = self.error_model.measure(xp, passes, point.factor, free, freedom)
+            final_errors = covariance.jacobian_errors(rows, point._replace(factor=final), context)
+        cov, root = final.inverse(xp, final_errors, fixed)
+        if influence is not None and not self.shared:  # a set pools its curves' sums
+            variance = robust_variance(xp, influence, points - freedom, self.absolute_sigma)
+            cov = covariance.scaled(xp, cov, variance)
+        elif not self.absolute_sigma:
             cov = covariance.scaled_by_scatter(xp, cov, point.value, freedom)
         cov = xp.where(self.overall(xp, point, None).known[:, None, None], cov, math.nan)
         fields = {
@@ -184,11 +207,11 @@ class Fit:
             data = mean, xp.sqrt(2 * costs.total)
         if self.shared:
             kept = {name: field for name, field in fields.items() if name in _OF_A_MEMBER}
-            links = arrow.links(rows, for_steps, point.factor, errors, self.shared)
+            links = arrow.links(rows, point, final, xp.maximum(errors, final_errors), self.shared)
             variances = xp.diagonal(cov) * (2 * point.scatter.cost / points)[:, None]
             vagueness = xp.largest(variances / rows.scales.for_steps(point.x) ** 2)
+            links |= {} if influence is None else {"_influence": influence}
             return kept | links | {"_points": points, "_vagueness": vagueness}
-        free = xp.full(point.x.shape, True, xp.bool) if fixed is None else ~fixed
         judged = "f4" if self.judges_single or xp.itemsize == 4 else "f8"
         return fields | {"_shortfall": shortfall(rows, point, errors, free, data, judged)}
 

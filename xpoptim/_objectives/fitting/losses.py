@@ -45,9 +45,8 @@ class Loss:
         """Return residuals and a Jacobian with the cost's gradient, and about its curvature."""
         return residuals, jacobian
 
-    def final_weights(self, rows: Rows, residuals: Array) -> Array | None:
-        """Return the weights of the Jacobian for the errors, or `None` for those of `modelled`."""
-        return None
+    def shown_jacobian(self, rows: Rows, residuals: Array, jacobian: Array) -> Array:
+        return self.modelled(rows, residuals, jacobian)[1]
 
     def shown(self, rows: Rows, residuals: Array) -> Array:
         return residuals
@@ -75,9 +74,14 @@ class RobustLoss(Loss):
         root = xp.sqrt(xp.maximum(xp.maximum(curvature, _LEAST_CURVATURE * slope), xp.tiny))
         return residuals * (slope / root), jacobian * root[:, None, :]
 
-    def final_weights(self, rows: Rows, residuals: Array) -> Array:
-        """Return SciPy's weights, so that the errors are SciPy's."""
-        return rows.xp.sqrt(rows.xp.maximum(self._terms(rows, residuals)[2], rows.xp.eps))
+    def shown_jacobian(self, rows: Rows, residuals: Array, jacobian: Array) -> Array:
+        """Return the Jacobian with SciPy's weights."""
+        xp, curvature = rows.xp, self._terms(rows, residuals)[2]
+        return jacobian * xp.sqrt(xp.maximum(curvature, xp.eps))[:, None, :]
+
+    def influence(self, rows: Rows, residuals: Array) -> Array:
+        """Return the cost's slope along each residual."""
+        return residuals * self._terms(rows, residuals)[1]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,9 +107,13 @@ class PoissonLoss(Loss):
     def cost(self, rows: Rows, residuals: Array) -> Array:
         return rows.xp.maximum(rows.xp.sum(self._terms(rows, residuals), axis=-1), 0.0)
 
+    def variance(self, rows: Rows, means: Array) -> Array:
+        xp, counts = rows.xp, self.curves.counts(rows)
+        return xp.maximum(means, xp.where(counts == 0, _NO_COUNT(xp), xp.zeros((1,)) + xp.tiny))
+
     def modelled(self, rows: Rows, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
         xp, counts, means = rows.xp, self.curves.counts(rows), residuals
-        variance = xp.maximum(means, xp.where(counts == 0, _NO_COUNT(xp), xp.zeros((1,)) + xp.tiny))
+        variance = self.variance(rows, means)
         excess = xp.where(counts == 0, variance + xp.minimum(means, 0.0), means - counts)
         weights = 1 / xp.sqrt(variance)
         return excess * weights, jacobian * weights[:, None, :]

@@ -11,7 +11,8 @@ from ..._calls.derivatives import Differentiable, Digest
 from ..factor import Factor
 from ..objective import DerivedObjective, Footprint, Objective, Point, Recipe
 from . import covariance
-from .factors.dense import DenseFactor, factorise, orthogonalised
+from .error_models import Passes
+from .factors.dense import DenseFactor, factorise
 from .fit import Fit
 from .losses import Loss
 
@@ -111,8 +112,11 @@ class ResidualObjective(DerivedObjective):
         fields, costs = fit.by_point(rows, residuals, jacobian, fit.overall(xp, point, totals))
         if "fun" in fields:
             fields["fun"] = xp.reshape(fields["fun"], (rows.k, *self._shape()))
-        final = orthogonalised(xp, *fit.final(rows, residuals, jacobian)) if fit.is_robust else None
-        return fields | fit.statistics(rows, point, final, context, (totals, costs))
+        passes = Passes(
+            partial(fit.surveyed, rows, residuals, jacobian),
+            lambda given: factorise(xp, *fit.final(rows, residuals, jacobian, given)),
+        )
+        return fields | fit.statistics(rows, point, passes, context, (totals, costs))
 
     def blank_report(self) -> dict[str, tuple[int, ...]]:
         return self.fit.blank_report(self.batch.n, self._shape())

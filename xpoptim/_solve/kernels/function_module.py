@@ -75,17 +75,26 @@ def _add_passes(layout: Layout, fit: Fit, function: Differentiable) -> None:
         ]
         return PassOutput((cost, *map(layout.sum_of, products)))
 
-    def factor(weighted: Any, x: Array) -> PassOutput:
-        return PassOutput(columns=joined(*weighted(rows, *outputs(x))), as_factor=True)
+    def factor(x: Array) -> PassOutput:
+        return PassOutput(columns=joined(*fit.loss.modelled(rows, *outputs(x))), as_factor=True)
+
+    def final_factor(inputs: tuple[Array, Array]) -> PassOutput:
+        weighted = fit.final(rows, *outputs(inputs[0]), inputs[1])
+        return PassOutput(columns=joined(*weighted), as_factor=True)
+
+    def surveyed(name: str, inputs: tuple[Array, Array]) -> PassOutput:
+        return PassOutput(fit.surveyed(rows, *outputs(inputs[0]), name, inputs[1]))
 
     def by_point(inputs: tuple[Array, Overall]) -> PassOutput:
         fields, costs = fit.by_point(rows, *outputs(inputs[0]), inputs[1])
         return PassOutput(costs, fields)
 
     layout.add("evaluate", like, evaluate)
-    layout.add("factor", like, partial(factor, fit.loss.modelled))
-    if fit.is_robust:
-        layout.add("final_factor", like, partial(factor, fit.final))
+    layout.add("factor", like, factor)
+    if fit.error_model is not None:
+        layout.add("final_factor", (like, xp.zeros((1, fit.error_model.given(n)))), final_factor)
+    for name, survey in fit.surveys(n).items():
+        layout.add(name, (like, xp.zeros((1, survey.given))), partial(surveyed, name))
     if fit.curves is not None:
         layout.add("totals", None, lambda _: PassOutput(fit.totals(rows)))
     constant = None if fit.curves is None else xp.zeros((1,))

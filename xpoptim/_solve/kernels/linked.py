@@ -8,6 +8,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._batch.region import Box
 from ..._batch.rows import Rows
+from ..._objectives.fitting.error_models import Passes
 from ..._objectives.fitting.factors.dense import DenseFactor, from_products
 from ..._objectives.fitting.fit import Costs, Fit, Totals
 from ..._objectives.objective import Linearised, Objective, Point
@@ -58,7 +59,7 @@ class LinkedFit(Linked):
         xp, (value, products) = rows.xp, self._sums(rows, x, wanted)
         factor, sound = from_products(xp, products)
         careful = wanted & ~sound & xp.isfinite(value)
-        factor = xp.if_any(careful, partial(self._factor, rows, "factor", x, careful), factor)
+        factor = xp.if_any(careful, partial(self._factor, rows, "factor", x), factor)
         return self._fit.point(rows, None, value, factor, self._points)
 
     def _sums(self, rows: Rows, x: Array, wanted: Array) -> tuple[Array, Array]:
@@ -75,9 +76,9 @@ class LinkedFit(Linked):
         places[upper] = np.arange(shape[0])
         return value, sums[:, places]
 
-    def _factor(self, rows: Rows, entry: str, x: Array, wanted: Array) -> DenseFactor:
-        xp = rows.xp
-        factor = xp.linked_call(entry, (wanted, x), DenseFactor.blank(xp, 1, x.shape[1]))
+    def _factor(self, rows: Rows, entry: str, x: Array, *given: Array) -> DenseFactor:
+        xp, blank = rows.xp, DenseFactor.blank(rows.xp, 1, x.shape[1])
+        factor = xp.linked_call(entry, (xp.wanted, x, *given), blank)
         return DenseFactor(xp.triangular(factor.matrix))
 
     def values(self, rows: Rows, x: Array, context: Any) -> Array:
@@ -95,5 +96,15 @@ class LinkedFit(Linked):
                 Costs(zero, zero),
             )
         costs = xp.linked_call("by_point", (wanted, point.x, fit.overall(xp, point, totals)), costs)
-        final = self._factor(rows, "final_factor", point.x, wanted) if fit.is_robust else None
-        return fit.statistics(rows, point, final, None, (totals, costs))
+        passes = Passes(
+            partial(self._surveyed, rows, point.x),
+            partial(self._factor, rows, "final_factor", point.x),
+        )
+        writing = len(xp.linked_calls)
+        fields = fit.statistics(rows, point, passes, None, (totals, costs))
+        del xp.linked_calls[writing:]  # these write nothing, so they run only where they are needed
+        return fields
+
+    def _surveyed(self, rows: Rows, x: Array, name: str, given: Array) -> Array:
+        like = rows.xp.zeros((1, self._fit.surveys(x.shape[1])[name].sums))
+        return rows.xp.linked_call(name, (rows.xp.wanted, x, given), like)

@@ -144,11 +144,11 @@ class Served(Callbacks):
         self._products = _wanted_products(n)
         factor, of_curves = (1 + n, n * (n + 1)), self._fit.curves is not None
         sizes = {"fetch": (0, 0), "evaluate": (1 + n, 1 + len(self._products)), "totals": (1, 3)}
-        sizes |= {
-            "factor": factor,
-            "final_factor": factor,
-            "by_point": (2 + n + of_curves, 2 * of_curves),
-        }
+        sizes |= {"factor": factor, "by_point": (2 + n + of_curves, 2 * of_curves)}
+        if self._fit.error_model is not None:
+            sizes["final_factor"] = (1 + n + self._fit.error_model.given(n), factor[1])
+        for name, survey in self._fit.surveys(n).items():
+            sizes[name] = (1 + n + survey.given, survey.sums)
         super().__init__(sizes, width, np.dtype(float))
         self.index: Array = None  # of the problems in the launch
         self.problems: dict[int, _Problem] = {}  # of those, the ones that have been evaluated
@@ -173,14 +173,19 @@ class Served(Callbacks):
         rows = problem.rows
         if name == "totals":
             return np.concatenate(fit.totals(rows))
-        cost, *outputs = problem.at(x)
+        cost, residuals, jacobian = problem.at(x)
+        outputs = residuals, jacobian
         if name == "evaluate":
             residuals, jacobian = fit.loss.modelled(rows, *outputs)
             columns = np.concatenate([jacobian[0], residuals])
             return np.concatenate([[cost], (columns @ columns.T).take(self._products)])
+        if name == "factor":
+            return orthogonalised(rows.xp, *fit.loss.modelled(rows, *outputs)).matrix.ravel()
         if name != "by_point":
-            weighted = fit.final if name == "final_factor" else fit.loss.modelled
-            return orthogonalised(rows.xp, *weighted(rows, *outputs)).matrix.ravel()
+            given = frame[None, 1 + n : self._sizes[name][0], lane]
+            if name != "final_factor":
+                return fit.surveyed(rows, *outputs, name, given)[0]
+            return orthogonalised(rows.xp, *fit.final(rows, *outputs, given)).matrix.ravel()
         overall = frame[1 + n :, lane, None]
         fields, costs = fit.by_point(
             rows,

@@ -5,7 +5,8 @@ import math
 from ..._arrays import Array, Backend
 from ..._batch.region import Region
 from ..._engine.status import Status
-from ..._objectives.fitting.covariance import scaled_by_scatter
+from ..._objectives.fitting.covariance import scaled, scaled_by_scatter
+from ..._objectives.fitting.error_models import robust_variance
 from ..._objectives.fitting.factors.dense import DenseFactor
 from ..._objectives.fitting.fit import criteria
 from ..solve import Fields
@@ -30,7 +31,11 @@ def reported(settled: Settled, is_known: bool) -> Fields:
     freedom = freedom - xp.sum(xp.real_numbers(low < high), axis=-1)
     is_empty = runs.count(joint.live) == 0
     cov = _covariance(xp, joint, low == high)
-    if not is_known:
+    if "_influence" in fits:
+        influence = runs.sum(living(joint, fits["_influence"]))
+        variance = robust_variance(xp, influence, points - freedom, is_known)
+        cov = scaled(xp, cov, runs.spread(variance))
+    elif not is_known:
         cov = scaled_by_scatter(xp, cov, runs.spread(cost), runs.spread(freedom))
     cov = xp.where(xp.isfinite(fits["_least"])[:, None, None], cov, math.nan)
 

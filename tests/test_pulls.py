@@ -1,0 +1,123 @@
+"""Every kind of error is held to the scatter of many simulated fits whose truth is known.
+
+A pull is a fitted value less the truth, over its error. A new kind of error is one line in `JOBS`.
+"""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import xpoptim as xo
+
+COUNT = 1200  # fits, with which a share of 68% is known to 1.3%
+
+
+def decay(t, height, rate, floor):
+    return height * np.exp(-rate * t) + floor
+
+
+def peak(t, height, centre, width, floor):
+    return height * np.exp(-0.5 * ((t - centre) / width) ** 2) + floor
+
+
+def saturation(t, top, half):
+    return top * t / (half + t)
+
+
+# A model that is positive and of order one, its truth, and its abscissae.
+MODELS = {
+    "decay": (decay, [5, 1, 1], np.linspace(0, 4, 80)),
+    "peak": (peak, [4, 2, 0.7, 1.5], np.linspace(-1, 5, 70)),
+    "saturation": (saturation, [6, 1.5], np.linspace(0.5, 12, 50)),
+}
+
+
+class Trial:
+    """Simulated curves of one model. Each job returns (values, errors, truth)."""
+
+    def __init__(self, model, jit):
+        self.model, truth, self.t = MODELS[model]
+        self.truth, self.jit, self.rng = np.array(truth, float), jit, np.random.default_rng(0)
+        self.clean = self.model(self.t, *truth)
+
+    def noisy(self, strays=0.0, fill=None, count=COUNT):
+        shape = (count, len(self.t))
+        y = self.rng.normal(self.clean, np.where(self.rng.random(shape) < strays, 3, 0.1))
+        return y if fill is None else np.where(np.arange(shape[1]) == 33, fill, y)
+
+    def counts(self):
+        return self.rng.poisson(self.clean, (COUNT, len(self.t)))
+
+    def result(self, y, **options):
+        return xo.curve_fit(self.model, self.t, y, 0.9 * self.truth, jit=self.jit, **options)
+
+    def fit(self, y, **options):
+        return pulled(self.result(y, **options), self.truth)
+
+    def in_sets(self, **options):
+        y, name = (
+            self.noisy(0.1, count=1500).reshape(500, 3, -1),
+            self.model.__code__.co_varnames[1],
+        )
+        return self.fit(y, shared=name, shared_axis=1, **options)
+
+    def band(self, y, **options):
+        band = xo.propagate(partial(self.model, self.t[::9]), self.result(y, **options))
+        return *band, self.clean[::9]
+
+
+def pulled(fit, truth):
+    return fit.x, np.where(fit.success[..., None], fit.stderr, np.nan), truth
+
+
+def log_cosh(z):
+    root = np.sqrt(z) + 1e-30
+    slope = np.tanh(root) / root
+    return np.array(
+        [2 * np.logaddexp(root, -root), slope, (1 - np.tanh(root) ** 2 - slope) / 2 / z]
+    )
+
+
+def every_third_omitted(y):
+    return np.where(np.arange(y.shape[-1]) % 3 == 1, np.nan, y)
+
+
+HUBER, KNOWN = {"loss": "huber", "f_scale": 0.15}, {"sigma": 0.1, "absolute_sigma": True}
+JOBS = {
+    "plain": lambda on: on.fit(on.noisy()),
+    "known noise": lambda on: on.fit(on.noisy(), **KNOWN),
+    "counts": lambda on: on.fit(on.counts(), loss="poisson"),
+    "soft_l1, with strays": lambda on: on.fit(on.noisy(0.1), loss="soft_l1", f_scale=0.2),
+    "huber, with strays": lambda on: on.fit(on.noisy(0.1), loss="huber", f_scale=0.2),
+    "cauchy, with strays": lambda on: on.fit(on.noisy(0.1), loss="cauchy", f_scale=0.2),
+    "arctan": lambda on: on.fit(on.noisy(), loss="arctan", f_scale=0.3),
+    "huber, with a fill value": lambda on: on.fit(on.noisy(fill=-9999), **HUBER),
+    "soft_l1, far below the noise": lambda on: on.fit(on.noisy(), loss="soft_l1", f_scale=0.02),
+    "huber, as absolute deviations": lambda on: on.fit(on.noisy(), loss="huber", f_scale=1e-3),
+    "huber, with known noise": lambda on: on.fit(on.noisy(0.05), loss="huber", **KNOWN),
+    "huber, with omitted points": lambda on: on.fit(
+        every_third_omitted(on.noisy()), loss="huber", f_scale=0.05, nan_policy="omit"
+    ),
+    "huber, in sets": lambda on: on.in_sets(**HUBER),
+    "a loss of the user's": lambda on: on.fit(on.noisy(0.1), loss=log_cosh, f_scale=0.15),
+    "a band": lambda on: on.band(on.noisy()),
+    "a robust band": lambda on: on.band(on.noisy(0.1), **HUBER),
+}
+
+
+def assert_honest(values, errors, truth):
+    """Nearly all fits have errors; 61 to 76% of pulls are within 1, and hardly any beyond 5."""
+    kept = np.isfinite(errors).all(axis=-1)
+    pulls = np.abs((values - truth) / errors)[kept]
+    within = np.mean(pulls < 1, axis=0)
+    assert kept.mean() >= 0.95 and np.mean(pulls > 5, axis=0).max() <= 0.01
+    assert within.min() >= 0.61 and within.max() <= 0.76, within
+
+
+@pytest.mark.parametrize(
+    "model", ["decay", *(pytest.param(m, marks=pytest.mark.slow) for m in ("peak", "saturation"))]
+)
+@pytest.mark.parametrize("job", JOBS)
+def test_errors_match_the_scatter(job, model):
+    assert_honest(*JOBS[job](Trial(model, jit=None if model == "saturation" else False)))
