@@ -56,6 +56,7 @@ class Answers(NamedTuple):
     least: Array = None
     points: Array = None
     vagueness: Array = None
+    influence: Array = None  # sums over its points, for the errors of a robust loss
     own_dof: Array = None
 
     @property

@@ -4,7 +4,8 @@ import math
 
 from ..._arrays import Array, Backend
 from ..._batch.region import Region
-from ..._objectives.fitting.covariance import scaled_by_scatter
+from ..._objectives.fitting.covariance import scaled, scaled_by_scatter
+from ..._objectives.fitting.error_models import robust_variance
 from ..._objectives.fitting.fit import criteria
 from ..._solve.answers import Answers
 from ..likelihoods.errors import judged_by_errors
@@ -29,7 +30,12 @@ def reported(joint: Joint, outcome: Outcome) -> Answers:
     )
     freedom = freedom - xp.sum(xp.real_numbers(low < high), axis=-1)
     cov = _covariance(xp, joint, fits, low == high)
-    if not is_known:
+    if fits.influence is not None:
+        influence = segments.sum(joint.living(fits.influence))
+        cov = scaled(
+            xp, cov, segments.spread(robust_variance(xp, influence, points - freedom, is_known))
+        )
+    elif not is_known:
         cov = scaled_by_scatter(xp, cov, segments.spread(cost), segments.spread(freedom))
     cov = xp.where(xp.isfinite(fits.least)[:, None, None], cov, math.nan)
 
