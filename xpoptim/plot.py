@@ -9,6 +9,7 @@ from ._arrays import to_host as _to_host
 from ._doors.propagate import propagate as _propagate
 from ._engine.status import Status
 from ._problem.curve_data import curve_axes as _curve_axes
+from ._problem.layout import of_entries as _of_entries
 from ._results.result import Result
 from .methods._base import check_choice as _check_choice
 
@@ -182,6 +183,7 @@ def fits(
     if fit.cost is not None and fit.reduced_chi2 is None:
         return _densities(model, t if y is None else y, fit, which, axis)
     t, y = _with_gaps(t), _with_gaps(y)
+    model = _of_entries(model, fit._shapes, t)
     axes = _curve_axes(axis, y.ndim)
     expected = (*fit.status.shape, *t.shape)
     if t.ndim != 1 or len(axes) != 1 or np.moveaxis(y, axis, -1).shape != expected:
@@ -217,6 +219,7 @@ def _densities(logpdf: Callable[..., Any], data: Any, fit: Result, which: Any, a
     if isinstance(data, tuple) and np.ndim(data[0]):
         raise ValueError("a density is drawn for one array of data, but data is a tuple of several")
     data = _with_gaps(data)
+    logpdf = _of_entries(logpdf, fit._shapes, data)
     axes = _curve_axes(axis, data.ndim, "data")
     data = np.moveaxis(data, axes, range(-len(axes), 0))
     if data.shape[: -len(axes)] != tuple(fit.status.shape):
@@ -313,7 +316,7 @@ def maps(fit: Result, names: Sequence[str] | None = None, *, errors: bool = Fals
     Parameters
     ----------
     names
-        The parameters to show; by default all.
+        The parameters to show, or entries of them such as "a[0]"; by default all.
     errors
         Add a row of their standard errors.
 
@@ -328,15 +331,20 @@ def maps(fit: Result, names: Sequence[str] | None = None, *, errors: bool = Fals
     >>> xo.plot.maps(fit, ["b"]).axes[0].get_title()
     'b'
     """
-    names = list(fit.params) if names is None else [names] if isinstance(names, str) else names
+    entries = list(fit._entry_names)
+    names = entries if names is None else [names] if isinstance(names, str) else names
     for name in names:
-        _check_choice("each name", name, tuple(fit.params))
-    sources = {"{}": fit.params} | ({"error of {}": fit.errors} if errors else {})
+        _check_choice("each name", name, tuple(entries))
+    if errors and fit.stderr is None:
+        raise AttributeError("only the result of a fit, or of covariance=True, has errors")
+    sources = {"{}": fit.x} | ({"error of {}": fit.stderr} if errors else {})
     good, figure = _to_host(fit.success), _figure((3.3 * len(names), 2.8 * len(sources)))
     grid = figure.subplots(len(sources), len(names), squeeze=False)
     for row, (title, source) in zip(grid, sources.items(), strict=True):
         for ax, name in zip(row, names, strict=True):
-            values = np.ma.masked_invalid(np.where(good, _to_host(source[name]), np.nan))
+            values = np.ma.masked_invalid(
+                np.where(good, _to_host(source[..., entries.index(name)]), np.nan)
+            )
             shown = values.compressed()
             low, high = np.percentile(shown, [1, 99]) if shown.size else (0, 1)
             if values.ndim == 2:

@@ -158,7 +158,7 @@ class _Grouped:
         self.batches = list(groups.by_size())
         self._shared_by, self._options = options.pop("shared_by", None), options
         self._varying = {
-            name: _tables.ByGroup(groups, name, options[name])
+            name: _tables.ByGroup(groups, name, options[name], options.get("shapes"))
             for name in _BY_GROUP
             if name in options
         }

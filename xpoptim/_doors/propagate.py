@@ -13,6 +13,7 @@ from .._arrays import Array, Backend, EpsPower, choose_backend, is_lazy, to_back
 from .._batch.rows import Rows
 from .._calls.calling import probe
 from .._calls.function import Function, Output
+from .._problem.layout import of_entries
 from .._problem.options import Options
 from .._problem.setup import make_batch
 from .._results.result import Result
@@ -65,6 +66,9 @@ def propagate(f: Callable[..., Any], fit: Result, batch_args: Any = ()) -> tuple
     if not isinstance(fit, Result) or fit.cov is None:
         raise TypeError("fit must be a result that has a cov: of a fit, or of covariance=True")
     data = Options.of("propagate", {"batch_args": batch_args}).batch_args
+    if fit._shapes is not None:
+        like = fit.x._meta if is_lazy(fit.x) else fit.x
+        f = partial(of_entries(partial(_without_data, f), fit._shapes, like), None)
     if is_lazy(fit.x):
         return _lazily(f, fit, data)
     value, error = _propagate(f, fit.x, fit.cov, fit._root, fit.success, *data)
@@ -77,6 +81,10 @@ def propagate(f: Callable[..., Any], fit: Result, batch_args: Any = ()) -> tuple
             stacklevel=2,
         )
     return value, error
+
+
+def _without_data(f: Callable[..., Any], _: None, *arguments: Any) -> Any:
+    return f(*arguments)
 
 
 def _propagate(

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, choose_backend
 from .._calls.function import returned_array
 from .._results.names import Shapes, entry_names, places_of
 from .options import suggestion
@@ -170,6 +170,16 @@ class Named:
             layout=self.layout._replace(ties=convert(self.layout.ties)),
             xp=self.xp if convert(np) is np else convert(np),
         )
+
+
+def of_entries(
+    function: Callable[..., Any], shapes: Shapes | None, like: Array
+) -> Callable[..., Any]:
+    """Return a model, of data and of parameters that may be arrays, as one of single entries."""
+    if shapes is None:
+        return function
+    how: Any = {"order": None, "is_model": True, "returns": ("values",)}
+    return Named(function=function, layout=Layout(shapes), xp=choose_backend({"x": like}), **how)
 
 
 def _tied(name: str, value: Any, placeholder: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array, Backend, choose_backend, is_array, to_backend
 from .._batch.batch import Batch
 from .._calls.calling import Calling
-from .._calls.derivatives import Differentiable, differentiable
+from .._calls.derivatives import Differentiable, Replace, differentiable, unchanged
 from .._calls.function import Length
 from .._calls.independence import NotVectorizedError
 from .._calls.sparsity import Sparsity
@@ -179,6 +179,7 @@ class Posed:
     skipped: Array = None
     fault: NotVectorizedError | None = None  # why the function gets one problem at a time
     order: tuple[int, ...] | None = None  # of the variables, if shared ones have been put last
+    replaced: Replace = unchanged  # is applied to the function, in a run
     # Of a model or a density
     curves: Curves = None  # type: ignore[assignment]
     form: Form = Form()  # noqa: RUF009, as it is a tuple
@@ -229,6 +230,10 @@ class Posed:
         """Return this with the function given one problem at a time."""
         batch = replace(self.batch, row_by_row=True)
         return replace(self, batch=batch, form=Form(self.form.t), fault=fault)
+
+    def function(self) -> Differentiable:
+        """Return the user's function, as a run is to call it."""
+        return self.replaced(self.term.differentiable(self))
 
     def ties(self) -> Differentiable:
         """Return the function that maps x to itself, with its ties worked out."""

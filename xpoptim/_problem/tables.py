@@ -214,8 +214,8 @@ class Groups:
 class ByGroup:
     """An option in which the names of columns stand for a value in each group."""
 
-    def __init__(self, groups: Groups, option: str, given: Any) -> None:
-        self._option, self._given = option, given
+    def __init__(self, groups: Groups, option: str, given: Any, shapes: Any) -> None:
+        self._option, self._given, self._shapes = option, given, shapes or {}
         self._values = {name: groups.constant(option, name) for name in _strings(given)}
 
     def of(self, chosen: np.ndarray) -> Any:
@@ -234,10 +234,11 @@ class ByGroup:
             return np.stack(np.broadcast_arrays(*filled), axis=-1)
 
         if isinstance(given, Mapping):
-            is_pair = option == "bounds"
+            # The value of an array has its axis, or else a list with an entry for each place.
+            read: Any = {name: row if self._shapes.get(name) else one for name in given}
             return {
-                k: tuple(map(one, setting)) if is_pair else one(setting)
-                for k, setting in given.items()
+                name: tuple(map(read[name], setting)) if option == "bounds" else read[name](setting)
+                for name, setting in given.items()
             }
         if option == "bounds":
             low, high = (given.lb, given.ub) if isinstance(given, Bounds) else given

@@ -40,6 +40,7 @@ class EvaluatedSolve:
             exact,
             batch=replace(exact.batch, start=run.batch.start, row_by_row=run.batch.row_by_row),
         )
+        self.derived = [evaluator.recorded for evaluator in self._evaluators]
         self._collector = Collector(exact, how.skipped)
         self._loop = Loop(exact, how, self._collector)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from .._compile.errors import TOO_LARGE, CompileError, NoTraceError, UntraceableError
 from .._compile.targets.choice import target_for
+from .._compile.tracing.trace import Recorded
 from .._engine.state import Run
 from .._engine.status import Status
 from .answers import Answers
@@ -32,6 +33,13 @@ class Runner:
     @property
     def compiled(self) -> bool:
         return self.reason is None
+
+    @property
+    def derived(self) -> list[Recorded]:
+        """The traces from which the solve has taken derivatives."""
+        return (
+            self._solve.derived if isinstance(self._solve, CompiledSolve | EvaluatedSolve) else []
+        )
 
     @property
     def replay(self) -> Any:

@@ -59,6 +59,8 @@ class Solver:
         self.problem, self.posed = problem, problem.posed(xp)
         self.compiled: bool | None = None  # until the first solve
         self.why_not_compiled: str | None = None
+        self.may_jump = self.integrates = False  # of the traces that have given the derivatives
+        self.doubts_slopes = False  # if so, it takes differences of the trace's values
         self.stopped = False  # by the callback
         self.unfinished: Callable[[], Answers] | None = None  # of a whole solve that has raised
         self.replay: Any = None  # as in `Runner`, of the last whole solve
@@ -135,14 +137,19 @@ class Solver:
                 other = Solver(self.posed.problem, wide)
             other.posed = replace(other.posed, fit=self.posed.fit)
             other.posed = other.posed.by_rows(self.posed.fault) if self.posed.fault else other.posed
-            other.compiled, self._in_double = self.compiled, other
+            self._in_double = other
+        self._in_double._learn(self)
         return self._in_double
 
     def adopt(self, aside: "Solver") -> None:
         """Take over what another solver of these problems has shown, in place of a first solve."""
-        self.compiled, self.why_not_compiled = aside.compiled, aside.why_not_compiled
+        self._learn(aside)
         posed = replace(self.posed, problem=self.posed.problem._replace(term=aside.term))
         self.posed = posed.by_rows(aside.posed.fault) if aside.batch.row_by_row else posed
+
+    def _learn(self, other: "Solver") -> None:
+        for name in ("compiled", "why_not_compiled", "may_jump", "integrates", "doubts_slopes"):
+            setattr(self, name, getattr(other, name))
 
     # Solving
 
@@ -179,6 +186,14 @@ class Solver:
         how: Any = {"is_near": is_near, "maxiter": maxiter, "tolerated": tolerated}
         return xp.join_rows([Solver.solve(self, half, **how) for half in halves])
 
+    def evaluate(self, index: Array, x: Array) -> Answers:
+        """Return the cost of these problems at x, with the gradient that their solves have used."""
+        other = self.quiet().with_options(self.options._replace(callback=None, history=False))
+        other._compares_once, other.doubts_slopes = True, False
+        return Solver.solve(
+            other, Trials(index, x), maxiter=0, tolerated=(ArithmeticError, ValueError)
+        )
+
     def unstarted(self, status: Status, trials: Trials | None = None) -> Answers:
         """Return the starts as answers with this status, without a call of the function."""
         posed = _of_trials(self.posed, trials)
@@ -191,6 +206,7 @@ class Solver:
                 if self.compiled is None:
                     self.posed = self.term.tested(self.posed)
                 posed = _of_trials(self.posed, trials)
+                posed = replace(posed, replaced=self._differenced) if self.doubts_slopes else posed
                 runner = Runner(_run_of(posed, is_near, maxiter), self._execution(posed, bar))
                 if trials is None:
                     self.unfinished = partial(runner.close, Status.UNFINISHED)
@@ -205,11 +221,18 @@ class Solver:
         self.replay = runner.replay if trials is None else self.replay
         if self.compiled is None:
             self.compiled, self.why_not_compiled = runner.compiled, runner.reason
+            self.may_jump = any(trace.may_jump for trace in runner.derived)
+            self.integrates = any(trace.integrates for trace in runner.derived)
         if answers.r_squared is not None and posed.curves.is_complex:
             # It is to be measured against the best complex constant, and not one for both parts.
             share = unexplained_share(posed.batch, posed.curves)
             answers = answers._replace(r_squared=1 - (1 - answers.r_squared) * share)
         return answers
+
+    def _differenced(self, function: Differentiable) -> Differentiable:
+        """Return the function for central differences, with its trace's values if it has one."""
+        evaluator = self.evaluator(function)
+        return replace(function if evaluator is None else evaluator.alone(), scheme="3-point")
 
     def _amended(self, error: Exception) -> Posed | None:
         """Pose the problem anew, if this error only shows how the function is to be called."""
@@ -233,7 +256,7 @@ class Solver:
     @property
     def _jit(self) -> bool | None:
         jit = self.options.jit
-        return False if jit is None and self.compiled is False else jit
+        return False if self.doubts_slopes or (jit is None and self.compiled is False) else jit
 
     def _execution(self, posed: Posed, bar: Any = None) -> Execution:
         options, starts = posed.options, self.options.starts

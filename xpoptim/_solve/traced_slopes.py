@@ -12,14 +12,10 @@ from .._compile.arrays.graph import Body
 from .._compile.arrays.interpreter import Interpreter
 from .._compile.arrays.operations import Scan
 from .._compile.errors import UntraceableError
-from .._compile.scalars import operations as ops
 from .._compile.targets.choice import target_for
 from .._compile.tracing.trace import trace
 from .kernels.comparison import AGREEMENT
 from .recorded import as_real
-
-# Through one of these, as through a loop that may hide one, a derivative need not be the slope.
-_UNSMOOTH = {*ops.COMPARISONS, ops.FLOOR, ops.RINT, ops.TO_INTEGER, ops.COPYSIGN, ops.HELD}
 
 
 def traced_slopes(
@@ -43,7 +39,7 @@ def traced_slopes(
     try:
         forms = [(array.shape[1:], array.dtype) for array in data]
         recorded = trace(call, np.dtype(float), x.shape[1:], forms, strict=True)
-        if any(node.op in _UNSMOOTH or isinstance(node.op, Scan) for node in recorded.body.nodes):
+        if recorded.may_jump or any(isinstance(node.op, Scan) for node in recorded.body.nodes):
             return None
         # The transpose of w -> J'w is v -> J v, which takes one sweep for all the values.
         backward = with_gradient(recorded.body, weighted=True)

@@ -12,6 +12,7 @@ from .._arrays import Backend
 from .._calls.warning import warn
 from .._problem.curve_data import explaining_times
 from .._problem.problem import Problem
+from .._problem.terms.blocks import Blocks
 from .._problem.terms.curves import CurveSquares
 from .._problem.terms.density import LogDensity
 from .._problem.terms.scalar import Scalar
@@ -28,6 +29,7 @@ from .presenting import result_of
 from .repeats import Repeat
 from .search import rounds as search
 from .sets.eliminated import Eliminated
+from .slopes import with_tested_slopes
 from .starts import Starts, from_more_starts
 
 
@@ -50,10 +52,11 @@ def drive_together(problems: Sequence[Problem], sets: np.ndarray) -> list[Result
 def steps_for(problem: Problem) -> Iterator[Step]:
     """Yield what follows the solves from the given starts, for problems that share nothing."""
     term, errors = problem.term, None
-    if isinstance(term, CurveSquares):
-        yield search.with_search
-    elif isinstance(term, LogDensity):
-        yield guesses.with_search
+    if term.is_model:
+        yield search.with_search if isinstance(term, CurveSquares) else guesses.with_search
+    if not isinstance(term, Blocks):
+        yield with_tested_slopes
+    if isinstance(term, LogDensity):
         yield (errors := likelihood_errors.with_errors)
     elif isinstance(term, Scalar) and term.covariance:
         yield (errors := with_covariance)

@@ -77,7 +77,9 @@ class Repeat(NamedTuple):
 
     def remember(self, solver: Solver, fit: Any) -> None:
         """Keep the kernel's arguments, so that a later call of this form can skip the planning."""
-        if solver.replay is None or self.key in _kept or fit.fun.size * solver.batch.n > _LARGEST:
+        if solver.replay is None or solver.may_jump:  # its slopes are tested at every answer
+            return
+        if self.key in _kept or fit.fun.size * solver.batch.n > _LARGEST:
             return
         if (replay := solver.replay(self.numbers, fit)) is not None:
             may_search = searched_entries(self.problem) is not None

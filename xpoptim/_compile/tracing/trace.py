@@ -43,6 +43,11 @@ class Recorded:
         """Return whether the graph proves that its derivatives are the function's slopes."""
         return smoothness.is_smooth(self.body)
 
+    @cached_property
+    def may_jump(self) -> bool:
+        """Return whether its slopes may be wrong anywhere but at a corner."""
+        return not smoothness.is_smooth(self.body, but_for_corners=True)
+
 
 def trace(
     call: Call, dtype: Any, x_shape: Shape, data: Sequence[tuple[Shape, Any]], *, strict: bool

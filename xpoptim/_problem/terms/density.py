@@ -124,7 +124,7 @@ class LogDensity(Term):
         )
 
     def run(self, posed: Posed) -> Run:
-        function, method = self.differentiable(posed), resolve_method(None, posed.batch.n)
+        function, method = posed.function(), resolve_method(None, posed.batch.n)
 
         def make(replaced: Replace) -> Run:
             return make_run(Formulation(ScalarObjective(replaced(function))), method, posed.options)

@@ -65,7 +65,7 @@ class Scalar(Term):
         return differentiable("fun", function, jac, posed.batch)
 
     def run(self, posed: Posed) -> Run:
-        batch, function, hessian = posed.batch, self.differentiable(posed), None
+        batch, function, hessian = posed.batch, posed.function(), None
         if self.hess is not None:
             outputs = [Output("Hessian", (batch.n, batch.n))]
             hessian = Function("hess", posed.named(self.hess, None)[0], batch, outputs)

@@ -81,7 +81,7 @@ class Squares(Term):
     def run(self, posed: Posed) -> Run:
         loss = PoissonLoss(curves=posed.curves) if self.is_poisson else posed.fit.loss
         fit = replace(posed.fit, loss=loss, curves=posed.curves)
-        objective = ResidualObjective(self.differentiable(posed), fit)
+        objective = ResidualObjective(posed.function(), fit)
         return make_run(Formulation(objective, for_fit), LevenbergMarquardt(), posed.options)
 
     def _fields(self, n: int, is_alone: bool, points: tuple[Any, ...]) -> FieldShapes:

@@ -82,6 +82,9 @@ class CompiledSolve:
         traces = _traces(functions, run.batch, vouched=how.jit is True)
         if not how.jit and (reason := choice.reluctance(run, how.whole_size or 0, traces)):
             raise UntraceableError(reason)
+        self.derived = [
+            t.recorded for t, f in zip(traces, functions, strict=True) if f.may_be_exact
+        ]
         self._run = with_exact_derivatives(run, [trace.length for trace in traces])
         self._launcher = Launcher(target, self._run, traces)
         self._on_arrays = _for_arrays(run, target, traces)

@@ -16,6 +16,7 @@ from ..._solve.solver import Solver
 from ..likelihoods import guesses
 from ..quiet import quietly
 from ..search import rounds as search
+from ..slopes import contradicted
 from ..starts import Starts
 from .intervals import with_sets_intervals
 from .joint import Joint
@@ -88,9 +89,25 @@ class Eliminated:
             with quietly():
                 if self._search(proposes=bool(proposes)):
                     self._search(proposes=False, is_second=True)
+        self._test_slopes()
         if (level := self._options.intervals) is not None:
             assert self._best is not None
             self._best = with_sets_intervals(self._kind, membership, self._best, level)
+
+    def _test_slopes(self) -> None:
+        """Fit the sets again by differences, if any member's values contradict its derivatives."""
+        membership, best = self._membership, self._best
+        assert best is not None
+        pairs = (
+            zip(self.solvers, membership.of_each_batch(best), strict=True)
+            if self.solvers[0].may_jump
+            else ()
+        )
+        if any(contradicted(*pair) is not None for pair in pairs):
+            membership.doubt_slopes()
+            members, self._best = membership.members(), None
+            start = self._xp.choose(best.success, best.x, members.start)
+            self._enter(self._started(members, start), np.arange(len(self._segments.sizes)))
 
     def _enter(self, members: Members, sets: np.ndarray, *, is_tentative: bool = False) -> bool:
         """Fit these sets from the members' starts. Say whether any is better for it."""

@@ -60,6 +60,11 @@ class Membership:
             solver.adopt(aside)
         return list(self._solvers)
 
+    def doubt_slopes(self) -> None:
+        """Have every later solve of a member take differences."""
+        for aside in self._asides:
+            aside.doubts_slopes = True
+
     def gathered(self, records: Sequence[Any]) -> Any:
         """Return a row for each member, from flat arrays, or records of them, for each batch."""
         joined = self.xp.join_rows(records)

@@ -1,0 +1,134 @@
+"""Testing, at every answer, that the derivatives of a trace are the slopes of its function.
+
+Through a comparison, a rounding, a table or an integrator's held steps they may be anything: a root
+by bisection has a derivative of zero. So each problem is moved a little both ways, and the change in
+its cost is compared with what the gradients at the ends predict. One that fails is solved again by
+differences. A function whose graph proves that it has no jumps is never tested.
+"""
+
+from typing import NamedTuple
+
+from .._arrays import Array, Backend, EpsPower
+from .._batch.rows import Rows
+from .._certify.noise import generic_pattern
+from .._engine.status import Status
+from .._solve.answers import Answers
+from .._solve.solver import Solver, Trials
+
+# A fit is moved by a tenth of its errors, over which no valley bends; and if it fails, by the whole,
+# over which the corners of a table average out. A wrong derivative fails both.
+_SHARES_OF_ERROR = (0.1, 1.0)
+# It passes if its curvature is right to this share, and its minimum to this share of an error.
+_CURVATURE, _PLACE = 0.1, 0.05
+# Any other function is moved by these shares of x's scale: in all variables, and in those that have
+# no slope at all, which must go far enough to meet a step.
+_NEARBY, _TO_A_STEP = 1e-3, 0.1
+_ROUNDING, _INTEGRATED = EpsPower(1, 64), 1e-7  # of a value's terms; ten of a step's tolerance
+_RIDGE = EpsPower(0.5)  # so that correlations which round to one still have a factor
+_ENDED = (Status.CONVERGED, Status.ROUNDING, Status.STALLED, Status.UNBOUNDED, Status.MAXITER)
+
+
+class _Move(NamedTuple):
+    """The change in the cost over a step, and the slopes along that step at its two ends."""
+
+    change: Array
+    first: Array
+    last: Array
+
+
+def with_tested_slopes(solver: Solver, answers: Answers) -> Answers:
+    """Solve again by differences the problems whose derivatives are contradicted."""
+    xp, index = solver.xp, contradicted(solver, answers)
+    if index is None:
+        return answers
+    solver.doubts_slopes, old = True, answers.take(xp, index)
+    start = xp.choose(
+        old.has(Status.UNBOUNDED), Rows(solver.batch, index).scales.start, xp.real_numbers(old.x)
+    )
+    new = solver.quiet().solve(Trials(index, start), tolerated=(ArithmeticError, ValueError))
+    if solver.posed.fit is None:  # differences see no step either
+        new = new.stalled(xp, _falls_unforeseen(solver, new, index, only_flat=True))
+    return answers.put(xp, index, new, index >= 0)
+
+
+def contradicted(solver: Solver, answers: Answers) -> Array | None:
+    """Return the problems whose values contradict their derivatives, if there are any."""
+    xp, options = solver.xp, solver.options
+    if not solver.may_jump:
+        return None
+    has_ended = answers.has(*_ENDED[: len(_ENDED) - (options.maxiter is not None)])
+    (index,) = xp.nonzero(has_ended & xp.isfinite(answers.cost))
+    brief = Answers(answers.x, answers.status, answers.cost, answers.grad, cov=answers.cov)
+    solver = solver if answers.x.dtype == xp.dtype else solver.in_double()
+    if solver.posed.fit is None:
+        marks = (
+            _falls_unforeseen(solver, brief.take(xp, index), index) if index.shape[0] else index < 0
+        )
+        index = xp.take(index, xp.nonzero(marks)[0])
+    for share in () if solver.posed.fit is None else _SHARES_OF_ERROR:
+        if index.shape[0]:
+            marks = _bends_unforeseen(solver, brief.take(xp, index), index, share)
+            index = xp.take(index, xp.nonzero(marks)[0])
+    return index if index.shape[0] else None
+
+
+def _both_ways(solver: Solver, at: Answers, index: Array, step: Array) -> list[_Move]:
+    """Evaluate the problems a step ahead of their answers and behind, as far as bounds allow."""
+    xp, k = solver.xp, index.shape[0]
+    ends = solver.evaluate(xp.concat([index, index]), xp.concat([at.x + step, at.x - step], axis=0))
+    moves = []
+    for side in (slice(0, k), slice(k, 2 * k)):
+        taken = ends.x[side, ...] - at.x
+        slopes = (
+            xp.sum(xp.where(taken == 0, 0.0, g * taken), axis=-1)
+            for g in (at.grad, ends.grad[side, ...])
+        )
+        moves.append(_Move(ends.cost[side] - at.cost, *slopes))
+    return moves
+
+
+def _noise(solver: Solver) -> float:
+    return max(_ROUNDING(solver.xp), _INTEGRATED * solver.integrates)
+
+
+def _bends_unforeseen(solver: Solver, at: Answers, index: Array, share: float) -> Array:
+    """Mark the fits whose costs miss the trapezoid of their gradients, over a share of an error."""
+    xp, scale = solver.xp, Rows(solver.batch, index).scales.for_steps(at.x)
+    errors = xp.sqrt(xp.diagonal(at.cov))
+    is_known = xp.isfinite(errors)
+    step = share * xp.where(is_known, errors * _mixed(xp, at.cov, is_known), _TO_A_STEP * scale)
+    moves = _both_ways(solver, at, index, step)
+    ahead, behind = (move.change - (move.first + move.last) / 2 for move in moves)
+    curvature = sum(xp.abs(move.last - move.first) for move in moves)  # 2 share^2 variances
+    # A residual's terms are |x| / error deviations long, and the cost rounds as those do.
+    terms = xp.largest(xp.ratio(at.x, errors)) * curvature / share**2
+    noise = _noise(solver) * (at.cost + terms)
+    misses_curvature = xp.abs(ahead + behind) > _CURVATURE / 2 * curvature + noise
+    return misses_curvature | (xp.abs(ahead - behind) > _PLACE / share * curvature + noise)
+
+
+def _mixed(xp: Backend, cov: Array, is_known: Array) -> Array:
+    """Return a move of one standard error in all, as shares of each variable's own."""
+    n, errors = cov.shape[1], xp.sqrt(xp.diagonal(cov))
+    both = is_known[:, :, None] & is_known[:, None, :]
+    correlations = xp.where(both, xp.ratio(cov, xp.outer(errors, errors)), 0.0)
+    root = xp.algebra.cholesky_rows(xp, correlations + _RIDGE(xp) * xp.eye(n))
+    pattern = generic_pattern(xp, n)
+    return xp.ratio(xp.sum(root * pattern[:, None], axis=1), xp.sqrt(xp.sum(pattern * pattern)))
+
+
+def _falls_unforeseen(solver: Solver, at: Answers, index: Array, only_flat: bool = False) -> Array:
+    """Mark the minima beside which the cost is lower than the slope at either end would make it.
+
+    At a corner the slopes on its two sides differ, but the change still lies between them.
+    """
+    xp, marks = solver.xp, index < 0
+    scale = generic_pattern(xp, solver.batch.n) * Rows(solver.batch, index).scales.for_steps(at.x)
+    steps = [] if only_flat else [_NEARBY * scale]
+    if not xp.none_marked(is_flat := at.grad == 0):
+        steps.append(xp.where(is_flat, _TO_A_STEP * scale, 0.0))
+    for move in (move for step in steps for move in _both_ways(solver, at, index, step)):
+        least = 2 * xp.minimum(xp.minimum(move.first, move.last), 0.0)
+        noise = _noise(solver) * (xp.abs(at.cost) + xp.abs(move.last) / _NEARBY)
+        marks = marks | (move.change < least - noise)
+    return marks
