@@ -1,9 +1,9 @@
 """Testing, at every answer, that the derivatives of a trace are the slopes of its function.
 
-Through a comparison, a rounding, a table or an integrator's held steps they may be anything: a root
-by bisection has a derivative of zero. So each problem is moved a little both ways, and the change in
-its cost is compared with what the gradients at the ends predict. One that fails is solved again by
-differences. A function whose graph proves that it has no jumps is never tested.
+Through a comparison, a rounding, a table or an integrator's held steps they may be anything: a
+root by bisection has a derivative of zero. So each problem is moved a little both ways, and the
+change in its cost is compared with what the gradients at the ends predict. One that fails is solved
+again by differences. A function whose graph proves that it has no jumps is never tested.
 """
 
 from typing import NamedTuple
@@ -15,11 +15,12 @@ from .._engine.status import Status
 from .._solve.answers import Answers
 from .._solve.solver import Solver, Trials
 
-# A fit is moved by a tenth of its errors, over which no valley bends; and if it fails, by the whole,
-# over which the corners of a table average out. A wrong derivative fails both.
+# A fit is moved by a tenth of its errors, over which no valley bends; and if it fails, by the
+# whole, over which the corners of a table average out. A wrong derivative fails both.
 _SHARES_OF_ERROR = (0.1, 1.0)
 # It passes if its curvature is right to this share, and its minimum to this share of an error.
 _CURVATURE, _PLACE = 0.1, 0.05
+_SAME_FIT = 0.2  # of an error, by which the values and errors of two routes may differ
 # Any other function is moved by these shares of x's scale: in all variables, and in those that have
 # no slope at all, which must go far enough to meet a step.
 _NEARBY, _TO_A_STEP = 1e-3, 0.1
@@ -46,9 +47,18 @@ def with_tested_slopes(solver: Solver, answers: Answers) -> Answers:
         old.has(Status.UNBOUNDED), Rows(solver.batch, index).scales.start, xp.real_numbers(old.x)
     )
     new = solver.quiet().solve(Trials(index, start), tolerated=(ArithmeticError, ValueError))
-    if solver.posed.fit is None:  # differences see no step either
-        new = new.stalled(xp, _falls_unforeseen(solver, new, index, only_flat=True))
-    return answers.put(xp, index, new, index >= 0)
+    is_on_a_stair = _is_on_a_stair(solver, new, index)  # which differences do not see either
+    differs = is_on_a_stair | ~_agree(xp, old, new)
+    solver.doubts_slopes = not xp.none_marked(differs)
+    return answers.put(xp, index, new.stalled(xp, is_on_a_stair), differs)
+
+
+def _agree(xp: Backend, old: Answers, new: Answers) -> Array:
+    """Mark the successful fits that differences have confirmed, as beside a corner they do."""
+    if old.stderr is None:
+        return old.success & False
+    moves = xp.maximum(xp.abs(new.x - old.x), xp.abs(new.stderr - old.stderr))
+    return old.success & xp.all(xp.isfinite(moves) & (moves <= _SAME_FIT * new.stderr), axis=-1)
 
 
 def contradicted(solver: Solver, answers: Answers) -> Array | None:
@@ -117,18 +127,36 @@ def _mixed(xp: Backend, cov: Array, is_known: Array) -> Array:
     return xp.ratio(xp.sum(root * pattern[:, None], axis=1), xp.sqrt(xp.sum(pattern * pattern)))
 
 
-def _falls_unforeseen(solver: Solver, at: Answers, index: Array, only_flat: bool = False) -> Array:
+def _falls_unforeseen(solver: Solver, at: Answers, index: Array) -> Array:
     """Mark the minima beside which the cost is lower than the slope at either end would make it.
 
     At a corner the slopes on its two sides differ, but the change still lies between them.
     """
-    xp, marks = solver.xp, index < 0
-    scale = generic_pattern(xp, solver.batch.n) * Rows(solver.batch, index).scales.for_steps(at.x)
-    steps = [] if only_flat else [_NEARBY * scale]
-    if not xp.none_marked(is_flat := at.grad == 0):
-        steps.append(xp.where(is_flat, _TO_A_STEP * scale, 0.0))
-    for move in (move for step in steps for move in _both_ways(solver, at, index, step)):
+    xp, marks = solver.xp, _is_on_a_stair(solver, at, index)
+    for move in _both_ways(solver, at, index, _NEARBY * _mixed_scale(solver, at, index)):
         least = 2 * xp.minimum(xp.minimum(move.first, move.last), 0.0)
         noise = _noise(solver) * (xp.abs(at.cost) + xp.abs(move.last) / _NEARBY)
         marks = marks | (move.change < least - noise)
     return marks
+
+
+def _is_on_a_stair(solver: Solver, at: Answers, index: Array) -> Array:
+    """Mark the answers at which variables with no slope still matter, a little further off.
+
+    The lowest stair is a true minimum. But in a fit it gives no errors to those variables, and
+    too small ones to the rest.
+    """
+    xp, is_flat = solver.xp, at.grad == 0
+    if at.cov is not None:
+        is_flat = is_flat & ~xp.isfinite(xp.diagonal(at.cov))
+    if xp.none_marked(is_flat):
+        return index < 0
+    step = xp.where(is_flat, _TO_A_STEP * _mixed_scale(solver, at, index), 0.0)
+    ahead, behind = (move.change for move in _both_ways(solver, at, index, step))
+    least, noise = xp.minimum(ahead, behind), _noise(solver) * xp.abs(at.cost)
+    return least < -noise if solver.posed.fit is None else xp.abs(least) > noise
+
+
+def _mixed_scale(solver: Solver, at: Answers, index: Array) -> Array:
+    scale = Rows(solver.batch, index).scales.for_steps(at.x)
+    return generic_pattern(solver.xp, solver.batch.n) * scale

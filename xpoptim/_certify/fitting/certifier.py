@@ -190,6 +190,8 @@ class _LinearModel:
         """Mark where columns seem dependent, though the model uses no variable twice."""
         rows, xp, point = self._rows, self._rows.xp, self._question.point
         lost = rules.is_dependent(xp, point, self.errors) & (point.factor.lengths(xp) > self.errors)
+        if rows.region.box is not None:  # a member of a set has columns for its held variables too
+            lost = lost & (rows.region.box[0] < rows.region.box[1])
         wanted = wanted & xp.any(lost, axis=-1) & rules.is_inexact(xp, point)
 
         def looked() -> tuple[Array, Budget]:
