@@ -83,3 +83,28 @@ def test_dates_and_durations_reach_the_model(library, origin):
         slopes(table)
     with pytest.raises(TypeError, match=r"y names 't'.*make numbers of them"):
         slopes(table, "y", "t")
+
+
+def test_a_group_of_one_row_harms_no_other():
+    table = pd.concat([FRAME, pd.DataFrame({"key": ["c"], "t": [1], "y": [1.0]})])
+    fits = xo.tables.curve_fit(lambda t, a, b: a * t**b, table, "t", "y", "key")
+    assert_allclose(fits.a[:2], [2, 5], rtol=1e-6)
+    assert np.isinf(fits.a_stderr[2])
+
+
+def choosy(t, slope):
+    if np.any(t < 0):
+        raise RuntimeError("a negative time")
+    return slope * t
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_an_exception_names_its_group_and_carries_the_others(library):
+    t = np.tile([1.0, 2, 3], 5) * np.repeat([1, 1, -1, 1, 1], 3)
+    key = np.repeat(np.arange(5), 3)
+    table = LIBRARIES[library]({"key": key, "t": t, "y": key * t})
+    with pytest.raises(RuntimeError, match="for the group key=2") as raised:
+        xo.tables.curve_fit(choosy, table, "t", "y", "key", p0=[1.0])
+    others = raised.value.partial_result
+    assert_allclose(np.asarray(others["slope"]), [0, 1, np.nan, 3, 4], atol=1e-8)
+    assert np.asarray(others["status"])[2] == xo.Status.UNFINISHED

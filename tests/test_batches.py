@@ -89,6 +89,22 @@ def test_tiles_on_every_back_end(lib):
     assert max(seen) == 2
 
 
+def test_jax_is_refused_a_derivative_through_a_solve(lib):
+    if lib.xp.__name__ != "jax.numpy":
+        pytest.skip("only JAX can differentiate through a call")
+    import jax
+
+    def solution(a):
+        start = lib.array([np.log(2)])
+        return xo.minimize(lambda x: lib.xp.sum(lib.xp.exp(x) - a * x), start, jac="autodiff").x[0]
+
+    with pytest.raises(TypeError, match="cannot differentiate through a solve"):
+        jax.grad(solution)(2.0)
+    assert jax.grad(lambda a: a * solution(jax.lax.stop_gradient(a)))(2.0) == pytest.approx(
+        np.log(2)
+    )
+
+
 def test_a_batch_larger_than_the_sizes_that_jax_pads_to(lib):
     starts = lib.array(np.geomspace(1e-3, 30, 300)[:, None])
     lib.assert_solved(xo.minimize(lambda x: bowl(x, 1.0), 1 + starts, jac=True, gtol=lib.tol), 1)

@@ -437,3 +437,25 @@ def test_an_interrupt_leaves_the_last_step(solves, monkeypatch):
         assert_allclose(partial.fun, decay(T, *np.moveaxis(partial.x, -1, 0)[..., None]) - y)
     assert_allclose(partial.params["rate"], whole.x[..., 1] if solves > 1 else START[1], 0.01)
     assert_allclose(xo.curve_fit(decay, T, y, partial.x, **options).x, whole.x, 1e-5)
+
+
+@both_ways
+def test_members_with_fewer_points_than_parameters_all_stay(jit):
+    """Each member is a point with an error in t, and has dependent columns for the shared three."""
+
+    def point(i, height, rate, floor, place):
+        return np.where(i == 0, decay(place, height, rate, floor), place)
+
+    rng, true = np.random.default_rng(12), np.linspace(0, 4, 12)
+    t, y = rng.normal(true, 0.1, (100, 12)), rng.normal(decay(true, 5, 1, 1), 0.05, (100, 12))
+    fit = xo.curve_fit(
+        point,
+        np.arange(2),
+        np.stack([y, t], axis=-1),
+        {"height": 4, "rate": 0.8, "floor": 0.8, "place": t},
+        sigma=[0.05, 0.1],
+        shared=["height", "rate", "floor"],
+        shared_axis=1,
+        jit=jit,
+    )
+    assert fit.success.all()

@@ -1,10 +1,11 @@
 """Fits of the groups of a long table, in pandas, Polars or Arrow (the extra `tables`)."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from ._calls.function import is_from_user as _is_from_user
 from ._doors._door import described as _described
 from ._doors.curve_fit import curve_fit as _curve_fit
 from ._doors.maximum_likelihood import maximum_likelihood as _maximum_likelihood
@@ -22,6 +23,7 @@ except ImportError as error:
 __all__ = ["curve_fit", "maximum_likelihood"]
 
 _NO_GROUPS = np.zeros(0, int), np.zeros((0, 1), int)
+_MOST_FAULTS = 8  # groups at which the function raises, beyond which the fault is taken for its own
 _BY_GROUP = ("p0", "bounds", "fixed", "batch_args")
 _NOT_FOR_TABLES = {
     "axis",
@@ -179,22 +181,64 @@ class _Grouped:
         if clash := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"the result would have two columns named {clash[0]!r}; rename one")
         columns = {"points": self.groups.sizes} | {name: np.full(size, np.nan) for name in fields}
-        columns["status"] = np.full(size, _Status.SKIPPED.value, blank.status.dtype)
-        columns["success"] = np.zeros(size, bool)
-        for (chosen, _), fit in zip(self.batches, self._fits(door, call), strict=True):
-            for name, values in _columns_of(fit, others):
-                columns[name][chosen] = values
+        statuses = np.where(self.groups.sizes, _Status.UNFINISHED.value, _Status.SKIPPED.value)
+        columns |= {"status": statuses.astype(blank.status.dtype), "success": np.zeros(size, bool)}
+        try:
+            for chosen, fit in self._fits(door, call):
+                for name, values in _columns_of(fit, others):
+                    columns[name][chosen] = values
+        except BaseException as error:
+            error.partial_result = self._as_table(columns)  # type: ignore[attr-defined]
+            raise
+        return self._as_table(columns)
+
+    def _as_table(self, columns: dict[str, np.ndarray]) -> Any:
         return self._table.with_results(self._keys, self.groups.firsts, columns)
 
-    def _fits(self, door: Any, call: Callable[..., dict[str, Any]]) -> Iterable[_Result]:
-        """Fit the batches in turn; or all together, if their groups share parameters."""
+    def _fits(
+        self, door: Any, call: Callable[..., dict[str, Any]]
+    ) -> Iterator[tuple[np.ndarray, _Result]]:
+        """Yield groups and their fits: batch by batch, or all together if they share parameters."""
         if _described(door, **call(*_NO_GROUPS))[0].parameters.sharing is None:
             if self._shared_by is not None:
                 raise ValueError("shared_by is given, but shared names no parameter")
-            return (door(**call(*batch)) for batch in self.batches)
+            return self._apart(door, call)
         sets = np.zeros(len(self.groups.sizes), int)
         if self._shared_by is not None:
             sets = self.groups.sets(self._table.names("shared_by", self._shared_by))
         problems = [_described(door, **call(*batch))[0] for batch in self.batches]
-        numbers = [sets[chosen] for chosen, _ in self.batches]
-        return _drive_together(problems, np.concatenate(numbers)) if problems else []
+        groups = [chosen for chosen, _ in self.batches]
+        fits = _drive_together(problems, sets[np.concatenate(groups)]) if problems else []
+        return zip(groups, fits, strict=True)
+
+    def _apart(
+        self, door: Any, call: Callable[..., dict[str, Any]]
+    ) -> Iterator[tuple[np.ndarray, _Result]]:
+        """Halve a batch in which the user's function raises, so that the other groups are fitted.
+
+        The first such exception is raised at the end, with the keys of the groups at fault.
+        """
+        pending, faults = self.batches[::-1], dict[int, Exception]()
+        while pending and len(faults) < _MOST_FAULTS:
+            chosen, rows = pending.pop()
+            try:
+                fit = door(**call(chosen, rows))
+            except Exception as error:
+                if not _is_from_user(error):
+                    raise
+                if len(chosen) == 1:
+                    faults[int(chosen[0])] = error
+                else:
+                    half = len(chosen) // 2
+                    pending += [(chosen[half:], rows[half:]), (chosen[:half], rows[:half])]
+            else:
+                yield chosen, fit
+        if faults:
+            first, *rest = (self._table.keys_at(self._keys, self.groups.firsts[i]) for i in faults)
+            raised = next(iter(faults.values()))
+            also = f" It also raised for: {'; '.join(rest)}." if rest else ""
+            raised.add_note(
+                f"The function raised this for the group {first}.{also} "
+                "The table of the other groups' fits is the exception's partial_result."
+            )
+            raise raised

@@ -201,8 +201,8 @@ class Backend:
         return self.sqrt(self.dot(a, a))
 
     def largest(self, a: Array) -> Array:
-        """Return the largest magnitude in each vector."""
-        return self.max(self.abs(a), axis=-1)
+        """Return the largest magnitude in each vector, which is zero if it has no entries."""
+        return self.max(self.abs(a), axis=-1) if a.shape[-1] else self.sum(a, axis=-1)
 
     def matvec(self, matrix: Array, vector: Array) -> Array:
         return (matrix @ vector[..., None])[..., 0]

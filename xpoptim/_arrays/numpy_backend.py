@@ -141,7 +141,7 @@ class NumPyBackend(Backend):
         return np.vecdot(a, b)
 
     def largest(self, a: Array) -> Array:
-        return np.maximum.reduce(np.abs(a), axis=-1)
+        return np.maximum.reduce(np.abs(a), axis=-1, initial=0)
 
     def matvec(self, matrix: Array, vector: Array) -> Array:
         if matrix.shape[-1] <= 8:

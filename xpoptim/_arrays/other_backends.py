@@ -106,6 +106,17 @@ class JaxBackend(Backend):
     def own(self, array: Array) -> Array:
         return array  # immutable
 
+    def unwrap(self, array: Array) -> Array:
+        import jax
+
+        if isinstance(array, jax.core.Tracer):
+            raise TypeError(
+                "JAX cannot differentiate through a solve: it would get the derivative of the "
+                "iterations, and not of the answer. Solve under jax.lax.stop_gradient, and "
+                "differentiate one Newton step from the answer."
+            )
+        return array
+
     def put_rows(self, array: Array, positions: Array, rows: Array) -> Array:
         return array.at[positions].set(rows)
 

@@ -113,6 +113,12 @@ class Table:
             return nw.new_series("key", ranks, backend=column.implementation)
         return column
 
+    def keys_at(self, keys: list[Any], row: int) -> str:
+        """Describe a row by these columns, as in "well='a', plate=2"."""
+        values = dict(zip(self.frame.columns, self.frame.row(int(row)), strict=True))
+        plain = (v.item() if isinstance(v, np.generic) else v for v in map(values.get, keys))
+        return ", ".join(f"{key}={value!r}" for key, value in zip(keys, plain, strict=True))
+
     def with_results(self, keys: list[Any], rows: np.ndarray, results: dict[str, Any]) -> Any:
         frame = nw.maybe_reset_index(
             self.frame[:, [self.frame.columns.index(k) for k in keys]][rows]

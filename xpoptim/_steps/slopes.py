@@ -130,9 +130,10 @@ def _mixed(xp: Backend, cov: Array, is_known: Array) -> Array:
 def _falls_unforeseen(solver: Solver, at: Answers, index: Array) -> Array:
     """Mark the minima beside which the cost is lower than the slope at either end would make it.
 
-    At a corner the slopes on its two sides differ, but the change still lies between them.
+    At a corner the slopes on its two sides differ, but the change still lies between them. A stall
+    is marked too: its line search has already found the values to contradict the gradient.
     """
-    xp, marks = solver.xp, _is_on_a_stair(solver, at, index)
+    xp, marks = solver.xp, at.has(Status.STALLED) | _is_on_a_stair(solver, at, index)
     for move in _both_ways(solver, at, index, _NEARBY * _mixed_scale(solver, at, index)):
         least = 2 * xp.minimum(xp.minimum(move.first, move.last), 0.0)
         noise = _noise(solver) * (xp.abs(at.cost) + xp.abs(move.last) / _NEARBY)

@@ -1,0 +1,104 @@
+"""Functions whose exact derivatives are not their slopes, against smooth twins and closed forms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import xpoptim as xo
+from xpoptim._solve.solver import Solver
+
+TOTAL, T = np.geomspace(0.1, 50, 20), np.linspace(0, 10, 50)
+
+
+def by_bisection(total, constant, top):
+    low, high = 0 * total, total
+    for _ in range(50):
+        free = (low + high) / 2
+        is_short = free + 5 * free / (constant + free) < total
+        low, high = np.where(is_short, free, low), np.where(is_short, high, free)
+    return top * free / (constant + free)
+
+
+def closed(total, constant, top):
+    b = constant + 5 - total
+    free = (np.sqrt(b * b + 4 * constant * total) - b) / 2
+    return top * free / (constant + free)
+
+
+def noisy(clean, deviation, count=20):
+    return np.random.default_rng(0).normal(clean, deviation, (count, len(clean)))
+
+
+def assert_alike(fit, twin):
+    assert fit.success.all() and twin.success.all()
+    assert np.all(np.abs(fit.x - twin.x) < 0.05 * twin.stderr)
+    assert_allclose(fit.stderr, twin.stderr, rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"shared": "constant"}, {"intervals": 0.9}, {"loss": "soft_l1", "f_scale": 0.1}],
+    ids=lambda options: next(iter(options), "plain"),
+)
+def test_a_root_by_bisection_is_fitted_as_its_closed_form_is(options):
+    y = noisy(closed(TOTAL, 0.2, 10), 0.05)
+    fit, twin = (
+        xo.curve_fit(model, TOTAL, y, [1, 8], jit=True, **options)
+        for model in (by_bisection, closed)
+    )
+    assert_alike(fit, twin)
+    if "intervals" in options:
+        for name, ends in twin.intervals.items():
+            assert_allclose(fit.intervals[name], ends, atol=0.1 * twin.errors[name].min())
+
+
+def test_a_second_call_with_other_data_is_tested_too():
+    for deviation in (0.05, 0.04, 0.03):
+        y = noisy(closed(TOTAL, 0.2, 10), deviation)
+        assert_alike(*(xo.curve_fit(f, TOTAL, y, [1, 8], jit=True) for f in (by_bisection, closed)))
+
+
+def test_a_likelihood_through_a_bisection():
+    def logpdf_of(model):
+        return lambda y, constant, top: -0.5 * ((y - model(TOTAL, constant, top)) / 0.05) ** 2
+
+    y = noisy(closed(TOTAL, 0.2, 10), 0.05)
+    fits = (
+        xo.maximum_likelihood(logpdf_of(f), y, [0.3, 9], jit=True) for f in (by_bisection, closed)
+    )
+    assert_alike(*fits)
+
+
+def test_a_minimum_through_a_bisection():
+    (y,) = noisy(closed(TOTAL, 0.2, 10), 0.05, 1)
+    found, twin = (
+        xo.minimize(lambda x, f=f: np.sum((f(TOTAL, *x) - y) ** 2), [0.3, 9], jit=True)
+        for f in (by_bisection, closed)
+    )
+    assert found.success
+    assert_allclose(found.x, twin.x, rtol=1e-4)
+
+
+def test_a_variable_that_is_only_compared_does_not_converge_at_its_start():
+    u = np.random.default_rng(0).normal(size=500)
+    found = xo.minimize(lambda x: (np.mean(x[0] + u > 0) - 0.7) ** 2, [0.1], jit=True)
+    assert found.status == xo.Status.STALLED
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda t, a, b: np.where(t > 8 * b, a, 0.0),
+        lambda t, a, b: a * np.exp(-np.round(b, 3) * t),
+    ],
+    ids=["a change point", "a rounded rate"],
+)
+def test_a_fit_on_a_stair_is_no_success(model):
+    fit = xo.curve_fit(model, T, noisy(model(T, 2, 0.5), 0.1), [2, 0.53], jit=True)
+    assert not fit.success.any()
+    assert "flat in b" in fit.message
+
+
+def test_a_smooth_model_is_not_evaluated_again(monkeypatch):
+    monkeypatch.delattr(Solver, "evaluate")
+    assert xo.curve_fit(closed, TOTAL, noisy(closed(TOTAL, 0.2, 10), 0.05), [1, 8]).success.all()
