@@ -244,7 +244,7 @@ def test_jit_takes_a_batchs_function_for_one_problem_and_a_method_with_helpers()
 def test_messages_name_the_real_cause():
     with pytest.raises(ValueError, match="batch_t=True"):
         xo.curve_fit(decay, T + 0 * NOISE, NOISE, [1, 1])
-    with pytest.raises(ValueError, match="x0 must be"):
+    with pytest.raises(ValueError, match="values returned by residual must be a regular array"):
         xo.least_squares(lambda x: x, {"height": 1})
     with pytest.raises(xo.CompileError, match=r"the function scipy.stats.rankdata"):
         xo.minimize(lambda x: scipy.stats.rankdata(x)[0], [1.0, 2], jit=True)

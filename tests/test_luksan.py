@@ -47,14 +47,14 @@ def test_no_conic_fits_where_rho_is_imaginary():
 def test_the_second_point_is_exact_and_gives_c(k):
     class Exposed(methods.Conic):
         def _report(self, rows, memory):
-            return {"grad": memory.cycle.c}
+            return {"multipliers": memory.cycle.c}
 
     problem, (_, c) = problems.conic(5, k=k), ingredients(5)
     _, result = iterates(problem.fun, problem.x0, Exposed(k=k), 1)
     step = result.x - problem.x0
     assert result.nfev == 3
     assert abs(result.jac @ step) < 1e-10 * abs(problem.fun(problem.x0)[1] @ step)
-    assert_allclose(result.grad, c / (1 + c @ (result.x - problem.solution)), atol=1e-8)
+    assert_allclose(result.multipliers, c / (1 + c @ (result.x - problem.solution)), atol=1e-8)
 
 
 @pytest.mark.parametrize(("kind", "extra"), BOTH)

@@ -209,24 +209,29 @@ class Solver:
                 posed = replace(posed, replaced=self._differenced) if self.doubts_slopes else posed
                 runner = Runner(_run_of(posed, is_near, maxiter), self._execution(posed, bar))
                 if trials is None:
-                    self.unfinished = partial(runner.close, Status.UNFINISHED)
+                    self.unfinished = partial(self._closed, runner, Status.UNFINISHED)
                 runner.run()
                 break
             except Exception as error:
                 if (amended := self._amended(error)) is None:
                     raise
                 self.posed = amended
-        answers = runner.close(Status.STOPPED)
+        answers = self._closed(runner, Status.STOPPED)
         self.stopped, self.unfinished = runner.stopped, None
         self.replay = runner.replay if trials is None else self.replay
-        if self.compiled is None:
-            self.compiled, self.why_not_compiled = runner.compiled, runner.reason
-            self.may_jump = any(trace.may_jump for trace in runner.derived)
-            self.integrates = any(trace.integrates for trace in runner.derived)
         if answers.r_squared is not None and posed.curves.is_complex:
             # It is to be measured against the best complex constant, and not one for both parts.
             share = unexplained_share(posed.batch, posed.curves)
             answers = answers._replace(r_squared=1 - (1 - answers.r_squared) * share)
+        return answers
+
+    def _closed(self, runner: Runner, status: Status) -> Answers:
+        """Give this status to the problems that have not ended, and note a first solve's route."""
+        answers = runner.close(status)
+        if self.compiled is None:
+            self.compiled, self.why_not_compiled = runner.compiled, runner.reason
+            self.may_jump = any(trace.may_jump for trace in runner.derived)
+            self.integrates = any(trace.integrates for trace in runner.derived)
         return answers
 
     def _differenced(self, function: Differentiable) -> Differentiable:
