@@ -102,3 +102,30 @@ def test_a_fit_on_a_stair_is_no_success(model):
 def test_a_smooth_model_is_not_evaluated_again(monkeypatch):
     monkeypatch.delattr(Solver, "evaluate")
     assert xo.curve_fit(closed, TOTAL, noisy(closed(TOTAL, 0.2, 10), 0.05), [1, 8]).success.all()
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_wrong_gradient_is_named_as_the_cause_of_a_stall(jit):
+    def fun(x):
+        return (x[0] - 1) ** 2 + (x[1] - 2) ** 2
+
+    found = xo.minimize(fun, [5.0, 5], jac=lambda x: 2 * (x - np.array([1, -2])), jit=jit)
+    assert found.status == xo.Status.STALLED and "contradict jac" in found.message
+
+
+def test_a_wrong_jacobian_is_named_too():
+    def jac(t, height, rate):
+        return np.stack([np.exp(-rate * t), height * t * np.exp(-rate * t)], axis=-1)
+
+    y = noisy(2 * np.exp(-T), 0.05)
+    fit = xo.curve_fit(lambda t, height, rate: height * np.exp(-rate * t), T, y, [1, 2], jac=jac)
+    assert not fit.success.any() and "contradict jac" in fit.message
+
+
+def test_a_right_gradient_is_not_blamed_for_a_corner():
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(40, 4)), rng.normal(size=40)
+    found = xo.minimize(
+        lambda x: (np.abs(a @ x - b).sum(), np.sign(a @ x - b) @ a), np.ones(4), jac=True, gtol=0
+    )
+    assert found.status == xo.Status.STALLED and "jac" not in found.message

@@ -14,7 +14,8 @@ from .._engine.status import MEANINGS, Status
 from .names import Shapes, places_of
 
 _NOT_ARRAYS = ("names", "compiled", "why_not_compiled")
-_HIDDEN = ("_root", "_intervals", "_shapes")
+_HIDDEN = ("_root", "_intervals", "_shapes", "_blames_jac")
+_WRONG_JAC = ". The values contradict jac where it stalled: jac is wrong, or the values are noisy"
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,6 +169,7 @@ class Result(_Fields):
     bic: Array = None
     _intervals: Array = None  # (..., n, 2)
     _shapes: Shapes | None = None  # if some parameters are arrays
+    _blames_jac: bool = False  # for a stall
 
     @property
     def params(self) -> dict[str, Array]:
@@ -217,18 +219,12 @@ class Result(_Fields):
         if is_lazy(self.status):
             return f"{self.status.size:,} problems, not yet computed"
         codes = to_host(self.status)
+        cause = _WRONG_JAC if self._blames_jac else self._flatness(codes)
         if codes.ndim == 0:
-            return (
-                f"{Status(int(codes)).name}: {MEANINGS[Status(int(codes))]}{self._flatness(codes)}"
-            )
+            return f"{Status(int(codes)).name}: {MEANINGS[Status(int(codes))]}{cause}"
         counts = np.bincount(codes.ravel(), minlength=len(Status))
         parts = [f"{counts[status]:,} {status.name}" for status in Status if counts[status]]
-        return (
-            f"{codes.size:,} problems"
-            + (": " if parts else "")
-            + ", ".join(parts)
-            + self._flatness(codes)
-        )
+        return f"{codes.size:,} problems" + (": " if parts else "") + ", ".join(parts) + cause
 
     def _flatness(self, codes: Any) -> str:
         """Say why fits have failed, if that is for want of any slope, or at an edge."""

@@ -61,6 +61,7 @@ class Solver:
         self.why_not_compiled: str | None = None
         self.may_jump = self.integrates = False  # of the traces that have given the derivatives
         self.doubts_slopes = False  # if so, it takes differences of the trace's values
+        self.blames_jac = False  # the caller's, for a stall
         self.stopped = False  # by the callback
         self.unfinished: Callable[[], Answers] | None = None  # of a whole solve that has raised
         self.replay: Any = None  # as in `Runner`, of the last whole solve

@@ -29,7 +29,7 @@ from .presenting import result_of
 from .repeats import Repeat
 from .search import rounds as search
 from .sets.eliminated import Eliminated
-from .slopes import with_tested_slopes
+from .slopes import with_tested_jac, with_tested_slopes
 from .starts import Starts, from_more_starts
 
 
@@ -55,7 +55,7 @@ def steps_for(problem: Problem) -> Iterator[Step]:
     if term.is_model:
         yield search.with_search if isinstance(term, CurveSquares) else guesses.with_search
     if not isinstance(term, Blocks):
-        yield with_tested_slopes
+        yield with_tested_jac if term.jac is True or callable(term.jac) else with_tested_slopes
     if isinstance(term, LogDensity):
         yield (errors := likelihood_errors.with_errors)
     elif isinstance(term, Scalar) and term.covariance:

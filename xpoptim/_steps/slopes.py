@@ -4,12 +4,14 @@ Through a comparison, a rounding, a table or an integrator's held steps they may
 root by bisection has a derivative of zero. So each problem is moved a little both ways, and the
 change in its cost is compared with what the gradients at the ends predict. One that fails is solved
 again by differences. A function whose graph proves that it has no jumps is never tested.
+The caller's own derivatives are tested only after a stall, so that the message can name them.
 """
 
 from typing import NamedTuple
 
 from .._arrays import Array, Backend, EpsPower
 from .._batch.rows import Rows
+from .._calls.derivatives import CENTRAL_STEP
 from .._certify.noise import generic_pattern
 from .._engine.status import Status
 from .._solve.answers import Answers
@@ -51,6 +53,29 @@ def with_tested_slopes(solver: Solver, answers: Answers) -> Answers:
     differs = is_on_a_stair | ~_agree(xp, old, new)
     solver.doubts_slopes = not xp.none_marked(differs)
     return answers.put(xp, index, new.stalled(xp, is_on_a_stair), differs)
+
+
+def with_tested_jac(solver: Solver, answers: Answers) -> Answers:
+    """Note whether the caller's derivatives are why problems have stalled.
+
+    Over a short step the change in the cost lies between the slopes at its ends, corner or not.
+    """
+    xp, options = solver.xp, solver.options
+    if options.is_limited or xp.none_marked(is_stalled := answers.has(Status.STALLED)):
+        return answers
+    index = xp.nonzero(is_stalled)[0]
+    at, marks = answers.take(xp, index), index >= 0
+    step = CENTRAL_STEP(xp) * _mixed_scale(solver, at, index)
+    for change, first, last in _both_ways(solver, at, index, step):
+        allowed = (
+            xp.abs(first - last) + _CURVATURE * xp.abs(first) + _noise(solver) * xp.abs(at.cost)
+        )
+        marks = marks & (xp.abs(change - (first + last) / 2) > allowed)
+    solver.blames_jac = not xp.none_marked(marks)
+    counts = {
+        name: getattr(answers, name) + 2 * xp.integers(is_stalled) for name in ("nfev", "njev")
+    }
+    return answers._replace(**counts)
 
 
 def _agree(xp: Backend, old: Answers, new: Answers) -> Array:
