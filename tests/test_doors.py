@@ -253,7 +253,7 @@ def test_a_likelihoods_set_has_the_intervals_of_its_whole_cost():
     """With so many members, each one's own profile stands on a model of the others."""
     data = np.random.default_rng(1).normal(np.arange(40.0)[:, None], 2, (40, 6))
     logpdf = lambda x, mean, width: -np.log(width) - 0.5 * ((x - mean) / width) ** 2  # noqa: E731
-    fit = xo.maximum_likelihood(logpdf, data, shared="width", intervals=0.9, jit=False)
+    fit = xo.maximum_likelihood(logpdf, data, shared="width", intervals=0.9, jit=True)
     squares, rise = np.sum((data - data.mean(axis=1, keepdims=True)) ** 2), stats.chi2.ppf(0.9, 1)
     half = np.sqrt(squares * np.expm1(rise / data.size) / 6)
     assert_allclose(fit.intervals["mean"], data.mean(axis=1)[:, None] + [-half, half], atol=2e-3)

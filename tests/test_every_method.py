@@ -1,4 +1,4 @@
-"""The suite that every name in METHODS passes."""
+"""The suite that every name in METHODS passes on arrays. `test_kernels.py` compiles them."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
 
-pytestmark = pytest.mark.parametrize("method", xo.METHODS)
+pytestmark = [pytest.mark.on_arrays, pytest.mark.parametrize("method", xo.METHODS)]
 PROBLEMS = [
     xo.problems.rosenbrock(),
     xo.problems.wood(),

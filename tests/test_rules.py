@@ -208,6 +208,7 @@ def test_no_rule_lacks_a_case():
         assert {f for f in own if f.__name__[0] != "_"} <= {*RULES, *THAT_JOIN_OTHERS}
 
 
+@pytest.mark.on_arrays
 @pytest.mark.parametrize("rule", RULES, ids=lambda rule: rule.__name__)
 def test_a_case_fails_without_its_rule(rule, monkeypatch):
     without, case = RULES[rule]

@@ -49,7 +49,9 @@ def with_tested_slopes(solver: Solver, answers: Answers) -> Answers:
         old.has(Status.UNBOUNDED), Rows(solver.batch, index).scales.start, xp.real_numbers(old.x)
     )
     new = solver.quiet().solve(Trials(index, start), tolerated=(ArithmeticError, ValueError))
-    is_on_a_stair = _is_on_a_stair(solver, new, index)  # which differences do not see either
+    # Differences do not see a stair either. The lowest is a true minimum; but in a fit it gives no
+    # errors to its variables, and too small ones to the rest.
+    is_on_a_stair = _is_on_a_stair(solver, new, index, or_lowest=solver.posed.fit is not None)
     differs = is_on_a_stair | ~_agree(xp, old, new)
     solver.doubts_slopes = not xp.none_marked(differs)
     return answers.put(xp, index, new.stalled(xp, is_on_a_stair), differs)
@@ -158,7 +160,10 @@ def _falls_unforeseen(solver: Solver, at: Answers, index: Array) -> Array:
     At a corner the slopes on its two sides differ, but the change still lies between them. A stall
     is marked too: its line search has already found the values to contradict the gradient.
     """
-    xp, marks = solver.xp, at.has(Status.STALLED) | _is_on_a_stair(solver, at, index)
+    xp, marks = (
+        solver.xp,
+        at.has(Status.STALLED) | _is_on_a_stair(solver, at, index, or_lowest=True),
+    )
     for move in _both_ways(solver, at, index, _NEARBY * _mixed_scale(solver, at, index)):
         least = 2 * xp.minimum(xp.minimum(move.first, move.last), 0.0)
         noise = _noise(solver) * (xp.abs(at.cost) + xp.abs(move.last) / _NEARBY)
@@ -166,11 +171,10 @@ def _falls_unforeseen(solver: Solver, at: Answers, index: Array) -> Array:
     return marks
 
 
-def _is_on_a_stair(solver: Solver, at: Answers, index: Array) -> Array:
-    """Mark the answers at which variables with no slope still matter, a little further off.
+def _is_on_a_stair(solver: Solver, at: Answers, index: Array, *, or_lowest: bool) -> Array:
+    """Mark the answers at which variables with no slope lower the cost, a little further off.
 
-    The lowest stair is a true minimum. But in a fit it gives no errors to those variables, and
-    too small ones to the rest.
+    With `or_lowest`, also those at which they raise it both ways, and still have no slope there.
     """
     xp, is_flat = solver.xp, at.grad == 0
     if at.cov is not None:
@@ -178,9 +182,10 @@ def _is_on_a_stair(solver: Solver, at: Answers, index: Array) -> Array:
     if xp.none_marked(is_flat):
         return index < 0
     step = xp.where(is_flat, _TO_A_STEP * _mixed_scale(solver, at, index), 0.0)
-    ahead, behind = (move.change for move in _both_ways(solver, at, index, step))
-    least, noise = xp.minimum(ahead, behind), _noise(solver) * xp.abs(at.cost)
-    return least < -noise if solver.posed.fit is None else xp.abs(least) > noise
+    ahead, behind = _both_ways(solver, at, index, step)
+    least, noise = xp.minimum(ahead.change, behind.change), _noise(solver) * xp.abs(at.cost)
+    is_lowest = (least > noise) & (ahead.last == 0) & (behind.last == 0)
+    return (least < -noise) | (is_lowest & or_lowest)
 
 
 def _mixed_scale(solver: Solver, at: Answers, index: Array) -> Array:
