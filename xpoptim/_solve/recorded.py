@@ -32,7 +32,7 @@ class RecordedFunction:
 def as_reference(function: Differentiable, recorded: Recorded, target: Target) -> Differentiable:
     """The real function, in a form that can be compared with its trace, on the host."""
     if recorded.integrates:
-        function = function.converted(Tightener().convert)
+        function = function.converted(Tightener(recorded.has_timetable).convert)
     return function.converted(Downloader().convert) if target.on_device else function
 
 

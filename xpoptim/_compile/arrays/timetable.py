@@ -11,7 +11,7 @@ Steps stop just before a switch, and go on just after it. If it comes dt later, 
 import math
 import sys
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import add, or_
 from typing import Any, NamedTuple
 
@@ -138,6 +138,12 @@ def _changed(a: Any, b: Any) -> Any:
 def _any_changed(first: Sequence[_Switch], second: Sequence[_Switch]) -> Any:
     pairs = zip(first, second, strict=True)
     return reduce(or_, [_changed(a.label, b.label).reduced(ops.OR) for a, b in pairs])
+
+
+@lru_cache(maxsize=16)
+def switches_in_time(body: Body) -> bool:
+    """Return whether a body of rates has a timetable."""
+    return bool(Timetable(Rates(body, ())))
 
 
 class Timetable:

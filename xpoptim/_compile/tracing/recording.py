@@ -40,6 +40,7 @@ class Recording:
         self.has_python_floats = False  # some symbol stands for one
         self.needs_double = False  # it has a tolerance that float32 cannot meet
         self.integrates = False  # it has called one of SciPy's integrators
+        self.has_timetable = False  # with rates that switch at some times
         self.data: list[ArrayNode] = []  # the problem's own arrays
         self.constants: dict[ArrayNode, Any] = {}  # the arrays that it has captured
         self._nodes: dict[Any, ArrayNode] = {}

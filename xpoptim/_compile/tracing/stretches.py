@@ -19,15 +19,6 @@ _PARTS = 64  # of the span, which are searched at once, as a call of NumPy costs
 _MOST_SWITCHES = 256  # in each part; SciPy finds any further ones as it can
 
 
-def _uses_time(rates: Callable[[Any, Any], Any], y0: Any) -> bool:
-    """Return whether the rates do anything with the time. If not, they need not be traced."""
-    try:
-        rates(object(), y0.copy())
-    except (TypeError, ValueError, AttributeError, ArithmeticError):
-        return True
-    return False
-
-
 def _switches(rates: Callable[[Any, Any], Any], y0: Any, start: float, end: float) -> Any:
     """Return the times just before and just after each switch, as rows in order."""
     try:
@@ -66,7 +57,7 @@ def in_stretches(name: str, given: dict[str, Any]) -> Any:
         y = y[:, None] if is_column else y
         return function(y, t, *args) if is_state_first else function(t, y, *args)
 
-    if not _uses_time(rates, y0) or not len(switches := _switches(rates, y0, start, end)):
+    if not len(switches := _switches(rates, y0, start, end)):
         return None
     solve_ivp, sign = importlib.import_module("scipy.integrate").solve_ivp, np.sign(end - start)
     method, y, pieces = "DOP853" if y0.dtype.kind == "c" else "LSODA", y0, []

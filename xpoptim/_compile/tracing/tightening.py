@@ -18,7 +18,7 @@ from .stretches import in_stretches
 _TOLERANCE, _MOST_STEPS = 1e-10, 100_000
 
 
-def _tightly(real: Callable[..., Any], *args: Any, **options: Any) -> Any:
+def _tightly(real: Callable[..., Any], may_switch: bool, /, *args: Any, **options: Any) -> Any:
     bound = signature(real).bind(*args, **options)
     given, y0 = (
         bound.arguments | bound.arguments.pop("options", {}),
@@ -27,7 +27,7 @@ def _tightly(real: Callable[..., Any], *args: Any, **options: Any) -> Any:
     given.pop("options", None)
     sizes = np.abs(y0[y0 != 0])
     given |= {"rtol": _TOLERANCE, "atol": 1e-3 * _TOLERANCE * (sizes.min() if sizes.size else 1e-6)}
-    if (result := in_stretches(real.__name__, given)) is not None:
+    if may_switch and (result := in_stretches(real.__name__, given)) is not None:
         return result
     if real.__name__ == "odeint":
         with warnings.catch_warnings(action="ignore"):
@@ -44,12 +44,17 @@ def _tightly(real: Callable[..., Any], *args: Any, **options: Any) -> Any:
 
 
 class Tightener(RealSandbox):
+    def __init__(self, may_switch: bool = True) -> None:
+        """Only if the rates `may_switch` in time are they searched for that."""
+        super().__init__()
+        self._may_switch = may_switch
+
     def _module(self, value: ModuleType) -> Any:
         return super()._module(value) if value.__name__ in ("scipy", "scipy.integrate") else value
 
     def _library(self, value: Any) -> Any:
         is_integrator = full_name(value) in ("scipy.integrate.odeint", "scipy.integrate.solve_ivp")
-        return partial(_tightly, value) if is_integrator else value
+        return partial(_tightly, value, self._may_switch) if is_integrator else value
 
     def _other(self, value: Any) -> Any:
         """An object's methods may integrate too."""

@@ -37,6 +37,7 @@ class Recorded:
     body: Body  # of the variables, the problem's own arrays, and then what it captured
     captured: list[Any]
     dtype: np.dtype[Any]
+    has_timetable: bool
     needs_double: bool
     integrates: bool
 
@@ -110,6 +111,7 @@ def _recorded(
         body,
         [recording.constants[node] for node in leaves],
         graph.dtype,
+        recording.has_timetable,
         recording.needs_double,
         recording.integrates,
     )

@@ -11,7 +11,7 @@ from ...arrays.complex_pairs import Pair
 from ...arrays.graph import Body, concatenate, stack
 from ...arrays.integrator import integrated
 from ...arrays.steppers import Rates
-from ...arrays.timetable import Timetable, precision_between
+from ...arrays.timetable import Timetable, precision_between, switches_in_time
 from ...arrays.transposes import moved_by
 from ...errors import UntraceableError
 from ...scalars.graph import reachable
@@ -60,6 +60,7 @@ class _System:
 
         slopes = self._flat(called(recording, rates))
         self.rates = Rates(*Body.closed(cuts, [slopes[i] for i in range(slopes.size)]))
+        recording.has_timetable |= switches_in_time(self.rates.body)
         rtol, atol, max_step = (lift(recording, limit, "f") for limit in tolerances)
         atol = concatenate([atol, atol], 0) if self._is_complex and atol.ndim else atol
         self._tolerances = rtol, atol, max_step
