@@ -128,6 +128,7 @@ class Differentiator:
         return is_open and self._varies(node) and self._is_repeated(node)
 
     def _forward(self, node: Node) -> Gradient:
+        """Return a node's derivatives from those of its inputs."""
         if node.op is ops.SELECT:
             mask, a, b = node.inputs[0], *map(self.gradient, node.inputs[1:])
             return {v: mask.where(a.get(v, 0.0), b.get(v, 0.0)) for v in a | b}
