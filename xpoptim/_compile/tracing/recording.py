@@ -44,6 +44,7 @@ class Recording:
         self.needs_double = False  # it has a tolerance that float32 cannot meet
         self.integrates = False  # it has called one of SciPy's integrators
         self.slowness: str | None = None  # why a kernel would be far slower than arrays
+        self.has_timetable = False  # with rates that switch at some times
         self.data: list[ArrayNode] = []  # the problem's own arrays
         self.constants: dict[ArrayNode, Any] = {}  # the arrays that it has captured
         self._nodes: dict[Any, ArrayNode] = {}
