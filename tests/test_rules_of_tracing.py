@@ -97,7 +97,7 @@ SMOOTH = {
     "rgamma": (lambda x: special.rgamma(x), [[0, -1], [-2, -3], [0.5, -2.5]]),
     "binom": (lambda x: special.binom(*x), [[3, 4], [3, 6], [2, -1], [-2.5, 3], [-3.5, -1.2]]),
     "long binom": (lambda x: special.binom(x[0], np.arange(400)) * np.arange(400) ** 2, USUAL),
-    "logsumexp": (lambda x: special.logsumexp([1, 2, 0.5], b=[x[0], x[1], 1]), WITH_ZEROS),
+    "logsumexp": (lambda x: special.logsumexp([1, 2, 2.5], b=[x[0], x[1], 1]), WITH_ZEROS),
     "sinc": (lambda x: np.sinc(x), [[0, 1e-9], [0.003, 0.0032]]),
     "linspace": (lambda x: np.r_[np.linspace(*x, 7), np.linspace(*x, 5, False)], WITH_ZEROS),
     "unsorted interp1d": (
@@ -209,7 +209,8 @@ def test_a_stand_in_has_its_librarys_values_at_the_edges(name):
 
 def test_a_complex_quotient_has_numpys_signs_of_zero():
     def angle(x):
-        return np.angle((x[:1] + 0j) / (x[1:] + 0j) - 9)
+        z = x[1:] + 0j
+        return np.angle(np.array([(x[:1] + 0j) / z, 1 / z, np.reciprocal(z), z**-1]) - 9)
 
     x = np.array([[a, b] for a in (-1.7, 1.7) for b in (-2.3, 2.3)])
     assert_allclose(values_of(angle, x), on_rows(angle)(x))

@@ -81,13 +81,23 @@ class Pair:
     def __truediv__(self, other: Any) -> "Pair":
         if not isinstance(other, Pair):
             return self.each(lambda part: part / other)
-        # Any scale gives the same quotient. The larger part keeps the squares within range, and
-        # with its sign it gives the zeros of Smith's formula, which NumPy uses.
-        larger = (abs(other.real) >= abs(other.imag)).where(other.real, other.imag)
-        scaled = other * (1 / larger).held()
-        return (
-            self * scaled.conjugate() * (1 / (other.real * scaled.real + other.imag * scaled.imag))
-        )
+        numerator, factor = other._inverted()
+        return self * numerator * factor
+
+    def _inverted(self) -> tuple["Pair", Any]:
+        """Return the reciprocal as a scaled conjugate and a real factor.
+
+        Any scale would do. The larger part keeps the squares within range, and with its sign it
+        gives the zeros of Smith's formula, which NumPy uses.
+        """
+        larger = (abs(self.real) >= abs(self.imag)).where(self.real, self.imag)
+        scaled = self * (1 / larger).held()
+        return scaled.conjugate(), 1 / (self.real * scaled.real + self.imag * scaled.imag)
+
+    def reciprocal(self) -> "Pair":
+        """Return 1 / z, whose zeros have other signs in NumPy than those of the quotient."""
+        numerator, factor = self._inverted()
+        return numerator * factor
 
     def __rtruediv__(self, other: Any) -> "Pair":
         return Pair(self.graph.converted(other, "f"), 0.0) / self
@@ -217,7 +227,7 @@ OF_PAIRS: dict[str, Callable[..., Any]] = {
     "conjugate": Pair.conjugate,
     "absolute": abs,
     "square": lambda z: z * z,
-    "reciprocal": lambda z: 1 / z,
+    "reciprocal": Pair.reciprocal,
     "sqrt": sqrt,
     "power": _power,
     "float_power": _power,

@@ -138,6 +138,8 @@ class _Interpolant:
         if self._values is None and not is_symbolic(x):
             return wrapped(recording, real(unwrapped(x), *[nu] * bool(nu)))
         knots, powers, outside = _pieces_of(recording, real)
+        if nu and outside == "nearest":  # SciPy does not hold the derivative at its end
+            raise recording.refuse("the derivative of a spline with ext=3")
         for _ in range(nu):
             powers = powers[:-1] * np.arange(len(powers) - 1, 0, -1).reshape(
                 -1, *[1] * (powers.ndim - 1)

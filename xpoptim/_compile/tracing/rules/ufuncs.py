@@ -48,6 +48,8 @@ def _fixed_power(exponent: float) -> Callable[[Any], Any] | None:
         return None
 
     def power(base: Any) -> Any:
+        if exponent == -1 and isinstance(base, Pair) and base.shape:  # as NumPy does for an array
+            return base.reciprocal()
         factors = [sqrt(base) if isinstance(base, Pair) else base.sqrt()] if exponent % 1 else []
         for bit in f"{int(abs(exponent)):b}"[::-1]:
             factors, base = [*factors, base] if bit == "1" else factors, base * base
