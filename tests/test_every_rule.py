@@ -36,8 +36,8 @@ def at(function, a):
 CASES = {
     """asarray asanyarray asarray_chkfinite ascontiguousarray array copy zeros_like ones_like real
     imag iscomplexobj isrealobj shape ndim size isscalar ravel transpose matrix_transpose flip
-    flipud fliplr squeeze diagonal atleast_1d atleast_2d rot90 fftshift ifftshift unstack diag tril triu
-    sinc trace angle i0 vstack hstack column_stack""": lambda f, a, m: f(m),
+    flipud fliplr squeeze diagonal atleast_1d atleast_2d rot90 fftshift ifftshift unstack diag
+    tril triu sinc trace angle i0 vstack hstack column_stack""": lambda f, a, m: f(m),
     "empty_like": lambda f, a, m: f(m).shape,
     "result_type": lambda f, a, m: f(a, np.float32).itemsize,
     "astype": lambda f, a, m: f(m > 0, float),

@@ -84,7 +84,8 @@ def integral(
         # An end of the range may be singular, so the middle of the panel is sampled instead.
         shares = ((shares > 0) & (shares < 1)).where(shares, far - 0.5 * width)
         (values,) = for_each_entry(lambda share: [integrand(is_upper, share)], shares)
-        held, edges = values[:-2].held(), values[-2:].held()
+        samples: Any = values.held()
+        held, edges = samples[:-2], samples[-2:]
         area, bulk = (width * (terms * kronrod).sum() for terms in (values[:-2], abs(held)))
         error = abs((held * excess).sum())
         for edge, is_inside in (0, far < 1), (1, ~at_end):
@@ -116,8 +117,8 @@ def integral(
         return [going, arrived.where(1.0, side), far, width, size, total, *kept]
 
     start = [graph.constant(value, "f") for value in (0, 1, 1, 0, 0, 0, 0, 0, 0)]
-    going, _, _, _, _, total, *_ = repeat(panel, graph.constant(True, "b"), start, _MOST_PANELS)
-    total = going.where(math.nan, total)
+    going, _, _, _, _, area, *_ = repeat(panel, graph.constant(True, "b"), start, _MOST_PANELS)
+    total = going.where(math.nan, area)
     # An empty range keeps its slope, unless the function is not finite there.
     return (low.equals(high) & ~(is_finite & total.equals(total))).where(0.0, total)
 

@@ -39,7 +39,8 @@ def _respelled(real: Signature, args: Any, kwargs: Any) -> tuple[list[Any], dict
         given = real.bind(*args, **kwargs).arguments
     except TypeError:  # a keyword of the array API that this NumPy lacks
         return list(args), dict(kwargs)
-    positional, named = [], {}
+    positional: list[Any] = []
+    named: dict[str, Any] = {}
     for name, value in given.items():
         parameter = real.parameters[name]
         is_required = parameter.default is Parameter.empty

@@ -164,7 +164,8 @@ def _quad(
     if points is None or not len(points):
         total = over(low, high)
     else:
-        graph, breaks = recording.graph, lift(recording, points, "f").reshape(-1)
+        graph: Any = recording.graph
+        breaks = lift(recording, points, "f").reshape(-1)
         breaks = graph.maximum(breaks, graph.minimum(low, high))
         breaks = graph.minimum(breaks, graph.maximum(low, high))
         breaks = breaks.taken(sorting_order((low <= high).where(breaks, -breaks)))
