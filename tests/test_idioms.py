@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import fft, integrate, interpolate, linalg, ndimage, signal, special, stats
 
 import xpoptim as xo
+from xpoptim._compile.arrays import quadrature
 from xpoptim._compile.arrays.derivatives import with_gradient
 
 RNG = np.random.default_rng(0)
@@ -397,6 +398,7 @@ def summed(function):
 @pytest.mark.parametrize("name", SMOOTH)
 @pytest.mark.sweep(every=15)
 def test_an_idiom_has_its_values_and_two_derivatives(name, monkeypatch):
+    monkeypatch.setattr(quadrature, "_MOST_PANELS", 40)  # going backwards takes them all
     x = RNG.uniform(0.5, 1.2, (3, 3))
     assert_right_everywhere(summed(SMOOTH[name]), x, monkeypatch, 1e-9 if "quad" in name else 1e-11)
 
