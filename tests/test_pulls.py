@@ -7,6 +7,8 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy import stats
+from scipy.integrate import odeint
 
 import xpoptim as xo
 
@@ -121,3 +123,43 @@ def assert_honest(values, errors, truth):
 @pytest.mark.parametrize("job", JOBS)
 def test_errors_match_the_scatter(job, model):
     assert_honest(*JOBS[job](Trial(model, jit=None if model == "saturation" else False)))
+
+
+def at_rest(rng):
+    def turnover(t, base, effect):
+        return odeint(lambda r, t: 2 * (base * (1 + effect * np.exp(-t / 10)) - r), base, t)[:, 0]
+
+    y = rng.normal(10, 0.3, (COUNT, 26))
+    return pulled(xo.curve_fit(turnover, np.linspace(0, 100, 26), y, [9, 0]), [10, 0])
+
+
+def by_bisection(rng):
+    def bound(c, top, k):
+        low, high = 0 * c, c + 0 * k
+        for _ in range(45):
+            x = (low + high) / 2
+            short = x + top * x / (k + x) < c
+            low, high = np.where(short, x, low), np.where(short, high, x)
+        return top * x / (k + x)
+
+    c = np.geomspace(0.2, 30, 30)
+    y = rng.normal(bound(c, 4, 1.5), 0.05, (COUNT, 30))
+    return pulled(xo.curve_fit(bound, c, y, [3.5, 1.2]), [4, 1.5])
+
+
+def tabulated(rng):
+    grid = np.linspace(-12, 12, 2001)
+    table = stats.logistic.logpdf(grid)
+
+    def logpdf(x, centre, scale):
+        return np.interp((x - centre) / scale, grid, table) - np.log(scale)
+
+    return pulled(
+        xo.maximum_likelihood(logpdf, rng.logistic(3, 2, (COUNT, 200)), [2.5, 1.5]), [3, 2]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("job", [at_rest, by_bisection, tabulated])
+def test_errors_of_awkward_models_match_the_scatter(job):
+    assert_honest(*job(np.random.default_rng(0)))
