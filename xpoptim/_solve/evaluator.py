@@ -185,11 +185,7 @@ class Evaluator:
             x = rows.region.inside(
                 start + moves * generic_pattern(xp, n) * rows.scales.for_steps(start)
             )
-        ours = (
-            self._run(_with_weights, rows, xp.zeros((rows.k, self.length)), x)[0]
-            if self.length
-            else self._evaluated(rows, x)[0]
-        )
+        (ours,) = self._run(_value_alone, rows, x) if self.length else self._evaluated(rows, x)[:1]
         at = rows, x
         if self._target.on_device:
             quiet, real, x = Downloaded(batch, index)((quiet, real, x))

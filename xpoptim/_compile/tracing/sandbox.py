@@ -58,6 +58,10 @@ _MUTATORS = set("append extend insert pop remove clear update add setdefault sor
 _MOST_OBJECTS = 5000
 
 
+class HandlerError(ImpureError):
+    """A function has no effects, but it catches exceptions."""
+
+
 class _Reach(NamedTuple):
     """What some code, and the code nested in it, can touch."""
 
@@ -65,11 +69,13 @@ class _Reach(NamedTuple):
     paths: frozenset[tuple[str, ...]]  # a name, and the attributes that are taken of it in turn
     attributes: frozenset[str]
     has_effects: bool
+    only_catches: bool  # its only effect is to handle an exception
 
 
 @lru_cache(maxsize=256)
 def reach_of(code: CodeType) -> _Reach:
     names, paths, attributes, has_effects = set(), set(), set(), False
+    handles = False
     for part in nested(code):
         path: tuple[str, ...] = ()
         steps = [step for step in dis.get_instructions(part) if step.opname != "EXTENDED_ARG"]
@@ -84,14 +90,15 @@ def reach_of(code: CodeType) -> _Reach:
             if op == "LOAD_GLOBAL":
                 names.add(name)
             # A kernel raises nothing, so a handler for an error would be skipped in silence.
-            handles = op == "PUSH_EXC_INFO" and following.opname != "WITH_EXCEPT_START"
+            handles |= op == "PUSH_EXC_INFO" and following.opname != "WITH_EXCEPT_START"
             rebinds = op in ("STORE_DEREF", "DELETE_DEREF") and name in code.co_freevars
             imports = op == "IMPORT_NAME" and not stand_ins.is_known(name)
-            has_effects |= op in _EFFECTS or handles or rebinds or imports
+            has_effects |= op in _EFFECTS or rebinds or imports
     has_effects |= any(
         name.startswith("__") and name != "__array_namespace__" for name in attributes
     )
-    return _Reach(frozenset(names), frozenset(paths - {()}), frozenset(attributes), has_effects)
+    effects = has_effects or handles, handles and not has_effects
+    return _Reach(frozenset(names), frozenset(paths - {()}), frozenset(attributes), *effects)
 
 
 def _refuse_write(*_: Any) -> NoReturn:
@@ -231,7 +238,7 @@ class Sandbox:
     def _function(self, function: FunctionType) -> FunctionType:
         code, reach = function.__code__, reach_of(function.__code__)
         if self._strict and reach.has_effects:
-            raise ImpureError(function.__name__)
+            raise (HandlerError if reach.only_catches else ImpureError)(function.__name__)
         names = {} if self._strict else dict(function.__globals__)
         names["__builtins__"] = self._builtins if self._strict else vars(builtins) | self._builtins
         cells = tuple(CellType() for _ in code.co_freevars)

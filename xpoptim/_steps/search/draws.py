@@ -60,7 +60,6 @@ class Draws:
 
         j, d, n = index.shape[0], t.shape[1], inputs.batch.n
         prior = [w / d for w in _OF_EACH_COORDINATE for _ in range(d)] + list(_OF_THE_OTHERS)
-        prior[-1] *= not inputs.batch.row_by_row  # an integrator may never return from such values
         self._prior = self._odds = xp.broadcast_to(xp.convert(prior, xp.dtype), (j, n, len(prior)))
         self._low, self._high = xp.zeros((j, 1, n)), xp.zeros((j, 1, n))  # if the range is known
         # At Nyquist's limit, for a frequency and for a period.
@@ -135,7 +134,13 @@ class Draws:
             places.append((xp.reshape(between[:, d, :], (-1, *share.shape[1:])), finest))
             lengths.append(sign * finest / 2 * (4 * span / finest) ** share)
         near_one = sign * 10 ** (2 * share - 1)
-        others = near_one, self._sizes * near_one, sign * 10 ** (_DECADES * (2 * share - 1))
+        if self._inputs.batch.row_by_row:
+            # An integrator may never return from a value of any size. What it needs instead is a
+            # rate for each unit of y, as of infection in a population.
+            unusual = 2 / lengths[0] / xp.maximum(self._sizes, 1.0)
+        else:
+            unusual = sign * 10 ** (_DECADES * (2 * share - 1))
+        others = near_one, self._sizes * near_one, unusual
         return places + [(size, None) for size in (*lengths, *(2 / a for a in lengths), *others)]
 
     def _inside(self, x: Array, share: Array) -> Array:

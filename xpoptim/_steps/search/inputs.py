@@ -12,6 +12,7 @@ from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable
 from ..._calls.function import is_from_user
 from ..._compile.errors import NotPureError, UntraceableError
+from ..._compile.tracing.sandbox import HandlerError
 from ..._problem import curve_data
 from ..._problem.problem import Posed
 from ..._solve.recorded import record
@@ -59,6 +60,10 @@ class SearchInputs:
         """Return the model's graph, if it takes one curve at a time, or only NumPy's arrays."""
         is_needed = self.batch.row_by_row or is_on_gpu(self.batch.start.array)
         if is_needed and (evaluator := self.solver.evaluator(self.model)) is not None:
+            # Outside a kernel, an integrator's steps are interpreted, and one stiff candidate
+            # holds up all the others.
+            if evaluator.recorded.integrates:
+                return None
             with contextlib.suppress(UntraceableError):
                 evaluator.compare_near_starts(self.batch, self.xp.arange(0, 1))
                 return evaluator.alone()
@@ -68,14 +73,22 @@ class SearchInputs:
     def is_by_rows(self) -> bool:
         return self.batch.row_by_row and self.traced is None
 
-    def is_pure(self) -> bool:
+    @cached_property
+    def _impurity(self) -> BaseException | None:
         try:
             record(self.model, self.batch, vouched=False)
         except UntraceableError as error:
-            return not isinstance(error, NotPureError)
-        except TypeError:  # the dtypes of a library that is never traced
-            return False
-        return True
+            return (error.__cause__ or error) if isinstance(error, NotPureError) else None
+        except TypeError as error:  # the dtypes of a library that is never traced
+            return error
+        return None
+
+    def is_pure(self) -> bool:
+        return self._impurity is None
+
+    def may_be_called_freely(self) -> bool:
+        """Tell whether the model has no visible effects. A `try` bars only compiling it."""
+        return self.is_pure() or isinstance(self._impurity, HandlerError)
 
     def rows(self, index: Array) -> Rows:
         return Rows(self.batch, index)

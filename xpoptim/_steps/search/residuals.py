@@ -24,6 +24,16 @@ def order_along(xp: Backend, t: Array) -> Array | None:
     return None if bool(is_sorted) else xp.argsort(t, axis=-1, stable=True)
 
 
+def in_order(xp: Backend, residuals: Array, order: Array | None) -> Array:
+    if order is None:
+        return residuals
+    return xp.take_along_axis(residuals, xp.broadcast_to(order, residuals.shape), axis=1)
+
+
+def are_above_rounding(xp: Backend, r_squared: Array) -> Array:
+    return 1 - r_squared > _ROUNDING(xp)
+
+
 def clipped(xp: Backend, residuals: Array, f_scale: float | None) -> Array:
     """Limit the residuals under a robust loss, as outliers would hide a pattern."""
     return residuals if f_scale is None else xp.tanh(residuals / (3 * f_scale))
@@ -33,8 +43,7 @@ def have_a_pattern(
     xp: Backend, residuals: Array, order: Array | None, dof: Array, r_squared: Array, level: float
 ) -> Array:
     """Mark the rows of `residuals`, (k, points), that are not noise."""
-    if order is not None:
-        residuals = xp.take_along_axis(residuals, xp.broadcast_to(order, residuals.shape), axis=1)
+    residuals = in_order(xp, residuals, order)
     size, points = xp.vecdot(residuals, residuals), residuals.shape[1]
     # A wave of four points a turn shows only in the next neighbour but one.
     correlation, further = (
@@ -44,7 +53,7 @@ def have_a_pattern(
     score = xp.maximum(xp.abs(correlation), xp.abs(further)) * xp.sqrt(xp.real_numbers(dof))
     marks = (score > level) | ((correlation > _STRONG) & (score > SUGGESTIVE))
     marks = marks | ((dof < _TOO_FEW) & (r_squared < _LITTLE))
-    return marks & (1 - r_squared > _ROUNDING(xp))
+    return marks & are_above_rounding(xp, r_squared)
 
 
 def strongest_wave(xp: Backend, residuals: Array, t: Array) -> Array:
@@ -52,9 +61,7 @@ def strongest_wave(xp: Backend, residuals: Array, t: Array) -> Array:
 
     The padding puts it within an eighth of a turn over the whole curve.
     """
-    if (order := order_along(xp, t)) is not None:
-        residuals = xp.take_along_axis(residuals, xp.broadcast_to(order, residuals.shape), axis=1)
-    points = t.shape[1]
+    residuals, points = in_order(xp, residuals, order_along(xp, t)), t.shape[1]
     length = 2 ** (4 * points - 1).bit_length()
     # On the host, as a GPU's transform is in a library that may not be installed.
     turns = xp.convert(np.abs(np.fft.rfft(to_host(residuals), length)).argmax(axis=1))

@@ -15,12 +15,16 @@ from ..._solve.answers import SAME_MINIMUM, Answers, Standing
 from ..._solve.solver import Solver, Trials
 from ..quiet import quietly
 from . import residuals
+from .hints import Hints, hints_of
 from .inputs import SearchInputs
 from .proposals import STARTS, Proposer
 
 # The most rounds, and those in a row that may gain nothing. Empirical: benchmarks/guessing.py.
 _GENERATIONS, _PATIENCE = 8, 3
 _NEARLY_ALL = 0.99  # of the variance. A missed line of a tenth of the height leaves more.
+# Variances of the noise, by which a candidate must beat a faint fit to be solved from. The best of
+# 3,000 independent ones gains about 2 ln 3000 on noise.
+_PROMISING = 16.0
 _MOST_KEPT = 2**21  # residuals that are kept for judging alone; more are computed again
 
 
@@ -49,7 +53,7 @@ def prepared(solver: Solver) -> Solver:
 
 
 def with_search(solver: Solver, answers: Answers, pinned: np.ndarray | None = None) -> Answers:
-    """Search for better starts of the fits that have failed, or have left a pattern.
+    """Search for better starts of the fits that have failed, or seem to have missed something.
 
     If entries are `pinned` at a set's shared values, every curve is searched, good or not.
     """
@@ -79,13 +83,16 @@ def are_good(term: Any, fit: Result, t: Array, y: Array) -> bool:
     ):
         return False
     fun, order = xp.reshape(fit.fun, (-1, points)), residuals.order_along(xp, t[None, :])
+    x = xp.reshape(fit.x, (fun.shape[0], -1))
+    cov = xp.reshape(fit.cov, (*x.shape, -1))
     dof, r_squared = xp.reshape(fit.dof, (-1,)), xp.reshape(fit.r_squared, (-1,))
     with np.errstate(all="ignore"):
         fun = residuals.clipped(
             xp, fun, None if term.loss in ("linear", "poisson") else term.f_scale
         )
         poor = residuals.have_a_pattern(xp, fun, order, dof, r_squared, residuals.PLAIN)
-    return xp.none_marked(poor)
+        hints = hints_of(xp, x, cov, r_squared, lambda rows: (fun[rows], t[None, :]))
+    return xp.none_marked(poor | hints.faint | hints.dead)
 
 
 class _Search:
@@ -99,13 +106,17 @@ class _Search:
         )
         self._xp, self._size = solver.xp, solver.batch.size
         self._confirmed = solver.xp.flags(self._size, False)  # reached from a second start
+        self._on_trial = solver.xp.flags(self._size, False)  # solved only from a promising start
 
-    def doubtful(self, *, insists: bool = False) -> Array:
+    def doubtful(self, *, insists: bool = False, takes_hints: bool = False) -> Array:
         """Return the curves that are to be searched."""
         xp, everyone = self._xp, self._xp.arange(0, self._size)
         failed, poor = self._failed(everyone), self._poor(everyone, residuals.PLAIN)
+        if takes_hints:
+            faint, dead = self._hints(everyone)
+            self._on_trial, poor = faint & ~(failed | poor), poor | faint | dead
         poor = (poor | insists) & (failed | self._answers.success)
-        if not xp.none_marked(poor & ~failed) and not self._inputs.is_pure():
+        if not xp.none_marked(poor & ~failed) and not self._inputs.may_be_called_freely():
             poor = failed
         index = _marked(xp, everyone, failed | poor)
         return (
@@ -114,7 +125,7 @@ class _Search:
 
     def run(self, *, insists: bool) -> Answers:
         """Take rounds until each doubtful curve has a good fit, or has stopped gaining."""
-        index = self.doubtful(insists=insists)
+        index = self.doubtful(insists=insists, takes_hints=not insists)
         if not index.shape[0]:
             return self._answers
         if (wide := self._solver.in_double()) is not self._solver:
@@ -126,7 +137,8 @@ class _Search:
         index = self._round(index, proposer.starts(index, 0)) if index.shape[0] else index
         patience = xp.counters(self._size, _PATIENCE)
         for generation in range(1, _GENERATIONS):
-            wanted = self._poor(index, residuals.SUGGESTIVE) & (xp.take(patience, index) > 0)
+            wanted = self._poor(index, residuals.SUGGESTIVE) | self._hints(index).dead
+            wanted = wanted & (xp.take(patience, index) > 0)
             if not (index := _marked(xp, index, wanted)).shape[0]:
                 break
             tried, before = index, self._standing(index)
@@ -167,6 +179,44 @@ class _Search:
 
         return inputs.each(index, inputs.points, judged) if index.shape[0] else index < 0
 
+    def _hints(self, index: Array) -> Hints:
+        """Mark the fits that may have missed something, for all that they have no pattern."""
+        xp, inputs, answers = self._xp, self._inputs, self._answers
+        if answers.cov is None or not index.shape[0]:
+            return Hints(index < 0, index < 0)
+
+        def judged(part: Array) -> Array:
+            def read(rows: Array) -> tuple[Array, Array | None]:
+                curves = xp.take(part, rows)
+                fun = residuals.clipped(xp, self._residuals(curves), inputs.f_scale)
+                return fun, inputs.ordering(curves)
+
+            fields = answers.x, answers.cov, answers.r_squared
+            x, cov, r_squared = (self._rows(field, part) for field in fields)
+            return xp.stack(hints_of(self._solver.xp, x, cov, r_squared, read), axis=1)
+
+        return Hints(*xp.unstack(inputs.each(index, inputs.points, judged), axis=1))
+
+    def _promise(self, index: Array, starts: Array) -> Array:
+        """Mark the starts that already beat their curves' fits by more than chance would."""
+        xp, inputs = self._xp, self._inputs
+
+        def judged(rows: Array) -> Array:
+            curves = xp.take(index, rows)
+            pair = xp.real_numbers(self._best_x(curves)), xp.take(starts, rows, axis=0)
+            (weights, y), values = (
+                inputs.data(curves),
+                inputs.values(curves, xp.stack(pair, axis=1)),
+            )
+            weights = weights[:, None, :]
+            fun = xp.where(weights != 0, weights * (values - y[:, None, :]), 0.0)
+            old, new = xp.unstack(xp.vecdot(fun, fun), axis=1)
+            return (old - new) * xp.real_numbers(
+                self._rows(self._answers.dof, curves)
+            ) > _PROMISING * new
+
+        return inputs.each(xp.arange(0, index.shape[0]), 2 * inputs.points, judged)
+
     def _residuals(self, index: Array) -> Array:
         xp = self._xp
         if self._answers.fun is not None:
@@ -181,6 +231,14 @@ class _Search:
         proposals = xp.full((index.shape[0], STARTS, self._solver.batch.n), math.nan)
         for positions, proposed in starts:
             proposals = xp.put_rows(proposals, positions, proposed)
+        if not xp.none_marked(on_trial := xp.take(self._on_trial, index)):
+            (rows,) = xp.nonzero(on_trial)
+            promise = self._promise(*xp.take_rows((index, proposals[:, 0, :]), rows))
+            wanted, self._on_trial = (
+                xp.put_rows(~on_trial, rows, promise),
+                xp.flags(self._size, False),
+            )
+            index, proposals = _marked(xp, index, wanted), _marked(xp, proposals, wanted)
         for i in range(STARTS):
             is_finite = xp.all(xp.isfinite(proposals[:, i, :]), axis=-1)
             if xp.none_marked(is_finite):
@@ -189,7 +247,8 @@ class _Search:
             # What little is left of the data, if two starts agree on it, is the model's own fault.
             explains = self._rows(self._answers.r_squared, index) > _NEARLY_ALL
             is_settled = xp.take(self._confirmed, index) & explains
-            left = self._failed(index) | (self._poor(index, residuals.SUGGESTIVE) & ~is_settled)
+            is_poor = self._poor(index, residuals.SUGGESTIVE) & ~is_settled
+            left = self._failed(index) | is_poor | self._hints(index).dead
             index, proposals = _marked(xp, index, left), _marked(xp, proposals, left)
         return index
 
