@@ -55,6 +55,7 @@ def steps_for(problem: Problem) -> Iterator[Step]:
     elif isinstance(term, LogDensity):
         yield guesses.with_search
         yield (errors := likelihood_errors.with_errors)
+        yield guesses.with_parts_revived
     elif isinstance(term, Scalar) and term.covariance:
         yield (errors := with_covariance)
     if problem.options.intervals is not None:
