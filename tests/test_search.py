@@ -335,7 +335,6 @@ def test_another_threads_warnings_are_not_silenced():
 
 
 def test_a_repeated_call_is_searched_too(monkeypatch):
-    monkeypatch.delenv("XPOPTIM_FUSE")
     t, wave = np.linspace(0, 9, 80), lambda t, a, w: a * np.sin(w * t)
     for w in (1.1, 1.05, 7, 1.1, 4):
         assert_allclose(np.abs(xo.curve_fit(wave, t, wave(t, 2, w)).x), [2, w])
