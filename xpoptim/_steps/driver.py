@@ -58,6 +58,7 @@ def steps_for(problem: Problem) -> Iterator[Step]:
         yield with_tested_jac if term.jac is True or callable(term.jac) else with_tested_slopes
     if isinstance(term, LogDensity):
         yield (errors := likelihood_errors.with_errors)
+        yield guesses.with_parts_revived
     elif isinstance(term, Scalar) and term.covariance:
         yield (errors := with_covariance)
     if problem.options.intervals is not None:

@@ -55,8 +55,13 @@ _EFFECTS = {  # by the operations of Python's bytecode
     "DELETE_SUBSCR": "a deletion of an item",
     "LOAD_BUILD_CLASS": "a class definition",
 }
+_HANDLER = "a try statement"
 _MUTATORS = set("append extend insert pop remove clear update add setdefault sort reverse".split())  # noqa: SIM905
 _MOST_OBJECTS = 5000  # empirical: ample for a model, yet soon ends a walk through a whole library
+
+
+class HandlerError(ImpureError):
+    """A function has no effects, but it catches exceptions."""
 
 
 class _Reach(NamedTuple):
@@ -104,7 +109,7 @@ def _effect(code: CodeType, op: str, name: Any, following: str) -> str | None:
     """Describe an instruction that may act outside the function, or return `None`."""
     # A kernel raises nothing, so a handler for an error would be skipped in silence.
     if op == "PUSH_EXC_INFO" and following != "WITH_EXCEPT_START":
-        return "a try statement"
+        return _HANDLER
     if op in ("STORE_DEREF", "DELETE_DEREF") and name in code.co_freevars:
         return f"an assignment to the nonlocal {name}"
     if op == "IMPORT_NAME" and not stand_ins.is_known(name):
@@ -268,7 +273,8 @@ class Sandbox:
         if self._strict and reach.has_effects:
             effect, line = next(iter(reach.effects.items()))
             at(line)
-            raise ImpureError(f"{effect} in {function.__name__}")
+            kind = HandlerError if set(reach.effects) == {_HANDLER} else ImpureError
+            raise kind(f"{effect} in {function.__name__}")
         names = {} if self._strict else dict(function.__globals__)
         names["__builtins__"] = self._builtins if self._strict else vars(builtins) | self._builtins
         cells = tuple(CellType() for _ in code.co_freevars)
