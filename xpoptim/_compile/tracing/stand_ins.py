@@ -100,6 +100,7 @@ class _Callable:
         return numpy_shapes.astype(recording, args[0], real)
 
     def __getattr__(self, name: str) -> Any:
+        """Return a method of the class or of the ufunc."""
         if (
             isinstance(method := getattr(self.stands_for, name, None), MethodType)
             and name[0] != "_"

@@ -490,6 +490,7 @@ def apply_ufunc(recording: Recording, ufunc: Any, method: str, inputs: Any, opti
 
 
 def apply_function(recording: Recording, function: Any, args: Any, kwargs: Any) -> Any:
+    """Apply a function by its rule, or by its library if nothing depends on the problem."""
     name = full_name(function)
     if any(hasattr(type(operand), "_applies") for operand in (*args, *kwargs.values())):
         return RULES["column"](recording, function, args, kwargs)
