@@ -45,9 +45,10 @@ def with_tested_slopes(solver: Solver, answers: Answers) -> Answers:
     if index is None:
         return answers
     solver.doubts_slopes, old = True, answers.take(xp, index)
-    start = xp.choose(
-        old.has(Status.UNBOUNDED), Rows(solver.batch, index).scales.start, xp.real_numbers(old.x)
-    )
+    scales, x = Rows(solver.batch, index).scales, xp.real_numbers(old.x)
+    # A variable with no slope drifts by rounding, and from zero would take that as its size.
+    x = xp.where(xp.abs(x - scales.start) < _NEARBY * scales.typical, scales.start, x)
+    start = xp.choose(old.has(Status.UNBOUNDED), scales.start, x)
     new = solver.quiet().solve(Trials(index, start), tolerated=(ArithmeticError, ValueError))
     # Differences do not see a stair either. The lowest is a true minimum; but in a fit it gives no
     # errors to its variables, and too small ones to the rest.
