@@ -26,6 +26,12 @@ _UNSTEADY = 0.3
 # The way is lengthened by this share of |x|, which changes its rounding, but by no more than a
 # share of an error over which a true curvature stays the same.
 _NUDGE, _OF_AN_ERROR = EpsPower(0.4), 0.01
+# A bound holds a variable that would go past it by this share of its scale, far more than a solve's
+# inaccuracy. One that merely rests there may be as free as the others.
+_PRESSED = EpsPower(0.25)
+# Of the relative move of the variable that leads a flat direction. Empirical: those that run away
+# together have about 1, and the others next to nothing.
+_CARRIED = 0.1
 
 
 class _Modes(NamedTuple):
@@ -77,9 +83,10 @@ def _covariance(
     still = fixed if held is None else fixed | held
     scale = xp.where(still, 0.0, rows.scales.for_steps(x))
     matrix, error = hessians(rows, x, xp.diagonal_matrix(scale))
-    unit = _units(xp, matrix)
+    unit, slope, gradient = _units(xp, matrix), gradient, rows.region.projected(x, gradient)
+    is_pressed = xp.abs(slope - gradient) * scale > _PRESSED(xp) * xp.abs(xp.diagonal(matrix))
     matrix = matrix * xp.outer(unit, unit) + xp.diagonal_matrix(xp.real_numbers(still))
-    unit, gradient = unit * scale, rows.region.projected(x, gradient)
+    unit = unit * scale
 
     upper = xp.algebra.cholesky_rows(xp, matrix)
     cov = xp.algebra.times_transpose(xp, xp.algebra.invert_upper(xp, upper)) * xp.outer(unit, unit)
@@ -93,6 +100,11 @@ def _covariance(
     )
     inputs = rows, x, gradient, is_final, Measured(matrix, error), unit
     cov = xp.on_rows(~(is_plain & is_near), partial(_carefully, hessians), inputs, cov, only=True)
+    # At a minimum on a bound the Hessian need be positive only in the other variables.
+    is_lost = xp.any(xp.isinf(xp.diagonal(cov)) & ~still & ~is_pressed, axis=-1)
+    if not xp.none_marked(again := is_lost & xp.any(is_pressed, axis=-1)):
+        parts = rows, x, slope, is_final, is_pressed if held is None else is_pressed | held
+        cov = xp.on_rows(again, partial(_covariance, hessians), parts, cov, only=True)
     if held is not None:
         cov = xp.where(held[:, :, None] | held[:, None, :], math.inf, cov)
     return xp.where(fixed[:, :, None] | fixed[:, None, :], 0.0, cov)
@@ -175,4 +187,11 @@ def _carefully(
     )
     least = xp.maximum(first.error, _NO_CURVATURE(xp))[:, None]
     undetermined = ~(xp.sum(lost, axis=1) <= least * xp.ratio(xp.diagonal(cov), unit * unit))
+    # So is one that a flat direction carries past its error, while moving another by its own size.
+    # The Hessian's units hide that if the other is far better determined, as a Weibull's scale is.
+    sizes = rows.scales.for_steps(x)[:, None, :]
+    moves = xp.abs(directions) / sizes
+    moves = xp.where(sound[..., None], 0.0, xp.ratio(moves, xp.max(moves, axis=-1, keepdims=True)))
+    is_carried = (moves > _CARRIED) & ((moves * sizes) ** 2 > xp.diagonal(cov)[:, None, :])
+    undetermined = undetermined | xp.any(is_carried, axis=1)
     return xp.where(undetermined[:, :, None] | undetermined[:, None, :], math.inf, cov)

@@ -9,6 +9,9 @@ from ..._arrays import HALF_PRECISION, Array, EpsPower
 from ..._batch.batch import Batch
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable
+from ..._compile.arrays.operations import Scan, is_extreme
+from ..._compile.scalars import operations as ops
+from ..._compile.tracing.trace import Recorded
 from ..._solve.evaluator import Evaluator
 
 _ENTRIES = 2**16  # of the data in one call, which then stay in cache
@@ -21,6 +24,13 @@ _BARELY_SEEN = EpsPower(1, 1e3)  # a second difference with three digits, as a s
 _RUNG, _LEAP, _RUNGS, _SHRINKINGS = 4.0, 64.0, 48, 5
 _FURTHEST = 1e12  # times a direction, along which the function is then taken to be flat
 _ROUGH = 0.1  # a curvature that no three rungs agree on to this share is unknown
+# Over a standard error a second difference is 1. One that is off by this much, and so the error by
+# a twentieth, is looked into.
+_MISSED = 0.1
+# That step is sought by factors of up to 30, so that eight tries span 1e10 either way.
+_TRIES, _WIDEST = 8, 30.0
+_STEADY = 1.35  # a curvature's change as its step is doubled; at a single corner it is 2
+_COARSE = 1e-2  # the relative error of a curvature over so long a step; empirical
 
 
 class Measured(NamedTuple):
@@ -38,6 +48,8 @@ class Differenced:
     Each direction has a ladder of steps, from one that rounding spoils upward. The rung that best
     agrees with its neighbours is taken. At a corner none agree.
     """
+
+    is_smooth = False  # as far as is proved
 
     def __init__(self, function: Differentiable, batch: Batch, tile: int | None) -> None:
         entries = batch.n**2 + sum(math.prod(values.core) for values in function.data)
@@ -57,6 +69,89 @@ class Differenced:
 
     def __call__(self, rows: Rows, x: Array, directions: Array, *, whole: bool = True) -> Measured:
         """Measure along the rows of `directions`, (k, n, n); only the diagonal, unless `whole`."""
+        xp, measured = rows.xp, self._at_point(rows, x, directions, whole)
+        if self.is_smooth:
+            return measured
+        value, curvature = (
+            self.values(rows, x, xp.flags(rows.k, True)),
+            xp.diagonal(measured.matrix),
+        )
+        moves = xp.any(directions != 0, axis=-1) & xp.isfinite(value)[:, None]
+        length = xp.where(curvature > 0, 1 / xp.sqrt(curvature), _COARSE)
+        change = self._seconds(rows, x, value, length[..., None] * directions, moves)
+        allowed = _MISSED + _BARELY_SEEN(xp) * xp.abs(value)[:, None]
+        doubted = moves & ~((curvature > 0) & (xp.abs(change - 1) <= allowed))
+        inputs = rows, x, value, directions, measured, length, change, doubted
+        return xp.on_rows(xp.any(doubted, axis=-1), self._with_knots, inputs, measured, only=True)
+
+    def _with_knots(
+        self,
+        rows: Rows,
+        x: Array,
+        value: Array,
+        directions: Array,
+        measured: Measured,
+        length: Array,
+        change: Array,
+        doubted: Array,
+    ) -> Measured:
+        """Measure over steps of about a standard error, where points alone miss some curvature.
+
+        A table's is all in its knots. A smooth function's second difference is a mean of its
+        curvatures along the step, so one beyond those at x and at both ends shows the knots. It is
+        believed if half and twice the step give much the same.
+        """
+        xp, n = rows.xp, x.shape[1]
+        for _ in range(_TRIES):
+            is_off = doubted & ~((change > 0.5) & (change < 2))
+            if xp.none_marked(xp.any(is_off, axis=-1)):
+                break
+            factor = xp.clamp(1 / xp.sqrt(xp.abs(change)), 1 / _WIDEST, _WIDEST)
+            length = xp.where(is_off, length * xp.where(xp.isnan(factor), 0.25, factor), length)
+            tried = self._seconds(rows, x, value, length[..., None] * directions, is_off)
+            change = xp.where(is_off, tried, change)
+        steps, is_hidden = length[..., None] * directions, doubted & (change > 0.5) & (change < 2)
+        for times in (0.5, 2.0):
+            ratio = self._seconds(rows, x, value, times * steps, is_hidden) / (times**2 * change)
+            is_hidden = is_hidden & (ratio < _STEADY) & (ratio > 1 / _STEADY)
+        at_x, marks = xp.diagonal(measured.matrix) * length * length, []
+        for i in range(n):
+            inputs = rows, x, steps[:, i, :], change[:, i], at_x[:, i]
+            marked = is_hidden[:, i]
+            marks.append(xp.on_rows(marked, self._is_unexplained, inputs, marked, only=True))
+        is_hidden = xp.stack(marks, axis=1)
+        if xp.none_marked(has_knots := xp.any(is_hidden, axis=-1)):
+            return measured
+        # The other directions keep their own curvatures, and those that are unknown stay so.
+        known = (is_hidden | (xp.diagonal(measured.matrix) > 0)) & has_knots[:, None]
+        coarse = self._crossed(rows, x, xp.where(known[..., None], steps, 0.0), known)
+        coarse = xp.where(xp.eye(n) == 0, coarse, xp.diagonal_matrix(change))
+        coarse = xp.where(known[:, :, None] & known[:, None, :], coarse, 0.0)
+        is_replaced = (is_hidden[:, :, None] | is_hidden[:, None, :]) & xp.isfinite(coarse)
+        matrix = xp.where(is_replaced, coarse / xp.outer(length, length), measured.matrix)
+        return Measured(matrix, xp.where(has_knots, _COARSE, measured.error))
+
+    def _is_unexplained(
+        self, rows: Rows, x: Array, step: Array, change: Array, at_x: Array
+    ) -> Array:
+        """Tell whether a second difference lies beyond the curvatures at x and at both ends."""
+        xp, least, most = rows.xp, at_x, at_x
+        centre = self._centre(rows, x, xp.abs(step))[0]
+        alone = xp.where(xp.arange(0, x.shape[1])[:, None] == 0, step[:, None, :], 0.0)
+        for end in (centre + step, centre - step):
+            there = self._at_point(rows, rows.region.inside(end), alone, False).matrix[:, 0, 0]
+            least, most = xp.minimum(least, there), xp.maximum(most, there)
+        return (change > most + _MISSED) | (change < least - _MISSED)
+
+    def _seconds(self, rows: Rows, x: Array, value: Array, steps: Array, wanted: Array) -> Array:
+        """Return the second differences, (k, n), over the wanted rows of `steps`."""
+        changes = [
+            self._second(rows, x, value, steps[:, i, :], wanted[:, i]) for i in range(x.shape[1])
+        ]
+        return rows.xp.stack(changes, axis=1)
+
+    def _at_point(self, rows: Rows, x: Array, directions: Array, whole: bool = True) -> Measured:
+        """Measure at x itself, by the shortest steps that rounding allows."""
         xp, n = rows.xp, x.shape[1]
         value = self.values(rows, x, xp.flags(rows.k, True))
         climbs = [self._climbed(rows, x, value, directions[:, i, :]) for i in range(n)]
@@ -168,12 +263,25 @@ class Exact(Differenced):
 
     def __init__(self, evaluator: Evaluator, batch: Batch, tile: int | None) -> None:
         super().__init__(evaluator.alone(), batch, tile)
-        self._evaluator = evaluator
+        self._evaluator, self.is_smooth = evaluator, _is_smooth(evaluator.recorded)
 
-    def __call__(self, rows: Rows, x: Array, directions: Array, *, whole: bool = True) -> Measured:
+    def _at_point(self, rows: Rows, x: Array, directions: Array, whole: bool = True) -> Measured:
         xp, (hessian,) = rows.xp, self._evaluator.hessian(rows, x)
         used = xp.any(directions != 0, axis=1)
         hessian = xp.where(used[:, :, None] & used[:, None, :], (hessian + hessian.mT) / 2, 0.0)
         measured = Measured(directions @ hessian @ directions.mT, xp.full((rows.k,), _EXACT(xp)))
         spoilt = ~xp.isfinite(xp.sum(measured.matrix, axis=(1, 2)))
-        return xp.on_rows(spoilt, super().__call__, (rows, x, directions), measured, only=True)
+        return xp.on_rows(spoilt, super()._at_point, (rows, x, directions), measured, only=True)
+
+
+def _is_smooth(recorded: Recorded) -> bool:
+    """Tell whether no comparison, corner, rounding, look-up or loop depends on the variables."""
+    rough = {ops.ABS, ops.MAX, ops.MIN, ops.COPYSIGN, ops.FLOOR, ops.RINT, ops.TO_INTEGER}
+    moved = {recorded.body.parameters[0]}
+    for node in recorded.body.nodes:
+        if not moved.isdisjoint(node.inputs):
+            moved.add(node)
+    ops_used = {node.op for node in moved}
+    return ops_used.isdisjoint(rough | ops.COMPARISONS) and not any(
+        is_extreme(op) or isinstance(op, Scan) for op in ops_used
+    )

@@ -2,18 +2,26 @@
 
 import math
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 from ..._arrays import Array, Backend, to_host
+from ..._batch.rows import Rows
+from ..._engine.status import Status
+from ..._problem.terms.density import LogDensity
 from ..._solve.answers import Answers
 from ..._solve.solver import Solver, Step, Trials
 from ..._solve.widening import Widening
 from ..quiet import quietly
 from . import quantiles
+from .covariance import hessians_of
 from .profiles import Minima, Profiles, Solve
 
 _CORRECTIONS = 3  # moves to a lower minimum, after which a fit is taken to have no lowest
+# A likelihood has levelled off at an edge if moving a parameter by this share changes it by less
+# than this. On the way to a pole the change is about the share itself, and at a wall far more.
+_MOVE, _LEVELLED = 0.1, 0.01
 # A profile goes where the fit never did. A function that raises these there is outside its domain.
 OUTSIDE_DOMAIN = (ArithmeticError, ValueError)
 
@@ -46,9 +54,10 @@ def with_intervals(solver: Solver, answers: Answers, errors: Step | None) -> Ans
         partial(brief.solve, tolerated=OUTSIDE_DOMAIN),
         wide.batch.limits(xp.arange(0, size)),
     )
+    has_ends = _has_least_cost(solver, answers)
     ends, pending, level = (
         xp.full((size, n, 2), math.nan),
-        answers.success,
+        has_ends,
         solver.options.intervals,
     )
     assert level is not None
@@ -73,10 +82,32 @@ def with_intervals(solver: Solver, answers: Answers, errors: Step | None) -> Ans
                 moved = solver.solve(trials)
                 moved = moved if errors is None else errors(solver.taken(trials), moved)
                 answers = answers.put(xp, index, moved, index >= 0)
-                pending = pending & answers.success
+                has_ends = _has_least_cost(solver, answers)
+                pending = pending & has_ends
     answers = answers.stalled(xp, pending)
-    ends = xp.where(answers.success[:, None, None], ends, math.nan)
+    ends = xp.where((has_ends & ~pending)[:, None, None], ends, math.nan)
     return answers._replace(intervals=xp.astype(ends, answers.x.dtype))
+
+
+def _has_least_cost(solver: Solver, answers: Answers) -> Array:
+    """Mark the successes, and the likelihoods that have levelled off at the edge of their range."""
+    xp = solver.xp
+    at_edge = answers.has(Status.UNBOUNDED) & xp.any(xp.isinf(answers.stderr), axis=-1)
+    if not isinstance(solver.term, LogDensity) or xp.none_marked(at_edge):
+        return answers.success
+    function = hessians_of(solver)
+
+    def is_level(rows: Rows, x: Array, is_vague: Array) -> Array:
+        level = xp.flags(rows.k, True)
+        value = function.values(rows, x, level)
+        for j, share in product(range(x.shape[1]), (-_MOVE, _MOVE)):
+            there = xp.where(is_vague & (xp.arange(0, x.shape[1]) == j), x + share * x, x)
+            level = level & (xp.abs(function.values(rows, there, level) - value) < _LEVELLED)
+        return level
+
+    rows = Rows(function.batch, xp.arange(0, solver.batch.size))
+    inputs = rows, answers.x, xp.isinf(answers.stderr)
+    return xp.on_rows(at_edge, is_level, inputs, xp.own(answers.success), only=True)
 
 
 def _polished(

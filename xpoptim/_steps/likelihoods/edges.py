@@ -26,6 +26,9 @@ _DECADES = 1e3  # a way that spans this factor is taken evenly in the logarithm
 # Over a nudge, a smooth cost has a second difference of about eps^0.8 of itself; more is rounding.
 _NUDGE, _NOISY = EpsPower(0.4), EpsPower(0.7)
 _STEPS = 100  # down to a ridge, from beside it; empirical, and only there to bound the work
+# A start outside the support has no cost to compare with, so the way back ends short of it,
+# by the first of these shares that is enough.
+_SHORT_OF_START = (1e-3, 1e-2, 1e-1)
 _STUCK = (Status.STALLED, Status.MAXITER, Status.UNBOUNDED)
 
 
@@ -52,7 +55,7 @@ def at_an_edge(function: Differenced, answers: Answers) -> Edges:
     return edges._replace(marks=edges.marks & ~is_held)
 
 
-def along_a_ridge(solver: Solver, answers: Answers) -> Array:
+def along_a_ridge(solver: Solver, function: Differenced, answers: Answers) -> Array:
     """Mark the parameters that reach an edge only together, and along a curve.
 
     A negative binomial's n and p do. No straight line follows that, so the others are solved for.
@@ -64,7 +67,11 @@ def along_a_ridge(solver: Solver, answers: Answers) -> Array:
     if not index.shape[0]:
         return marks
     (x, value), (low, high) = xp.take_rows((x, answers.cost), index), batch.limits(index)
-    start = Rows(batch, index).scales.start
+    rows = Rows(function.batch, index)
+    start, is_outside = rows.scales.start, xp.flags(rows.k, True)
+    for short in _SHORT_OF_START:
+        is_outside = is_outside & ~xp.isfinite(function.values(rows, start, is_outside))
+        start = xp.choose(is_outside, start + short * (x - start), start)
 
     def change(j: int, share: float) -> Array:
         there, is_pinned = xp.clamp(_back(xp, x, start, share), low, high), xp.arange(0, n) == j

@@ -35,7 +35,7 @@ def with_errors(solver: Solver, answers: Answers) -> Answers:
             edges = at_an_edge(hessians, answers)
         answers = _held_at_edges(aside, hessians, answers, edges.marks, edges.x)
         if is_ours:
-            marks = along_a_ridge(aside, answers)
+            marks = along_a_ridge(aside, hessians, answers)
             marks = marks | (xp.isinf(answers.stderr) & xp.any(marks, axis=-1, keepdims=True))
             answers = _held_at_edges(aside, hessians, answers, marks, answers.x)
             region = Rows(solver.batch, xp.arange(0, solver.batch.size)).region
