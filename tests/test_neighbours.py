@@ -115,17 +115,34 @@ def test_torch_with_constants_inference_mode_and_big_endian_data():
     assert fit.success and abs(fit.x[0] - 3) < 1e-3
 
 
+def assert_passes(arguments):
+    # The platforms' driver must come before any import of CuPy, as by Zarr's plugin.
+    command = [sys.executable, "-B", "-m", "pytest", "-pno:cacheprovider", "-pno:zarr", *arguments]
+    run = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not CASES.exists(), reason="the outside checks are not here")
 @pytest.mark.parametrize("platforms", [False, True])
 def test_the_outside_checks(platforms):
-    # The platforms' driver must come before any import of CuPy, as by Zarr's plugin.
-    command = [sys.executable, "-B", "-m", "pytest", "-pno:cacheprovider", "-pno:zarr"]
-    command += [
+    paths = [
         path for path in sorted(CASES.glob("test_*.py")) if ("platforms" in path.name) == platforms
     ]
-    environment = {k: v for k, v in os.environ.items() if k != "XPOPTIM_FUSE"}
-    run = subprocess.run(
-        command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stdout
+    assert_passes(paths)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not CASES.exists(), reason="the outside checks are not here")
+@pytest.mark.parametrize(
+    ("name", "chosen"),
+    [
+        ("test_interface.py", "test_doors"),
+        ("test_everyday.py", ""),
+        ("test_reported_again.py", "not sparse_survey"),
+        ("test_stand_ins.py", ""),
+        ("test_stress_again.py", ""),
+    ],
+)
+def test_the_newer_outside_checks(name, chosen):
+    assert_passes([CASES / "open" / name, "-k", chosen])

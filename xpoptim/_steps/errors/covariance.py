@@ -42,12 +42,10 @@ class _Modes(NamedTuple):
 
 def hessians_of(solver: Solver) -> Differenced:
     """Return what measures the Hessians: exactly, if the solve used a trace."""
-    function, batch, tile = (
-        solver.term.differentiable(solver.posed),
-        solver.batch,
-        solver.options.tile,
-    )
-    if (solver.compiled or solver.options.jit) and (evaluator := solver.evaluator(function)):
+    function = solver.term.differentiable(solver.posed)
+    batch, tile = solver.batch, solver.options.tile
+    is_traced = (solver.compiled or solver.options.jit) and not solver.doubts_slopes
+    if is_traced and (evaluator := solver.evaluator(function)):
         with contextlib.suppress(UntraceableError):
             rows = Rows(batch, batch.xp.arange(0, 1))
             evaluator.hessian(rows, rows.scales.start)  # which shows whether it has one

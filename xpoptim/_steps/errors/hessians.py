@@ -9,9 +9,6 @@ from ..._arrays import HALF_PRECISION, Array, EpsPower
 from ..._batch.batch import Batch
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable
-from ..._compile.arrays.operations import Scan, is_extreme
-from ..._compile.scalars import operations as ops
-from ..._compile.tracing.trace import Recorded
 from ..._solve.evaluator import Evaluator
 
 _ENTRIES = 2**16  # of the data in one call, which then stay in cache
@@ -263,7 +260,7 @@ class Exact(Differenced):
 
     def __init__(self, evaluator: Evaluator, batch: Batch, tile: int | None) -> None:
         super().__init__(evaluator.alone(), batch, tile)
-        self._evaluator, self.is_smooth = evaluator, _is_smooth(evaluator.recorded)
+        self._evaluator, self.is_smooth = evaluator, evaluator.recorded.is_smooth
 
     def _at_point(self, rows: Rows, x: Array, directions: Array, whole: bool = True) -> Measured:
         xp, (hessian,) = rows.xp, self._evaluator.hessian(rows, x)
@@ -272,16 +269,3 @@ class Exact(Differenced):
         measured = Measured(directions @ hessian @ directions.mT, xp.full((rows.k,), _EXACT(xp)))
         spoilt = ~xp.isfinite(xp.sum(measured.matrix, axis=(1, 2)))
         return xp.on_rows(spoilt, super()._at_point, (rows, x, directions), measured, only=True)
-
-
-def _is_smooth(recorded: Recorded) -> bool:
-    """Tell whether no comparison, corner, rounding, look-up or loop depends on the variables."""
-    rough = {ops.ABS, ops.MAX, ops.MIN, ops.COPYSIGN, ops.FLOOR, ops.RINT, ops.TO_INTEGER}
-    moved = {recorded.body.parameters[0]}
-    for node in recorded.body.nodes:
-        if not moved.isdisjoint(node.inputs):
-            moved.add(node)
-    ops_used = {node.op for node in moved}
-    return ops_used.isdisjoint(rough | ops.COMPARISONS) and not any(
-        is_extreme(op) or isinstance(op, Scan) for op in ops_used
-    )
