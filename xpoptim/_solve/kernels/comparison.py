@@ -201,6 +201,8 @@ class Comparer:
             return ": they change from call to call, as with random numbers"
         if self._differs(alone, real):
             return ": it mixes the rows of a batch, as a sum with no axis does"
+        if not all(np.isfinite(values).all() for values in real.values()):
+            return ": the real ones are not finite there, as after an underflow or an overflow"
         return ", so it uses NumPy in a way that the tracer does not follow"
 
     def whole_solves(self, index: Array) -> None:
