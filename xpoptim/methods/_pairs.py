@@ -57,8 +57,8 @@ def stored(xp: Backend, pairs: Pairs, s: Array, y: Array, sy: Array, mask: Array
     return Pairs(all_s, all_y, inverse, pairs.gamma, pairs.count + xp.integers(mask))
 
 
-def times(xp: Backend, pairs: Pairs, v: Array) -> Array:
-    """Return H v."""
+def times(xp: Backend, pairs: Pairs, v: Array, first: Array = None) -> Array:
+    """Return H v. `first` is the diagonal of the first matrix, if that is not gamma I."""
     u = xp.matvec(pairs.inverse, xp.matvec(pairs.s, v))
-    q = pairs.gamma[:, None] * (v - xp.vecmat(u, pairs.y))
+    q = (pairs.gamma[:, None] if first is None else first) * (v - xp.vecmat(u, pairs.y))
     return q + xp.vecmat(xp.vecmat(u - xp.matvec(pairs.y, q), pairs.inverse), pairs.s)
