@@ -11,7 +11,6 @@ from ._active_set import nearly_held
 from ._base import Bounded, Heading, InPlace, Method, Step, check_count
 from ._first_step import first_metric
 
-
 # The weight that the evidence on the first matrix keeps at each step, so that it spans about ten
 # steps, as the default memory does. Empirical: examples/benchmarks/cutest.py.
 _FORGETTING = 0.9
