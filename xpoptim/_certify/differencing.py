@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 from .._arrays import Array, sliced
 from .._batch.budget import Budget
@@ -14,6 +15,8 @@ from .._objectives.fitting.residuals import ResidualObjective
 from .._objectives.objective import Point
 from . import thresholds
 from .calibration import Calibration, calibrate
+
+_Attempt: TypeAlias = tuple[Point, Calibration, Budget]
 
 
 class Refined(NamedTuple):
@@ -135,46 +138,22 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
     """Refit a Jacobian's steps, and decide whether its columns are independent."""
     xp, old, residuals = rows.xp, at.point, at.point.outputs.residuals
 
-    def attempt(
-        before: Calibration, wanted: Array, budget: Budget
-    ) -> tuple[Point, Calibration, Budget]:
-        """Calibrate from the steps of `before`, and return the point with that Jacobian."""
-        inputs = (old.x, residuals, before, wanted, budget, rows.room)
-        calibration, budget = calibrate(objective.function, rows, *inputs)
-        point = objective.point_from(rows, old.x, residuals, calibration.derivative)
-        calibration = calibration._replace(
-            steps=calibration.steps._replace(independent=xp.flags(rows.k, False))
-        )
-        return xp.choose(calibration.noise >= 0, point, old), calibration, budget
-
     def refined(point: Point, steps: Steps, noise: Array, budget: Budget) -> Refined:
         noise = xp.where(noise >= 0, noise * (xp.sqrt(2 * old.value) + noise), 0.0)
         return Refined(point=point, context=steps, noise=noise, budget=budget)
 
     blank = xp.zeros((rows.k, rows.batch.n, residuals.shape[1]))
     unknown = Calibration(blank, at.context, xp.full((rows.k,), math.nan))
-    point, calibration, budget = attempt(unknown, wanted, at.budget)
+    point, calibration, budget = _attempt(objective, rows, old, unknown, wanted, at.budget)
     dependent = wanted & ~_is_independent(rows, point, calibration.steps)
-    if xp.none_marked(dependent):
+    vague = wanted & ~_is_independent(rows, point, calibration.steps, thresholds.PIVOT_DIGITS)
+    if xp.none_marked(vague):
         return refined(point, calibration.steps, calibration.noise, budget)
 
-    # Columns that differ in their last digits, as for a line against dates, can be told apart if
-    # the residuals are straight over long steps, whose differences are as good as exact.
-    lengths = point.factor.lengths(xp)
-    doubling = xp.ratio(covariance.terms_of(rows, point), lengths, math.inf)
-    long = thresholds.LONG_STEP * xp.minimum(rows.scales.for_steps(old.x), doubling)
-    longer = calibration._replace(
-        steps=calibration.steps._replace(fitted=xp.maximum(calibration.steps.fitted, long))
+    point, (jacobian, steps, noise), budget = _lengthened(
+        objective, rows, old, (point, calibration, budget), vague
     )
-    second = xp.choose(dependent, attempt(longer, dependent, budget), (point, calibration, budget))
-    exact = second[1].steps._replace(independent=xp.flags(rows.k, True))
-    straight = dependent & xp.all(exact.fitted >= long, axis=-1)
-    apart = straight & _is_independent(rows, second[0], exact, rounding=True)
-    exact = exact._replace(independent=apart)
-    point, (jacobian, steps, noise) = xp.choose(
-        straight, (second[0], second[1]._replace(steps=exact)), (point, calibration)
-    )
-    dependent, budget = dependent & ~apart, second[2]
+    dependent = dependent & ~steps.independent
 
     def when_levelled(
         part: Rows, x: Array, residuals: Array, jacobian: Array, steps: Steps
@@ -198,12 +177,64 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
     return refined(point, steps._replace(independent=independent), noise, budget)
 
 
-def _is_independent(rows: Rows, point: Point, steps: Steps, *, rounding: bool = False) -> Array:
-    """Mark the problems in which every pivot exceeds its column's error.
+def _attempt(
+    objective: ResidualObjective,
+    rows: Rows,
+    old: Point,
+    before: Calibration,
+    wanted: Array,
+    budget: Budget,
+) -> _Attempt:
+    """Calibrate from the steps of `before`, and return the point with that Jacobian."""
+    xp, residuals = rows.xp, old.outputs.residuals
+    inputs = (old.x, residuals, before, wanted, budget, rows.room)
+    calibration, budget = calibrate(objective.function, rows, *inputs)
+    point = objective.point_from(rows, old.x, residuals, calibration.derivative)
+    steps = calibration.steps._replace(independent=xp.flags(rows.k, False))
+    return xp.choose(calibration.noise >= 0, point, old), calibration._replace(steps=steps), budget
+
+
+def _lengthened(
+    objective: ResidualObjective, rows: Rows, old: Point, best: _Attempt, vague: Array
+) -> _Attempt:
+    """Take long differences where the residuals are straight, as those are as good as exact.
+
+    That tells apart columns that differ in their last digits, as for a line against dates. A start
+    may understate a variable, so steps that stay straight and do not suffice are lengthened again.
+    """
+    xp, (point, calibration, budget) = rows.xp, best
+    doubling = xp.ratio(covariance.terms_of(rows, point), point.factor.lengths(xp), math.inf)
+    for reach in thresholds.LONG_REACHES:
+        long = thresholds.LONG_STEP * xp.minimum(reach * rows.scales.for_steps(old.x), doubling)
+        fitted = calibration.steps.fitted
+        if reach > 1:
+            vague = vague & xp.any(long > 10 * fitted, axis=-1)
+        if xp.none_marked(vague):
+            break
+        longer = calibration._replace(
+            steps=calibration.steps._replace(fitted=xp.maximum(fitted, long))
+        )
+        where = rows.far_afield if reach > 1 else rows.where
+        inputs, otherwise = (old, longer, vague, budget), (point, calibration, budget)
+        there, tried, budget = where(vague, partial(_attempt, objective), inputs, otherwise)
+        exact = tried.steps._replace(independent=xp.flags(rows.k, True))
+        straight = vague & xp.all(exact.fitted >= long, axis=-1)
+        apart = _is_independent(rows, there, exact, rounding=True)
+        tried = tried._replace(steps=exact._replace(independent=apart))
+        point, calibration = xp.choose(straight, (there, tried), (point, calibration))
+        is_clear = _is_independent(rows, there, exact, thresholds.PIVOT_DIGITS, rounding=True)
+        vague = straight & ~is_clear
+    return point, calibration, budget
+
+
+def _is_independent(
+    rows: Rows, point: Point, steps: Steps, margin: float = 1.0, *, rounding: bool = False
+) -> Array:
+    """Mark the problems in which every pivot exceeds `margin` times its column's error.
 
     With `rounding`, that of the differences counts even where they are said to be exact.
     """
     xp, errors = rows.xp, covariance.column_errors(rows, point, steps)
     if rounding:
         errors = xp.maximum(errors, covariance.rounding_errors(rows, point, steps.fitted))
-    return xp.all(point.factor.pivots(xp) > errors, axis=-1)
+    return xp.all(point.factor.pivots(xp) > margin * errors, axis=-1)

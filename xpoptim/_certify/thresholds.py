@@ -31,6 +31,14 @@ CONCAVE = 1e-3
 # it would move the minimum by this much. Empirical: stopping.
 UNEXPLAINED = 30.0
 HARMLESS_SHIFT = EpsPower(0.3)
+# A corner at the share t of a probe gives a mismatch of 1/2 - t of its curvature. This one is seen
+# in the probe's first two fifths.
+CORNER = 0.1
+# Over a probe of ten steps, the truncation of differences is far below this share of the highest
+# curvature. Empirical: tests/test_ridges_and_symmetries.py.
+SLIGHT_CORNER = 1e-3
+# A slope that is all error gives a mismatch of its own size, so it counts once it is twice that.
+SLOPE_DOUBT = 2.0
 
 # How far from the minimum, relative to x's scale, a point may be and still count as ROUNDING
 
@@ -85,6 +93,8 @@ RESIDUAL_ROUNDING = EpsPower(1, 8)
 # The least damping is 2 sqrt(tiny), and shortens the step of a column that is not this many times
 # sqrt(tiny) long.
 FAINT_COLUMN = 100
+# A pivot this many times its error leaves the standard errors two digits.
+PIVOT_DIGITS = 100.0
 # A residual is heavy if its terms are this many times the geometric mean of all.
 HEAVY_ROW = 1e3
 # Chi-squared with one degree of freedom is this large once in 1e5 times.
@@ -118,6 +128,8 @@ FADED_GROWTH = 1e3
 FAR_ABOVE_NOISE = EpsPower(-0.6)
 # A step this share of x's scale is long, and no number of widenings takes it exactly to zero.
 LONG_STEP = 0.03
+# The multiples of that step that are tried in turn. From a start of 1 they reach a Unix time.
+LONG_REACHES = (1.0, 1e3, 1e6, 1e9)
 # Over a step that bends the residuals by this share, a slope has only two digits.
 WIDE_STEP = 0.2
 # A slope with this many digits needs no longer step.

@@ -1,13 +1,24 @@
 """Telling columns that are dependent from those that differ only in their last digits."""
 
+import math
 from typing import Any
 
-from ..._arrays import Array
+from ..._arrays import Array, EpsPower
 from ..._batch.budget import Budget
 from ..._batch.rows import Rows
 from ..._objectives.objective import Objective, Point
 from .. import thresholds
 from ..evidence import Question
+from ..noise import generic_pattern
+from .rules import Sizes
+
+# A column is lost once it agrees with others to half of its digits or more. So the minimum along
+# its valley is where the terms are from eps^(-1/2) to 1 / eps times the misfit. These six distances
+# span that, and in float64 one of them gains a twentieth of what the minimum would.
+_NEAREST, _FURTHER, _DISTANCES = EpsPower(-0.5), EpsPower(-0.1), 6
+# A valley is straight if the cost does not double when the terms change by this many times their
+# size. Any bend in it would raise the cost by about the square of that.
+_STRAIGHT_FOR = 10.0
 
 
 def falls_along_lost_columns(
@@ -19,10 +30,11 @@ def falls_along_lost_columns(
     wanted: Array,
     budget: Budget,
 ) -> tuple[Array, Budget]:
-    """Mark where the step that believes every digit of the Jacobian gains what it promises.
+    """Mark where the cost falls by more than chance along the valley of the `lost` columns.
 
-    It does for a line against a short span of Unix times. Where the `lost` columns are truly
-    dependent, it follows their errors, and gains only what the rounding at its end may by chance.
+    It does for a line against a short span of Unix times. The step that believes every digit of
+    the Jacobian may show that, and otherwise the values far along the valley do. Where the columns
+    are truly dependent, a move gains only what the rounding at its end may by chance.
     """
     xp, point, no = rows.xp, question.point, rows.xp.flags(rows.k, False)
 
@@ -37,23 +49,58 @@ def falls_along_lost_columns(
             part, xp.choose(xp.all(xp.isfinite(x), axis=-1), x, there.x), context
         )
 
-    def looked() -> tuple[Array, Budget]:
-        """Take that step wherever it promises more than chance, and compare the gain."""
-        step = step_at(point, held & ~lost)
-        promised = point.factor.gain(xp, point.gradient, step)
-        there = rows.region.inside(point.x + step)
+    def by_chance(there: Array) -> Array:
         variance = 2 * point.scatter.cost / point.scatter.points
         rounding = xp.eps * xp.largest(point.factor.lengths(xp) * there)
-        by_chance = xp.maximum(
+        return xp.maximum(
             thresholds.CHANCE_ALIGNMENT * xp.sqrt(variance) * rounding,
             thresholds.SHARE_OF_ERROR**2 * variance + thresholds.SIGNIFICANT * question.noise,
         )
+
+    def looked() -> tuple[Array, Budget]:
+        """Try that step if it promises more than chance, and then each place along the valley."""
+        believed = step_at(point, held & ~lost)
+        promised = point.factor.gain(xp, point.gradient, believed)
+        promising = wanted & (2 * promised > by_chance(rows.region.inside(point.x + believed)))
+        nearest, straight, left = _valley(objective, rows, question, lost, wanted, budget)
         cost = objective.cost(rows, question.context)
-        left, paid = budget.spend(xp, wanted & (2 * promised > by_chance), cost + 1, 1)
-        there = xp.choose(paid, there, point.x)
-        inputs = (there, objective.first_context(rows, there), paid, held)
-        gain = point.value - rows.far_afield(paid, least_value, inputs, point.value)
-        return paid & (gain > xp.maximum(by_chance, promised / 2)), left
+
+        def attempt(i: Any, last: tuple[Any, ...]) -> tuple[Any, ...]:
+            """Add the problems that fall at step i, and go on to the other side, or further."""
+            falls, along, left = last
+            first = xp.counters(rows.k) + i < 1
+            there = rows.region.inside(point.x + xp.choose(first, believed, along))
+            tried = (first & promising) | (~first & straight & ~falls)
+            left, paid = left.spend(xp, tried, cost + 1, 1)
+            there = xp.choose(paid, there, point.x)
+            inputs = (there, objective.first_context(rows, there), paid, held)
+            gain = point.value - rows.far_afield(paid, least_value, inputs, point.value)
+            least = xp.maximum(by_chance(there), xp.where(first, promised / 2, 0.0))
+            further = xp.choose(xp.dot(along, nearest) > 0, -along, -_FURTHER(xp) * along)
+            return falls | (paid & (gain > least)), xp.choose(first, along, further), left
+
+        falls, _, left = xp.repeat_step(1 + 2 * _DISTANCES, attempt, (no, nearest, left))
+        return falls, left
 
     wanted = wanted & xp.any(lost, axis=-1)
     return xp.if_any(wanted, looked, (no, budget))
+
+
+def _valley(
+    objective: Objective, rows: Rows, question: Question, lost: Array, wanted: Array, budget: Budget
+) -> tuple[Array, Array, Budget]:
+    """Return the shortest move to try along the valley, and mark where that is straight.
+
+    Beyond a bend, the model would be called with values that it may take very long over.
+    """
+    xp, point = rows.xp, question.point
+    lengths, misfit, _ = Sizes.at(xp, point)
+    moves = xp.where(lost, generic_pattern(xp, lost.shape[1]), 0.0)
+    unit = xp.ratio(point.factor.null_direction(xp, lost, moves), lengths)
+    terms = xp.maximum(xp.largest(lengths * point.x)[:, None], misfit)
+    budget, paid = budget.spend(xp, wanted, 1)
+    there = xp.choose(paid, rows.region.inside(point.x + _STRAIGHT_FOR * terms * unit), point.x)
+    value = rows.far_afield(
+        paid, objective.values, (there, question.context), math.inf + point.value
+    )
+    return _NEAREST(xp) * misfit * unit, paid & (value <= 2 * point.value), budget
