@@ -8,7 +8,7 @@ from .._arrays import Array, EpsPower
 from .._batch.budget import Budget
 from .._batch.rows import Rows
 from .._objectives.objective import Objective, Point
-from . import thresholds
+from . import ridges, thresholds
 from .evidence import Evidence, GradientProbes, Question
 
 SLACK = 2  # on the tolerance, or a step just over it would be examined again and again
@@ -95,7 +95,7 @@ class Certifier:
         step = xp.where(
             to_zero & (spent & (evidence.terms >= evidence.gain))[:, None], 0.0, evidence.step
         )
-        distance = xp.largest(step / rows.scales.for_steps(point.x))
+        distance = self._distance(rows, point, evidence, step)
         judgement = Judgement(
             converged=converged,
             stuck=self._is_stuck(point, evidence, last, spent & convex & credible) & ~rescaled,
@@ -106,6 +106,10 @@ class Certifier:
             objective, rows, question, evidence, ~negligible | rescaled, budget
         )
         return evidence, judgement, budget
+
+    def _distance(self, rows: Rows, point: Point, evidence: Evidence, step: Array) -> Array:
+        """Return how far the minimum may still be, relative to x's scale."""
+        return rows.xp.largest(step / rows.scales.for_steps(point.x))
 
     def _is_stuck(
         self, point: Point, evidence: Evidence, last: LastExamination, nothing_left: Array
@@ -121,6 +125,43 @@ class ValueCertifier(Certifier):
 
     patience: ClassVar[int] = thresholds.PATIENCE_BY_VALUES
     _near: ClassVar[EpsPower] = thresholds.BLURRED
+
+    def examine(
+        self,
+        objective: Objective,
+        rows: Rows,
+        question: Question,
+        last: LastExamination,
+        budget: Budget,
+    ) -> tuple[Evidence, Judgement, Budget]:
+        """Judge by the probes; and where they met a corner, look for a ridge that leads down."""
+        evidence, judgement, budget = super().examine(objective, rows, question, last, budget)
+        xp, point = rows.xp, question.point
+        if evidence.by_values is None or question.axes is not None or point.unpenalised is not None:
+            return evidence, judgement, budget
+        cornered = question.wanted & (evidence.by_values.corner > 0)
+        if xp.none_marked(cornered):
+            return evidence, judgement, budget
+        descent, budget = ridges.search(objective, rows, question, evidence.noise, cornered, budget)
+        falls = descent.gain > 0
+        denied, still = falls | descent.unsure, xp.zeros(point.x.shape)
+        # The gradient says nothing of the slope along a ridge, and may even call it uphill.
+        gain = descent.gain + xp.maximum(xp.dot(point.gradient, descent.step), 0.0)
+        way_down = evidence._replace(step=still, escape=descent.step, escape_gain=gain)
+        judgement = judgement._replace(
+            converged=judgement.converged & ~denied,
+            at_precision=judgement.at_precision & ~denied,
+            stuck=xp.where(falls, ~_is_lower(point, evidence, last), judgement.stuck),
+        )
+        return xp.choose(falls, way_down, evidence), judgement, budget
+
+    def _distance(self, rows: Rows, point: Point, evidence: Evidence, step: Array) -> Array:
+        assert evidence.by_values is not None
+        xp, (corner, sure_step, _) = rows.xp, evidence.by_values
+        whole, sure = (
+            Certifier._distance(self, rows, point, evidence, s) for s in (step, sure_step)
+        )
+        return xp.where(corner > 0, whole, xp.minimum(whole, sure))
 
     def _is_stuck(
         self, point: Point, evidence: Evidence, last: LastExamination, nothing_left: Array

@@ -14,7 +14,7 @@ from .._batch.rows import Rows
 from .._objectives.objective import Objective, Point
 from . import thresholds
 from .noise import measure_noise
-from .probes import Site, Survey, moved_within, survey
+from .probes import ByValues, Site, Survey, moved_within, survey
 
 
 class Evidence(NamedTuple):
@@ -35,6 +35,7 @@ class Evidence(NamedTuple):
     inverse_factor: Array = None
     has_step: Array = None  # if not every row has one that is worth following
     violation: Array = None  # as in `LastExamination`
+    by_values: ByValues | None = None  # from probes of a gradient from differences
 
 
 class Question(NamedTuple):
@@ -64,7 +65,7 @@ class GradientProbes:
     """Probes of a gradient that has all its digits, but may be wrong."""
 
     close = thresholds.CLOSE
-    _values_must_fall = False
+    _differenced = False
 
     def examine(
         self, objective: Objective, rows: Rows, question: Question, budget: Budget
@@ -96,6 +97,7 @@ class GradientProbes:
             terms=surveyed.terms,
             smallest=_lowered_floor(rows, site, surveyed, reading.noise),
             inverse_factor=factor,
+            by_values=surveyed.by_values,
         )
         return evidence, reading.budget
 
@@ -119,7 +121,7 @@ class GradientProbes:
             noise=question.noise,
             gradient_noise=gradient_noise + question.gradient_error,
             axes=question.axes,
-            values_must_fall=self._values_must_fall,
+            differenced=self._differenced,
         )
         return site, to_bounds
 
@@ -177,7 +179,7 @@ class DifferenceProbes(GradientProbes):
     """Probes of a gradient from differences, whose noise was measured to fit their steps."""
 
     close = thresholds.CLOSE_BY_DIFFERENCES
-    _values_must_fall = True
+    _differenced = True
 
     def _widths(self, objective: Objective, rows: Rows, question: Question) -> tuple[Array, Array]:
         xp, x = rows.xp, question.point.x
@@ -204,6 +206,10 @@ class DifferenceProbes(GradientProbes):
             _is_unexplained(surveyed, noise),
         )
         noisy, blur = _blur(xp, site.point, surveyed, noise)
+        if surveyed.by_values is not None:
+            # Unless a constant has taken f's digits, a wide probe that is flat shows a symmetry.
+            has_digits = noise <= thresholds.NOISY(xp) * surveyed.terms
+            blur = xp.where(has_digits & ~noisy, surveyed.by_values.blur, blur)
         # The wide probes that go with a wide blur overstate the curvature of a curved valley.
         quadratic = ~xp.any(unexplained, axis=-1) & (blur <= thresholds.BLURRED(xp))
         tolerable = quadratic | (blur <= thresholds.BLURRED_UNLESS_QUADRATIC(xp))

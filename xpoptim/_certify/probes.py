@@ -34,7 +34,21 @@ class Site(NamedTuple):
     noise: Array  # in the value
     gradient_noise: Array
     axes: Array | None  # as in `Question`
-    values_must_fall: bool  # across a kink, differences show a negative curvature that is not there
+    differenced: bool  # the gradient is from differences
+
+
+class ByValues(NamedTuple):
+    """What the probes' values add to a gradient from differences."""
+
+    corner: Array  # the most that a corner has added to a probe's value, or zero
+    sure_step: Array  # the step, without the probes whose slopes may be all error
+    # How far x can move within the noise, over its scale, other than along a symmetry.
+    blur: Array
+
+    def beside(self, xp: Backend, highest: Array) -> "ByValues":
+        """Drop a corner so slight beside the highest curvature that it may be only truncation."""
+        seen = self.corner > thresholds.SLIGHT_CORNER * highest
+        return self._replace(corner=xp.where(seen, self.corner, 0.0))
 
 
 class Survey(NamedTuple):
@@ -48,6 +62,7 @@ class Survey(NamedTuple):
     lowest: Array  # its curvature, or zero
     highest: Array  # the largest absolute curvature
     terms: Array  # the most that curvature adds to the value when x changes by its own size
+    by_values: ByValues | None  # for a gradient from differences
     offsets: Any  # a list of the probes, if they span every direction
     stiffness: Array  # the curvature that the step assumes
     relative_length: Array  # the probe's length, over x's scale
@@ -80,6 +95,7 @@ class _Findings(NamedTuple):
     lowest: Array
     highest: Array
     terms: Array
+    by_values: ByValues | None
     offsets: Any  # a list of the probes
     duals: Any  # and of the changes in the gradient, over the curvatures
     sizes: Any  # and of those curvatures
@@ -113,6 +129,7 @@ def survey(
         lowest=zero,
         highest=zero,
         terms=zero,
+        by_values=ByValues(zero, still, zero) if site.differenced else None,
         offsets=xp.new_list(count, x),
         duals=xp.new_list(count, x),
         sizes=xp.new_list(count, zero),
@@ -131,6 +148,7 @@ def survey(
         lowest=end.lowest,
         highest=end.highest,
         terms=end.terms,
+        by_values=end.by_values and end.by_values.beside(xp, end.highest),
         offsets=end.offsets if full else None,
         stiffness=stiffness,
         relative_length=relative_length,
@@ -193,8 +211,15 @@ class _Prober:
         unit = xp.ratio(probe.offset, xp.sqrt(stiffness)[:, None])
 
         lower = probe.curvature < xp.minimum(last.lowest, -4 * error)
-        if site.values_must_fall:
+        by_values = last.by_values
+        if by_values is not None:
+            # Across a corner, differences show a negative curvature that is not there.
             lower = lower & (probe.rise < 0)
+            by_values = _compared_with_values(xp, by_values, probe, length, site.noise, error)
+            # A direction is a symmetry if it is flat only because others' curvatures cancel in it.
+            firmness = curvature + xp.where(usable, 0.0, cancelled)
+            blur = relative_length * xp.sqrt(xp.ratio(2 * site.noise, firmness))
+            by_values = by_values._replace(blur=xp.maximum(by_values.blur, blur))
         move = xp.largest(probe.offset / self._fine_scale)
         own_move = xp.largest(xp.where(xp.arange(0, probe.offset.shape[1]) == j, probe.offset, 0.0))
         along_axis = xp.ratio(xp.sqrt(xp.abs(probe.curvature) + cancelled), own_move)
@@ -212,6 +237,7 @@ class _Prober:
             lowest=xp.where(lower, probe.curvature, last.lowest),
             highest=highest,
             terms=terms,
+            by_values=by_values,
             offsets=self._remembered(last.offsets, j, probe.offset),
             duals=self._remembered(last.duals, j, dual),
             sizes=self._remembered(last.sizes, j, xp.abs(pivot)),
@@ -262,6 +288,22 @@ class _Prober:
         return xp.where(
             (xp.where(lean == 0, onward, lean) >= 0)[:, None], -direction, direction
         ), cancelled
+
+
+def _compared_with_values(
+    xp: Backend, last: ByValues, probe: _Probe, length: Array, noise: Array, error: Array
+) -> ByValues:
+    """Add what one probe's value shows. The model's step is `length` times that probe."""
+    # A slope that jumps near x raises the value beyond the trapezoid rule, by half the curvature.
+    # On a minimum that is flatter than a parabola, the value falls short of that rule instead.
+    excess = probe.rise - probe.slope - 0.5 * probe.curvature
+    least = xp.maximum(thresholds.CORNER * xp.abs(probe.curvature), thresholds.UNEXPLAINED * noise)
+    # Along a symmetry the slope is only the differences' truncation, and so is the step.
+    sure = xp.abs(probe.slope) > error + thresholds.SLOPE_DOUBT * probe.mismatch
+    return last._replace(
+        corner=xp.maximum(last.corner, xp.where(excess > least, excess, 0.0)),
+        sure_step=last.sure_step + xp.where(sure, length, 0.0)[:, None] * probe.offset,
+    )
 
 
 def moved_within(xp: Backend, site: Site, move: Array) -> Array:

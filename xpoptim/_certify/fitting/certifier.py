@@ -76,7 +76,9 @@ class FitCertifier(Certifier):
         def with_probes() -> tuple[Evidence, Judgement, Budget]:
             asked = question._replace(wanted=probed)
             by_probes, second, left = Certifier.examine(self, objective, rows, asked, last, budget)
-            by_probes = by_probes._replace(hint=evidence.hint & False, inverse_factor=None)
+            by_probes = by_probes._replace(
+                hint=evidence.hint & False, inverse_factor=None, by_values=None
+            )
             harmless = solved & rules.find_nothing_that_matters(xp, point, by_probes)
             second = second._replace(at_precision=second.at_precision | harmless)
             believed = unsure | by_probes.contradicted
