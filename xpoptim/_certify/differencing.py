@@ -214,9 +214,10 @@ def _lengthened(
         longer = calibration._replace(
             steps=calibration.steps._replace(fitted=xp.maximum(fitted, long))
         )
-        where = rows.far_afield if reach > 1 else rows.where
         inputs, otherwise = (old, longer, vague, budget), (point, calibration, budget)
-        there, tried, budget = where(vague, partial(_attempt, objective), inputs, otherwise)
+        there, tried, budget = rows.far_afield(
+            vague, partial(_attempt, objective), inputs, otherwise
+        )
         exact = tried.steps._replace(independent=xp.flags(rows.k, True))
         straight = vague & xp.all(exact.fitted >= long, axis=-1)
         apart = _is_independent(rows, there, exact, rounding=True)

@@ -19,6 +19,9 @@ _NEAREST, _FURTHER, _DISTANCES = EpsPower(-0.5), EpsPower(-0.1), 6
 # A valley is straight if the cost does not double when the terms change by this many times their
 # size. Any bend in it would raise the cost by about the square of that.
 _STRAIGHT_FOR = 10.0
+# Its lost variables are linear if, changing the terms by this share, the cost follows its parabola
+# this closely. A bend would miss it by about that share, a hundred times as much.
+_LINEAR_FOR, _LINEAR_WITHIN = 0.1, 1e-3
 
 
 def falls_along_lost_columns(
@@ -91,7 +94,7 @@ def _valley(
 ) -> tuple[Array, Array, Budget]:
     """Return the shortest move to try along the valley, and mark where that is straight.
 
-    Beyond a bend, the model would be called with values that it may take very long over.
+    Its variables must be linear too, or the model would meet values that it may not cope with.
     """
     xp, point = rows.xp, question.point
     lengths, misfit, _ = Sizes.at(xp, point)
@@ -99,6 +102,13 @@ def _valley(
     unit = xp.ratio(point.factor.null_direction(xp, lost, moves), lengths)
     terms = xp.maximum(xp.largest(lengths * point.x)[:, None], misfit)
     budget, paid = budget.spend(xp, wanted, 1)
+    alone = xp.where(lost & paid[:, None], _LINEAR_FOR * terms * unit, 0.0)
+    there = rows.region.inside(point.x + alone)
+    value = rows.far_afield(paid, objective.values, (there, question.context), point.value)
+    change = xp.norm(point.factor.rotated(xp, there - point.x))
+    bend = 0.5 * change * change
+    miss = xp.abs(value - point.value - xp.dot(point.gradient, there - point.x) - bend)
+    budget, paid = budget.spend(xp, paid & (miss <= _LINEAR_WITHIN * bend), 1)
     there = xp.choose(paid, rows.region.inside(point.x + _STRAIGHT_FOR * terms * unit), point.x)
     value = rows.far_afield(
         paid, objective.values, (there, question.context), math.inf + point.value
