@@ -88,7 +88,7 @@ def test_one_record_adds_a_function(monkeypatch):
 
 
 def test_the_manual_lists_every_operation():
-    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
+    page = (Path(__file__).parents[1] / "docs" / "compiler.md").read_text()
     kinds = [
         op
         for op in (*vars(ops).values(), *vars(shaped).values())

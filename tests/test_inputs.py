@@ -49,7 +49,8 @@ def test_any_form_of_array_gives_the_same_result(form, clean):
 
 
 @pytest.mark.on_arrays
-def test_a_careless_function_gives_the_same_result(clean):
+def test_a_careless_function_gives_the_same_result():
+    clean = xo.minimize(bowl, X0, jac=True, batch_args=(CENTRES,))
     values, gradients = np.empty((3, 1)), np.empty((3, 2))
 
     def fun(x, centre):

@@ -2,6 +2,7 @@
 
 import math
 
+import dask.array as da
 import numpy as np
 import pytest
 from libraries import to_host
@@ -159,3 +160,65 @@ def test_our_own_errors_are_not_taken_for_the_models(monkeypatch):
     peak = lambda t, height, centre: height * np.exp(-((t - centre) ** 2))  # noqa: E731
     with pytest.raises(KeyError, match="ours"):
         xo.curve_fit(peak, 100 + T, peak(T, 3, 2))
+
+
+FLAT = 1 + 0.02 * T + np.random.default_rng(0).normal(0, 0.3, len(T))
+
+
+@pytest.mark.parametrize("tie", [lambda b: b * b, lambda b: 1 / b, lambda b: 1 / b**2])
+def test_a_tie_that_turns_has_its_whole_range_as_its_interval(tie):
+    fit = xo.curve_fit(lambda t, a, b, c: a + b * t, T, FLAT, fixed={"c": tie}, intervals=0.99)
+    low, high = fit.intervals["b"]
+    assert low < 0 < high
+    with np.errstate(divide="ignore"):
+        values = tie(np.array([low, -0.0, 0.0, high]))
+    assert_allclose(fit.intervals["c"], [values.min(), values.max()], atol=1e-5)
+
+
+@pytest.mark.parametrize("pairs", [[(0, 10), (0, 10)], [[0, 10], [0, 10]], ((0, None), (0, None))])
+def test_a_pair_for_each_of_two_entries_is_not_read_as_low_and_high(pairs):
+    def solve(limits):
+        return xo.minimize(lambda v: np.sum((v["w"] - 3) ** 2), {"w": [1, 1]}, bounds={"w": limits})
+
+    with pytest.raises(ValueError, match="could be a pair for each entry"):
+        solve(pairs)
+    assert_allclose(solve(([0, 0], [2, 10])).x, [2, 3], atol=1e-6)
+
+
+def test_a_tie_beside_a_linear_constraint_compiles():
+    result = xo.minimize(
+        lambda x: np.sum((x - np.array([1, 2, 3])) ** 2),
+        [0, 0, 0],
+        fixed={"p0": lambda p1: p1},
+        constraints=LinearConstraint([[1, 0, 0]], -np.inf, 0.5),
+        jit=True,
+    )
+    assert_allclose(result.x, [0.5, 0.5, 3], atol=1e-6)
+
+
+def test_propagate_gives_the_parameters_that_are_named():
+    fit = xo.curve_fit(decay, T, decay(T, 3, 1, 0) + FLAT, [3, 1, 1])
+    for f in (lambda c: c, lambda c, k, a: c, lambda *a: a[2], lambda x, y, z: z):
+        assert_allclose(xo.propagate(f, fit), [fit.params["c"], fit.errors["c"]], rtol=1e-6)
+    assert_allclose(xo.propagate(lambda k, twice: k * twice, fit, [2.0])[0], 2 * fit.params["k"])
+
+
+def test_propagate_through_a_lazy_tie():
+    y = da.from_array(np.tile(decay(T, 3, 1, 0) + FLAT, (3, 1)), (2, -1))
+    fit = xo.dask.curve_fit(decay, T, y, [3, 1, 1], fixed={"c": lambda a: a / 3})
+    error, expected = da.compute(xo.propagate(lambda c: c, fit)[1], fit.errors["a"] / 3)
+    assert_allclose(error, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"jac": lambda v: {"a": 0.0}}, "dict that lacks 'w'"),
+        ({"jac": lambda v: {"a": 0.0, "w": 0.0}}, r"jac gave 'w' the shape \(\), not \(2,\)"),
+        ({"fixed": {"a": lambda w: None}}, "returned None"),
+        ({"fixed": {"w[2]": 1}}, r"w of shape \(2,\)"),
+    ],
+)
+def test_mistakes_with_names_are_named(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        xo.minimize(lambda v: v["a"] ** 2 + np.sum(v["w"] ** 2), {"a": 1, "w": [1, 1]}, **options)

@@ -333,6 +333,9 @@ def maps(fit: Result, names: Sequence[str] | None = None, *, errors: bool = Fals
     """
     entries = list(fit._entry_names)
     names = entries if names is None else [names] if isinstance(names, str) else names
+    names = [
+        e for name in names for e in [e for e in entries if e.startswith(f"{name}[")] or [name]
+    ]
     for name in names:
         _check_choice("each name", name, tuple(entries))
     if errors and fit.stderr is None:

@@ -1,5 +1,6 @@
 """`propagate`: the standard error of a function of a fit's parameters."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable
@@ -39,7 +40,8 @@ def propagate(f: Callable[..., Any], fit: Result, batch_args: Any = ()) -> tuple
     ----------
     f
         `f(*parameters)`, written as a model is: a derived quantity, or the model on a grid for a
-        confidence band. It is called for many fits at once if that gives the same values.
+        confidence band. If its arguments are all named as parameters are, it gets those, and else
+        all of them in order. It is called for many fits at once if that gives the same values.
     fit
         Any result that has `cov`.
     batch_args
@@ -66,6 +68,7 @@ def propagate(f: Callable[..., Any], fit: Result, batch_args: Any = ()) -> tuple
     if not isinstance(fit, Result) or fit.cov is None:
         raise TypeError("fit must be a result that has a cov: of a fit, or of covariance=True")
     data = Options.of("propagate", {"batch_args": batch_args}).batch_args
+    f = _by_name(f, list(fit.params) if fit.names else [], len(data))
     if fit._shapes is not None:
         like = fit.x._meta if is_lazy(fit.x) else fit.x
         f = partial(of_entries(partial(_without_data, f), fit._shapes, like), None)
@@ -81,6 +84,26 @@ def propagate(f: Callable[..., Any], fit: Result, batch_args: Any = ()) -> tuple
             stacklevel=2,
         )
     return value, error
+
+
+def _by_name(f: Callable[..., Any], names: list[str], extra: int) -> Callable[..., Any]:
+    """Give `f` the parameters that it names, if its arguments before the `extra` are all theirs."""
+    try:
+        arguments = inspect.signature(f).parameters.values()
+    except (TypeError, ValueError):
+        return f
+    if any(a.kind is a.VAR_POSITIONAL for a in arguments):
+        return f
+    positional = (a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD))
+    taken = [a.name for a in positional if a.default is a.empty or a.name in names]
+    taken = taken[: max(len(taken) - extra, 0)]
+    if not taken or taken == names or not set(taken) <= set(names):
+        return f
+    return partial(_picking, f, tuple(map(names.index, taken)), len(names))
+
+
+def _picking(f: Callable[..., Any], places: tuple[int, ...], count: int, *arguments: Any) -> Any:
+    return f(*[arguments[place] for place in places], *arguments[count:])
 
 
 def _without_data(f: Callable[..., Any], _: None, *arguments: Any) -> Any:
@@ -224,7 +247,7 @@ def _lazily(f: Callable[..., Any], fit: Result, data: tuple[Any, ...]) -> tuple[
 
     lead = fit.x.ndim - 1
     arrays = [fit.x, fit.cov, fit._root, fit.success, *map(da.asarray, data)]
-    arrays[2] = fit.x[..., :0] if fit._root is None else fit._root
+    arrays[2] = da.zeros_like(fit.x) if fit._root is None else fit._root  # which fits no cov
     none = [np.empty((0, *array.shape[lead:]), array.dtype) for array in arrays]
     core = _propagate(f, *none)[0].shape[1:]
     sizes = {f"core{i}": size for i, size in enumerate(core)}

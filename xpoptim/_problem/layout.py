@@ -45,8 +45,9 @@ class Layout(NamedTuple):
             return places[name]
         if name in (entries := entry_names(self.shapes)):
             return slice(first := entries.index(name), first + 1), ()
+        known = (f"{key} of shape {shape}" if shape else key for key, shape in self.shapes)
         raise ValueError(
-            f"{option} names {name!r}, but the parameters are {', '.join(places):.300}."
+            f"{option} names {name!r}, but the parameters are {', '.join(known):.300}."
             f"{suggestion(str(name), places)}"
         )
 
@@ -142,7 +143,11 @@ class Named:
         """Join arrays by name along one last axis, in the order of x."""
         xp, parts = self.xp, []
         for name, shape in self.layout.shapes:
+            if name not in values:
+                raise ValueError(f"jac returned a dict that lacks {name!r}")
             array = returned_array(xp, repr(name), values[name], real=False)
+            if tuple(array.shape[array.ndim - len(shape) :]) != shape:
+                raise ValueError(f"jac gave {name!r} the shape {tuple(array.shape)}, not {shape}")
             parts.append(
                 xp.reshape(array, (*array.shape[: array.ndim - len(shape)], math.prod(shape)))
             )
@@ -184,6 +189,8 @@ def of_entries(
 
 def _tied(name: str, value: Any, placeholder: Array) -> Array:
     """Broadcast a tie's value to the shape of its parameter."""
+    if value is None:
+        raise TypeError(f"the tie fixed[{name!r}] returned None")
     value = 0 * placeholder + value
     if value.shape != placeholder.shape:
         raise ValueError(

@@ -47,6 +47,8 @@ class Parameters(NamedTuple):
                 )
             given = frozenset([*(p0 or ()), *_by_name("fixed", fixed)])
         else:
+            if shapes and isinstance(p0, list | tuple) and not shape_of(p0):
+                raise ValueError("p0 must list single entries; give arrays in a dict, by name")
             names, given = _names_for(known, shapes, (shape_of(p0) or (1,))[-1]), None
         return cls("p0", p0, bounds, given=given)._named(names, shapes, fixed)
 
@@ -125,7 +127,7 @@ class Parameters(NamedTuple):
         unnamed = bound_sides(None if pairs is bounds else bounds, n, as_pairs=self.as_pairs)
         for i, side in enumerate(convert("bounds", side) for side in unnamed):
             check_broadcasts("bounds", tuple(side.shape), (n,))
-            limits = {name: _pair(name, pair)[i] for name, pair in pairs.items()}
+            limits = {name: _pair(self.layout, name, pair)[i] for name, pair in pairs.items()}
             self.layout.marks("bounds", limits)
             sides.append(filled("bounds", {k: v for k, v in limits.items() if v is not None}, side))
         others = convert(self.label, start) if is_whole else _default_start(xp, *sides)
@@ -222,13 +224,21 @@ def _names_for(known: tuple[str, ...], shapes: Mapping[str, Any], n: int) -> tup
     raise ValueError(f"p0 has {n} entries, which do not add up to parameters of shapes {shapes}")
 
 
-def _pair(name: str, pair: Any) -> tuple[Any, Any]:
+def _pair(layout: Layout, name: str, pair: Any) -> tuple[Any, Any]:
+    """Return a parameter's limits. For two entries, a pair for each would pass for (low, high)."""
     try:
         low, high = pair
     except (TypeError, ValueError):
         raise ValueError(
             f"bounds[{name!r}] must be (low, high), with None for no bound, but got {pair!r:.60}"
         ) from None
+    if layout.place("bounds", name)[1] == (2,):
+        kinds = (list, tuple) if isinstance(pair, list) else tuple
+        if isinstance(low, kinds) and isinstance(high, kinds):
+            raise ValueError(
+                f"bounds[{name!r}] = {pair!r:.60} could be a pair for each entry; write "
+                f"([lows], [highs]), or name the entries, as '{name}[0]'"
+            )
     return low, high
 
 

@@ -53,8 +53,10 @@ def with_tested_slopes(solver: Solver, answers: Answers) -> Answers:
     # Differences do not see a stair either. The lowest is a true minimum; but in a fit it gives no
     # errors to its variables, and too small ones to the rest.
     is_on_a_stair = _is_on_a_stair(solver, new, index, or_lowest=solver.posed.fit is not None)
-    differs = is_on_a_stair | ~_agree(xp, old, new)
+    is_unchecked = new.has(Status.NONFINITE)  # as at a wall, which differences cross
+    differs = (is_on_a_stair | ~_agree(xp, old, new)) & ~is_unchecked
     solver.doubts_slopes = not xp.none_marked(differs)
+    answers = answers.put(xp, index, old.stalled(xp, is_unchecked))
     return answers.put(xp, index, new.stalled(xp, is_on_a_stair), differs)
 
 

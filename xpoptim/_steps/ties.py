@@ -12,6 +12,8 @@ from .._solve.answers import Answers
 from .._solve.solver import Solver
 
 _ENTRIES = 2**20  # of the ties' Jacobians, at one time
+_SAMPLES = 32  # each way, which place a tie's turning point to a thousandth of its range
+_POLE = 0.25  # of the range: a smooth peak falls by far less than this in one sample
 
 
 def with_ties(solver: Solver, answers: Answers) -> Answers:
@@ -79,7 +81,7 @@ def _ends(
     """Return the intervals, with each tie's taken where its arguments go as it does.
 
     For a tie to move by its error, each argument moves by a share of its own: their correlation.
-    That share of the way to its own interval's end is exact for a monotonic tie of one parameter.
+    The tie's range along that share of the way to their ends is exact if it has one argument.
     """
     xp, x, intervals = rows.xp, answers.x, answers.intervals
     cov = xp.where(xp.isinf(answers.cov), xp.eye(x.shape[1]), answers.cov)
@@ -88,13 +90,26 @@ def _ends(
         gradient = slopes[:, place, :]
         pull = xp.matvec(cov, gradient)
         shares = xp.ratio(pull, xp.sqrt(xp.diagonal(cov) * xp.dot(gradient, pull)[:, None]))
-        shares, ends = xp.where(gradient == 0, 0.0, shares), []
+        shares, moves = xp.where(gradient == 0, 0.0, shares), []
         for sign in (-1.0, 1.0):
             end = xp.where(sign * shares > 0, intervals[..., 1], intervals[..., 0])
-            there = xp.where(shares == 0, x, x + xp.abs(shares) * (end - x))
-            ends.append(function.values(rows, there)[:, place])
-        ends = xp.where(answers.success[:, None], xp.stack(ends, axis=1), math.nan)
+            moves.append(xp.where(shares == 0, 0.0, xp.abs(shares) * (end - x)))
+        path = (
+            x + abs(i) / _SAMPLES * moves[i > 0] if i else x for i in range(-_SAMPLES, _SAMPLES + 1)
+        )
+        values = xp.stack([function.values(rows, there)[:, place] for there in path], axis=1)
+        ends = xp.stack([-_highest(xp, -values), _highest(xp, values)], axis=1)
+        ends = xp.where(answers.success[:, None], ends, math.nan)
         intervals = xp.where(
             (xp.arange(0, x.shape[1]) == place)[:, None], ends[:, None, :], intervals
         )
     return intervals
+
+
+def _highest(xp: Backend, values: Array) -> Array:
+    """Return the most of each row of samples, or infinity if that is a pole between its ends."""
+    top, inner = xp.max(values, axis=1), values[:, 1:-1]
+    fall = inner - xp.minimum(values[:, :-2], values[:, 2:])
+    is_pole = (inner == top[:, None]) & (fall > _POLE * (top - xp.min(values, axis=1))[:, None])
+    is_inside = top > xp.maximum(values[:, 0], values[:, -1])
+    return xp.where(is_inside & xp.any(is_pole, axis=1), math.inf, top)

@@ -38,7 +38,10 @@ class Constraints:
         )
 
     def arrays(self) -> list[PerProblem]:
-        return [array for part in self.parts for array in part if isinstance(array, PerProblem)]
+        fields = (
+            field for part in self.parts for field in (*part, *getattr(part.source, "data", ()))
+        )
+        return list(dict.fromkeys(field for field in fields if isinstance(field, PerProblem)))
 
     def description(self) -> Any:
         return tuple(isinstance(part.source, PerProblem) for part in self.parts)

@@ -21,6 +21,7 @@ from .settling import settle
 # For its own profiles the others are replaced by their quadratic model, so the work stays linear.
 _SLIGHT = 1 / 32
 _MOST_MEMBERS = 2**18  # of the copies in one solve, which bounds the memory
+_XTOL = 1e-6  # a profile needs only the cost, whose error is the square of this
 _RIDGE = EpsPower(0.75)  # above the rounding of a set's Hessian less a member's
 
 
@@ -122,16 +123,17 @@ class _Copies:
             xp.own(whole.predicted(places, segments.spread(shared))), profiled, start
         )
         members = members._replace(
-            lower=xp.put_rows(members.lower, profiled, lower),
-            upper=xp.put_rows(members.upper, profiled, upper),
+            lower=xp.put_rows(xp.own(members.lower), profiled, lower),
+            upper=xp.put_rows(xp.own(members.upper), profiled, upper),
+            room=(members.lower, members.upper),
         )
         others = xp.take_rows(self._others, xp.convert(index)) if alone else None
         joint = type(whole)(
             whole.membership, members, segments, shared, others=others, keeps_all=True
         )
-        status = xp.convert(settle(joint.begin(guess), Options()).status)
+        status = xp.convert(settle(joint.begin(guess), Options(xtol=_XTOL)).status)
         x, gradient = xp.take_rows((joint.fits.x, joint.fits.grad), profiled)
-        gradient = xp.concat(
-            [gradient[:, : x.shape[1] - self._count], joint.summary.gradient], axis=1
-        )
+        # The summary has no slope for a pinned shared parameter, and the profile steers by that.
+        slopes = segments.sum(joint.fits.grad[:, -self._count :])
+        gradient = xp.concat([gradient[:, : x.shape[1] - self._count], slopes], axis=1)
         return Answers(x, status, joint.summary.value, gradient)

@@ -222,9 +222,8 @@ class Joint(Objective):
             xp.concat([array[:, :first], shared], axis=1)
             for array in (start, members.lower, members.upper)
         )
-        return Trials(
-            members.problems, start, (low, high), members.typical, (members.lower, members.upper)
-        )
+        room = members.room or (members.lower, members.upper)
+        return Trials(members.problems, start, (low, high), members.typical, room)
 
     def _solved(self, places: np.ndarray, shared: Array, guess: Array) -> Answers:
         """Fit these members at the shared values: from a `guess`, or else from their starts."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Array, map_arrays, to_host
+from ..._batch.region import Box
 from ..._batch.rows import Rows
 from ..._problem.sharing import sets_along
 from ..._solve.answers import Answers, blank_value
@@ -25,6 +26,7 @@ class Members(NamedTuple):
     lower: Array
     upper: Array
     typical: Array
+    room: Box = None  # where differences may sample, if the bounds pin a profiled parameter
 
 
 class Membership:
