@@ -106,6 +106,7 @@ def test_a_bound_just_above_zero_says_nothing_of_size(least, jac, method):
     jac=st.booleans(),
     seed=st.integers(0, 1000),
 )
+@pytest.mark.on_arrays
 def test_any_shape_dtype_and_scaling_is_solved(
     shape, n, dtype, exponent, spread, method, jac, seed
 ):

@@ -84,6 +84,7 @@ def test_the_entries_used_longest_ago_make_room(folder, monkeypatch):
     assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "notes"]
 
 
+@pytest.mark.slow
 def test_many_processes_at_once(folder):
     script = (
         "import xpoptim as xo; print(xo.minimize(lambda x: (x[0] - 1)**4, [3.], jit=True).x[0])"

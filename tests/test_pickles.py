@@ -36,6 +36,7 @@ def test_bounds_and_statuses(old):
     assert_allclose(xo.minimize(rosenbrock, [0, 0], jac=True, bounds=old["bounds"]).x, [0.5, 0.25])
 
 
+@pytest.mark.on_arrays
 def test_methods(old):
     for name, method in old["methods"].items():
         result = xo.minimize(rosenbrock, [0.9, 0.8], jac=True, method=method, gtol=1e-4)

@@ -54,6 +54,7 @@ def test_long_curves_are_found(case):
     assert_found(*case[:2], *simulated(case, 3), jit=False)
 
 
+@pytest.mark.slow
 def test_a_line_that_only_averaging_shows():
     y, truth = simulated((line, t := np.linspace(480, 560, 40_000), LINE[2]), 2)
     y = np.random.default_rng(1).normal(y, 4 * truth[:, :1])

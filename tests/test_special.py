@@ -156,6 +156,7 @@ def test_functions_of_several_arguments_over_their_ranges(name, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_the_inverse_of_the_incomplete_gamma_function(monkeypatch):
     arguments = spread(0.05, 1e4, 500), special.expit(RNG.normal(0, 5, 500))
     found = in_rows(special.gammaincinv, arguments, monkeypatch)[0]

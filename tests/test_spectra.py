@@ -35,7 +35,7 @@ def spectra(lines, count):
 
 
 @pytest.mark.parametrize("lines", [2, 3])
-@pytest.mark.sweep(every=2)
+@pytest.mark.slow
 def test_lines_in_windows_always_have_their_minimum(lines):
     y, p0, windows = spectra(lines, 400)
     for jit in False, True:
