@@ -127,6 +127,7 @@ def test_malformed_calls_fail_before_anything_runs():
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 @pytest.mark.slow
+@pytest.mark.on_arrays
 def test_a_cluster_gives_the_local_answers_even_if_a_worker_dies(tmp_path):
     marker, y = tmp_path / "killed", da.from_array(Y, chunks=(1, 2, 9))
     tags = np.arange(24.0).reshape(6, 4, 1)

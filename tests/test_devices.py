@@ -100,8 +100,10 @@ def test_waits_are_few_and_cupy_accepts_every_call(name, watched):
     totals, calls = watched(name)
     used = {function for function, _, _ in calls}
     assert not used & {"clip", "sign", "__dlpack__", "__array__"}
-    # The constant is for the reviews, and the check that the function keeps its rows apart.
-    assert totals["waits"] <= {"bfgs": 0.5, "sqp": 8}.get(name, 3) * totals["rounds"] + 20
+    # The constant is for the reviews, the check that the function keeps its rows apart, and the
+    # five surveys of a robust fit's errors.
+    constant = 20 + 5 * ("robust" in name)
+    assert totals["waits"] <= {"bfgs": 0.5, "sqp": 8}.get(name, 3) * totals["rounds"] + constant
 
     cupy = pytest.importorskip("cupy")
     import array_api_compat.cupy as namespace

@@ -98,6 +98,9 @@ JOBS = {
     "soft_l1, far below the noise": lambda on: on.fit(on.noisy(), loss="soft_l1", f_scale=0.02),
     "huber, as absolute deviations": lambda on: on.fit(on.noisy(), loss="huber", f_scale=1e-3),
     "huber, with known noise": lambda on: on.fit(on.noisy(0.05), loss="huber", **KNOWN),
+    "huber, with known noise and many strays": lambda on: on.fit(
+        on.noisy(0.2), loss="huber", **KNOWN
+    ),
     "huber, with omitted points": lambda on: on.fit(
         every_third_omitted(on.noisy()), loss="huber", f_scale=0.05, nan_policy="omit"
     ),

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import odeint
 
 import xpoptim as xo
 from xpoptim._solve.solver import Solver
@@ -129,3 +130,42 @@ def test_a_right_gradient_is_not_blamed_for_a_corner():
         lambda x: (np.abs(a @ x - b).sum(), np.sign(a @ x - b) @ a), np.ones(4), jac=True, gtol=0
     )
     assert found.status == xo.Status.STALLED and "jac" not in found.message
+
+
+GRID = np.linspace(0, 10, 10_001)
+
+
+@pytest.mark.parametrize(
+    "crossing",
+    [
+        lambda height, rate: GRID[np.argmin(abs(height * np.exp(-rate * GRID) - 0.5))],
+        lambda height, rate: np.round(np.log(2 * height) / rate, 4),
+    ],
+    ids=["on a grid", "rounded"],
+)
+def test_an_error_is_propagated_through_fine_steps(crossing):
+    y = noisy(2 * np.exp(-T / 2), 0.1)
+    fit = xo.curve_fit(lambda t, height, rate: height * np.exp(-rate * t), T, y, [2, 0.5])
+    smooth = xo.propagate(lambda height, rate: np.log(2 * height) / rate, fit)
+    assert_allclose(xo.propagate(crossing, fit)[1], smooth[1], rtol=0.03)
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_model_that_no_parameter_moves_is_no_success(jit):
+    fit = xo.curve_fit(lambda t, a, b: 0 * t * a * b, T, np.sin(T), [1, 2], jit=jit)
+    assert fit.status == xo.Status.STALLED and "flat in a, b" in fit.message
+
+
+def test_strong_infusions_into_an_empty_compartment():
+    t, doses = np.linspace(0, 72, 25), np.array([7.0, 20, 41, 55])
+
+    def level(t, k, rate):
+        def change(y, s):
+            return [rate * np.sum((s >= doses) & (s < doses + 1)) - k * y[0]]
+
+        return odeint(change, [0.0], t)[:, 0]
+
+    began, ended = (np.exp(-0.15 * np.maximum(t[:, None] - doses - i, 0)) for i in (0, 1))
+    fit = xo.curve_fit(level, t, 100 / 0.15 * np.sum(ended - began, axis=1), [0.16, 110])
+    assert fit.success and fit.compiled
+    assert_allclose(fit.x, [0.15, 100], rtol=1e-5)

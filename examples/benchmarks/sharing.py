@@ -56,9 +56,9 @@ def compare(model, few, many):
     t, shared, own, start, noise = CASES[model]
     y = RNG.normal(model(t, *shared.values(), *(RNG.uniform(*r, (many, 1)) for r in own)), noise)
     runners = {
-        "few": lambda: xo.curve_fit(model, t, y[:few], start, shared=shared),
+        "few": lambda: xo.curve_fit(model, t, y[:few], start, shared=list(shared)),
         "scipy": lambda: by_scipy(model, y[:few]),
-        "many": lambda: xo.curve_fit(model, t, y, start, shared=shared),
+        "many": lambda: xo.curve_fit(model, t, y, start, shared=list(shared)),
         "alone": lambda: xo.curve_fit(model, t, y, start),
     }
     times, found = race(runners, 4)

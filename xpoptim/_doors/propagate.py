@@ -28,6 +28,9 @@ _SHARE = 1e-3
 _BALANCE = 4.0
 _LEAST_ROUNDINGS = 100.0  # in a step, so that rounding it costs under 1%
 _PROBE = EpsPower(0.5, 100.0)  # of an undetermined parameter: far above rounding, to show its use
+# A smooth slope is steady to far less than 1% over a move that is longer by this odd factor. Any
+# other is taken over half an error, which spans many steps of a function that is of any use.
+_LONGER, _STEADY, _WIDE = 3.7, 0.01, 0.5
 _SAME_COVARIANCE = 0.02  # in the correlations; the root has the bias of its damping
 
 _Evaluate = Callable[[Array], Array]
@@ -197,9 +200,23 @@ def _slopes(
     slopes = exact or [math.nan * values] * len(moves)
     for j, slope in enumerate(slopes):
         if not xp.none_marked(~xp.isfinite(slope)):
-            differenced = _differenced(xp, evaluate, x, values, moves[j], shares[j])
+            differenced = _over_stairs(
+                xp, partial(_differenced, xp, evaluate, x, values, moves[j]), shares[j]
+            )
             slopes[j] = xp.where(xp.isfinite(slope), slope, differenced)
     return slopes
+
+
+def _over_stairs(xp: Backend, slope_over: _Evaluate, share: Array) -> Array:
+    """Return the slope over a short move; or over a long one, where `f` is seen to go in steps."""
+    slope, is_short = slope_over(share), (_LONGER * share < _WIDE)[:, None]
+    if xp.none_marked(is_short):
+        return slope
+    gap = xp.abs(slope_over(_LONGER * share) - slope)
+    if xp.none_marked(is_stair := is_short & (gap >= _STEADY * xp.abs(slope))):
+        return slope
+    wide = slope_over(0 * share + _WIDE)
+    return xp.where(is_stair & xp.isfinite(wide), wide, slope)
 
 
 def _differenced(

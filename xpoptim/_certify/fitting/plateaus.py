@@ -77,7 +77,9 @@ def flatness(
         # A rise on both sides is a minimum of second order, such as that of x^2 + 1.
         rises = xp.minimum(up, down) > HALF_PRECISION(xp) * point.value + noise
         changes, left = xp.repeat_step((n + 1) * len(moves), look_far, (rises, left))
-        return Flatness(vanished & still[:, None], changes & ~rises), left
+        # A model in which no variable matters anywhere has not been fitted at all.
+        is_plateau = (changes | xp.all(vanished, axis=-1)) & ~rises
+        return Flatness(vanished & still[:, None], is_plateau), left
 
     otherwise = Flatness(vanished & False, xp.flags(rows.k, False)), budget
     return xp.if_any(xp.any(vanished, axis=-1), looked, otherwise)

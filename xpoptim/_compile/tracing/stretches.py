@@ -6,6 +6,7 @@ Only the times of the switches come from the tracer.
 
 import importlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,10 @@ def _switches(rates: Callable[[Any, Any], Any], y0: Any, start: float, end: floa
     return rows[np.argsort(rows[:, 0] * (end - start))]
 
 
+def _from(first: float, rates: Callable[[Any, Any], Any], elapsed: float, y: Any) -> Any:
+    return np.ravel(rates(first + elapsed, y))
+
+
 def in_stretches(name: str, given: dict[str, Any]) -> Any:
     """Return what `odeint` or `solve_ivp` would for these arguments; or `None` with no switches."""
     is_odeint = name == "odeint"
@@ -62,17 +67,22 @@ def in_stretches(name: str, given: dict[str, Any]) -> Any:
     solve_ivp, sign = importlib.import_module("scipy.integrate").solve_ivp, np.sign(end - start)
     method, y, pieces = "DOP853" if y0.dtype.kind == "c" else "LSODA", y0, []
     options = {"rtol": given["rtol"], "atol": given["atol"], "dense_output": True}
-    for span in np.r_[start, switches.ravel(), end].reshape(-1, 2):
+    firsts: list[float] = []
+    for first, last in np.r_[start, switches.ravel(), end].reshape(-1, 2):
         # LSODA refuses a stretch that is only a few roundings long.
-        if sign * (span[1] - span[0]) > 100 * np.spacing(abs(span).max()):
-            pieces.append(solve_ivp(lambda t, y: np.ravel(rates(t, y)), span, y, method, **options))
-            y = pieces[-1].y[:, -1]
+        if sign * (last - first) > 100 * np.spacing(max(abs(first), abs(last))):
+            # Each has its own clock, as a first step from rest may be below the rounding of t.
+            shifted = partial(_from, first, rates)
+            pieces.append(solve_ivp(shifted, (0, last - first), y, method, **options))
+            y, firsts = pieces[-1].y[:, -1], [*firsts, first]
     if not (pieces and all(piece.success for piece in pieces)):
         return None
-    firsts = [sign * piece.t[0] for piece in pieces[1:]]
 
     def at(times: Any) -> Any:
-        states = [pieces[np.searchsorted(firsts, sign * t)].sol(t) for t in np.ravel(times)]
+        places = np.searchsorted(sign * np.array(firsts[1:]), sign * np.ravel(times))
+        states = [
+            pieces[i].sol(t - firsts[i]) for i, t in zip(places, np.ravel(times), strict=True)
+        ]
         return np.stack(states, axis=1).reshape(len(y0), *np.shape(times))
 
     if is_odeint:

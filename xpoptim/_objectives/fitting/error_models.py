@@ -114,14 +114,17 @@ class RobustErrors(NamedTuple):
 def robust_variance(xp: Backend, sums: Array, free: Array, is_known: bool) -> Array:
     """Return what multiplies (J'J)^-1, from the "influence" sums of a fit or of a whole set.
 
-    Noise that `is_known` has a variance of 1, to which the loss adds what it wastes.
+    Noise that `is_known` has a variance of 1, to which the loss adds what it wastes. Outliers are
+    not part of that noise, so the measured variance counts where it is more.
     """
     squares, slopes, squared_slopes, points, noise = (sums[:, i] for i in range(INFLUENCES))
     mean, dof = slopes / points, points - free
     correction = 1 + free / points * (squared_slopes / (slopes * mean) - 1)
     variance = xp.where(mean > 0, (correction / mean) ** 2 * squares / dof, math.inf)
     if is_known:
-        return xp.where(dof > 0, 1 + xp.maximum(variance - noise / dof, 0.0), 1.0)
+        return xp.where(
+            dof > 0, xp.maximum(1 + xp.maximum(variance - noise / dof, 0.0), variance), 1.0
+        )
     return xp.where(dof > 0, variance, math.inf)
 
 
