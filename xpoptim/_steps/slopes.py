@@ -61,26 +61,16 @@ def with_tested_slopes(solver: Solver, answers: Answers) -> Answers:
 
 
 def with_tested_jac(solver: Solver, answers: Answers) -> Answers:
-    """Note whether the caller's derivatives are why problems have stalled.
-
-    Over a short step the change in the cost lies between the slopes at its ends, corner or not.
-    """
+    """Note whether the caller's derivatives are why problems have stalled."""
     xp, options = solver.xp, solver.options
     if options.is_limited or xp.none_marked(is_stalled := answers.has(Status.STALLED)):
         return answers
-    index = xp.nonzero(is_stalled)[0]
-    at, marks = answers.take(xp, index), index >= 0
-    step = CENTRAL_STEP(xp) * _mixed_scale(solver, at, index)
-    for change, first, last in _both_ways(solver, at, index, step):
-        allowed = (
-            xp.abs(first - last) + _CURVATURE * xp.abs(first) + _noise(solver) * xp.abs(at.cost)
-        )
-        marks = marks & (xp.abs(change - (first + last) / 2) > allowed)
-    solver.blames_jac = not xp.none_marked(marks)
-    counts = {
-        name: getattr(answers, name) + 2 * xp.integers(is_stalled) for name in ("nfev", "njev")
-    }
-    return answers._replace(**counts)
+    (index,) = xp.nonzero(is_stalled)
+    solver.blames_jac = not xp.none_marked(
+        _misses_its_slopes(solver, answers.take(xp, index), index)
+    )
+    spent = 2 * xp.integers(is_stalled)
+    return answers._replace(nfev=answers.nfev + spent, njev=answers.njev + spent)
 
 
 def _agree(xp: Backend, old: Answers, new: Answers) -> Array:
@@ -157,16 +147,31 @@ def _mixed(xp: Backend, cov: Array, is_known: Array) -> Array:
     return xp.ratio(xp.sum(root * pattern[:, None], axis=1), xp.sqrt(xp.sum(pattern * pattern)))
 
 
+def _misses_its_slopes(solver: Solver, at: Answers, index: Array) -> Array:
+    """Mark where, both ways over a short step, the change is not between the slopes at its ends.
+
+    With a right gradient it is, corner or not.
+    """
+    xp, marks = solver.xp, index >= 0
+    step, noise = (
+        CENTRAL_STEP(xp) * _mixed_scale(solver, at, index),
+        _noise(solver) * xp.abs(at.cost),
+    )
+    for change, first, last in _both_ways(solver, at, index, step):
+        allowed = xp.abs(first - last) + _CURVATURE * xp.abs(first) + noise
+        marks = marks & (xp.abs(change - (first + last) / 2) > allowed)
+    return marks
+
+
 def _falls_unforeseen(solver: Solver, at: Answers, index: Array) -> Array:
     """Mark the minima beside which the cost is lower than the slope at either end would make it.
 
     At a corner the slopes on its two sides differ, but the change still lies between them. A stall
-    is marked too: its line search has already found the values to contradict the gradient.
+    is marked too if the cost rises where its gradient says that it falls.
     """
-    xp, marks = (
-        solver.xp,
-        at.has(Status.STALLED) | _is_on_a_stair(solver, at, index, or_lowest=True),
-    )
+    xp, marks = solver.xp, _is_on_a_stair(solver, at, index, or_lowest=True)
+    if not xp.none_marked(is_stalled := at.has(Status.STALLED)):
+        marks = marks | (is_stalled & _misses_its_slopes(solver, at, index))
     for move in _both_ways(solver, at, index, _NEARBY * _mixed_scale(solver, at, index)):
         least = 2 * xp.minimum(xp.minimum(move.first, move.last), 0.0)
         noise = _noise(solver) * (xp.abs(at.cost) + xp.abs(move.last) / _NEARBY)
