@@ -118,7 +118,11 @@ def test_torch_with_constants_inference_mode_and_big_endian_data():
 def assert_passes(arguments):
     # The platforms' driver must come before any import of CuPy, as by Zarr's plugin.
     command = [sys.executable, "-B", "-m", "pytest", "-pno:cacheprovider", "-pno:zarr", *arguments]
-    run = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    # Some limit their CPU time, which the threads of BLAS waste in waiting beside another worker.
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    run = subprocess.run(
+        command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True
+    )
     assert run.returncode == 0, run.stdout
 
 

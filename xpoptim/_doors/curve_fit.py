@@ -74,7 +74,7 @@ def curve_fit(
         (k, points, n).
     shapes
         The shapes of the parameters that are arrays, by name. Their values in `p0`, `bounds` and
-        `fixed` broadcast to (..., *shape), and `x` has their entries end to end.
+        `fixed` broadcast to `(..., *shape)`, and `x` has their entries end to end.
     bounds, fixed
         As for `least_squares`, with the names of the model's parameters.
     shared
