@@ -95,8 +95,8 @@ class Differenced:
         """Measure over steps of about a standard error, where points alone miss some curvature.
 
         A table's is all in its knots. A smooth function's second difference is a mean of its
-        curvatures along the step, so one beyond those at x and at both ends shows the knots. It is
-        believed if half and twice the step give much the same.
+        curvatures along the step, so one that is not shows the knots. It is believed if half and
+        twice the step give much the same.
         """
         xp, n = rows.xp, x.shape[1]
         for _ in range(_TRIES):
@@ -111,9 +111,9 @@ class Differenced:
         for times in (0.5, 2.0):
             ratio = self._seconds(rows, x, value, times * steps, is_hidden) / (times**2 * change)
             is_hidden = is_hidden & (ratio < _STEADY) & (ratio > 1 / _STEADY)
-        at_x, marks = xp.diagonal(measured.matrix) * length * length, []
+        marks = []
         for i in range(n):
-            inputs = rows, x, steps[:, i, :], change[:, i], at_x[:, i]
+            inputs = rows, x, steps[:, i, :], change[:, i]
             marked = is_hidden[:, i]
             marks.append(xp.on_rows(marked, self._is_unexplained, inputs, marked, only=True))
         is_hidden = xp.stack(marks, axis=1)
@@ -128,17 +128,18 @@ class Differenced:
         matrix = xp.where(is_replaced, coarse / xp.outer(length, length), measured.matrix)
         return Measured(matrix, xp.where(has_knots, _COARSE, measured.error))
 
-    def _is_unexplained(
-        self, rows: Rows, x: Array, step: Array, change: Array, at_x: Array
-    ) -> Array:
-        """Tell whether a second difference lies beyond the curvatures at x and at both ends."""
-        xp, least, most = rows.xp, at_x, at_x
-        centre = self._centre(rows, x, xp.abs(step))[0]
+    def _is_unexplained(self, rows: Rows, x: Array, step: Array, change: Array) -> Array:
+        """Tell whether a second difference is not a mean of the curvatures along its step.
+
+        That mean is the middle curvature plus a twelfth of their own second difference, or less.
+        """
+        xp, centre = rows.xp, self._centre(rows, x, rows.xp.abs(step))[0]
         alone = xp.where(xp.arange(0, x.shape[1])[:, None] == 0, step[:, None, :], 0.0)
-        for end in (centre + step, centre - step):
-            there = self._at_point(rows, rows.region.inside(end), alone, False).matrix[:, 0, 0]
-            least, most = xp.minimum(least, there), xp.maximum(most, there)
-        return (change > most + _MISSED) | (change < least - _MISSED)
+        up, middle, down = (
+            self._at_point(rows, rows.region.inside(there), alone, False).matrix[:, 0, 0]
+            for there in (centre + step, centre, centre - step)
+        )
+        return xp.abs(change - middle) > _MISSED + xp.abs(up + down - 2 * middle) / 2
 
     def _seconds(self, rows: Rows, x: Array, value: Array, steps: Array, wanted: Array) -> Array:
         """Return the second differences, (k, n), over the wanted rows of `steps`."""
