@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import integrate, special, stats
 
 from xpoptim._compile.tracing.trace import trace
 
@@ -63,3 +63,34 @@ def test_a_trace_is_smooth_only_if_no_variable_meets_a_switch(name):
 
     recorded = trace(call, np.dtype(float), (3,), [((40,), np.dtype(float))], strict=False)
     assert recorded.is_smooth == (name in SMOOTH)
+
+
+SEAMLESS = {
+    "a complex quotient": lambda x, t: (x[0] / (1 + (1j * x[1] * t) ** x[2])).real,
+    "a Voigt profile": lambda x, t: special.voigt_profile(t - x[0], x[1], x[2]),
+    "sinc": lambda x, t: np.sinc(x[0] * t),
+    "a normal density": lambda x, t: stats.norm.pdf(t, x[0], x[1]),
+    "a gamma density": lambda x, t: stats.gamma.logpdf(t, x[0], scale=x[1]),
+    "counts": lambda x, t: stats.poisson.logpmf(t, x[0]),
+    "a corner": lambda x, t: np.abs(stats.norm.cdf(t, x[0]) - x[1]),
+}
+JUMPING = {
+    "a moving edge": lambda x, t: stats.expon.pdf(t, x[0], x[1]),
+    "a shifted point": lambda x, t: stats.expon.pdf(t - x[0]),
+    "a stretched edge": lambda x, t: stats.uniform.pdf(t, 0, x[0]),
+    "a compared density": lambda x, t: np.where(stats.norm.pdf(t, x[0]) > 0.1, x[1], 0.0),
+    "a compared complex number": lambda x, t: 1.0 * (x[0] / (1 + 1j * t) == 1),
+    "a density and a bisection": lambda x, t: stats.norm.pdf(t, x[1]) + bisected(x, t),
+    "a density and an integral": lambda x, t: (
+        stats.norm.pdf(x[1]) + integrate.quad(np.cos, 0, x[0])[0]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SEAMLESS | JUMPING)
+def test_the_seams_of_a_librarys_formula_are_no_jumps(name):
+    def call(convert, x, data):
+        return [convert((SEAMLESS | JUMPING)[name])(x, *data)]
+
+    recorded = trace(call, np.dtype(float), (3,), [((40,), np.dtype(float))], strict=False)
+    assert recorded.may_jump == (name in JUMPING)

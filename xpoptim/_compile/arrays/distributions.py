@@ -84,6 +84,14 @@ class Distribution(NamedTuple):
     is_open: bool = False  # the density is zero at the ends of the support
     is_discrete: bool = False
 
+    def at_edges(self, x: Any, loc: Any, scale: Any, *shapes: Any) -> tuple[Any, ...]:
+        """Return the arguments whose change could carry x over an edge of the support."""
+        if self.support == (-_INF, _INF) and not self.is_discrete:
+            return ()
+        if self.support == (0.0, _INF) or self.is_discrete:
+            return x, loc
+        return x, loc, scale, *(shapes if callable(self.support) else ())
+
     def evaluated(self, method: str, x: Any, loc: Any, scale: Any, *shapes: Any) -> Any:
         """Evaluate a method as SciPy does, also outside the support and for bad parameters."""
         z = (x - loc) / scale

@@ -1,6 +1,6 @@
 """Whether a graph proves that its exact derivatives are its function's slopes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -33,6 +33,18 @@ def is_smooth(body: Body, *, but_for_corners: bool = False) -> bool:
         max(_of_outputs(body, given, _may_jump if but_for_corners else _is_rough))
         < _Dependence.ROUGH
     )
+
+
+def has_only_seams(x: ArrayNode, seamless: Mapping[ArrayNode, Sequence[ArrayNode]]) -> bool:
+    """Return whether all that may jump with x lies in formulas that are known to have no jump."""
+    moved = {x}
+    for node in x.graph.nodes:
+        if not moved.isdisjoint(node.inputs):
+            moved.add(node)
+            is_excused = node in seamless and moved.isdisjoint(seamless[node])
+            if not is_excused and (isinstance(node.op, shaped.Scan) or _may_jump(node)):
+                return False
+    return True
 
 
 def _is_rough(node: ArrayNode) -> bool:

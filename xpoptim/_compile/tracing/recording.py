@@ -1,7 +1,8 @@
 """The state of one trace: its graph, the numbers that it has captured, and the branches taken."""
 
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -45,6 +46,8 @@ class Recording:
         self.integrates = False  # it has called one of SciPy's integrators
         self.slowness: str | None = None  # why a kernel would be far slower than arrays
         self.has_timetable = False  # with rates that switch at some times
+        # The nodes of formulas that have no jump, unless the variables reach one of these others.
+        self.seamless: dict[ArrayNode, Sequence[ArrayNode]] = {}
         self.data: list[ArrayNode] = []  # the problem's own arrays
         self.constants: dict[ArrayNode, Any] = {}  # the arrays that it has captured
         self._nodes: dict[Any, ArrayNode] = {}
@@ -69,6 +72,13 @@ class Recording:
         frames = traceback.walk_stack(None)
         places = [(frame.f_code.co_filename, line) for frame, line in frames]
         self.slowness = self.slowness or located(reason, places[::-1])
+
+    @contextmanager
+    def without_jumps(self, *unless: ArrayNode) -> Iterator[None]:
+        """Record a library's continuous function, whose comparisons only choose among formulas."""
+        first = len(self.graph.nodes)
+        yield
+        self.seamless.update(dict.fromkeys(self.graph.nodes[first:], unless))
 
     def number(self, value: Any) -> ArrayNode:
         """Return the parameter that stands for a captured number.

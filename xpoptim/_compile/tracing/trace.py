@@ -38,6 +38,7 @@ class Recorded:
     needs_double: bool
     integrates: bool
     slowness: str | None  # why only `jit=True` should compile it
+    has_only_seams: bool  # its comparisons are all inside continuous functions of libraries
 
     @cached_property
     def is_smooth(self) -> bool:
@@ -47,7 +48,7 @@ class Recorded:
     @cached_property
     def may_jump(self) -> bool:
         """Return whether its slopes may be wrong anywhere but at a corner."""
-        return not smoothness.is_smooth(self.body, but_for_corners=True)
+        return not (self.has_only_seams or smoothness.is_smooth(self.body, but_for_corners=True))
 
 
 def trace(
@@ -106,6 +107,7 @@ def _recorded(
     *others, (_, outputs) = recording.paths(path)
     for taken, parts in others:
         outputs = list(map(taken.where, parts, outputs))
+    has_only_seams = bool(recording.seamless) and smoothness.has_only_seams(x, recording.seamless)
     graph.most_nodes = 2 * LARGEST_LOOP
     least = max(_LEAST_PASSES, x.size + 1 if x.size <= _MOST_UNROLLED else 0)
     outputs = rolled(outputs, least, recording.stacked)
@@ -123,6 +125,7 @@ def _recorded(
         recording.needs_double,
         recording.integrates,
         recording.slowness,
+        has_only_seams,
     )
 
 

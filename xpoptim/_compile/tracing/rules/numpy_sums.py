@@ -95,7 +95,8 @@ def _round(recording: Recording, a: Any, decimals: int = 0) -> Any:
 def _sinc(recording: Recording, x: Any) -> Any:
     x = np.pi * as_symbol(recording, x)
     # Near zero the quotient would lose its derivatives, and three terms leave only a rounding.
-    return where(recording, abs(x) < 0.01, 1 + x * x * (x * x / 120 - 1 / 6), np.sin(x) / x)
+    with recording.without_jumps():
+        return where(recording, abs(x) < 0.01, 1 + x * x * (x * x / 120 - 1 / 6), np.sin(x) / x)
 
 
 @implements("linspace")

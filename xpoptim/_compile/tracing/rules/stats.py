@@ -67,7 +67,12 @@ class _Distribution:
             raise TypeError(f"{name}.{method} takes {', '.join(names)}")
         given = {"loc": 0.0, "scale": 1.0} | given | options
         operands = [given[key] for key in (point, "loc", "scale", *shapes)]
-        return applied(recording, partial(formulas.evaluated, method), float, "f", *operands)
+
+        def evaluated(*nodes: Any) -> Any:
+            with recording.without_jumps(*formulas.at_edges(*nodes)):
+                return formulas.evaluated(method, *nodes)
+
+        return applied(recording, evaluated, float, "f", *operands)
 
 
 class _MultivariateNormal:

@@ -1,6 +1,7 @@
 """NumPy's and SciPy's elementwise functions, which have their records in `functions/`."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import reduce
 from operator import mul
 from typing import Any
@@ -91,7 +92,10 @@ def apply_elementwise(recording: Recording, ufunc: Any, *operands: Any) -> Symbo
     is_fixed = name in ("power", "float_power") and _is_real_number(operands[1])
     if is_fixed and (fixed := _fixed_power(float(unwrapped(operands[1])))) is not None:
         function, operands = fixed, operands[:1]
-    return applied(recording, function, dtype, kind, *operands)
+    # NumPy's real functions include the roundings and comparisons, and SciPy's have none.
+    is_continuous = dtype != np.bool_ and (is_complex or not hasattr(np, name))
+    with recording.without_jumps() if is_continuous else nullcontext():
+        return applied(recording, function, dtype, kind, *operands)
 
 
 def _is_real_number(value: Any) -> bool:
