@@ -29,6 +29,7 @@ def test_fields_are_led_by_the_batchs_axes(lib, shape):
 
 
 @pytest.mark.parametrize("jac", [None, "2-point", "3-point", "cs", "callable"])
+@pytest.mark.sweep(every=3)
 def test_every_source_of_gradients(lib, jac):
     centre = np.array([[1.0, -2.0], [0.5, 3.0], [0.0, 1.0]])
     jac = (lambda x, c: bowl(x, c)[1]) if jac == "callable" else jac

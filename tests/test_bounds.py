@@ -16,6 +16,7 @@ seeded = settings(derandomize=True, max_examples=60, deadline=None, database=Non
 
 @both_methods
 @pytest.mark.parametrize("jac", [True, None])
+@pytest.mark.sweep(every=3)
 def test_bounds_per_problem_infinite_equal_and_excluding_the_start(lib, method, jac):
     lower = np.array([[-np.inf, -np.inf], [2, -np.inf], [0.5, 3], [-1, -1]])
     upper = np.array([[np.inf, np.inf], [np.inf, 0], [0.5, 4], [0, 0]])

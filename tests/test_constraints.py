@@ -28,6 +28,7 @@ def in_disc(x, radius):
 @pytest.mark.parametrize(
     "make", [xo.problems.shell_primal, xo.problems.shell_dual, xo.problems.hexagon]
 )
+@pytest.mark.sweep(every=3)
 def test_pearsons_problems(make, method, route):
     problem = make()
     call = {"constraints": problem.constraints, "constraint_method": route, "method": method}

@@ -106,6 +106,7 @@ NOISY = {
 
 
 @pytest.mark.parametrize("name", NOISY)
+@pytest.mark.sweep(every=3)
 def test_a_noisy_model_has_the_errors_of_the_exact_one(name):
     noisy, exact, truth = NOISY[name]
     y = exact(T, *truth) * (1 + 0.01 * NOISE[:12])

@@ -17,6 +17,7 @@ PROBLEMS = [
 ]
 
 
+@pytest.mark.sweep(every=3)
 def test_it_solves_the_common_problems(method):
     for problem in PROBLEMS:
         result = xo.minimize(problem.fun, problem.x0, jac=True, method=method)
@@ -24,6 +25,7 @@ def test_it_solves_the_common_problems(method):
         assert_allclose(result.x, problem.solution, atol=1e-6, err_msg=problem.name)
 
 
+@pytest.mark.sweep(every=3)
 def test_it_solves_without_a_gradient_one_variable_and_scaled_functions(method):
     for factor, n in ((1, 1), (1e-20, 3), (1e14, 3)):
         result = xo.minimize(lambda x, c: c * bowl(x, 1.0)[0], -np.arange(n), factor, method=method)

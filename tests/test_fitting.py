@@ -176,6 +176,7 @@ def test_bad_members_harm_no_other_on_any_back_end(lib):
     assert result.x.dtype == result.cov.dtype == lib.dtype
 
 
+@pytest.mark.sweep(every=4)
 def test_a_robust_bounded_fit_on_any_back_end(lib):
     t, y = lib.array(T), np.array([[2.0], [1.0]]) * T + 9 * (T == 2)
     call = {"batch_args": (lib.array(y),), "bounds": (0, 1.5), "loss": "cauchy", "f_scale": 1e-3}

@@ -53,6 +53,7 @@ def test_names_axis_where_and_fixed(fit_with):
     assert_array_equal(fit.active_mask[..., 1][good], (RATES > 1.5)[good])
 
 
+@pytest.mark.sweep(every=4)
 def test_names_where_starts_and_counts_on_every_library(lib):
     counts = np.round(100 * Y)
     options = {"loss": "poisson", "fixed": {"floor": 100}, "starts": 2}
@@ -137,6 +138,7 @@ def test_a_step_to_a_negative_mean_is_rejected(fit_with):
 
 
 @pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.slow
 def test_an_integer_stack_is_never_converted_whole(tmp_path, jit):
     t = np.linspace(0, 1, 250)
     stack = np.lib.format.open_memmap(tmp_path / "stack.npy", "w+", np.uint8, (250, 200, 200))

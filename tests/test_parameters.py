@@ -28,6 +28,7 @@ def bowl(v):
     return np.sum((v["W"] - TARGET) ** 2) + (v["b"] - 1) ** 2
 
 
+@pytest.mark.sweep(every=4)
 def test_a_dict_in_a_batch_on_each_library(lib):
     xp, target = lib.xp, lib.array(TARGET)
 
@@ -65,6 +66,7 @@ def test_constraints_and_callbacks_see_the_ties():
     assert_allclose(np.array(seen)[:, 1], np.array(seen)[:, 0] ** 2)
 
 
+@pytest.mark.filterwarnings("ignore:Conversion of an array")  # by `math`, on older NumPy
 def test_ties_follow_each_other_in_any_order_and_may_be_for_one_problem():
     ties = {"k": lambda c: math.sqrt(c), "c": lambda a, share=0.2: a * share}
     with pytest.warns(RuntimeWarning, match="one curve at a time"):

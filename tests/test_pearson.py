@@ -114,6 +114,7 @@ DENSE = [name for name, method in xo.METHODS.items() if hasattr(method, "hess_in
 
 
 @pytest.mark.parametrize("name", DENSE)
+@pytest.mark.sweep(every=4)
 def test_a_matrix_per_problem_gives_a_warm_start(name):
     factors = np.array([1.0, 1e3, np.nan])
     method = type(xo.METHODS[name])(

@@ -210,6 +210,7 @@ def test_no_rule_lacks_a_case():
 
 @pytest.mark.on_arrays
 @pytest.mark.parametrize("rule", RULES, ids=lambda rule: rule.__name__)
+@pytest.mark.sweep(every=4)
 def test_a_case_fails_without_its_rule(rule, monkeypatch):
     without, case = RULES[rule]
     with np.errstate(all="ignore"):

@@ -41,6 +41,7 @@ def assert_alike(fit, twin):
     [{}, {"shared": "constant"}, {"intervals": 0.9}, {"loss": "soft_l1", "f_scale": 0.1}],
     ids=lambda options: next(iter(options), "plain"),
 )
+@pytest.mark.sweep(every=4)
 def test_a_root_by_bisection_is_fitted_as_its_closed_form_is(options):
     y = noisy(closed(TOTAL, 0.2, 10), 0.05)
     fit, twin = (
@@ -156,6 +157,7 @@ def test_a_model_that_no_parameter_moves_is_no_success(jit):
     assert fit.status == xo.Status.STALLED and "flat in a, b" in fit.message
 
 
+@pytest.mark.slow
 def test_strong_infusions_into_an_empty_compartment():
     t, doses = np.linspace(0, 72, 25), np.array([7.0, 20, 41, 55])
 

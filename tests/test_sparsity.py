@@ -41,6 +41,7 @@ def test_the_answer_is_the_dense_one_in_fewer_calls(seed):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.sweep(every=5)
 def test_any_missing_entry_is_found(seed):
     call, marks, _ = sparse_problem(seed)
     row, column = np.random.default_rng(seed).choice(np.argwhere(marks))

@@ -47,6 +47,7 @@ def test_lines_in_windows_always_have_their_minimum(lines):
 
 @pytest.mark.parametrize("lines", [2, 3])
 @pytest.mark.sweep(every=2)
+@pytest.mark.slow
 def test_free_lines_are_unbounded_only_where_there_is_no_minimum(lines):
     y, p0, _ = spectra(lines, 400)
     fits = [xo.curve_fit(spectrum, T, y, p0, jit=jit) for jit in (False, True)]

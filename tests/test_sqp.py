@@ -94,6 +94,7 @@ def test_compiled_bits_do_not_depend_on_the_neighbours():
         assert_array_equal(second[name], first[name][order])
 
 
+@pytest.mark.sweep(every=4)
 def test_on_every_back_end(lib):
     data = portfolios(3)
     expected = xo.minimize(loss, START, batch_args=data, **CALL)

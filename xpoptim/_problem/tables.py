@@ -115,9 +115,8 @@ class Table:
 
     def keys_at(self, keys: list[Any], row: int) -> str:
         """Describe a row by these columns, as in "well='a', plate=2"."""
-        values = dict(zip(self.frame.columns, self.frame.row(int(row)), strict=True))
-        plain = (v.item() if isinstance(v, np.generic) else v for v in map(values.get, keys))
-        return ", ".join(f"{key}={value!r}" for key, value in zip(keys, plain, strict=True))
+        values = (self.frame.get_column(key)[[int(row)]].to_list()[0] for key in keys)
+        return ", ".join(f"{key}={value!r}" for key, value in zip(keys, values, strict=True))
 
     def with_results(self, keys: list[Any], rows: np.ndarray, results: dict[str, Any]) -> Any:
         frame = nw.maybe_reset_index(
