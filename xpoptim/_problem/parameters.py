@@ -5,6 +5,7 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Mapping
+from types import FunctionType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -195,12 +196,21 @@ def _refuse_lmfit(start: Any) -> None:
 
 def _signature_names(model: Callable[..., Any], extra: int) -> tuple[str, ...]:
     """Return the model's arguments after the first, less the last `extra`; or none, for *args."""
+    names = _positional_names(model)
+    return names[1 : max(len(names) - extra, 1)]
+
+
+def _positional_names(model: Callable[..., Any]) -> tuple[str, ...]:
+    """Read a plain function's from its code, as a signature takes a tenth of a repeated fit."""
+    if type(model) is FunctionType and not vars(model):
+        return model.__code__.co_varnames[: model.__code__.co_argcount]
     try:
         arguments = inspect.signature(model).parameters.values()
     except (TypeError, ValueError):
         return ()
-    names = [p.name for p in arguments if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    return tuple(names[1 : max(len(names) - extra, 1)])
+    return tuple(
+        p.name for p in arguments if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+    )
 
 
 def _numbered(*options: Any) -> tuple[str, ...]:

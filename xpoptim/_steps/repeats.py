@@ -13,6 +13,7 @@ from .._arrays import Array
 from .._batch.bounds import Bounds
 from .._compile.policy import policy
 from .._compile.tracing.fingerprint import fingerprint
+from .._problem.layout import Layout
 from .._problem.problem import Problem
 from .._problem.terms.curves import CurveSquares
 from .._results.result import Result
@@ -24,6 +25,7 @@ _CAPACITY = 16  # kept fits; each holds a kernel's state, and a program alternat
 _LARGEST = 4_000_000  # entries of the Jacobians; beyond this, planning is no great part of a call
 _NUMBERS = {float, int, np.float64}
 _AS_THEY_ARE = {type(None), bool, str}
+_UNKNOWN = object()  # in place of the fingerprint of what could change unseen
 
 
 class _Kept(NamedTuple):
@@ -60,7 +62,7 @@ class Repeat(NamedTuple):
             forms.append((name, array.shape, array.dtype, array is given[name]))
         rest = [value for name, value in vars(term).items() if name not in given]
         settings, t = _settings((parameters, rest, options)), numbers.pop("t", None)
-        if settings is None or t is None:
+        if settings is _UNKNOWN or t is None:
             return None
         return cls(problem, (settings, t.item(0), t.item(-1), *forms), t, numbers)
 
@@ -110,9 +112,9 @@ def _settings(value: Any) -> Any:
     kind = type(value)
     if kind in (dict, Bounds):
         value = tuple((value if kind is dict else vars(value)).items())
-    elif kind is frozenset:
+    elif kind is frozenset or (kind is Layout and not value.ties):  # only names and shapes
         return value
     elif not isinstance(value, list | tuple):
-        return fingerprint(value)
-    parts = [(part,) if type(part) in _AS_THEY_ARE else _settings(part) for part in value]
-    return None if None in parts else (kind, *parts)
+        return _UNKNOWN if (known := fingerprint(value)) is None else (known,)
+    parts = [part if type(part) in _AS_THEY_ARE else _settings(part) for part in value]
+    return _UNKNOWN if _UNKNOWN in parts else (kind, *parts)
