@@ -41,6 +41,7 @@ LINES = {
 
 @either_path
 @pytest.mark.parametrize("name", LINES)
+@pytest.mark.sweep(every=3)
 def test_a_line_from_the_default_start(name, jit):
     t, y, options = LINES[name]
     fit = xo.curve_fit(line, t, y, jit=jit, **options)
@@ -67,6 +68,7 @@ def test_an_explicit_float32_start_that_spoils_the_fit_is_no_success(jit):
 
 
 @either_path
+@pytest.mark.sweep(every=2)
 def test_dead_members(jit):
     y, lower = np.tile(decay(T, 2, 1), (3, 1)), np.zeros((3, 2))
     y[1], lower[2, 0] = np.nan, np.nan
@@ -85,6 +87,7 @@ def test_a_fit_whose_parameters_grow_in_proportion_is_unbounded(jit):
 
 
 @either_path
+@pytest.mark.sweep(every=2)
 def test_peaks_fitted_to_noise_end_early(jit):
     noise = np.random.default_rng(1).normal(size=(200, 24))
     fit = xo.curve_fit(peak, T, noise, [1, 1.5, 0.5, 0], jit=jit)
@@ -116,6 +119,7 @@ def test_a_distant_minimum_in_a_shallow_valley_is_not_taken_for_a_runaway(jit):
     ("given", "used", "centre", "width"),
     [("f4", "f4", 1550, 1.5), ("f4", "f8", 5000, 0.2), ("f8", "f8", 1.7e9, 0.5)],
 )
+@pytest.mark.sweep(every=3)
 def test_a_narrow_line_far_from_zero(jit, given, used, centre, width):
     def lorentzian(t, height, centre, width, floor):
         return height / (1 + ((t - centre) / width) ** 2) + floor
@@ -222,6 +226,7 @@ def test_steps_that_overshoot_on_large_residuals_are_soon_damped(jit):
 @pytest.mark.filterwarnings("ignore:this fit has to be in float32")
 @pytest.mark.parametrize("explicit", [False, True])
 @pytest.mark.parametrize("rate", [1e7, 1e8, 1e9, 1e11])
+@pytest.mark.sweep(every=3)
 def test_float32_data_whose_column_underflows_are_no_false_success(jit, explicit, rate):
     y, start = np.float32(1e-12 * (decay(T, 5, 1.6) + NOISE)), [4e-12, 1.3 * rate]
     best = xo.curve_fit(decay, T, 1e12 * y.astype(float))

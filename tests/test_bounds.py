@@ -56,6 +56,7 @@ def test_bounds_can_give_the_batch_its_shape():
 
 @both_methods
 @pytest.mark.parametrize("n", [5, 30])
+@pytest.mark.sweep(every=3)
 def test_coupled_variables_against_a_direct_solution(method, n):
     fun, A, _ = quadratic(n, 100)
     lower = np.random.default_rng(0).normal(size=(20, n))

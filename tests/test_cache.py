@@ -43,6 +43,7 @@ def test_a_new_function_reuses_the_engine(folder, solve):
 
 
 @pytest.mark.parametrize("harm", ["emptied", "flipped", "swapped", "older", "a folder"])
+@pytest.mark.sweep(every=3)
 def test_a_bad_entry_is_compiled_again(harm, folder, solve, monkeypatch):
     bits, paths = solve()[0], sorted(folder.iterdir())
     contents = [path.read_bytes() for path in paths]

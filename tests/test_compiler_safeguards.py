@@ -31,6 +31,7 @@ SKIPS = {
 
 @pytest.mark.parametrize("skip", SKIPS)
 @pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.sweep(every=3)
 def test_a_nan_that_is_skipped_spoils_no_product(skip, side):
     rng = np.random.default_rng(0)
     matrix, y, x, direction = (rng.normal(size=shape) for shape in ((30, 4), 30, (1, 4), (1, 4)))

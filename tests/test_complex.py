@@ -94,6 +94,7 @@ def test_a_loss_acts_on_each_part(jit):
 @pytest.mark.parametrize("jit", [False, True])
 @pytest.mark.parametrize("with_jac", [False, True])
 @pytest.mark.on_arrays
+@pytest.mark.sweep(every=3)
 def test_complex_residuals(with_jac, jit):
     y = noisy(1)[0]
 
@@ -139,6 +140,7 @@ def test_a_complex_model_of_real_data_is_an_error(jit):
 
 @pytest.mark.skipif(not BATTERY.exists(), reason="the spectrum is not here")
 @pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.sweep(every=2)
 def test_a_real_battery_has_scipys_cost_and_errors(jit):
     def circuit(f, r0, r1, c1, r2, z0, tau, c2):
         s = 2j * np.pi * f

@@ -63,6 +63,7 @@ def test_data_per_problem_and_differences(route, factor):
 
 
 @every_route
+@pytest.mark.sweep(every=3)
 def test_every_back_end_with_an_infeasible_member(lib, route):
     limits = [
         {"type": "ineq", "fun": lambda x, top: top - x, "jac": lambda x, top: 0 * x[:, None, :] - 1}
@@ -254,6 +255,7 @@ AWKWARD = {
 
 @from_any_start
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.sweep(every=3)
 def test_awkward_problems(name, route):
     fun, x0, constraints, bounds, answer = AWKWARD[name]
     if (name, route) == ("a saddle of the violation", "multipliers"):
@@ -275,6 +277,7 @@ def test_awkward_problems(name, route):
         [at_least(lambda x: -1 - x[0] ** 2)],
     ],
 )
+@pytest.mark.sweep(every=3)
 def test_conflicting_constraints(constraints, route):
     result = xo.minimize(distance, [0.5, 4], constraints=constraints, constraint_method=route)
     assert result.status == xo.Status.INFEASIBLE

@@ -87,6 +87,7 @@ def test_constraints_history_and_the_callbacks_positions():
     assert_array_equal(lazy.history.fun[..., : local.nit.max() + 1].compute(), local.history.fun)
 
 
+@pytest.mark.slow
 def test_fits(tmp_path):
     y, times = da.from_array(Y, chunks=(4, 2, 5)), T * RNG.uniform(1, 2, (6, 1, 1))
     call = {"sigma": RNG.uniform(1, 2, (4, 9)), "batch_t": True, "keep_jac": True}
@@ -152,6 +153,7 @@ def test_a_cluster_gives_the_local_answers_even_if_a_worker_dies(tmp_path):
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
+@pytest.mark.slow
 def test_a_workers_malloc_setting_is_lifted_only_while_solving():
     script = """
 import resource, numpy as np, xpoptim as xo

@@ -145,6 +145,7 @@ CASES = [
 
 @pytest.mark.parametrize("search", [FAIR, LOOSE], ids=["fair", "loose"])
 @pytest.mark.parametrize(("make", "reference"), CASES)
+@pytest.mark.sweep(every=3)
 def test_directions(make, reference, search):
     solve = partial(xo.minimize, fun, X0, jac=True, method=make(search=search))
     moves = moves_of(solve, fun, X0, 11)
@@ -291,6 +292,7 @@ def test_a_decrease_that_is_not_sufficient_is_refused(kind, reach):
 @pytest.mark.parametrize(
     ("forced", "evaluations"), [("always", [2, 2]), ("cg", [2, 1]), ("never", [1, 1])]
 )
+@pytest.mark.sweep(every=3)
 def test_which_steps_of_vsqn_take_a_second_point(forced, evaluations):
     def quadratic(x):
         return x @ A @ x / 2, A @ x

@@ -58,6 +58,7 @@ def test_fill_values_tell_nothing_of_the_parameters():
     assert_allclose(filled.stderr, cut.stderr, rtol=0.1)
 
 
+@pytest.mark.sweep(every=3)
 def test_a_background_that_no_count_shows_has_the_error_of_one_count(lib):
     t = np.arange(40.0)
     counts = lib.array(np.where(t < 4, 25, 0))

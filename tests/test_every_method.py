@@ -90,6 +90,7 @@ def test_it_solves_a_batch_with_active_bounds_and_stays_within_them(method, exac
     assert_allclose(np.clip(result.x - gradient, lower, upper), result.x, atol=1e-5)
 
 
+@pytest.mark.sweep(every=3)
 def test_it_takes_any_search(method):
     fun, _, x0 = quadratic(3, 10)
     kinds = xo.searches.Cubic, xo.searches.Conic, xo.searches.Quadratic

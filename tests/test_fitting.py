@@ -46,6 +46,7 @@ def assert_like_scipy(result, at, *arguments, **options):
 @pytest.mark.parametrize(
     "sigma", [None, 0.1, SIGMA[0, 0], SIGMA], ids=["none", "scalar", "shared", "own"]
 )
+@pytest.mark.sweep(every=3)
 def test_an_image_stack_matches_scipy(sigma, absolute, jac):
     model = (lambda *a: (decay(*a), decay_jacobian(*a))) if jac is True else decay
     result = xo.curve_fit(model, T, Y, [1, 1, 1], sigma=sigma, absolute_sigma=absolute, jac=jac)

@@ -60,6 +60,7 @@ SOLVES = {
 
 
 @pytest.mark.parametrize("name", SOLVES)
+@pytest.mark.sweep(every=3)
 def test_no_bit_of_a_result_changes(name, kernels, monkeypatch):
     monkeypatch.setenv("XPOPTIM_FUSE", "never")
     plain = SOLVES[name]()

@@ -35,6 +35,7 @@ def variables(count):
     return graph, *(graph.node(ops.Variable(i), "f") for i in range(count))
 
 
+@pytest.mark.slow
 def test_a_graph_prints_alike_in_every_process():
     first, second = (subprocess.check_output([sys.executable, "-c", PRINTS]) for _ in range(2))
     assert first == second and b"apply[exp]" in first and b"fixed[" in first

@@ -216,6 +216,7 @@ def test_xarray(lazy):
         xo.xarray.curve_fit(decay, data, "time", where=(data.row > 10)[::-1])
 
 
+@pytest.mark.slow
 def test_xarray_along_two_dimensions():
     images = spot(np.mgrid[:6, :7], np.array([300, 500])[:, None, None], 3.2, 2.5, 1, 2)
     data = xr.DataArray(images, dims=("frame", "i", "j")).T

@@ -57,6 +57,7 @@ FITS = {
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.sweep(every=3)
 def test_a_fit_agrees_with_the_array_path(name):
     call = {"model": decay, "t": T, "y": Y, "p0": P0} | FITS[name]
     ours, theirs = xo.curve_fit(**call, jit=True), xo.curve_fit(**call, jit=False)

@@ -298,6 +298,7 @@ def test_differences_across_the_edge_of_the_support_do_not_crawl():
     assert_allclose(fit.params["least"], x.min())
 
 
+@pytest.mark.sweep(every=3)
 def test_on_every_back_end(lib):
     def logpdf(x, mean, spread):
         return -0.5 * ((x - mean) / spread) ** 2 - compat.array_namespace(x).log(spread)

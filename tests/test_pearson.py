@@ -133,6 +133,7 @@ def test_a_matrix_per_problem_gives_a_warm_start(name):
 
 @pytest.mark.parametrize("name", DENSE)
 @pytest.mark.parametrize("gtol", [None, 1e-7])
+@pytest.mark.sweep(every=3)
 def test_a_singular_matrix_keeps_x_on_a_plane(name, gtol):
     rows = np.array([[1.0, 1, 1, 1], [1, -1, 0, 2], [2, 0, 1, 3]])  # the third is redundant
     b = np.array([[1.0, 2, 3], [0, -1, -1], [1, 1, 0]])  # the last is inconsistent

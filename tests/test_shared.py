@@ -193,6 +193,7 @@ def test_a_curve_that_runs_away_is_left_out():
 
 
 @both_ways
+@pytest.mark.sweep(every=2)
 def test_what_is_undetermined_has_infinite_errors(jit):
     y = decays()
     plain = xo.curve_fit(decay, T, y, START, shared="rate")
@@ -440,6 +441,7 @@ def test_an_interrupt_leaves_the_last_step(solves, monkeypatch):
 
 
 @both_ways
+@pytest.mark.sweep(every=2)
 def test_members_with_fewer_points_than_parameters_all_stay(jit):
     """Each member is a point with an error in t, and has dependent columns for the shared three."""
 

@@ -87,6 +87,7 @@ def test_a_fit_of_128_parameters():
 
 
 @pytest.mark.parametrize(("peaks", "points", "curves"), [(8, 403, 13), (1, 70_001, 2)])
+@pytest.mark.sweep(every=2)
 def test_no_bit_depends_on_the_threads_or_the_neighbours(peaks, points, curves):
     t, y, p0 = spectra(peaks, points, curves)
     whole = xo.curve_fit(spectrum, t, y, p0, threads=1)
@@ -140,6 +141,7 @@ def test_a_long_curve_needs_no_memory_beyond_its_results():
     assert fit.success and fit.compiled and peak < 1.5 * fit.fun.nbytes
 
 
+@pytest.mark.slow
 def test_a_long_curve_is_compared_with_the_real_model_at_every_call(monkeypatch):
     t, y, p0 = spectra(1, 900_000, 1)
     assert xo.curve_fit(spectrum, t, y[0], p0).compiled

@@ -66,6 +66,7 @@ def test_complex_residuals():
     assert_allclose(fit.x, np.angle(y))
 
 
+@pytest.mark.slow
 def test_it_keeps_to_the_array_api():
     call, marks, _ = sparse_problem(1, array_api_strict, (2,))
     assert array_api_strict.all(xo.least_squares(**call, jac_sparsity=marks).success)

@@ -65,6 +65,7 @@ def test_fits(seed, jit):
 
 
 @pytest.mark.parametrize(("seed", "jit"), [(0, False), (1, False), (2, True)])
+@pytest.mark.sweep(every=3)
 def test_minimize(seed, jit):
     def solve(model, t, y, p0, bounds):
         def cost(p):
