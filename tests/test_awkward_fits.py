@@ -179,6 +179,7 @@ def test_a_noisy_function_is_not_taken_to_mix_rows():
 
 @either_path
 @pytest.mark.parametrize("t", [1.7e9 + T * 10.0**-power for power in range(-3, 6)], ids=range(9))
+@pytest.mark.sweep(every=3)
 def test_a_line_against_a_short_span_of_unix_times_is_right_or_fails(t, jit):
     t = np.interp(np.linspace(0, 1, 60), [0, 1], t[[0, -1]])
     y = np.linspace(2, 5, 60) + np.resize(NOISE, 60)

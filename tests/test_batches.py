@@ -61,6 +61,7 @@ def test_autodiff(lib):
 @pytest.mark.parametrize(
     "options", [{"tile": 1}, {"tile": 7}, {"vectorized": False}, {"order": "C"}]
 )
+@pytest.mark.sweep(every=3)
 def test_the_tile_changes_nothing(method, given, options):
     call = {"fun": rosenbrock if given else lambda x: rosenbrock(x)[0], "x0": STARTS[:12]}
     call |= {"jac": given, "method": method}
@@ -78,6 +79,7 @@ def test_a_batch_equals_its_members_alone():
         assert (alone.nit, alone.nfev) == (batch.nit[i], batch.nfev[i])
 
 
+@pytest.mark.sweep(every=3)
 def test_tiles_on_every_back_end(lib):
     centre = np.random.default_rng(0).normal(size=(5, 2))
     seen = []
@@ -112,6 +114,7 @@ def test_a_batch_larger_than_the_sizes_that_jax_pads_to(lib):
     lib.assert_solved(xo.minimize(lambda x: bowl(x, 1.0), 1 + starts, jac=True, gtol=lib.tol), 1)
 
 
+@pytest.mark.sweep(every=3)
 def test_one_call_returns_many_statuses(lib):
     def fun(x, weights):
         (valley, slope), plane = rosenbrock(x), weights[:, 1:]

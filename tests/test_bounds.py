@@ -90,6 +90,7 @@ def test_gtol_tests_the_projected_gradient():
 @both_methods
 @pytest.mark.parametrize("jac", [None, "3-point"])
 @pytest.mark.parametrize("least", [1e-12, 1e-120, 1e-300])
+@pytest.mark.sweep(every=3)
 def test_a_bound_just_above_zero_says_nothing_of_size(least, jac, method):
     bounds = xo.Bounds([least, 0.7, 0.7], [np.inf, np.inf, 0.7])
     result = xo.minimize(bowl_value, np.zeros(3), (0.7,), jac=jac, bounds=bounds, method=method)

@@ -56,6 +56,7 @@ def test_both_parts_are_fitted(sigma, jit):
         assert_allclose(1 - fit.r_squared[1], np.mean(abs(fit.fun[1]) ** 2) / np.var(y[1]))
 
 
+@pytest.mark.sweep(every=3)
 def test_on_any_library(lib):
     y = noisy(2)
     xp = lib.xp

@@ -46,6 +46,7 @@ def test_pearsons_problems(make, method, route):
 
 @every_route
 @pytest.mark.parametrize("factor", [1, 1e-10, 1e10])
+@pytest.mark.sweep(every=3)
 def test_data_per_problem_and_differences(route, factor):
     radius = np.array([0.5, 1, 2, 5])
 
@@ -85,6 +86,7 @@ def test_every_back_end_with_an_infeasible_member(lib, route):
 
 
 @from_any_start
+@pytest.mark.sweep(every=2)
 def test_scipys_forms_in_order_with_bounds(route):
     constraints = [
         {"type": "eq", "fun": lambda x, total: x.sum() - total, "args": (3,)},
@@ -122,6 +124,7 @@ def test_a_penalty_too_weak_to_hold_x_is_strengthened(route):
 
 
 @every_route
+@pytest.mark.sweep(every=3)
 def test_an_unbounded_problem_is_no_success(route):
     half_plane = LinearConstraint([[0, 1]], 0)
     with np.errstate(all="ignore"):

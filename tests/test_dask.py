@@ -107,6 +107,7 @@ def test_fits(tmp_path):
     assert_same(xo.dask.curve_fit(decay, T, y[0, 0]), xo.curve_fit(decay, T, Y[0, 0]))
 
 
+@pytest.mark.sweep(every=3)
 def test_chunks_on_the_gpu(lib):
     if lib.name not in ("numpy", "cupy"):
         pytest.skip("Dask holds NumPy and CuPy chunks")

@@ -204,6 +204,7 @@ def test_the_diagonal_from_the_start():
 
 
 @pytest.mark.parametrize("refit", BOTH)
+@pytest.mark.sweep(every=2)
 def test_modification_2_mends_a_wrong_first_estimate_of_the_level(refit):
     G, c, x0 = A[:5, :5] / 10 + np.eye(5), np.array([0.2, -0.1, 0.15, 0.1, 0.1]), X0[:5]
     calls = []
@@ -279,6 +280,7 @@ def test_levenberg_marquardts_steps():
 
 @pytest.mark.parametrize("kind", [xo.searches.Wolfe, xo.searches.Cubic, xo.searches.Conic])
 @pytest.mark.parametrize("reach", [1.2, 1.7])
+@pytest.mark.sweep(every=3)
 def test_a_decrease_that_is_not_sufficient_is_refused(kind, reach):
     """On x^2 / 2, the first trial gains the share 1 - reach / 2 of what the slope predicts."""
     for decrease, refused in ((0.45, True), (0.1, False)):

@@ -29,6 +29,7 @@ def inverse_of(t):
     return np.linalg.inv(np.vander(t, 2).T @ np.vander(t, 2))
 
 
+@pytest.mark.sweep(every=3)
 def test_hubers_formula(lib):
     t = np.linspace(-1, 1, 20)
     y = line(t, 2, 1) + 0.1 * noise(20)

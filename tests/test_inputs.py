@@ -71,6 +71,7 @@ def test_a_scalar_start(x0):
     assert_allclose(result.x, 1)
 
 
+@pytest.mark.sweep(every=3)
 def test_lists_follow_the_arrays(lib):
     result = xo.minimize(bowl, [0, 0], jac=True, batch_args=(lib.array(CENTRES),), x_scale=[1, 2])
     lib.assert_solved(result, CENTRES)

@@ -54,6 +54,7 @@ def test_a_straight_line_has_the_textbooks(absolute, jit):
 
 
 @both_ways
+@pytest.mark.sweep(every=2)
 def test_a_curved_model_has_those_of_fixed_fits(jit):
     y = RNG.normal(saturating(T, 10, 3), 0.5, (40, 8))
     fit = xo.curve_fit(saturating, T, y, [8, 2], intervals=0.95, jit=jit)

@@ -50,6 +50,7 @@ def test_a_smooth_cost_far_from_a_parabola_keeps_its_hessian(jit):
 
 
 @both_ways
+@pytest.mark.sweep(every=2)
 def test_a_variable_pressed_on_its_bound_leaves_the_others_their_errors(jit):
     def cost(x):  # whose Hessian is indefinite
         return 2 * (x[0] - 1) ** 2 + (x[0] - 1) * x[1] + x[1] - x[1] ** 2 / 2

@@ -82,6 +82,7 @@ def test_a_preconditioner_gives_the_pcg_iterates(kind, form):
 
 
 @pytest.mark.parametrize("form", ["matrix", "function"])
+@pytest.mark.sweep(every=3)
 def test_a_preconditioner_per_problem(lib, form):
     weights = np.array([[1.0, 50], [30, 1]])
     given = lib.array(np.eye(2) / weights[:, None]) if form == "matrix" else lambda v, w: v / w

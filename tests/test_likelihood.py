@@ -59,6 +59,7 @@ def test_any_units_and_any_start(seed, jit):
 
 
 @both_ways
+@pytest.mark.sweep(every=2)
 def test_a_logistic_regression_on_years(jit):
     design = np.column_stack([np.ones(300), RNG.uniform(2000, 2020, 300), RNG.normal(size=300)])
     hit = RNG.random(300) < special.expit(0.2 * (design[:, 1] - 2010) + design[:, 2])
@@ -90,6 +91,7 @@ SINGULAR = {
 
 @both_ways
 @pytest.mark.parametrize("name", SINGULAR)
+@pytest.mark.sweep(every=3)
 def test_a_singular_hessian_gives_infinite_errors_where_they_belong(name, jit):
     fun, lost = SINGULAR[name]
     result = xo.minimize(
@@ -127,6 +129,7 @@ def test_a_saddle_bounds_and_bad_members(jit):
 
 @both_ways
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e7])
+@pytest.mark.sweep(every=3)
 def test_a_normal_sample_with_no_start(unit, jit):
     x = unit * RNG.normal(30, 2, (3, 4, 50))
     fit = xo.maximum_likelihood(normal, x, jit=jit)
@@ -138,6 +141,7 @@ def test_a_normal_sample_with_no_start(unit, jit):
 
 
 @both_ways
+@pytest.mark.sweep(every=2)
 def test_a_gamma_density_of_scipys(jit):
     x = RNG.gamma(RNG.uniform(0.5, 8, (12, 1)), 3, (12, 80))
     fit = xo.maximum_likelihood(gamma, x, jit=jit)
@@ -174,6 +178,7 @@ def test_censored_times_and_covariates(jit):
 
 
 @both_ways
+@pytest.mark.sweep(every=2)
 def test_samples_of_unequal_length(jit):
     x = np.ma.masked_where(
         np.arange(30) >= np.array([[30], [5], [12], [0]]), RNG.normal(2, 1, (4, 30))

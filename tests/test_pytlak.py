@@ -120,6 +120,7 @@ def test_with_exact_searches_the_cg_term_vanishes():
 
 
 @pytest.mark.parametrize("kind", [methods.ShortestResiduals, methods.PSRCS, methods.RHPCG])
+@pytest.mark.sweep(every=3)
 def test_the_papers_conditions_converge(kind):
     result = xo.minimize(
         CHAROS.fun, CHAROS.x0, jac=True, method=kind(paper_conditions=True), gtol=1e-6

@@ -141,6 +141,7 @@ SMOOTH = {
 
 
 @pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.sweep(every=3)
 def test_a_stand_in_has_its_librarys_values_and_slopes(name, monkeypatch):
     monkeypatch.setattr(quadrature, "_MOST_PANELS", 40)  # going backwards takes them all
     function, x = summed(SMOOTH[name][0]), np.array(SMOOTH[name][1], float)

@@ -39,6 +39,7 @@ def soft(z):
         ((), {"loss": soft, "f_scale": 0.5, "ftol": 1e-12}),
     ],
 )
+@pytest.mark.sweep(every=3)
 def test_least_squares(positional, keywords):
     ours = xo.least_squares(residual, [3, 1], *positional, **keywords)
     theirs = scipy.optimize.least_squares(residual, [3, 1], *positional, **keywords)

@@ -213,6 +213,7 @@ def test_a_given_name_keeps_its_start():
 
 
 @pytest.mark.parametrize("kind", ["f8", "f4", "no float64"])
+@pytest.mark.sweep(every=3)
 def test_a_few_hard_curves_are_solved_again_by_themselves(kind, monkeypatch):
     xp = array_api_strict if kind == "no float64" else np
     on = (

@@ -46,6 +46,7 @@ def simulated(name, count=12):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sweep(every=3)
 def test_a_feature_that_leaves_no_plain_pattern_is_found(name):
     y, least = simulated(name)
     assert np.sum(xo.curve_fit(*CASES[name][:2], y, jit=False).cost > 1.1 * least) <= 1

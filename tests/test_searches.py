@@ -53,6 +53,7 @@ def test_fibonacci_spends_its_points():
     assert evaluations(25) - evaluations(15) == 10
 
 
+@pytest.mark.sweep(every=3)
 def test_fibonacci_in_a_batch_on_every_back_end(lib):
     method = xo.methods.DFP(search=searches.Fibonacci(points=8))
     result = xo.minimize(

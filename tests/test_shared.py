@@ -71,6 +71,7 @@ def residuals_of(y, sigma=1.0, t=T):
 
 @both_ways
 @pytest.mark.parametrize("shared", [[1], [0, 2], [0, 1, 2]])
+@pytest.mark.sweep(every=3)
 def test_the_dense_answer_and_covariance(shared, jit):
     y, names = decays(), np.array(["height", "rate", "floor"])[shared]
     fit = xo.curve_fit(decay, T, y, START, shared=names, jit=jit, keep_jac=True)
@@ -117,6 +118,7 @@ def test_robust_losses(loss, jit):
 
 
 @both_ways
+@pytest.mark.sweep(every=2)
 def test_counts(jit):
     y = np.random.default_rng(1).poisson(8 * decays(noise=0) + 6)
     fit = xo.curve_fit(decay, T, y, [40, 1, 9], shared="rate", loss="poisson", jit=jit)

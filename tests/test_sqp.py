@@ -66,6 +66,7 @@ START = np.full(4, 0.25)
 
 
 @pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.sweep(every=2)
 def test_a_batch_agrees_with_slsqp_beside_a_nan_and_a_conflict(jit):
     mean, root, limit = data = portfolios(30)
     mean[3, 0], root[4, 1, 1], limit[5] = np.nan, np.nan, 1e-9
@@ -159,6 +160,7 @@ def test_a_wrong_gradient_is_no_success():
 
 
 @pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.sweep(every=2)
 def test_no_success_is_wrong_whatever_the_units(jit):
     """The point of a ball, and of a half-space, that is nearest to a point outside both."""
     rng = np.random.default_rng(0)
@@ -198,6 +200,7 @@ def test_starts_at_the_answer_or_where_the_objective_is_level(start, least, answ
 
 
 @pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.sweep(every=2)
 def test_entropy_is_not_held_on_the_bound_where_its_formula_switches(jit):
     def entropy(x, mean):
         return np.sum(np.where(x > 0, x * np.log(np.where(x > 0, x, 1)), 0), axis=-1)

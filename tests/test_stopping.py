@@ -74,6 +74,7 @@ def test_differences_admit_when_a_constant_hides_the_minimum(offset):
 
 
 @pytest.mark.parametrize("decimals", [2, 3, 5])
+@pytest.mark.sweep(every=3)
 def test_the_stairs_of_rounded_values_are_no_minima(decimals):
     result = xo.minimize(lambda x: np.round(rosenbrock(x)[0], decimals), MANY_STARTS)
     assert_no_false_success(result, 1, 0.01)
@@ -287,6 +288,7 @@ def test_gtol_is_scipys_test(given):
 
 
 @either_gradient
+@pytest.mark.sweep(every=3)
 def test_a_gtol_out_of_reach_ends_at_the_precision(lib, given):
     def fun(x):
         return lib.xp.sum(lib.xp.exp(x) - 3 * x, axis=-1), lib.xp.exp(x) - 3
