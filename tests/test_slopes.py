@@ -54,6 +54,13 @@ def test_a_root_by_bisection_is_fitted_as_its_closed_form_is(options):
             assert_allclose(fit.intervals[name], ends, atol=0.1 * twin.errors[name].min())
 
 
+@pytest.mark.slow
+def test_a_bisection_in_a_large_set():
+    y = noisy(closed(TOTAL, 0.2, 10), 0.05, 400)
+    options = {"shared": "constant", "jit": True}
+    assert_alike(*(xo.curve_fit(f, TOTAL, y, [1, 8], **options) for f in (by_bisection, closed)))
+
+
 def test_a_second_call_with_other_data_is_tested_too():
     for deviation in (0.05, 0.04, 0.03):
         y = noisy(closed(TOTAL, 0.2, 10), deviation)

@@ -21,7 +21,7 @@ from .._solve.solver import Solver, Trials
 # whole, over which the corners of a table average out. A wrong derivative fails both.
 _SHARES_OF_ERROR = (0.1, 1.0)
 # It passes if its curvature is right to this share, and its minimum to this share of an error.
-_CURVATURE, _PLACE = 0.2, 0.1
+_CURVATURE, _PLACE = 0.1, 0.05
 _SAME_FIT = 0.2  # of an error, by which the values and errors of two routes may differ
 # Any other function is moved by these shares of x's scale: in all variables, and in those that have
 # no slope at all, which must go far enough to meet a step.

@@ -98,11 +98,14 @@ class Eliminated:
         """Fit the sets again by differences, if any member's values contradict its derivatives."""
         membership, best = self._membership, self._best
         assert best is not None
-        pairs = (
-            zip(self.solvers, membership.of_each_batch(best), strict=True)
-            if self.solvers[0].may_jump
-            else ()
-        )
+        if not self.solvers[0].may_jump:
+            return
+        # A member would not feel a move by its whole set's error, so it gets its own share.
+        n, sizes = best.x.shape[1], self._segments.sizes[self._segments.owners]
+        widths = np.where(np.arange(n) < n - self._count, 1.0, np.sqrt(sizes)[:, None])
+        widths = self._xp.convert(widths, best.cov.dtype)
+        alone = best._replace(cov=best.cov * self._xp.outer(widths, widths))
+        pairs = zip(self.solvers, membership.of_each_batch(alone), strict=True)
         if any(contradicted(*pair) is not None for pair in pairs):
             membership.doubt_slopes()
             members, self._best = membership.members(), None
