@@ -32,6 +32,8 @@ from .runner import Runner, refusal
 from .settings import Execution
 
 _SOLVES_ASIDE = 8  # about as many as a profile or a set takes, for deciding whether to compile
+# A step goes where the first solve never did. A function that raises these is outside its domain.
+OUTSIDE_DOMAIN = (ArithmeticError, ValueError)
 
 
 class Trials(NamedTuple):
@@ -191,9 +193,7 @@ class Solver:
         """Return the cost of these problems at x, with the gradient that their solves have used."""
         other = self.quiet().with_options(self.options._replace(callback=None, history=False))
         other._compares_once, other.doubts_slopes = True, False
-        return Solver.solve(
-            other, Trials(index, x), maxiter=0, tolerated=(ArithmeticError, ValueError)
-        )
+        return Solver.solve(other, Trials(index, x), maxiter=0, tolerated=OUTSIDE_DOMAIN)
 
     def unstarted(self, status: Status, trials: Trials | None = None) -> Answers:
         """Return the starts as answers with this status, without a call of the function."""

@@ -15,7 +15,7 @@ from .._calls.derivatives import CENTRAL_STEP
 from .._certify.noise import generic_pattern
 from .._engine.status import Status
 from .._solve.answers import Answers
-from .._solve.solver import Solver, Trials
+from .._solve.solver import OUTSIDE_DOMAIN, Solver, Trials
 
 # A fit is moved by a tenth of its errors, over which no valley bends; and if it fails, by the
 # whole, over which the corners of a table average out. A wrong derivative fails both.
@@ -28,7 +28,7 @@ _SAME_FIT = 0.2  # of an error, by which the values and errors of two routes may
 _NEARBY, _TO_A_STEP = 1e-3, 0.1
 _ROUNDING, _INTEGRATED = EpsPower(1, 64), 1e-7  # of a value's terms; ten of a step's tolerance
 _RIDGE = EpsPower(0.5)  # so that correlations which round to one still have a factor
-_ENDED = (Status.CONVERGED, Status.ROUNDING, Status.STALLED, Status.UNBOUNDED, Status.MAXITER)
+_ENDED = (Status.CONVERGED, Status.ROUNDING, Status.STALLED, Status.UNBOUNDED)
 
 
 class _Move(NamedTuple):
@@ -49,7 +49,7 @@ def with_tested_slopes(solver: Solver, answers: Answers) -> Answers:
     # A variable with no slope drifts by rounding, and from zero would take that as its size.
     x = xp.where(xp.abs(x - scales.start) < _NEARBY * scales.typical, scales.start, x)
     start = xp.choose(old.has(Status.UNBOUNDED), scales.start, x)
-    new = solver.quiet().solve(Trials(index, start), tolerated=(ArithmeticError, ValueError))
+    new = solver.quiet().solve(Trials(index, start), tolerated=OUTSIDE_DOMAIN)
     # Differences do not see a stair either. The lowest is a true minimum; but in a fit it gives no
     # errors to its variables, and too small ones to the rest.
     is_on_a_stair = _is_on_a_stair(solver, new, index, or_lowest=solver.posed.fit is not None)
@@ -86,7 +86,10 @@ def contradicted(solver: Solver, answers: Answers) -> Array | None:
     xp, options = solver.xp, solver.options
     if not solver.may_jump:
         return None
-    has_ended = answers.has(*_ENDED[: len(_ENDED) - (options.maxiter is not None)])
+    # Wrong slopes can use up our own limit on steps; one that the caller set is respected.
+    has_ended = (
+        answers.has(*_ENDED, Status.MAXITER) if options.maxiter is None else answers.has(*_ENDED)
+    )
     (index,) = xp.nonzero(has_ended & xp.isfinite(answers.cost))
     brief = Answers(answers.x, answers.status, answers.cost, answers.grad, cov=answers.cov)
     solver = solver if answers.x.dtype == xp.dtype else solver.in_double()

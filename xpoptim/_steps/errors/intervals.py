@@ -11,7 +11,7 @@ from ..._batch.rows import Rows
 from ..._engine.status import Status
 from ..._problem.terms.density import LogDensity
 from ..._solve.answers import Answers
-from ..._solve.solver import Solver, Step, Trials
+from ..._solve.solver import OUTSIDE_DOMAIN, Solver, Step, Trials
 from ..._solve.widening import Widening
 from ..quiet import quietly
 from . import quantiles
@@ -22,8 +22,6 @@ _CORRECTIONS = 3  # moves to a lower minimum, after which a fit is taken to have
 # A likelihood has levelled off at an edge if moving a parameter by this share changes it by less
 # than this. On the way to a pole the change is about the share itself, and at a wall far more.
 _MOVE, _LEVELLED = 0.1, 0.01
-# A profile goes where the fit never did. A function that raises these there is outside its domain.
-OUTSIDE_DOMAIN = (ArithmeticError, ValueError)
 
 
 def thresholds(xp: Backend, level: float, cost: Array, dof: Array | None) -> tuple[Array, Array]:

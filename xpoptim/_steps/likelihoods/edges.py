@@ -12,9 +12,8 @@ from ..._arrays import Array, Backend, EpsPower
 from ..._batch.rows import Rows
 from ..._engine.status import Status
 from ..._solve.answers import Answers
-from ..._solve.solver import Solver, Trials
+from ..._solve.solver import OUTSIDE_DOMAIN, Solver, Trials
 from ..errors.hessians import Differenced
-from ..errors.intervals import OUTSIDE_DOMAIN
 
 # A move of z standard errors changes the cost by z^2 / 2, so these are those of z = 1/22 and 1/7.
 # A stretch is level if it changes by less than the first, while the start is higher by the second.

@@ -206,9 +206,16 @@ class Joint(Objective):
             else xp.choose(xp.convert(self.live), array, xp.zeros(array.shape))
         )
 
+    def _is_everyone(self, places: np.ndarray) -> bool:
+        """Tell whether these are all the members, in order."""
+        return len(places) == len(self.live) and bool((places[1:] > places[:-1]).all())
+
     def _at(self, record: Any, places: np.ndarray) -> Any:
-        is_all = len(places) == len(self.live) and (places[1:] > places[:-1]).all()
-        return record if is_all else self._xp.take_rows(record, self._xp.convert(places))
+        return (
+            record
+            if self._is_everyone(places)
+            else self._xp.take_rows(record, self._xp.convert(places))
+        )
 
     def _living(self, sets: np.ndarray) -> tuple[np.ndarray, Segments]:
         places = self.segments.rows_of(sets)
@@ -242,8 +249,11 @@ class Joint(Objective):
         return fits.put(xp, index, anew, new.gains_on(xp, xp.take_rows(old, index)))
 
     def _store(self, places: np.ndarray, fits: Answers) -> None:
-        is_all = len(places) == len(self.live) and (places[1:] > places[:-1]).all()
-        self.fits = fits if is_all else self.fits.put(self._xp, self._xp.convert(places), fits)
+        self.fits = (
+            fits
+            if self._is_everyone(places)
+            else self.fits.put(self._xp, self._xp.convert(places), fits)
+        )
 
     def _note(self, sets: np.ndarray, summary: Summary) -> None:
         xp = self._xp
