@@ -3,6 +3,7 @@
 import ctypes
 import mmap
 import os
+import re
 import threading
 import traceback
 from collections import Counter
@@ -11,7 +12,9 @@ from typing import NamedTuple
 
 from . import modules
 
-COUNTS = Counter()  # "launches" of our kernels, CuPy's own "operations", and "waits"
+# The "launches" of our kernels, CuPy's own "operations", and "waits". For each entry of ours, the
+# "steps of" it: instructions of PTX, counted for the busiest thread of each warp.
+COUNTS = Counter()
 DOWNLOADED = []  # the bytes of each copy to the host
 KERNELS = []  # the PTX of each of ours, in the order of loading
 FAULTS = []  # misaligned accesses, unknown instructions, and pointers of another device
@@ -19,7 +22,10 @@ MEMORY = 8 << 30
 # A new block lies against a forbidden page, so that an overrun ends the process: "start" or "end".
 guarded_side = None
 
-_OURS, _TO_HOST = "kernel", 2
+# Of the threads and blocks of our kernels: 0 is forwards, 1 backwards, and any other a shuffle.
+order = 0
+
+_OURS, _TO_HOST = re.compile(r"kernel|rounds|stage\d+"), 2
 _LEAST_ADDRESS = 1 << 40  # any smaller argument is a number
 # By CUDA's numbers: threads in a block and along x, blocks, shared memory, the warp,
 # multiprocessors, and the compute capability.
@@ -103,13 +109,13 @@ def _load(image):
 def _function(handle, name):
     module = _modules[handle]
     _functions.append((module, name, module.address(name), module.needs_fibres))
-    if name == _OURS:
+    if name == "kernel":
         KERNELS.append(module.text)
     return len(_functions) - 1
 
 
-def _check_pointers(module, parameters):
-    count = module.text.partition(f".entry {_OURS}(")[2].partition(")")[0].count(".param")
+def _check_pointers(module, name, parameters):
+    count = module.text.partition(f".entry {name}(")[2].partition(")")[0].count(".param")
     blocks = _own_blocks()
     for i, place in enumerate((ctypes.c_uint64 * count).from_address(parameters)):
         word = ctypes.c_int64.from_address(place).value
@@ -121,15 +127,20 @@ def _check_pointers(module, parameters):
 
 def _launch(handle, *arguments):
     (module, name, address, needs_fibres), parameters = _functions[handle], arguments[8]
-    COUNTS["launches" if name == _OURS else "operations"] += 1
+    is_ours, runtime = bool(_OURS.fullmatch(name)), modules.runtime()
+    COUNTS["launches" if is_ours else "operations"] += 1
     if module.device != _device():
         FAULTS.append(f"{name} was loaded for another device")
-    if name == _OURS:
-        _check_pointers(module, parameters)
+    if is_ours:
+        _check_pointers(module, name, parameters)
     shape = (ctypes.c_uint32 * 6)(*arguments[:6])
     with _one_launch:
-        if fault := modules.runtime().launch(address, needs_fibres, shape, parameters):
+        steps = ctypes.c_uint64.in_dll(runtime, "WARP_STEPS")
+        steps.value, ctypes.c_int.in_dll(runtime, "ORDER").value = 0, order * is_ours
+        if fault := runtime.launch(address, needs_fibres, shape, parameters):
             FAULTS.append(f"{name}: {fault.decode()}")
+        if is_ours:
+            COUNTS[f"steps of {name}"] += steps.value
 
 
 def _giving(value):

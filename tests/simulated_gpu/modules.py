@@ -13,8 +13,7 @@ from .translator import identifier, translated
 
 HERE = Path(__file__).parent
 _SOURCES = b"".join(
-    (HERE / name).read_bytes()
-    for name in ("instructions.py", "translator.py", "runtime.c", "runtime.h")
+    (HERE / name).read_bytes() for name in ("instructions.py", "translator.py", "runtime.h")
 )
 FOLDER = Path(tempfile.gettempdir(), f"simulated-gpu-{os.getuid()}")
 FOLDER.mkdir(mode=0o700, exist_ok=True)
@@ -28,7 +27,10 @@ class Module(NamedTuple):
 
     @property
     def needs_fibres(self):
-        return any(word in self.text for word in _SYNCHRONISING)
+        """0 if no thread waits for another, 1 if it does within its block, and else 2."""
+        if "ld.volatile" in self.text and ".entry kernel(" in self.text:
+            return 2
+        return int(any(word in self.text for word in _SYNCHRONISING))
 
     def address(self, name):
         return ctypes.cast(getattr(self.library, identifier(name)), ctypes.c_void_p)
@@ -59,9 +61,8 @@ def _built(key, source, *options):
 
 @cache
 def runtime():
-    library = ctypes.CDLL(
-        _built("runtime", (HERE / "runtime.c").read_text, "-O2"), ctypes.RTLD_GLOBAL
-    )
+    source = (HERE / "runtime.c").read_text()
+    library = ctypes.CDLL(_built(source, lambda: source, "-O2"), ctypes.RTLD_GLOBAL)
     library.launch.restype = ctypes.c_char_p
     library.launch.argtypes = [ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p]
     return library

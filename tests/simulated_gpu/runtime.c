@@ -1,4 +1,5 @@
-/* Runs a grid of blocks. The threads of a block are fibres if they wait for each other. */
+/* Runs a grid of blocks. The threads of a block are fibres if they wait for each other. Blocks of one
+   warp may run several at a time, as they do on a card. */
 #define _GNU_SOURCE
 #include <math.h>
 #include <string.h>
@@ -6,17 +7,21 @@
 
 #include "runtime.h"
 
-enum { MOST_THREADS = 1024, WARP = 32, STACK_BYTES = 1 << 16, SHARED_BYTES = 1 << 18 };
+enum { MOST_THREADS = 1024, WARP = 32, TOGETHER = 4, STACK_BYTES = 1 << 21, SHARED_BYTES = 1 << 18 };
 
 u32 TID[3], NTID[3], CTAID[3], NCTAID[3];
 char *SHARED;
+u64 STEPS, WARP_STEPS; /* of PTX: the running thread's, and those of each warp's busiest, summed */
+int ORDER;             /* of the threads: 0 forwards, 1 backwards, and otherwise a seed */
 
 static const char *first_fault;
 static void (*kernel)(void **);
 static void **arguments;
-static char *stacks, has_ended[MOST_THREADS];
+static char *stacks, *shared, has_ended[MOST_THREADS];
 static void *scheduler, *fibres[MOST_THREADS]; /* their stack pointers */
-static int threads, current, living;
+static int threads, in_block, first_block, current, living;
+static u64 steps[MOST_THREADS];
+static u32 living_lanes[WARP];
 static int arrived, generation, warp_arrived[WARP], warp_generation[WARP];
 static u32 exchanged[MOST_THREADS];
 
@@ -64,10 +69,7 @@ void barrier(void) {
 void warp_barrier(u32 lanes) {
     int warp = current / WARP, own = warp_generation[warp];
     for (warp_arrived[warp]++; own == warp_generation[warp];) {
-        int expected = 0;
-        for (int i = 0, thread = warp * WARP; i < WARP && thread < threads; i++, thread++)
-            expected += lanes >> i & 1 && !has_ended[thread];
-        if (warp_arrived[warp] < expected) yield();
+        if (warp_arrived[warp] < __builtin_popcount(lanes & living_lanes[warp])) yield();
         else warp_arrived[warp] = 0, warp_generation[warp]++;
     }
 }
@@ -90,7 +92,11 @@ u32 ballot(u32 value, u32 lanes) {
 }
 
 static void become(int thread) {
-    current = thread;
+    int block = first_block + thread / in_block;
+    steps[current] += STEPS, STEPS = 0, current = thread;
+    SHARED = shared + (size_t)(thread / in_block) * SHARED_BYTES;
+    block = ORDER == 1 ? NCTAID[0] - 1 - block : block;
+    CTAID[0] = block, thread %= in_block;
     TID[0] = thread % NTID[0];
     TID[1] = thread / NTID[0] % NTID[1];
     TID[2] = thread / NTID[0] / NTID[1];
@@ -99,11 +105,20 @@ static void become(int thread) {
 static void fibre(void) {
     kernel(arguments);
     has_ended[current] = 1;
-    living--;
+    living--, living_lanes[current / WARP] &= ~(1u << current % WARP);
     yield();
 }
 
+/* The thread that runs at some place of a sweep. With a seed, each sweep has another order. */
+static int in_order(int place) {
+    static u32 state, key;
+    if (ORDER < 2 || threads & (threads - 1)) return ORDER ? threads - 1 - place : place;
+    if (!place) key = (state = state * 1664525 + 1013904223 + ORDER) >> 8;
+    return (place * (key >> 10 | 1) + key) & (threads - 1);
+}
+
 static void run_as_fibres(void) {
+    memset(living_lanes, 0, sizeof living_lanes);
     living = threads, arrived = 0;
     memset(warp_arrived, 0, sizeof warp_arrived);
     for (int thread = 0; thread < threads; thread++) {
@@ -111,30 +126,46 @@ static void run_as_fibres(void) {
         void **top = (void **)(stacks + (thread + 1ul) * STACK_BYTES - (thread % 64 + 1) * 64);
         *top = fibre;
         fibres[thread] = top - 6;
-        has_ended[thread] = 0;
+        has_ended[thread] = 0, living_lanes[thread / WARP] |= 1u << thread % WARP;
     }
     while (living)
-        for (int thread = 0; thread < threads; thread++)
+        for (int place = 0; place < threads; place++) {
+            int thread = in_order(place);
             if (!has_ended[thread]) become(thread), switch_stacks(&scheduler, fibres[thread]);
+        }
 }
 
-/* `shape` is the grid's and then the block's. Gives the first fault, or null. */
+static void count_steps(void) {
+    become(0);
+    for (int first = 0; first < threads; first += WARP) {
+        u64 most = 0;
+        for (int i = first; i < first + WARP; i++) most = steps[i] > most ? steps[i] : most, steps[i] = 0;
+        WARP_STEPS += most;
+    }
+}
+
+/* `shape` is the grid's and then the block's. With `needs_fibres` 2, blocks may wait for each other.
+   Gives the first fault, or null. */
 const char *launch(void (*function)(void **), int needs_fibres, u32 *shape, void **given) {
-    if (!SHARED) { /* a kernel holds addresses of shared memory in 32 bits */
+    if (!shared) { /* a kernel holds addresses of shared memory in 32 bits */
         int access = PROT_READ | PROT_WRITE, flags = MAP_PRIVATE | MAP_ANONYMOUS;
-        SHARED = mmap(0, SHARED_BYTES, access, flags | MAP_32BIT, -1, 0);
-        stacks = mmap(0, (size_t)MOST_THREADS * STACK_BYTES, access, flags, -1, 0);
+        shared = mmap(0, TOGETHER * SHARED_BYTES, access, flags | MAP_32BIT, -1, 0);
+        stacks = mmap(0, (size_t)MOST_THREADS * STACK_BYTES, access, flags | MAP_NORESERVE, -1, 0);
     }
     first_fault = 0, kernel = function, arguments = given;
     memcpy(NCTAID, shape, sizeof NCTAID);
     memcpy(NTID, shape + 3, sizeof NTID);
-    threads = NTID[0] * NTID[1] * NTID[2];
-    if (threads > MOST_THREADS) return "the block is too large";
+    in_block = NTID[0] * NTID[1] * NTID[2];
+    int together = needs_fibres == 2 && in_block == WARP ? TOGETHER : 1;
+    if (in_block > MOST_THREADS) return "the block is too large";
     for (CTAID[2] = 0; CTAID[2] < NCTAID[2]; CTAID[2]++)
         for (CTAID[1] = 0; CTAID[1] < NCTAID[1]; CTAID[1]++)
-            for (CTAID[0] = 0; CTAID[0] < NCTAID[0]; CTAID[0]++) {
+            for (first_block = 0; first_block < NCTAID[0]; first_block += together) {
+                int left = NCTAID[0] - first_block;
+                threads = in_block * (left < together ? left : together);
                 if (needs_fibres) run_as_fibres();
-                else for (int thread = 0; thread < threads; thread++) become(thread), kernel(given);
+                else for (int i = 0; i < threads; i++) become(in_order(i)), kernel(given);
+                count_steps();
             }
     return first_fault;
 }

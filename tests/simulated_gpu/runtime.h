@@ -24,6 +24,7 @@ typedef union {
 
 extern u32 TID[3], NTID[3], CTAID[3], NCTAID[3];
 extern char *SHARED;
+extern u64 STEPS;
 
 void fault(const char *message);
 void barrier(void);

@@ -20,6 +20,7 @@ _HEAD = re.compile(
 )
 _TOKEN = re.compile(r"\s*(?:(?P<brace>[{}])|(?P<label>[\w$]+):|(?P<statement>[^;]+);)")
 _ADDRESS = re.compile(r"\[\s*([^+\]]+?)\s*(?:\+\s*(-?\w+))?\]")
+_JUMP = re.compile(r"(@\S+ )?(bra|ret|exit)")
 _DYNAMIC_SHARED = 1 << 17  # the offset of the shared memory whose size comes with a launch
 
 
@@ -110,8 +111,13 @@ class Translator:
 
     def _body(self, text):
         yield "u32 carry = 0;"
+        steps = 0  # since they were last counted
         for token in _TOKEN.finditer(text):
             statement = " ".join((token["statement"] or "").split())
+            steps += bool(statement) and statement[0] != "."
+            if steps and (token["label"] or _JUMP.match(statement)):
+                yield f"STEPS += {steps};"
+                steps = 0
             if not statement:
                 yield token["brace"] or f"{identifier(token['label'])}:;"
             elif statement.startswith(".reg"):
