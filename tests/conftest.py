@@ -1,10 +1,12 @@
 """The `lib` fixture, which runs a test on each array library, device and dtype."""
 
 import importlib
+import os
+import re
 import signal
+import sys
 from collections import Counter
 
-import matplotlib
 import pytest
 from libraries import LIBRARIES, has_gpu
 
@@ -12,10 +14,34 @@ from xpoptim._compile.scalars.verifier import verify
 from xpoptim._compile.targets import lower
 from xpoptim._compile.tracing import traced
 
-matplotlib.use("Agg")
+os.environ["MPLBACKEND"] = "Agg"
 # A shell makes its background jobs ignore interrupts, and some tests send one.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 collect_ignore = ["simulated_gpu"]  # importing it replaces the driver
+
+
+# What the extra `test` adds to SciPy and pytest. A machine with a GPU may have none of it.
+OPTIONAL = {"array_api_strict", "astropy", "dask", "distributed", "hypothesis", "lmfit", "mpmath"}
+OPTIONAL |= {"matplotlib", "narwhals", "pandas", "polars", "pyarrow", "xarray", "zarr"}
+
+
+class SkipWhatNeedsMore:
+    """A plugin that skips a file or a test which imports an optional package that is missing."""
+
+    def _skip(self, report):
+        names = re.findall(r"No module named '(\w+)", str(report.longrepr)) if report.failed else []
+        if missing := [name for name in OPTIONAL & set(names) if name not in sys.modules]:
+            report.outcome = "skipped"
+            report.longrepr = report.nodeid, 0, f"Skipped: {missing[0]} is not installed"
+        return report
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_make_collect_report(self):
+        return self._skip((yield))
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_makereport(self):
+        return self._skip((yield))
 
 
 def pytest_addoption(parser):
@@ -26,6 +52,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    config.pluginmanager.register(SkipWhatNeedsMore())
     if "cupy" in (config.getoption("backends") or "") and not has_gpu():
         raise pytest.UsageError("--backends names cupy, but CuPy finds no GPU")
 

@@ -24,9 +24,8 @@ WEIGHTS = np.linspace(1, 2, 12)
 
 @pytest.fixture
 def driver(cupy):
-    if "simulated_gpu" not in sys.modules:
-        pytest.skip("this looks inside the simulated driver")
-    return sys.modules["simulated_gpu"].driver
+    """The simulated driver, or on a real card `None`."""
+    return getattr(sys.modules.get("simulated_gpu"), "driver", None)
 
 
 def model(t, height, rate):
@@ -59,21 +58,32 @@ def assert_as_on_the_cpu(cupy, solve, tolerance=1e-5):
 @cache
 def kernel_of(name):
     cached.clear()
-    return kernels.kernel_of(name, 33)
+    return kernels.kernel_of(name, 8)
 
 
 @pytest.mark.parametrize("name", kernels.NAMES)
-def test_a_workload_is_solved_in_few_launches_and_its_kernel_assembles(name, driver):
-    text, counts = kernel_of(name)
-    constant = 200 if name == "odeint" else 100  # whose slopes are tested at every answer
-    assert counts["launches"] < 20 and counts["operations"] < constant + 10 * counts["launches"]
-    architecture = kernels.ARCHITECTURES[kernels.NAMES.index(name) % 3]
-    registers, spilled, _ = kernels.assembled(text, architecture)
-    assert registers > 0 and spilled < {"spot fit": 64, "rosen10": 1500}.get(name, 8000)
+def test_a_workload_gives_the_cpus_answers_in_few_launches(name, cupy, driver):
+    if driver is not None:
+        text, counts = kernel_of(name)
+        most = 200 if name in ("odeint", "GARCH") else 60  # whose slopes are tested at every answer
+        assert counts["launches"] < 20 and counts["operations"] < most
+        architecture = kernels.ARCHITECTURES[kernels.NAMES.index(name) % 3]
+        registers, spilled, _ = kernels.assembled(text, architecture, "--entry=rounds")
+        assert registers > 0 and spilled < (2000 if name in kernels.MODELS else 500)
+    ours, expected = (
+        kernels.solver(name, 8 if driver else 2000, xp)(jit=True) for xp in (cupy, np)
+    )
+    field = "fun" if expected.cost is None else "cost"
+    is_same = np.isclose(ours[field].get(), expected[field], rtol=1e-3)
+    assert np.mean(is_same & (ours.success.get() == expected.success)) > 0.98
 
 
-def test_a_float32_kernel_has_no_double_arithmetic_and_no_load_in_pieces(driver):
-    text = kernel_of("spot fit")[0]
+def test_a_float32_kernel_has_no_double_arithmetic_and_no_load_in_pieces(cupy, monkeypatch):
+    ptx, texts = cuda.ptx, []
+    monkeypatch.setattr(cuda, "ptx", lambda source: texts.append(ptx(source)) or texts[-1])
+    cached.clear()
+    kernels.solver("spot fit", 4, cupy)()
+    text = texts[0]
     assert ".f32" in text and "f64" not in text and "volatile" not in text
     assert not re.search(r"ld\S*\.[bus](8|16)\b", text)
 
@@ -104,28 +114,28 @@ def problems(name, count):
 def test_a_kernel_gives_the_cpus_answers_within_its_buffers(name, cupy, driver, monkeypatch):
     with cupy.cuda.using_allocator(lambda size: cupy.cuda.MemoryPointer(cupy.cuda.Memory(size), 0)):
         for count, side in (131, "end"), (131, "start"), (3, "end"), (128, "end"):
-            monkeypatch.setattr(driver, "guarded_side", side)
+            if driver is not None:
+                monkeypatch.setattr(driver, "guarded_side", side)
             tolerance = 2e-3 if name == "float32 fit" else 1e-6
             assert assert_as_on_the_cpu(cupy, problems(name, count), tolerance).compiled
 
 
 def test_only_a_few_curves_go_to_the_host(cupy, driver):
     solve = fit(curves(2000))
-    driver.DOWNLOADED.clear()
-    solve(cupy.asarray)
-    assert 0 < max(driver.DOWNLOADED) <= 4 * 12 * 8
+    assert_as_on_the_cpu(cupy, solve)
+    if driver is not None:
+        driver.DOWNLOADED.clear()
+        solve(cupy.asarray)
+        assert 0 < sum(driver.DOWNLOADED) <= 12 * 12 * 8
 
 
 def test_neighbouring_threads_read_neighbouring_addresses(cupy, monkeypatch):
     launch, seen = cuda.Kernel.launch, []
-    monkeypatch.setattr(cuda.Kernel, "launch", lambda *a: seen.extend(a[1]) or launch(*a))
-    fit(curves(70), keep_fun=False)(cupy.asarray)
-    data = [a for a in seen if getattr(a, "shape", ())[1:] == (12,) and len(a) > 1]
+    monkeypatch.setattr(cuda.Kernel, "launch", lambda *a: seen.extend(a[2]) or launch(*a))
+    monkeypatch.setattr(cuda.Cuda, "card", cuda.Card(processors=1, has_watchdog=False))
+    assert_as_on_the_cpu(cupy, fit(curves(70), keep_fun=False))
+    data = [a for a in seen if getattr(a, "shape", ()) == (70, 12)][-2:]
     assert data and all(array.strides[0] == 8 for array in data)
-
-
-def test_a_kernel_is_used_only_when_asked_for(cupy):
-    assert not xo.minimize(lambda x: np.sum(x * x, axis=-1), cupy.ones((5, 1)), maxiter=0).compiled
 
 
 @pytest.mark.parametrize(("old", "new"), [("fsub", "fadd"), ("fcmp ole", "fcmp ogt")])

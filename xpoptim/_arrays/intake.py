@@ -100,16 +100,23 @@ def _host_array(name: str, value: Any) -> Array:
 
 
 def choose_backend(arrays: Mapping[str, Any]) -> Backend:
-    """Return the back end of the given arguments. The first array of floats gives the dtype."""
+    """Return the back end of the given arguments. The first array of floats gives the dtype.
+
+    Beside CuPy's arrays, NumPy's are copied to the device, and count for the dtype as they would
+    on the host.
+    """
     named = {name: value for name, value in arrays.items() if is_array(value)}
     for name, array in named.items():
         if is_lazy(array):
             raise TypeError(f"{name} is a Dask array; use the solvers of xpoptim.dask")
     if not named:
         return NumPyBackend("cpu", np.dtype(_host_dtype(arrays)))
-    first_name, first = next(iter(named.items()))
+    placed = named
+    if any(map(is_on_gpu, named.values())):
+        placed = {name: a for name, a in named.items() if not isinstance(a, np.ndarray)}
+    first_name, first = next(iter(placed.items()))
     namespace, device = compat.array_namespace(first), compat.device(first)
-    for name, array in named.items():
+    for name, array in placed.items():
         if _library(array) != _library(first):
             raise TypeError(
                 f"{first_name} is a {_library(first)} array but {name} is a {_library(array)} "
@@ -178,3 +185,16 @@ def to_host(array: Array) -> Any:
     if is_array(array) and _library(array) == "array_api_strict":
         return np.from_dlpack(array)
     return np.asarray(array)
+
+
+def host_copy(array: Array, given: Any) -> Any:
+    """Return NumPy's copy of an array that was made of `given`, with no wait if that is NumPy's."""
+    is_same = type(given) in (np.ndarray, list, range) and np.shape(given) == array.shape
+    return np.array(given, array.dtype) if is_same else to_host(array)
+
+
+def beside(x: Array, value: Any) -> Any:
+    """Return NumPy's array as CuPy's if x is that; and anything else as it is."""
+    if type(value) is np.ndarray and is_on_gpu(x):
+        return compat.array_namespace(x).asarray(value)
+    return value

@@ -5,6 +5,7 @@ engine takes no launches.
 """
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
 from enum import Enum
 from functools import cached_property, partial
@@ -30,8 +31,9 @@ _PACKAGE = __name__.partition(".")[0]
 class Downloaded:
     """Copies the parts of a run, for the problems `index`, which become a batch of their own."""
 
-    def __init__(self, batch: Batch, index: Array) -> None:
-        self._index, self._copies = index, dict[int, tuple[Any, Any]]()
+    def __init__(self, batch: Batch, index: Array, known: Mapping[PerProblem, Array] = {}) -> None:
+        """`known` has the rows of those arrays that are on the host already."""
+        self._index, self._known, self._copies = index, known, dict[int, tuple[Any, Any]]()
         self._xp = NumPyBackend("cpu", np.dtype(batch.xp.dtype)).tuned(batch.n)
 
     def __call__(self, value: T) -> T:
@@ -49,6 +51,13 @@ class Downloaded:
             return to_host(value)
         if isinstance(value, Backend):
             return self._xp
+        if isinstance(value, PerProblem) and value in self._known:
+            rows, shape, is_real = (
+                self._known[value],
+                (len(self._index),),
+                value.dtype != value.array.dtype,
+            )
+            return PerProblem(self._xp, "", rows, shape, len(value.core), real=is_real)
         if isinstance(value, PerProblem):
             return value.on_host(self._xp, self._index)
         if kind in (tuple, list) or (is_ours and isinstance(value, tuple)):

@@ -1,1 +1,1 @@
-"""NumPy's back end with parts of the engine compiled."""
+"""NumPy's and CuPy's back ends, with parts of the engine compiled."""

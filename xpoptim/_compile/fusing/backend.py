@@ -1,4 +1,4 @@
-"""NumPy, with the solver's own arithmetic compiled where that pays."""
+"""NumPy and CuPy, with the solver's own arithmetic compiled where that pays."""
 
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -8,7 +8,7 @@ from ..._arrays import Array, Backend
 from ..._arrays.numpy_backend import NarrowNumPyBackend, NumPyBackend
 from ..policy import policy
 from ..routines import squares
-from ..targets.cpu import Cpu
+from ..targets.choice import target_for
 from . import wide
 from .passes import fused
 
@@ -42,6 +42,7 @@ def fuse(
     """
     if isinstance(xp, NarrowNumPyBackend):
         return fused(xp, function, key, expected_rows)
-    if is_wide and isinstance(xp, NumPyBackend) and policy() != "never" and not Cpu().is_slow():
+    target = target_for(xp) if is_wide and policy() != "never" else None
+    if target is not None and not target.is_slow():
         return wide.fused(xp, function, key)
     return partial(function, xp)

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..._arrays import Array, Backend, leaves, map_arrays, rebuilt
+from ..._arrays.other_backends import CuPyBackend
 from ..arrays import operations as shaped
 from ..arrays.graph import ArrayGraph, ArrayNode, Body, concatenate, stack
 from ..arrays.standalone import Standalone
@@ -20,6 +21,7 @@ from ..errors import UntraceableError
 from ..functions import FUNCTIONS
 from ..scalars import operations as ops
 from ..tensors.backend import kind_of
+from .on_gpu import OnGpu
 
 
 def _node(value: Any) -> Any:
@@ -162,7 +164,8 @@ def fused(xp: Backend, function: Callable[..., Any], key: Hashable) -> Callable[
             body, like = cached(
                 ("wide", key, xp.dtype, form), lambda: _traced(function, inputs, xp.dtype)
             )
-            program = Standalone(body, 0, xp.dtype, has_rows=False)
+            kind = OnGpu if isinstance(xp, CuPyBackend) else Standalone
+            program = kind(body, 0, xp.dtype, has_rows=False)
         except UntraceableError:
             return partial(function, xp)
         return lambda *records: rebuilt(like, program(1, *leaves(records)))

@@ -68,8 +68,7 @@ class Builder:
         """Return the text of a function, whose parameters `body` is given."""
         body(*(Value(self, f"%in{i}", kind) for i, kind in enumerate(kinds)))
         listed = ", ".join(f"{self.code.types[kind]} %in{i}" for i, kind in enumerate(kinds))
-        lines = "\n".join(self.code.lines)
-        return f"define {head}({listed}) nounwind {{\nentry:\n{lines}\nret void\n}}"
+        return f"define {head}({listed}) nounwind {{\nentry:\n{self.code.body()}\nret void\n}}"
 
     def call(self, callee: str, *inputs: Any) -> None:
         kinds: list[Kind] = [a.kind if isinstance(a, Value) else "n" for a in inputs]
@@ -126,6 +125,10 @@ class Builder:
         with self._loop(first, end, step, []) as counter:
             yield counter
 
+    def each(self, first: Count, end: Count) -> Iterator[Value]:
+        """Yield the counter of a loop whose passes are independent, so threads may share them."""
+        return self.range(first, end)
+
     def sums(
         self,
         first: Count,
@@ -142,7 +145,7 @@ class Builder:
     def blocks(
         self, first: Count, end: Count, widths: Sequence[int] = _WIDTHS
     ) -> Iterator[tuple[Count, int]]:
-        """Cover a range with blocks, each given by its start and its width."""
+        """Cover a range with independent blocks, each given by its start and its width."""
         if isinstance(first, int) and isinstance(end, int) and end - first <= widths[0]:
             yield from [(first, end - first)] * (end > first)
             return
@@ -152,7 +155,7 @@ class Builder:
                 yield start, width
             first = stop
 
-    # Across the lanes, which only a processor's routines use
+    # Across the lanes of a register
 
     def _number(self, table: Value, place: Count, lane: Count) -> str:
         return self.code.offset(table.at(place).name, self.named(lane, "n"), self.code.itemsize)
@@ -178,7 +181,7 @@ class Builder:
         )
         return Value(self, code.emit(text), "f")
 
-    def is_marked(self, table: Value, place: Count, lane: Count) -> Value:
+    def is_marked(self, table: Value, place: Count, lane: Count = 0) -> Value:
         """Return whether one lane of a truth value holds."""
         word = f"i{8 * self.code.itemsize}"
         bits = self.code.emit(f"load {word}, ptr {self._number(table, place, lane)}")
@@ -197,8 +200,8 @@ class Builder:
         return Value(self, self.code.emit(f"load {self.code.types[kind]}, ptr {address}"), kind)
 
 
-def copy(b: Builder, table: Value, first: Value, source: Value, words: int) -> None:
+def copy(b: Builder, table: Value, first: Count, source: Value, words: int) -> None:
     """Put one table into another, from word `first` on."""
     target = table.at(first)
-    for i in b.range(0, words):
+    for i in b.each(0, words):
         target[i] = source[i]

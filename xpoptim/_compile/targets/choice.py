@@ -8,11 +8,8 @@ from .cuda import Cuda
 from .target import Target
 
 
-def target_for(xp: Backend, *, asked: bool) -> Target | None:
-    """Return the back end's target, or `None`.
-
-    A GPU's kernels have never run on one, so they must be `asked` for.
-    """
+def target_for(xp: Backend, *, asked: bool = True) -> Target | None:
+    """Return the back end's target, or `None`. A GPU's is left out unless it is `asked` for."""
     if isinstance(xp, NumPyBackend):
         return Cpu()
     return Cuda(xp) if asked and isinstance(xp, CuPyBackend) else None

@@ -191,8 +191,6 @@ def default_threads() -> int:
 class Cpu(Target):
     np = np
 
-    along_points = True
-
     def lanes(self, dtype: Any) -> Lanes:
         return Lanes(lanes(dtype.itemsize))
 

@@ -23,10 +23,15 @@ class Lanes(NamedTuple):
 
     width: int  # in one thread's vectors
     threads: int = 1
+    team: int = 1  # the threads that work on one problem together
 
     @property
     def problems(self) -> int:
         return self.width * self.threads
+
+    @property
+    def on_gpu(self) -> bool:
+        return self.threads * self.team > 1
 
 
 def scalar_type(dtype: Any) -> str:
@@ -40,7 +45,7 @@ class Instructions:
         """Name LLVM's type for each kind of value."""
         self.lines: list[str] = []
         self._dtype, self.width, self._exact, self._preamble = dtype, lanes.width, exact, preamble
-        self._threaded = lanes.threads > 1
+        self._threaded = lanes.on_gpu
         self._word = np.dtype(f"i{dtype.itemsize}")
         self._scalars = {"f": scalar_type(dtype), "i": scalar_type(self._word), "b": "i1"}
         self.types = {kind: self.vector(name) for kind, name in self._scalars.items()}
@@ -60,6 +65,19 @@ class Instructions:
         name = self.name()
         self.lines.append(f"{name} = {text}")
         return name
+
+    def call(self, result: str, name: str, *arguments: str) -> str:
+        """Emit a call of an intrinsic, and declare that. Each argument is a type and a value."""
+        types = ", ".join(argument.partition(" ")[0] for argument in arguments)
+        self._preamble[f"declare {result} @llvm.{name}({types})"] = None
+        text = f"call {result} @llvm.{name}({', '.join(arguments)})"
+        if result != "void":
+            return self.emit(text)
+        self.lines.append(text)
+        return ""
+
+    def body(self) -> str:
+        return "\n".join(self.lines)
 
     def constant(self, value: Any, kind: str) -> str:
         if kind == "n":
@@ -215,6 +233,11 @@ class Instructions:
     def update(self, op: ops.Arithmetic, pointer: str | list[str], offset: str, value: str) -> None:
         """Emit an update of memory; lane by lane if the lanes' places may coincide."""
         vector, aligned = self.types["f"], self._aligned(self._dtype)
+        if self._threaded:  # other threads may be adding to the same place
+            address = self.offset(pointer if isinstance(pointer, str) else pointer[0], offset)
+            number = self._lane_of(value, 0)
+            self.emit(f"atomicrmw f{op.name} ptr {address}, {self.scalar} {number} monotonic")
+            return None
         if isinstance(pointer, str):
             address = self.offset(pointer, offset)
             total = self.arithmetic(

@@ -63,8 +63,14 @@ class Module:
         kinds = "".join(self.graph.argument_kinds())
         return Lowered((*self.preamble, *parts), self.scratch_words, kinds)
 
+    def instructions(self) -> Instructions:
+        return Instructions(self.graph.dtype, self.lanes, self.graph.exact, self.preamble)
+
     def builder(self) -> Builder:
-        return Builder(Instructions(self.graph.dtype, self.lanes, self.graph.exact, self.preamble))
+        return Builder(self.instructions())
+
+    def writer(self, roots: Sequence[Node]) -> "Writer":
+        return Writer(self, roots)
 
     def routine(self, routine: Any, sizes: tuple[int, ...], kinds: Sequence[Kind]) -> str:
         name = "@" + "_".join(map(str, (routine.__name__, *sizes)))
@@ -83,7 +89,7 @@ class Module:
 
     def entry(self, name: str, stage: Stage) -> None:
         """Let the module that links this one run a stage, on a frame of its own."""
-        writer = _Writer(self, stage.actions)
+        writer = self.writer(stage.actions)
         writer.compute(stage.actions)
         self.define(f"void @{name}({_PARAMETERS}, ptr %frame)", writer, "ret void")
 
@@ -99,7 +105,7 @@ class Module:
         if stage not in self._names:
             name = self._names[stage] = f"@{self._prefix}{len(self._names)}"
             guard = [] if stage.guard is None else [stage.guard]
-            writer = _Writer(self, [*guard, *stage.actions])
+            writer = self.writer([*guard, *stage.actions])
             if stage.guard is not None:
                 writer.compute(guard)
                 writer.jump_if(writer.code.any_lane(writer.value(stage.guard)), "go", "skip")
@@ -113,14 +119,28 @@ class Module:
             )
         return self._names[stage]
 
-    def define(self, head: str, writer: "_Writer", end: str) -> None:
+    def program(self, name: str, stages: Sequence[Stage]) -> None:
+        """Add a function that runs some stages in turn, for a target's entry point to call."""
+        writer = self.writer([stage.times for stage in stages if stage.times is not None])
+        for stage in stages:
+            call = f"call i1 {self.function(stage)}({_ARGUMENTS}, ptr null, i64 0, i64 0)"
+            if stage.times is None:
+                writer.code.emit(call)
+                continue
+            writer.compute([stage.times])
+            with writer.loop(writer.value(stage.times), ["true"], ["i1"]) as loop:
+                writer.leave_unless(loop, loop.carried[0])
+                loop.following.append(writer.code.emit(call))
+        self.define(f"internal void @{name}({_PARAMETERS})", writer, "ret void")
+
+    def define(self, head: str, writer: "Writer", end: str) -> None:
         """Add a function, unless LLVM would then take too long over the module."""
         lines = writer.code.lines
         labels = [0, *(i for i, line in enumerate(lines) if line[-1] == ":"), len(lines)]
         self._effort += sum((b - a) * (1 + (b - a) / _LONG_BLOCK) for a, b in pairwise(labels))
         if self._effort > MOST_INSTRUCTIONS:
             raise UntraceableError(TOO_LARGE)
-        body = "\n".join(lines)
+        body = writer.code.body()
         aligned = " alignstack(64)" * (self.lanes.width > 1)  # so that no spill straddles two lines
         self.functions.append(f"define {head} nounwind{aligned} {{\nentry:\n{body}\n{end}\n}}")
 
@@ -128,35 +148,23 @@ class Module:
 def lower(graph: Graph, stages: Sequence[Stage], lanes: Lanes) -> Lowered:
     """Return a program's text, which defines `@solve_group` for a target's entry point."""
     module = Module(graph, lanes)
-    writer = _Writer(module, [stage.times for stage in stages if stage.times is not None])
-    for stage in stages:
-        call = f"call i1 {module.function(stage)}({_ARGUMENTS}, ptr null, i64 0, i64 0)"
-        if stage.times is None:
-            writer.code.emit(call)
-            continue
-        writer.compute([stage.times])
-        with writer.loop(writer.value(stage.times), ["true"], ["i1"]) as loop:
-            writer.leave_unless(loop, loop.carried[0])
-            loop.following.append(writer.code.emit(call))
-    module.define(f"internal void @solve_group({_PARAMETERS})", writer, "ret void")
+    module.program("solve_group", stages)
     return module.lowered()
 
 
-class _Loop(NamedTuple):
+class WrittenLoop(NamedTuple):
     counter: str
     carried: list[str]
     following: list[str]  # their next values, which the body supplies
     end: str
 
 
-class _Writer:
+class Writer:
     """The writer of one function."""
 
     def __init__(self, module: Module, roots: Sequence[Node]) -> None:
         self._module, self._schedule = module, Schedule(roots)
-        self.code = Instructions(
-            module.graph.dtype, module.lanes, module.graph.exact, module.preamble
-        )
+        self.code = module.instructions()
         self._names: dict[Node, Any] = {}
         self._bound, self._block = 0, "entry"
 
@@ -263,13 +271,13 @@ class _Writer:
     @contextlib.contextmanager
     def loop(
         self, count: str, first: list[str], types: list[str], bit: int = 0, *, once: bool = False
-    ) -> Iterator[_Loop]:
+    ) -> Iterator[WrittenLoop]:
         """Write a loop whose carried values are still valid after it.
 
         If it is known to run at least `once`, the test comes last, and the following values are.
         """
         code, before, head = self.code, self._block, self._label()
-        loop = _Loop(code.name(), [code.name() for _ in first], [], self._label())
+        loop = WrittenLoop(code.name(), [code.name() for _ in first], [], self._label())
         code.lines.append(f"br label %{head}")
         self.enter(head)
         at = len(code.lines)
@@ -292,7 +300,7 @@ class _Writer:
         self.jump_if(code.emit(f"icmp slt i64 {step}, {count}") if once else "true", head, loop.end)
         self.enter(loop.end)
 
-    def leave_unless(self, loop: _Loop, condition: str) -> None:
+    def leave_unless(self, loop: WrittenLoop, condition: str) -> None:
         onward = self._label()
         self.jump_if(condition, onward, loop.end)
         self.enter(onward)
@@ -301,7 +309,7 @@ class _Writer:
         """Write one loop for several reductions, tables and actions that share an index."""
         code, index = self.code, nodes[0].inputs[0]
         tables = {
-            n: self._own_table((n, self), (n.op.capacity or index.length) * (len(n.inputs) - 1))
+            n: self._table_for(n, (n.op.capacity or index.length) * (len(n.inputs) - 1))
             for n in nodes
             if isinstance(n.op, ops.Table)
         }
@@ -390,7 +398,7 @@ class _Writer:
             code.emit(f"call i1 {stage}({_ARGUMENTS}, ptr {frame}, i64 0, i64 0)")
             return frame
         callee = f"@{op.stage}"
-        if self._module.lanes.threads == 1:
+        if not self._module.lanes.on_gpu:
             callee = code.emit(f"inttoptr i64 {self.value(node.inputs[-1])} to ptr")
         arguments = code.offset("%arguments", str(self._module.argument_count), 8)
         scratch = code.offset("%scratch", _LINKED_SCRATCH, code.word_bytes)
@@ -404,6 +412,10 @@ class _Writer:
         return self.code.offset(
             "%scratch", str(self._module.scratch(key, words)), self.code.word_bytes
         )
+
+    def _table_for(self, node: Node, words: int) -> str:
+        """Return the table that a loop fills."""
+        return self._own_table((node, self), words)
 
     def _put(self, table: str, row: str, entries: Sequence[Node], values: list[str]) -> None:
         first = self.code.offset(table, row, len(entries) * self.code.word_bytes)

@@ -19,7 +19,10 @@ class Target:
     on_trial = False
     on_device = False  # the user's function is then called only on copies, on the host
 
-    along_points = False  # a register's lanes can be the points of one curve
+    @property
+    def key(self) -> Any:
+        """What the code of a module depends on."""
+        return type(self)
 
     def lanes(self, dtype: Any) -> Lanes:
         raise NotImplementedError

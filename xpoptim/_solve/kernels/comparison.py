@@ -3,13 +3,15 @@
 `run` calls the real function, and `exact` is the same run as the kernel has it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from ..._arrays import HALF_PRECISION, Array, EpsPower, to_host
+from ..._batch.batch import PerProblem
 from ..._batch.rows import Rows
+from ..._calls.function import is_from_user
 from ..._calls.independence import NotVectorizedError
 from ..._certify.noise import generic_pattern
 from ..._compile.errors import UntraceableError
@@ -54,14 +56,39 @@ class Comparer:
         self._copied: Array = None  # those problems
         self._agreement = slack * AGREEMENT(run.batch.xp)
         self._sizes: dict[str, Array] = {}  # what rounding at an answer may be a share of
+        # The fields that are compared.
+        self.names = ("fun", "cost", *(() if run.objective.differenced else ("grad", "jac")))
 
-    def _chosen(self, index: Array) -> Array:
+    def _chosen(self, index: Array, known: Mapping[PerProblem, Array] = {}) -> Array:
         """Return the problems' numbers in `_run`, after copying them to the host if need be."""
         if not self._launcher.target.on_device:
             return index
         if index is not self._copied:
-            self._copied, self._run = index, Downloaded(self._whole.batch, index)(self._whole)
+            download = Downloaded(self._whole.batch, index, known)
+            self._copied, self._run = index, download(self._whole)
         return np.arange(len(index))
+
+    def confirms(
+        self, index: Array, results: Mapping[str, Array], known: Mapping[PerProblem, Array]
+    ) -> bool:
+        """Say whether the real function gives the results of these problems, with no launch.
+
+        The results, and the `known` rows of their data, are on the host. If it does not, the
+        function may still be right, and `at` decides.
+        """
+        index = self._chosen(index, known)
+        rows, count = Rows(self._run.batch, index), len(index)
+        x = results["x"].reshape(count, -1)
+        ours = {name: results[name].reshape(count, -1) for name in self.names if name in results}
+        try:
+            real = self._real(rows, x, ours)
+            if self._differs(ours, real):  # as a minimum of zero does, until its scale is known
+                self._note_sizes(self._real(rows, rows.scales.start, ours))
+        except Exception as error:
+            if not is_from_user(error):
+                raise
+            return False
+        return not self._differs(ours, real)
 
     def near_starts(self, index: Array, suffices: Callable[..., bool]) -> None:
         """Compare up to four problems near their starts, each moved in its own way.
@@ -148,9 +175,8 @@ class Comparer:
                 launcher.target.np.asarray(x),
             )
         launcher.launch(index, memory, fields, stages, apart=True, start=x)
-        names = ("fun", "cost", *(() if self._run.objective.differenced else ("grad", "jac")))
         fields = {
-            name: to_host(fields[name]).reshape(count, -1) for name in names if name in fields
+            name: to_host(fields[name]).reshape(count, -1) for name in self.names if name in fields
         }
         words = memory[0][:, launcher.compiled.constraint_words].mT
         if words.shape[-1]:

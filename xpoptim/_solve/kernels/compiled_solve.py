@@ -10,6 +10,7 @@ from ..._arrays import Array
 from ..._batch.batch import Batch
 from ..._calls.derivatives import Differentiable
 from ..._compile.errors import UntraceableError
+from ..._compile.routines.along_points import PIECE
 from ..._compile.targets.target import Target
 from ..._compile.tracing.traced import loses_digits
 from ..._engine.state import Run
@@ -86,7 +87,7 @@ class CompiledSolve:
             t.recorded for t, f in zip(traces, functions, strict=True) if f.may_be_exact
         ]
         self._run = with_exact_derivatives(run, [trace.length for trace in traces])
-        self._launcher = Launcher(target, self._run, traces)
+        self._launcher = self._launcher_for(target, traces)
         self._on_arrays = _for_arrays(run, target, traces)
         self._integrates = any(trace.recorded.integrates for trace in traces)
         slack = INTEGRATORS_SLACK if self._integrates else 1.0
@@ -99,8 +100,10 @@ class CompiledSolve:
         self._model: Any = model if is_plain and not self._integrates else None
         # To evaluate a long curve in NumPy, or to integrate in SciPy, takes as long as a fit here.
         self._is_long = self._launcher.callbacks is not None or self._integrates
+        self._is_long |= target.on_device and self._launcher.points > PIECE
         self._few = few[-1:] if self._is_long else few
-        is_compared = how.is_compared or (self._is_long and self._launcher.compiled.compared)
+        is_costly = self._is_long or target.on_device
+        is_compared = how.is_compared or (is_costly and self._launcher.compiled.compared)
         if not (self._integrates or is_compared):
             self._comparer.near_starts(self._few, self._passes_spot_check)
             self._launcher.compiled.compared = True
@@ -111,6 +114,9 @@ class CompiledSolve:
         self._rest: Loop | HostLoop | None = None
         self._workers: Workers | None = None
         self._complete = self.stopped = False
+
+    def _launcher_for(self, target: Target, traces: Sequence[TracedFunction]) -> Launcher:
+        return Launcher(target, self._run, traces)
 
     def run(self) -> None:
         """Launch the kernels, and then solve on arrays the problems that they left in doubt."""
@@ -127,12 +133,9 @@ class CompiledSolve:
         (unreliable,) = unreliable.nonzero()
         if len(unreliable):  # a difference is finite, and looks only inside the bounds
             collector = self._collector.serving(self._on_arrays)
-            if self._launcher.target.on_device:
-                self._rest = HostLoop(self._on_arrays, unreliable, collector)
-            else:
-                self._rest = Loop(
-                    self._on_arrays, Execution(tile=how.tile, selected=unreliable), collector
-                )
+            self._rest = Loop(
+                self._on_arrays, Execution(tile=how.tile, selected=unreliable), collector
+            )
             self._rest.run()
 
     def _compare_at_answers(self, results: dict[str, Array]) -> None:

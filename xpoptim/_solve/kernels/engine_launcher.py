@@ -66,7 +66,7 @@ class EngineLauncher:
         self._engine_sources, batch, recipe = dict(self.sources), run.batch, recipe_of(run)
         # What both modules depend on.
         self._key = (
-            type(target),
+            target.key,
             dtype,
             np.dtype(batch.xp.dtype),
             batch.n,
@@ -119,7 +119,7 @@ class EngineLauncher:
         """Add an array for the kernel, which converts rows as it reads, and so needs no copy."""
         array = as_real(array)
         if len(array) == 1:
-            array = self.target.np.ascontiguousarray(array, self.dtype)
+            array = self.target.np.asarray(array, self.dtype, order="C")
         elif array.dtype not in _KERNEL_DTYPES:
             array = array.astype(self.dtype)
         number = len(self.arrays)

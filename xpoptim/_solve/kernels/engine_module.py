@@ -10,12 +10,15 @@ from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
+
 from ..._arrays import Array, Backend, leaves, rebuilt
 from ..._certify.corners import is_belied_by_values, is_held_by_a_corner
 from ..._compile.scalars.graph import KernelGraph, Node, reachable
 from ..._compile.scalars.program import Memory, Stage
 from ..._compile.targets.instructions import Lanes
 from ..._compile.targets.lower import Lowered, lower
+from ..._compile.targets.warps import module_for
 from ..._compile.tensors.backend import TracingBackend
 from ..._compile.tensors.tensor import Tensor, flat
 from ..._compile.tracing.traced import unrolled_length
@@ -32,6 +35,8 @@ from .linked import Linked, LinkedFit
 
 # An extra result: the problems whose exact derivatives cannot be relied on.
 UNRELIABLE = "unreliable"
+# On a GPU, two flags that spare the host a look at every problem.
+ANY_OPEN, ANY_UNRELIABLE = "any open", "any unreliable"
 # In a method that is not rolled, a matrix is still looped over beyond this many entries. Empirical:
 # it balances the time to compile against the speed of `bfgs`.
 _LARGEST_UNROLLED = 160
@@ -127,13 +132,15 @@ def engine_module(
     fetch = xp.linked_calls[-1]
 
     started = start(run, rows)._replace(index=None)
-    first = started, _is_unreliable(xp, started.point, xp.flags(1, True))
+    # On a GPU a problem that has ended stays in later launches, and must then cost nothing.
+    is_reported = xp.flags(1, False) if lanes.on_gpu else None
+    first = started, _is_unreliable(xp, started.point, xp.flags(1, True)), is_reported
     table = _StateTable(memory, first)
-    state, unreliable = table.record
+    state, unreliable, is_reported = table.record
     charged, trial = rounds.evaluate_trial(run, rows, state)
     stepped = rounds.conclude(run, rows, charged, trial, round_cost(run, rows, state.context))[0]
     one_round = Stage(
-        table.writes((stepped, unreliable | _is_unreliable(xp, trial, state.running))),
+        table.writes((stepped, unreliable | _is_unreliable(xp, trial, state.running), is_reported)),
         guard=state.running.element((0,)),
         times=memory.number("rounds"),
     )
@@ -142,12 +149,24 @@ def engine_module(
         Stage(table.writes(first), times=memory.number("starts")),
         one_round,
         Stage(
-            table.writes((review(run, rows, state), unreliable)),
+            table.writes((review(run, rows, state), unreliable, is_reported)),
             guard=is_waiting(state).element((0,)),
             times=memory.number("reviews"),
         ),
-        Stage(_report(run, rows, state, unreliable, result_dtype)),
     ]
+    report, is_doubtful = _report(run, rows, state, unreliable, result_dtype)
+    fetches = [fetch, *rows.fetches]
+    if lanes.on_gpu:
+        is_open = state.reviewed.status == OPEN
+        report += [_raised(memory, ANY_OPEN, is_open), _raised(memory, ANY_UNRELIABLE, is_doubtful)]
+        report += table.writes((state, unreliable, ~is_open))
+        fetching = Stage(fetches, times=memory.number("starts"))
+        module = module_for(graph, lanes)
+        module.program("take_rounds", [fetching, *stages[:2]])
+        module.program("solve_group", [stages[2], Stage(report, (~is_reported).element((0,)))])
+        lowered = module.lowered()
+    else:
+        lowered = lower(graph, [Stage(fetches), *stages, Stage(report)], lanes)
     values = state.point.constraints and state.point.constraints.values
     place = 0 if values is None else table.place_of(values)
     notes = {
@@ -157,7 +176,14 @@ def engine_module(
         "constraint words": (place, place + (0 if values is None else values.size)),
         "work": work + graph.rolled * run.batch.n**3,
     }
-    return lower(graph, [Stage([fetch, *rows.fetches]), *stages], lanes), notes
+    return lowered, notes
+
+
+def _raised(memory: Memory, label: str, mask: Tensor) -> Node:
+    """Return the action that writes 1 to the second of two integers if the mask holds."""
+    graph = memory.graph
+    place = memory.own_rows(memory.pointer(label), graph.converted(mask.element((0,)), "i"), 4)
+    return memory.store(place, 0, np.int32, graph.constant(1, "i"))
 
 
 def _is_unreliable(xp: Backend, point: Point, mask: Array) -> Array:
@@ -186,8 +212,10 @@ def _traced_run(run: Run, rows: KernelRows) -> Run:
     )
 
 
-def _report(run: Run, rows: KernelRows, state: State, unreliable: Array, dtype: Any) -> list[Node]:
-    """Return the actions that store the results, and mark the problems that are unreliable."""
+def _report(
+    run: Run, rows: KernelRows, state: State, unreliable: Array, dtype: Any
+) -> tuple[list[Node], Array]:
+    """Return the actions that store the results, and the mask of the unreliable problems."""
     xp: Any = rows.xp
     memory, point, status = rows.memory, state.point, state.reviewed.status
     # A pass over a long curve is left until its problem has ended, or is only being compared.
@@ -206,4 +234,5 @@ def _report(run: Run, rows: KernelRows, state: State, unreliable: Array, dtype: 
         ended = status <= Status.STALLED.value
         unreliable = unreliable | (ended & is_belied_by_values(run.objective, rows, point, ended))
     fields = {UNRELIABLE: xp.integers(unreliable)} | fields
-    return [*calls, *(node for item in fields.items() for node in stores(memory, *item, dtype))]
+    stored = [node for item in fields.items() for node in stores(memory, *item, dtype)]
+    return [*calls, *stored], unreliable

@@ -62,8 +62,10 @@ def row_numbers(memory: Memory, owner: Any) -> Node:
     )
 
 
-def stores(memory: Memory, name: str, field: Tensor, dtype: Any, size: Any = None) -> list[Node]:
-    """Return the actions that write a field of the results, whose rows have `size` entries."""
+def stores(
+    memory: Memory, name: str, field: Tensor, dtype: Any, size: Any = None, first: Any = 0
+) -> list[Node]:
+    """Return the actions that write a field into rows of `size` entries, from the `first` on."""
     dtype, size = (
         np.dtype(np.int32 if field.kind == "i" else dtype),
         field.size if size is None else size,
@@ -74,7 +76,9 @@ def stores(memory: Memory, name: str, field: Tensor, dtype: Any, size: Any = Non
     axes = field.loop_axes()
     index: Any = field.loop(axes) if axes else 0
     actions = [
-        memory.store(row, flat(at, field.shape) * dtype.itemsize, dtype, field.element(at))
+        memory.store(
+            row, (flat(at, field.shape) + first) * dtype.itemsize, dtype, field.element(at)
+        )
         for at in field.rows(axes, index)
     ]
     return [memory.each(index, actions)] if axes else actions

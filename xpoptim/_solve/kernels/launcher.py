@@ -26,9 +26,9 @@ class Launcher(EngineLauncher):
             self._add(values, values.array, values)
         pointwise = self._pointwise(run, traces[0])
         data = self._add_data(run, pointwise)
-        self.along_points = pointwise is not None and self.points >= LONG_CURVE
+        layout = self._layout(pointwise)
+        self.along_points = layout is LongCurves
         graphs = [trace.traced for trace in traces] if pointwise is None else [pointwise.traced]
-        layout = LongCurves if self.along_points else Layout if pointwise is None else ShortCurves
 
         fit = recipe.fit
         passes = fit and (
@@ -75,10 +75,15 @@ class Launcher(EngineLauncher):
             )
             self.fixed |= self.callbacks.entries()
 
+    def _layout(self, pointwise: Pointwise | None) -> type[Layout]:
+        if pointwise is None:
+            return Layout
+        return LongCurves if self.points >= LONG_CURVE else ShortCurves
+
     def _pointwise(self, run: Run, trace: TracedFunction) -> Pointwise | None:
         """Return the trace for one point, if there is one and its series need no copy as rows."""
         fit, data = recipe_of(run).fit, recipe_of(run).functions[0].data
-        if fit is None or not self.target.along_points or trace.pointwise is None:
+        if fit is None or trace.pointwise is None:
             return None
         arrays = {} if fit.curves is None else fit.curves.arrays
         series = [data[i] for i in trace.pointwise.series] + [

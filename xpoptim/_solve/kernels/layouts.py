@@ -21,6 +21,7 @@ from ..._compile.scalars.graph import KernelGraph, Node, reachable
 from ..._compile.scalars.program import Memory, Stage
 from ..._compile.targets.instructions import Lanes
 from ..._compile.targets.lower import Lowered, Module
+from ..._compile.targets.warps import module_for
 from ..._compile.tensors.backend import TracingBackend
 from ..._compile.tensors.frames import read_record, words_in, write_record
 from ..._compile.tensors.tensor import Tensor, elementwise
@@ -144,13 +145,13 @@ class Layout:
         return sum(map(self.graph.iterations, nodes)), products
 
     def lowered(self) -> Lowered:
-        module = Module(self.graph, self._lanes, "pass")
+        module = module_for(self.graph, self._lanes, "pass")
         for name, stage in {"fetch": Stage(self.rows.fetches), **self._passes}.items():
             module.entry(name, stage)
         return module.lowered()
 
 
-class _ShortRows(KernelRows):
+class ShortRows(KernelRows):
     index_of_points: Node
 
     def _shape_of(self, values: PerProblem) -> tuple[int, ...]:
@@ -165,7 +166,7 @@ class _ShortRows(KernelRows):
 class ShortCurves(Layout):
     """A lane for each problem, which has fewer than `LONG_CURVE` points, each treated alone."""
 
-    _rows_type: type[_ShortRows] = _ShortRows
+    _rows_type: type[ShortRows] = ShortRows
 
     def _rows(
         self, batch: Batch, sources: Mapping[Any, Source], looped: Collection[Any]
@@ -215,7 +216,7 @@ class _PointGraph(KernelGraph):
         )
 
 
-class _LongRows(_ShortRows):
+class _LongRows(ShortRows):
     """One problem, which is read where it lies. Its rows must be contiguous."""
 
     first_point: Node  # of those in the lanes

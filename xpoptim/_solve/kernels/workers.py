@@ -41,7 +41,7 @@ class Workers:
         self._rounds, self._tile, self._threads = plan.rounds, plan.tile, plan.threads or 1
         evaluations = _ROUNDS + (_ROUNDS_PER_VARIABLE + _REVIEW_PER_VARIABLE) * run.batch.n
         work = launcher.work * evaluations * -(-self._size // launcher.width)
-        self._is_long = work > _LONG_WORK and not launcher.target.on_device
+        self._is_long = work > _LONG_WORK
         self.is_still_writing = False  # to the results, in a launch that outlasted an interrupt
         self._firsts = iter(range(0, self._size, self._tile))
         self._lock, self._stopped = threading.Lock(), False

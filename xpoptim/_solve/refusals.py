@@ -1,0 +1,90 @@
+"""Explaining why a function that is not compiled fails on CuPy's arrays."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import is_on_gpu
+from .._batch.rows import Rows
+from .._calls.derivatives import Differentiable
+from .._calls.function import Function, ValueAloneError, is_from_user
+from .._calls.independence import NotVectorizedError
+from .._compile.errors import CompileError
+from .._compile.tracing.downloading import Downloader
+from .._engine.state import Run
+from .on_host import Downloaded
+
+# What CuPy raises for NumPy's arrays, lists and what it lacks; and SciPy for CuPy's arrays.
+_REFUSALS = TypeError, ValueError, AttributeError, NotImplementedError
+# These only show how the function is to be called, and so traced, which is then tried again.
+_SIGNS_OF_FORM = NotVectorizedError, ValueAloneError
+_ROWS = 3  # enough to tell a function of rows from a function of one problem
+
+
+class DeviceError(CompileError, TypeError):
+    """A function can be neither compiled for a GPU nor called on its arrays."""
+
+
+@contextlib.contextmanager
+def explaining_refusals(run: Run, reason: Callable[[], str | None]) -> Iterator[None]:
+    """Replace an error of the user's function on a GPU, if on the host it would have none.
+
+    `reason` gives why the function is not compiled.
+    """
+    try:
+        yield
+    except _SIGNS_OF_FORM:
+        raise
+    except _REFUSALS as error:
+        is_refused = isinstance(error, CompileError)
+        is_on_device = is_on_gpu(run.batch.start.array) and run.batch.size
+        if not (is_on_device and (is_refused or is_from_user(error))):
+            raise
+        if isinstance(on_host := _first_error(run, to_host=True), _SIGNS_OF_FORM):
+            raise on_host from None
+        if is_refused or on_host is not None or _first_error(run, to_host=False) is None:
+            raise
+        raise DeviceError(
+            f"the function does not take CuPy's arrays ({type(error).__name__}: {error}), and it "
+            f"is not compiled for the GPU, because {reason() or 'the solve has to call it'}. "
+            "Remove that cause, write the function for CuPy, or pass NumPy's arrays."
+        ) from error
+
+
+def _functions(run: Run) -> list[Differentiable]:
+    functions: list[Differentiable] = []
+
+    def note(function: Differentiable) -> Differentiable:
+        functions.append(function)
+        return function
+
+    if run.remade is not None:
+        run.remade(note)
+    elif (recipe := run.objective.recipe()) is not None:
+        functions += recipe.functions
+    return [f for f in functions if all(isinstance(part, Function) for part in f.callables)]
+
+
+def _first_error(run: Run, *, to_host: bool) -> Exception | None:
+    """Call the run's functions at the starts of a few problems, and return what one raises."""
+    batch, count = replace(run.batch.quiet(), call_rows=_ROWS), _ROWS if run.batch.size > 1 else 1
+    index = batch.xp.arange(0, count) % batch.size
+    convert = Downloader().convert if to_host else lambda value: value
+    functions = [function.converted(convert) for function in _functions(run)]
+    if to_host:
+        (batch, functions), index = Downloaded(batch, index)((batch, functions)), np.arange(count)
+    rows = Rows(batch, index)
+    for part in (part for function in functions for part in function.callables):
+        is_of_x = part.argument_shape == batch.variable_shape
+        try:
+            part(
+                rows,
+                rows.scales.start if is_of_x else rows.xp.full((count, *part.argument_shape), 1),
+            )
+        except Exception as error:
+            if not is_from_user(error):
+                raise
+            return error
+    return None
