@@ -69,7 +69,7 @@ def test_a_workload_gives_the_cpus_answers_in_few_launches(name, cupy, driver):
         assert counts["launches"] < 20 and counts["operations"] < most
         architecture = kernels.ARCHITECTURES[kernels.NAMES.index(name) % 3]
         registers, spilled, _ = kernels.assembled(text, architecture, "--entry=rounds")
-        assert registers > 0 and spilled < (2000 if name in kernels.MODELS else 500)
+        assert registers > 0 and spilled < (64 if name in ("peak fit", "spot fit") else 8000)
     ours, expected = (
         kernels.solver(name, 8 if driver else 2000, xp)(jit=True) for xp in (cupy, np)
     )

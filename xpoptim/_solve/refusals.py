@@ -1,4 +1,4 @@
-"""Explaining why a function that is not compiled fails on CuPy's arrays."""
+"""Telling that a function fails on CuPy's arrays but not on NumPy's, and explaining that."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -7,14 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import is_on_gpu
+from .._batch.batch import Batch
 from .._batch.rows import Rows
 from .._calls.derivatives import Differentiable
 from .._calls.function import Function, ValueAloneError, is_from_user
 from .._calls.independence import NotVectorizedError
-from .._compile.errors import CompileError
+from .._compile.errors import CompileError, UntraceableError
 from .._compile.tracing.downloading import Downloader
 from .._engine.state import Run
 from .on_host import Downloaded
+from .recorded import record
 
 # What CuPy raises for NumPy's arrays, lists and what it lacks; and SciPy for CuPy's arrays.
 _REFUSALS = TypeError, ValueError, AttributeError, NotImplementedError
@@ -42,15 +44,28 @@ def explaining_refusals(run: Run, reason: Callable[[], str | None]) -> Iterator[
         is_on_device = is_on_gpu(run.batch.start.array) and run.batch.size
         if not (is_on_device and (is_refused or is_from_user(error))):
             raise
-        if isinstance(on_host := _first_error(run, to_host=True), _SIGNS_OF_FORM):
+        functions = _functions(run)
+        if isinstance(on_host := _first_error(run.batch, functions, to_host=True), _SIGNS_OF_FORM):
             raise on_host from None
-        if is_refused or on_host is not None or _first_error(run, to_host=False) is None:
+        if is_refused or on_host is not None or _first_error(run.batch, functions) is None:
             raise
         raise DeviceError(
             f"the function does not take CuPy's arrays ({type(error).__name__}: {error}), and it "
             f"is not compiled for the GPU, because {reason() or 'the solve has to call it'}. "
             "Remove that cause, write the function for CuPy, or pass NumPy's arrays."
         ) from error
+
+
+def is_for_numpy_alone(function: Differentiable, batch: Batch) -> bool:
+    """Say whether a function that gives its own derivative can run on a GPU only if compiled."""
+    if function.scheme != "given" or not is_on_gpu(batch.start.array):
+        return False
+    try:
+        record(function, batch, vouched=False)  # so it is pure, and one more call does no harm
+    except UntraceableError:
+        return False
+    error = _first_error(batch, [function])
+    return isinstance(error, _REFUSALS) and not isinstance(error, _SIGNS_OF_FORM)
 
 
 def _functions(run: Run) -> list[Differentiable]:
@@ -67,12 +82,14 @@ def _functions(run: Run) -> list[Differentiable]:
     return [f for f in functions if all(isinstance(part, Function) for part in f.callables)]
 
 
-def _first_error(run: Run, *, to_host: bool) -> Exception | None:
-    """Call the run's functions at the starts of a few problems, and return what one raises."""
-    batch, count = replace(run.batch.quiet(), call_rows=_ROWS), _ROWS if run.batch.size > 1 else 1
+def _first_error(
+    batch: Batch, functions: list[Differentiable], *, to_host: bool = False
+) -> Exception | None:
+    """Call the functions at the starts of a few problems, and return what one raises."""
+    batch, count = replace(batch.quiet(), call_rows=_ROWS), _ROWS if batch.size > 1 else 1
     index = batch.xp.arange(0, count) % batch.size
     convert = Downloader().convert if to_host else lambda value: value
-    functions = [function.converted(convert) for function in _functions(run)]
+    functions = [function.converted(convert) for function in functions]
     if to_host:
         (batch, functions), index = Downloaded(batch, index)((batch, functions)), np.arange(count)
     rows = Rows(batch, index)
