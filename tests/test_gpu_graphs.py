@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import xpoptim as xo
 from xpoptim._compile.arrays.derivatives import with_gradient
 from xpoptim._compile.arrays.interpreter import Interpreter
-from xpoptim._compile.fusing.on_gpu import OnGpu
+from xpoptim._compile.fusing.on_gpu import OnGpu, program_on_gpu
 from xpoptim._compile.tracing.trace import trace
 
 RNG = np.random.default_rng(0)
@@ -53,6 +53,13 @@ def test_a_gradient_is_the_interpreters_in_any_order(function, n, cupy, driver, 
             outputs = OnGpu(body, len(captured), float)(2, *map(cupy.asarray, inputs))
             for ours, theirs in zip(outputs, expected, strict=True):
                 assert_allclose(ours.get(), theirs, rtol=1e-11, atol=1e-11)
+
+
+def test_a_graph_that_is_too_large_to_compile_is_interpreted(cupy, monkeypatch):
+    monkeypatch.setattr("xpoptim._compile.fusing.on_gpu._MOST_ARGUMENTS", 0)
+    body = trace(lambda _, x, __: [np.sum(x * x)], np.dtype(float), (5,), [], strict=False).body
+    (squares,) = program_on_gpu(body, 0, float)(2, cupy.full((2, 5), 3.0))
+    assert squares.get().tolist() == [45, 45]
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "cg"])

@@ -105,6 +105,17 @@ class OnGpu:
         return step
 
 
+def program_on_gpu(body: Body, shared: int, dtype: Any) -> Callable[..., list[Any]]:
+    """Return the body as `OnGpu` has it; or interpreted, if it is too large to compile."""
+    import cupy
+
+    try:
+        return OnGpu(body, shared, dtype)
+    except UntraceableError:
+        run = Interpreter(array_namespace(cupy.empty(0)), dtype).program(body, 1)
+    return lambda k, *inputs: [cupy.broadcast_to(a, (k, *a.shape[1:])).copy() for a in run(*inputs)]
+
+
 class _Launch(NamedTuple):
     """An entry point, which runs some levels."""
 
@@ -143,7 +154,10 @@ class _Program:
             if isinstance(run, ArrayNode):
                 self.steps.append(run)
                 continue
-            most, name = max(task.count for level in run for task in level), f"stage{len(entries)}"
+            most, name = (
+                max(task.entries for level in run for task in level),
+                f"stage{len(entries)}",
+            )
             blocks = 1 if _is_small(run[0]) else min(-(-most // _THREADS), _MOST_BLOCKS)
             launch = _Launch(name, blocks, min(-(-most // WARP) * WARP, _THREADS))
             entries.append(_entry_point(module, launch, run))
@@ -162,7 +176,7 @@ class _Program:
 
 
 def _is_small(level: list[Task]) -> bool:
-    return sum(task.count * task.terms for task in level) <= _SMALL
+    return sum(task.entries * task.terms for task in level) <= _SMALL
 
 
 def _runs(tasks: list[Task]) -> list[list[list[Task]]]:
@@ -181,9 +195,10 @@ def _entry_point(module: Module, launch: _Launch, levels: list[list[Task]]) -> s
     """Add the functions of some levels to the module, and return the entry point that runs them."""
     threads, stages = launch.blocks * launch.threads, []
     for level in levels:
-        actions = defaultdict(list)  # tasks of one size share a loop, and what they have in common
+        # Tasks of one size share a loop, and whatever they have in common.
+        actions: dict[int, list[Any]] = defaultdict(list)
         for task in level:
-            actions[task.count] += task.actions
+            actions[task.entries] += task.actions
         stages.append([(count, module.function(Stage(each))) for count, each in actions.items()])
 
     def run(b: Builder, arguments: Value, scratch: Value, thread: Value) -> None:

@@ -25,10 +25,10 @@ _TERMS, _MOST_PARTIAL_SUMS = 32, 16_384
 
 
 class Task(NamedTuple):
-    """Actions for each of `count` entries, which can begin when those of lower levels are done."""
+    """Actions for each of so many `entries`, which can begin when the lower levels are done."""
 
     level: tuple[int, int]
-    count: int
+    entries: int
     actions: list[Node]
     terms: int = 1  # that each entry takes
 

@@ -45,7 +45,7 @@ def add_products_by_tiles(b: Any, total: Value, rows: Value, count: Value, c: in
     side = next(fitting, _LARGEST_TILE)
     across, pairs = -(-c // side), [(r, s) for r in range(side) for s in range(side)]
     for tile in b.each(0, _triangle(across)):
-        column = sum(b.flag(tile > _triangle(k) - 1) for k in range(1, across))
+        column: Any = sum(b.flag(tile > _triangle(k) - 1) for k in range(1, across))
         i, j = (tile - column * (column + 1) // 2) * side, column * side
 
         def terms(k: Value, i: Value = i, j: Value = j) -> list[Value]:
@@ -144,8 +144,8 @@ class Board:
                 matrices.absorb(b, total, first.at(piece * words), work, n, n, n + 1, True)
             return
         for i in b.each(0, sweep.results):
-            for piece, width in Builder.blocks(b, 0, count, (8, 1)):  # eight reads are under way
-                parts = [first[(piece + k) * words + i] for k in range(width)]
+            for start, width in Builder.blocks(b, 0, count, (8, 1)):  # eight reads are under way
+                parts = [first[(start + k) * words + i] for k in range(width)]
                 total[i] = sum(parts, total[i])
 
     def take_piece(self, b: WarpBuilder, arguments: Value, scratch: Value, problem: Value) -> None:

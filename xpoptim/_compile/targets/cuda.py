@@ -65,9 +65,11 @@ entry:
   %within = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
   %size = call i32 @llvm.nvvm.read.ptx.sreg.ntid.x()
   %number = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
-  %before = mul i32 %number, %size
-  %index = add i32 %before, %within
-  %thread = zext i32 %index to i64
+  %wide_within = zext i32 %within to i64
+  %wide_size = zext i32 %size to i64
+  %wide_number = zext i32 %number to i64
+  %before = mul i64 %wide_number, %wide_size
+  %thread = add i64 %before, %wide_within
 {body}
 done:
   ret void

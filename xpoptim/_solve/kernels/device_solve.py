@@ -41,7 +41,8 @@ class DeviceSolve(CompiledSolve):
             seen = self._solve_part(span, plan.rounds, results, wanted if span.stop == size else {})
         self._complete = True
         if not (how.is_compared or self._is_confirmed(seen)):
-            self._comparer.sizes_from_starts(self._few)
+            if not self._integrates:  # for which the problems are yet to be chosen
+                self._comparer.sizes_from_starts(self._few)
             self._compare_at_answers(results)
         if seen["flags"][1, 1]:  # a difference is finite, and looks only inside the bounds
             collector = self._collector.serving(self._on_arrays)
