@@ -10,7 +10,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -240,9 +240,13 @@ class Cuda(Target):
     on_trial = on_device = True
 
     def __init__(self, xp: Backend, *, by_warps: bool = False) -> None:
+        self._xp, self.by_warps = xp, by_warps
+
+    @cached_property
+    def np(self) -> Any:
         import cupy
 
-        self.np, self._xp, self.by_warps = cupy, xp, by_warps
+        return cupy
 
     @property
     def card(self) -> Card:
