@@ -130,8 +130,8 @@ def test_only_a_few_curves_go_to_the_host(cupy, driver):
 
 
 def test_neighbouring_threads_read_neighbouring_addresses(cupy, monkeypatch):
-    launch, seen = cuda.Kernel.launch, []
-    monkeypatch.setattr(cuda.Kernel, "launch", lambda *a: seen.extend(a[2]) or launch(*a))
+    launch, seen = cuda.Kernel.start, []
+    monkeypatch.setattr(cuda.Kernel, "start", lambda *a: seen.extend(a[2]) or launch(*a))
     monkeypatch.setattr(cuda.Cuda, "card", cuda.Card(processors=1, has_watchdog=False))
     assert_as_on_the_cpu(cupy, fit(curves(70), keep_fun=False))
     data = [a for a in seen if getattr(a, "shape", ()) == (70, 12)][-2:]

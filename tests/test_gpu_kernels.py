@@ -27,13 +27,13 @@ def driver(cupy):
 @pytest.fixture
 def launches(monkeypatch):
     """The entry, the problems and the helpers of each launch, and whether it is by warps."""
-    launch, seen = cuda.Kernel.launch, []
+    launch, seen = cuda.Kernel.start, []
 
     def watched(kernel, entry, arguments, count, scratch, helpers):
         seen.append((entry, count, helpers, kernel.width == 1))
         launch(kernel, entry, arguments, count, scratch, helpers)
 
-    monkeypatch.setattr(cuda.Kernel, "launch", watched)
+    monkeypatch.setattr(cuda.Kernel, "start", watched)
     return seen
 
 

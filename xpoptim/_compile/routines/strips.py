@@ -144,7 +144,7 @@ class Board:
                 matrices.absorb(b, total, first.at(piece * words), work, n, n, n + 1, True)
             return
         for i in b.each(0, sweep.results):
-            for start, width in Builder.blocks(b, 0, count, (8, 1)):  # eight reads are under way
+            for start, width in b.blocks(0, count, (8, 1)):  # eight reads are under way
                 parts = [first[(start + k) * words + i] for k in range(width)]
                 total[i] = sum(parts, total[i])
 

@@ -145,7 +145,7 @@ class Builder:
     def blocks(
         self, first: Count, end: Count, widths: Sequence[int] = _WIDTHS
     ) -> Iterator[tuple[Count, int]]:
-        """Cover a range with independent blocks, each given by its start and its width."""
+        """Cover a range with blocks, each given by its start and its width."""
         if isinstance(first, int) and isinstance(end, int) and end - first <= widths[0]:
             yield from [(first, end - first)] * (end > first)
             return
@@ -154,6 +154,12 @@ class Builder:
             for start in self.range(first, stop, width):
                 yield start, width
             first = stop
+
+    def each_block(
+        self, first: Count, end: Count, widths: Sequence[int] = _WIDTHS
+    ) -> Iterator[tuple[Count, int]]:
+        """Yield blocks whose work is independent, so threads may share them. None may nest."""
+        return self.blocks(first, end, widths)
 
     # Across the lanes of a register
 

@@ -193,6 +193,8 @@ class Kernel:
         linked = (part.replace("define void", "define internal void", 1) for part in function.parts)
         parts = [*dict.fromkeys([*engine.parts, *linked]), SPECIAL_REGISTERS]
         for name, program in _ENTRIES.items():
+            if f"@{program}(" not in engine.source:  # a program with no rounds of its own
+                continue
             if f"@{HELP}(" in function.source:
                 body = _with_helpers(program, engine, words, dtype.itemsize)
             else:
@@ -207,7 +209,11 @@ class Kernel:
     def scratch(self, groups: int) -> Any:
         return self._cupy.empty(max(groups * self.width * self._words, 1), self._dtype)
 
-    def launch(
+    def launch(self, arguments: Sequence[Any], groups: int, scratch: Any) -> None:
+        """Start a program that has one entry point, for whole groups of problems."""
+        self.start("kernel", arguments, groups * self.width, scratch)
+
+    def start(
         self, entry: str, arguments: Sequence[Any], count: int, scratch: Any, helpers: int = 0
     ) -> None:
         """Start an entry for so many problems, and so many further warps."""

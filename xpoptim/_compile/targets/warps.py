@@ -100,7 +100,7 @@ class WarpBuilder(Builder):
         with self.code.apart():
             yield from self.range(self.thread() + first, end, WARP)
 
-    def blocks(
+    def each_block(
         self, first: Count, end: Count, widths: Sequence[int] = ()
     ) -> Iterator[tuple[Count, int]]:
         for place in self.each(first, end):

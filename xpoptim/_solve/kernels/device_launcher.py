@@ -111,7 +111,7 @@ class DeviceLauncher(Launcher):
         for entry in ("rounds", "kernel"):
             if self._pieces > 1:
                 clear(boards)
-            self.compiled.kernel.launch(entry, arguments, count, scratch, helpers)
+            self.compiled.kernel.start(entry, arguments, count, scratch, helpers)
 
 
 def clear(array: Array) -> None:
