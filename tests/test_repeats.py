@@ -1,6 +1,7 @@
-"""A call of `curve_fit` that repeats an earlier one gives just what it would have given alone."""
+"""A call that repeats an earlier one gives just what it would have given alone."""
 
 import gc
+import itertools
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,6 +17,7 @@ from xpoptim._steps import repeats
 RNG = np.random.default_rng(0)
 T = np.linspace(0, 4, 30)
 FLOOR = np.zeros(1)
+_P = itertools.cycle([1.0, 2.0])
 
 
 def decay(t, height, rate):
@@ -113,6 +115,85 @@ def test_no_data_are_kept_alive():
     del y
     gc.collect()
     assert repeats._kept and watched() is None
+
+
+def noisy(t):
+    return decay(t, 7, 1.5) + RNG.normal(0, 0.1, len(t))
+
+
+def times(least=12, most=60):
+    return np.sort(RNG.uniform(0, 4, RNG.integers(least, most)))
+
+
+def misfit(x, t, y):
+    return decay(t, *x) - y
+
+
+def shifted(floor):
+    return lambda t, height, rate: decay(t, height, rate) + 0.1 * floor
+
+
+def stacked():
+    y, i = curves(40), RNG.integers(40)
+    return xo.least_squares, (lambda x: misfit(x, T, y[i]), [5, 1]), {}
+
+
+def fit_of(model, t, **options):
+    return xo.curve_fit, (model, t, noisy(np.asarray(t)), [5, 1]), options
+
+
+def from_the_mean(t, height, rate):
+    values = np.zeros_like(t)
+    values += height * np.exp(-rate * (t - t.mean()) / np.ptp(t)) / np.sqrt(1 + t[-1])
+    return values
+
+
+LOOPS = {
+    "its own t": lambda: fit_of(decay, times()),
+    "long ones": lambda: fit_of(decay, times(100, 300)),
+    "integer t": lambda: fit_of(decay, list(range(RNG.integers(9, 20)))),
+    "work on t alone": lambda: fit_of(from_the_mean, times()),
+    "a new closure": lambda: fit_of(shifted(RNG.normal()), times()),
+    "new bounds": lambda: fit_of(decay, times(), bounds=(0, RNG.uniform(6, 8)), sigma=RNG.random()),
+    "args": lambda: (xo.least_squares, (misfit, [5, 1]), {"args": (t := times(), noisy(t))}),
+    "an index": stacked,
+    "minimize": lambda: (
+        xo.minimize,
+        (lambda x, data: np.sum(misfit(x, **data) ** 2), [5, 1], {"t": T, "y": curves()}),
+        {},
+    ),
+}
+
+
+@pytest.mark.sweep(every=3)
+@pytest.mark.parametrize("name", LOOPS)
+def test_other_numbers_reuse_the_plan_and_give_the_same_bits(name, long_ways):
+    calls = [LOOPS[name]() for _ in range(8)]
+    results = [door(*arguments, **options) for door, arguments, options in calls]
+    assert len(long_ways) <= 3
+    for result, (door, arguments, options) in zip(results, calls, strict=True):
+        repeats._kept.clear()
+        assert_same(result, door(*arguments, **options))
+
+
+def by_length(t, height, rate):
+    return decay(t, height, rate) + 1e-9 * len(t)
+
+
+def by_value(t, height, rate):
+    return decay(t, height, rate) + (1e-9 if t[0] > 0.1 else 0.0)
+
+
+def by_power(power):
+    return lambda t, height, rate: decay(t, height, rate**power)
+
+
+@pytest.mark.parametrize("model", [lambda: by_length, lambda: by_value, lambda: by_power(next(_P))])
+def test_what_a_trace_has_relied_on_is_checked(model):
+    """The first two differ by too little for a comparison with the real model to see."""
+    calls = [(model(), t := times(), noisy(t), [5, 1]) for _ in range(10)]
+    for fit, call in [(xo.curve_fit(*call), call) for call in calls]:
+        assert_same(fit, alone(*call))
 
 
 def test_threads_may_repeat_one_call():

@@ -44,14 +44,14 @@ def as_real(array: Array) -> Array:
 def record(function: Differentiable, batch: Batch, *, vouched: bool) -> RecordedFunction:
     """Trace a function. One that is not visibly pure must be `vouched` for, and is never kept."""
     try:
-        traced = _pure_trace(function, batch)
+        kept = _pure_trace(function, batch)
     except NotPureError:
         if not vouched:
             raise
-        traced = _either_way(function, batch, strict=False)
-    if traced.recorded.slowness and not vouched:
-        raise NoTraceError(traced.recorded.slowness)
-    return traced
+        kept = _either_way(function, batch, strict=False)
+    if kept.recorded.slowness and not vouched:
+        raise NoTraceError(kept.recorded.slowness)
+    return kept
 
 
 def _pure_trace(function: Differentiable, batch: Batch) -> RecordedFunction:
@@ -86,13 +86,13 @@ def _either_way(function: Differentiable, batch: Batch, *, strict: bool) -> Reco
     errors = []
     for row_by_row in _ways(function, batch):
         try:
-            return RecordedFunction(_trace(function, batch, row_by_row, strict), row_by_row)
+            return RecordedFunction(traced(function, batch, row_by_row, strict=strict), row_by_row)
         except UntraceableError as error:
             errors.append(error)
     raise min(errors, key=lambda error: str(error).startswith("it raised"))
 
 
-def _trace(function: Differentiable, batch: Batch, row_by_row: bool, strict: bool) -> Recorded:
+def traced(function: Differentiable, batch: Batch, row_by_row: bool, *, strict: bool) -> Recorded:
     """Trace the function, with any derivative that it gives, in one way of calling it."""
     first = function.callables[0]
     lead, n = () if row_by_row else (1,), math.prod(first.argument_shape)

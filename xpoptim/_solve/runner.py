@@ -13,6 +13,7 @@ from .collector import Collector
 from .evaluated_solve import EvaluatedSolve, NothingToDeriveError
 from .kernels import choice
 from .kernels.compiled_solve import CompiledSolve
+from .kernels.kept import Planned
 from .kernels.served_solve import ServedSolve, suits
 from .loop import Loop
 from .settings import Execution, count_selected
@@ -42,9 +43,8 @@ class Runner:
         )
 
     @property
-    def replay(self) -> Any:
-        """A function that makes a `Replay` of this solve, if it can have one."""
-        return self._solve.replay if isinstance(self._solve, CompiledSolve) else None
+    def planned(self) -> Planned | None:
+        return self._solve.planned if isinstance(self._solve, CompiledSolve) else None
 
     def run(self) -> None:
         """Solve the batch by the first executor that can."""

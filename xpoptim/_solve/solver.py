@@ -28,6 +28,7 @@ from .._problem.sharing import Sharing
 from .answers import Answers
 from .evaluator import Evaluator
 from .kernels.choice import general_reluctance
+from .kernels.kept import Planned
 from .runner import Runner, refusal
 from .settings import Execution
 
@@ -66,7 +67,7 @@ class Solver:
         self.blames_jac = False  # the caller's, for a stall
         self.stopped = False  # by the callback
         self.unfinished: Callable[[], Answers] | None = None  # of a whole solve that has raised
-        self.replay: Any = None  # as in `Runner`, of the last whole solve
+        self.planned: Planned | None = None  # of the last whole solve, if a kernel finished it
         self._compares_once = False  # its trace with the real function
         self._in_double: Solver | None = None
 
@@ -219,7 +220,7 @@ class Solver:
                 self.posed = amended
         answers = self._closed(runner, Status.STOPPED)
         self.stopped, self.unfinished = runner.stopped, None
-        self.replay = runner.replay if trials is None else self.replay
+        self.planned = runner.planned if trials is None else self.planned
         if answers.r_squared is not None and posed.curves.is_complex:
             # It is to be measured against the best complex constant, and not one for both parts.
             share = unexplained_share(posed.batch, posed.curves)

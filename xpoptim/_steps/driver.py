@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import Backend
 from .._calls.warning import warn
 from .._problem.curve_data import explaining_times
+from .._problem.forms import Call
 from .._problem.problem import Problem
 from .._problem.terms.blocks import Blocks
 from .._problem.terms.curves import CurveSquares
@@ -26,21 +27,24 @@ from .errors.intervals import with_intervals
 from .likelihoods import errors as likelihood_errors
 from .likelihoods import guesses
 from .presenting import result_of
-from .repeats import Repeat
+from .repeats import keep, repeated
 from .search import rounds as search
 from .sets.eliminated import Eliminated
 from .slopes import with_tested_jac, with_tested_slopes
 from .starts import Starts, from_more_starts
 
+# These leave alone the answers that a kept solve accepts.
+_FOR_DOUBTS = {search.with_search, with_tested_jac, with_tested_slopes}
+
 
 def drive(problem: Problem) -> Result:
     """Solve what a door was asked."""
-    repeat = Repeat.of(problem)
-    if repeat is not None and (result := repeat.run()) is not None:
+    call = Call.of(problem)
+    if call is not None and (result := repeated(call)) is not None:
         return result
     (solver,), (result,) = _driven([problem], None)
-    if repeat is not None:
-        repeat.remember(solver, result)
+    if call is not None and _FOR_DOUBTS.issuperset(steps_for(problem)):
+        keep(call, solver, result)
     return result
 
 

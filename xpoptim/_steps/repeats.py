@@ -1,120 +1,230 @@
-"""Keeping a compiled fit ready for a later call that differs from it only in its numbers.
+"""Keeping each compiled solve ready for the later calls that differ from it only in their numbers.
 
-It runs the same kernel as a call from scratch, and so gives the same bits. Whatever more a call
-needs, such as a warning or another precision, makes it start from scratch.
+Such a call runs the same kernel on the same arguments as one from scratch, and so gives the same
+bits. If its answers leave anything for a step to do, it is planned like any other.
 """
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._arrays import Array
-from .._batch.bounds import Bounds
-from .._compile.policy import policy
-from .._compile.tracing.fingerprint import fingerprint
-from .._problem.layout import Layout
-from .._problem.problem import Problem
-from .._problem.terms.curves import CurveSquares
+from .._compile.errors import UntraceableError
+from .._compile.tracing.fingerprint import frozen, is_large, with_numbers
+from .._compile.tracing.varying import Tape, Taped, sources
+from .._engine.status import Status
+from .._objectives.fitting.curves import Model
+from .._problem.forms import Call
+from .._problem.layout import Named
 from .._results.result import Result
-from .._solve.kernels.replay import Replay
+from .._solve.kernels.engine_module import UNRELIABLE
+from .._solve.kernels.inputs import recipe_of
+from .._solve.kernels.kept import KeptSolve, Planned, limits_of, without_data, wrapped
+from .._solve.kernels.spot_check import agrees
+from .._solve.recorded import traced
 from .._solve.solver import Solver
 from .search.rounds import are_good, searched_entries
 
-_CAPACITY = 16  # kept fits; each holds a kernel's state, and a program alternates between few
+_MOST_FORMS, _MOST_SOLVES = 32, 64  # that are kept, in all and of one form; each holds a kernel
+_MOST_ALIKE = 4  # for the same numbers: two layouts, and for each a second thread
 _LARGEST = 4_000_000  # entries of the Jacobians; beyond this, planning is no great part of a call
-_NUMBERS = {float, int, np.float64}
-_AS_THEY_ARE = {type(None), bool, str}
-_UNKNOWN = object()  # in place of the fingerprint of what could change unseen
+_LARGEST_FIXED = 2**20  # bytes of an array that is compared on each call
+_PATIENCE = 16  # solves that are kept without a use, after which ever fewer are
+_Arrays: TypeAlias = dict[str, Array]
+_SOLVED, _STALLED = Status.ROUNDING.value, Status.STALLED.value
 
 
-class _Kept(NamedTuple):
-    t: Array
-    replay: Replay
-    may_search: bool
+@dataclass
+class _Family:
+    """The calls of one form. The sets hold places among the numbers that a function reaches."""
 
+    varying: set[int] = field(default_factory=set)  # which a tape takes to the kernel
+    rigid: set[int] = field(default_factory=set)  # on whose values the trace depends
+    last: list[Hashable] = field(default_factory=list)  # the numbers of the last call planned
+    unused: int = 0  # calls that have been planned since a kept solve last served
+    kept: dict[Hashable, list["_Repeat"]] = field(default_factory=dict)
 
-_kept: dict[Hashable, _Kept] = {}  # the most recently used is last; one that is in use is not here
-
-
-class Repeat(NamedTuple):
-    """A call that a kept fit could serve. Its key is made of every field of its `Problem`."""
-
-    problem: Problem
-    key: Hashable
-    t: Array
-    numbers: dict[str, Array]  # that may differ between calls
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Repeat | None":
-        """Return `None` unless the call has plain arrays, and nothing in it could change unseen."""
-        parameters, term, options = problem
-        if not (isinstance(term, CurveSquares) and _is_one_launch(problem, term)):
+    def key(self, numbers: list[Any]) -> Hashable | None:
+        """Return the numbers that do not vary, or `None` if they are too many to compare."""
+        fixed = [a for i, a in enumerate(numbers) if i not in self.varying]
+        if any(type(a) is np.ndarray and a.nbytes > _LARGEST_FIXED for a in fixed):
             return None
-        given = {"t": term.t, "y": term.y, "sigma": term.sigma}
-        if not (parameters.fixed or type(parameters.start) is dict):
-            given["p0"], parameters = parameters.start, parameters._replace(start=None)
-        numbers = {name: _plain(value) for name, value in given.items() if value is not None}
-        forms: list[Any] = [policy(), *np.geterr().values()]
-        for name, array in numbers.items():
-            if array is None or not 0 < array.size <= _LARGEST:
+        return tuple(map(frozen, fixed))
+
+    def changed(self, numbers: list[Any]) -> set[int]:
+        """Return the places that seem to vary, as the last call had other numbers there."""
+        last, self.last = self.last, [None if is_large(a) else frozen(a) for a in numbers]
+        places = {i for i, now in enumerate(self.last) if now is None or (last and last[i] != now)}
+        if any(isinstance(numbers[i], int | np.integer) for i in places):  # it may be an index
+            places |= {i for i, a in enumerate(numbers) if type(a) is np.ndarray}
+        return places - self.rigid - self.varying
+
+
+_kept: dict[Hashable, _Family] = {}  # the most recently planned is last
+
+
+class _Repeat:
+    """A kept solve, with what turns its fields into a result."""
+
+    def __init__(self, call: Call, solver: Solver, like: Result, kept: KeptSolve) -> None:
+        """Raise `LookupError` if the function is called in a way that is not known here."""
+        planned: Any = solver.planned
+        self.kept, self._xp, self._limits = kept, solver.xp, call.limits
+        self._lead = () if planned.traces[0].row_by_row else (None,)
+        first = recipe_of(planned.on_arrays).functions[0]
+        names = {values: name for name, values in call.arrays_in(solver.posed).items()}
+        self._data = [(names[values], values.core) for values in first.data]
+        self._wrappers, function = list[Any](), first.callables[0].function
+        while function is not call.problem.term.function:
+            if type(function) not in (Model, Named):
+                raise LookupError(function)
+            self._wrappers, function = [without_data(function), *self._wrappers], function.function
+        self._kind, self._may_search = type(like), searched_entries(call.problem) is not None
+        self._constants = {
+            name: value
+            for name, value in vars(like).items()
+            if not hasattr(value, "dtype") or name == "active_mask"
+        }
+
+    def arrays(self, call: Call) -> _Arrays | None:
+        """Return the call's data, start and bounds, or `None` if they do not fit the kernel."""
+        kept = self.kept
+        if call.limits != self._limits:
+            limits = limits_of(call.problem.batch(self._xp, leading=call.leading))
+            shapes = {name: values.array.shape for name, values in limits.items()}
+            if shapes != {name: array.shape for name, array in kept.limits.items()}:
                 return None
-            forms.append((name, array.shape, array.dtype, array is given[name]))
-        rest = [value for name, value in vars(term).items() if name not in given]
-        settings, t = _settings((parameters, rest, options)), numbers.pop("t", None)
-        if settings is _UNKNOWN or t is None:
+            kept.limits = {name: values.array.copy() for name, values in limits.items()}
+            self._limits = call.limits
+        return call.data | kept.limits | ({} if call.start is None else {"start": call.start})
+
+    def result(self, call: Call, arrays: _Arrays, fields: _Arrays) -> Result | None:
+        """Return the result, unless an answer is in doubt or the real function disagrees."""
+        status, row = fields["status"], 0
+        doubts = fields.pop(UNRELIABLE), fields.pop("_shortfall", 0)
+        if not status.ndim:
+            fields = {name: a if a.ndim else a[()] for name, a in fields.items()}
+            success = fields["status"] <= _SOLVED
+            # With no degree of freedom, a curve may have no point left.
+            if not success or doubts[0] or doubts[1] or fields.get("dof", 1) <= 0:
+                return None
+        else:
+            success = status <= _SOLVED
+            is_narrow = fields["x"].itemsize < 8  # then any failure is tried in float64
+            doubtful = ~success if is_narrow else status == _STALLED
+            doubtful = doubtful | doubts[0] | doubts[1] | (fields.get("dof", 1) <= 0)
+            if np.count_nonzero(doubtful) or not np.count_nonzero(success):
+                return None
+            row = int(success.argmax())
+        if not self._agrees(call, arrays, fields, row):
             return None
-        return cls(problem, (settings, t.item(0), t.item(-1), *forms), t, numbers)
+        result = self._kind(**self._constants | fields | {"success": success})
+        if self._may_search:
+            return result if are_good(call.problem.term, result, call.t, arrays["y"]) else None
+        return result
 
-    def run(self) -> Result | None:
-        """Return the fit of these numbers, if one like it is kept and the kernel alone suffices."""
-        kept = _kept.pop(self.key, None)
-        if kept is None or np.count_nonzero(kept.t != self.t):
+    def _agrees(self, call: Call, arrays: _Arrays, fields: _Arrays, row: int) -> bool:
+        """Compare one answer's values with the real function's."""
+        term, size, n = call.problem.term, fields["status"].size, fields["x"].shape[-1]
+        data, starts = [arrays[name] for name, _ in self._data], arrays["start"].reshape(-1, n)
+        if fields["status"].ndim:
+            rows = (arrays[name].reshape(-1, *core) for name, core in self._data)
+            data = [array[row % len(array)] for array in rows]
+        points = fields["x"].reshape(size, n)[row], starts[row % len(starts)]
+        function = wrapped(self._wrappers, term.function, call.t)
+        values = fields["fun"].reshape(size, -1)[row]
+        return agrees(function, points, data, call.args, values, self._lead)
+
+
+def repeated(call: Call) -> Result | None:
+    """Return the call's result from a kept solve, if there is one and that alone suffices."""
+    family = _kept.get(call.form)
+    if family is None or (key := family.key(call.numbers)) is None:
+        return None
+    for repeat in (*family.kept.get((key, None), ()), *family.kept.get((key, call.shapes), ())):
+        if repeat.kept.lock.acquire(blocking=False):
+            try:
+                with np.errstate(all="ignore"):
+                    arrays = repeat.arrays(call)
+                    if arrays and (fields := repeat.kept.solve(call.numbers, arrays)):
+                        call.is_kept, family.unused = True, 0
+                        return repeat.result(call, arrays, fields)
+            finally:
+                repeat.kept.lock.release()
+    return None
+
+
+def keep(call: Call, solver: Solver, result: Result) -> None:
+    """Keep the solve of a call that was planned, if no step must follow one that goes well."""
+    planned = solver.planned
+    if call.is_kept or planned is None or solver.may_jump:  # its slopes are tested at every answer
+        return
+    if not planned.launcher.dtype == solver.xp.dtype == result.x.dtype:
+        return
+    if result.fun.size * solver.batch.n > _LARGEST or not call.reaches(solver.posed):
+        return
+    family = _kept[call.form] = _kept.pop(call.form, None) or _Family()
+    _trim(_kept, _MOST_FORMS)
+    family.unused += 1
+    if family.unused > _PATIENCE and family.unused & (family.unused - 1):
+        return
+    tape, varying = _learnt(family, call, solver, planned)
+    if (key := family.key(call.numbers)) is None:
+        return
+    try:
+        kept = KeptSolve(planned, call.arrays_in(solver.posed), tape, varying)
+        repeat = _Repeat(call, solver, result, kept)
+    except LookupError:
+        return
+    tape.values = []  # which are the caller's
+    key = key, call.shapes if kept.lengths is None else None
+    family.kept[key] = [repeat, *family.kept.pop(key, ())][:_MOST_ALIKE]
+    _trim(family.kept, _MOST_SOLVES)
+
+
+def _trim(kept: dict[Hashable, Any], most: int) -> None:
+    for key in list(kept)[:-most]:
+        kept.pop(key, None)
+
+
+def _learnt(
+    family: _Family, call: Call, solver: Solver, planned: Planned
+) -> tuple[Tape, list[dict[int, Taped]]]:
+    """Note which numbers vary, and return how those reach each trace's captured ones."""
+    # Whether float32 will do depends on the numbers, so there they are all compared.
+    changed = family.changed(call.numbers) if solver.xp.itemsize == 8 else set()
+    for places in (family.varying | changed, family.varying):
+        tape = Tape(call.numbers)
+        if places and (varying := _sources(call, solver, planned, tape, places)) is not None:
+            break
+        family.rigid |= changed or places
+        changed = set()
+    else:
+        places, tape, varying = set(), Tape(call.numbers), [{} for _ in planned.traces]
+    if places != family.varying:
+        family.varying, family.kept = places, {}
+    return tape, varying
+
+
+def _sources(
+    call: Call, solver: Solver, planned: Planned, tape: Tape, places: set[int]
+) -> list[dict[int, Taped]] | None:
+    """Trace the functions again with the numbers in these places on a tape, and match the two."""
+    try:
+        marked = with_numbers(call.reached, {i: Taped(tape, i) for i in places})
+    except TypeError:
+        return None
+    posed, varying = call.with_reached(solver.posed, marked), []
+    batch = replace(posed.batch, row_by_row=planned.traces[0].row_by_row)
+    functions = recipe_of(posed.term.run(replace(posed, batch=batch))).functions
+    for function, first in zip(functions, planned.traces, strict=True):
+        try:
+            second = traced(function, batch, first.row_by_row, strict=True)
+        except UntraceableError:
             return None
-        fit = kept.replay(self.numbers)
-        _kept[self.key] = kept
-        if fit is None or not kept.may_search:
-            return fit
-        return fit if are_good(self.problem.term, fit, self.t, self.numbers["y"]) else None
-
-    def remember(self, solver: Solver, fit: Any) -> None:
-        """Keep the kernel's arguments, so that a later call of this form can skip the planning."""
-        if solver.replay is None or solver.may_jump:  # its slopes are tested at every answer
-            return
-        if self.key in _kept or fit.fun.size * solver.batch.n > _LARGEST:
-            return
-        if (replay := solver.replay(self.numbers, fit)) is not None:
-            may_search = searched_entries(self.problem) is not None
-            _kept[self.key] = _Kept(self.t.copy(), replay, may_search)
-        for key in list(_kept)[:-_CAPACITY]:
-            _kept.pop(key, None)
-
-
-def _is_one_launch(problem: Problem, term: CurveSquares) -> bool:
-    """Tell whether the call needs nothing but a kernel's run on curves that lie in rows."""
-    parameters, _, options = problem
-    has_steps = parameters.sharing or parameters.layout.ties or options.intervals
-    is_watched = options.is_followed or options.progress or term.nan_policy == "raise"
-    has_more = options.batch_args or options.where is not None or options.starts is not None
-    is_in_rows = type(term.axis) is int and term.axis == -1 and not term.batch_t
-    is_plain = is_in_rows and term.jac is None and term.keep_fun is True
-    return is_plain and not (has_steps or is_watched or has_more or options.batch_shape)
-
-
-def _plain(value: Any) -> Array | None:
-    if type(value) in (list, tuple) and _NUMBERS.issuperset(map(type, value)):
-        value = np.array(value)
-    return value if type(value) is np.ndarray and value.dtype.kind in "iuf" else None
-
-
-def _settings(value: Any) -> Any:
-    """Return a fingerprint that also sees into the containers which options come in."""
-    kind = type(value)
-    if kind in (dict, Bounds):
-        value = tuple((value if kind is dict else vars(value)).items())
-    elif kind is frozenset or (kind is Layout and not value.ties):  # only names and shapes
-        return value
-    elif not isinstance(value, list | tuple):
-        return _UNKNOWN if (known := fingerprint(value)) is None else (known,)
-    parts = [part if type(part) in _AS_THEY_ARE else _settings(part) for part in value]
-    return _UNKNOWN if _UNKNOWN in parts else (kind, *parts)
+        if (taped := sources(first.recorded, second)) is None:
+            return None
+        varying.append(taped)
+    return varying

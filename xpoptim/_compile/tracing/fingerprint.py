@@ -1,8 +1,14 @@
-"""Telling that a function would be traced just as it was before, so that it need not be."""
+"""Telling that a function would be traced just as it was before, so that it need not be.
 
-from collections.abc import Hashable
-from types import FunctionType, ModuleType
-from typing import Any
+A value's *outline* is its code and structure, with the numbers in it set apart. Two calls with
+equal outlines and equal numbers are the same call, as far as a pure function can tell.
+"""
+
+import sys
+from collections.abc import Hashable, Mapping
+from functools import partial
+from types import CellType, FunctionType, MethodType, ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +17,33 @@ from .sandbox import PLAIN, reach_of
 
 _LARGEST_ARRAY = 2**16  # bytes; beyond this, tracing is no great part of a solve
 _DEEPEST = 12  # empirical: it ends a cycle, such as a recursive function, and allows a few helpers
+_LONGEST = 2000  # entries of a form, which take about as long to gather as a trace does
+_SCALARS = {float, int, np.float64, np.int64}
+_SETTINGS = {type(None), bool, str}
 
 
-class _Unknown(Exception):
-    pass
+class Outline(NamedTuple):
+    form: tuple[Any, ...]
+    numbers: list[Any]  # scalars and arrays, whose types are in the form
+    is_whole: bool  # nothing that the code can reach could change unseen
+
+
+def outline(value: Any) -> Outline:
+    """Return the outline of a value, and of all that its functions can reach."""
+    walk = _Walk()
+    walk.add(value, 0)
+    return Outline(tuple(walk.form), walk.numbers, walk.is_whole)
+
+
+def frozen(number: Any) -> Hashable:
+    """Return what is equal for two of an outline's numbers only if they are the same."""
+    if type(number) is np.ndarray:
+        return number.shape, number.tobytes()
+    return number if number and number == number else repr(number)  # as for -0.0 and NaN
+
+
+def is_large(number: Any) -> bool:
+    return type(number) is np.ndarray and number.nbytes > _LARGEST_ARRAY
 
 
 def fingerprint(value: Any) -> Hashable | None:
@@ -22,40 +51,138 @@ def fingerprint(value: Any) -> Hashable | None:
 
     This says nothing of what impure code reads, as by `eval` or from a file.
     """
-    try:
-        return _of(value, 0)
-    except (_Unknown, ValueError):  # the second from a closure's empty cell
-        return None
+    form, numbers, is_whole = outline(value)
+    return (form, *map(frozen, numbers)) if is_whole and not any(map(is_large, numbers)) else None
 
 
-def _of(value: Any, depth: int) -> Any:
-    """Return one value's key, or raise `_Unknown`."""
-    kind = type(value)
-    if isinstance(value, np.generic) or (kind is np.ndarray and value.nbytes <= _LARGEST_ARRAY):
-        if value.dtype.kind in "biufc":
-            return kind, value.dtype, value.shape, value.tobytes()
-    elif kind in PLAIN:
-        return kind, repr(value)
-    elif depth > _DEEPEST:
-        raise _Unknown
-    elif kind is tuple:
-        return tuple([_of(item, depth + 1) for item in value])
-    elif hasattr(kind, "_made_of"):
-        return kind, _of(value._made_of(), depth + 1)
-    elif (
-        kind is np.ufunc
-        or stand_ins.is_listed(value)
-        or (kind is ModuleType and stand_ins.is_known(value.__name__))
-    ):
+def with_numbers(value: Any, others: Mapping[int, Any]) -> Any:
+    """Return a copy of a value with others in some places of its outline's numbers."""
+    return _Copy(others).add(value, 0)
+
+
+class _Walk:
+    def __init__(self) -> None:
+        self.form: list[Any] = []
+        self.numbers: list[Any] = []
+        self.is_whole = True
+
+    def add(self, value: Any, depth: int) -> Any:
+        """Add one value to the outline."""
+        kind, form = type(value), self.form
+        if kind in _SETTINGS:
+            form.append(value)
+        elif kind in _SCALARS:
+            form.append(kind)
+            return self.number(value)
+        elif (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufc":
+            form += kind, value.dtype.str, value.ndim
+            return self.number(value)
+        elif kind is np.ufunc or (kind is ModuleType and stand_ins.is_known(value.__name__)):
+            form.append(value)
+        elif depth <= _DEEPEST and (parts := self._parts(value, kind)) is not None:
+            form += kind, len(parts)
+            if len(form) + len(parts) <= _LONGEST:
+                return self.joined(value, [self.add(part, depth + 1) for part in parts])
+            self.is_whole = False
+        else:
+            self._add_opaque(value, kind, depth)
         return value
-    elif kind is FunctionType and not reach_of(value.__code__).has_effects:
-        names = [name for name in reach_of(value.__code__).globals if name in value.__globals__]
-        parts = (
-            tuple([value.__globals__[name] for name in names]),
-            tuple([cell.cell_contents for cell in value.__closure__ or ()]),
-            tuple(vars(value).items()),
-            value.__defaults__,
-            tuple((value.__kwdefaults__ or {}).items()),
-        )
-        return value.__code__, tuple(names), _of(parts, depth + 1)
-    raise _Unknown
+
+    def number(self, value: Any) -> Any:
+        self.numbers.append(value)
+
+    def joined(self, value: Any, parts: list[Any]) -> Any:
+        return value
+
+    def _parts(self, value: Any, kind: type) -> Any:
+        """Return what a value is made of, and add the names of those; or else `None`."""
+        if kind is tuple or kind is list:
+            return value
+        if kind is FunctionType:
+            return None if stand_ins.is_library(value) else self._reached(value)
+        if kind is dict and _SETTINGS.issuperset(map(type, value)):
+            self.form.append(tuple(value))
+            return list(value.values())
+        if kind is partial:
+            return value.func, value.args, value.keywords
+        return value._made_of() if hasattr(kind, "_made_of") else None
+
+    def _reached(self, function: FunctionType) -> list[Any] | None:
+        """List a function's globals and closure, and then any defaults and attributes."""
+        reach, names = reach_of(function.__code__), function.__globals__
+        if reach.effects:
+            return None
+        used = [name for name in reach.globals if name in names]
+        try:
+            parts = [names[name] for name in used]
+            parts += [cell.cell_contents for cell in function.__closure__ or ()]
+        except ValueError:  # a cell is still empty
+            return None
+        self.form += function.__code__, *used
+        others = function.__defaults__, function.__kwdefaults__, vars(function)
+        return [*parts, others] if any(others) else parts
+
+    def _add_opaque(self, value: Any, kind: type, depth: int) -> None:
+        """Add a value whose parts are not looked at. Of one that may change, add only its code."""
+        if kind in PLAIN:
+            self.form += kind, repr(value)
+        elif stand_ins.is_listed(value) or _is_distribution(value):
+            self.form.append(value)
+        else:
+            self.is_whole = False
+            self.form.append(value.__code__ if kind is FunctionType else kind)
+            if depth <= _DEEPEST and kind is not FunctionType:
+                self._add_code_in(value, kind, depth)
+
+    def _add_code_in(self, value: Any, kind: type, depth: int) -> None:
+        """Add a method's function and object, or the functions that an object holds."""
+        if kind is MethodType:
+            held = [value.__func__, value.__self__]
+        else:
+            attributes = {} if kind is ModuleType else getattr(value, "__dict__", {})
+            held = [part for part in attributes.values() if type(part) is FunctionType]
+        for part in held:
+            self.add(part, depth + _DEEPEST // 3)
+
+
+def _is_distribution(value: Any) -> bool:
+    """Tell whether a value is one of the distributions that `scipy.stats` defines."""
+    if not type(value).__module__.startswith("scipy.stats"):
+        return False
+    return getattr(sys.modules["scipy.stats"], str(getattr(value, "name", "")), None) is value
+
+
+class _Copy(_Walk):
+    """A walk that gives back each value, with some of its numbers replaced."""
+
+    def __init__(self, others: Mapping[int, Any]) -> None:
+        super().__init__()
+        self._others = others
+
+    def number(self, value: Any) -> Any:
+        super().number(value)
+        return self._others.get(len(self.numbers) - 1, value)
+
+    def joined(self, value: Any, parts: list[Any]) -> Any:
+        kind = type(value)
+        if kind is FunctionType:
+            return _function_of(value, parts)
+        if kind is dict:
+            return dict(zip(value, parts, strict=True))
+        if kind is partial:
+            return partial(parts[0], *parts[1], **parts[2])
+        if kind in (tuple, list):
+            return kind(parts)
+        raise TypeError(f"a {kind.__name__} cannot be made of other parts")
+
+
+def _function_of(function: FunctionType, parts: list[Any]) -> FunctionType:
+    """Return a function with the same code, that reaches these parts as `_reached` lists them."""
+    code, rest = function.__code__, iter(parts)
+    used = [name for name in reach_of(code).globals if name in function.__globals__]
+    names = {name: next(rest) for name in used}
+    cells = tuple(CellType(next(rest)) for _ in code.co_freevars)
+    twin = FunctionType(code, names | {"__name__": function.__module__}, None, None, cells)
+    twin.__defaults__, twin.__kwdefaults__, attributes = next(rest, (None, None, {}))
+    vars(twin).update(attributes)
+    return twin

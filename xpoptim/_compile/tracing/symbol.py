@@ -448,13 +448,18 @@ def _plain_operands(recording: Recording, inputs: Any) -> list[ArrayNode] | None
     return nodes if has_symbol else None
 
 
+def _own_rule(operands: Any) -> Any:
+    """Return the rule of an operand that applies every function of itself, if there is one."""
+    return next((a._applies for a in operands if hasattr(type(a), "_applies")), None)
+
+
 def apply_ufunc(recording: Recording, ufunc: Any, method: str, inputs: Any, options: Any) -> Any:
     """Apply a ufunc's method by its rule, or by NumPy if nothing depends on the problem."""
     op = _ARITHMETIC.get(ufunc) if method == "__call__" and not options else None
     if op is not None and (nodes := _plain_operands(recording, inputs)):
         return Symbol(recording, recording.graph.node(op, "f", *nodes), _DOUBLE)
-    if any(hasattr(type(operand), "_applies") for operand in inputs):
-        return RULES["column"](recording, getattr(ufunc, method), inputs, options)
+    if applies := _own_rule(inputs):
+        return applies(recording, getattr(ufunc, method), inputs, options)
     if method == "at":
         return _implemented(recording, f"numpy.{ufunc.__name__}.at", inputs, options)
     (out,), name = options.pop("out", (None,)), ufunc.__name__
@@ -492,8 +497,8 @@ def apply_ufunc(recording: Recording, ufunc: Any, method: str, inputs: Any, opti
 def apply_function(recording: Recording, function: Any, args: Any, kwargs: Any) -> Any:
     """Apply a function by its rule, or by its library if nothing depends on the problem."""
     name = full_name(function)
-    if any(hasattr(type(operand), "_applies") for operand in (*args, *kwargs.values())):
-        return RULES["column"](recording, function, args, kwargs)
+    if applies := _own_rule((*args, *kwargs.values())):
+        return applies(recording, function, args, kwargs)
     aliasing = name in ALIASING and args and isinstance(args[0], Symbol)
     if aliasing or name in CALLING or is_symbolic((*args, *kwargs.values())):
         if name in RULES:

@@ -14,7 +14,6 @@ from ..._compile.targets.target import Target
 from ..._compile.tracing.traced import loses_digits
 from ..._engine.state import Run
 from ..._engine.status import Status
-from ..._results.result import FitResult
 from ..answers import Answers
 from ..collector import Collector
 from ..loop import Loop
@@ -26,9 +25,9 @@ from .comparison import INTEGRATORS_SLACK, Comparer
 from .engine_module import UNRELIABLE
 from .function import TracedFunction, trace_function
 from .inputs import recipe_of
+from .kept import Planned
 from .launcher import Launcher
-from .replay import Replay
-from .spot_check import SpotCheck
+from .spot_check import agrees, gives_residuals
 from .workers import Workers
 
 
@@ -79,7 +78,7 @@ class CompiledSolve:
     def __init__(self, target: Target, run: Run, how: Execution) -> None:
         recipe, self._how = recipe_of(run), how
         functions = recipe.functions
-        traces = _traces(functions, run.batch, vouched=how.jit is True)
+        self._traces = traces = _traces(functions, run.batch, vouched=how.jit is True)
         if not how.jit and (reason := choice.reluctance(run, how.whole_size or 0, traces)):
             raise UntraceableError(reason)
         self.derived = [
@@ -95,7 +94,7 @@ class CompiledSolve:
         few = target.np.asarray([0, size // 3, size // 2, size - 1], "i8")
         few = few if how.selected is None else how.selected[few]
         model, fit = recipe_of(self._on_arrays).functions[0].callables[0].function, recipe.fit
-        is_plain = fit and fit.keep_fun and not target.on_device and SpotCheck.suits(model)
+        is_plain = fit and fit.keep_fun and not target.on_device and gives_residuals(model)
         self._model: Any = model if is_plain and not self._integrates else None
         # To evaluate a long curve in NumPy, or to integrate in SciPy, takes as long as a fit here.
         self._is_long = self._launcher.callbacks is not None or self._integrates
@@ -159,22 +158,16 @@ class CompiledSolve:
         run = self._on_arrays
         data = recipe_of(run).functions[0].data
         last_rows = [a.array[a.sources(self._few)[-1] if len(a.array) > 1 else 0] for a in data]
-        return SpotCheck(self._model, row_by_row=run.batch.row_by_row)(x[-1], last_rows, fun[-1])
+        lead = () if run.batch.row_by_row else (None,)
+        return agrees(self._model, [x[-1]], last_rows, (), fun[-1], lead)
 
-    def replay(self, given: dict[str, Array], like: FitResult) -> Replay | None:
-        """Make this solve ready to repeat, if the `given` arrays reached the kernel as they are."""
-        run = self._on_arrays
-        if self._rest is not None or self._model is None or self._how.selected is not None:
+    @property
+    def planned(self) -> Planned | None:
+        """What this solve was made of, if it was of a whole batch and the kernel finished it."""
+        is_whole = self._rest is None and self._how.selected is None
+        if self._launcher.target.on_device or not is_whole:
             return None
-        read = {"p0": run.batch.start, **self._model.curves.arrays}
-        if not given.keys() <= read.keys() <= {"p0", *given} or not all(
-            (read[name].array.size, read[name].core) == (array.size, array.shape[-1:])
-            for name, array in given.items()
-        ):
-            return None
-        if not self._launcher.dtype == run.batch.xp.dtype == like.x.dtype:
-            return None
-        return Replay(self._launcher, run, self._how, like, self._model)
+        return Planned(self._launcher, self._run, self._how, self._traces, self._on_arrays)
 
     def close(self, unfinished: Status) -> Answers:
         """Return the answers, with the given status for whatever has not ended."""

@@ -26,6 +26,7 @@ class Launcher(EngineLauncher):
             self._add(values, values.array, values)
         pointwise = self._pointwise(run, traces[0])
         data = self._add_data(run, pointwise)
+        self.is_pointwise = pointwise is not None
         self.along_points = pointwise is not None and self.points >= LONG_CURVE
         graphs = [trace.traced for trace in traces] if pointwise is None else [pointwise.traced]
         layout = LongCurves if self.along_points else Layout if pointwise is None else ShortCurves

@@ -1,4 +1,7 @@
-"""Comparing a compiled fit's residuals with the real model's, at one answer and few points."""
+"""Comparing a kernel's values with the real function's, at one answer and few points.
+
+The check is cheap, but may fail for a right kernel, and then calls for the full comparison.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,51 +16,55 @@ from .comparison import AGREEMENT
 _POINTS = 512  # of a sample. Empirical: so few cost little more than the call itself.
 
 
-class SpotCheck:
-    """A cheap check that may fail for a right model, and then calls for the full comparison."""
+def gives_residuals(model: Any) -> bool:
+    """Say whether a fit's `fun` is what this function returns, with an entry for each point."""
+    return (
+        isinstance(model, Model)
+        and model.subtracts
+        and model.returns == ("values",)
+        and len(model.curves.core) == 1
+        and "whitening" not in model.curves.arrays
+    )
 
-    def __init__(self, model: Model, *, row_by_row: bool) -> None:
-        self._model, self._lead = model, () if row_by_row else (None,)
-        self._agreement = AGREEMENT(model.xp)
-        (points,), t = model.curves.core, model.t
-        self._sample: tuple[Model, Array] | None = None
-        is_series = isinstance(t, np.ndarray) and t.shape[-1:] == (points,)
-        if points > _POINTS and (is_series or "t" in model.curves.arrays):
-            places = np.arange(_POINTS) * (points - 1) // (_POINTS - 1)
-            self._sample = replace(model, t=t[..., places] if is_series else t), places
 
-    @staticmethod
-    def suits(model: Any) -> bool:
-        """Say whether `fun` is what the model, with its weights, returns."""
-        return (
-            isinstance(model, Model)
-            and model.subtracts
-            and model.returns == ("values",)
-            and len(model.curves.core) == 1
-            and "whitening" not in model.curves.arrays
-        )
+def agrees(
+    function: Any,
+    points: Sequence[Array],
+    data: Sequence[Array],
+    args: tuple[Any, ...],
+    values: Array,
+    lead: tuple[None, ...],
+) -> bool:
+    """Tell whether one problem has these values at the first point, beside their size at any.
 
-    def emptied(self) -> "SpotCheck":
-        """Return a copy that holds none of the caller's arrays."""
-        model, names = self._model, dict.fromkeys(self._model.curves.arrays)
-        curves = replace(model.curves, arrays=names)  # type: ignore[arg-type]
-        without_data = replace(model, curves=curves, t=model.t.copy())
-        return SpotCheck(without_data, row_by_row=not self._lead)
-
-    def __call__(self, x: Array, data: Sequence[Array], fun: Array) -> bool:
-        """Check one curve: on a sample, or else whole, as a model may scale t by its mean."""
-        if self._sample is not None:
-            model, places = self._sample
-            few = [array[places] if array.shape == fun.shape else array for array in data]
-            if self._agrees(model, x, few, fun[places]):
+    `lead` indexes an array so that it has the axes which the function expects.
+    """
+    if len(values) > _POINTS and gives_residuals(function):
+        # On a sample first, but then whole, as a model may scale t by its mean.
+        places = np.arange(_POINTS) * (len(values) - 1) // (_POINTS - 1)
+        is_series = np.shape(function.t)[-1:] == values.shape
+        if is_series or "t" in function.curves.arrays:
+            sample = replace(function, t=function.t[..., places]) if is_series else function
+            few = [array[places] if array.shape == values.shape else array for array in data]
+            if agrees(sample, points[:1], few, args, values[places], lead):
                 return True
-        return self._agrees(self._model, x, data, fun)
-
-    def _agrees(self, model: Model, x: Array, data: Sequence[Array], fun: Array) -> bool:
-        lead = self._lead
+    allowed, gap = (np.finfo(values.dtype).eps ** AGREEMENT.power) ** 2, None
+    for x in points:
         try:
             with np.errstate(all="ignore"):
-                gap = model(x[lead], *[array[lead] for array in data]) - fun
-                return bool(np.vdot(gap, gap) <= self._agreement**2 * np.vdot(fun, fun))
-        except Exception:
+                real = function(x.copy()[lead], *[array[lead] for array in data], *args)
+                real = np.asarray(real[0] if _is_pair(real, values) else real).reshape(values.shape)
+        except Exception:  # of the user's code, which the full comparison will meet and explain
             return False
+        if gap is None:
+            gap = np.vdot(real := real - values, real)
+            real = values
+        if gap <= allowed * np.vdot(real, real) < np.inf:
+            return True
+    return False
+
+
+def _is_pair(returned: Any, values: Array) -> bool:
+    """Tell a pair of values and their derivative from two residuals."""
+    is_two = type(returned) in (tuple, list) and len(returned) == 2
+    return is_two and (len(values) != 2 or np.ndim(returned[0]) > 0)

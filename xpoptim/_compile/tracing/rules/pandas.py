@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..recording import Recording
-from ..registry import INSTANCES, implements
+from ..registry import INSTANCES
 from ..symbol import Symbol, apply_function, is_symbolic, unwrapped, wrapped
 
 _SKIPPING: dict[str, Callable[..., Any]] = {"sum": np.nansum, "mean": np.nanmean}
@@ -25,7 +25,7 @@ _ARITHMETIC = "add sub mul truediv floordiv mod pow and or lt le gt ge eq ne".sp
 class Column:
     """A Series. The values of one that does not depend on the problem are pandas' own."""
 
-    _applies = True  # functions of itself by `apply`
+    _applies = staticmethod(lambda *call: apply(*call))
     __array_priority__ = __pandas_priority__ = 20_000
     __hash__ = None  # type: ignore[assignment]
 
@@ -120,7 +120,6 @@ def plain(value: Any) -> Any:
     return value.values if isinstance(value, Column) else value
 
 
-@implements("column", library="")
 def apply(recording: Recording, function: Any, args: Any, options: Any) -> Any:
     """Apply a function to columns. An elementwise one gives a column, if their labels agree."""
     name, columns = (

@@ -1,0 +1,143 @@
+"""The launches of a solve on the CPU, made ready to run on other arrays with next to no Python."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._batch.batch import PerProblem
+from ..._compile.threads import Task
+from ..._engine.state import Run
+from ..._engine.stopping import OPEN
+from ..collector import Collector
+from ..settings import Execution
+from .callbacks import Callbacks
+from .engine_launcher import EngineLauncher, placed
+from .engine_module import UNRELIABLE, settings_of
+from .workers import plan_for
+
+
+class _Tile(NamedTuple):
+    arguments: list[Any]  # which keep alive what the words point to
+    words: list[int]
+    groups: int
+    statuses: Array  # a view of the state
+    scratch: Any
+
+
+class Launches:
+    """One thread at a time may run them. They keep none of the caller's arrays.
+
+    `named` are the arrays that each run is given anew.
+    """
+
+    def __init__(
+        self, launcher: EngineLauncher, run: Run, how: Execution, named: Mapping[str, PerProblem]
+    ) -> None:
+        batch, compiled = run.batch, launcher.compiled
+        self._kernel, self._size, self._shape = compiled.kernel, batch.size, batch.shape
+        self._target, self._threads = launcher.target, how.threads
+        self.places = places = {label: place for place, label in enumerate(compiled.arguments)}
+        self._starts = places["starts"]
+
+        self.kept: dict[Any, Any] = {}  # arguments that are this object's own, by label
+        for number, (array, _) in enumerate(launcher.arrays):
+            self.kept |= placed(number, np.array(array, order="C"))
+        if len(batch.start.array) == 1:
+            self.kept["stride", 0, 0] = 0
+        for label, value in launcher.fixed.items():
+            if label not in self.kept and type(value) is np.ndarray:
+                self.kept[label] = value.copy()
+        self._inputs: dict[str, tuple[int | None, Any]] = {}  # each one's place, and its dtype
+        for name, values in named.items():
+            label = "array", launcher.sources[values].number
+            self._inputs[name], self.kept[label] = (places.get(label), self.kept[label].dtype), None
+        self._points_setting = [*settings_of(run), "points"].index("points")
+
+        blanks = Collector(run).unfilled(1, by_columns=launcher.along_points)
+        blanks[UNRELIABLE] = np.zeros(1, "i4")
+        self._results = [
+            (name, places.get(("result", name)), a.shape[1:], a.dtype, a.flags.c_contiguous)
+            for name, a in blanks.items()
+        ]
+        plan = plan_for(launcher, run, how)
+        self._is_shared, self._tiles = (plan.threads or 1) > 1, []
+        for first in range(0, batch.size, plan.tile):
+            index = np.arange(first, min(first + plan.tile, batch.size), dtype="i8")
+            state, scratch = launcher.new_memory(len(index))
+            bound = launcher.bound(index, state, dict.fromkeys(blanks), in_place=True) | self.kept
+            bound |= {"starts": 1, "rounds": plan.rounds, "reviews": 1}
+            arguments = [bound[label] for label in compiled.arguments]
+            statuses = state[:, compiled.status_word]
+            self._tiles.append(
+                _Tile(arguments, self._kernel.words(arguments), len(state), statuses, scratch)
+            )
+
+    def blank_fields(self, points: int | None) -> dict[str, Array]:
+        """Return arrays for the results, in the batch's shape. A fit may have other `points`."""
+        fields, lead = {}, self._shape
+        for name, _, core, dtype, is_in_rows in self._results:
+            if points is not None and name in ("fun", "jac"):
+                core = (points, *core[1:])
+            if is_in_rows:
+                fields[name] = np.empty(lead + core, dtype)
+            else:
+                fields[name] = np.empty(lead + core[::-1], dtype).mT
+        return fields
+
+    def run(
+        self,
+        arrays: dict[str, Array],
+        fields: dict[str, Array],
+        others: Mapping[Any, Array],
+        points: int | None,
+        callbacks: Callbacks | None,
+    ) -> None:
+        """Solve for the named arrays, which are converted in place, and fill the fields.
+
+        `others` are further arguments, by label.
+        """
+        changes = [(self.places[label], id(array)) for label, array in others.items()]
+        for name, (place, dtype) in self._inputs.items():
+            array = arrays[name] = np.ascontiguousarray(arrays[name], dtype)
+            if place is not None:
+                changes.append((place, id(array)))
+        changes += [(at, id(fields[name])) for name, at, *_ in self._results if at is not None]
+        if points is not None:
+            self.kept["settings"][self._points_setting] = points
+            changes += [(self.places["points"], points)] if "points" in self.places else []
+        if self._is_shared:
+            self._work_in_threads(changes, callbacks)
+        else:
+            self._work(iter(self._tiles), changes, callbacks)
+
+    def _work_in_threads(self, changes: list[Any], callbacks: Callbacks | None) -> None:
+        tiles = iter(self._tiles)
+        threads = min(self._threads or self._target.default_threads(), len(self._tiles))
+        others = [Task(partial(self._work, tiles, changes, callbacks)) for _ in range(threads - 1)]
+        try:
+            self._work(tiles, changes, callbacks)
+        finally:  # the arrays must outlive every launch
+            for _ in tiles:
+                pass
+            for task in others:
+                task.wait_out()
+        for task in others:
+            task.result()
+
+    def _work(self, tiles: Iterator[_Tile], changes: Any, callbacks: Callbacks | None) -> None:
+        """Launch each tile, with the `changes` to its arguments, until its problems have ended."""
+        kernel = self._kernel
+        for tile in tiles:
+            words = tile.words
+            for place, word in changes:
+                words[place] = word
+            words[self._starts] = 1
+            while words[self._starts] or np.count_nonzero(tile.statuses == OPEN):
+                count = min(self._size, tile.groups * kernel.width)
+                with contextlib.nullcontext() if callbacks is None else callbacks.serving(count):
+                    kernel.run(words, tile.groups, tile.scratch)
+                words[self._starts] = 0
