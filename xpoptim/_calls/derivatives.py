@@ -167,13 +167,18 @@ class Differentiable:
         if steps is None:
             derivatives = filled(self._complex_step, mask)
         else:
-            # Reading the mix of schemes makes the host wait, so it is done once for these rows.
-            central = rows.memo(steps.fitted, lambda: xp.count(steps.central))
-            if central < rows.k:
+            forward, central = self._schemes_in_use(rows, steps)
+            if forward:
                 derivatives = filled(self._forward, mask & ~steps.central)
             if central:
                 derivatives = filled(self._central, mask & steps.central)
         return output, derivatives, 1 + xp.integers(mask) * self.derivative_cost(rows, steps)
+
+    def _schemes_in_use(self, rows: Rows, steps: Steps) -> tuple[bool, bool]:
+        """Say whether any row takes forward differences, and whether any takes central ones."""
+        # Reading the mix of schemes makes the host wait, so it is done once for these rows.
+        central = rows.memo(steps.fitted, lambda: rows.xp.count(steps.central))
+        return central < rows.k, central > 0
 
     def _complex_step(self, rows: Rows, x: Array, *_: Any) -> Array:
         return differences.complex_step(self.sampled, rows, x)

@@ -30,6 +30,8 @@ def along_axes(values: Values, rows: Rows, x: Array, moved: Array, centre: Array
     Each variable is a group, unless the function has its own. As many as fit go into one call.
     """
     xp, (k, n) = rows.xp, x.shape
+    if hasattr(values, "along_axes"):  # it takes all the samples at once
+        return values.along_axes(x, moved) - centre[:, None, ...]
     sparsity = values.sparsity if isinstance(values, Grouped) else None
     per_call = max(1, rows.batch.call_rows // k)
     groups, total = (xp.arange(0, n), n) if sparsity is None else (sparsity.groups, sparsity.total)

@@ -149,6 +149,27 @@ class Function:
 
         return values
 
+    def alone(self, rows: Rows) -> Callable[[Array], Sequence[Any]]:
+        """Return a function of one problem's x, (n,), whose outputs last until its next call."""
+        xp, function, outputs = rows.xp, self.function, self.outputs
+        rest = *[xp.unwrap(rows.of(values)[0, ...]) for values in self.data], *self.args
+        errstate, shape = rows.batch.user_errstate, self.argument_shape
+        shapes = [tuple(getattr(size, "value", size) for size in out.shape) for out in outputs]
+
+        def call(x: Array) -> Sequence[Any]:
+            try:
+                with np.errstate(**errstate):
+                    returned = function(x.copy().reshape(shape), *rest)
+            except IndexError as error:
+                self._note_indexing(error)
+                raise
+            values = (returned,) if len(outputs) == 1 else returned
+            if type(values) is tuple and [*map(_usual_shape, values)] == shapes:
+                return values
+            return self._outputs_of(returned, (), True)
+
+        return call
+
     def _call_pieces(self, rows: Rows, x: Array) -> tuple[Array, ...]:
         return rows.xp.join_rows([self.together(part, x[cut, ...]) for cut, part in rows.pieces])
 
@@ -182,23 +203,29 @@ class Function:
                     for i in range(rows.k)
                 ]
         except IndexError as error:
-            if "too many indices" in str(error) and not self.may_be_for_one:
-                error.add_note(
-                    f"{self.name} was given one problem, so x has shape {self.argument_shape}. "
-                    "Index it as x[..., i], which serves for one problem and for a batch."
-                )
+            self._note_indexing(error)
             raise
         return tuple([xp.stack_problems(output) for output in zip(*outputs, strict=True)])
 
+    def _note_indexing(self, error: IndexError) -> None:
+        if "too many indices" in str(error) and not self.may_be_for_one:
+            error.add_note(
+                f"{self.name} was given one problem, so x has shape {self.argument_shape}. "
+                "Index it as x[..., i], which serves for one problem and for a batch."
+            )
+
     def _call(self, x: Array, data: list[Array], lead: tuple[int, ...]) -> tuple[Array, ...]:
         """Make one call of the user's code, and return its checked outputs."""
-        xp, outputs = self._batch.xp, self.outputs
+        xp = self._batch.xp
         real = x.dtype == xp.dtype
         # A copy, because the function may keep or overwrite its argument.
         x = xp.row_major(x) if self._batch.row_major else xp.own(x)
         if x.shape[len(lead) :] != self.argument_shape:
             x = xp.reshape(x, (*lead, *self.argument_shape))
-        returned = self.function(x, *data, *self.args)
+        return self._outputs_of(self.function(x, *data, *self.args), lead, real)
+
+    def _outputs_of(self, returned: Any, lead: tuple[int, ...], real: bool) -> tuple[Array, ...]:
+        outputs = self.outputs
         if len(outputs) == 1:
             return (self._checked(returned, outputs[0], lead, real),)
         if not isinstance(returned, tuple | list) or len(returned) != len(outputs):
@@ -242,6 +269,14 @@ class Function:
         shape = (*lead, *shape)
         # A copy, because the function may reuse its output buffer.
         return xp.own(value if got == shape else xp.reshape(value, shape))
+
+
+def _usual_shape(value: Any) -> tuple[int, ...] | None:
+    """Return the shape of a number or a NumPy array in float64, and else `None`."""
+    kind = type(value)
+    if kind is np.ndarray:
+        return value.shape if value.dtype == np.float64 else None  # type: ignore[no-any-return]
+    return () if kind is float or kind is np.float64 else None
 
 
 def _squeezed(shape: Sequence[int]) -> list[int]:

@@ -142,7 +142,9 @@ class ValueCertifier(Certifier):
         cornered = question.wanted & (evidence.by_values.corner > 0)
         if xp.none_marked(cornered):
             return evidence, judgement, budget
-        descent, budget = ridges.search(objective, rows, question, evidence.noise, cornered, budget)
+        inputs = point, question.context, evidence.noise, cornered, budget
+        level = ridges.Descent(xp.zeros(point.x.shape), xp.zeros((rows.k,)), cornered & False)
+        descent, budget = objective.aside(ridges.search, rows, cornered, inputs, (level, budget))
         falls = descent.gain > 0
         denied, still = falls | descent.unsure, xp.zeros(point.x.shape)
         # The gradient says nothing of the slope along a ridge, and may even call it uphill.

@@ -59,7 +59,8 @@ class GradientDifferencing(Differencing):
     ) -> Refined:
         point, before = at.point, Calibration(at.point.gradient, at.context, at.noise)
         inputs = (point.x, point.value, before, wanted, at.budget, box or rows.room)
-        (gradient, steps, noise), budget = calibrate(objective.function, rows, *inputs)
+        calibration, budget = objective.aside(_calibrate, rows, wanted, inputs, (before, at.budget))
+        gradient, steps, noise = calibration
         return Refined(
             point=point._replace(gradient=gradient), context=steps, noise=noise, budget=budget
         )
@@ -67,6 +68,10 @@ class GradientDifferencing(Differencing):
     def ready(self, wanted: Array, refined_before: Array) -> Array:
         # Probes cost n gradients, so the method first gets its chance with the better gradient.
         return wanted & refined_before
+
+
+def _calibrate(objective: Any, rows: Rows, *inputs: Any) -> tuple[Calibration, Budget]:
+    return calibrate(objective.function, rows, *inputs)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

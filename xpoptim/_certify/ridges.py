@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 from .._arrays import Array, Backend, quadratic
 from .._batch.budget import Budget
 from .._batch.rows import Rows
-from .._objectives.objective import Objective
+from .._objectives.objective import Objective, Point
 from . import thresholds
-from .evidence import Question
 from .noise import generic_pattern
 from .probes import LARGEST_FULL_CHECK
 
@@ -37,13 +36,14 @@ class Descent(NamedTuple):
 def search(
     objective: Objective,
     rows: Rows,
-    question: Question,
+    point: Point,
+    context: Any,
     noise: Array,
     wanted: Array,
     budget: Budget,
 ) -> tuple[Descent, Budget]:
     """Try the direction that descends on all the sides seen so far, and sample its side if not."""
-    xp, point, context, x = rows.xp, question.point, question.context, question.point.x
+    xp, x = rows.xp, point.x
     (k, n), least = x.shape, thresholds.SIGNIFICANT * noise
     step, gain = xp.zeros(x.shape), xp.zeros((k,))
     if n > LARGEST_FULL_CHECK:

@@ -152,6 +152,13 @@ class Objective:
     def difference_steps(self, rows: Rows, x: Array, context: Any) -> Array:
         raise NotImplementedError
 
+    def aside(self, work: Any, rows: Rows, mask: Array, inputs: Any, otherwise: Any) -> Any:
+        """Return `work(self, rows, *inputs)`, which gives `otherwise` where the mask does not hold.
+
+        It is for rare work that branches on values, and so needs real arrays even in a kernel.
+        """
+        return work(self, rows, *inputs)
+
     def probe_box(self, rows: Rows, point: Point, context: Any) -> Box:
         """Return the box within which the function is smooth enough to probe."""
         return rows.region.box

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -21,7 +22,6 @@ _NUMBERS = {float, int, np.float64}
 _SETTINGS = {type(None), bool, str, int, float}
 # The fields of a term that its trace reads, and those that are data. All others are settings.
 _REACHED, _DATA = ("function", "jac", "args", "t", "constraints"), ("y", "sigma")
-_OF_OBJECTS = ("fun", "jac", "A", "lb", "ub", "keep_feasible")  # SciPy's constraints and bounds
 
 
 class _Unusual(Exception):
@@ -39,6 +39,7 @@ class Call:
     data: dict[str, Array]
     start: Array  # if it is a plain array, which no other option changes
     limits: list[Hashable]  # the numbers of the bounds and scales, and of any other start
+    is_whole: bool  # nothing that the functions reach could change unseen
     is_kept: bool = False  # a kept solve has run on it
 
     @classmethod
@@ -70,9 +71,10 @@ class Call:
             t = _plain(reached[3])
             form += type(reached[3]), t.dtype
             reached[3] = t if t.dtype.kind == "f" else t.astype(float)
-        if reached[4] and not all(type(part) is dict for part in as_list(reached[4])):
-            form.append(_setting(reached[4]))
-            reached[4] = None
+        if reached[4]:
+            parts = as_list(reached[4])
+            form += [_of_limits(part) for part in parts if type(part) is not dict]
+            reached[4] = [part if type(part) is dict else _functions_in(part) for part in parts]
         if start is not None and type(start) is not dict and not parameters.fixed:
             start = _plain(start)
             form += type(parameters.start), start.dtype.kind == "f" and start.dtype, start.shape
@@ -80,11 +82,15 @@ class Call:
             form.append(type(start))
             start = None
         traced, limits = outline(reached), _limits(problem, start is None)
-        if not traced.is_whole:
-            raise _Unusual
-        rest = (*given.values(), *options._replace(x_scale=None), *parameters[4:])
+        rest = (
+            *given.values(),
+            *options._replace(x_scale=None, callback=not options.callback),
+            *parameters[4:],
+        )
         form += traced.form, limits[0], *[a if type(a) in _SETTINGS else _setting(a) for a in rest]
-        return cls(problem, tuple(form), reached, traced.numbers, data, start, limits[1])
+        return cls(
+            problem, tuple(form), reached, traced.numbers, data, start, limits[1], traced.is_whole
+        )
 
     @property
     def t(self) -> Array:
@@ -131,7 +137,11 @@ class Call:
         """Return the posed problem with other values for what its traces read."""
         function, jac, args, t, constraints = reached
         changes = {"function": function, "jac": jac, "args": args}
-        changes |= {"constraints": constraints} if constraints else {}
+        if constraints:
+            pairs = zip(as_list(posed.term.constraints), constraints, strict=True)
+            changes["constraints"] = [
+                new if type(old) is dict else _holding(old, new) for old, new in pairs
+            ]
         batch, form = replace(posed.batch, args=as_tuple(args)), posed.form._replace(t=t)
         return replace(posed, batch=batch, form=form).with_term(**changes)
 
@@ -141,7 +151,7 @@ def _is_one_launch(problem: Problem) -> bool:
     parameters, term, options = problem
     has_steps = parameters.sharing or parameters.layout.ties or options.intervals
     has_more = options.where is not None or options.starts is not None or options.batch_shape
-    if has_steps or has_more or options.is_followed or options.progress:
+    if has_steps or has_more or options.history or options.progress:
         return False
     if type(term) is Scalar:
         return term.hess is None and not term.covariance
@@ -185,6 +195,21 @@ def _limits(problem: Problem, with_start: bool) -> tuple[Hashable, list[Hashable
     return form, list(map(frozen, numbers))
 
 
+def _of_limits(constraint: Any) -> Hashable:
+    """Return a key of the numbers of one of SciPy's constraints."""
+    if np.any(getattr(constraint, "keep_feasible", True)):  # the route then depends on the start
+        raise _Unusual
+    return _setting([getattr(constraint, name, None) for name in ("A", "lb", "ub")])
+
+
+def _functions_in(constraint: Any) -> dict[str, Any]:
+    return {name: getattr(constraint, name) for name in ("fun", "jac") if hasattr(constraint, name)}
+
+
+def _holding(constraint: Any, functions: dict[str, Any]) -> Any:
+    return SimpleNamespace(**vars(constraint) | functions)
+
+
 def _setting(value: Any) -> Hashable:
     """Return a key of an option that is no plain number or word."""
     kind = type(value)
@@ -194,10 +219,6 @@ def _setting(value: Any) -> Hashable:
         return kind, *map(_setting, value)
     if kind.__module__.startswith("xpoptim.methods"):
         return kind, *map(_setting, vars(value).values())
-    if hasattr(value, "lb"):
-        if np.any(getattr(value, "keep_feasible", False)):  # the route then depends on the start
-            raise _Unusual
-        value = [getattr(value, name, None) for name in _OF_OBJECTS]
     if (key := fingerprint(value)) is None:
         raise _Unusual
     return key

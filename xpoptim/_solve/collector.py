@@ -84,6 +84,10 @@ class Collector:
             self._fields["jac"] = jacobian.reshape(jacobian.mT.shape).mT
         return dict(self._fields)
 
+    def adopt(self, fields: dict[str, Array]) -> None:
+        """Take the fields that a kernel has filled."""
+        self._fields = fields
+
     def detach(self) -> None:
         """Copy the arrays that a kernel has. A status is written last, so it is read first."""
         self._fields = {name: self._fields[name].copy() for name in ("status", *self._fields)}

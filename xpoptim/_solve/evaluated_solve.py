@@ -8,9 +8,8 @@ from .._compile.targets.target import Target
 from .._engine.state import Run
 from .._engine.status import Status
 from .answers import Answers
-from .collector import Collector
 from .evaluator import Evaluator
-from .loop import Loop
+from .kernels.served_solve import engine_for
 from .settings import Execution, count_selected
 
 # The default does not wait for more operations than this, unless differences would be costly.
@@ -41,8 +40,7 @@ class EvaluatedSolve:
             batch=replace(exact.batch, start=run.batch.start, row_by_row=run.batch.row_by_row),
         )
         self.derived = [evaluator.recorded for evaluator in self._evaluators]
-        self._collector = Collector(exact, how.skipped)
-        self._loop = Loop(exact, how, self._collector)
+        self._loop = engine_for(exact, how)
 
     def _replaced(self, function: Differentiable) -> Differentiable:
         """Return the function with a compiled evaluator in its place, if that is worth having."""
@@ -74,7 +72,9 @@ class EvaluatedSolve:
         self._loop.run()
         if not self.stopped:
             for evaluator in self._evaluators:
-                evaluator.compare(self._batch, self._few, self._collector.rows_of("x", self._few))
+                evaluator.compare(
+                    self._batch, self._few, self._loop.collector.rows_of("x", self._few)
+                )
 
     def close(self, unfinished: Status) -> Answers:
         return self._loop.close(unfinished)

@@ -55,7 +55,7 @@ class Loop:
         self._waiting: list[State] = []
         self._counted: State | None = None  # known to be running, so the host need not wait
         self.stopped = False
-        self._collector = collector
+        self.collector = collector
         self._callback = None if how.callback is None else Callback(run, how.callback, how.shown)
         self._recorder = Recorder(run) if how.history else None
         self._bar = how.bar
@@ -87,11 +87,11 @@ class Loop:
         """Return the answers, with the given status for whatever has not ended."""
         for state in self._active + self._waiting:
             rows = Rows(self._batch, state.index)
-            self._collector.write(rows, settle(self._run, rows, state, unfinished))
+            self.collector.write(rows, settle(self._run, rows, state, unfinished))
         if self._admitted < self._size:
             index = self._next(self._size - self._admitted)
-            self._collector.write_unstarted(Rows(self._batch, index), unfinished)
-        answers = self._collector.answers()
+            self.collector.write_unstarted(Rows(self._batch, index), unfinished)
+        answers = self.collector.answers()
         return answers if self._recorder is None else self._recorder.added_to(answers)
 
     def _next(self, count: int) -> Array:
@@ -162,7 +162,7 @@ class Loop:
         count = xp.count(going)
         resumed, ended = self._split(state, going, self._padded(count, rows.k))
         for part in ended:
-            self._collector.write(Rows(self._batch, part.index), part)
+            self.collector.write(Rows(self._batch, part.index), part)
         self._active, self._waiting = self._active + resumed, []
         if self._bar is not None:
             self._bar.update(_count(ended))

@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import Array
 from .._batch.rows import Rows
 from .._engine.state import Run, State
+from .._objectives.objective import Point
 from .._results.result import Iterate
 from .answers import Answers
 
@@ -22,15 +23,23 @@ class Callback:
 
     def __call__(self, rows: Rows, state: State, taken: Array) -> None:
         """Show the user's callback the problems that have just taken a step."""
-        xp, objective = rows.xp, self._run.objective
-        positions = xp.nonzero(taken)[0]
-        if positions.shape[0] == 0:
-            return
-        point, nit, index = xp.take_rows((state.point, state.nit, state.index), positions)
-        index = index if rows.batch.positions is None else xp.take(rows.batch.positions, index)
-        x = point.x if self._shown is None else self._shown(rows.subset(positions), point.x)[0]
-        fields = {"x": rows.shaped(x), "nit": nit, "index": index}
-        fields |= objective.preview(rows.subset(positions), point)
+        positions = rows.xp.nonzero(taken)[0]
+        if positions.shape[0]:
+            self.show(
+                rows.subset(positions), *rows.xp.take_rows((state.point, state.nit), positions)
+            )
+
+    def show(self, rows: Rows, point: Point, nit: Array) -> None:
+        """Call the user's callback with these problems, in the form that it asks for."""
+        xp, places = rows.xp, rows.batch.positions
+        x = point.x if self._shown is None else self._shown(rows, point.x)[0]
+        fields = {"x": rows.shaped(x)}
+        if self._by_name:
+            fields |= {
+                "nit": nit,
+                "index": rows.index if places is None else xp.take(places, rows.index),
+            }
+            fields |= self._run.objective.preview(rows, point)
         if rows.batch.is_alone:
             fields = {name: xp.unwrap(value[0, ...]) for name, value in fields.items()}
         with np.errstate(**rows.batch.user_errstate):

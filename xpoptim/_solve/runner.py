@@ -1,6 +1,5 @@
 """Choosing the route of one solve: in kernels, with evaluators, or on arrays alone."""
 
-import contextlib
 from typing import Any
 
 from .._compile.errors import TOO_LARGE, CompileError, NoTraceError, UntraceableError
@@ -13,8 +12,8 @@ from .collector import Collector
 from .evaluated_solve import EvaluatedSolve, NothingToDeriveError
 from .kernels import choice
 from .kernels.compiled_solve import CompiledSolve
-from .kernels.kept import Planned
-from .kernels.served_solve import ServedSolve, suits
+from .kernels.launches import Planned
+from .kernels.served_solve import ServedSolve, engine_for
 from .loop import Loop
 from .settings import Execution, count_selected
 
@@ -26,6 +25,7 @@ class Runner:
         self._run, self._how = run, how
         self._solve: CompiledSolve | EvaluatedSolve | ServedSolve | Loop | None = None
         self.reason: str | None = None
+        self._has_no_trace = how.jit is False  # whatever the size of the job
 
     @property
     def stopped(self) -> bool:
@@ -44,19 +44,22 @@ class Runner:
 
     @property
     def planned(self) -> Planned | None:
+        """What a kernel was made of, if that would serve other calls of the same form."""
+        if isinstance(self._solve, ServedSolve) and self._has_no_trace:
+            return self._solve.planned
         return self._solve.planned if isinstance(self._solve, CompiledSolve) else None
 
     def run(self) -> None:
         """Solve the batch by the first executor that can."""
         run, how = self._run, self._how
-        self.reason = self._compile(then_solve=True)
+        self.reason = how.launched.reason if how.launched else self._compile(then_solve=True)
         if self.reason is None:
             if isinstance(self._solve, EvaluatedSolve) and self._solve.is_interpreted:
                 self.reason = "on a GPU its graph is interpreted"
             return
         if how.jit and count_selected(run, how):
             raise refusal(self.reason)
-        self._solve = self._served() or Loop(run, how, Collector(run, how.skipped))
+        self._solve = engine_for(run, how)
         self._solve.run()
 
     def rehearse(self) -> str | None:
@@ -69,14 +72,6 @@ class Runner:
         return (self._solve or Loop(run, Execution(), Collector(run, how.skipped))).close(
             unfinished
         )
-
-    def _served(self) -> ServedSolve | None:
-        run, how = self._run, self._how
-        target = target_for(run.batch.xp, asked=False)
-        if target is not None and count_selected(run, how) and suits(run, how, target):
-            with contextlib.suppress(UntraceableError):
-                return ServedSolve(target, run, how)
-        return None
 
     def _compile(self, *, then_solve: bool) -> str | None:
         """Compile the whole solve, or else the function alone; or say why neither is compiled."""
@@ -92,6 +87,7 @@ class Runner:
             None if how.jit else choice.general_reluctance(target)
         )
         if reason is not None:
+            self._has_no_trace = True
             return reason
         reason = choice.obstacle(run, how) or (
             None if how.jit else choice.reluctance(run, how.whole_size or 0)
@@ -109,6 +105,7 @@ class Runner:
                 if not isinstance(error, NothingToDeriveError) and not has_failed:
                     reason = TOO_LARGE if isinstance(error, RecursionError) else str(error)
                 if isinstance(error, NoTraceError):
+                    self._has_no_trace = True
                     break
                 has_failed = True
         return reason

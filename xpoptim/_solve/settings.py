@@ -22,6 +22,7 @@ class Execution:
     jit: bool | None = None
     threads: int | None = None
     whole_size: int | None = None  # the problems of the job that this solve is a part of
+    launched: Any = None  # a `Launched`, if a kept kernel has made this solve's launches
     is_compared: bool = False  # its trace with the real function, in an earlier solve of this call
 
 

@@ -28,7 +28,8 @@ from .._problem.sharing import Sharing
 from .answers import Answers
 from .evaluator import Evaluator
 from .kernels.choice import general_reluctance
-from .kernels.kept import Planned
+from .kernels.launches import Planned
+from .kernels.served_solve import Launched
 from .runner import Runner, refusal
 from .settings import Execution
 
@@ -68,6 +69,7 @@ class Solver:
         self.stopped = False  # by the callback
         self.unfinished: Callable[[], Answers] | None = None  # of a whole solve that has raised
         self.planned: Planned | None = None  # of the last whole solve, if a kernel finished it
+        self.launched: Launched | None = None  # for the first solve to go on from
         self._compares_once = False  # its trace with the real function
         self._in_double: Solver | None = None
 
@@ -209,7 +211,8 @@ class Solver:
                     self.posed = self.term.tested(self.posed)
                 posed = _of_trials(self.posed, trials)
                 posed = replace(posed, replaced=self._differenced) if self.doubts_slopes else posed
-                runner = Runner(_run_of(posed, is_near, maxiter), self._execution(posed, bar))
+                how, self.launched = self._execution(posed, bar), None
+                runner = Runner(_run_of(posed, is_near, maxiter), how)
                 if trials is None:
                     self.unfinished = partial(self._closed, runner, Status.UNFINISHED)
                 runner.run()
@@ -280,6 +283,7 @@ class Solver:
             threads=options.threads,
             whole_size=count * (options.whole_size or self.posed.count),
             shown=posed.ties().callables[0].each if is_tied else None,
+            launched=self.launched,
             is_compared=self._compares_once and self.compiled is not None,
         )
 

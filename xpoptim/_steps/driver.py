@@ -40,9 +40,10 @@ _FOR_DOUBTS = {search.with_search, with_tested_jac, with_tested_slopes}
 def drive(problem: Problem) -> Result:
     """Solve what a door was asked."""
     call = Call.of(problem)
-    if call is not None and (result := repeated(call)) is not None:
-        return result
-    (solver,), (result,) = _driven([problem], None)
+    begun = None if call is None else repeated(call)
+    if isinstance(begun, Result):
+        return begun
+    (solver,), (result,) = _driven([problem], None, begun)
     if call is not None and _FOR_DOUBTS.issuperset(steps_for(problem)):
         keep(call, solver, result)
     return result
@@ -94,12 +95,12 @@ class Independent:
 
 
 def _driven(
-    problems: Sequence[Problem], sets: np.ndarray | None
+    problems: Sequence[Problem], sets: np.ndarray | None, begun: Solver | None = None
 ) -> tuple[list[Solver], list[Result]]:
     """Return each problem's solver and result. An exception leaves with the work so far."""
     xp, first = problems[0].backend(), problems[0]
     with xp.on_device(), explaining_times(getattr(first.term, "t", None)):
-        solvers = [solver_for(problem, xp) for problem in problems]
+        solvers = [begun or solver_for(problem, xp) for problem in problems]
         has_sets = first.parameters.sharing and any(solver.posed.count for solver in solvers)
         work = Eliminated(solvers, sets) if has_sets else Independent(solvers[0])
         with np.errstate(all="ignore"):

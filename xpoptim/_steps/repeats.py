@@ -21,9 +21,11 @@ from .._problem.layout import Named
 from .._results.result import Result
 from .._solve.kernels.engine_module import UNRELIABLE
 from .._solve.kernels.inputs import recipe_of
-from .._solve.kernels.kept import KeptSolve, Planned, limits_of, without_data, wrapped
+from .._solve.kernels.kept import KeptEngine, KeptSolve, limits_of, without_data, wrapped
+from .._solve.kernels.launches import Planned
 from .._solve.kernels.spot_check import agrees
 from .._solve.recorded import traced
+from .._solve.settings import Execution
 from .._solve.solver import Solver
 from .search.rounds import are_good, searched_entries
 
@@ -45,6 +47,7 @@ class _Family:
     last: list[Hashable] = field(default_factory=list)  # the numbers of the last call planned
     unused: int = 0  # calls that have been planned since a kept solve last served
     kept: dict[Hashable, list["_Repeat"]] = field(default_factory=dict)
+    served: list["_Repeat"] = field(default_factory=list)  # if the function cannot be traced
 
     def key(self, numbers: list[Any]) -> Hashable | None:
         """Return the numbers that do not vary, or `None` if they are too many to compare."""
@@ -68,10 +71,56 @@ _kept: dict[Hashable, _Family] = {}  # the most recently planned is last
 class _Repeat:
     """A kept solve, with what turns its fields into a result."""
 
+    kept: Any
+
+    def __init__(self, call: Call, solver: Solver, like: Result) -> None:
+        self._xp, self._shape, self._kind = solver.xp, solver.batch.shape, type(like)
+        self._may_search = searched_entries(call.problem) is not None
+        self._constants = {
+            name: value
+            for name, value in vars(like).items()
+            if not hasattr(value, "dtype") or name == "active_mask"
+        }
+
+    def solve(self, call: Call) -> Result | Solver | None:
+        """Return the result; or a solver that is to go on; or `None`, to begin from scratch."""
+        raise NotImplementedError
+
+    def _result(self, call: Call, fields: _Arrays) -> Result | None:
+        """Return the result of a kernel's fields, unless they leave something for a step to do."""
+        status, shape = fields["status"], self._shape
+        # With no degree of freedom, a curve may have no point left.
+        doubts = fields[UNRELIABLE], fields.get("_shortfall"), fields.get("dof")
+        if not shape:
+            if (
+                status[0] > _SOLVED
+                or doubts[0][0]
+                or (doubts[1] is not None and (doubts[1][0] or doubts[2][0] <= 0))
+            ):
+                return None
+            shown = {name: array[0] for name, array in fields.items()}
+        else:
+            is_narrow = fields["x"].itemsize < 8  # then any failure is tried in float64
+            doubtful = (status > _SOLVED if is_narrow else status == _STALLED) | doubts[0]
+            doubtful = doubtful if doubts[1] is None else doubtful | doubts[1] | (doubts[2] <= 0)
+            if np.count_nonzero(doubtful) or not np.count_nonzero(status <= _SOLVED):
+                return None
+            shown = {name: a.reshape(shape + a.shape[1:]) for name, a in fields.items()}
+        del shown[UNRELIABLE]
+        shown.pop("_shortfall", None)
+        result = self._kind(**self._constants | shown | {"success": shown["status"] <= _SOLVED})
+        if self._may_search:
+            y = np.asarray(call.data["y"], result.x.dtype)
+            return result if are_good(call.problem.term, result, call.t, y) else None
+        return result
+
+
+class _Compiled(_Repeat):
     def __init__(self, call: Call, solver: Solver, like: Result, kept: KeptSolve) -> None:
         """Raise `LookupError` if the function is called in a way that is not known here."""
+        super().__init__(call, solver, like)
         planned: Any = solver.planned
-        self.kept, self._xp, self._limits = kept, solver.xp, call.limits
+        self.kept, self._limits = kept, call.limits
         self._lead = () if planned.traces[0].row_by_row else (None,)
         first = recipe_of(planned.on_arrays).functions[0]
         names = {values: name for name, values in call.arrays_in(solver.posed).items()}
@@ -81,14 +130,16 @@ class _Repeat:
             if type(function) not in (Model, Named):
                 raise LookupError(function)
             self._wrappers, function = [without_data(function), *self._wrappers], function.function
-        self._kind, self._may_search = type(like), searched_entries(call.problem) is not None
-        self._constants = {
-            name: value
-            for name, value in vars(like).items()
-            if not hasattr(value, "dtype") or name == "active_mask"
-        }
 
-    def arrays(self, call: Call) -> _Arrays | None:
+    def solve(self, call: Call) -> Result | None:
+        with np.errstate(all="ignore"):
+            arrays = self._arrays(call)
+            if not (arrays and (fields := self.kept.solve(call.numbers, arrays))):
+                return None
+            call.is_kept, result = True, self._result(call, fields)
+            return result if result is not None and self._agrees(call, arrays, fields) else None
+
+    def _arrays(self, call: Call) -> _Arrays | None:
         """Return the call's data, start and bounds, or `None` if they do not fit the kernel."""
         kept = self.kept
         if call.limits != self._limits:
@@ -100,59 +151,62 @@ class _Repeat:
             self._limits = call.limits
         return call.data | kept.limits | ({} if call.start is None else {"start": call.start})
 
-    def result(self, call: Call, arrays: _Arrays, fields: _Arrays) -> Result | None:
-        """Return the result, unless an answer is in doubt or the real function disagrees."""
-        status, row = fields["status"], 0
-        doubts = fields.pop(UNRELIABLE), fields.pop("_shortfall", 0)
-        if not status.ndim:
-            fields = {name: a if a.ndim else a[()] for name, a in fields.items()}
-            success = fields["status"] <= _SOLVED
-            # With no degree of freedom, a curve may have no point left.
-            if not success or doubts[0] or doubts[1] or fields.get("dof", 1) <= 0:
-                return None
-        else:
-            success = status <= _SOLVED
-            is_narrow = fields["x"].itemsize < 8  # then any failure is tried in float64
-            doubtful = ~success if is_narrow else status == _STALLED
-            doubtful = doubtful | doubts[0] | doubts[1] | (fields.get("dof", 1) <= 0)
-            if np.count_nonzero(doubtful) or not np.count_nonzero(success):
-                return None
-            row = int(success.argmax())
-        if not self._agrees(call, arrays, fields, row):
-            return None
-        result = self._kind(**self._constants | fields | {"success": success})
-        if self._may_search:
-            return result if are_good(call.problem.term, result, call.t, arrays["y"]) else None
-        return result
-
-    def _agrees(self, call: Call, arrays: _Arrays, fields: _Arrays, row: int) -> bool:
+    def _agrees(self, call: Call, arrays: _Arrays, fields: _Arrays) -> bool:
         """Compare one answer's values with the real function's."""
-        term, size, n = call.problem.term, fields["status"].size, fields["x"].shape[-1]
-        data, starts = [arrays[name] for name, _ in self._data], arrays["start"].reshape(-1, n)
-        if fields["status"].ndim:
+        data, x, row = [arrays[name] for name, _ in self._data], fields["x"], 0
+        if self._shape:
+            row = int((fields["status"] <= _SOLVED).argmax())
             rows = (arrays[name].reshape(-1, *core) for name, core in self._data)
             data = [array[row % len(array)] for array in rows]
-        points = fields["x"].reshape(size, n)[row], starts[row % len(starts)]
-        function = wrapped(self._wrappers, term.function, call.t)
-        values = fields["fun"].reshape(size, -1)[row]
+        starts = arrays["start"].reshape(-1, x.shape[1])
+        function = wrapped(self._wrappers, call.problem.term.function, call.t)
+        points, values = (x[row], starts[row % len(starts)]), fields["fun"][row].ravel()
         return agrees(function, points, data, call.args, values, self._lead)
 
 
-def repeated(call: Call) -> Result | None:
-    """Return the call's result from a kept solve, if there is one and that alone suffices."""
+class _Served(_Repeat):
+    """The function may have effects, so what the kernel has done is never done again."""
+
+    def __init__(self, call: Call, solver: Solver, like: Result, planned: Planned) -> None:
+        super().__init__(call, solver, like)
+        self.kept, self._has_box = (
+            KeptEngine(planned, like.why_not_compiled),
+            bool(solver.batch.box),
+        )
+
+    def solve(self, call: Call) -> Result | Solver | None:
+        solver = Solver(call.problem, self._xp)
+        posed, call.is_kept = solver.posed, True
+        if (
+            posed.selected is not None
+            or posed.batch.shape
+            or bool(posed.batch.box) != self._has_box
+        ):
+            return solver
+        run, how = posed.term.run(posed), Execution(callback=posed.options.callback)
+        with np.errstate(all="ignore"):
+            launched = solver.launched = self.kept.solve(run, how)
+            is_whole = launched is not None and launched.error is None
+            return (is_whole and self._result(call, launched.fields)) or solver
+
+
+def repeated(call: Call) -> Result | Solver | None:
+    """Return the result of a kept solve, or a solver that is to go on from one, or else `None`."""
     family = _kept.get(call.form)
-    if family is None or (key := family.key(call.numbers)) is None:
+    if family is None:
         return None
-    for repeat in (*family.kept.get((key, None), ()), *family.kept.get((key, call.shapes), ())):
+    repeats = family.served
+    if not repeats and (key := family.key(call.numbers)) is not None:
+        repeats = [*family.kept.get((key, None), ()), *family.kept.get((key, call.shapes), ())]
+    for repeat in repeats:
         if repeat.kept.lock.acquire(blocking=False):
             try:
-                with np.errstate(all="ignore"):
-                    arrays = repeat.arrays(call)
-                    if arrays and (fields := repeat.kept.solve(call.numbers, arrays)):
-                        call.is_kept, family.unused = True, 0
-                        return repeat.result(call, arrays, fields)
+                outcome = repeat.solve(call)
             finally:
                 repeat.kept.lock.release()
+            if call.is_kept:
+                family.unused = 0
+                return outcome
     return None
 
 
@@ -161,12 +215,17 @@ def keep(call: Call, solver: Solver, result: Result) -> None:
     planned = solver.planned
     if call.is_kept or planned is None or solver.may_jump:  # its slopes are tested at every answer
         return
-    if not planned.launcher.dtype == solver.xp.dtype == result.x.dtype:
+    if not planned.launcher.dtype == solver.xp.dtype == result.fun.dtype:
         return
     if result.fun.size * solver.batch.n > _LARGEST or not call.reaches(solver.posed):
         return
+    if planned.traces and not call.is_whole:
+        return
     family = _kept[call.form] = _kept.pop(call.form, None) or _Family()
     _trim(_kept, _MOST_FORMS)
+    if not planned.traces:
+        family.served = [_Served(call, solver, result, planned), *family.served][:_MOST_ALIKE]
+        return
     family.unused += 1
     if family.unused > _PATIENCE and family.unused & (family.unused - 1):
         return
@@ -175,7 +234,7 @@ def keep(call: Call, solver: Solver, result: Result) -> None:
         return
     try:
         kept = KeptSolve(planned, call.arrays_in(solver.posed), tape, varying)
-        repeat = _Repeat(call, solver, result, kept)
+        repeat = _Compiled(call, solver, result, kept)
     except LookupError:
         return
     tape.values = []  # which are the caller's

@@ -13,6 +13,9 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
+from ..._engine.state import Run
+from ..._engine.stopping import OPEN
+from ..settings import Execution
 
 _PASS = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
 
@@ -25,7 +28,9 @@ class Callbacks:
         self._callbacks = {
             name: _PASS(partial(Callbacks._serve, weakref.proxy(self), name)) for name in sizes
         }
-        self._count = 0
+        self._integer, self._count = np.dtype(f"i{dtype.itemsize}"), 0
+        self._frames: dict[tuple[str, int], Array] = {}  # views, by entry and address
+        self.spoilt: set[int] = set()  # the places in the launch that have got NaN for an error
         self.threads = 1
         self._error: BaseException | None = None
         self._unraisable: list[Any] = []  # what Python could not raise during the launch
@@ -45,7 +50,7 @@ class Callbacks:
         before any `try`. ctypes passes it to `sys.unraisablehook`, so for the launch that is a
         list's `append`, which cannot itself be interrupted. Only the main thread gets signals.
         """
-        self._count, self._error, self._unraisable = count, None, []
+        self._count, self._error, self._unraisable, self.spoilt = count, None, [], set()
         hook, is_main = sys.unraisablehook, threading.current_thread() is threading.main_thread()
         try:
             if is_main:
@@ -54,10 +59,14 @@ class Callbacks:
         finally:
             if is_main:
                 sys.unraisablehook = hook
+        self._end_launch()
         for report in self._unraisable:
             if not _is_interrupt(report):
                 hook(report)
         self._raise_any_error()
+
+    def _end_launch(self) -> None:
+        self._frames.clear()
 
     def _raise_any_error(self) -> None:
         for report in self._unraisable:
@@ -75,21 +84,62 @@ class Callbacks:
         width, (inputs, results) = self._width, self._sizes[name]
         if not inputs:
             return
-        memory = (ctypes.c_char * ((inputs + results) * width * self._dtype.itemsize)).from_address(
-            at
-        )
-        frame = np.frombuffer(memory, self._dtype).reshape(-1, width)
+        if (frame := self._frames.get((name, at))) is None:
+            memory = (
+                ctypes.c_char * ((inputs + results) * width * self._dtype.itemsize)
+            ).from_address(at)
+            frame = self._frames[name, at] = np.frombuffer(memory, self._dtype).reshape(-1, width)
+        first = group * width
+        count = min(width, self._count - first)  # any other lanes are copies of the last of these
+        masks = frame[0, :count].view(self._integer).tolist()
         try:
-            self._raise_any_error()
-            for lane, mask in enumerate(frame[0].view(f"i{frame.itemsize}").tolist()):
-                if mask < 0 and group * width + lane >= self._count:  # a copy of the last problem
-                    frame[inputs:, lane] = frame[inputs:, lane - 1]
-                elif mask < 0:
-                    frame[inputs:, lane] = self._results(
-                        name, frame, lane, group * width + lane, arguments
-                    )
+            if self._error is not None or self._unraisable:
+                self._raise_any_error()
+            for lane, mask in enumerate(masks):
+                if mask < 0:
+                    values = self._results(name, frame, lane, first + lane, arguments)
+                    frame[inputs:, lane : lane + 1 if lane + 1 < count else width].T[...] = values
         except BaseException as error:
             frame[inputs:], self._error = math.nan, error
+            self.spoilt |= {first + lane for lane, mask in enumerate(masks) if mask < 0}
+
+
+class Server(Callbacks):
+    """Callbacks that call the user's functions. One serves a run at a time, in float64."""
+
+    run: Run
+    how: Execution
+    index: Array  # of the problems in the launch
+    fields: dict[str, Array]  # of the results
+
+    def __init__(self, sizes: Mapping[str, tuple[int, int]], width: int) -> None:
+        super().__init__({"fetch": (0, 0), **sizes}, width, np.dtype(float))
+
+    def begin(self, run: Run, how: Execution, index: Array) -> None:
+        """Get ready for a run, of which `index` has at least the first problem."""
+        self.run, self.how, self.index = run, how, index
+        self.stopped = False  # by the user's callback
+        self.shown: Any = None
+        self._problems: dict[int, Any] = {}
+
+    def end(self) -> None:
+        """Let go of the run, which holds the caller's data."""
+        for name in ("run", "how", "fields", "shown", "_problems"):
+            vars(self).pop(name, None)
+
+    def _problem(self, place: int) -> Any:
+        row = self.index.item(place)
+        if row not in self._problems:
+            self._problems[row] = self._new_problem(self.index[place : place + 1])
+        return self._problems[row]
+
+    def _new_problem(self, index: Array) -> Any:
+        raise NotImplementedError
+
+    def _end_launch(self) -> None:
+        """Complete the fields, and forget the problems that have ended."""
+        for row in [row for row in self._problems if self.fields["status"][row] != OPEN]:
+            del self._problems[row]
 
 
 def _is_interrupt(report: Any) -> bool:

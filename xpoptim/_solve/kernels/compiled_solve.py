@@ -25,8 +25,8 @@ from .comparison import INTEGRATORS_SLACK, Comparer
 from .engine_module import UNRELIABLE
 from .function import TracedFunction, trace_function
 from .inputs import recipe_of
-from .kept import Planned
 from .launcher import Launcher
+from .launches import Planned
 from .spot_check import agrees, gives_residuals
 from .workers import Workers
 

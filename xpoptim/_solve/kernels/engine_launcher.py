@@ -39,6 +39,7 @@ class Compiled:
             notes["status word"],
             notes["work"],
         )
+        self.served = notes["served"]
         self.constraint_words = slice(*notes["constraint words"])
         labels = [
             label for label in self.arguments if label[0] == "entry" and function_code is not None
@@ -76,7 +77,9 @@ class EngineLauncher:
             describe((batch.box, batch.x_scale, batch.subspace)),
         )
 
-    def _link(self, run: Run, function: tuple[Any, Callable[[], Any]] | None) -> None:
+    def _link(
+        self, run: Run, function: tuple[Any, Callable[[], Any]] | None, serving: Any = None
+    ) -> None:
         """Link the kernel. `function` is that module's key and builder, unless there is none."""
         target, settings, sources = self.target, settings_of(run), self._engine_sources
         parts = describe((run.method, run.search, replace(run.certifier, xtol=None)))
@@ -95,7 +98,8 @@ class EngineLauncher:
         def link() -> Compiled:
             build_function = function and module(*function)
             engine = module(
-                key, lambda: engine_module(run, self.dtype, target.lanes(self.dtype), sources)
+                key,
+                lambda: engine_module(run, self.dtype, target.lanes(self.dtype), sources, serving),
             )
             return Compiled(target, self.dtype, engine, build_function)
 

@@ -11,6 +11,7 @@ from itertools import accumulate
 from typing import Any
 
 from ..._arrays import Array, Backend, leaves, rebuilt
+from ..._batch.rows import Rows
 from ..._certify.corners import is_belied_by_values, is_held_by_a_corner
 from ..._compile.scalars.graph import KernelGraph, Node, reachable
 from ..._compile.scalars.program import Memory, Stage
@@ -25,10 +26,11 @@ from ..._engine.start import start
 from ..._engine.state import Run, State
 from ..._engine.status import Status
 from ..._engine.stopping import OPEN, round_cost
-from ..._objectives.objective import Point
+from ..._objectives.objective import Objective, Point
 from ..collector import reported
 from .inputs import KernelRows, Source, given, read_settings, recipe_of, stores
 from .linked import Linked, LinkedFit
+from .served_objective import Serving
 
 # An extra result: the problems whose exact derivatives cannot be relied on.
 UNRELIABLE = "unreliable"
@@ -115,14 +117,14 @@ def _graph_for(run: Run, dtype: Any, lanes: Lanes) -> KernelGraph:
 
 
 def engine_module(
-    run: Run, dtype: Any, lanes: Lanes, sources: Mapping[Any, Source]
+    run: Run, dtype: Any, lanes: Lanes, sources: Mapping[Any, Source], serving: Serving | None
 ) -> tuple[Lowered, dict[str, Any]]:
     """Return the module, and notes for the launcher. Each launch writes the latest points."""
     graph, result_dtype = _graph_for(run, dtype, lanes), run.batch.xp.dtype
     memory = Memory(graph)
     xp = TracingBackend(memory)
     rows = KernelRows(replace(run.batch, xp=xp), memory, sources)
-    run = _traced_run(run, rows)
+    run = _traced_run(run, rows, serving)
     xp.linked_call("fetch", (), None)
     fetch = xp.linked_calls[-1]
 
@@ -131,7 +133,10 @@ def engine_module(
     table = _StateTable(memory, first)
     state, unreliable = table.record
     charged, trial = rounds.evaluate_trial(run, rows, state)
-    stepped = rounds.conclude(run, rows, charged, trial, round_cost(run, rows, state.context))[0]
+    stepped, taken = rounds.conclude(
+        run, rows, charged, trial, round_cost(run, rows, state.context)
+    )
+    stepped = stepped if serving is None else serving.after_round(rows, stepped, taken)
     one_round = Stage(
         table.writes((stepped, unreliable | _is_unreliable(xp, trial, state.running))),
         guard=state.running.element((0,)),
@@ -146,7 +151,7 @@ def engine_module(
             guard=is_waiting(state).element((0,)),
             times=memory.number("reviews"),
         ),
-        Stage(_report(run, rows, state, unreliable, result_dtype)),
+        Stage(_report(run, rows, state, None if serving else unreliable, result_dtype)),
     ]
     values = state.point.constraints and state.point.constraints.values
     place = 0 if values is None else table.place_of(values)
@@ -155,6 +160,7 @@ def engine_module(
         "words": table.words,
         "status word": table.place_of(state.reviewed.status),
         "constraint words": (place, place + (0 if values is None else values.size)),
+        "served": serving and serving.notes,
         "work": work + graph.rolled * run.batch.n**3,
     }
     return lower(graph, [Stage([fetch, *rows.fetches]), *stages], lanes), notes
@@ -164,12 +170,14 @@ def _is_unreliable(xp: Backend, point: Point, mask: Array) -> Array:
     return mask & xp.isfinite(point.value) & ~xp.isfinite(xp.sum(point.gradient, axis=-1))
 
 
-def _traced_run(run: Run, rows: KernelRows) -> Run:
+def _traced_run(run: Run, rows: KernelRows, serving: Serving | None) -> Run:
     """Return the run as a kernel has it, with a linked objective and settings as inputs."""
     memory, recipe = rows.memory, recipe_of(run)
     settings = read_settings(memory, "settings", settings_of(run))
-    objective = Linked(run.objective, rows, recipe.constraints)
-    if recipe.fit is not None:
+    objective: Objective = Linked(run.objective, rows, recipe.constraints)
+    if serving is not None:
+        objective = serving.objective(run, rows)
+    elif recipe.fit is not None:
         fit, points = (
             recipe.fit.with_scale(settings.get("f_scale")),
             Tensor.of(memory.graph, [settings["points"]]),
@@ -189,21 +197,28 @@ def _traced_run(run: Run, rows: KernelRows) -> Run:
 def _report(run: Run, rows: KernelRows, state: State, unreliable: Array, dtype: Any) -> list[Node]:
     """Return the actions that store the results, and mark the problems that are unreliable."""
     xp: Any = rows.xp
-    memory, point, status = rows.memory, state.point, state.reviewed.status
+    memory, status = rows.memory, state.reviewed.status
     # A pass over a long curve is left until its problem has ended, or is only being compared.
     xp.wanted = (status != OPEN) | Tensor.of(memory.graph, [memory.number("reviews").equals(0)])
     xp.linked_calls.clear()
     fields = reported(run, rows, state)
     calls, xp.wanted = list(xp.linked_calls), xp.flags(1, True)
-    stuck = (status == Status.STALLED.value) | (status == Status.NONFINITE.value)
-    unreliable = unreliable & stuck
-    if rows.region.box is not None:
-        solved, multipliers = status <= Status.ROUNDING.value, fields.get("multipliers")
-        unreliable = unreliable | is_held_by_a_corner(
-            run.objective, rows, point, multipliers, solved
-        )
-    if point.constraints is not None:
-        ended = status <= Status.STALLED.value
-        unreliable = unreliable | (ended & is_belied_by_values(run.objective, rows, point, ended))
+    unreliable = (
+        xp.flags(1, False) if unreliable is None else _doubted(run, rows, state, unreliable, fields)
+    )
     fields = {UNRELIABLE: xp.integers(unreliable)} | fields
     return [*calls, *(node for item in fields.items() for node in stores(memory, *item, dtype))]
+
+
+def _doubted(run: Run, rows: Rows, state: State, met_a_pole: Array, fields: Any) -> Array:
+    """Mark the problems that a trace's exact derivatives may have misled."""
+    point, status = state.point, state.reviewed.status
+    stuck = (status == Status.STALLED.value) | (status == Status.NONFINITE.value)
+    doubted = met_a_pole & stuck
+    if rows.region.box is not None:
+        solved, multipliers = status <= Status.ROUNDING.value, fields.get("multipliers")
+        doubted = doubted | is_held_by_a_corner(run.objective, rows, point, multipliers, solved)
+    if point.constraints is not None:
+        ended = status <= Status.STALLED.value
+        doubted = doubted | (ended & is_belied_by_values(run.objective, rows, point, ended))
+    return doubted

@@ -3,7 +3,9 @@
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
+
+import numpy as np
 
 from ..._arrays import Array
 from ..._batch.batch import Batch, PerProblem
@@ -13,20 +15,12 @@ from ..._compile.tracing.varying import Tape, Taped
 from ..._engine.state import Run
 from ..settings import Execution
 from .captures import Captures
-from .function import TracedFunction
-from .launcher import Launcher
-from .launches import Launches
+from .inputs import recipe_of
+from .launches import Launches, Planned
 from .layouts import LONG_CURVE
+from .served_solve import Launched, measured
 
-
-class Planned(NamedTuple):
-    """What a compiled solve was made of."""
-
-    launcher: Launcher
-    run: Run
-    how: Execution
-    traces: Sequence[TracedFunction]
-    on_arrays: Run  # which calls the real functions, in the way in which they were traced
+_FIRST = np.zeros(1, int)
 
 
 def limits_of(batch: Batch) -> dict[str, PerProblem]:
@@ -79,6 +73,36 @@ class KeptSolve:
         fields = self._launches.blank_fields(points)
         self._launches.run(arrays, fields, series, points, self._pieces)
         return fields
+
+
+class KeptEngine:
+    """A compiled engine for one problem whose functions are called in Python."""
+
+    def __init__(self, planned: Planned, reason: str | None) -> None:
+        launcher, run, how, *_ = planned
+        self.lock, self._reason = threading.Lock(), reason
+        self._launches = Launches(launcher, run, how, limits_of(run.batch))
+        self._server, self._lengths = launcher.callbacks, launcher.lengths
+        self._server.end()
+
+    def solve(self, run: Run, how: Execution) -> Launched | None:
+        """Return what the kernel makes of a run, or `None` if its constraints do not fit."""
+        server, recipe, error = self._server, recipe_of(run), None
+        arrays = {name: values.array for name, values in limits_of(run.batch).items()}
+        if self._lengths and measured(run, _FIRST) != self._lengths:
+            return None
+        try:
+            server.begin(run, how, _FIRST)
+            points = recipe.fit and recipe.functions[0].count()
+            fields = server.fields = self._launches.blank_fields(points)
+            fields["nfev"][0] = 0  # which marks them as not yet written
+            try:
+                self._launches.run(arrays, fields, {}, points, server)
+            except BaseException as raised:  # the solver raises it again, with the work so far
+                error = raised
+            return Launched(fields, error, server.stopped, self._reason)
+        finally:
+            server.end()
 
 
 def without_data(wrapper: Any) -> Any:

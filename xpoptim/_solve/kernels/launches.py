@@ -1,7 +1,7 @@
 """The launches of a solve on the CPU, made ready to run on other arrays with next to no Python."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,7 +17,18 @@ from ..settings import Execution
 from .callbacks import Callbacks
 from .engine_launcher import EngineLauncher, placed
 from .engine_module import UNRELIABLE, settings_of
+from .function import TracedFunction
 from .workers import plan_for
+
+
+class Planned(NamedTuple):
+    """What a solve in a kernel was made of."""
+
+    launcher: Any
+    run: Run
+    how: Execution
+    traces: Sequence[TracedFunction]  # or none, if the functions are called in Python
+    on_arrays: Run  # which calls the real functions, in the way in which they were traced
 
 
 class _Tile(NamedTuple):
@@ -38,7 +49,7 @@ class Launches:
         self, launcher: EngineLauncher, run: Run, how: Execution, named: Mapping[str, PerProblem]
     ) -> None:
         batch, compiled = run.batch, launcher.compiled
-        self._kernel, self._size, self._shape = compiled.kernel, batch.size, batch.shape
+        self._kernel, self._size = compiled.kernel, batch.size
         self._target, self._threads = launcher.target, how.threads
         self.places = places = {label: place for place, label in enumerate(compiled.arguments)}
         self._starts = places["starts"]
@@ -77,8 +88,8 @@ class Launches:
             )
 
     def blank_fields(self, points: int | None) -> dict[str, Array]:
-        """Return arrays for the results, in the batch's shape. A fit may have other `points`."""
-        fields, lead = {}, self._shape
+        """Return flat arrays for the results. A fit may have other `points` than it had."""
+        fields, lead = {}, (self._size,)
         for name, _, core, dtype, is_in_rows in self._results:
             if points is not None and name in ("fun", "jac"):
                 core = (points, *core[1:])

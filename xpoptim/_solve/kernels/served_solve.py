@@ -1,24 +1,32 @@
-"""A fit by the compiled engine, whose function is called on real arrays."""
+"""A solve by the compiled engine, whose functions are called on real arrays."""
 
-from typing import Any
+import contextlib
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array
 from ..._batch.rows import Rows
+from ..._certify.probes import LARGEST_FULL_CHECK
+from ..._compile.errors import UntraceableError
+from ..._compile.targets.choice import target_for
 from ..._compile.targets.target import Plan, Target
 from ..._engine.state import Run
 from ..._engine.status import Status
 from ..answers import Answers
 from ..collector import Collector
 from ..loop import Loop
-from ..settings import Execution
+from ..settings import Execution, count_selected
 from . import choice
+from .callbacks import Server
 from .compiled_solve import with_exact_derivatives
 from .engine_launcher import EngineLauncher
 from .engine_module import UNRELIABLE
-from .inputs import recipe_of
-from .served import Served
+from .inputs import given, recipe_of
+from .launches import Planned
+from .served_fit import ServedFit
+from .served_objective import Serving
+from .served_scalar import ServedScalar
 from .workers import Workers
 
 # Entries of a Jacobian, from which the work on one fit is no longer mostly overhead. Empirical.
@@ -26,95 +34,165 @@ _LARGE_JACOBIAN = 3000
 _MOST_ROUNDS = 1000  # of a launch; Python is reached in each, and answers an interrupt there
 
 
-def suits(run: Run, how: Execution, target: Target) -> bool:
-    """Tell whether the compiled engine should serve a fit whose function cannot be traced.
+class Launched(NamedTuple):
+    """What a kept kernel has made of a call, for its first solve to go on from."""
 
-    The array engine is better for a batch of small fits, over which it spreads its overhead.
-    """
+    fields: dict[str, Array]
+    error: BaseException | None
+    stopped: bool
+    reason: str | None  # why the function is not compiled
+
+
+def _suits(run: Run, how: Execution, target: Target) -> bool:
+    """Tell whether the compiled engine should serve functions that are not in its kernel."""
     recipe, batch = run.objective.recipe(), run.batch
-    if recipe is None or recipe.fit is None or target.on_device or batch.xp.itemsize < 8:
+    if recipe is None or target.on_device or batch.xp.itemsize < 8 or batch.room is not None:
         return False
-    function = recipe.functions[0]
+    if choice.obstacle(run, Execution()) or choice.general_reluctance(target) or how.history:
+        return False
+    return _suits_scalar(run, how) if recipe.fit is None else _suits_fit(run, how)
+
+
+def _suits_scalar(run: Run, how: Execution) -> bool:
+    """A function of many rows is better called so, and beyond 64 variables a kernel probes more."""
+    batch, functions = run.batch, recipe_of(run).functions
+    if how.jit is False or not batch.row_by_row or (batch.shape and how.callback is not None):
+        return False
+    if batch.n > LARGEST_FULL_CHECK or any(function.scheme == "cs" for function in functions):
+        return False
+    return choice.reluctance(run, how.whole_size or 0) is None
+
+
+def _suits_fit(run: Run, how: Execution) -> bool:
+    """The array engine is better for a batch of small fits, over which it spreads its overhead."""
+    (function,), fit, batch = recipe_of(run).functions, recipe_of(run).fit, run.batch
     is_chosen = function.scheme or function.first_step is not None or function.sparsity is not None
-    if is_chosen or recipe.fit.judges_single or recipe.fit.shared or recipe.fit.is_brief:
+    if is_chosen or fit.judges_single or fit.shared or fit.is_brief or how.callback is not None:
         return False
-    limited = run.maxfev is not None or run.gtol is not None or not run.certifier.tightens  # type: ignore[attr-defined]
-    if limited or choice.obstacle(run, how) or choice.general_reluctance(target):
+    if run.maxfev is not None or run.gtol is not None or not run.certifier.tightens:  # type: ignore[attr-defined]
         return False
     return not batch.shape or batch.n * (function.count() or 0) >= _LARGE_JACOBIAN
 
 
-class _Launcher(EngineLauncher):
-    """A launch has one group, and runs in the caller's thread."""
+def measured(run: Run, index: Array) -> tuple[int | None, ...]:
+    """Return the lengths of the constraints, which only a call may show."""
+    functions = recipe_of(run).functions[1:]
+    for function in functions:
+        if function.count() is None:
+            rows = Rows(run.batch, index[:1])
+            function.values(rows, rows.scales.start)
+    return tuple(function.count() for function in functions)
+
+
+class ServedLauncher(EngineLauncher):
+    """A launch has one group, and runs in the caller's thread. `run` is as the kernel has it."""
 
     work = 0
+    callbacks: Server
 
-    def __init__(self, target: Target, run: Run, exact: Run, results: dict[str, Array]) -> None:
-        super().__init__(target, exact, np.dtype(float))
-        self._link(exact, None)
-        self.callbacks = self.served = Served(run, self.width, results)
-        self.fixed |= self.served.entries()
+    def __init__(self, target: Target, run: Run, how: Execution, index: Array) -> None:
+        recipe, serving = recipe_of(run), None
+        if recipe.fit is None:
+            serving, self.lengths = (
+                Serving(is_followed=how.callback is not None),
+                measured(run, index),
+            )
+        else:
+            self.callbacks, self.lengths = ServedFit(run, target.lanes(np.dtype(float)).width), ()
+            self.callbacks.begin(run, how, index)
+            run = with_exact_derivatives(run, [recipe.functions[0].count()])
+        super().__init__(target, run, np.dtype(float))
+        self.run = run
+        if serving is not None:
+            data = {values for function in recipe.functions for values in function.data}
+            for values in recipe.arrays:
+                if values not in data:
+                    self._add(values, values.array, values)
+            forms = [(f.scheme, len(f.callables)) for f in recipe.functions]
+            self._engine_sources = dict(self.sources)
+            self._key += ("served", how.callback is None, *forms, self.lengths)
+            self._key += (tuple(given(recipe.settings)),)
+        self._link(run, None, serving)
+        if serving is not None:
+            self.callbacks = ServedScalar(self.compiled.served, self.width)
+            self.callbacks.begin(run, how, index)
+            self.fixed["function settings"] = self._numbers(given(recipe.settings))
+        self.fixed |= self.callbacks.entries()
 
     def plan(self, wanted: Plan) -> Plan:
         return Plan(rounds=_MOST_ROUNDS, tile=self.width, threads=1)
 
     def launch(self, index: Array, *args: Any, **options: Any) -> None:
-        self.served.index = index
+        self.callbacks.index = index
         super().launch(index, *args, **options)
-        self.served.end_launch()
+
+
+def engine_for(run: Run, how: Execution) -> "ServedSolve | Loop":
+    """Return the compiled engine, if it suits and the method can be compiled; or else the loop."""
+    target = target_for(run.batch.xp, asked=False)
+    if (
+        target is not None
+        and count_selected(run, how)
+        and (how.launched or _suits(run, how, target))
+    ):
+        with contextlib.suppress(UntraceableError):
+            return ServedSolve(target, run, how)
+    return Loop(run, how, Collector(run, how.skipped))
 
 
 class ServedSolve:
-    stopped = False
+    """Making one raises `UntraceableError` if the method has no compiled form."""
 
     def __init__(self, target: Target, run: Run, how: Execution) -> None:
-        self._run, self._how, function = run, how, recipe_of(run).functions[0]
+        self._run, self._how = run, how
         self._index = np.arange(run.batch.size) if how.selected is None else how.selected
-        self._extra = int(function.count() is None)
-        if self._extra:  # only a call shows how many residuals there are
-            rows = Rows(run.batch, self._index[:1])
-            function.values(rows, rows.scales.start)
-        self._exact = with_exact_derivatives(run, [function.count()])
-        self._collector = Collector(self._exact, how.skipped)
-        self._results = self._collector.unfilled(run.batch.size)
-        self._results[UNRELIABLE] = np.zeros(run.batch.size, "i4")
-        self._launcher = _Launcher(target, run, self._exact, self._results)
+        self.launcher = None if how.launched else ServedLauncher(target, run, how, self._index)
+        self.collector, self.stopped = Collector(run, how.skipped), False
         self._rest: Loop | None = None
         self._earlier: list[Array] = []  # counts of the fits that the array engine took over
-        self._complete = False
+        self._is_complete = False
 
     def run(self) -> None:
         """Run the compiled engine, and then solve on arrays the fits that it leaves in doubt."""
-        run, served, results = self._run, self._launcher.served, self._results
-        Workers(self._launcher, self._exact, self._how, results).run()
-        self._complete = True
-        served.nfev[self._index[0]] += self._extra
-        results["nfev"][:], results["njev"][:] = served.nfev, served.njev
-        index = self._index
-        solved = results["status"][index] <= Status.ROUNDING.value
-        doubtful = ~(solved & served.is_sound[index] & (results[UNRELIABLE][index] == 0))
-        if not np.count_nonzero(doubtful):
-            return
-        # From the start again: so near the answer, the array engine would not refine it.
-        again = np.zeros(run.batch.size, bool)
-        again[index[doubtful]] = True
-        self._earlier = [results[name] * again for name in ("nfev", "njev")]
-        rest = Execution(tile=self._how.tile, selected=index[doubtful])
-        self._rest = Loop(run, rest, self._collector.serving(run))
-        self._rest.run()
+        run, how, index = self._run, self._how, self._index
+        fields = self._adopt(how.launched) if self.launcher is None else self._launch(self.launcher)
+        self._is_complete = True
+        doubtful = index[fields[UNRELIABLE][index] != 0]
+        if len(doubtful):
+            # From the start again: so near the answer, the array engine would not refine it.
+            again = np.zeros(run.batch.size, bool)
+            again[doubtful] = True
+            self._earlier = [fields[name] * again for name in ("nfev", "njev")]
+            rest = Execution(tile=how.tile, selected=doubtful)
+            self._rest = Loop(run, rest, self.collector.serving(run))
+            self._rest.run()
+
+    def _launch(self, launcher: ServedLauncher) -> dict[str, Array]:
+        size, server = self._run.batch.size, launcher.callbacks
+        server.fields = self.collector.unfilled(size) | {UNRELIABLE: np.zeros(size, "i4")}
+        Workers(launcher, launcher.run, self._how, server.fields).run()
+        self.stopped = server.stopped
+        return server.fields
+
+    @property
+    def planned(self) -> Planned | None:
+        """What this solve was made of, if it was of one problem and the kernel finished it."""
+        if self.launcher is None or self._run.batch.shape or self._rest is not None:
+            return None
+        return Planned(self.launcher, self.launcher.run, self._how, (), self._run)
+
+    def _adopt(self, launched: Launched) -> dict[str, Array]:
+        fields, self.stopped = launched.fields, launched.stopped
+        self.collector.adopt({name: a for name, a in fields.items() if name != UNRELIABLE})
+        if launched.error is not None:
+            raise launched.error
+        return fields
 
     def close(self, unfinished: Status) -> Answers:
         """Return the answers, with the given status and last point for whatever has not ended."""
         if self._rest is not None:
             answers, (nfev, njev) = self._rest.close(unfinished), self._earlier
             return answers._replace(nfev=answers.nfev + nfev, njev=answers.njev + njev)
-        if not self._complete:
-            served, results = self._launcher.served, self._results
-            problems = dict(served.problems)
-            results["nfev"][[] if served.index is None else served.index] = 0
-            self._collector.blank_unwritten(unfinished)
-            for row, problem in problems.items():
-                results["nfev"][row] = problem.nfev
-                if problem.x is not None:
-                    results["x"][row], results["cost"][row] = problem.x[0], problem.cost
-        return self._collector.answers()
+        if not self._is_complete:
+            self.collector.blank_unwritten(unfinished)
+        return self.collector.answers()

@@ -12,6 +12,7 @@ from ..._engine.state import Run
 from ..._engine.stopping import OPEN
 from ..settings import Execution, count_selected
 from .engine_launcher import EngineLauncher
+from .pieces import Pieces
 
 # A group waits for its slowest problem, so after this many rounds the stragglers are regrouped.
 # Empirical: fewer rounds mean more launches, and more leave lanes idle.
@@ -100,7 +101,7 @@ class Workers:
             try:
                 launcher.launch(index, memory, self._results, stages, span=span)
             except BaseException:
-                if launcher.callbacks is not None:  # it went on without the function's values
+                if isinstance(launcher.callbacks, Pieces):  # it went on without their sums
                     self._results["nfev"][index] = 0  # which marks a row as not written
                 raise
             # This is where the host waits.

@@ -16,9 +16,12 @@ from ..._batch.rows import Rows
 from ..._calls import differences
 from ..._calls.derivatives import forward_step
 from ..._engine.state import Run
+from ..._engine.status import Status
 from ..._objectives.fitting.factors.dense import orthogonalised
 from ..._objectives.fitting.fit import Overall
-from .callbacks import Callbacks
+from ..settings import Execution
+from .callbacks import Server
+from .engine_module import UNRELIABLE
 from .function_module import MOST_FUSED
 from .inputs import recipe_of
 
@@ -51,13 +54,12 @@ class _Problem:
 
     def __init__(self, run: Run, index: Array) -> None:
         """Begin a problem that has not been evaluated."""
-        recipe = recipe_of(run)
-        self.rows, self._run, self._loss = Rows(run.batch, index), run, recipe.fit.loss
-        self._function, self.nfev, self.njev = (
-            recipe.functions[0].callables[0].for_one(self.rows),
-            0,
-            0,
-        )
+        objective: Any = run.objective
+        self.n, self.fit, self._run = run.batch.n, objective.fit, run
+        batch = run.batch if run.batch.row_by_row else replace(run.batch, call_rows=self.n)
+        self.rows, self._loss = Rows(batch, index), self.fit.loss
+        self._function = objective.function.callables[0].for_one(self.rows)
+        self.nfev, self.njev, self.is_sound = 0, 0, False
         self.x: Any = None
         self.cost, self._last_step = math.inf, math.inf
         self.residuals: Any = None
@@ -86,7 +88,7 @@ class _Problem:
 
     def at(self, x: Array) -> tuple[Array, Array, Array]:
         """Return the cost, the residuals and a Jacobian, an old one where that does no harm."""
-        if self.x is not None and not np.count_nonzero(x != self.x):
+        if self.x is not None and x.tobytes() == self.x.tobytes():
             return self.cost, self.residuals, self._jacobian
         residuals = self._values(x)
         cost = self._loss.cost(self.rows, residuals)[0]
@@ -113,7 +115,7 @@ class _Problem:
         gap = residuals[0] - self.residuals[0] - expected
         return math.sqrt(gap @ gap / (expected @ expected))
 
-    def is_sound(self, x: Array) -> bool:
+    def passes_test(self, x: Array) -> bool:
         """Test the Jacobian by a step that changes the residuals as much through each variable."""
         rows, xp, box = self.rows, self.rows.xp, self.rows.region.box
         if self.x is None or np.count_nonzero(x != self.x):
@@ -136,41 +138,54 @@ class _Problem:
         return bool(share <= _HARMLESS and share * spread <= _LOST_DIGITS)
 
 
-class Served(Callbacks):
-    def __init__(self, run: Run, width: int, results: dict[str, Array]) -> None:
+class ServedFit(Server):
+    def __init__(self, run: Run, width: int) -> None:
         """Declare the sizes of the passes that the engine's module will call."""
-        n, size, self._fit = run.batch.n, run.batch.size, recipe_of(run).fit
-        self._run, self._fields = replace(run, batch=replace(run.batch, call_rows=n)), results
+        n, fit = run.batch.n, recipe_of(run).fit
         self._products = _wanted_products(n)
-        factor, of_curves = (1 + n, n * (n + 1)), self._fit.curves is not None
-        sizes = {"fetch": (0, 0), "evaluate": (1 + n, 1 + len(self._products)), "totals": (1, 3)}
+        factor, of_curves = (1 + n, n * (n + 1)), fit.curves is not None
+        sizes = {"evaluate": (1 + n, 1 + len(self._products)), "totals": (1, 3)}
         sizes |= {"factor": factor, "by_point": (2 + n + of_curves, 2 * of_curves)}
-        if self._fit.error_model is not None:
-            sizes["final_factor"] = (1 + n + self._fit.error_model.given(n), factor[1])
-        for name, survey in self._fit.surveys(n).items():
+        if fit.error_model is not None:
+            sizes["final_factor"] = (1 + n + fit.error_model.given(n), factor[1])
+        for name, survey in fit.surveys(n).items():
             sizes[name] = (1 + n + survey.given, survey.sums)
-        super().__init__(sizes, width, np.dtype(float))
-        self.index: Array = None  # of the problems in the launch
-        self.problems: dict[int, _Problem] = {}  # of those, the ones that have been evaluated
-        self.nfev, self.njev, self.is_sound = (
-            np.zeros(size, "i4"),
-            np.zeros(size, "i4"),
-            np.zeros(size, bool),
-        )
+        super().__init__(sizes, width)
 
-    def end_launch(self) -> None:
-        for row, problem in self.problems.items():
-            self.nfev[row] += problem.nfev
-            self.njev[row] += problem.njev
-        self.problems = {}
+    def begin(self, run: Run, how: Execution, index: Array) -> None:
+        super().begin(run, how, index)
+        if recipe_of(run).functions[0].count() is None:  # only a call shows the residuals' number
+            problem = self._problem(0)
+            problem.at(problem.rows.scales.start)
+
+    def _new_problem(self, index: Array) -> _Problem:
+        return _Problem(self.run, index)
+
+    def _end_launch(self) -> None:
+        """Write the true counts, and mark the fits that the array engine is to do again."""
+        fields = self.fields
+        for place, row in enumerate(self.index.tolist()):
+            problem = self._problem(place)
+            if self.spoilt:
+                self._blank(row, problem)
+            fields["nfev"][row], fields["njev"][row] = problem.nfev, problem.njev
+            is_solved = fields["status"][row] <= Status.ROUNDING.value and problem.is_sound
+            fields[UNRELIABLE][row] |= not is_solved
+        super()._end_launch()
+
+    def _blank(self, row: int, problem: _Problem) -> None:
+        """Replace what the kernel has made of NaN, after an error, by the best point so far."""
+        for field in self.fields.values():
+            field[row] = math.nan if field.dtype.kind == "f" else 0
+        self.fields["status"][row] = Status.UNFINISHED.value
+        if problem.x is not None:
+            self.fields["x"][row], self.fields["cost"][row] = problem.x[0], problem.cost
 
     def _results(self, name: str, frame: Array, lane: int, place: int, arguments: int) -> Array:
         """Do one pass for one problem, as the function's module would."""
-        row, fit, n = int(self.index[place]), self._fit, self._run.batch.n
-        if row not in self.problems:
-            self.problems[row] = _Problem(self._run, self.index[place : place + 1])
-        problem, x = self.problems[row], frame[None, 1 : 1 + n, lane].copy()
-        rows = problem.rows
+        problem = self._problem(place)
+        rows, fit, n = problem.rows, problem.fit, problem.n
+        x = frame[None, 1 : 1 + n, lane].copy()
         if name == "totals":
             return np.concatenate(fit.totals(rows))
         cost, residuals, jacobian = problem.at(x)
@@ -193,6 +208,6 @@ class Served(Callbacks):
             Overall(overall[0].view("i8") < 0, None if fit.curves is None else overall[1]),
         )
         for key, value in fields.items():
-            self._fields[key][row] = value.reshape(self._fields[key].shape[1:])
-        self.is_sound[row] = problem.is_sound(x)
+            self.fields[key][self.index[place]] = value.reshape(self.fields[key].shape[1:])
+        problem.is_sound = problem.passes_test(x)
         return np.concatenate(costs or [[]])
