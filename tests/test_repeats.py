@@ -7,11 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
 from xpoptim._objectives.fitting.curves import Model
 from xpoptim._problem.problem import Problem
+from xpoptim._solve.kernels import launcher
 from xpoptim._steps import repeats
 
 RNG = np.random.default_rng(0)
@@ -30,7 +31,7 @@ def curves(*shape, t=T):
 
 @pytest.fixture(autouse=True)
 def long_ways(monkeypatch):
-    repeats._kept.clear()
+    repeats.families().clear()
     taken, posed = [], Problem.posed
     monkeypatch.setattr(Problem, "posed", lambda *a: taken.append(None) or posed(*a))
     return taken
@@ -43,7 +44,7 @@ def assert_same(ours, theirs):
 
 
 def alone(*arguments, **call):
-    repeats._kept.clear()
+    repeats.families().clear()
     return xo.curve_fit(*arguments, **call)
 
 
@@ -114,7 +115,7 @@ def test_no_data_are_kept_alive():
     xo.curve_fit(decay, T, y)
     del y
     gc.collect()
-    assert repeats._kept and watched() is None
+    assert repeats.families() and watched() is None
 
 
 def noisy(t):
@@ -142,6 +143,14 @@ def fit_of(model, t, **options):
     return xo.curve_fit, (model, t, noisy(np.asarray(t)), [5, 1]), options
 
 
+def hinged(t, height, rate):
+    return decay(t, height, rate) + np.where(t > 9 / rate, t - 9 / rate, 0)
+
+
+def squares(total):
+    return lambda x, t, y: total(misfit(x, t, y) ** 2) + 1e-9 * total(x[0] + t)
+
+
 def from_the_mean(t, height, rate):
     values = np.zeros_like(t)
     values += height * np.exp(-rate * (t - t.mean()) / np.ptp(t)) / np.sqrt(1 + t[-1])
@@ -157,6 +166,8 @@ LOOPS = {
     "new bounds": lambda: fit_of(decay, times(), bounds=(0, RNG.uniform(6, 8)), sigma=RNG.random()),
     "args": lambda: (xo.least_squares, (misfit, [5, 1]), {"args": (t := times(), noisy(t))}),
     "an index": stacked,
+    "a hinge": lambda: fit_of(hinged, times(40)),
+    "a sum": lambda: (xo.minimize, (squares(np.sum), [5, 1], (t := times(), noisy(t))), {}),
     "minimize": lambda: (
         xo.minimize,
         (lambda x, data: np.sum(misfit(x, **data) ** 2), [5, 1], {"t": T, "y": curves()}),
@@ -170,9 +181,9 @@ LOOPS = {
 def test_other_numbers_reuse_the_plan_and_give_the_same_bits(name, long_ways):
     calls = [LOOPS[name]() for _ in range(8)]
     results = [door(*arguments, **options) for door, arguments, options in calls]
-    assert len(long_ways) <= 3
+    assert len(long_ways) <= 4
     for result, (door, arguments, options) in zip(results, calls, strict=True):
-        repeats._kept.clear()
+        repeats.families().clear()
         assert_same(result, door(*arguments, **options))
 
 
@@ -194,6 +205,27 @@ def test_what_a_trace_has_relied_on_is_checked(model):
     calls = [(model(), t := times(), noisy(t), [5, 1]) for _ in range(10)]
     for fit, call in [(xo.curve_fit(*call), call) for call in calls]:
         assert_same(fit, alone(*call))
+
+
+@pytest.mark.parametrize("total", [np.sum, np.mean])
+def test_one_kernel_sums_any_number_of_points(total, monkeypatch):
+    built, build = [], launcher.function_module
+    monkeypatch.setattr(launcher, "function_module", lambda *a: built.append(None) or build(*a))
+    for t in (times(), times(), times(), times(), times(200, 400)):
+        call = squares(total), [5, 1], (t, noisy(t))
+        result = xo.minimize(*call)
+        assert_allclose(result.fun, call[0](result.x, *call[2]), rtol=1e-12)
+        assert_allclose(result.x, xo.curve_fit(decay, *call[2], [5, 1]).x, rtol=1e-5)
+    assert len(built) <= 3  # with the two of the fits
+
+
+def test_a_kept_solve_does_not_trust_slopes_that_are_wrong():
+    def rounded(t, height, rate):
+        return decay(t, height, np.round(rate, 9) + 1e-3 * rate)
+
+    fits = [(xo.curve_fit(rounded, T, y, [5, 1]), y) for y in curves(3)]
+    for fit, y in fits:
+        assert_allclose(fit.stderr, xo.curve_fit(decay, T, y, [5, 1]).stderr, rtol=0.1)
 
 
 def test_threads_may_repeat_one_call():

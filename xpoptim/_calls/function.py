@@ -155,6 +155,7 @@ class Function:
         rest = *[xp.unwrap(rows.of(values)[0, ...]) for values in self.data], *self.args
         errstate, shape = rows.batch.user_errstate, self.argument_shape
         shapes = [tuple(getattr(size, "value", size) for size in out.shape) for out in outputs]
+        squeezed = [tuple(_squeezed(shape)) for shape in shapes]  # as of a single constraint
 
         def call(x: Array) -> Sequence[Any]:
             try:
@@ -164,7 +165,7 @@ class Function:
                 self._note_indexing(error)
                 raise
             values = (returned,) if len(outputs) == 1 else returned
-            if type(values) is tuple and [*map(_usual_shape, values)] == shapes:
+            if type(values) is tuple and [*map(_usual_shape, values)] in (shapes, squeezed):
                 return values
             return self._outputs_of(returned, (), True)
 

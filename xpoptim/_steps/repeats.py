@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._arrays import Array
+from .._compile.cache.memory import cached
 from .._compile.errors import UntraceableError
 from .._compile.tracing.fingerprint import frozen, is_large, with_numbers
 from .._compile.tracing.varying import Tape, Taped, sources
@@ -23,7 +24,7 @@ from .._solve.kernels.engine_module import UNRELIABLE
 from .._solve.kernels.inputs import recipe_of
 from .._solve.kernels.kept import KeptEngine, KeptSolve, limits_of, without_data, wrapped
 from .._solve.kernels.launches import Planned
-from .._solve.kernels.spot_check import agrees
+from .._solve.kernels.spot_check import Real, agrees, has_its_slopes
 from .._solve.recorded import traced
 from .._solve.settings import Execution
 from .._solve.solver import Solver
@@ -47,6 +48,7 @@ class _Family:
     last: list[Hashable] = field(default_factory=list)  # the numbers of the last call planned
     unused: int = 0  # calls that have been planned since a kept solve last served
     kept: dict[Hashable, list["_Repeat"]] = field(default_factory=dict)
+    sums: dict[Hashable, int] = field(default_factory=dict)  # as in `KeptSolve`
     served: list["_Repeat"] = field(default_factory=list)  # if the function cannot be traced
 
     def key(self, numbers: list[Any]) -> Hashable | None:
@@ -65,7 +67,9 @@ class _Family:
         return places - self.rigid - self.varying
 
 
-_kept: dict[Hashable, _Family] = {}  # the most recently planned is last
+def families() -> dict[Hashable, _Family]:
+    """Return those that are kept, the most recently planned last. They go when the kernels do."""
+    return cached(_Family, dict)
 
 
 class _Repeat:
@@ -120,7 +124,7 @@ class _Compiled(_Repeat):
         """Raise `LookupError` if the function is called in a way that is not known here."""
         super().__init__(call, solver, like)
         planned: Any = solver.planned
-        self.kept, self._limits = kept, call.limits
+        self.kept, self._limits, self._may_jump = kept, call.limits, solver.may_jump
         self._lead = () if planned.traces[0].row_by_row else (None,)
         first = recipe_of(planned.on_arrays).functions[0]
         names = {values: name for name, values in call.arrays_in(solver.posed).items()}
@@ -152,16 +156,25 @@ class _Compiled(_Repeat):
         return call.data | kept.limits | ({} if call.start is None else {"start": call.start})
 
     def _agrees(self, call: Call, arrays: _Arrays, fields: _Arrays) -> bool:
-        """Compare one answer's values with the real function's."""
+        """Compare one answer's values with the real function's, and its slopes if they may lie."""
         data, x, row = [arrays[name] for name, _ in self._data], fields["x"], 0
         if self._shape:
             row = int((fields["status"] <= _SOLVED).argmax())
             rows = (arrays[name].reshape(-1, *core) for name, core in self._data)
             data = [array[row % len(array)] for array in rows]
-        starts = arrays["start"].reshape(-1, x.shape[1])
+        start, *box = (
+            rows[row % len(rows)]
+            for name in ("start", "lower", "upper")
+            if name in arrays and len(rows := arrays[name].reshape(-1, x.shape[1]))
+        )
         function = wrapped(self._wrappers, call.problem.term.function, call.t)
-        points, values = (x[row], starts[row % len(starts)]), fields["fun"][row].ravel()
-        return agrees(function, points, data, call.args, values, self._lead)
+        real, values = Real(function, data, call.args, self._lead, box), fields["fun"][row].ravel()
+        if not agrees(real, (x[row], start), values):
+            return False
+        cov = fields["cov"][0] if "cov" in fields else None
+        return not self._may_jump or has_its_slopes(
+            real, x[0], start, values, fields["jac"][0], cov
+        )
 
 
 class _Served(_Repeat):
@@ -192,7 +205,7 @@ class _Served(_Repeat):
 
 def repeated(call: Call) -> Result | Solver | None:
     """Return the result of a kept solve, or a solver that is to go on from one, or else `None`."""
-    family = _kept.get(call.form)
+    family = cached.get(_Family, {}).get(call.form)  # with no wait for a thread that compiles
     if family is None:
         return None
     repeats = family.served
@@ -213,16 +226,19 @@ def repeated(call: Call) -> Result | Solver | None:
 def keep(call: Call, solver: Solver, result: Result) -> None:
     """Keep the solve of a call that was planned, if no step must follow one that goes well."""
     planned = solver.planned
-    if call.is_kept or planned is None or solver.may_jump:  # its slopes are tested at every answer
+    if call.is_kept or planned is None or solver.doubts_slopes:
         return
+    if solver.may_jump and (solver.integrates or solver.batch.shape or result.jac is None):
+        return  # its slopes are tested at every answer, which then takes the kernel
     if not planned.launcher.dtype == solver.xp.dtype == result.fun.dtype:
         return
     if result.fun.size * solver.batch.n > _LARGEST or not call.reaches(solver.posed):
         return
     if planned.traces and not call.is_whole:
         return
-    family = _kept[call.form] = _kept.pop(call.form, None) or _Family()
-    _trim(_kept, _MOST_FORMS)
+    known = families()
+    family = known[call.form] = known.pop(call.form, None) or _Family()
+    _trim(known, _MOST_FORMS)
     if not planned.traces:
         family.served = [_Served(call, solver, result, planned), *family.served][:_MOST_ALIKE]
         return
@@ -233,7 +249,7 @@ def keep(call: Call, solver: Solver, result: Result) -> None:
     if (key := family.key(call.numbers)) is None:
         return
     try:
-        kept = KeptSolve(planned, call.arrays_in(solver.posed), tape, varying)
+        kept = KeptSolve(planned, call.arrays_in(solver.posed), tape, varying, family.sums)
         repeat = _Compiled(call, solver, result, kept)
     except LookupError:
         return
@@ -241,6 +257,7 @@ def keep(call: Call, solver: Solver, result: Result) -> None:
     key = key, call.shapes if kept.lengths is None else None
     family.kept[key] = [repeat, *family.kept.pop(key, ())][:_MOST_ALIKE]
     _trim(family.kept, _MOST_SOLVES)
+    _trim(family.sums, _MOST_SOLVES)
 
 
 def _trim(kept: dict[Hashable, Any], most: int) -> None:

@@ -1,4 +1,4 @@
-"""Recognising a trace that treats each point of a curve alone, and freeing it of their number."""
+"""Recognising a trace that treats each point alone, or sums such, so that any number will do."""
 
 from bisect import bisect_right
 from itertools import accumulate
@@ -9,7 +9,7 @@ import numpy as np
 from ..scalars import operations as ops
 from ..scalars.graph import Graph, Node, reachable
 from ..scalars.rewrite import rewritten
-from .traced import Output, Traced, unrolled_length
+from .traced import Traced, unrolled_length, with_derivative
 
 
 class Pointwise(NamedTuple):
@@ -22,6 +22,7 @@ class Pointwise(NamedTuple):
     series: frozenset[int]  # of the problem's own arrays
     # Each is a captured vector; or one of the problem's own arrays, from some entry on.
     further: list[Any | tuple[int, int]]
+    points: int  # of the trace that it was made from
 
 
 def nominal_length(n: int) -> int:
@@ -34,16 +35,20 @@ def pointwise(traced: Traced, n: int, arrays: int) -> Pointwise | None:
 
     `arrays` is how many the problem has of its own.
     """
-    counter = traced.outputs[0].counter
-    if counter is None or traced.resident or any(output.axes != (1,) for output in traced.outputs):
+    nodes = reachable([node for output in traced.outputs for node in output.row])
+    is_sum = traced.outputs[0].shape == (1,)
+    counter = _summed_over(traced, nodes) if is_sum else traced.outputs[0].counter
+    if counter is None or traced.resident:
+        return None
+    if not is_sum and any(output.axes != (1,) for output in traced.outputs):
         return None
     offsets: dict[Node, int] = {counter: 0}
-    nodes = reachable([node for output in traced.outputs for node in output.row])
     for node in nodes:
         if node.op is ops.ADD and node.inputs[0] in offsets and node.inputs[1].literal is not None:
             offsets[node] = offsets[node.inputs[0]] + node.inputs[1].literal
         elif node is not counter and node.literal is None:
-            uses_counter = not _is_leaf(node) and not offsets.keys().isdisjoint(node.inputs)
+            inputs = node.inputs[is_sum and isinstance(node.op, ops.Reduce) :]
+            uses_counter = not _is_leaf(node) and not offsets.keys().isdisjoint(inputs)
             if uses_counter or node.kind == "n":
                 return None
     uses = {(n.op.array, n.inputs[0] in offsets) for n in nodes if isinstance(n.op, ops.Data)}
@@ -52,6 +57,8 @@ def pointwise(traced: Traced, n: int, arrays: int) -> Pointwise | None:
         return None
 
     graph = Graph(traced.dtype, short=unrolled_length(n))
+    if is_sum:  # so that no sum of a constant is taken for so many times that
+        graph.varying_index(nominal_length(n), graph.constant(0, "n"))
     index, firsts = graph.index(nominal_length(n)), [0, *accumulate(map(len, traced.captured))]
     further: list[Any] = []
     # A table for interpolation is reached by its place among all that was captured.
@@ -79,11 +86,28 @@ def pointwise(traced: Traced, n: int, arrays: int) -> Pointwise | None:
         return graph.node(ops.Data(arrays + len(further) - 1), "f", index)
 
     rows = iter(rewritten([node for output in traced.outputs for node in output.row], graph, rule))
-    outputs = [
-        Output((1, index.length, *output.shape[2:]), (1,), index, [next(rows) for _ in output.row])
-        for output in traced.outputs
-    ]
-    return Pointwise(Traced(outputs, np.dtype(traced.dtype), numbers, []), series, further)
+    outputs = [output._replace(row=[next(rows) for _ in output.row]) for output in traced.outputs]
+    if not is_sum:
+        outputs = [
+            a._replace(shape=(1, index.length, *a.shape[2:]), counter=index) for a in outputs
+        ]
+    for_one = Traced(outputs, np.dtype(traced.dtype), numbers, [])
+    if is_sum and _needs_a_table(for_one, n):
+        return None
+    return Pointwise(for_one, series, further, counter.length)
+
+
+def _summed_over(traced: Traced, nodes: list[Node]) -> Node | None:
+    """Return the counter of a scalar function's loops, if they all have the same one."""
+    counters = [node for node in nodes if isinstance(node.op, ops.Counter)]
+    is_plain = all(output.counter is None for output in traced.outputs)
+    return counters[0] if is_plain and len(counters) == 1 else None
+
+
+def _needs_a_table(traced: Traced, n: int) -> bool:
+    """Tell whether the derivative keeps something of each point, which takes their number."""
+    nodes = reachable([node for output in with_derivative(traced, n) for node in output.row])
+    return any(isinstance(node.op, ops.Table) for node in nodes)
 
 
 def _is_leaf(node: Node) -> bool:

@@ -38,6 +38,7 @@ class Captures:
     ) -> None:
         self._moves: list[_Move] = []
         self._series: dict[Any, int] = {}  # arguments that are whole values of the tape, by label
+        self._first = launches.kept["inputs", 0]
         self.is_of_any_length = launcher.is_pointwise
         for number, (trace, taped) in enumerate(zip(traces, varying, strict=True)):
             firsts = [0, *accumulate(map(len, trace.traced.captured))]
@@ -69,6 +70,12 @@ class Captures:
                 raise LookupError(series)
             entries["array", launcher.sources[i].number] = series
         return entries
+
+    def constants(self) -> bytes:
+        """Return the first function's captured numbers, with zero for those that vary."""
+        for move in self._moves:
+            move.argument[move.put] = 0
+        return bytes(self._first.tobytes())
 
     def placed(self, values: list[Any]) -> dict[Any, Array] | None:
         """Put the tape's values in place, and return the series; or `None` if any does not fit."""

@@ -27,7 +27,7 @@ from .function import TracedFunction, trace_function
 from .inputs import recipe_of
 from .launcher import Launcher
 from .launches import Planned
-from .spot_check import agrees, gives_residuals
+from .spot_check import Real, agrees, gives_residuals
 from .workers import Workers
 
 
@@ -159,7 +159,8 @@ class CompiledSolve:
         data = recipe_of(run).functions[0].data
         last_rows = [a.array[a.sources(self._few)[-1] if len(a.array) > 1 else 0] for a in data]
         lead = () if run.batch.row_by_row else (None,)
-        return agrees(self._model, [x[-1]], last_rows, (), fun[-1], lead)
+        with np.errstate(all="ignore"):
+            return agrees(Real(self._model, last_rows, (), lead), [x[-1]], fun[-1])
 
     @property
     def planned(self) -> Planned | None:

@@ -23,12 +23,11 @@ def trace_function(function: Differentiable, batch: Batch, *, vouched: bool) -> 
     recording = record(function, batch, vouched=vouched)
 
     def lower() -> TracedFunction:
-        traced, length, points = lowered(recording.recorded), None, None
-        if function.vector:
-            length, points = (
-                traced.outputs[0].shape[-1],
-                pointwise(traced, batch.n, len(function.data)),
-            )
+        traced = lowered(recording.recorded)
+        length = traced.outputs[0].shape[-1] if function.vector else None
+        # A batch of sums pays for its kernel, and has its data in tables of a fixed length.
+        is_free = function.vector or not function.data
+        points = pointwise(traced, batch.n, len(function.data)) if is_free else None
         return TracedFunction(recording.recorded, traced, recording.row_by_row, length, points)
 
     return recording.derived("lowered", lower)

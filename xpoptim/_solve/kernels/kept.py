@@ -1,7 +1,7 @@
 """A compiled solve that is kept for later calls, whose numbers and closures may be others."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -33,7 +33,8 @@ def limits_of(batch: Batch) -> dict[str, PerProblem]:
 class KeptSolve:
     """Whoever runs it must hold its `lock`.
 
-    `varying` has, for each trace, the tape's value for each captured array that has one.
+    `varying` has, for each trace, the tape's value for each captured array that has one. `sums`
+    holds a length for each kind of sum that calls of this form have had.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class KeptSolve:
         data: dict[str, PerProblem],
         tape: Tape,
         varying: Sequence[dict[int, Taped]],
+        sums: dict[Hashable, int],
     ) -> None:
         launcher, run, how, traces, _ = planned
         batch, limits = run.batch, limits_of(run.batch)
@@ -51,9 +53,15 @@ class KeptSolve:
         self.limits = {name: values.array.copy() for name, values in limits.items()}
         self._points = launcher.points
         # The lengths that have this kernel's layout.
-        short = range(nominal_length(batch.n), LONG_CURVE)
-        lengths = range(LONG_CURVE, PIECE + 1) if launcher.along_points else short
+        lengths = range(nominal_length(batch.n), LONG_CURVE)
+        lengths = range(LONG_CURVE, PIECE + 1) if launcher.along_points else lengths
+        is_sum = recipe_of(run).fit is None
+        lengths = range(lengths.start, PIECE + 1) if is_sum else lengths
         is_free = self._captures.is_of_any_length and not batch.shape and self._points in lengths
+        if is_free and is_sum:
+            # A mean has captured the length. It has not, if another has left the same numbers.
+            numbers = id(launcher.compiled), self._captures.constants()
+            is_free = sums.setdefault(numbers, self._points) != self._points
         self.lengths = lengths if is_free else None
 
     def solve(self, numbers: list[Any], arrays: dict[str, Array]) -> dict[str, Array] | None:

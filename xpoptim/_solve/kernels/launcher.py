@@ -21,13 +21,14 @@ class Launcher(EngineLauncher):
     def __init__(self, target: Target, run: Run, traces: Sequence[TracedFunction]) -> None:
         """Choose the layout, gather the function's arrays, and link the two modules."""
         super().__init__(target, run, traces[0].traced.dtype)
-        recipe, self.points = recipe_of(run), traces[0].length or 0
+        recipe = recipe_of(run)
         for values in recipe.arrays:
             self._add(values, values.array, values)
         pointwise = self._pointwise(run, traces[0])
+        self.points = (traces[0].length or 0) if pointwise is None else pointwise.points
         data = self._add_data(run, pointwise)
         self.is_pointwise = pointwise is not None
-        self.along_points = pointwise is not None and self.points >= LONG_CURVE
+        self.along_points = self.is_pointwise and bool(recipe.fit) and self.points >= LONG_CURVE
         graphs = [trace.traced for trace in traces] if pointwise is None else [pointwise.traced]
         layout = LongCurves if self.along_points else Layout if pointwise is None else ShortCurves
 
@@ -79,8 +80,10 @@ class Launcher(EngineLauncher):
     def _pointwise(self, run: Run, trace: TracedFunction) -> Pointwise | None:
         """Return the trace for one point, if there is one and its series need no copy as rows."""
         fit, data = recipe_of(run).fit, recipe_of(run).functions[0].data
-        if fit is None or not self.target.along_points or trace.pointwise is None:
+        if not self.target.along_points or trace.pointwise is None:
             return None
+        if fit is None:
+            return trace.pointwise if recipe_of(run).constraints is None else None
         arrays = {} if fit.curves is None else fit.curves.arrays
         series = [data[i] for i in trace.pointwise.series] + [
             arrays[name] for name in arrays.keys() - {"t"}

@@ -69,6 +69,7 @@ class Launches:
         self._points_setting = [*settings_of(run), "points"].index("points")
 
         blanks = Collector(run).unfilled(1, by_columns=launcher.along_points)
+        self._by_point = ("fun", "jac") if "cost" in blanks else ()
         blanks[UNRELIABLE] = np.zeros(1, "i4")
         self._results = [
             (name, places.get(("result", name)), a.shape[1:], a.dtype, a.flags.c_contiguous)
@@ -91,7 +92,7 @@ class Launches:
         """Return flat arrays for the results. A fit may have other `points` than it had."""
         fields, lead = {}, (self._size,)
         for name, _, core, dtype, is_in_rows in self._results:
-            if points is not None and name in ("fun", "jac"):
+            if points is not None and name in self._by_point:
                 core = (points, *core[1:])
             if is_in_rows:
                 fields[name] = np.empty(lead + core, dtype)

@@ -56,7 +56,7 @@ class ServedScalar(Server):
         problem.calls += not (number or part)
         outputs = problem.functions[number][part](x)
         if len(outputs) == 1:
-            return np.ravel(outputs[0]) if number else outputs[0]
+            return outputs[0] if getattr(outputs[0], "ndim", 0) < 2 else outputs[0].ravel()
         return np.concatenate(outputs, axis=None)
 
     @staticmethod
