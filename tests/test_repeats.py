@@ -143,6 +143,24 @@ def fit_of(model, t, **options):
     return xo.curve_fit, (model, t, noisy(np.asarray(t)), [5, 1]), options
 
 
+class Experiment:
+    scale = 1.0
+
+    def __init__(self, t):
+        self.t, self.y, self.notes = t, noisy(t), object()
+
+    @property
+    def weight(self):
+        return self.scale / np.sqrt(1 + self.t)
+
+    def misfit(self, x):
+        return weighted(self, misfit(x, self.t, self.y))
+
+
+def weighted(experiment, residuals):
+    return experiment.weight * residuals
+
+
 def hinged(t, height, rate):
     return decay(t, height, rate) + np.where(t > 9 / rate, t - 9 / rate, 0)
 
@@ -166,6 +184,7 @@ LOOPS = {
     "new bounds": lambda: fit_of(decay, times(), bounds=(0, RNG.uniform(6, 8)), sigma=RNG.random()),
     "args": lambda: (xo.least_squares, (misfit, [5, 1]), {"args": (t := times(), noisy(t))}),
     "an index": stacked,
+    "an object": lambda: (xo.least_squares, (Experiment(times()).misfit, [5, 1]), {}),
     "a hinge": lambda: fit_of(hinged, times(40)),
     "a sum": lambda: (xo.minimize, (squares(np.sum), [5, 1], (t := times(), noisy(t))), {}),
     "minimize": lambda: (
@@ -226,6 +245,20 @@ def test_a_kept_solve_does_not_trust_slopes_that_are_wrong():
     fits = [(xo.curve_fit(rounded, T, y, [5, 1]), y) for y in curves(3)]
     for fit, y in fits:
         assert_allclose(fit.stderr, xo.curve_fit(decay, T, y, [5, 1]).stderr, rtol=0.1)
+
+
+def test_a_change_to_an_object_or_its_class_is_seen(monkeypatch):
+    """Each is too small for a comparison with the real function to see."""
+    experiment = Experiment(T)
+    costs = [xo.least_squares(experiment.misfit, [5, 1]).cost]
+    for owner, name, value in [
+        (Experiment, "scale", 1 + 1e-9),
+        (experiment, "scale", 1 + 2e-9),
+        (Experiment, "weight", property(lambda self: (1 + 3e-9) / np.sqrt(1 + self.t))),
+    ]:
+        monkeypatch.setattr(owner, name, value, raising=False)
+        costs.append(xo.least_squares(experiment.misfit, [5, 1]).cost)
+    assert_allclose(np.diff(costs) / costs[0], 2e-9, rtol=1e-3)
 
 
 def test_threads_may_repeat_one_call():

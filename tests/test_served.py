@@ -1,122 +1,138 @@
-"""Fits whose functions cannot be traced, by the compiled engine."""
+"""A function that cannot be traced is called by the compiled engine, as it is on arrays."""
 
-from pathlib import Path
+import gc
+import weakref
 
-import nist
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
 from xpoptim._solve.loop import Loop
+from xpoptim._steps import repeats
 
-RNG = np.random.default_rng(0)
-T = np.linspace(-3, 3, 1000)
-NIST = sorted((Path(__file__).parents[2] / "shared" / "nist").glob("*.dat"))
-START = [1.5, 0.0, 1.0, 0.5]
+START, T = [-1.2, 1.0, 0.5], np.linspace(0, 4, 20)
 
 
-@pytest.fixture
-def on_arrays(monkeypatch):
-    """The sizes of the solves that the array engine has done."""
-    sizes, run = [], Loop.run
-    monkeypatch.setattr(Loop, "run", lambda loop: sizes.append(loop._size) or run(loop))
-    return sizes
+class Counted:
+    def __init__(self, function, most=np.inf):
+        self.function, self.most, self.points = function, most, []
+
+    def __call__(self, *arguments):
+        if len(self.points) >= self.most:
+            raise LookupError("enough")
+        self.points.append(arguments)
+        return self.function(*arguments)
 
 
-def peak(t, height, centre, width, level):
-    return level + height * np.exp(-0.5 * ((t - centre) / width) ** 2)
+def valley(x):
+    return scipy.optimize.rosen(x), scipy.optimize.rosen_der(x)
 
 
-def curves(*lead):
-    return RNG.normal(peak(T, 2, 0.3, 0.8, 1), 0.1, (*lead, len(T)))
+def decay(t, height, rate):
+    return height * np.exp(-rate * t)
 
 
-OPTIONS = {
-    "plain": {},
-    "bounds": {"bounds": ([0, -1, 0, 0], [1.9, 1, 2, 2])},
-    "fixed": {"fixed": {"level": 1.0}},
-    "sigma": {"sigma": 1 + T**2, "absolute_sigma": True, "keep_jac": True},
-    "robust": {"loss": "soft_l1", "f_scale": 0.1},
-    "poisson": {"loss": "poisson"},
-    "omitted": {"nan_policy": "omit"},
+def slopes(t, height, rate):
+    return np.c_[np.exp(-rate * t), -t * decay(t, height, rate)]
+
+
+@pytest.fixture(autouse=True)
+def no_loop(monkeypatch):
+    repeats.families().clear()
+    monkeypatch.setattr(Loop, "run", lambda _: pytest.fail("the array engine ran"))
+
+
+BALL = scipy.optimize.NonlinearConstraint(Counted(lambda x: x @ x), -np.inf, 2)
+PLANE = scipy.optimize.LinearConstraint([[1, 1, 1]], 2, 2)
+CALLS = {
+    "a gradient": (valley, {"jac": True}),
+    "differences": (scipy.optimize.rosen, {}),
+    "a separate gradient": (scipy.optimize.rosen, {"jac": scipy.optimize.rosen_der}),
+    "bounds": (valley, {"jac": True, "method": "L-BFGS-B", "bounds": [(-2, 0.8)] * 3}),
+    "constraints": (valley, {"jac": True, "constraints": [BALL, PLANE]}),
+    "all by differences": (scipy.optimize.rosen, {"constraints": BALL, "bounds": [(0, 2)] * 3}),
 }
 
 
-@pytest.mark.parametrize("name", OPTIONS)
-@pytest.mark.parametrize("lead", [(), (2, 3)])
-@pytest.mark.sweep(every=7)
-def test_it_agrees_with_the_array_engine(lead, name, on_arrays, monkeypatch):
-    y = curves(*lead)
-    y[..., :: 7 if name == "omitted" else 10**6] *= np.nan if name == "omitted" else 1
-    ours = xo.curve_fit(peak, T, y, START, jit=False, **OPTIONS[name])
-    assert not on_arrays and not ours.compiled and np.all(ours.success)
-    monkeypatch.setenv("XPOPTIM_FUSE", "never")
-    theirs = xo.curve_fit(peak, T, y, START, jit=False, **OPTIONS[name])
-    assert ours.keys() == theirs.keys() and np.all(ours.nfev <= theirs.nfev + 5)
-    for field in {"x", "cov", "cost", "fun", "jac", "r_squared", "dof"} & set(ours.keys()):
-        assert_allclose(
-            ours[field], theirs[field], rtol=1e-4, atol=1e-5 * np.abs(theirs[field]).max()
-        )
+@pytest.mark.sweep(every=6)
+@pytest.mark.parametrize("name", CALLS)
+def test_cold_and_warm_calls_count_their_points_and_agree_with_scipy(name):
+    function, options = CALLS[name]
+    peer = scipy.optimize.minimize(function, START, tol=1e-12, **options)
+    counters = Counted(function), Counted(function)
+    cold, warm = (xo.minimize(counted, START, **options) for counted in counters)
+    assert cold.success and not cold.compiled and repeats.families()
+    assert_allclose(cold.x, peer.x, atol=1e-4)
+    assert [cold.nfev, warm.nfev] == [len(counted.points) for counted in counters]
+    for field, value in vars(cold).items():
+        assert_array_equal(getattr(warm, field), value, field, strict=True)
 
 
-def test_every_call_is_counted_and_stays_within_the_bounds():
-    y, seen = curves(), []
-
-    def residuals(x):
-        seen.append(x[0])
-        return peak(T, *x) - y
-
-    found = xo.least_squares(residuals, START, bounds=([0, -1, 0, 0], [1.9, 1, 2, 2]))
-    assert found.success and found.nfev == len(seen) and max(seen) == 1.9
-
-
-@pytest.mark.parametrize("noise", [1e-9, 1e-7, 1e-5])
-def test_a_noisy_function_is_left_to_the_array_engine(noise, on_arrays):
-    y = curves()
-    rough = xo.curve_fit(lambda t, *p: peak(t, *p) + noise * RNG.normal(size=t.shape), T, y, START)
-    smooth = xo.curve_fit(peak, T, y, START, jit=True)
-    assert on_arrays == [1] and rough.success
-    assert_allclose(rough.stderr, smooth.stderr, rtol=0.02)
-    assert np.all(np.abs(rough.x - smooth.x) < 0.1 * smooth.stderr)
-
-
-def test_a_bad_or_redundant_fit_harms_no_other(on_arrays):
-    y = curves(7)
-    y[2, 5], y[4] = np.nan, 1.0
-    fit = xo.curve_fit(peak, T, y, START, jit=False, where=np.arange(7) != 6)
-    assert fit.status[[2, 6]].tolist() == [xo.Status.NONFINITE, xo.Status.SKIPPED]
-    assert on_arrays == [2] and np.isinf(fit.stderr[4, 1])
-    assert_array_equal(fit.x[3], xo.curve_fit(peak, T, y[3:4], START, jit=False).x[0])
-
-
-@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
-def test_an_exception_carries_the_work_so_far(error):
-    y, calls = curves(), []
-
-    def fails(t, *p):
-        calls.append(p)
-        if len(calls) > 17:
-            raise error
-        return peak(t, *p)
-
-    with pytest.raises(error) as caught:
-        xo.curve_fit(fails, T, y, START)
+@pytest.mark.parametrize("is_warm", [False, True])
+def test_an_error_leaves_the_work_so_far(is_warm):
+    for _ in range(is_warm):
+        xo.minimize(Counted(valley), START, jac=True)
+    with pytest.raises(LookupError, match="enough") as caught:
+        xo.minimize(counted := Counted(valley, 12), START, jac=True)
     partial = caught.value.partial_result
-    assert len(calls) == 18 and partial.status == xo.Status.UNFINISHED
-    assert_allclose(partial.cost, 0.5 * np.sum((peak(T, *partial.x) - y) ** 2))
-    assert partial.cost < 0.5 * np.sum((peak(T, *START) - y) ** 2)
+    assert (
+        partial.status == xo.Status.UNFINISHED and len(counted.points) == 12 <= partial.nfev <= 13
+    )
+    assert partial.fun == valley(partial.x)[0] < valley(np.array(START))[0] / 2
 
 
-@pytest.mark.skipif(not NIST, reason="NIST's files are not here")
-@pytest.mark.parametrize("path", NIST, ids=lambda path: path.stem)
-@pytest.mark.sweep(every=9)
-def test_nists_answers_keep_six_digits(path):
-    fit = nist.load(path)
-    for start in fit.starts:
-        found = xo.least_squares(fit.residual, start)
-        assert found.success and nist.digits(found.x, fit.certified) >= 6
+def test_a_warm_failure_is_not_evaluated_twice():
+    xo.minimize(Counted(valley), START, jac=True)
+    result = xo.minimize(counted := Counted(valley), [np.nan, 1.0, 1.0], jac=True)
+    assert result.status == xo.Status.NONFINITE and len(counted.points) == result.nfev == 1
 
 
-def test_a_minimum_at_which_the_jacobian_vanishes():
-    assert xo.least_squares(lambda x: x * x + 5, 2.0, jit=False).success
+@pytest.mark.slow
+def test_a_callback_sees_each_step_and_may_stop():
+    def watch(intermediate_result):
+        seen.append((intermediate_result.nit, intermediate_result.fun))
+        if len(seen) == 5:
+            raise StopIteration
+
+    for _ in range(2):
+        seen = []
+        result = xo.minimize(Counted(valley), START, jac=True, callback=watch)
+        assert result.status == xo.Status.STOPPED and [nit for nit, _ in seen] == [1, 2, 3, 4, 5]
+        assert (result.nit, result.fun) == seen[-1]
+
+
+@pytest.mark.slow
+def test_each_problem_of_a_batch_is_as_it_is_alone():
+    def shifted(x, centre):
+        return valley(x - centre)
+
+    centres = np.array([0.0, 1.0, np.nan, -2.0, 3.0])
+    counted = Counted(shifted)
+    batch = xo.minimize(counted, START, jac=True, batch_args=(centres,), vectorized=False)
+    assert batch.nfev.sum() == len(counted.points) and list(batch.success) == [1, 1, 0, 1, 1]
+    for x, centre in zip(batch.x, centres, strict=True):
+        assert_array_equal(x, xo.minimize(Counted(shifted), START, (centre,), jac=True).x)
+
+
+@pytest.mark.sweep(every=3)
+@pytest.mark.parametrize("options", [{}, {"jac": slopes}, {"maxfev": 5000}])
+def test_fits_of_any_length_have_scipys_answers_and_errors(options):
+    for points in (20, 31, 12):
+        t = np.linspace(0, 4, points)
+        y = np.random.default_rng(points).normal(decay(t, 5, 1), 0.1)
+        fit = xo.curve_fit(counted := Counted(decay), t, y, [4, 2], **options)
+        best, cov = scipy.optimize.curve_fit(decay, t, y, [4, 2])
+        assert fit.nfev == len(counted.points) and fit.dof == points - 2
+        assert_allclose([fit.x, fit.stderr], [best, np.sqrt(np.diag(cov))], rtol=1e-4)
+        assert_allclose(fit.fun, decay(t, *fit.x) - y, atol=1e-12)
+
+
+def test_no_function_is_kept_alive():
+    for _ in range(2):
+        xo.minimize(counted := Counted(valley), START, jac=True)
+        watched = weakref.ref(counted)
+        del counted
+        gc.collect()
+        assert watched() is None

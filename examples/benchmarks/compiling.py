@@ -1,4 +1,4 @@
-"""What compiling costs: first calls in a fresh process, and a loop of single fits."""
+"""What compiling costs: first calls in a fresh process."""
 
 import multiprocessing
 import os
@@ -7,7 +7,6 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-import scipy.optimize
 import sizes
 from harness import header, parser, row
 
@@ -28,14 +27,6 @@ def wait(model, peaks):
     return -np.diff(times, 2).item()
 
 
-def loop(solver, count):
-    t, y, start = sizes.make(1, 100, count)
-    began = time.perf_counter()
-    for curve in y:
-        _, _ = solver(sizes.spectrum, t, curve, start)
-    return time.perf_counter() - began
-
-
 def in_fresh_processes(*calls):
     """Each call's answer. They share a cache, which is empty at first."""
     with tempfile.TemporaryDirectory() as os.environ["XPOPTIM_CACHE"]:
@@ -52,11 +43,8 @@ def best(calls, repeats):
 
 if __name__ == "__main__":
     quick = parser(__doc__).parse_args().quick
-    repeats, count = (1, 10) if quick else (3, 3000)
+    repeats = 1 if quick else 3
     header("Parameters", "Empty cache, s", "A new model", "A known model")
     for peaks in [1] if quick else [1, 3, 12, 30]:
         calls = [(wait, model, peaks) for model in (sizes.spectrum, tilted, tilted)]
         row(3 * peaks + 2, *best(calls, repeats))
-    header("Single fits", "SciPy, s", "Ours, empty cache", "Ours, a known model")
-    calls = [(loop, solver, count) for solver in (scipy.optimize.curve_fit, *[xo.curve_fit] * 2)]
-    row(f"{count:,}", *best(calls, repeats))

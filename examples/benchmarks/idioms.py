@@ -42,13 +42,6 @@ def enzyme(t, off, turnover, first):
     return solve_ivp(rates, (0, t[-1]), [first, 0, 0], "LSODA", t, rtol=1e-8, atol=1e-10).y[2]
 
 
-def hidden(t, height, centre, width):
-    """The `print` that it might call keeps it from being traced."""
-    if np.any(width == 0):
-        print("no width")
-    return height * np.exp(-0.5 * ((t - centre) / width) ** 2)
-
-
 FITS = {  # model, t, typical parameters, curves
     "Complex impedance": (impedance, np.geomspace(0.1, 1e4, 30), [20, 100, 2e-5], 10_000),
     "Voigt profile": (voigt, np.linspace(-5, 7, 100), [6, 1, 0.6, 0.4], 10_000),
@@ -123,20 +116,6 @@ def likelihoods(count, few):
     )
 
 
-def untraceable(count):
-    t = np.linspace(-3, 3, 100)
-    y = RNG.normal(hidden(t, 2, 0.3, 0.8), 0.05, (count, 100))
-    runners = {
-        "SciPy, looped": lambda: [scipy.optimize.curve_fit(hidden, t, own, [1, 0, 1]) for own in y],
-        "Ours, looped": lambda: [xo.curve_fit(hidden, t, own, [1, 0, 1]) for own in y],
-        "A batch, row by row": lambda: xo.curve_fit(hidden, t, y, [1, 0, 1], vectorized=False),
-        "A batch, in columns": lambda: xo.curve_fit(hidden, t, y, [1, 0, 1]),
-    }
-    header("A model that cannot be traced", "µs a fit")
-    for name, seconds in race(runners, 3)[0].items():
-        row(name, f"{1e6 * seconds / count:,.0f}")
-
-
 if __name__ == "__main__":
     quick = parser(__doc__).parse_args().quick
     warnings.simplefilter("ignore", scipy.optimize.OptimizeWarning)
@@ -144,4 +123,3 @@ if __name__ == "__main__":
     for name in FITS:
         fits(name, quick)
     likelihoods(*(4, 1) if quick else (2000, 5))
-    untraceable(4 if quick else 500)

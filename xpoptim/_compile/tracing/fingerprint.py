@@ -4,21 +4,27 @@ A value's *outline* is its code and structure, with the numbers in it set apart.
 equal outlines and equal numbers are the same call, as far as a pure function can tell.
 """
 
+import dis
 import sys
 from collections.abc import Hashable, Mapping
-from functools import partial
-from types import CellType, FunctionType, MethodType, ModuleType
+from functools import lru_cache, partial
+from itertools import pairwise
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import stand_ins
+from .joining import nested
+from .registry import rule_for_instance
 from .sandbox import PLAIN, reach_of
 
 _LARGEST_ARRAY = 2**16  # bytes; beyond this, tracing is no great part of a solve
 _DEEPEST = 12  # empirical: it ends a cycle, such as a recursive function, and allows a few helpers
 _LONGEST = 2000  # entries of a form, which take about as long to gather as a trace does
 _SCALARS = {float, int, np.float64, np.int64}
+_GROWING = {"append", "extend"}
+_SPECIAL = ("__getattr__", "__array__", "__get__", "__slots__", "_in_sandbox")
 _SETTINGS = {type(None), bool, str}
 
 
@@ -31,7 +37,7 @@ class Outline(NamedTuple):
 def outline(value: Any) -> Outline:
     """Return the outline of a value, and of all that its functions can reach."""
     walk = _Walk()
-    walk.add(value, 0)
+    walk.run(value)
     return Outline(tuple(walk.form), walk.numbers, walk.is_whole)
 
 
@@ -57,7 +63,13 @@ def fingerprint(value: Any) -> Hashable | None:
 
 def with_numbers(value: Any, others: Mapping[int, Any]) -> Any:
     """Return a copy of a value with others in some places of its outline's numbers."""
-    return _Copy(others).add(value, 0)
+    return _Copy(others).run(value)
+
+
+class _Instance(NamedTuple):
+    real: Any
+    twin: Any  # in a copy
+    named: set[str]  # the attributes that have been added
 
 
 class _Walk:
@@ -65,6 +77,34 @@ class _Walk:
         self.form: list[Any] = []
         self.numbers: list[Any] = []
         self.is_whole = True
+        self._names = {"__call__"}  # of the attributes that any of the code reads
+        self._objects: dict[int, _Instance] = {}
+
+    def run(self, value: Any) -> Any:
+        """Add a value, and then those attributes of the objects in it that some code names."""
+        added, is_growing = self.add(value, 0), bool(self._objects)
+        while is_growing and self.is_whole:
+            is_growing = False
+            for instance in list(self._objects.values()):
+                for name in sorted(self._names - instance.named):
+                    is_growing = True
+                    self._add_attribute(instance, name)
+        return added
+
+    def _add_attribute(self, instance: "_Instance", name: str) -> None:
+        instance.named.add(name)
+        on_class = [vars(c)[name] for c in type(instance.real).__mro__ if name in vars(c)][:1]
+        own = [vars(instance.real)[name]] if name in vars(instance.real) else []
+        for value, owner in zip((on_class, own), (type(instance.twin), instance.twin), strict=True):
+            if value and self.is_whole:
+                self.form.append(name)
+                self.held(owner, name, self.add(value[0], _DEEPEST // 2))
+
+    def twin_of(self, value: Any) -> Any:
+        return None
+
+    def held(self, owner: Any, name: str, value: Any) -> None:
+        pass
 
     def add(self, value: Any, depth: int) -> Any:
         """Add one value to the outline."""
@@ -84,8 +124,13 @@ class _Walk:
             if len(form) + len(parts) <= _LONGEST:
                 return self.joined(value, [self.add(part, depth + 1) for part in parts])
             self.is_whole = False
+        elif _is_instance(value, kind):
+            if id(value) not in self._objects:
+                self._objects[id(value)] = _Instance(value, self.twin_of(value), set())
+            form += kind, list(self._objects).index(id(value)), *vars(value)
+            return self._objects[id(value)].twin
         else:
-            self._add_opaque(value, kind, depth)
+            self._add_opaque(value, kind)
         return value
 
     def number(self, value: Any) -> Any:
@@ -105,13 +150,18 @@ class _Walk:
             return list(value.values())
         if kind is partial:
             return value.func, value.args, value.keywords
+        if kind is MethodType:
+            return value.__func__, value.__self__
+        if kind is property:
+            return (value.fget,)
         return value._made_of() if hasattr(kind, "_made_of") else None
 
     def _reached(self, function: FunctionType) -> list[Any] | None:
         """List a function's globals and closure, and then any defaults and attributes."""
         reach, names = reach_of(function.__code__), function.__globals__
-        if reach.effects:
+        if reach.effects or (attributes := _attributes_read(function.__code__)) is None:
             return None
+        self._names |= attributes
         used = [name for name in reach.globals if name in names]
         try:
             parts = [names[name] for name in used]
@@ -122,7 +172,7 @@ class _Walk:
         others = function.__defaults__, function.__kwdefaults__, vars(function)
         return [*parts, others] if any(others) else parts
 
-    def _add_opaque(self, value: Any, kind: type, depth: int) -> None:
+    def _add_opaque(self, value: Any, kind: type) -> None:
         """Add a value whose parts are not looked at. Of one that may change, add only its code."""
         if kind in PLAIN:
             self.form += kind, repr(value)
@@ -131,18 +181,30 @@ class _Walk:
         else:
             self.is_whole = False
             self.form.append(value.__code__ if kind is FunctionType else kind)
-            if depth <= _DEEPEST and kind is not FunctionType:
-                self._add_code_in(value, kind, depth)
 
-    def _add_code_in(self, value: Any, kind: type, depth: int) -> None:
-        """Add a method's function and object, or the functions that an object holds."""
-        if kind is MethodType:
-            held = [value.__func__, value.__self__]
-        else:
-            attributes = {} if kind is ModuleType else getattr(value, "__dict__", {})
-            held = [part for part in attributes.values() if type(part) is FunctionType]
-        for part in held:
-            self.add(part, depth + _DEEPEST // 3)
+
+@lru_cache(maxsize=256)
+def _attributes_read(code: CodeType) -> frozenset[str] | None:
+    """Return the names that code may read of objects; or `None` if it lengthens another's list."""
+    for part in nested(code):
+        for owner, method in pairwise(dis.get_instructions(part)):
+            is_free = owner.opname == "LOAD_DEREF" and owner.argval in code.co_freevars
+            is_outer = is_free or owner.opname in ("LOAD_GLOBAL", "LOAD_ATTR")
+            is_method = method.opname in ("LOAD_ATTR", "LOAD_METHOD") and method.argval in _GROWING
+            if is_outer and is_method and owner.argval not in ("np", "numpy"):
+                return None
+    return frozenset(name for part in nested(code) for name in part.co_names)
+
+
+def _is_instance(value: Any, kind: type) -> bool:
+    """Tell whether a value is one of the user's objects, which holds nothing but its attributes."""
+    if kind is SimpleNamespace:
+        return True
+    if not hasattr(value, "__dict__") or stand_ins.is_library(value) or rule_for_instance(value):
+        return False
+    is_special = any(hasattr(kind, name) for name in _SPECIAL)
+    is_ordinary = all(base.__module__ != "builtins" for base in kind.__mro__[:-1])
+    return is_ordinary and not is_special and kind.__getattribute__ is object.__getattribute__
 
 
 def _is_distribution(value: Any) -> bool:
@@ -163,8 +225,16 @@ class _Copy(_Walk):
         super().number(value)
         return self._others.get(len(self.numbers) - 1, value)
 
+    def twin_of(self, value: Any) -> Any:
+        return type(type(value).__name__, (), {})()
+
+    def held(self, owner: Any, name: str, value: Any) -> None:
+        setattr(owner, name, value)
+
     def joined(self, value: Any, parts: list[Any]) -> Any:
         kind = type(value)
+        if kind is MethodType or kind is property:
+            return kind(*parts)
         if kind is FunctionType:
             return _function_of(value, parts)
         if kind is dict:

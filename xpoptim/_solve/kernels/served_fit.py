@@ -1,7 +1,7 @@
 """The passes of a fit whose function cannot be traced, done in NumPy for the compiled engine.
 
-The engine takes the Jacobian, which is from forward differences, to be exact. So at the end each is
-tested, and a fit whose Jacobian is not good enough is left to the array engine.
+The engine takes a Jacobian from forward differences to be exact. So at the end each is tested,
+and a fit whose Jacobian is not good enough is left to the array engine.
 """
 
 import math
@@ -59,6 +59,7 @@ class _Problem:
         batch = run.batch if run.batch.row_by_row else replace(run.batch, call_rows=self.n)
         self.rows, self._loss = Rows(batch, index), self.fit.loss
         self._function = objective.function.callables[0].for_one(self.rows)
+        self.given = None if objective.differenced else objective.function  # with its Jacobian
         self.nfev, self.njev, self.is_sound = 0, 0, False
         self.x: Any = None
         self.cost, self._last_step = math.inf, math.inf
@@ -90,6 +91,8 @@ class _Problem:
         """Return the cost, the residuals and a Jacobian, an old one where that does no harm."""
         if self.x is not None and x.tobytes() == self.x.tobytes():
             return self.cost, self.residuals, self._jacobian
+        if self.given is not None:
+            return self._with_jacobian(x)
         residuals = self._values(x)
         cost = self._loss.cost(self.rows, residuals)[0]
         if self.x is None and not cost < math.inf:
@@ -101,6 +104,14 @@ class _Problem:
             self._jacobian = self._differenced(x, residuals)
         self.x, self.cost, self.residuals = x, cost, residuals
         return cost, residuals, self._jacobian
+
+    def _with_jacobian(self, x: Array) -> tuple[Array, Array, Array]:
+        self.nfev, self.njev = self.nfev + 1, self.njev + 1
+        residuals, jacobian, _ = self.given.evaluate(self.rows, x, None, None, None)
+        cost = self._loss.cost(self.rows, residuals)[0]
+        if self.x is None or cost <= self.cost * (1 + _REJECTED):
+            self.x, self.cost, self.residuals, self._jacobian = x, cost, residuals, jacobian
+        return cost, residuals, jacobian
 
     def _is_last_step(self, x: Array, residuals: Array) -> bool:
         """Say whether the next step would be within the tolerance, as the steps have shrunk."""
@@ -170,7 +181,7 @@ class ServedFit(Server):
                 self._blank(row, problem)
             fields["nfev"][row], fields["njev"][row] = problem.nfev, problem.njev
             is_solved = fields["status"][row] <= Status.ROUNDING.value and problem.is_sound
-            fields[UNRELIABLE][row] |= not is_solved
+            fields[UNRELIABLE][row] |= problem.given is None and not is_solved
         super()._end_launch()
 
     def _blank(self, row: int, problem: _Problem) -> None:
@@ -209,5 +220,5 @@ class ServedFit(Server):
         )
         for key, value in fields.items():
             self.fields[key][self.index[place]] = value.reshape(self.fields[key].shape[1:])
-        problem.is_sound = problem.passes_test(x)
+        problem.is_sound = problem.given is not None or problem.passes_test(x)
         return np.concatenate(costs or [[]])

@@ -1,6 +1,7 @@
 """A solve by the compiled engine, whose functions are called on real arrays."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._batch.rows import Rows
 from ..._certify.probes import LARGEST_FULL_CHECK
+from ..._certify.thresholds import FIT_XTOL
 from ..._compile.errors import UntraceableError
 from ..._compile.targets.choice import target_for
 from ..._compile.targets.target import Plan, Target
@@ -31,6 +33,7 @@ from .workers import Workers
 
 # Entries of a Jacobian, from which the work on one fit is no longer mostly overhead. Empirical.
 _LARGE_JACOBIAN = 3000
+_LEAST_STEPS = 50  # that a limit must allow a fit in the kernel; few take so many
 _MOST_ROUNDS = 1000  # of a launch; Python is reached in each, and answers an interrupt there
 
 
@@ -60,18 +63,30 @@ def _suits_scalar(run: Run, how: Execution) -> bool:
         return False
     if batch.n > LARGEST_FULL_CHECK or any(function.scheme == "cs" for function in functions):
         return False
+    if run.maxfev is not None and run.maxfev <= 2 * batch.n:  # it may allow no first gradient
+        return False
     return choice.reluctance(run, how.whole_size or 0) is None
 
 
 def _suits_fit(run: Run, how: Execution) -> bool:
     """The array engine is better for a batch of small fits, over which it spreads its overhead."""
     (function,), fit, batch = recipe_of(run).functions, recipe_of(run).fit, run.batch
-    is_chosen = function.scheme or function.first_step is not None or function.sparsity is not None
-    if is_chosen or fit.judges_single or fit.shared or fit.is_brief or how.callback is not None:
+    is_chosen = function.scheme in ("3-point", "cs") or function.first_step is not None
+    if is_chosen or function.sparsity is not None or how.callback is not None:
         return False
-    if run.maxfev is not None or run.gtol is not None or not run.certifier.tightens:  # type: ignore[attr-defined]
+    if fit.judges_single or fit.shared or fit.is_brief:
+        return False
+    if run.maxfev is not None and _share_of(run) < _LEAST_STEPS:
+        return False
+    # Forward differences cannot tell whether a finer tolerance than ours is met.
+    if function.differenced and (run.gtol is not None or run.certifier.xtol < FIT_XTOL):
         return False
     return not batch.shape or batch.n * (function.count() or 0) >= _LARGE_JACOBIAN
+
+
+def _share_of(run: Run) -> int:
+    """Return a fit's evaluations, with their differences, that leave half of `maxfev` unspent."""
+    return int(run.maxfev) // (2 * (run.batch.n + 2))
 
 
 def measured(run: Run, index: Array) -> tuple[int | None, ...]:
@@ -101,6 +116,7 @@ class ServedLauncher(EngineLauncher):
             self.callbacks, self.lengths = ServedFit(run, target.lanes(np.dtype(float)).width), ()
             self.callbacks.begin(run, how, index)
             run = with_exact_derivatives(run, [recipe.functions[0].count()])
+            run = run if run.maxfev is None else replace(run, maxfev=_share_of(run))
         super().__init__(target, run, np.dtype(float))
         self.run = run
         if serving is not None:
@@ -164,6 +180,8 @@ class ServedSolve:
             again[doubtful] = True
             self._earlier = [fields[name] * again for name in ("nfev", "njev")]
             rest = Execution(tile=how.tile, selected=doubtful)
+            if run.maxfev is not None:
+                run = replace(run, maxfev=run.maxfev - int(self._earlier[0].max()))
             self._rest = Loop(run, rest, self.collector.serving(run))
             self._rest.run()
 
