@@ -61,7 +61,7 @@ class DeviceLauncher(Launcher):
     def _pointwise(self, run: Run, trace: TracedFunction) -> Pointwise | None:
         return None if recipe_of(run).fit is None else super()._pointwise(run, trace)
 
-    def _layout(self, pointwise: Pointwise | None) -> type[Layout]:
+    def _layout(self, run: Run, pointwise: Pointwise | None) -> type[Layout]:
         return Layout if pointwise is None else Strips
 
     def padded(self, rows: Array) -> Array:

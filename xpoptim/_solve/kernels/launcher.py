@@ -21,12 +21,14 @@ class Launcher(EngineLauncher):
     def __init__(self, target: Target, run: Run, traces: Sequence[TracedFunction]) -> None:
         """Choose the layout, gather the function's arrays, and link the two modules."""
         super().__init__(target, run, traces[0].traced.dtype)
-        recipe, self.points = recipe_of(run), traces[0].length or 0
+        recipe = recipe_of(run)
         for values in recipe.arrays:
             self._add(values, values.array, values)
         pointwise = self._pointwise(run, traces[0])
+        self.points = (traces[0].length or 0) if pointwise is None else pointwise.points
         data = self._add_data(run, pointwise)
-        layout = self._layout(pointwise)
+        self.is_pointwise = pointwise is not None
+        layout = self._layout(run, pointwise)
         self.along_points = layout is LongCurves
         graphs = [trace.traced for trace in traces] if pointwise is None else [pointwise.traced]
 
@@ -75,16 +77,18 @@ class Launcher(EngineLauncher):
             )
             self.fixed |= self.callbacks.entries()
 
-    def _layout(self, pointwise: Pointwise | None) -> type[Layout]:
+    def _layout(self, run: Run, pointwise: Pointwise | None) -> type[Layout]:
         if pointwise is None:
             return Layout
-        return LongCurves if self.points >= LONG_CURVE else ShortCurves
+        return LongCurves if recipe_of(run).fit and self.points >= LONG_CURVE else ShortCurves
 
     def _pointwise(self, run: Run, trace: TracedFunction) -> Pointwise | None:
         """Return the trace for one point, if there is one and its series need no copy as rows."""
         fit, data = recipe_of(run).fit, recipe_of(run).functions[0].data
-        if fit is None or trace.pointwise is None:
+        if trace.pointwise is None:
             return None
+        if fit is None:
+            return trace.pointwise if recipe_of(run).constraints is None else None
         arrays = {} if fit.curves is None else fit.curves.arrays
         series = [data[i] for i in trace.pointwise.series] + [
             arrays[name] for name in arrays.keys() - {"t"}
