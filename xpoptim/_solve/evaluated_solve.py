@@ -10,6 +10,7 @@ from .._engine.status import Status
 from .answers import Answers
 from .evaluator import Evaluator
 from .kernels.served_solve import engine_for
+from .refusals import is_for_numpy_alone
 from .settings import Execution, count_selected
 
 # The default does not wait for more operations than this, unless differences would be costly.
@@ -28,7 +29,6 @@ class EvaluatedSolve:
         assert run.remade is not None
         self._evaluators: list[Evaluator] = []
         self._target, self._how, self._batch = target, how, run.batch
-        self.is_interpreted = target.on_device
         xp, size = run.batch.xp, count_selected(run, how)
         few = xp.convert(sorted({0, size // 2, size - 1}))
         self._few = few if how.selected is None else how.selected[few]
@@ -44,14 +44,14 @@ class EvaluatedSolve:
 
     def _replaced(self, function: Differentiable) -> Differentiable:
         """Return the function with a compiled evaluator in its place, if that is worth having."""
-        if not function.may_be_exact:
+        if not (function.may_be_exact or is_for_numpy_alone(function, self._batch)):
             return function
         try:
             evaluator = Evaluator(
                 function, self._batch, self._target, vouched=self._how.jit is True
             )
             if (
-                not self._how.jit
+                not (self._how.jit or self._target.on_device)
                 and evaluator.operations > _QUICK_OPERATIONS
                 and self._batch.n <= _MANY_VARIABLES
             ):

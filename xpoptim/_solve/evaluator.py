@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
 
 from .._arrays import Array, EpsPower
 from .._batch.batch import Batch
@@ -20,10 +19,10 @@ from .._certify.corners import just_inside
 from .._certify.noise import generic_pattern
 from .._compile.arrays.derivatives import with_curvature, with_gradient
 from .._compile.arrays.graph import Body
-from .._compile.arrays.interpreter import Interpreter
 from .._compile.arrays.standalone import Standalone
 from .._compile.cache.memory import cached
 from .._compile.errors import UntraceableError
+from .._compile.fusing.on_gpu import program_on_gpu
 from .._compile.scalars import operations as ops
 from .._compile.targets.target import Target
 from .kernels.comparison import AGREEMENT, INTEGRATORS_SLACK
@@ -112,8 +111,11 @@ class Evaluator:
         """Return the value and the slopes, which at a corner or a pole are taken beside it."""
         rows.real_arrays()
         xp, (value, slopes) = rows.xp, self._evaluated(rows, x)
+        # A GPU is made to wait only where a pole is likely: at a start, a corner or a bound.
+        is_smooth = not (self._first is None or self._has_corners or rows.region.box)
         self._first = value if self._first is None else self._first
-        if self._real.callables[0].argument_shape != rows.batch.variable_shape:
+        is_of_x = self._real.callables[0].argument_shape == rows.batch.variable_shape
+        if not is_of_x or (is_smooth and self._target.on_device):
             return value, slopes
         if self._has_corners and rows.region.box is not None:
             inside = just_inside(rows, x)
@@ -124,12 +126,17 @@ class Evaluator:
             at_start = xp.all(x == rows.scales.start, axis=-1)
             slopes = xp.on_rows(at_start, self._downhill_of_edges, (rows, x, slopes), slopes)
         total = xp.sum(xp.reshape(slopes, (rows.k, -1)), axis=-1)
-        if xp.surely_none(~xp.isfinite(total)):
+        if xp.none_marked(~xp.isfinite(total)):
             return value, slopes
         spoilt = xp.all(xp.isfinite(xp.reshape(value, (rows.k, -1))), axis=-1) & ~xp.isfinite(total)
         return value, xp.on_rows(spoilt, self._finite_slopes, (rows, x, slopes), slopes)
 
     def _evaluated(self, rows: Rows, x: Array) -> tuple[Array, Array]:
+        if self._real.scheme == "given":
+            value, slopes = self._run(_as_it_is, rows, x)
+            return (
+                (value, slopes.reshape(*value.shape, -1)) if self.length else (value[:, 0], slopes)
+            )
         if self.length is not None:
             return self.pulled(rows, x, rows.xp.eye(self.length))
         value, gradient = self._run(with_gradient, rows, x)
@@ -222,6 +229,10 @@ class Evaluator:
             raise UntraceableError("its values on real arrays are not those of its trace")
 
 
+def _as_it_is(body: Body) -> Body:
+    return body
+
+
 def _value_alone(body: Body) -> Body:
     return Body(body.parameters, body.outputs[:1])
 
@@ -232,10 +243,4 @@ def _with_weights(body: Body) -> Body:
 
 def _program(target: Target, body: Body, shared: int, dtype: Any) -> Callable[..., list[Array]]:
     """Return a function of the number of rows and the inputs, which gives new arrays of rows."""
-    if not target.on_device:
-        return Standalone(body, shared, dtype)
-    xp = array_namespace(target.np.empty(0))
-    run = Interpreter(xp, dtype).program(body, 1)
-    return lambda k, *inputs: [
-        xp.broadcast_to(output, (k, *output.shape[1:])).copy() for output in run(*inputs)
-    ]
+    return (program_on_gpu if target.on_device else Standalone)(body, shared, dtype)

@@ -12,9 +12,11 @@ from .collector import Collector
 from .evaluated_solve import EvaluatedSolve, NothingToDeriveError
 from .kernels import choice
 from .kernels.compiled_solve import CompiledSolve
+from .kernels.device_solve import DeviceSolve
 from .kernels.launches import Planned
 from .kernels.served_solve import ServedSolve, engine_for
 from .loop import Loop
+from .refusals import explaining_refusals
 from .settings import Execution, count_selected
 
 
@@ -51,11 +53,13 @@ class Runner:
 
     def run(self) -> None:
         """Solve the batch by the first executor that can."""
+        with explaining_refusals(self._run, lambda: self.reason):
+            self._solve_all()
+
+    def _solve_all(self) -> None:
         run, how = self._run, self._how
         self.reason = how.launched.reason if how.launched else self._compile(then_solve=True)
         if self.reason is None:
-            if isinstance(self._solve, EvaluatedSolve) and self._solve.is_interpreted:
-                self.reason = "on a GPU its graph is interpreted"
             return
         if how.jit and count_selected(run, how):
             raise refusal(self.reason)
@@ -80,9 +84,9 @@ class Runner:
             return "jit=False was passed"
         if not count_selected(run, how):
             return "there is nothing to solve"
-        target = target_for(run.batch.xp, asked=bool(how.jit))
+        target = target_for(run.batch.xp)
         if target is None:
-            return "only NumPy's arrays are compiled for, and with jit=True CuPy's"
+            return "only NumPy's and CuPy's arrays are compiled for"
         reason = choice.general_obstacle(run) or (
             None if how.jit else choice.general_reluctance(target)
         )
@@ -92,7 +96,8 @@ class Runner:
         reason = choice.obstacle(run, how) or (
             None if how.jit else choice.reluctance(run, how.whole_size or 0)
         )
-        kinds: list[Any] = [CompiledSolve] * (reason is None) + [EvaluatedSolve] * bool(run.remade)
+        whole = DeviceSolve if target.on_device else CompiledSolve
+        kinds: list[Any] = [whole] * (reason is None) + [EvaluatedSolve] * bool(run.remade)
         has_failed = False
         for kind in kinds:
             try:

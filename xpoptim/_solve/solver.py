@@ -302,7 +302,7 @@ class Solver:
     def evaluator(self, function: Differentiable) -> Evaluator | None:
         """Compile a function of these problems by itself, if the call allows that and it can be."""
         jit = self.options.jit
-        target = None if jit is False else target_for(self.xp, asked=bool(jit))
+        target = None if jit is False else target_for(self.xp)
         if target is None or not self.batch.size or (not jit and general_reluctance(target)):
             return None
         try:

@@ -17,7 +17,7 @@ _FEW = 7  # up to this many columns, each row of a factor has code of its own; e
 
 
 def zero(b: Builder, table: Value, words: int) -> None:
-    for i in b.range(0, words):
+    for i in b.each(0, words):
         table[i] = 0.0
 
 
@@ -75,7 +75,7 @@ def _by_tiles(
     for i in b.range(0, whole, _TILE):
         with guard(i, _TILE):
             triangle(i, _TILE)
-            for j, width in b.blocks(i + _TILE, c, (3, 2, 1)):
+            for j, width in b.each_block(i + _TILE, c, (3, 2, 1)):
                 with guard(j, width):
                     # In this order three entries are held, and the other four share a register.
                     tile(i, j, [(r, s) for r in range(_TILE) for s in range(width)])
@@ -95,7 +95,7 @@ def _each_row(b: Builder, n: int, c: int) -> Iterable[Any]:
 
 def _column_products(b: Builder, out: Value, rows: Value, count: Count, i: Count, c: int) -> None:
     """Set out[j] to column i times column j of the rows, for j from i on."""
-    for j, width in b.blocks(i, c):
+    for j, width in b.each_block(i, c):
 
         def terms(k: Value, j: Count = j, width: int = width) -> list[Value]:
             row = rows.at(k * c)
@@ -112,9 +112,9 @@ def cholesky(b: Builder, factor: Value, gram: Value, n: int, c: int) -> None:
         row, given = factor.at(i * c), gram.at(i * c)
         _column_products(b, row, factor, i, i, c)
         scale = given[i].equals(0.0).where(0.0, 1.0 / (given[i] - row[i]).sqrt())
-        for j in b.range(0, i):
+        for j in b.each(0, i):
             row[j] = 0.0
-        for j in b.range(i, c):
+        for j in b.each(i, c):
             row[j] = (given[j] - row[j]) * scale
 
 
@@ -135,7 +135,7 @@ def absorb(
         empty = length.equals(0.0)
         over_length, over_sum = (empty.where(0.0, 1.0 / size) for size in (length, pivot + length))
         row[i] = length
-        for j, width in b.blocks(i + 1, c):
+        for j, width in b.each_block(i + 1, c):
             shares = []
             for s in range(width):
                 old = row[j + s]
@@ -152,9 +152,9 @@ def damp(
     b: Builder, factor: Value, given: Value, weights: Value, work: Value, n: int, c: int
 ) -> None:
     """Write the factor of `given` with diag(weights) beneath. `work` has n + 1 rows."""
-    for i in b.range(0, n * c):
+    for i in b.each(0, n * c):
         factor[i], work[i] = given[i], 0.0
-    for i in b.range(0, n):
+    for i in b.each(0, n):
         work[i * (c + 1)] = weights[i]
     absorb(b, factor, work, work.at(n * c), n, n, c, True)
 
@@ -175,7 +175,7 @@ def invert_upper(b: Builder, inverse: Value, upper: Value, n: int) -> None:
         i = n - 1 - back
         row, out = upper.at(i * n), inverse.at(i * n)
         out[i] = scale = 1.0 / row[i]
-        for j, width in b.blocks(i + 1, n):
+        for j, width in b.each_block(i + 1, n):
 
             def terms(k: Value, j: Count = j, width: int = width, row: Value = row) -> list[Value]:
                 entry, others = row[k], inverse.at(k * n + j)

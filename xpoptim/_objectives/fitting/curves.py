@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array, Backend, is_array, to_backend
+from ..._arrays.intake import beside
 from ..._batch.batch import PerProblem
 from ..._batch.rows import Rows
 from .complex_parts import both_parts
@@ -121,7 +122,7 @@ class Model:
         parameters, others = as_arguments(
             x, arrays[len(data) :], len(self.curves.core), self.as_numbers, self.as_columns
         )
-        outputs = self.function(data.get("t", self.t), *parameters, *others)
+        outputs = self.function(data.get("t", beside(x, self.t)), *parameters, *others)
         if len(self.returns) == 1:
             return self._weighted(outputs, self.returns[0], data, n)
         return tuple(
@@ -141,7 +142,7 @@ class Model:
             return None
         xp, data = self.xp, dict(zip(self.curves.arrays, arrays, strict=False))
         others, y, outputs = arrays[len(data) :], data["y"][0, ...], []
-        function, t, is_shared = self.function, self.t, "t" not in data and not others
+        function, t, is_shared = self.function, beside(x, self.t), "t" not in data and not others
         for i in range(x.shape[0]):
             if not is_shared:
                 row = i % data["y"].shape[0]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, Backend, to_backend
+from ..._arrays import Array, Backend, is_on_gpu, to_backend
 from ..._batch.batch import Batch
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable, Replace
@@ -102,7 +102,7 @@ class Blocks(Term):
 
     def tested(self, posed: Posed) -> Posed:
         """Call the functions to see what they give, which with `jit=True` nothing else would do."""
-        if posed.options.jit and posed.batch.size:
+        if posed.options.jit and posed.batch.size and not is_on_gpu(posed.batch.start.array):
             run = self.run(posed)
             with np.errstate(all="ignore"):
                 start(run, Rows(run.batch.quiet(), run.batch.xp.arange(0, 1)))

@@ -10,7 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._arrays import Backend, is_array, is_lazy, is_on_gpu, to_backend, to_host
+from ..._arrays import Backend, is_array, is_lazy, is_on_gpu, to_backend
+from ..._arrays.intake import host_copy
 from ..._calls.derivatives import Differentiable, differentiable
 from ..._calls.function import Length
 from ..._objectives.fitting.curves import Model
@@ -60,8 +61,8 @@ class CurveSquares(Squares):
             if self.is_poisson:
                 curve_data.check_counts(batch, curves, posed.skipped)
         forms = curve_data.forms_of(batch.xp, self.t, data.t, self.batch_t)
-        if problem.options.jit and not self.batch_t and is_on_gpu(forms[0]):
-            forms[0] = to_host(forms[0])  # a trace may then sort it, say
+        if problem.options.jit is not False and not self.batch_t and is_on_gpu(forms[0]):
+            forms[0] = host_copy(forms[0], self.t)  # a trace may then sort it, say
         return probed(posed, forms)
 
     def _refuse_vectors(self, problem: Problem, xp: Backend, data: curve_data.Data) -> None:

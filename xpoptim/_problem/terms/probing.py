@@ -9,6 +9,7 @@ from ..._arrays import is_on_gpu
 from ..._batch.rows import Rows
 from ..._calls.calling import Calling, probe
 from ..._calls.independence import NotVectorizedError
+from ..._compile.policy import policy
 from ..problem import Form, Posed
 
 
@@ -25,7 +26,8 @@ def _accepted(posed: Posed, forms: list[Any]) -> Form:
     xp, size = batch.xp, batch.size if selected is None else selected.shape[0]
     # A Dask graph is built without calling the model, and one that is to be compiled for a GPU
     # may be written for NumPy alone.
-    is_for_gpu = options.jit and is_on_gpu(batch.start.array)
+    is_expected = options.jit is None and policy() != "never" and all(a.core for a in batch.data)
+    is_for_gpu = (options.jit or is_expected) and is_on_gpu(batch.start.array)
     if not size or ((batch.row_by_row or options.is_rehearsal or is_for_gpu) and len(forms) == 1):
         return Form(forms[0])
     # All but the first are called together, and must not be as many as the points.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
+from ..._arrays import is_on_gpu
 from ..._compile.policy import policy
 from ..._compile.targets.target import Target
 from ..._engine.state import Run
@@ -53,6 +54,8 @@ def general_reluctance(target: Target) -> Reason:
 
 def reluctance(run: Run, size: int, traces: Sequence[TracedFunction] = ()) -> Reason:
     """Say why the default keeps `size` problems on arrays. An untraced function counts as small."""
+    if is_on_gpu(run.batch.start.array):  # where each operation on arrays is a launch
+        return None
     operations = sum(trace.traced.operations for trace in traces)
     wait = _wait(run, operations)
     steps = sum(trace.recorded.body.steps for trace in traces)
