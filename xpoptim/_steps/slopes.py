@@ -16,6 +16,7 @@ from .._certify.noise import generic_pattern
 from .._engine.status import Status
 from .._solve.answers import Answers
 from .._solve.solver import OUTSIDE_DOMAIN, Solver, Trials
+from ..methods._nelder_mead import NelderMead
 
 # A fit is moved by a tenth of its errors, over which no valley bends; and if it fails, by the
 # whole, over which the corners of a table average out. A wrong derivative fails both.
@@ -84,7 +85,7 @@ def _agree(xp: Backend, old: Answers, new: Answers) -> Array:
 def contradicted(solver: Solver, answers: Answers) -> Array | None:
     """Return the problems whose values contradict their derivatives, if there are any."""
     xp, options = solver.xp, solver.options
-    if not solver.may_jump:
+    if not solver.may_jump or isinstance(getattr(solver.term, "method", None), NelderMead):
         return None
     # Wrong slopes can use up our own limit on steps; one that the caller set is respected.
     has_ended = (

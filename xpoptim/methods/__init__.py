@@ -13,6 +13,7 @@ from ._column_scaling import PSRCS, LaleeNocedal, PowellScaling
 from ._conic import Conic, ConicImperfect
 from ._conjugate import CG, Beale
 from ._lbfgs import LBFGS
+from ._nelder_mead import NelderMead
 from ._newton import Newton
 from ._reduced_hessian import LRHR, RHPCG
 from ._shortest import ShortestResiduals
@@ -41,6 +42,7 @@ __all__ = [
     "LaleeNocedal",
     "McCormick",
     "Method",
+    "NelderMead",
     "Newton",
     "Pearson",
     "PowellScaling",

@@ -11,6 +11,7 @@ METHODS: Mapping[str, Method] = MappingProxyType(
         "bfgs": methods.BFGS(),
         "lbfgs": methods.LBFGS(),
         "sqp": methods.SQP(),
+        "nelder-mead": methods.NelderMead(),
         "broyden": methods.Broyden(),
         "cg": methods.CG(),
         "cg-fr": methods.CG(rule="fr", restart="periodic"),

@@ -1,0 +1,1 @@
+"""Finishing the problems whose functions have corners, walls, stairs or noise."""

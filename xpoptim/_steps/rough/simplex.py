@@ -1,0 +1,150 @@
+"""Going on by values, where derivatives have left a minimum in doubt.
+
+They fail at a corner, a wall or a stair, and in noise. If the probes show one of those, a simplex
+goes on from the answer, and either finds lower ground or shows that there is none. A stall at a
+smooth point is left as it is, because a simplex would see less there than the gradient did.
+"""
+
+import math
+
+from ..._arrays import Array, Backend, EpsPower
+from ..._batch.rows import Rows
+from ..._engine.status import Status
+from ..._problem.constraints import as_list
+from ..._solve.answers import Answers
+from ..._solve.solver import OUTSIDE_DOMAIN, Solver, Trials
+from ...methods import BFGS, LBFGS, SQP, Method
+from ...methods._nelder_mead import Continuation, NelderMead
+from .probes import MOST_FOR_A_VARIABLE, Probes
+
+# Beyond this many variables a simplex that finds nothing is too weak a proof, and too costly.
+# Empirical: examples/benchmarks/rough.py.
+_MOST_VARIABLES = 20
+_SLIGHT = EpsPower(0.5)  # of the cost: a gain that is no reason to give up an answer
+# A corner or a wall is found to this share of x, which costs a quarter less than a simplex's default.
+_XTOL = EpsPower(0.3)
+_UNMOVED = 1e-3  # of its scale: a variable with no slope may drift so far by rounding
+
+
+def with_values(solver: Solver, answers: Answers) -> Answers:
+    """Let a simplex finish the problems that have ended where their function is not smooth."""
+    xp, term, n = solver.xp, solver.term, solver.batch.n
+    if isinstance(term.method, NelderMead):
+        return _with_gradients(solver, answers, solver.posed.index) if term.covariance else answers
+    is_usual = isinstance(term.method, BFGS | LBFGS | SQP) and not as_list(term.constraints)
+    if not is_usual or solver.stopped or solver.blames_jac:
+        return answers
+    is_suspect = stuck(solver, answers) | _one_sided(solver, answers)
+    doubted = _without_slope(solver, answers)
+    if doubted is None and xp.none_marked(is_suspect):
+        return answers
+    if term.method._prepare(solver.batch)._subspace(solver.batch) is not None:
+        return answers
+    is_suspect = is_suspect & (n <= _MOST_VARIABLES)
+    everywhere = xp.broadcast_to((is_suspect & ~answers.success)[:, None], answers.x.shape)
+    doubted = everywhere if doubted is None else doubted | everywhere
+    if (limit := solver.options.maxfev) is not None:  # which the probes must not pass either
+        can_pay = answers.nfev + MOST_FOR_A_VARIABLE * (n + 1) <= limit
+        is_suspect, doubted = is_suspect & can_pay, doubted & can_pay[:, None]
+
+    # A kernel is there already; and on arrays a simplex's start takes no differences.
+    probes = Probes(solver if solver.compiled else _by(solver, NelderMead()), answers)
+    is_rough = probes.is_rough(is_suspect)
+    if n > _MOST_VARIABLES:  # as one variable, so that the probes do not grow with n
+        on_stairs = probes.is_on_stairs(doubted)
+        return answers._replace(nfev=answers.nfev + probes.nfev).stalled(xp, on_stairs)
+    is_rough = is_rough | xp.any(probes.stairs(doubted & ~is_rough[:, None])[0], axis=-1)
+    answers = answers._replace(nfev=answers.nfev + probes.nfev)
+    (index,) = xp.nonzero(is_rough)
+    return _continued(solver, answers, index) if index.shape[0] else answers
+
+
+def has_given_slopes(solver: Solver) -> bool:
+    return solver.term.jac is True or callable(solver.term.jac)
+
+
+def may_have_stairs(solver: Solver) -> bool:
+    """Tell whether neither the caller's derivatives nor a trace vouch for the function's slopes."""
+    return not has_given_slopes(solver) and (solver.may_jump or not solver.compiled)
+
+
+def stuck(solver: Solver, answers: Answers) -> Array:
+    """Mark the failures that roughness may explain. A limit of the caller's is respected."""
+    failures = [Status.STALLED, *[Status.MAXITER] * (solver.options.maxiter is None)]
+    failures += [Status.NONFINITE] * (not has_given_slopes(solver))  # differences cross a wall
+    return answers.has(*failures) & solver.xp.isfinite(answers.cost)
+
+
+def _one_sided(solver: Solver, answers: Answers) -> Array:
+    """Mark the successes that may rest on the exact slope of one side of a corner.
+
+    Differences see both sides, and are tested at a corner by the solve itself.
+    """
+    if solver.has_corners:
+        return answers.success
+    return answers.has(Status.ROUNDING) & has_given_slopes(solver)
+
+
+def _without_slope(solver: Solver, answers: Answers) -> Array | None:
+    """Mark the variables of successes that may lie on a stair, if there are any.
+
+    Many a smooth function has a slope of exactly zero at its minimum, but one that led there.
+    """
+    xp = solver.xp
+    if not may_have_stairs(solver) or xp.none_marked(is_flat := answers.grad == 0):
+        return None
+    rows = Rows(solver.batch, xp.arange(0, solver.batch.size))
+    low, high = rows.region.step_limits(answers.x)
+    is_flat = is_flat & answers.success[:, None] & (low < high)
+    if not solver.may_jump:
+        has_moved = rows.scales.travel(answers.x) > _UNMOVED
+        is_flat = is_flat & ~(has_moved & answers.has(Status.CONVERGED)[:, None])
+    return None if xp.none_marked(is_flat) else is_flat
+
+
+def _by(solver: Solver, method: Method) -> Solver:
+    """Return a solver of the same problems by another method."""
+    other = solver.quiet()
+    other.posed, other.doubts_slopes = other.posed.with_term(method=method), False
+    return other
+
+
+def _continued(solver: Solver, answers: Answers, index: Array) -> Answers:
+    """Run a simplex from these problems' answers, and keep what it has found or confirmed."""
+    xp, old = solver.xp, answers.take(solver.xp, index)
+    columns = [xp.real_numbers(a)[:, None] for a in (answers.cost, answers.nit, answers.nfev)]
+    earlier = xp.reshape(xp.concat([answers.x, *columns], axis=1), (*solver.batch.shape, -1))
+    simplex = _by(solver, Continuation(earlier=earlier))
+    if solver.options.xtol is None:
+        simplex = simplex.with_options(solver.options._replace(xtol=_XTOL(xp)))
+    new = simplex.solve(Trials(index), tolerated=OUTSIDE_DOMAIN)
+    solver.stopped = simplex.stopped
+    is_lower = new.cost < old.cost - _SLIGHT(xp) * xp.abs(old.cost)
+    taken = is_lower | (~old.success & (new.success | new.has(Status.MAXFEV, Status.STOPPED)))
+    is_same = xp.all(new.x == old.x, axis=-1)
+    new = new._replace(
+        nfev=xp.maximum(new.nfev - old.nfev, 0 * new.nfev),  # as its count went on from that
+        grad=xp.choose(is_same, old.grad, new.grad),
+        optimality=xp.where(is_same, old.optimality, new.optimality),
+        history_fun=_joined(xp, old.history_fun, new.history_fun),
+        history_gnorm=_joined(xp, old.history_gnorm, new.history_gnorm),
+    )
+    answers = answers.put(xp, index, new, taken)
+    return _with_gradients(solver, answers, index) if solver.term.covariance else answers
+
+
+def _joined(xp: Backend, old: Array, new: Array) -> Array:
+    """Return a history whose entries are the earlier solve's, as far as that has any."""
+    if old is None or new is None:
+        return old
+    room = xp.full((old.shape[0], max(0, new.shape[1] - old.shape[1])), math.nan)
+    old = xp.concat([old, room], axis=1)[:, : new.shape[1]]
+    return xp.where(xp.isnan(old), new, old)
+
+
+def _with_gradients(solver: Solver, answers: Answers, index: Array) -> Answers:
+    """Add the gradients at these answers, which their errors need and a simplex never takes."""
+    xp = solver.xp
+    there = _by(solver, LBFGS()).evaluate(index, xp.take(answers.x, index, axis=0))
+    slopes = there._replace(status=None, cost=None, nit=None)
+    return answers.put(xp, index, slopes, xp.isfinite(there.cost))
