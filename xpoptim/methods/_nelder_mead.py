@@ -37,10 +37,12 @@ _GAIN, _MOVE = 1e-5, 1e-3
 # A simplex that creeps along a ridge is renewed after this many times n (n + 4) iterations.
 _LIFE = 20
 # A value is beyond a wall if it exceeds the lowest by this many times all that is known of the
-# function's size. The point toward which it retreats goes this share of the way to each fresh vertex.
+# function's size. What it retreats toward goes this share of the way to each fresh vertex.
 _VAST, _INWARD = 1e3, 0.05
 _FRUITLESS = 2  # descents in a row make a success: one with its edges each way
-_THROUGH_NOISE = 5.0  # times as long are the edges of two more, as noise hides a slight slope
+# Noise hides a slight slope, and more than a few variables a narrow way down. There it takes as
+# many again, with edges this many times as long.
+_FEW, _LONGER = 4, 5.0
 
 
 class _Simplex(NamedTuple):
@@ -166,7 +168,7 @@ class NelderMead(Bounded, Method):
 
     def _coefficients(self, n: int) -> tuple[float, float, float]:
         """Return those of an expansion, a contraction and a shrinkage."""
-        is_adaptive = n > 4 if self.adaptive is None else self.adaptive
+        is_adaptive = n > _FEW if self.adaptive is None else self.adaptive
         n = max(n, 2) if is_adaptive else 2
         return 1 + 2 / n, 0.75 - 0.5 / n, 1 - 1 / n
 
@@ -333,7 +335,7 @@ class NelderMead(Bounded, Method):
         # Multiples of irrational numbers give each descent a simplex of another shape.
         places, number = xp.real_numbers(xp.arange(1, n + 1)), last.number[:, None]
         lengths = _EDGE * scale * (0.5 + (0.5 + number * (places * 0.618034 + 0.414214)) % 1.0)
-        lengths = xp.choose(descent.fruitless >= _FRUITLESS, _THROUGH_NOISE * lengths, lengths)
+        lengths = xp.choose(descent.fruitless >= _FRUITLESS, _LONGER * lengths, lengths)
         edges = xp.where(number % 2.0 == 0, lengths, -lengths)
         if rows.region.box is not None:
             ahead, behind = (rows.region.inside(best.x + e) - best.x for e in (edges, -edges))
@@ -352,7 +354,7 @@ class NelderMead(Bounded, Method):
         if self.initial_simplex is not None:
             given = old._replace(phase=phase + _FILL, slot=zero, spared=zero - 1)
             fresh = xp.choose(last.number == 0, given, fresh)
-        needed = _FRUITLESS * (1 + xp.real_numbers(noise > _GAIN * fall))
+        needed = _FRUITLESS * (1 + xp.real_numbers((noise > _GAIN * fall) | (n > _FEW)))
         ended = old._replace(phase=xp.where(memory.retreat.long > 0, _LEAVE, phase + _ENDED))
         simplex, rise = xp.choose(descent.fruitless >= needed, (ended, memory.rise), (fresh, zero))
         return memory._replace(simplex=simplex, descent=descent, rise=rise)

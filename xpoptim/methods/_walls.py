@@ -57,6 +57,6 @@ class Retreat(NamedTuple):
         return self.outside + share[:, None] * (self.centre - self.outside)
 
     def clear_of_wall(self, rows: Rows, x: Array) -> Array:
-        """Return an answer moved so far inside that no other rounding of the function puts it out."""
+        """Return an answer moved inside, so that no other rounding of the function puts it out."""
         xp, (low, high) = rows.xp, rows.region.step_limits(x)
         return xp.where((low < 0) & (high > 0), x + _LEAST_SHARE(xp) * (self.centre - x), x)

@@ -8,22 +8,21 @@ smooth point is left as it is, because a simplex would see less there than the g
 import math
 
 from ..._arrays import Array, Backend, EpsPower
-from ..._batch.rows import Rows
 from ..._engine.status import Status
 from ..._problem.constraints import as_list
 from ..._solve.answers import Answers
 from ..._solve.solver import OUTSIDE_DOMAIN, Solver, Trials
 from ...methods import BFGS, LBFGS, SQP, Method
 from ...methods._nelder_mead import Continuation, NelderMead
+from .doubts import one_sided, stuck, without_slope
 from .probes import MOST_FOR_A_VARIABLE, Probes
 
 # Beyond this many variables a simplex that finds nothing is too weak a proof, and too costly.
 # Empirical: examples/benchmarks/rough.py.
 _MOST_VARIABLES = 20
 _SLIGHT = EpsPower(0.5)  # of the cost: a gain that is no reason to give up an answer
-# A corner or a wall is found to this share of x, which costs a quarter less than a simplex's default.
+# A corner or a wall is found to this share of x, at a quarter less than a simplex's usual cost.
 _XTOL = EpsPower(0.3)
-_UNMOVED = 1e-3  # of its scale: a variable with no slope may drift so far by rounding
 
 
 def with_values(solver: Solver, answers: Answers) -> Answers:
@@ -34,8 +33,8 @@ def with_values(solver: Solver, answers: Answers) -> Answers:
     is_usual = isinstance(term.method, BFGS | LBFGS | SQP) and not as_list(term.constraints)
     if not is_usual or solver.stopped or solver.blames_jac:
         return answers
-    is_suspect = stuck(solver, answers) | _one_sided(solver, answers)
-    doubted = _without_slope(solver, answers)
+    is_suspect = stuck(solver, answers) | one_sided(solver, answers)
+    doubted = without_slope(solver, answers)
     if doubted is None and xp.none_marked(is_suspect):
         return answers
     if term.method._prepare(solver.batch)._subspace(solver.batch) is not None:
@@ -57,49 +56,6 @@ def with_values(solver: Solver, answers: Answers) -> Answers:
     answers = answers._replace(nfev=answers.nfev + probes.nfev)
     (index,) = xp.nonzero(is_rough)
     return _continued(solver, answers, index) if index.shape[0] else answers
-
-
-def has_given_slopes(solver: Solver) -> bool:
-    return solver.term.jac is True or callable(solver.term.jac)
-
-
-def may_have_stairs(solver: Solver) -> bool:
-    """Tell whether neither the caller's derivatives nor a trace vouch for the function's slopes."""
-    return not has_given_slopes(solver) and (solver.may_jump or not solver.compiled)
-
-
-def stuck(solver: Solver, answers: Answers) -> Array:
-    """Mark the failures that roughness may explain. A limit of the caller's is respected."""
-    failures = [Status.STALLED, *[Status.MAXITER] * (solver.options.maxiter is None)]
-    failures += [Status.NONFINITE] * (not has_given_slopes(solver))  # differences cross a wall
-    return answers.has(*failures) & solver.xp.isfinite(answers.cost)
-
-
-def _one_sided(solver: Solver, answers: Answers) -> Array:
-    """Mark the successes that may rest on the exact slope of one side of a corner.
-
-    Differences see both sides, and are tested at a corner by the solve itself.
-    """
-    if solver.has_corners:
-        return answers.success
-    return answers.has(Status.ROUNDING) & has_given_slopes(solver)
-
-
-def _without_slope(solver: Solver, answers: Answers) -> Array | None:
-    """Mark the variables of successes that may lie on a stair, if there are any.
-
-    Many a smooth function has a slope of exactly zero at its minimum, but one that led there.
-    """
-    xp = solver.xp
-    if not may_have_stairs(solver) or xp.none_marked(is_flat := answers.grad == 0):
-        return None
-    rows = Rows(solver.batch, xp.arange(0, solver.batch.size))
-    low, high = rows.region.step_limits(answers.x)
-    is_flat = is_flat & answers.success[:, None] & (low < high)
-    if not solver.may_jump:
-        has_moved = rows.scales.travel(answers.x) > _UNMOVED
-        is_flat = is_flat & ~(has_moved & answers.has(Status.CONVERGED)[:, None])
-    return None if xp.none_marked(is_flat) else is_flat
 
 
 def _by(solver: Solver, method: Method) -> Solver:

@@ -17,12 +17,9 @@ from ..._solve.answers import SAME_MINIMUM, Answers
 from ..._solve.solver import OUTSIDE_DOMAIN, Solver, Step, Trials
 from ..errors.intervals import thresholds
 from ..quiet import quietly
+from .doubts import may_have_stairs, stuck, too_sure
 from .probes import MOST_FOR_A_VARIABLE, Probes
-from .simplex import may_have_stairs, stuck
 
-# A difference across a jump gives an error below this share of its parameter, and far below that
-# of the others, which is this share of the largest.
-_TOO_SURE, _SURER = EpsPower(1 / 3), 1e-4
 # A parameter with a slope is suspected of steps if the cost misses a parabola by the first share
 # of its bend, or by the second and more than along any other. Empirical: an onset whose two pieces
 # nearly meet. Its profile must then change, over these shares of its scale, to be searched.
@@ -33,13 +30,13 @@ _LADDER = [sign * 2.0**power for sign in (1, -1) for power in range(-10, 6)]
 # Each later one spans two cells of the last on either side, as noise makes the profile ragged.
 _GRID, _ZOOM, _MOST_ZOOMS = [i / 8 for i in range(-8, 9) if i], 4.0, 14
 _MOST_SWEEPS = 4  # over several such parameters, each of which may move the others' best
-# The last grid reaches out to where the likelihood has fallen by e^8, which leaves 1% of a variance.
+# The last grid reaches to where the likelihood has fallen by e^8, which leaves 1% of a variance.
 _REACH, _LAST_POINTS, _RUNGS = 8.0, 48, 18
 _MOST_STEPS = 12  # of a solve on a grid, which starts beside its answer
 _TILE = 1024  # problems, of which each has a row for each point of a grid
 
 
-def with_stairs(solver: Solver, answers: Answers, errors: Step | None) -> Answers:
+def with_stairs(solver: Solver, answers: Answers, errors: Step | None = None) -> Answers:
     """Fit the parameters that only move the cost by steps, and give the errors that follow.
 
     `errors` is the step that gives a fit its covariance, unless its solve does.
@@ -47,8 +44,8 @@ def with_stairs(solver: Solver, answers: Answers, errors: Step | None) -> Answer
     xp = solver.xp
     if not may_have_stairs(solver) or solver.stopped or answers.stderr is None:
         return answers
-    is_stuck, shares = stuck(solver, answers), answers.stderr / xp.abs(answers.x)
-    is_vague, is_sure = xp.isinf(answers.stderr), (shares < _TOO_SURE(xp)) & (shares > 0)
+    is_stuck, is_sure = stuck(solver, answers), too_sure(solver, answers)
+    is_vague = xp.isinf(answers.stderr)
     if xp.none_marked(xp.any(is_vague | is_sure, axis=-1) | is_stuck):
         return answers
     solver = (solver if answers.x.dtype == xp.dtype else solver.in_double()).quiet()
@@ -56,7 +53,6 @@ def with_stairs(solver: Solver, answers: Answers, errors: Step | None) -> Answer
     is_open = (answers.success | is_stuck)[:, None] & (low < high)
     if (limit := solver.options.maxfev) is not None:
         is_open = is_open & (answers.nfev + MOST_FOR_A_VARIABLE * solver.batch.n <= limit)[:, None]
-    is_sure = is_sure & (shares < _SURER * xp.max(xp.ratio(shares, 1.0), axis=-1, keepdims=True))
     with quietly():
         probes = Probes(solver, answers)
         doubted = is_vague | is_stuck[:, None] | probes.beside_a_jump(is_sure & is_open)
@@ -152,7 +148,7 @@ class _Profile:
         self.stepped = self.stepped & ~((marks & is_idle)[:, None] & is_axis)
 
     def search(self, marks: Array, j: int) -> None:
-        """Move parameter j to its lowest stair, on grids that end when one stair holds three points."""
+        """Move parameter j to its lowest stair, on finer grids until that holds three points."""
         xp, scale, before = self.xp, self.scale[:, j], self.x[:, j]
         self.at(marks, j, scale[:, None] * xp.convert([0.0, *_LADDER], xp.dtype))
         width, is_axis = (
