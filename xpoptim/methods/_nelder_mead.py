@@ -43,6 +43,7 @@ _FRUITLESS = 2  # descents in a row make a success: one with its edges each way
 # Noise hides a slight slope, and more than a few variables a narrow way down. There it takes as
 # many again, with edges this many times as long.
 _FEW, _LONGER = 4, 5.0
+_ON_A_PLATEAU = 8.0  # and so many there, as a descent that only meets ties is over in a few steps
 
 
 class _Simplex(NamedTuple):
@@ -335,7 +336,8 @@ class NelderMead(Bounded, Method):
         # Multiples of irrational numbers give each descent a simplex of another shape.
         places, number = xp.real_numbers(xp.arange(1, n + 1)), last.number[:, None]
         lengths = _EDGE * scale * (0.5 + (0.5 + number * (places * 0.618034 + 0.414214)) % 1.0)
-        lengths = xp.choose(descent.fruitless >= _FRUITLESS, _LONGER * lengths, lengths)
+        is_long = xp.maximum(descent.fruitless, 0 * noise) % (2.0 * _FRUITLESS) >= _FRUITLESS
+        lengths = xp.choose(is_long, _LONGER * lengths, lengths)
         edges = xp.where(number % 2.0 == 0, lengths, -lengths)
         if rows.region.box is not None:
             ahead, behind = (rows.region.inside(best.x + e) - best.x for e in (edges, -edges))
@@ -354,7 +356,9 @@ class NelderMead(Bounded, Method):
         if self.initial_simplex is not None:
             given = old._replace(phase=phase + _FILL, slot=zero, spared=zero - 1)
             fresh = xp.choose(last.number == 0, given, fresh)
-        needed = _FRUITLESS * (1 + xp.real_numbers((noise > _GAIN * fall) | (n > _FEW)))
+        is_hidden = (noise > _GAIN * fall) | (n > _FEW)
+        needed = xp.where(_is_on_a_plateau(xp, old, scale), _ON_A_PLATEAU, zero + _FRUITLESS)
+        needed = xp.maximum(needed, _FRUITLESS * (1 + xp.real_numbers(is_hidden)))
         ended = old._replace(phase=xp.where(memory.retreat.long > 0, _LEAVE, phase + _ENDED))
         simplex, rise = xp.choose(descent.fruitless >= needed, (ended, memory.rise), (fresh, zero))
         return memory._replace(simplex=simplex, descent=descent, rise=rise)
@@ -417,6 +421,13 @@ def _with_edge(rows: Rows, memory: Memory, trial: Vertex) -> Memory:
         simplex=_at_next_slot(xp, simplex._replace(stretch=stretch), is_done),
         rise=xp.where(is_least & (xp.abs(simplex.stretch) == 1), change, memory.rise),
     )
+
+
+def _is_on_a_plateau(xp: Backend, simplex: _Simplex, scale: Array) -> Array:
+    """Mark the simplices that are level, though too large for rounding to explain that."""
+    widths = xp.max(simplex.vertices, axis=1) - xp.min(simplex.vertices, axis=1)
+    is_level = xp.max(simplex.values, axis=-1) == xp.min(simplex.values, axis=-1)
+    return is_level & (xp.largest(widths / scale) > _MOVE)
 
 
 def _places(xp: Backend, simplex: _Simplex) -> Array:

@@ -13,6 +13,7 @@ _REAL = EpsPower(0.5)  # of a value: a change that its rounding could not have h
 # Second differences are taken over this share of x's scale, and over ten and a hundred times it.
 # From one to the next they grow tenfold at a corner, and a hundredfold at a smooth point.
 _NEAR, _SMOOTH_GROWTH = EpsPower(1 / 3), 30.0
+_LEAST_STAIR = 5e-4  # which limits that in float32, or it would pass over the stairs of most data
 # A variable is tried this far off, in shares of its scale, to find its next stair. A jump between
 # slopes is sought only at the first two, over which a smooth function is nearly a parabola.
 _TO_A_STAIR = (0.003, 0.03, 0.3, 3.0, 30.0)
@@ -25,6 +26,7 @@ class Probes:
 
     def __init__(self, solver: Solver, answers: Answers) -> None:
         self._solver, self._xp, self.nfev = solver, solver.xp, 0 * answers.nfev
+        self._beside = min(10 * _NEAR(solver.xp), _LEAST_STAIR)  # for a slope, or none
         self._x, self._cost = answers.x, answers.cost
         rows = Rows(solver.batch, solver.xp.arange(0, solver.batch.size))
         self._scale = rows.scales.for_steps(answers.x)
@@ -53,7 +55,7 @@ class Probes:
 
     def is_rough(self, marks: Array) -> Array:
         """Mark where the values along a mixed direction show a wall, a corner, a jump or noise."""
-        xp, (low, high), near = self._xp, self._room, _NEAR(self._xp)
+        xp, (low, high), near = self._xp, self._room, min(_NEAR(self._xp), _LEAST_STAIR)
         # A bound that cut the move short would look like a corner.
         has_room = xp.minimum(-low, high) > 100 * near
         direction = xp.where(has_room, near * generic_pattern(xp, low.shape[1]), 0.0)
@@ -83,7 +85,7 @@ class Probes:
 
     def _along(self, variables: Array, or_jumps: bool) -> tuple[Array, Array]:
         """Do as `stairs` does along one line. Each point has a neighbour, for its slope."""
-        xp, near, marks = self._xp, 10 * _NEAR(self._xp), self._xp.any(variables, axis=-1)
+        xp, near, marks = self._xp, self._beside, self._xp.any(variables, axis=-1)
         if xp.none_marked(marks):
             return marks, xp.zeros(marks.shape)
         axis = xp.real_numbers(variables)
@@ -115,7 +117,7 @@ class Probes:
 
     def beside_a_jump(self, variables: Array) -> Array:
         """Mark those of these variables, (k, n), along which the cost rises on one side alone."""
-        xp, n, near, marks = self._xp, variables.shape[1], 10 * _NEAR(self._xp), []
+        xp, n, near, marks = self._xp, variables.shape[1], self._beside, []
         for j in range(n):
             rises = xp.abs(self._changes(variables[:, j], xp.eye(n)[j, :], [near, -near]))
             marks.append(xp.min(rises, axis=-1) < _LOPSIDED * xp.max(rises, axis=-1))

@@ -50,13 +50,16 @@ def with_stairs(solver: Solver, answers: Answers, errors: Step | None = None) ->
         return answers
     solver = (solver if answers.x.dtype == xp.dtype else solver.in_double()).quiet()
     xp, (low, high) = solver.xp, solver.batch.limits(xp.arange(0, solver.batch.size))
-    is_open = (answers.success | is_stuck)[:, None] & (low < high)
+    # A likelihood that is level in a parameter has been taken to be at the edge of its range.
+    is_at_edge = answers.has(Status.UNBOUNDED) & (errors is not None)
+    is_open = (answers.success | is_stuck | is_at_edge)[:, None] & (low < high)
     if (limit := solver.options.maxfev) is not None:
         is_open = is_open & (answers.nfev + MOST_FOR_A_VARIABLE * solver.batch.n <= limit)[:, None]
     with quietly():
         probes = Probes(solver, answers)
         doubted = is_vague | is_stuck[:, None] | probes.beside_a_jump(is_sure & is_open)
         level, uneven = probes.stairs(doubted & is_open, or_jumps=True)
+        uneven = xp.where(is_at_edge[:, None], 0.0, uneven)
         is_most = uneven == xp.max(uneven, axis=-1, keepdims=True)
         sloping = (uneven > _UNEVEN) | (is_most & (uneven > _SLIGHTLY_UNEVEN))
         answers = answers._replace(nfev=answers.nfev + probes.nfev)
