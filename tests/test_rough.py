@@ -272,3 +272,24 @@ def test_dask_cuts_the_first_simplices():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         xo.minimize(valley, [0, 0], method="Nelder-Mead", options=options)
+
+
+@pytest.mark.slow
+def test_two_stepped_parameters_have_errors_only_if_they_are_apart():
+    y = np.random.default_rng(0).normal(np.where((T > 3.1) & (T < 7.1), 3.0, 1.0), 0.2)
+    fit = xo.curve_fit(lambda t, a, b: np.where((t > a) & (t < b), 3, 1), T, y, [4, 6], jit=False)
+    assert fit.success
+    width = xo.propagate(lambda a, b: b - a, fit)
+    assert_allclose(width, [4, T[1] / 6**0.5], atol=0.04)
+    line = xo.curve_fit(lambda t, a, b: np.round(a, 2) + np.round(b, 2) * t, T, y, [1, 1])
+    assert not line.success
+
+
+@pytest.mark.slow
+def test_a_spike_between_two_points_is_not_taken_for_a_step(monkeypatch):
+    def peak(t, height, centre, width):
+        return height * np.exp(-(((t - centre) / width) ** 2))
+
+    monkeypatch.delattr("xpoptim._steps.rough.stairs._Profile.search")
+    fit = xo.curve_fit(peak, T, 1.0 * (T == 5), [1, 5.01, 0.02], jit=False)
+    assert np.isinf(fit.stderr).any()

@@ -13,7 +13,7 @@ from ..methods import NelderMead
 _TRUST = dict.fromkeys(("initial_trust_radius", "max_trust_radius", "eta", "inexact", "workers"))
 _KEYWORDS: dict[str, dict[str, str | None]] = {
     "tnc": {"xtol": "xtol"}
-    | dict.fromkeys(("eps", "scale", "offset", "maxCGit", "eta", "stepmx", "accuracy", "minfev"))
+    | dict.fromkeys(("scale", "offset", "maxCGit", "eta", "stepmx", "accuracy", "minfev"))
     | dict.fromkeys(("rescale", "finite_diff_rel_step", "workers")),
     "cobyla": {"rhobeg": "x_scale", "tol": "xtol", "catol": "ctol"},
     "cobyqa": {
@@ -26,7 +26,7 @@ _KEYWORDS: dict[str, dict[str, str | None]] = {
     | dict.fromkeys(("barrier_tol", "initial_barrier_parameter", "initial_barrier_tolerance"))
     | dict.fromkeys(("initial_tr_radius", "initial_constr_penalty", "factorization_method"))
     | dict.fromkeys(("sparse_jacobian", "finite_diff_rel_step", "verbose", "workers")),
-    "newton-cg": {"xtol": "xtol"} | dict.fromkeys(("eps", "c1", "c2", "workers")),
+    "newton-cg": {"xtol": "xtol"} | dict.fromkeys(("c1", "c2", "workers")),
     "trust-exact": _TRUST | {"subproblem_maxiter": None},
     **dict.fromkeys(("dogleg", "trust-ncg", "trust-krylov"), _TRUST),
     **dict.fromkeys(("powell", "nelder-mead"), {"xtol": "xtol"}),  # noqa: RUF024, as none is changed

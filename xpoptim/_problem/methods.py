@@ -65,8 +65,8 @@ def _named(method: str | Method) -> Method:
 def run_by_values(function: Differentiable, method: NelderMead, options: Options) -> Run:
     """Return the run of a simplex, which has no use for `gtol` and takes many short steps."""
     n, xtol, maxiter = function.batch.n, options.xtol, options.maxiter
-    options = options._replace(
-        gtol=None,
+    options = options.unlimited()._replace(
+        maxfev=options.maxfev,
         xtol=_XTOL_BY_VALUES(function.batch.xp) if xtol is None else xtol,
         # Empirical: the steps to a corner grow as n^2, and seldom come to half of this.
         maxiter=min(default_maxiter(n) + 200 * n * (n + 4), 2**30) if maxiter is None else maxiter,

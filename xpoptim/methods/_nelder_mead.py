@@ -43,7 +43,7 @@ _FRUITLESS = 2  # descents in a row make a success: one with its edges each way
 # Noise hides a slight slope, and more than a few variables a narrow way down. There it takes as
 # many again, with edges this many times as long.
 _FEW, _LONGER = 4, 5.0
-_ON_A_PLATEAU = 8.0  # and so many there, as a descent that only meets ties is over in a few steps
+_ON_A_PLATEAU = 6.0  # and so many there, as a descent that only meets ties is over in a few steps
 
 
 class _Simplex(NamedTuple):

@@ -15,7 +15,7 @@ from ..._solve.solver import OUTSIDE_DOMAIN, Solver, Trials
 from ...methods import BFGS, LBFGS, SQP, Method
 from ...methods._nelder_mead import Continuation, NelderMead
 from .doubts import one_sided, stuck, without_slope
-from .probes import MOST_FOR_A_VARIABLE, Probes
+from .probes import MOST_ALONG, Probes
 
 # Beyond this many variables a simplex that finds nothing is too weak a proof, and too costly.
 # Empirical: examples/benchmarks/rough.py.
@@ -43,16 +43,17 @@ def with_values(solver: Solver, answers: Answers) -> Answers:
     everywhere = xp.broadcast_to((is_suspect & ~answers.success)[:, None], answers.x.shape)
     doubted = everywhere if doubted is None else doubted | everywhere
     if (limit := solver.options.maxfev) is not None:  # which the probes must not pass either
-        can_pay = answers.nfev + MOST_FOR_A_VARIABLE * (n + 1) <= limit
+        can_pay = answers.nfev + MOST_ALONG * (n + 1) <= limit
         is_suspect, doubted = is_suspect & can_pay, doubted & can_pay[:, None]
 
-    # A kernel is there already; and on arrays a simplex's start takes no differences.
-    probes = Probes(solver if solver.compiled else _by(solver, NelderMead()), answers)
+    probes = Probes(solver, answers)
     is_rough = probes.is_rough(is_suspect)
     if n > _MOST_VARIABLES:  # as one variable, so that the probes do not grow with n
-        on_stairs = probes.is_on_stairs(doubted)
+        on_stairs = probes.along(doubted).has_stairs
         return answers._replace(nfev=answers.nfev + probes.nfev).stalled(xp, on_stairs)
-    is_rough = is_rough | xp.any(probes.stairs(doubted & ~is_rough[:, None])[0], axis=-1)
+    for j in range(n):
+        variable = doubted & ~is_rough[:, None] & (xp.arange(0, n) == j)
+        is_rough = is_rough | probes.along(variable).has_stairs
     answers = answers._replace(nfev=answers.nfev + probes.nfev)
     (index,) = xp.nonzero(is_rough)
     return _continued(solver, answers, index) if index.shape[0] else answers

@@ -8,9 +8,10 @@ with this one pinned, by the law of total variance.
 """
 
 import math
+from itertools import combinations
 from typing import NamedTuple
 
-from ..._arrays import Array, EpsPower
+from ..._arrays import Array, Backend, EpsPower
 from ..._batch.rows import Rows
 from ..._engine.status import Status
 from ..._solve.answers import SAME_MINIMUM, Answers
@@ -18,7 +19,7 @@ from ..._solve.solver import OUTSIDE_DOMAIN, Solver, Step, Trials
 from ..errors.intervals import thresholds
 from ..quiet import quietly
 from .doubts import may_have_stairs, stuck, too_sure
-from .probes import MOST_FOR_A_VARIABLE, Probes
+from .probes import MOST_ALONG, MOST_FOR_JUMPS, Probes
 
 # A parameter with a slope is suspected of steps if the cost misses a parabola by the first share
 # of its bend, or by the second and more than along any other. Empirical: an onset whose two pieces
@@ -32,6 +33,7 @@ _GRID, _ZOOM, _MOST_ZOOMS = [i / 8 for i in range(-8, 9) if i], 4.0, 14
 _MOST_SWEEPS = 4  # over several such parameters, each of which may move the others' best
 # The last grid reaches to where the likelihood has fallen by e^8, which leaves 1% of a variance.
 _REACH, _LAST_POINTS, _RUNGS = 8.0, 48, 18
+_COUPLED = 0.4  # a correlation, up to which errors that leave it out are right to a tenth
 _MOST_STEPS = 12  # of a solve on a grid, which starts beside its answer
 _TILE = 1024  # problems, of which each has a row for each point of a grid
 
@@ -54,14 +56,12 @@ def with_stairs(solver: Solver, answers: Answers, errors: Step | None = None) ->
     is_at_edge = answers.has(Status.UNBOUNDED) & (errors is not None)
     is_open = (answers.success | is_stuck | is_at_edge)[:, None] & (low < high)
     if (limit := solver.options.maxfev) is not None:
-        is_open = is_open & (answers.nfev + MOST_FOR_A_VARIABLE * solver.batch.n <= limit)[:, None]
+        most = (MOST_ALONG + MOST_FOR_JUMPS) * solver.batch.n
+        is_open = is_open & (answers.nfev + most <= limit)[:, None]
     with quietly():
         probes = Probes(solver, answers)
         doubted = is_vague | is_stuck[:, None] | probes.beside_a_jump(is_sure & is_open)
-        level, uneven = probes.stairs(doubted & is_open, or_jumps=True)
-        uneven = xp.where(is_at_edge[:, None], 0.0, uneven)
-        is_most = uneven == xp.max(uneven, axis=-1, keepdims=True)
-        sloping = (uneven > _UNEVEN) | (is_most & (uneven > _SLIGHTLY_UNEVEN))
+        level, sloping = _stepped(xp, probes, doubted & is_open)
         answers = answers._replace(nfev=answers.nfev + probes.nfev)
         (index,) = xp.nonzero(xp.any(level | sloping, axis=-1))
         for first in range(0, index.shape[0], _TILE):
@@ -69,6 +69,18 @@ def with_stairs(solver: Solver, answers: Answers, errors: Step | None = None) ->
             profile = _Profile(solver, answers, tile, *xp.take_rows((level, sloping), tile))
             answers = _fitted(profile, answers, errors)
     return answers
+
+
+def _stepped(xp: Backend, probes: Probes, doubted: Array) -> tuple[Array, Array]:
+    """Mark the doubted parameters in which the cost jumps: between levels, and between slopes."""
+    axes = xp.unstack(xp.eye(doubted.shape[1]))
+    lines = [probes.along(doubted & (axis == 1), or_sloping=True) for axis in axes]
+    level, uneven, reach = (xp.stack(field, axis=-1) for field in zip(*lines, strict=True))
+    is_most = uneven == xp.max(uneven, axis=-1, keepdims=True)
+    suspect = level | (uneven > _UNEVEN)  # as a narrow peak would be too
+    jumps = [probes.jumps(suspect[:, j], reach * axis) for j, axis in enumerate(axes)]
+    stepped = xp.stack(jumps, axis=-1) | (is_most & ~suspect & (uneven > _SLIGHTLY_UNEVEN))
+    return stepped & level, stepped & ~level
 
 
 class _Grid(NamedTuple):
@@ -110,19 +122,19 @@ class _Profile:
 
     def at(self, marks: Array, j: int, offsets: Array) -> _Grid:
         """Solve the marked problems with parameter j moved by each offset, and keep the lowest."""
-        xp, (k, n), count = self.xp, self.x.shape, offsets.shape[1]
+        axis = self.xp.eye(self.x.shape[1])[j, :]
+        return self._solved(marks, offsets[:, :, None] * axis, self._level | (axis == 1))
+
+    def _solved(self, marks: Array, moves: Array, pinned: Array) -> _Grid:
+        """Do as `at` does, for any moves, (k, points, n), with these parameters pinned."""
+        xp, (k, count, n), starts = self.xp, moves.shape, self.x[:, None, :] + moves
         if self._limit is not None:  # with enough kept back for the last solve
-            self.is_spent = self.is_spent | (
-                marks & (self.nfev + (count + 4) * self._each > self._limit)
-            )
-        starts = self.x[:, None, :] + offsets[:, :, None] * xp.eye(n)[j, :]
-        grid, (rows,) = (
-            _Grid(starts, xp.full((k, count), math.inf)),
-            xp.nonzero(marks & ~self.is_spent),
-        )
+            is_too_dear = self.nfev + (count + 4) * self._each > self._limit
+            self.is_spent = self.is_spent | (marks & is_too_dear)
+        grid = _Grid(starts, xp.full((k, count), math.inf))
+        (rows,) = xp.nonzero(marks & ~self.is_spent)
         if not rows.shape[0]:
             return grid
-        pinned = self._level | (xp.arange(0, n) == j)
         places = xp.reshape(xp.broadcast_to(rows[:, None], (rows.shape[0], count)), (-1,))
         trials = self.trials(places, xp.reshape(xp.take(starts, rows, axis=0), (-1, n)), pinned)
         solved = self._brief.solve(trials, maxiter=_MOST_STEPS, tolerated=OUTSIDE_DOMAIN)
@@ -201,6 +213,19 @@ class _Profile:
         weights = xp.ratio(weights, xp.sum(weights, axis=-1, keepdims=True))
         return moves.mT @ (weights[:, :, None] * moves), is_held
 
+    def are_coupled(self, i: int, j: int, errors: Array) -> Array:
+        """Mark where two stepped parameters make up for each other, which their grids do not see.
+
+        The rises of the cost over three errors of each then do not add up to that over both.
+        """
+        xp, cost, marks = self.xp, self.cost, self.stepped[:, i] & self.stepped[:, j]
+        first, second = (3 * errors * xp.eye(errors.shape[1])[axis, :] for axis in (i, j))
+        moves = xp.stack([first, second, first + second, -first, -second, -first - second], axis=1)
+        rises = self._solved(marks, moves, self.stepped).cost - cost[:, None]
+        rises = rises[:, :3] + rises[:, 3:]
+        apart = rises[:, 0] + rises[:, 1]
+        return marks & ~(xp.abs(rises[:, 2] - apart) <= _COUPLED * apart + self.tie())
+
 
 def _fitted(profile: _Profile, answers: Answers, errors: Step | None) -> Answers:
     """Search these problems' profiles, and put the fits that they lead to among the answers."""
@@ -220,10 +245,12 @@ def _fitted(profile: _Profile, answers: Answers, errors: Step | None) -> Answers
 
     dof = xp.real_numbers(old.dof)
     variance = 0 * dof if solver.term.knows_noise else 2 / xp.maximum(dof, 1 + 0 * dof)
-    added, is_held = xp.zeros(old.cov.shape), ~profile.is_spent
+    added, is_held = xp.zeros(old.cov.shape), ~profile.is_spent & ~pending
     for j in columns:
         part, has_ends = profile.scatter(stepped[:, j], j, variance)
         added, is_held = added + part, is_held & (has_ends | ~stepped[:, j])
+    for i, j in combinations(columns, 2):
+        is_held = is_held & ~profile.are_coupled(i, j, xp.sqrt(xp.diagonal(added)))
 
     last = solver.with_options(solver.options.unlimited())
     trials = profile.trials(xp.arange(0, index.shape[0]), profile.x, stepped)
@@ -232,10 +259,13 @@ def _fitted(profile: _Profile, answers: Answers, errors: Step | None) -> Answers
     new = _with_freed(solver, new.astype(xp), stepped, added)._replace(
         nit=old.nit + new.nit, nfev=new.nfev + profile.nfev - old.nfev, history_fun=None
     )
+    is_held = is_held & (new.cost <= profile.cost + profile.tie() + SAME_MINIMUM * xp.abs(new.cost))
     new = _with_limits(profile, new.stalled(xp, ~is_held), stepped & ~is_held[:, None])
     new = new.with_status(xp, profile.is_spent, Status.MAXFEV)
     is_lower, is_as_low = (new.cost < old.cost + sign * profile.tie() for sign in (-1, 1))
-    return answers.put(xp, index, new, (count > 0) & (is_lower | (new.success & is_as_low)))
+    return answers.put(
+        xp, index, new, (count > 0) & (is_lower | profile.is_spent | (new.success & is_as_low))
+    )
 
 
 def _with_freed(solver: Solver, answers: Answers, stepped: Array, added: Array) -> Answers:
