@@ -9,7 +9,8 @@ from .._arrays import Array
 from .._batch.rows import Rows
 from .._certify.thresholds import RUN_AWAY
 from .._objectives.objective import Point
-from ..methods._nelder_mead import NelderMead, Vertex, has_ended, is_resolved
+from ..methods._nelder_mead import NelderMead, has_ended, is_resolved
+from ..methods._walls import Vertex
 from .state import Run, State
 from .status import Status
 from .stopping import OPEN, marked

@@ -34,6 +34,7 @@ class Line(NamedTuple):
     has_stairs: Array  # they are level beside x, and level at another height further off
     uneven: Array  # if not level: by what share of their bend they miss a parabola
     reach: Array  # the move over which either was seen, as a share of x's scale
+    change: Array  # the size of the cost's over that move
 
 
 def _without_slopes(function: Differentiable) -> Differentiable:
@@ -104,7 +105,7 @@ class Probes:
         """Move the marked variables, (k, n), together. Each point has a neighbour for a slope."""
         xp, near, marks = self._xp, self._beside, self._xp.any(variables, axis=-1)
         if xp.none_marked(marks):
-            return Line(marks, xp.zeros(marks.shape), xp.zeros(marks.shape))
+            return Line(marks, *[xp.zeros(marks.shape)] * 3)
         axis = xp.real_numbers(variables)
         low = xp.min(xp.where(variables, self._room[0], 0.0), axis=-1, keepdims=True)
         high = xp.max(xp.where(variables, self._room[1], 0.0), axis=-1, keepdims=True)
@@ -133,7 +134,10 @@ class Probes:
         place = xp.where(
             is_level, xp.argmax(xp.integers(is_stair), axis=-1), xp.argmax(uneven, axis=-1)
         )
-        return Line(xp.any(is_stair, axis=-1), xp.max(uneven, axis=-1), xp.take(shares, place))
+        size = xp.sum(xp.where(xp.slots(place, len(far)) & is_real, xp.abs(change), 0.0), axis=-1)
+        return Line(
+            xp.any(is_stair, axis=-1), xp.max(uneven, axis=-1), xp.take(shares, place), size
+        )
 
     def jumps(self, marks: Array, move: Array) -> Array:
         """Mark where the cost jumps within a move, and does not just change in a narrow place.

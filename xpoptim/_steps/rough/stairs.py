@@ -61,26 +61,37 @@ def with_stairs(solver: Solver, answers: Answers, errors: Step | None = None) ->
     with quietly():
         probes = Probes(solver, answers)
         doubted = is_vague | is_stuck[:, None] | probes.beside_a_jump(is_sure & is_open)
-        level, sloping = _stepped(xp, probes, doubted & is_open)
+        steps = _stepped(xp, probes, doubted & is_open, is_at_edge)
         answers = answers._replace(nfev=answers.nfev + probes.nfev)
-        (index,) = xp.nonzero(xp.any(level | sloping, axis=-1))
+        (index,) = xp.nonzero(xp.any(steps.level | steps.sloping, axis=-1))
         for first in range(0, index.shape[0], _TILE):
             tile = index[first : min(first + _TILE, index.shape[0])]
-            profile = _Profile(solver, answers, tile, *xp.take_rows((level, sloping), tile))
+            profile = _Profile(solver, answers, tile, xp.take_rows(steps, tile))
             answers = _fitted(profile, answers, errors)
     return answers
 
 
-def _stepped(xp: Backend, probes: Probes, doubted: Array) -> tuple[Array, Array]:
-    """Mark the doubted parameters in which the cost jumps: between levels, and between slopes."""
+class _Steps(NamedTuple):
+    """The parameters in which the cost jumps."""
+
+    level: Array  # between levels
+    sloping: Array  # between slopes
+    change: Array  # in the cost, over the move that showed them, with the others held
+
+
+def _stepped(xp: Backend, probes: Probes, doubted: Array, is_at_edge: Array) -> _Steps:
+    """Find the steps. At the edge of a likelihood, they must be level and more than rounding."""
     axes = xp.unstack(xp.eye(doubted.shape[1]))
     lines = [probes.along(doubted & (axis == 1), or_sloping=True) for axis in axes]
-    level, uneven, reach = (xp.stack(field, axis=-1) for field in zip(*lines, strict=True))
+    level, uneven, reach, change = (xp.stack(field, axis=-1) for field in zip(*lines, strict=True))
+    level = level & (~is_at_edge[:, None] | (change > SAME_MINIMUM))
+    uneven = xp.where(is_at_edge[:, None], 0.0, uneven)
     is_most = uneven == xp.max(uneven, axis=-1, keepdims=True)
     suspect = level | (uneven > _UNEVEN)  # as a narrow peak would be too
     jumps = [probes.jumps(suspect[:, j], reach * axis) for j, axis in enumerate(axes)]
     stepped = xp.stack(jumps, axis=-1) | (is_most & ~suspect & (uneven > _SLIGHTLY_UNEVEN))
-    return stepped & level, stepped & ~level
+    change = xp.max(xp.where(stepped, change, 0.0), axis=-1)
+    return _Steps(stepped & level, stepped & ~level, change)
 
 
 class _Grid(NamedTuple):
@@ -95,11 +106,13 @@ class _Profile:
     so that parameters which merely stand in for each other are seen to be undetermined.
     """
 
-    def __init__(
-        self, solver: Solver, answers: Answers, index: Array, level: Array, sloping: Array
-    ) -> None:
+    def __init__(self, solver: Solver, answers: Answers, index: Array, steps: _Steps) -> None:
         self.solver, self.xp, self.index = solver, solver.xp, index
-        self.stepped, self._level = level | sloping, level
+        self.stepped, self._level, self._change = (
+            steps.level | steps.sloping,
+            steps.level,
+            steps.change,
+        )
         xp, brief = solver.xp, solver.aside()
         self._limit, self._each = solver.options.maxfev, _MOST_STEPS * (solver.batch.n + 1)
         brief = brief.with_options(brief.options._replace(maxfev=self._limit and self._each))
@@ -109,7 +122,6 @@ class _Profile:
         self.box, self.is_spent = solver.batch.limits(index), xp.flags(index.shape[0], False)
         self.scale = Rows(solver.batch, index).scales.for_steps(self.x)
         self.cells = 0 * self.scale  # of each parameter's finest grid
-        self._floor = 0 * self.cost  # of a tie, for data that are fitted exactly
 
     def trials(self, places: Array, x: Array, pinned: Array) -> Trials:
         xp = self.xp
@@ -118,7 +130,8 @@ class _Profile:
         return Trials(index, x, (xp.where(pinned, x, box[0]), xp.where(pinned, x, box[1])), scale)
 
     def tie(self) -> Array:
-        return _TIE(self.xp) * self.xp.abs(self.cost) + self._floor
+        """Return the difference of costs that means nothing, even if data are fitted exactly."""
+        return _TIE(self.xp) * (self.xp.abs(self.cost) + self._change)
 
     def at(self, marks: Array, j: int, offsets: Array) -> _Grid:
         """Solve the marked problems with parameter j moved by each offset, and keep the lowest."""
@@ -145,8 +158,6 @@ class _Profile:
         )
         spent = xp.astype(xp.sum(xp.reshape(solved.nfev, (-1, count)), axis=-1), self.nfev.dtype)
         self.nfev = self.nfev + xp.put_rows(0 * self.nfev, rows, spent)
-        nearest = xp.min(xp.where(grid.cost > self.cost[:, None], grid.cost, math.inf), axis=-1)
-        self._floor = xp.maximum(self._floor, xp.ratio(xp.eps * (nearest - self.cost), 1.0))
         lowest = xp.min(grid.cost, axis=-1)
         is_lowest = xp.slots(xp.argmin(grid.cost, axis=-1), count)[:, :, None]
         best = xp.sum(xp.where(is_lowest, grid.x, 0.0), axis=1), lowest
@@ -158,7 +169,8 @@ class _Profile:
         xp, cost = self.xp, self.cost[:, None]
         marks = self.stepped[:, j] & ~self._level[:, j]
         grid = self.at(marks, j, self.scale[:, j, None] * xp.convert(_GLANCES, xp.dtype))
-        is_idle = xp.all(xp.abs(grid.cost - cost) <= SAME_MINIMUM * xp.abs(cost), axis=-1)
+        allowed = max(SAME_MINIMUM, _TIE(xp)) * (xp.abs(cost) + self._change[:, None])
+        is_idle = xp.all(xp.abs(grid.cost - cost) <= allowed, axis=-1)
         is_axis = xp.arange(0, self.x.shape[1]) == j
         self.stepped = self.stepped & ~((marks & is_idle)[:, None] & is_axis)
 
