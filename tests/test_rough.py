@@ -56,6 +56,16 @@ def test_the_default_climbs_down_stairs_on_any_back_end(lib):
     assert_array_equal(np.floor(to_host(result.x)), [[4], [-3]])
 
 
+def test_a_simplex_takes_scipys_steps_on_any_back_end(lib):
+    xp, simplex = lib.xp, [[1.0, 2.0], [1.5, 2.0], [1.0, 2.75]]
+    call = {"method": "Nelder-Mead", "options": {"initial_simplex": simplex, "maxiter": 4}}
+    ours = xo.minimize(lambda x: xp.sum(xp.abs(x)), lib.array(simplex[0]), jit=False, **call)
+    call["options"]["maxiter"] += 1  # SciPy counts from one
+    theirs = scipy.optimize.minimize(lambda x: np.sum(np.abs(x)), simplex[0], **call)
+    assert int(ours.status) == xo.Status.MAXITER
+    assert_allclose(to_host(ours.x), theirs.x, atol=1e-6)
+
+
 def test_the_first_steps_are_scipys():
     def points(minimize, **options):
         seen, simplex = [], [[-1.2, 1], [-1, 1.1], [-1.1, 0.7]]

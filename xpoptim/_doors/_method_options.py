@@ -60,7 +60,8 @@ def translate_method_options(call: dict[str, Any]) -> None:
 
 def _of_a_simplex(call: dict[str, Any], options: dict[str, Any], method: NelderMead) -> None:
     """Give the method its options. Powell's directions become the edges of the first simplex."""
-    given = dict.fromkeys(("xatol", "fatol"), tolerance("tol", call.pop("tol", None)))
+    tol = tolerance("tol", call.pop("tol", None))
+    given: dict[str, Any] = {"xatol": tol, "fatol": tol}
     given |= {name: options.pop(name) for name in _OF_A_SIMPLEX if options.get(name) is not None}
     for name in _OF_A_SIMPLEX:
         options.pop(name, None)
