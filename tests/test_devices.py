@@ -38,6 +38,7 @@ def fit(**options):
 
 BLOCKS = np.ones((2, 3, 2))
 SOLVES = {name: minimize(method=name) for name in xo.METHODS} | {
+    "nelder-mead": minimize(method="nelder-mead", maxiter=6),
     "differences": minimize(bowl_value, None),
     "complex step": minimize(bowl_value, "cs"),
     "bfgs bounded": minimize(bounds=xo.Bounds(-1, [0.5, 9, 9])),

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xpoptim as xo
 
-pytestmark = [pytest.mark.on_arrays, pytest.mark.parametrize("method", xo.METHODS)]
+WITH_GRADIENTS = [name for name in xo.METHODS if name != "nelder-mead"]  # see test_rough.py
+pytestmark = [pytest.mark.on_arrays, pytest.mark.parametrize("method", WITH_GRADIENTS)]
 PROBLEMS = [
     xo.problems.rosenbrock(),
     xo.problems.wood(),

@@ -100,7 +100,7 @@ def test_the_interpreter_keeps_to_the_array_api():
         assert_allclose(np.from_dlpack(ours), numpys)
 
 
-@pytest.mark.parametrize("method", [name for name in xo.METHODS if not name.startswith("conic")])
+@pytest.mark.parametrize("method", [m for m in xo.METHODS if not m.startswith(("conic", "nelder"))])
 @pytest.mark.sweep(every=7)
 def test_any_method_takes_the_steps_that_it_takes_with_a_given_gradient(method, monkeypatch):
     def cost(x):

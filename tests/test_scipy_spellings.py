@@ -84,8 +84,6 @@ def test_only_a_single_failed_fit_warns_when_it_is_unpacked():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: xo.minimize(np.sum, [1], method="Nelder-Mead"), "nearest is 'bfgs'"),
-        (lambda: xo.minimize(np.sum, [1], method="trust-constr"), "nearest is 'sqp'"),
         (lambda: xo.curve_fit(decay, T, Y * np.inf, check_finite=True), "infs or NaNs"),
         (lambda: xo.curve_fit(decay, T, Y, method="lm", bounds=(0, 9)), "takes no bounds"),
         (lambda: xo.least_squares(residual, [1, 1], method="newton"), "'lm', 'trf' or 'dogbox'"),

@@ -88,10 +88,10 @@ def test_a_minimum_through_a_bisection():
     assert_allclose(found.x, twin.x, rtol=1e-4)
 
 
-def test_a_variable_that_is_only_compared_does_not_converge_at_its_start():
+def test_a_variable_that_is_only_compared_is_found_by_values():
     u = np.random.default_rng(0).normal(size=500)
     found = xo.minimize(lambda x: (np.mean(x[0] + u > 0) - 0.7) ** 2, [0.1], jit=True)
-    assert found.status == xo.Status.STALLED
+    assert found.success and np.mean(found.x + u > 0) == 0.7
 
 
 @pytest.mark.parametrize(
@@ -102,10 +102,9 @@ def test_a_variable_that_is_only_compared_does_not_converge_at_its_start():
     ],
     ids=["a change point", "a rounded rate"],
 )
-def test_a_fit_on_a_stair_is_no_success(model):
+def test_a_fit_on_a_stair_finds_the_lowest(model):
     fit = xo.curve_fit(model, T, noisy(model(T, 2, 0.5), 0.1), [2, 0.53], jit=True)
-    assert not fit.success.any()
-    assert "flat in b" in fit.message
+    assert fit.success.all() and np.all(np.abs(fit.x - [2, 0.5]) < 4 * fit.stderr)
 
 
 def test_a_smooth_model_is_not_evaluated_again(monkeypatch):
@@ -137,7 +136,7 @@ def test_a_right_gradient_is_not_blamed_for_a_corner():
     found = xo.minimize(
         lambda x: (np.abs(a @ x - b).sum(), np.sign(a @ x - b) @ a), np.ones(4), jac=True, gtol=0
     )
-    assert found.status == xo.Status.STALLED and "jac" not in found.message
+    assert found.success and "jac" not in found.message
 
 
 GRID = np.linspace(0, 10, 10_001)

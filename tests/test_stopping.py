@@ -77,7 +77,7 @@ def test_differences_admit_when_a_constant_hides_the_minimum(offset):
 @pytest.mark.sweep(every=3)
 def test_the_stairs_of_rounded_values_are_no_minima(decimals):
     result = xo.minimize(lambda x: np.round(rosenbrock(x)[0], decimals), MANY_STARTS)
-    assert_no_false_success(result, 1, 0.01)
+    assert np.all(result.fun[result.success] < 10 * 10.0**-decimals)
 
 
 @both_methods
@@ -254,7 +254,8 @@ def test_noisy_values_are_no_false_success(kind, given, method):
             size=x.shape
         )
 
-    assert_no_false_success(solve(fun, STARTS, given, method=method), 1, 2e-3)
+    result, noise = solve(fun, STARTS, given, method=method), {"single": 1e-7, "rounded": 5e-4}
+    assert np.all(rosenbrock(result.x)[0][result.success] < 10 * noise.get(kind, kind))
 
 
 def test_an_ill_conditioned_quadratic_is_not_abandoned_early():

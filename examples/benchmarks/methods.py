@@ -105,7 +105,7 @@ if __name__ == "__main__":
     options.add_argument("--workers", type=int, help="processes for the CUTEst problems")
     options.add_argument("--chart", help="where to save the performance profile")
     arguments = options.parse_args()
-    names = ["bfgs", "cg"] if arguments.quick else list(xo.METHODS)
+    names = ["bfgs", "cg"] if arguments.quick else [n for n in xo.METHODS if n != "nelder-mead"]
     if arguments.only in (None, "batch"):
         on_a_batch(names, *((4, 1) if arguments.quick else (2000, 3)))
     if arguments.only in (None, "default"):

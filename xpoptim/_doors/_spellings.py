@@ -12,6 +12,7 @@ from .._calls.function import takes
 from .._calls.warning import warn
 from .._problem.options import tolerance
 from ..methods._base import check_choice, check_count
+from ._method_options import translate_method_options
 
 Call: TypeAlias = dict[str, Any]  # arguments by name
 Finish: TypeAlias = Callable[[Any], Any]  # from our result to what the call returns
@@ -152,6 +153,7 @@ def _curve_fit(call: Call) -> Finish:
 
 def _minimize(call: Call) -> Finish:
     """Translate `tol`, `options` and `hessp`."""
+    translate_method_options(call)
     options, tol = call.pop("options", None) or {}, call.pop("tol", None)
     if not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict, but got {options!r:.60}")

@@ -35,7 +35,7 @@ def minimize(
     options: Mapping[str, Any] | None = None,
     **common: Unpack[CommonOptions],
 ) -> Problem:
-    """Minimise one smooth function, or a batch of independent ones.
+    """Minimise one function, or a batch of independent ones.
 
     Parameters
     ----------
@@ -51,7 +51,7 @@ def minimize(
         Passed to the functions untouched.
     method
         A name from `METHODS` or an object from `methods`. By default "bfgs" up to n = 100 and
-        "lbfgs" above; with constraints, "sqp" up to n = 60.
+        "lbfgs" above; with constraints, "sqp" up to n = 60. SciPy's names run too.
     jac
         `True` if `fun` returns (value, gradient); a function for the gradient; `None`, "2-point"
         or "3-point" for finite differences; "cs" for the complex step; "autodiff" for exact

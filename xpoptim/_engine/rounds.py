@@ -11,7 +11,9 @@ from .._batch.budget import Budget
 from .._batch.rows import Rows
 from .._objectives.objective import Point, derivatives_in
 from ..methods._base import Step
+from ..methods._nelder_mead import NelderMead
 from ..searches._base import Trial
+from . import by_values
 from .state import Run, State
 from .stopping import paused, seems_finished
 
@@ -34,6 +36,8 @@ def evaluate_trial(run: Run, rows: Rows, state: State) -> tuple[State, Point]:
 
 def conclude(run: Run, rows: Rows, state: State, trial: Point, cost: Array) -> tuple[State, Array]:
     """Run the second half: judge the trial, commit, turn and test. Also mark the steps taken."""
+    if isinstance(run.method, NelderMead):
+        return by_values.conclude(run, rows, state, trial)
     xp, old = rows.xp, state.point
     line = _on_line(run, rows, state, trial)
     verdict = run.search._judge(xp, state.search_memory, line, state.running)

@@ -64,6 +64,7 @@ class Solver:
         self.compiled: bool | None = None  # until the first solve
         self.why_not_compiled: str | None = None
         self.may_jump = self.integrates = False  # of the traces that have given the derivatives
+        self.has_corners = False  # or jumps, in those traces
         self.doubts_slopes = False  # if so, it takes differences of the trace's values
         self.blames_jac = False  # the caller's, for a stall
         self.stopped = False  # by the callback
@@ -236,6 +237,7 @@ class Solver:
         if self.compiled is None:
             self.compiled, self.why_not_compiled = runner.compiled, runner.reason
             self.may_jump = any(trace.may_jump for trace in runner.derived)
+            self.has_corners = any(not trace.is_smooth for trace in runner.derived)
             self.integrates = any(trace.integrates for trace in runner.derived)
         return answers
 

@@ -28,13 +28,15 @@ from .likelihoods import errors as likelihood_errors
 from .likelihoods import guesses
 from .presenting import result_of
 from .repeats import keep, repeated
+from .rough.simplex import with_values
+from .rough.stairs import with_stairs
 from .search import rounds as search
 from .sets.eliminated import Eliminated
 from .slopes import with_tested_jac, with_tested_slopes
 from .starts import Starts, from_more_starts
 
 # These leave alone the answers that a kept solve accepts.
-_FOR_DOUBTS = {search.with_search, with_tested_jac, with_tested_slopes}
+_FOR_DOUBTS = {search.with_search, with_tested_jac, with_tested_slopes, with_values, with_stairs}
 
 
 def drive(problem: Problem) -> Result:
@@ -61,6 +63,8 @@ def steps_for(problem: Problem) -> Iterator[Step]:
         yield search.with_search if isinstance(term, CurveSquares) else guesses.with_search
     if not isinstance(term, Blocks):
         yield with_tested_jac if term.jac is True or callable(term.jac) else with_tested_slopes
+    if isinstance(term, Scalar):
+        yield with_values
     if isinstance(term, LogDensity):
         yield (errors := likelihood_errors.with_errors)
         yield guesses.with_parts_revived
@@ -68,6 +72,8 @@ def steps_for(problem: Problem) -> Iterator[Step]:
         yield (errors := with_covariance)
     if problem.options.intervals is not None:
         yield partial(with_intervals, errors=errors)
+    if not isinstance(term, Scalar | Blocks):
+        yield with_stairs if errors is None else partial(with_stairs, errors=errors)
 
 
 class Independent:

@@ -28,6 +28,7 @@ from .._solve.kernels.spot_check import Real, agrees, has_its_slopes
 from .._solve.recorded import traced
 from .._solve.settings import Execution
 from .._solve.solver import Solver
+from .rough.doubts import Screen
 from .search.rounds import are_good, searched_entries
 
 _MOST_FORMS, _MOST_SOLVES = 32, 64  # that are kept, in all and of one form; each holds a kernel
@@ -80,6 +81,7 @@ class _Repeat:
     def __init__(self, call: Call, solver: Solver, like: Result) -> None:
         self._xp, self._shape, self._kind = solver.xp, solver.batch.shape, type(like)
         self._may_search = searched_entries(call.problem) is not None
+        self._screen = Screen(solver)
         self._constants = {
             name: value
             for name, value in vars(like).items()
@@ -93,6 +95,8 @@ class _Repeat:
     def _result(self, call: Call, fields: _Arrays) -> Result | None:
         """Return the result of a kernel's fields, unless they leave something for a step to do."""
         status, shape = fields["status"], self._shape
+        if self._screen.doubts(fields, call.start):
+            return None
         # With no degree of freedom, a curve may have no point left.
         doubts = fields[UNRELIABLE], fields.get("_shortfall"), fields.get("dof")
         if not shape:

@@ -15,9 +15,10 @@ from ..._calls.warning import warn
 from ..._engine.state import Run
 from ..._objectives.constrained.constraints import Constraints
 from ..._objectives.scalar import ScalarObjective
+from ...methods._nelder_mead import NelderMead
 from ...methods._newton import Newton
 from ..constraints import as_list, constrained, constraints_of, needs_barrier
-from ..methods import resolve_method
+from ..methods import resolve_method, run_by_values
 from ..problem import FieldShapes, Input, Posed, Problem, Term
 from ..runs import Formulation, make_run, remakeable
 from ..setup import shape_of
@@ -72,6 +73,8 @@ class Scalar(Term):
 
         def make(replaced: Replace) -> Run:
             used = replaced(function)
+            if isinstance(self.method, NelderMead):
+                return run_by_values(used, self.method, posed.options)
             objective = ScalarObjective(
                 used, hessian or getattr(used.callables[0], "hessian", None)
             )
@@ -106,7 +109,8 @@ class Scalar(Term):
 
     def inputs(self, shape: tuple[int, ...]) -> dict[str, Input]:
         matrices = {
-            name: getattr(self.method, name, None) for name in ("hess_inv0", "preconditioner")
+            name: getattr(self.method, name, None)
+            for name in ("hess_inv0", "preconditioner", "initial_simplex")
         }
         return {
             name: Input(value, 2)
