@@ -86,9 +86,9 @@ def rounds(monkeypatch):
     """The number of curves in each round of a search."""
     found, original = [], _Search._round
 
-    def counted(self, index, starts):
+    def counted(self, index, generation):
         found.append(index.shape[0])
-        return original(self, index, starts)
+        return original(self, index, generation)
 
     monkeypatch.setattr(_Search, "_round", counted)
     return found
@@ -127,12 +127,12 @@ def test_a_period_is_told_from_a_frequency_at_any_spacing(power):
             SearchInputs(Solver(problem, problem.backend()), [False] * 3),
             np.arange(1),
             np.ones(1),
-            None,
+            [0],
         )
         with np.errstate(all="ignore"):
             draws.learn(16, 1)
         limits = [0.5 / spacing, 0] if power == 1 else [0, 2 * spacing]
-        assert_allclose([draws._fastest[0, 0, 1], draws._shortest[0, 0, 1]], limits)
+        assert_allclose([draws.odds.fastest[0, 0, 1], draws.odds.shortest[0, 0, 1]], limits)
 
 
 @pytest.mark.parametrize(
@@ -381,12 +381,10 @@ def test_common_candidates_are_ranked_as_each_curves_own_would_be(model, truth, 
     t, best, calls = np.linspace(0, 3, 60), Candidates.best, []
     y = np.random.default_rng(0).normal(model(t, *truth), 0.01)
 
-    def both_ways(self, *data):
-        calls.append(
-            [best(own, *data)[0] for own in (self, Candidates(self._xp, self._draws, self._x))]
-        )
-        assert self._are_common
-        return best(self, *data)
+    def both_ways(self, *data, are_common):
+        calls.append([best(self, *data, are_common=way)[0] for way in (True, False)])
+        assert are_common
+        return best(self, *data, are_common=True)
 
     def cost(x):
         return np.sum(((model(t, *x.T[..., None]) - y) / (1 + t)) ** 2, axis=-1)

@@ -87,11 +87,18 @@ def _best(xp: Backend, tried: Answers, count: int) -> Answers:
     lowest = places + k * xp.argmin(xp.reshape(Standing.of(xp, brief).cost, (count, k)), axis=0)
     lowest = xp.reshape(xp.broadcast_to(lowest, (count, k)), (-1,))
     merit = xp.integers(_ties(xp, brief, brief.take(xp, lowest))) * (1 + xp.integers(brief.success))
+    return best_of(xp, tried, places + k * xp.argmax(xp.reshape(merit, (count, k)), axis=0))
+
+
+def best_of(xp: Backend, tried: Answers, winners: Array) -> Answers:
+    """Return these of k problems' answers, start after start, with the evaluations of all."""
+    k = winners.shape[0]
+    if k == tried.status.shape[0]:
+        return tried
     nfev, njev = (
-        xp.astype(xp.sum(xp.reshape(counts, (count, k)), axis=0), counts.dtype)
+        xp.astype(xp.sum(xp.reshape(counts, (-1, k)), axis=0), counts.dtype)
         for counts in (tried.nfev, tried.njev)
     )
-    winners = places + k * xp.argmax(xp.reshape(merit, (count, k)), axis=0)
     return tried.take(xp, winners)._replace(nfev=nfev, njev=njev)
 
 

@@ -18,10 +18,10 @@ _OF_EACH_COORDINATE = (3.0, 3.0, 3.0)  # a place, a length, a rate
 _OF_THE_OTHERS = (3.0, 1.0, 0.5)  # near one, of the size of y, of any size
 _NEGATIVE = 0.12  # the share of draws whose sign is changed
 _DECADES = 12  # either side of 1, for a value of any size
-_PROBES = 24  # candidates that show whether a parameter is linear, a phase or a frequency
+_PROBES = 24  # candidates that show whether a parameter is a phase or a frequency
 _NUDGE = 1e-4  # of a value's scale: far above rounding, and far below a change of shape
 _ALIVE = 1e-3  # of its column's square, that the other columns must leave unexplained
-_VISIBLE = EpsPower(0.6)  # of the model's values; a smaller change may be its rounding
+VISIBLE = EpsPower(0.6)  # of the model's values; a smaller change may be its rounding
 # At s times Nyquist's limit, neighbours have the correlation cos(pi s). An alias passes at one
 # such value by chance, one time in five.
 _NEAR_NYQUIST, _ALTERNATING = (0.9, 0.917, 0.943, 0.971), -0.8
@@ -34,6 +34,16 @@ class Drawn(NamedTuple):
     steps: Array  # that are small for a value of that kind
 
 
+class Odds(NamedTuple):
+    """What is known of each parameter; (j, 1, n) but for the first."""
+
+    of_kinds: Array  # (j, n, kinds)
+    low: Array  # its range, if that is known
+    high: Array
+    fastest: Array  # at Nyquist's limit, if it is a frequency
+    shortest: Array  # the same, if it is a period
+
+
 class Draws:
     """The distribution from which candidate starts are drawn, for the j curves of `index`.
 
@@ -41,11 +51,10 @@ class Draws:
     fits to the model. The `linear` ones are solved for instead. `sizes` are those of the data.
     """
 
-    def __init__(
-        self, inputs: SearchInputs, index: Array, sizes: Array, linear: list[int] | None
-    ) -> None:
-        """Measure the span and spacing of t, and find the linear parameters unless given."""
+    def __init__(self, inputs: SearchInputs, index: Array, sizes: Array, linear: list[int]) -> None:
+        """Measure the span and spacing of t."""
         xp, rows = inputs.xp, inputs.rows(index)
+        self.xp, self.linear = xp, linear
         self._inputs, self.index, self._sizes = inputs, index, sizes[:, None, None]
         self.start, self.box = rows.scales.start[:, None, :], rows.region.box
         t = inputs.coordinates(index)
@@ -60,28 +69,25 @@ class Draws:
 
         j, d, n = index.shape[0], t.shape[1], inputs.batch.n
         prior = [w / d for w in _OF_EACH_COORDINATE for _ in range(d)] + list(_OF_THE_OTHERS)
-        self._prior = self._odds = xp.broadcast_to(xp.convert(prior, xp.dtype), (j, n, len(prior)))
-        self._low, self._high = xp.zeros((j, 1, n)), xp.zeros((j, 1, n))  # if the range is known
-        # At Nyquist's limit, for a frequency and for a period.
-        self._fastest, self._shortest = xp.zeros((j, 1, n)), xp.zeros((j, 1, n))
-        self.linear = self._linear() if linear is None else linear
+        self._prior = xp.broadcast_to(xp.convert(prior, xp.dtype), (j, n, len(prior)))
+        self.odds = Odds(self._prior, *[xp.zeros((j, 1, n))] * 4)
         self.drawn = [i for i in range(n) if not inputs.held[i] and i not in self.linear]
 
     def sample(self, count: int, seed: int) -> Drawn:
         """Draw `count` candidates for each curve, within the bounds."""
-        xp, n = self._inputs.xp, self._inputs.batch.n
+        xp, n = self.xp, self._inputs.batch.n
         rng = np.random.default_rng(seed)
         choice, share, sign = (xp.convert(rng.random((1, count, n)), xp.dtype) for _ in range(3))
-        edges = xp.cumulative_sum(self._odds, axis=-1)[:, None, :, :]
+        edges = xp.cumulative_sum(self.odds.of_kinds, axis=-1)[:, None, :, :]
         kinds = xp.sum(xp.integers(edges < choice[..., None] * edges[..., -1:]), axis=-1)
         x = steps = xp.zeros(kinds.shape)
         for kind, (values, scale) in enumerate(self._of_each_kind(share, sign)):
             x = xp.where(kinds == kind, values, x)
             steps = xp.where(kinds == kind, xp.abs(values) if scale is None else scale, steps)
-        known = self._high > self._low
-        x = xp.where(known, self._low + share * (self._high - self._low), x)
-        x = xp.where(xp.abs(x) < self._shortest, self._shortest / share, x)
-        steps = _NUDGE * xp.where(known, self._high - self._low, steps)
+        known = self.odds.high > self.odds.low
+        x = xp.where(known, self.odds.low + share * (self.odds.high - self.odds.low), x)
+        x = xp.where(xp.abs(x) < self.odds.shortest, self.odds.shortest / share, x)
+        steps = _NUDGE * xp.where(known, self.odds.high - self.odds.low, steps)
         x = xp.where(xp.convert(self._inputs.held), self.start, self._inside(x, share))
         return Drawn(x, kinds, steps)
 
@@ -94,14 +100,14 @@ class Draws:
     @property
     def has_waves(self) -> Array:
         """Mark the curves, (j,), for which some parameter is a frequency or a period."""
-        return self._inputs.xp.any(self._fastest + self._shortest > 0, axis=(1, 2))
+        return self.xp.any(self.odds.fastest + self.odds.shortest > 0, axis=(1, 2))
 
     def children(self, parents: Array, count: int, seed: int, waves: Array | None) -> Array:
         """Copy each parent with one, two or three parameters drawn again, often neighbours.
 
         Half the new frequencies and periods are those of its `waves`, in turns for each unit of t.
         """
-        xp, rng, m = self._inputs.xp, np.random.default_rng(seed), max(len(self.drawn), 1)
+        xp, rng, m = self.xp, np.random.default_rng(seed), max(len(self.drawn), 1)
         after = (np.arange(m) - rng.integers(m, size=(count, 1))) % m
         after = np.where(rng.random((count, 1)) < 0.6, after, rng.permuted(after, axis=1))
         again = np.zeros((count, parents.shape[-1]), bool)
@@ -114,15 +120,17 @@ class Draws:
         return xp.where(xp.convert(self._inputs.held), self.start, x)
 
     def _tuned(self, x: Array, waves: Array, rng: np.random.Generator) -> Array:
-        xp, speed = self._inputs.xp, 2 * self._spacing[:, :1, None] * waves[:, None, None]
-        size = xp.where(self._fastest > 0, self._fastest * speed, self._shortest / speed)
+        xp, speed = self.xp, 2 * self._spacing[:, :1, None] * waves[:, None, None]
+        size = xp.where(
+            self.odds.fastest > 0, self.odds.fastest * speed, self.odds.shortest / speed
+        )
         is_tuned = xp.convert(rng.random(x.shape[1:]) < 0.5) & xp.isfinite(size) & (size > 0)
         tuned = xp.where(self._inputs.is_complex & (x < 0), -size, size)
         return xp.where(is_tuned, self._inside(tuned, xp.full((), 0.5)), x)
 
     def _of_each_kind(self, share: Array, sign: Array) -> list[tuple[Array, Array | None]]:
         """Turn uniform numbers into a value of each kind, and its scale if not its own size."""
-        xp, t = self._inputs.xp, self._t
+        xp, t = self.xp, self._t
         sign = xp.where(sign < _NEGATIVE, -1.0, xp.ones_like(sign))
         position = xp.reshape(share, (-1,)) * (t.shape[-1] - 1)
         below = xp.astype(position, xp.int32)
@@ -147,7 +155,7 @@ class Draws:
         """Mirror a value that is outside its bounds, or else draw it again between them."""
         if self.box is None:
             return x
-        xp, (low, high) = self._inputs.xp, (side[:, None, :] for side in self.box)
+        xp, (low, high) = self.xp, (side[:, None, :] for side in self.box)
         mirrored = xp.where(x < low, low + xp.abs(x), high - xp.abs(x))
         between = xp.where(low > 0, low * (high / low) ** share, low + share * (high - low))
         other = xp.where((mirrored >= low) & (mirrored <= high), mirrored, between)
@@ -155,50 +163,39 @@ class Draws:
 
     def values(self, x: Array) -> Array:
         """Evaluate the model, with zero at a point that is never finite, as it has no abscissa."""
-        xp, values = self._inputs.xp, self._inputs.values(self.index, x)
+        xp, values = self.xp, self._inputs.values(self.index, x)
         return xp.where(xp.any(xp.isfinite(values), axis=1, keepdims=True), values, 0.0)
 
     def with_values(self, x: Array, places: list[int], values: Array | float) -> Array:
-        xp = self._inputs.xp
+        xp = self.xp
         return xp.where(xp.convert([i in places for i in range(x.shape[-1])]), values, x)
 
-    def _linear(self) -> list[int]:
-        """List the parameters in which the model is jointly linear, by testing midpoints."""
-        xp, base, linear = self._inputs.xp, self.sample(4 * _PROBES, 0).x, list[int]()
-        ends = [self._unbounded(4 * _PROBES, seed) for seed in (1, 2)]
-        for i in (i for i, held in enumerate(self._inputs.held) if not held):
-            a, b, middle = (
-                self.values(self.with_values(base, [*linear, i], point))
-                for point in (*ends, (ends[0] + ends[1]) / 2)
-            )
-            bend, change = xp.largest(a + b - 2 * middle), xp.largest(a - b)
-            rounding = _VISIBLE(xp) * xp.largest(xp.abs(a) + xp.abs(b))
-            is_seen = xp.count(xp.reshape(change > rounding, (-1,))) > 0
-            if is_seen and not bool(xp.any(bend > rounding)):
-                linear.append(i)
-        return linear
+    def values_at(self, points: list[Array]) -> list[Array]:
+        """Return `values` for each of these equal arrays, from one call."""
+        values, count = self.values(self.xp.concat(points, axis=1)), points[0].shape[1]
+        return [values[:, i * count : (i + 1) * count, :] for i in range(len(points))]
 
-    def _unbounded(self, count: int, seed: int) -> Array:
-        """Draw without bounds, as a breakpoint is linear too until it lies among the points."""
+    def without_bounds(self) -> "Draws":
         draws = copy.copy(self)
         draws.box = None
-        return draws.sample(count, seed).x
+        return draws
 
     def learn(self, count: int, passes: int) -> None:
         """Favour the kinds at which a parameter has an effect of its own on the model."""
-        xp = self._inputs.xp
+        xp = self.xp
         for seed in range(passes if self.drawn else 0):
             drawn = self.sample(count, seed)
             chosen = xp.real_numbers(drawn.kinds[..., None] == xp.arange(0, self._prior.shape[-1]))
             alive = xp.sum(chosen * xp.real_numbers(self._alive(drawn))[..., None], axis=1)
             rate = (alive + 0.1) / (xp.sum(chosen, axis=1) + 5)
-            self._odds = self._prior * (rate / xp.max(rate, axis=-1, keepdims=True) + 0.03)
+            odds = self._prior * (rate / xp.max(rate, axis=-1, keepdims=True) + 0.03)
+            self.odds = self.odds._replace(of_kinds=odds)
             if seed == 0:
                 self._find_cycles()
 
     def _alive(self, drawn: Drawn) -> Array:
         """Mark the parameters whose nudge changes the model smoothly, and as no others' can."""
-        xp, n = self._inputs.xp, drawn.x.shape[-1]
+        xp, n = self.xp, drawn.x.shape[-1]
         x = self.with_values(drawn.x, self.linear, 1.0)
         steps, centre = self.with_values(drawn.steps, self.linear, 1.0), self.values(x)
         level = xp.largest(centre)[..., None]
@@ -212,7 +209,7 @@ class Draws:
             axis=-2,
         )
         sizes = xp.largest(columns)
-        is_seen = xp.isfinite(sizes) & (sizes > _VISIBLE(xp) * level)
+        is_seen = xp.isfinite(sizes) & (sizes > VISIBLE(xp) * level)
         columns = xp.where(is_seen[..., None], columns / sizes[..., None], 0.0)
         columns = xp.ratio(columns, xp.norm(columns)[..., None])
         inverse = xp.linalg.inv(columns @ columns.mT + _ALIVE / 100 * xp.eye(n))
@@ -221,32 +218,33 @@ class Draws:
 
     def _find_cycles(self) -> None:
         """Keep phases within one turn, and frequencies below Nyquist's, to avoid aliases."""
-        xp = self._inputs.xp
+        xp = self.xp
         base = self.with_values(self.sample(_PROBES, 0).x, self.linear, 1.0)
-        spacing, zero = self._spacing[:, :1, None], 0 * self._low
+        spacing, zero = self._spacing[:, :1, None], 0 * self.odds.low
         for i in self.drawn:
 
             def at(value: Array | float, i: int = i) -> Array:
                 return self.values(self.with_values(base, [i], value))
 
             def record(name: str, where: Array, value: Array | float, i: int = i) -> None:
-                old = getattr(self, name)
-                setattr(self, name, xp.where(where, self.with_values(old, [i], value), old))
+                old = getattr(self.odds, name)
+                new = xp.where(where, self.with_values(old, [i], value), old)
+                self.odds = self.odds._replace(**{name: new})
 
             for turn in (1.0, 2 * math.pi):
                 highest = turn / (2 * spacing)
                 is_frequency, is_period = _sets_the_speed(xp, at, highest)
-                record("_fastest", is_frequency, highest)
-                record("_high", is_frequency, highest)
-                record("_low", is_frequency, -highest if self._inputs.is_complex else 0.0)
-                record("_shortest", is_period, 1 / highest)
+                record("fastest", is_frequency, highest)
+                record("high", is_frequency, highest)
+                record("low", is_frequency, -highest if self._inputs.is_complex else 0.0)
+                record("shortest", is_period, 1 / highest)
             first = at(zero + 0.4)
             change, left = (
                 xp.largest(at(zero + 0.4 + shift) - first) for shift in (2.0, 2 * math.pi)
             )
-            is_phase = _mostly(xp, left < _VISIBLE(xp) * change, change > 0)
-            record("_low", is_phase, -math.pi)
-            record("_high", is_phase, math.pi)
+            is_phase = _mostly(xp, left < VISIBLE(xp) * change, change > 0)
+            record("low", is_phase, -math.pi)
+            record("high", is_phase, math.pi)
 
 
 def _sets_the_speed(

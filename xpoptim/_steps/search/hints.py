@@ -1,87 +1,118 @@
-"""Signs that a fit has missed something, though its residuals have no plain pattern.
+"""Signs that a fit has missed something. None of them evaluates the model.
 
-None of them evaluates the model. A fit that explains most of its data, and determines its
-parameters, is cleared by those numbers alone.
+A fit that explains most of its data, and determines its parameters, has only to leave no pattern.
+Any other is also looked at for a bump or a wave.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, Backend, to_host
+from ..._arrays import Array, Backend
 from . import residuals
 
-_LITTLE = 0.5  # of the variance. Wrong waves at 50 uneven times explained up to 0.14.
-_VAGUE = 3.0  # standard errors, within which a parameter is not told from zero
+LITTLE = 0.5  # of the variance. Wrong waves at 50 uneven times explained up to 0.14.
+_TOO_FEW, _MOST = 30, 0.9  # points to show a pattern, and the share that a fit must then explain
+# Within the first of these errors a parameter is not told from zero, and noise can give the second.
+_VAGUE, _WEAK = 3.0, 5.0
 _TOGETHER = 0.3  # a correlation; that of a lone Gaussian's height and width is 1 / sqrt(3)
-# The largest of N squared normal scores is near 2 ln N. Noise exceeds that by this margin in a few
-# curves of a hundred.
-_MARGIN = 8.0
-_UNEVEN = 0.25  # of the mean gap: a shift of a point that turns the fastest wave by 45 degrees
+# The largest of N squared normal scores is near 2 ln N. Noise exceeds that by the first margin in a
+# few curves of a hundred, and by the second in fewer than one of a thousand.
+_MARGIN, _WIDE_MARGIN = 8.0, 16.0
+# Of a coordinate's span. Points in no order are a third of it apart, and those of a grid far less.
+_SCATTERED = 0.25
 
 
 class Hints(NamedTuple):
     """Marks on fits."""
 
-    faint: Array  # it explains little, and the rest may not be noise
-    dead: Array  # it explains much, but a part of it does nothing, and the rest is not noise
+    pattern: Array  # neighbouring residuals are alike
+    feature: Array  # it explains little or has a weak part, and leaves a bump or a wave
+    blind: Array  # it explains too little, and its points could not show what it has missed
+    dead: Array  # a part of it does nothing
 
 
-def hints_of(
-    xp: Backend,
-    x: Array,
-    cov: Array,
-    r_squared: Array,
-    read: Callable[[Array], tuple[Array, Array | None]],
-) -> Hints:
-    """Judge k fits. `read` gives the residuals of some of those rows, and their abscissa if any."""
-    little = r_squared < _LITTLE
-    weak = (little | _have_a_dead_part(xp, x, cov)) & residuals.are_above_rounding(xp, r_squared)
-    if xp.none_marked(weak):
-        return Hints(weak, weak)
-    (index,) = xp.nonzero(weak)
-    fun, t = read(index)
-    marks = _stand_out(xp, fun, t)
-    marks = marks if t is None else marks | (xp.take(little, index) & _are_uneven(xp, t))
-    marks = xp.put_rows(weak, index, marks)
-    return Hints(marks & little, marks & ~little)
+def hints_of(xp: Backend, fits: Any, fun: Array, t: Array, *, is_searched: bool = False) -> Hints:
+    """Judge k fits, by their `x`, `cov`, `dof` and `r_squared`, and their residuals, (k, points).
+
+    `t` has the coordinates, (1 or k, coordinates, any). A fit that `is_searched` already is held
+    to a lower bar for a pattern; unless it explains so little that there may be nothing to find.
+    """
+    along = t[:, 0, :] if tuple(t.shape[1:]) == (1, fun.shape[1]) else None
+    fun, along = (fun, None) if along is None else residuals.in_order(xp, fun, along)
+    inexact, little = residuals.are_above_rounding(xp, fits.r_squared), fits.r_squared < LITTLE
+    plain, suggestive = residuals.patterns(xp, fun, fits.dof)
+    pattern = inexact & (plain | (suggestive & ~little) if is_searched else plain)
+    blind = (fits.dof < _TOO_FEW) & (fits.r_squared < _MOST)
+    blind = blind if along is not None else blind | (little & _are_scattered(xp, t))
+    weak, dead = (pattern & False,) * 2 if fits.cov is None else _weak_parts(xp, fits.x, fits.cov)
+    dead = dead & inexact
+    (rows,) = xp.nonzero(feature := (little | dead | (weak & suggestive & inexact)) & ~pattern)
+    if rows.shape[0]:
+        along = along if along is None or along.shape[0] == 1 else xp.gather(along, rows)
+        excess = _excess(xp, xp.gather(fun, rows), along)
+        is_keen = xp.take(dead & ~little if is_searched else dead | little, rows)
+        marks = (excess > _WIDE_MARGIN) | (is_keen & (excess > _MARGIN))
+        feature = xp.put_rows(feature, rows, marks)
+    return Hints(pattern, feature, blind, dead)
 
 
-def _have_a_dead_part(xp: Backend, x: Array, cov: Array) -> Array:
-    """Mark the fits with an undetermined parameter, or with two that are vague together.
+def is_plainly_good(fit: Any, fun: Array, t: Array) -> bool:
+    """Tell in a few operations that one fit on the host has no hint; or leave it to `hints_of`."""
+    dof, r_squared = int(fit.dof), float(fit.r_squared)
+    if (
+        not r_squared >= (_MOST if dof < _TOO_FEW else LITTLE)
+        or np.count_nonzero(t[1:] >= t[:-1]) < len(t) - 1
+    ):
+        return False
+    size, near, far = fun.dot(fun), fun[1:].dot(fun[:-1]), fun[2:].dot(fun[:-2])
+    score = max(abs(near), abs(far)) * math.sqrt(max(dof, 0))
+    if not score <= residuals.SUGGESTIVE * size:
+        return False
+    cov, x = fit.cov.tolist(), fit.x.tolist()
+    vague = [i for i, row in enumerate(cov) if not _VAGUE**2 * row[i] <= x[i] * x[i]]
+    return all(cov[i][i] < math.inf for i in vague) and all(
+        cov[i][p] * cov[i][p] <= _TOGETHER**2 * cov[i][i] * cov[p][p]
+        for i, p in combinations(vague, 2)
+    )
 
-    A component that has found nothing leaves both its size and its shape vague. Parameters that are
+
+def _weak_parts(xp: Backend, x: Array, cov: Array) -> tuple[Array, Array]:
+    """Mark the fits with two weak parameters; and with an undetermined one, or two vague together.
+
+    A part that has found nothing leaves both its size and its shape vague. Parameters that are
     truly zero, such as a centre and a floor, are as near zero but seldom correlated.
     """
+
+    def judged(x: Array, cov: Array, variances: Array, weak: Array) -> tuple[Array, Array]:
+        vague = ~(_VAGUE**2 * variances <= x * x)
+        coupled = cov * cov > _TOGETHER**2 * xp.outer(variances, variances)
+        coupled = coupled & vague[:, :, None] & vague[:, None, :]
+        # Each vague parameter is coupled to itself.
+        has_pair = xp.any(xp.sum(xp.integers(coupled), axis=-1) > 1, axis=-1)
+        is_dead = has_pair | ~xp.all(xp.isfinite(variances), axis=-1)
+        return xp.sum(xp.integers(weak), axis=-1) > 1, is_dead
+
     variances = xp.diagonal(cov)
-    vague = ~(_VAGUE**2 * variances <= x * x)
-    if xp.none_marked(is_any := xp.any(vague, axis=-1)):
-        return is_any
-    coupled = cov * cov > _TOGETHER**2 * xp.outer(variances, variances)
-    coupled = coupled & vague[:, :, None] & vague[:, None, :]
-    # Each vague parameter is coupled to itself.
-    has_pair = xp.any(xp.sum(xp.integers(coupled), axis=-1) > 1, axis=-1)
-    return has_pair | ~xp.all(xp.isfinite(variances), axis=-1)
+    weak = ~(_WEAK**2 * variances <= x * x)
+    is_any = xp.any(weak, axis=-1)
+    return xp.on_rows(is_any, judged, (x, cov, variances, weak), (is_any, is_any))
 
 
-def _are_uneven(xp: Backend, t: Array) -> Array:
-    """Mark the rows of t, (j, points), along which a wave could hide from `_stand_out`."""
-    t = xp.sort(t, axis=-1)
-    gaps = t[:, 1:] - t[:, :-1]
-    mean = (t[:, -1:] - t[:, :1]) / max(gaps.shape[1], 1)
-    return xp.any(xp.abs(gaps - mean) > _UNEVEN * mean, axis=-1)
+def _are_scattered(xp: Backend, t: Array) -> Array:
+    """Mark the rows of t, (j, coordinates, any), in which neighbours in order are far apart."""
+    steps = xp.sum(xp.abs(t[..., 1:] - t[..., :-1]), axis=-1) / t.shape[-1]
+    return ~xp.all(steps <= _SCATTERED * (xp.max(t, axis=-1) - xp.min(t, axis=-1)), axis=-1)
 
 
-def _stand_out(xp: Backend, fun: Array, t: Array | None) -> Array:
-    """Mark the residuals, (k, points), that hold a bump of any width, or a wave at even times."""
-    fun = fun if t is None else residuals.in_order(xp, fun, residuals.order_along(xp, t))
+def _excess(xp: Backend, fun: Array, t: Array | None) -> Array:
+    """Return the variances that the best bump or wave would remove, beyond what chance gives."""
     points, sums, width = fun.shape[1], fun, 1
-    # Both scores are the fall in the sum of squares that fitting the feature would give.
-    power = np.abs(np.fft.rfft(to_host(fun), 2 * points)).max(axis=1) ** 2
+    power = residuals.periodogram(fun, t, 2 * points).max(axis=1)
     score = xp.maximum(xp.convert(2 * power / points, fun.dtype), xp.largest(fun) ** 2)
     while 4 * width <= points:
         sums, width = sums[:, width:] + sums[:, :-width], 2 * width
         score = xp.maximum(score, xp.largest(sums) ** 2 / width)
-    return score > (2 * math.log(points) + _MARGIN) * xp.vecdot(fun, fun) / points
+    return score * points / xp.vecdot(fun, fun) - 2 * math.log(points)

@@ -2,23 +2,26 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from ..._arrays import Array, Backend, is_array, is_on_gpu
+from ..._arrays import Array, Backend, is_array, is_on_gpu, to_host
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable
 from ..._calls.function import is_from_user
 from ..._compile.errors import NotPureError, UntraceableError
+from ..._compile.tracing.fingerprint import fingerprint
 from ..._compile.tracing.sandbox import HandlerError
+from ..._objectives.fitting.curves import Model
 from ..._problem import curve_data
 from ..._problem.problem import Posed
 from ..._solve.recorded import record
 from ..._solve.solver import Solver
 
 _ENTRIES = 2**16  # of the model's values in one call, which then stay in the processor's cache
+_ON_A_GPU = 64  # times as many, as each operation there has a high fixed cost
 _MOST_COORDINATES = 4  # as of space and time; each further one thins the draws of the others
 
 
@@ -35,7 +38,9 @@ class SearchInputs:
         batch, curves, term = self.posed.batch, self.posed.curves, solver.term
         self.xp, self.points, self.is_complex = batch.xp, math.prod(curves.core), curves.is_complex
         self.work = self.points  # those at which the model is evaluated
-        self.batch = replace(batch.quiet(), call_rows=max(1, _ENTRIES // self.points))
+        self.batch = replace(
+            batch.quiet(), call_rows=max(1, _entries(batch.start.array) // self.points)
+        )
         self._t, self._is_poisson = self.posed.form.t, term.is_poisson
         self.f_scale = self.posed.fit.loss.f_scale  # of a robust loss
         arrays = {name: values for name, values in curves.arrays.items() if name != "whitening"}
@@ -48,8 +53,8 @@ class SearchInputs:
                 self.posed, batch=self.batch, curves=replace(curves, arrays=bare, omits_nan=False)
             )
         )
-        given = [*batch.data, *(batch.box or ()), *bare.values(), batch.start]
-        self.is_common = all(values.array.shape[0] == 1 for values in given)
+        self._given = [*batch.data, *(batch.box or ()), *[*bare.values()][1:], batch.start]
+        self.is_common = all(values.array.shape[0] == 1 for values in self._given)
         varies = any(a.array.shape[0] > 1 for name, a in arrays.items() if name != "y")
         self.has_common_weights = not (
             varies or curves.omits_nan or self._is_poisson or self.f_scale is not None
@@ -89,6 +94,19 @@ class SearchInputs:
     def may_be_called_freely(self) -> bool:
         """Tell whether the model has no visible effects. A `try` bars only compiling it."""
         return self.is_pure() or isinstance(self._impurity, HandlerError)
+
+    def form(self) -> Hashable | None:
+        """Return a key of all that common candidates depend on, unless some could change unseen."""
+        call = self.model.callables[0]
+        model = call.function
+        if isinstance(model, Model) and is_on_gpu(model.t):
+            model = replace(model, t=to_host(model.t))
+        if not (self.is_common and self.is_pure()):
+            return None
+        arrays = tuple(to_host(values.array) for values in self._given)
+        known, xp = fingerprint((model, call.args, arrays)), self.xp
+        place = xp.namespace.__name__, str(xp.device), str(xp.dtype)
+        return known and (known, *place, *self.held, len(self.batch.data), self.traced is None)
 
     def rows(self, index: Array) -> Rows:
         return Rows(self.batch, index)
@@ -179,8 +197,17 @@ class SearchInputs:
 
     def each(self, index: Array, entries: int, function: Callable[[Array], Array]) -> Array:
         """Apply `function` to a few curves at a time, which each need so many entries."""
-        k, step = index.shape[0], max(1, 4 * _ENTRIES // entries)
-        return self.xp.concat([function(index[i : min(i + step, k)]) for i in range(0, k, step)])
+        return self.xp.concat([function(index[cut]) for cut in cuts(index, entries)])
+
+
+def cuts(rows: Array, entries: int) -> list[slice]:
+    """Cut an array's rows into runs that are worked on together, if each needs so many entries."""
+    k, step = rows.shape[0], max(1, 4 * _entries(rows) // entries)
+    return [slice(i, min(i + step, k)) for i in range(0, k, step)]
+
+
+def _entries(beside: Array) -> int:
+    return _ENTRIES * (_ON_A_GPU if is_on_gpu(beside) else 1)
 
 
 def as_numbers(xp: Backend, value: Any) -> Array | None:

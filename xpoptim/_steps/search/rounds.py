@@ -1,7 +1,10 @@
-"""The rounds of a search. Each proposes starts, solves from them, and keeps the better fits."""
+"""The rounds of a search. Each proposes starts, solves from them, and keeps the better fits.
+
+A curve leaves once its residuals are noise. On real data they never are, as the model is slightly
+wrong. So it also leaves once independent starts have agreed on its minimum.
+"""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,17 +17,20 @@ from ..._results.result import Result
 from ..._solve.answers import SAME_MINIMUM, Answers, Standing
 from ..._solve.solver import Solver, Trials
 from ..quiet import quietly
+from ..starts import best_of
 from . import residuals
-from .hints import Hints, hints_of
+from .hints import LITTLE, Hints, hints_of, is_plainly_good
 from .inputs import SearchInputs
 from .proposals import STARTS, Proposer
 
 # The most rounds, and those in a row that may gain nothing. Empirical: benchmarks/guessing.py.
 _GENERATIONS, _PATIENCE = 8, 3
-_NEARLY_ALL = 0.99  # of the variance. A missed line of a tenth of the height leaves more.
-# Variances of the noise, by which a candidate must beat a faint fit to be solved from. The best of
-# 3,000 independent ones gains about 2 ln 3000 on noise.
-_PROMISING = 16.0
+# Shares of the variance. Two curves that each explain the first have a correlation of 0.8 at least,
+# so a single shape hardly has a rival. A missed line of a tenth of the height leaves the second.
+_MOST, _NEARLY_ALL = 0.9, 0.99
+# Variances of the noise, by which a candidate must beat a fit to nothing to be solved from. The
+# best of 3,000 does so on noise about one time in ten.
+_PROMISING = 10.0
 _MOST_KEPT = 2**21  # residuals that are kept for judging alone; more are computed again
 
 
@@ -67,200 +73,226 @@ def with_search(solver: Solver, answers: Answers, pinned: np.ndarray | None = No
 
 def doubtful(solver: Solver, answers: Answers) -> Array:
     """Mark the curves whose fits call for a search."""
-    xp, index = solver.xp, _Search(solver, [False] * solver.batch.n, answers).doubtful()
+    xp, search = solver.xp, _Search(solver, [False] * solver.batch.n, answers)
+    index = search.doubtful(takes_hints=False)
     marks = xp.flags(solver.batch.size, False)
     return xp.put_rows(marks, index, index >= 0) if index.shape[0] else marks
 
 
 def are_good(term: Any, fit: Result, t: Array, y: Array) -> bool:
     """Tell whether the fits of a repeated call need no search."""
-    xp, points = choose_backend({"x": fit.x}), t.shape[-1]
-    if t.ndim > 1 or fit.fun.shape[-1] != points:
+    fun, points = fit.fun, t.shape[-1]
+    if t.ndim > 1 or fun.shape[-1] != points:
         return False
+    f_scale = None if term.loss in ("linear", "poisson") else term.f_scale
+    if fun.ndim == 1 and f_scale is None and fit.success and is_plainly_good(fit, fun, t):
+        return True
     # A curve that NaN has spoilt is beyond help.
+    xp = choose_backend({"x": fit.x})
     if not fit.success.all() and (
         term.nan_policy == "omit" or not (fit.success | ~xp.isfinite(y).all(axis=-1)).all()
     ):
         return False
-    fun, order = xp.reshape(fit.fun, (-1, points)), residuals.order_along(xp, t[None, :])
-    x = xp.reshape(fit.x, (fun.shape[0], -1))
-    cov = xp.reshape(fit.cov, (*x.shape, -1))
-    dof, r_squared = xp.reshape(fit.dof, (-1,)), xp.reshape(fit.r_squared, (-1,))
+    k, n = fun.size // points, math.isqrt(fit.cov.size * points // fun.size)
+    fits = Answers(fit.x.reshape(k, n), None, None, None, cov=fit.cov.reshape(k, n, n))
+    fits = fits._replace(dof=fit.dof.reshape(k), r_squared=fit.r_squared.reshape(k))
     with np.errstate(all="ignore"):
-        fun = residuals.clipped(
-            xp, fun, None if term.loss in ("linear", "poisson") else term.f_scale
-        )
-        poor = residuals.have_a_pattern(xp, fun, order, dof, r_squared, residuals.PLAIN)
-        hints = hints_of(xp, x, cov, r_squared, lambda rows: (fun[rows], t[None, :]))
-    return xp.none_marked(poor | hints.faint | hints.dead)
+        fun = residuals.clipped(xp, fun.reshape(k, points), f_scale)
+        hints = hints_of(xp, fits, fun, t[None, None, :])
+    return xp.none_marked(hints.pattern | hints.feature | hints.blind)
 
 
 class _Search:
     """The best fit of each curve so far, and the rounds that improve on it."""
 
     def __init__(self, solver: Solver, held: list[bool], answers: Answers) -> None:
-        self._solver, self._inputs, self._answers = (
-            solver.quiet(),
-            SearchInputs(solver, held),
-            answers,
-        )
-        self._xp, self._size = solver.xp, solver.batch.size
-        self._confirmed = solver.xp.flags(self._size, False)  # reached from a second start
-        self._on_trial = solver.xp.flags(self._size, False)  # solved only from a promising start
+        self._solver, self._inputs = solver.quiet().compared_once(), SearchInputs(solver, held)
+        self._xp, self._size, self._answers = solver.xp, solver.batch.size, answers
 
-    def doubtful(self, *, insists: bool = False, takes_hints: bool = False) -> Array:
+    def doubtful(self, *, insists: bool = False, takes_hints: bool = True) -> Array:
         """Return the curves that are to be searched."""
-        xp, everyone = self._xp, self._xp.arange(0, self._size)
-        failed, poor = self._failed(everyone), self._poor(everyone, residuals.PLAIN)
-        if takes_hints:
-            faint, dead = self._hints(everyone)
-            self._on_trial, poor = faint & ~(failed | poor), poor | faint | dead
-        poor = (poor | insists) & (failed | self._answers.success)
-        if not xp.none_marked(poor & ~failed) and not self._inputs.may_be_called_freely():
-            poor = failed
-        index = _marked(xp, everyone, failed | poor)
-        return (
-            _marked(xp, index, xp.isfinite(self._inputs.sizes(index))) if index.shape[0] else index
-        )
+        xp, answers = self._xp, self._answers
+        failed = failures(self._solver, answers)
+        hints = self._hints(xp.arange(0, self._size), is_searched=False)
+        poor = hints.pattern | hints.blind | (hints.feature & takes_hints) | insists
+        self._seems_empty = answers.has(Status.UNBOUNDED) & (answers.r_squared < LITTLE) & ~poor
+        (index,) = xp.nonzero(failed | (poor & answers.success))
+        if index.shape[0] and not self._inputs.may_be_called_freely():
+            (index,) = xp.nonzero(failed)
+        if not index.shape[0]:
+            return index
+        sizes = self._inputs.sizes(index)
+        self._sizes = xp.put_rows(xp.zeros((self._size,)), index, sizes)
+        return _marked(xp, index, xp.isfinite(sizes))
 
     def run(self, *, insists: bool) -> Answers:
         """Take rounds until each doubtful curve has a good fit, or has stopped gaining."""
-        index = self.doubtful(insists=insists, takes_hints=not insists)
+        index, size = self.doubtful(insists=insists), self._size
         if not index.shape[0]:
             return self._answers
         if (wide := self._solver.in_double()) is not self._solver:
             self._inputs = SearchInputs(wide, self._inputs.held)
         xp = self._xp = self._inputs.xp
-        proposer = Proposer(self._inputs, index[:1], self._best_x, self._residuals)
-        if proposer.has_one_minimum():
+        self._proposer = Proposer(
+            self._inputs, index[:1], self._sizes_of, self._best_x, self._residuals
+        )
+        if self._proposer.has_one_minimum:
             index = _marked(xp, index, self._failed(index))
-        index = self._round(index, proposer.starts(index, 0)) if index.shape[0] else index
-        patience = xp.counters(self._size, _PATIENCE)
-        for generation in range(1, _GENERATIONS):
-            wanted = self._poor(index, residuals.SUGGESTIVE) | self._hints(index).dead
-            wanted = wanted & (xp.take(patience, index) > 0)
-            if not (index := _marked(xp, index, wanted)).shape[0]:
-                break
-            tried, before = index, self._standing(index)
-            index = self._round(index, proposer.starts(index, generation))
-            gained = self._standing(tried).gains_on(xp, before)
-            left = xp.where(gained, _PATIENCE, xp.take(patience, tried) - 1)
-            patience = xp.put_rows(patience, tried, left)
+        self._agreeing = xp.counters(size, 1)  # independent starts that have reached the best fit
+        self._fruitless = xp.counters(size)  # solves since it was found, in a round's two stages
+        self._is_swapped = xp.flags(size, False)  # each of its parts has been challenged
+        self._lasts = xp.flags(size, False)  # what is wrong with it is worth a further round
+        for generation in range(_GENERATIONS):
+            if index.shape[0]:
+                index = self._round(index, generation)
+            if index.shape[0]:
+                index = _marked(xp, index, xp.take(self._lasts, index))
         return self._answers
+
+    def _round(self, index: Array, generation: int) -> Array:
+        """Solve from each curve's best proposal, and then from its others. Return those left."""
+        xp, proposer = self._xp, self._proposer
+        starts, parts = proposer.starts(index, generation), len(proposer.structure.parts)
+        if generation == 0:
+            index, starts = self._without_empty_curves(index, starts)
+        for stage in slice(1), slice(1, STARTS):
+            if not index.shape[0]:
+                break
+            self._fruitless = xp.put_rows(
+                self._fruitless, index, xp.take(self._fruitless, index) + 1
+            )
+            self._solve(index, starts[:, stage, :], are_independent=proposer.is_fresh(generation))
+            going = self._unsettled(index)
+            for _ in range(parts and parts + 1):  # each may move once, and then none should
+                (rows,) = xp.nonzero(going & ~xp.take(self._is_swapped, index))
+                if not rows.shape[0]:
+                    break
+                curves = xp.take(index, rows)
+                self._is_swapped = xp.put_rows(self._is_swapped, curves, curves >= 0)
+                self._solve(curves, proposer.swaps(curves), are_independent=False)
+                going = xp.put_rows(going, rows, self._unsettled(curves))
+            index, starts = xp.take_rows((index, starts), xp.nonzero(going)[0])
+        return index
+
+    def _without_empty_curves(self, index: Array, starts: Array) -> tuple[Array, Array]:
+        """Drop the fits that ran away on noise, unless a start beats them by more than chance."""
+        xp, inputs, seems_empty = self._xp, self._inputs, self._xp.take(self._seems_empty, index)
+
+        def promises(rows: Array) -> Array:
+            curves, start = xp.take(index, rows), xp.take(starts[:, 0, :], rows, axis=0)
+            pair = (self._residuals_at(curves, x) for x in (self._best_x(curves), start))
+            old, new = (xp.vecdot(fun, fun) for fun in pair)
+            return (old - new) * xp.real_numbers(self._brief(curves, "dof").dof) > _PROMISING * new
+
+        (rows,) = xp.nonzero(seems_empty)
+        if not rows.shape[0]:
+            return index, starts
+        wanted = xp.put_rows(~seems_empty, rows, inputs.each(rows, inputs.points, promises))
+        return xp.take_rows((index, starts), xp.nonzero(wanted)[0])
+
+    def _unsettled(self, index: Array) -> Array:
+        """Mark the curves that stay in this round, and note those that would take another."""
+        xp, proposer, hints = self._xp, self._proposer, self._hints(index, is_searched=True)
+        explained, failed = self._rows(self._answers.r_squared, index), self._failed(index)
+        agreeing, fruitless = xp.take(self._agreeing, index), xp.take(self._fruitless, index)
+        little = explained < LITTLE
+        is_agreed = (agreeing > 1) & ~hints.dead & ~(failed & little)  # as on a plateau
+        if not proposer.is_thorough:
+            settled = is_agreed & (explained > _NEARLY_ALL)
+        elif proposer.structure.parts:
+            is_tried = (agreeing > 1) | (fruitless > 0)
+            settled = xp.take(self._is_swapped, index) & is_tried & (explained > _MOST)
+        else:
+            settled = is_agreed & ((explained > _MOST) | ((agreeing > 2) & ~little))
+        status = self._rows(self._answers.status, index)
+        poor = hints.pattern | hints.feature | hints.blind | (status == Status.NONFINITE.value)
+        # An agreed fit is challenged for one more round, and any other for a few.
+        is_brief = is_agreed & ((explained > _MOST) | proposer.is_thorough)
+        is_patient = (fruitless <= 2) | (~is_brief & (fruitless <= 2 * _PATIENCE))
+        self._lasts = xp.put_rows(self._lasts, index, poor & is_patient)
+        return (poor | (failed & ~little)) & ~settled
+
+    def _solve(self, index: Array, starts: Array, *, are_independent: bool) -> None:
+        """Solve from these starts, (k, count, n), keep the better fits, and count agreement."""
+        xp, (k, count, n) = self._xp, starts.shape
+        starts = xp.reshape(xp.permute_dims(starts, (1, 0, 2)), (-1, n))
+        copies = xp.reshape(xp.broadcast_to(index, (count, k)), (-1,))
+        # In place of a missing start the fit itself is solved, which takes a step or two.
+        is_given = xp.all(xp.isfinite(starts), axis=-1)
+        starts = xp.choose(is_given, starts, xp.real_numbers(xp.gather(self._answers.x, copies)))
+        tried = self._solver.solve(Trials(copies, starts), tolerated=(Exception,))
+        each, old = Standing.of(xp, tried, tried.dof), self._standing(index)
+        winners = xp.arange(0, k) + k * xp.argmin(xp.reshape(each.cost, (count, k)), axis=0)
+        new, best = xp.take_rows(each, winners), best_of(xp, tried, winners)
+        is_better = new.gains_on(xp, old)
+        is_elsewhere = is_better & ~_agree(xp, new, old, best.dof)
+        self._answers = self._answers.put(xp, index, best, is_better)
+
+        each = Standing(*(xp.reshape(field, (count, k)) for field in each))
+        agrees = _agree(xp, each, xp.choose(is_better, new, old), best.dof)
+        agrees = xp.integers(agrees & xp.reshape(is_given, (count, k)) & are_independent)
+        agreeing = xp.sum(agrees, axis=0)
+        agreeing = xp.where(is_elsewhere, agreeing, agreeing + xp.take(self._agreeing, index))
+        self._agreeing = xp.put_rows(
+            self._agreeing, index, xp.astype(xp.maximum(agreeing, 1), xp.int32)
+        )
+        fruitless = xp.take(self._fruitless, index) * xp.integers(~is_elsewhere)
+        self._fruitless = xp.put_rows(self._fruitless, index, fruitless)
+        is_swapped = xp.take(self._is_swapped, index) & ~is_elsewhere
+        self._is_swapped = xp.put_rows(self._is_swapped, index, is_swapped)
 
     def _rows(self, array: Array, index: Array) -> Array:
         """Return these rows, with no copy if they are all. `index` rises."""
         return array if index.shape[0] == self._size else self._xp.gather(array, index)
 
+    def _sizes_of(self, index: Array) -> Array:
+        return self._xp.real_numbers(self._rows(self._sizes, index))
+
     def _best_x(self, index: Array) -> Array:
         return self._rows(self._answers.x, index)
 
     def _failed(self, index: Array) -> Array:
-        return self._rows(failures(self._solver, self._answers), index)
+        return failures(self._solver, self._brief(index))
+
+    def _brief(self, index: Array, *names: str) -> Answers:
+        """Return these curves' statuses, with only the fields that are named."""
+        answers = self._answers
+        fields = {name: getattr(answers, name) for name in ("status", *names)}
+        brief = Answers(None, None, None, None)._replace(**fields)
+        return brief.each(lambda array: self._rows(array, index))
 
     def _standing(self, index: Array) -> Standing:
-        answers = self._answers
-        brief = Answers(None, answers.status, answers.cost, None, dof=answers.dof).take(
-            self._xp, index
-        )
+        brief = self._brief(index, "cost", "dof")
         return Standing.of(self._xp, brief, brief.dof)
 
-    def _poor(self, index: Array, level: float) -> Array:
-        """Mark the fits that are not finite, or whose residuals have a pattern."""
-        xp, inputs, answers = self._xp, self._inputs, self._answers
+    def _hints(self, index: Array, *, is_searched: bool) -> Hints:
+        xp, inputs = self._solver.xp, self._inputs
 
         def judged(part: Array) -> Array:
             fun = residuals.clipped(xp, self._residuals(part), inputs.f_scale)
-            t = inputs.ordering(part)
-            order = None if t is None else residuals.order_along(xp, t)
-            dof, r_squared = self._rows(answers.dof, part), self._rows(answers.r_squared, part)
-            poor = residuals.have_a_pattern(self._solver.xp, fun, order, dof, r_squared, level)
-            return poor | (self._rows(answers.status, part) == Status.NONFINITE.value)
-
-        return inputs.each(index, inputs.points, judged) if index.shape[0] else index < 0
-
-    def _hints(self, index: Array) -> Hints:
-        """Mark the fits that may have missed something, for all that they have no pattern."""
-        xp, inputs, answers = self._xp, self._inputs, self._answers
-        if answers.cov is None or not index.shape[0]:
-            return Hints(index < 0, index < 0)
-
-        def judged(part: Array) -> Array:
-            def read(rows: Array) -> tuple[Array, Array | None]:
-                curves = xp.take(part, rows)
-                fun = residuals.clipped(xp, self._residuals(curves), inputs.f_scale)
-                return fun, inputs.ordering(curves)
-
-            fields = answers.x, answers.cov, answers.r_squared
-            x, cov, r_squared = (self._rows(field, part) for field in fields)
-            return xp.stack(hints_of(self._solver.xp, x, cov, r_squared, read), axis=1)
+            fits = self._brief(part, "x", "cov", "dof", "r_squared")
+            hints = hints_of(xp, fits, fun, inputs.coordinates(part), is_searched=is_searched)
+            return xp.stack(hints, axis=1)
 
         return Hints(*xp.unstack(inputs.each(index, inputs.points, judged), axis=1))
-
-    def _promise(self, index: Array, starts: Array) -> Array:
-        """Mark the starts that already beat their curves' fits by more than chance would."""
-        xp, inputs = self._xp, self._inputs
-
-        def judged(rows: Array) -> Array:
-            curves = xp.take(index, rows)
-            pair = xp.real_numbers(self._best_x(curves)), xp.take(starts, rows, axis=0)
-            (weights, y), values = (
-                inputs.data(curves),
-                inputs.values(curves, xp.stack(pair, axis=1)),
-            )
-            weights = weights[:, None, :]
-            fun = xp.where(weights != 0, weights * (values - y[:, None, :]), 0.0)
-            old, new = xp.unstack(xp.vecdot(fun, fun), axis=1)
-            return (old - new) * xp.real_numbers(
-                self._rows(self._answers.dof, curves)
-            ) > _PROMISING * new
-
-        return inputs.each(xp.arange(0, index.shape[0]), 2 * inputs.points, judged)
 
     def _residuals(self, index: Array) -> Array:
         xp = self._xp
         if self._answers.fun is not None:
             return xp.reshape(self._rows(self._answers.fun, index), (index.shape[0], -1))
-        x, (weights, y) = xp.real_numbers(self._best_x(index)), self._inputs.data(index)
-        values = self._inputs.values(index, x[:, None, :])[:, 0, :]
+        return self._residuals_at(index, self._best_x(index))
+
+    def _residuals_at(self, index: Array, x: Array) -> Array:
+        xp, (weights, y) = self._xp, self._inputs.data(index)
+        values = self._inputs.values(index, xp.real_numbers(x)[:, None, :])[:, 0, :]
         return xp.where(weights != 0, weights * (values - y), 0.0)
 
-    def _round(self, index: Array, starts: Iterator[tuple[Array, Array]]) -> Array:
-        """Solve from each curve's proposals, until its fit is good. Return those that are not."""
-        xp = self._xp
-        proposals = xp.full((index.shape[0], STARTS, self._solver.batch.n), math.nan)
-        for positions, proposed in starts:
-            proposals = xp.put_rows(proposals, positions, proposed)
-        if not xp.none_marked(on_trial := xp.take(self._on_trial, index)):
-            (rows,) = xp.nonzero(on_trial)
-            promise = self._promise(*xp.take_rows((index, proposals[:, 0, :]), rows))
-            wanted, self._on_trial = (
-                xp.put_rows(~on_trial, rows, promise),
-                xp.flags(self._size, False),
-            )
-            index, proposals = _marked(xp, index, wanted), _marked(xp, proposals, wanted)
-        for i in range(STARTS):
-            is_finite = xp.all(xp.isfinite(proposals[:, i, :]), axis=-1)
-            if xp.none_marked(is_finite):
-                break
-            self._solve(_marked(xp, index, is_finite), _marked(xp, proposals[:, i, :], is_finite))
-            # What little is left of the data, if two starts agree on it, is the model's own fault.
-            explains = self._rows(self._answers.r_squared, index) > _NEARLY_ALL
-            is_settled = xp.take(self._confirmed, index) & explains
-            is_poor = self._poor(index, residuals.SUGGESTIVE) & ~is_settled
-            left = self._failed(index) | is_poor | self._hints(index).dead
-            index, proposals = _marked(xp, index, left), _marked(xp, proposals, left)
-        return index
 
-    def _solve(self, index: Array, starts: Array) -> None:
-        """Keep the fits from these starts where they are better, and note where they agree."""
-        xp = self._xp
-        tried = self._solver.solve(Trials(index, starts), tolerated=(Exception,))
-        new, old = Standing.of(xp, tried, tried.dof), self._standing(index)
-        is_better, agrees = new.gains_on(xp, old), new.ties(xp, old, SAME_MINIMUM)
-        confirmed = (xp.take(self._confirmed, index) | agrees) & ~is_better
-        self._confirmed = xp.put_rows(self._confirmed, index, confirmed)
-        self._answers = self._answers.put(xp, index, tried, is_better)
+def _agree(xp: Backend, first: Standing, second: Standing, dof: Array) -> Array:
+    """Mark the answers at one minimum; or failures, as runaways, within one point's share."""
+    share = 1 / xp.maximum(xp.real_numbers(dof), 1.0)
+    share = xp.where(first.success | second.success, SAME_MINIMUM, share)
+    return first.ties(xp, second, share) & xp.isfinite(first.cost)
 
 
 def _marked(xp: Backend, array: Array, marks: Array) -> Array:
