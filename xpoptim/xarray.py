@@ -5,19 +5,23 @@ from typing import Any
 
 import numpy as np
 
+from . import __version__ as _version
 from . import dask as _dask
 from ._arrays import is_lazy as _is_lazy
 from ._doors.curve_fit import curve_fit as _curve_fit
 from ._doors.maximum_likelihood import maximum_likelihood as _maximum_likelihood
 from ._problem.curve_data import explaining_times as _explaining_times
-from ._results.result import columns_of as _columns_of
+from ._results import datasets as _datasets
+from ._results.result import Result as _Result
 
 try:
     import xarray as xr
 except ImportError as error:
     raise ImportError("xpoptim.xarray needs xarray: install the extra 'xarray'") from error
 
-__all__ = ["curve_fit", "maximum_likelihood"]
+__all__ = ["curve_fit", "from_dataset", "maximum_likelihood", "to_dataset"]
+
+_ALWAYS = ("success", "status", "cost", "dof", "cov", "_root")  # the fields in a fit's Dataset
 
 
 def curve_fit(
@@ -42,9 +46,9 @@ def curve_fit(
     Returns
     -------
     Dataset
-        With a variable for each parameter, `<name>_stderr`, `success`, `status` and
-        `reduced_chi2`; with `intervals`, also `<name>_low` and `<name>_high`. As in a `Result`, a
-        fit that failed keeps its last parameters.
+        With a variable for each parameter, `<name>_stderr`, `success`, `status`, `cost`, `dof`,
+        `reduced_chi2` and `cov`; with `intervals`, also `<name>_low` and `<name>_high`. As in a
+        `Result`, a fit that failed keeps its last parameters. See `to_dataset`.
 
     Examples
     --------
@@ -61,7 +65,7 @@ def curve_fit(
     t = grids if len(grids) > 1 else grids[0]
     with _explaining_times(t, f"the coordinate {' or '.join(map(repr, labels.along))}"):
         fit = solver(model, t, labels.arrays[0], **options)
-    return labels.dataset(fit, ("success", "status", "reduced_chi2"))
+    return labels.dataset(fit, ("reduced_chi2",))
 
 
 def maximum_likelihood(
@@ -81,7 +85,7 @@ def maximum_likelihood(
     Returns
     -------
     Dataset
-        As for `xpoptim.xarray.curve_fit`, with `cost`, `aic` and `bic` in place of `reduced_chi2`.
+        As for `xpoptim.xarray.curve_fit`, with `aic` and `bic` in place of `reduced_chi2`.
 
     Examples
     --------
@@ -95,7 +99,64 @@ def maximum_likelihood(
     solver: Callable[..., Any] = _dask.maximum_likelihood if labels.is_lazy else _maximum_likelihood
     arrays = tuple(labels.arrays) if isinstance(data, tuple) else labels.arrays[0]
     fit = solver(logpdf, arrays, **labels.options)
-    return labels.dataset(fit, ("success", "status", "cost", "aic", "bic"))
+    return labels.dataset(fit, ("aic", "bic"))
+
+
+def to_dataset(result: _Result, dims: Hashable | Sequence[Hashable] | None = None) -> Any:
+    """Return any solver's result as a Dataset, which netCDF and Zarr can keep.
+
+    Parameters
+    ----------
+    dims
+        A name for each of the batch's axes; by default "dim_0" and so on.
+
+    Returns
+    -------
+    Dataset
+        With a variable for each parameter, its `<name>_stderr`, `<name>_low` and `<name>_high` if
+        those are known, and each other field that is a dense array. `cov` has the further
+        dimensions "cov_i" and "cov_j". A field whose name a parameter or a coordinate has taken
+        gets `fit_` before it. The attribute "xpoptim_version" says what made it.
+
+    Examples
+    --------
+    >>> import xpoptim as xo
+    >>> fit = xo.curve_fit(lambda t, slope: slope * t, [1, 2], [[2, 4], [5, 10]])
+    >>> xo.xarray.to_dataset(fit, "well").cov.dims
+    ('well', 'cov_i', 'cov_j')
+    """
+    if not isinstance(result, _Result):
+        raise TypeError(f"result must be a solver's result, but got {result!r:.60}")
+    shape = tuple(result.status.shape)
+    dims = [f"dim_{i}" for i in range(len(shape))] if dims is None else dims
+    names = tuple(dims) if isinstance(dims, list | tuple) else (dims,)
+    if not len(names) == len(set(names)) == len(shape):
+        raise ValueError(f"dims must name each axis of the batch's shape {shape}, but got {dims!r}")
+    return _dataset(result, names, {}, None)
+
+
+def from_dataset(dataset: Any) -> _Result:
+    """Return the result that a Dataset holds, which any function of this module has made.
+
+    It may have been stored, cut or joined since. The batch's axes are those of its `status`. A
+    field that it lacks is `None`, as `cov` is in a Dataset from before version 0.4.
+
+    Examples
+    --------
+    >>> import xarray as xr, xpoptim as xo
+    >>> data = xr.DataArray([[2.0, 5], [4, 10]], {"time": [1, 2], "well": ["A1", "A2"]})
+    >>> maps = xo.xarray.curve_fit(lambda t, slope: slope * t, data, "time")
+    >>> xo.xarray.from_dataset(maps.sel(well="A2")).x.round(6)
+    array([5.])
+    """
+    if not isinstance(dataset, xr.Dataset):
+        raise TypeError(f"dataset must be a Dataset, but got {type(dataset).__name__}")
+    return _datasets.result_from(dataset)
+
+
+def _dataset(result: _Result, dims: Any, coords: Mapping[Any, Any], wanted: Any) -> Any:
+    variables, labels, notes = _datasets.contents_of(result, dims, coords, wanted)
+    return xr.Dataset(variables, {**coords, **labels}, {_datasets.VERSION: _version, **notes})
 
 
 class _Labels:
@@ -142,11 +203,7 @@ class _Labels:
 
     def dataset(self, fit: Any, others: Sequence[str]) -> Any:
         coords = {n: c for n, c in self._whole.coords.items() if not set(self.along) & set(c.dims)}
-        columns = _columns_of(fit, others)
-        taken = {*self.across, *coords, *(name for name, _ in columns[len(fit.names) :])}
-        if clash := sorted(set(fit.names) & taken):
-            raise ValueError(f"the parameter {clash[0]!r} has the name of a coordinate or a result")
-        return xr.Dataset({name: (self.across, values) for name, values in columns}, coords)
+        return _dataset(fit, self.across, coords, (*_ALWAYS, *others))
 
 
 def _named(option: str, given: Any, dims: tuple[Hashable, ...]) -> list[Hashable]:

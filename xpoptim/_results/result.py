@@ -4,14 +4,16 @@ import contextlib
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from array_api_compat import array_namespace
 
 from .._arrays import Array, choose_backend, is_lazy, to_host
 from .._engine.status import MEANINGS, Status
+from .indexing import At
 from .names import Shapes, places_of
+from .printing import summary_of
 
 _NOT_ARRAYS = ("names", "compiled", "why_not_compiled")
 _HIDDEN = ("_root", "_intervals", "_shapes", "_blames_jac")
@@ -120,6 +122,8 @@ class Result(_Fields):
     njev, optimality, active_mask
         As in SciPy: the derivatives taken; the largest projected gradient entry; and -1 or 1 for
         a variable on its lower or upper bound.
+    at
+        `result.at[index]` is the result of some of the problems.
     history
         With `history=True`: `history.fun` and `history.gnorm`, (..., iterations + 1).
     compiled, why_not_compiled
@@ -244,58 +248,16 @@ class Result(_Fields):
         # Programs take every key but "message" and "history" for an array.
         return [*(name for name in _Fields.keys(self) if name not in _NOT_ARRAYS), "message"]
 
+    @property
+    def at(self) -> At[Self]:
+        """`result.at[index]` is the result of those problems, for any NumPy index of the batch."""
+        return At(self)
+
     def __repr__(self) -> str:
-        """Show a table of one fit's parameters, or else each field or its shape."""
-        lines = [f"{type(self).__name__}: {self.message}"]
-        if self.stderr is not None and self.status.ndim == 0 and not is_lazy(self.x):
-            return "\n".join([*lines, *self._table()])
-        for name in self.keys()[:-1]:
-            value = getattr(self, name)
-            shape = tuple((value.fun if name == "history" else value).shape)
-            if (
-                self.status.ndim == 0
-                and len(shape) < 2
-                and name != "history"
-                and not is_lazy(value)
-            ):
-                lines.append(f"{name:>12}: {np.array2string(to_host(value), threshold=12)}")
-            else:
-                lines.append(f"{name:>12}: shape {shape}")
-        return "\n".join(lines)
+        return summary_of(self).as_text()
 
-    def _table(self) -> Iterator[str]:
-        """Yield the lines that show one problem's parameters, and then its statistics."""
-        names, has_ends = self._entry_names, self._intervals is not None
-        width, ends = (
-            max(9, *map(len, names)),
-            to_host(self._intervals) if has_ends else [()] * len(names),
-        )
-        yield (
-            f"{'parameter':<{width}} {'value':>14} {'error':>10}"
-            + f" {'low':>14} {'high':>14}" * has_ends
-        )
-        for name, value, error, pair in zip(
-            names, to_host(self.x), to_host(self.stderr), ends, strict=True
-        ):
-            yield f"{name:<{width}} {value:14.7g} {error:10.3g}" + "".join(
-                f" {end:14.7g}" for end in pair
-            )
-        shown = ["fun"] * (self.cost is None) + [
-            name for name in ("cost", "dof", "reduced_chi2", "r_squared", "nfev") if name in self
-        ]
-        yield ", ".join(f"{name} {to_host(self[name]).item():.6g}" for name in shown)
-
-
-def columns_of(fit: Result, others: Sequence[str]) -> list[tuple[str, Array]]:
-    """List the columns of a Dataset or a table: each entry's numbers, then the `others` fields."""
-    entries, ends = list(enumerate(fit._entry_names)), fit._intervals
-    sides = () if ends is None else tuple(enumerate(("low", "high")))
-    return [
-        *((name, fit.x[..., i]) for i, name in entries),
-        *((f"{name}_stderr", fit.stderr[..., i]) for i, name in entries),
-        *((f"{name}_{side}", ends[..., i, j]) for i, name in entries for j, side in sides),
-        *((name, fit[name]) for name in others),
-    ]
+    def _repr_html_(self) -> str:
+        return summary_of(self).as_html()
 
 
 class FitResult(Result):
