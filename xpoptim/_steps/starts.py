@@ -8,6 +8,8 @@ import numpy as np
 from .._arrays import HALF_PRECISION, Array, Backend, to_backend
 from .._batch.batch import Batch
 from .._batch.rows import Rows
+from .._engine.status import Status
+from .._problem.terms.squares import Squares
 from .._solve.answers import Answers, Standing
 from .._solve.solver import Solver, Trials
 
@@ -17,6 +19,9 @@ _AROUND, _NARROW = 2.0, 100.0
 _DECADES = 2  # over more, even spacing puts fewer than one start in ten in all but the top decade
 # Of the answers of one solve: 8 MB, beside which its fixed cost of a few milliseconds is small.
 _MOST_ENTRIES = 2**20
+# Steps within which most fits have ended from any start, and the multiple of the best cost by
+# which one that has not must be above it to be given up. All are empirical.
+_HEAT, _HEAT_PER_VARIABLE, _FAR_ABOVE = 12, 4, 3.0
 
 
 class Starts:
@@ -55,24 +60,64 @@ class Starts:
 
 
 def from_more_starts(solver: Solver, answers: Answers, starts: Starts, bar: Any) -> Answers:
-    """Keep each problem's lowest feasible answer; among near ties, the earliest success."""
-    xp, k = solver.xp, solver.posed.count
+    """Keep each problem's lowest feasible answer; among near ties, the earliest success.
+
+    A fit from a bad start may crawl for a thousand steps. So each start first gets a few dozen, and
+    one that has not ended by then goes on only if it is not far above the best of the others.
+    """
+    xp, k, options = solver.xp, solver.posed.count, solver.options
     if not (k and starts.count):
         return answers
     entries = sum(math.prod(array.shape[1:]) for array in answers if array is not None)
     # A callback is given each problem once at a time, and may stop the starts that follow.
-    step = 1 if solver.options.is_followed else max(1, _MOST_ENTRIES // (entries * k))
-    index = solver.posed.index
+    step = 1 if options.is_followed else max(1, _MOST_ENTRIES // (entries * k))
+    is_raced = (
+        isinstance(solver.term, Squares) and not options.is_followed and options.maxiter is None
+    )
+    heat = _HEAT + _HEAT_PER_VARIABLE * solver.batch.n if is_raced else None
+    index, unfinished = solver.posed.index, []
+    solver = solver if options.is_followed else solver.compared_once()
     for first in range(0, starts.count, step):
         if solver.stopped:
             break
         count = min(step, starts.count - first)
         copies = xp.reshape(xp.broadcast_to(index, (count, k)), (-1,))
         trials = Trials(copies, starts.points(index, first, first + count))
-        new, old = _best(xp, solver.solve(trials, bar=bar), count), answers.take(xp, index)
-        is_better = Standing.of(xp, new).beats(xp, Standing.of(xp, old), _ties(xp, new, old))
-        answers = answers.put(xp, index, new, is_better)
+        tried = solver.solve(trials, bar=bar, maxiter=heat)
+        if is_raced:
+            is_cut = tried.has(Status.MAXITER)
+            (rows,) = xp.nonzero(is_cut)
+            unfinished.append((count, rows, *xp.take_rows((trials, tried.cost), rows)))
+            tried = tried._replace(cost=xp.where(is_cut, math.nan, tried.cost))
+        answers = _with_better(xp, answers, index, _best(xp, tried, count))
+    best = Standing.of(xp, answers)
+    far = xp.where(best.success, best.cost + _FAR_ABOVE * xp.abs(best.cost), math.inf)
+    for count, rows, trials, cost in (tile for tile in unfinished if tile[1].shape[0]):
+        (near,) = xp.nonzero(xp.real_numbers(cost) <= xp.take(far, trials.index))
+        if near.shape[0]:
+            answers = _finished(solver, answers, count, *xp.take_rows((rows, trials), near))
     return answers
+
+
+def _finished(solver: Solver, answers: Answers, count: int, rows: Array, trials: Trials) -> Answers:
+    """Solve to the end these `rows` of a tile of `count` starts, and keep what is better."""
+    xp, k, tried = solver.xp, solver.posed.count, solver.solve(trials)
+    places = xp.put_rows(xp.arange(0, count * k) * 0 - 1, rows, xp.arange(0, rows.shape[0]))
+    places = xp.reshape(places, (count, k))
+    (problems,) = xp.nonzero(xp.any(places >= 0, axis=0))
+    places = xp.take(places, problems, axis=1)
+    # The gaps among a problem's starts are filled by copies that count for no evaluations.
+    is_solved = xp.reshape(places >= 0, (-1,))
+    tried = tried.take(xp, xp.reshape(xp.where(places < 0, xp.max(places, axis=0), places), (-1,)))
+    nfev, njev = (xp.where(is_solved, counts, 0 * counts) for counts in (tried.nfev, tried.njev))
+    tried = _best(xp, tried._replace(nfev=nfev, njev=njev), count)
+    return _with_better(xp, answers, xp.take(solver.posed.index, problems), tried)
+
+
+def _with_better(xp: Backend, answers: Answers, index: Array, new: Answers) -> Answers:
+    old = answers.take(xp, index)
+    is_better = Standing.of(xp, new).beats(xp, Standing.of(xp, old), _ties(xp, new, old))
+    return answers.put(xp, index, new, is_better)
 
 
 def _best(xp: Backend, tried: Answers, count: int) -> Answers:

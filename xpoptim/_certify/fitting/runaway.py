@@ -15,6 +15,7 @@ from ..noise import generic_pattern
 # Most fits have ended after this many steps, and so never meet the rules for slow ones. Those are
 # looked at after every few steps.
 _SLOW, _BETWEEN_LOOKS = 8, 4
+_VERY_SLOW = 64  # steps, by which the faint lines of tests/test_spectra.py have a place
 # A fit is adrift if between two looks it gains less than this many variances of its noise, yet at
 # least this share of what it gained before; and most of its variables have undamped steps of this
 # many times their sizes. Empirical: of some thousands of fits that reach a minimum, from bad
@@ -94,7 +95,7 @@ def follow(rows: Rows, trend: Trend, point: Point, nit: Array, moved: Array) -> 
         steps = xp.where(is_free_to_grow(xp, point.x, box), steps, 0.0)
         look = Look(xp.abs(point.x), point.value, trend.look.value - point.value, xp.largest(steps))
         adrift = (nit > _SLOW) & creeps(xp, trend.look, look, point)
-        adrift = adrift & is_lost(xp, trend, look, steps)
+        adrift = adrift & is_lost(xp, trend, look, steps, nit)
         adrift = adrift & cannot_gain_much(xp, point.factor, point.value)
         return trend._replace(run_away=trend.run_away | adrift, look=look)
 
@@ -135,17 +136,19 @@ def creeps(xp: Backend, last: Look, look: Look, point: Point) -> Array:
     return is_trifling & (xp.dot(removable, removable) < _UNSEEN * variance)
 
 
-def is_lost(xp: Backend, trend: Trend, look: Look, steps: Array) -> Array:
-    """Mark where the linear model's minimum stays far off in most variables, or in a growing pair.
+def is_lost(xp: Backend, trend: Trend, look: Look, steps: Array, nit: Array) -> Array:
+    """Mark where the linear model's minimum stays far off in most variables, or in a pair.
 
     A peak that has become a parabola or a spike is so. A redundant model's `steps` are only
     rounding, but its variables have never been told apart.
     """
     lost, n = steps > _LOST, steps.shape[1]
     count = xp.sum(xp.real_numbers(lost), axis=-1)
-    # Beside more than a floor and a place, the pair may be a faint line that has yet to settle.
     grows = xp.any(lost & (look.size > _GROWN * trend.look.size), axis=-1)
     is_most = (2 * count > n) | (grows & (count >= max(2, n - 2)))
+    # Beside more than a floor and a place, a pair may be a faint line that has yet to settle.
+    endless = xp.sum(xp.real_numbers(steps >= thresholds.ENDLESS_STEP), axis=-1)
+    is_most = is_most | ((endless > 1) & (nit >= _VERY_SLOW))
     was_distinct = xp.all(xp.isfinite(trend.far) | ~lost, axis=-1)
     return is_most & was_distinct & (look.remaining >= trend.look.remaining)
 

@@ -54,11 +54,16 @@ class SearchInputs:
             )
         )
         self._given = [*batch.data, *(batch.box or ()), *[*bare.values()][1:], batch.start]
-        self.is_common = all(values.array.shape[0] == 1 for values in self._given)
-        varies = any(a.array.shape[0] > 1 for name, a in arrays.items() if name != "y")
+        varies = any(a.array.shape[0] > 1 for name, a in arrays.items() if name not in ("y", "t"))
         self.has_common_weights = not (
             varies or curves.omits_nan or self._is_poisson or self.f_scale is not None
         )
+
+    @cached_property
+    def is_common(self) -> bool:
+        """Tell whether candidates serve all curves, as a table's groups often have equal t."""
+        arrays = (values.array for values in self._given if values.array.shape[0] > 1)
+        return all(bool(self.xp.all(array == array[:1, ...])) for array in arrays)
 
     @cached_property
     def traced(self) -> Differentiable | None:
@@ -103,7 +108,7 @@ class SearchInputs:
             model = replace(model, t=to_host(model.t))
         if not (self.is_common and self.is_pure()):
             return None
-        arrays = tuple(to_host(values.array) for values in self._given)
+        arrays = tuple(to_host(values.array[:1, ...]) for values in self._given)
         known, xp = fingerprint((model, call.args, arrays)), self.xp
         place = xp.namespace.__name__, str(xp.device), str(xp.dtype)
         return known and (known, *place, *self.held, len(self.batch.data), self.traced is None)

@@ -13,7 +13,8 @@ from .draws import Draws
 from .inputs import cuts
 from .structure import Structure
 
-RIDGE = EpsPower(0.7)  # a column with less of its square left is dropped, as mostly rounding
+_RIDGE = EpsPower(0.7)  # a column with less of its square left is dropped, as mostly rounding
+_DISTINCT = EpsPower(0.4)  # the same, beside columns that are only differences
 _SAMPLE = 24  # candidates, of which one should be finite, for a term that they all have
 Gram = dict[tuple[int, int], Array]  # the lower triangle of a small matrix, entry by entry
 
@@ -69,11 +70,16 @@ class Candidates:
         If they `are_common`, all curves have these candidates, and the same weights.
         """
         xp, (j, total, n), k = self._xp, self.x.shape, y.shape[0]
+        varying = [i for i, term in enumerate(self.terms) if term.shape[1] > 1]
         if are_common and self.box is None:
             spans, weighted = self._spans_for(weights, count), weights * y
             gains = (_gains(xp, spans, weighted[cut, :]) for cut in cuts(y, total))
             chosen = xp.concat([_highest(xp, gain, count) for gain in gains])
             chosen = xp.reshape(xp.take(spans.places, xp.reshape(chosen, (-1,))), (k, count))
+        elif len(varying) == 1 and varying[0] < len(self.linear):
+            *fixed, rest = (weights * a[:, 0, :] for a in self.terms if a.shape[1] == 1)
+            bases = orthonormal(xp, fixed)
+            chosen = self.best_shapes(varying[0], weights, weights * y - rest, bases, count)
         else:
             pieces = cuts(y, 4 * total) if j == 1 else [slice(None)]
             chosen = xp.concat([self._lowest(weights, y, cut, count) for cut in pieces])
@@ -91,6 +97,42 @@ class Candidates:
         x = xp.where(xp.isfinite(cost)[..., None], xp.stack(entries, axis=-1), math.nan)
         ranks = xp.argsort(xp.where(xp.isfinite(cost), cost, math.inf), axis=1, stable=True)
         return xp.take_along_axis(x, xp.broadcast_to(ranks[..., None], x.shape), axis=1)
+
+    def best_shapes(
+        self, place: int, weights: Array, target: Array, bases: list[Array], count: int
+    ) -> Array:
+        """Choose in each share the candidate whose column at `place` explains most of the target.
+
+        The orthonormal `bases`, (1 or k, points), explain what they can too, whatever the bounds.
+        """
+        xp, shapes, sizes = self._xp, self.terms[place], self.sizes[place]
+        squares, is_seen = shapes * shapes, (sizes > 0) & xp.isfinite(sizes)
+        limits = [
+            xp.where(is_seen, side[:, self.linear[place], None] * sizes, 0.0)
+            for side in self.box or ()
+        ]
+        target, bases = weights * _left_of(xp, target, bases), [weights * basis for basis in bases]
+
+        def best(cut: slice) -> Array:
+            along, left = (
+                _against(target[cut, :], shapes),
+                _against(_rows(weights, cut) ** 2, squares),
+            )
+            least = _DISTINCT(xp) * left + xp.tiny
+            for basis in bases:
+                share = _against(_rows(basis, cut), shapes)
+                share *= share
+                left = left - share
+            left = xp.maximum(left, least)
+            height = along / left
+            if limits:
+                height = xp.clamp(height, *limits)
+                along = 2 * along - height * left
+            along *= height
+            return _highest(xp, along, count)
+
+        pieces = cuts(target, 4 * shapes.shape[1]) if shapes.shape[0] == 1 else [slice(None)]
+        return xp.concat([best(cut) for cut in pieces])
 
     def picked(self, array: Array, chosen: Array) -> Array:
         """Return the entries of (j, candidates, ...) for each curve's `chosen`, (k, count)."""
@@ -115,9 +157,9 @@ class Candidates:
 
     def _lowest(self, weights: Array, y: Array, cut: slice, count: int) -> Array:
         """Choose the best candidates for some curves, by solving for each of them."""
-        xp, squares = self._xp, (weights if weights.shape[0] == 1 else weights[cut, :]) ** 2
-        gram = {pair: against(squares, product) for pair, product in self._products.items()}
-        with_y = [against(squares * y[cut, :], term) for term in self.terms]
+        xp, squares = self._xp, _rows(weights, cut) ** 2
+        gram = {pair: _against(squares, product) for pair, product in self._products.items()}
+        with_y = [_against(squares * y[cut, :], term) for term in self.terms]
         cost = self._solved(gram, with_y, self.sizes)[0]
         return _highest(xp, xp.where(cost > -math.inf, -cost, -math.inf), count)
 
@@ -138,6 +180,10 @@ class Candidates:
             earlier = sum(gram[i, p] * scaled[p] for p in range(i))
             cost = cost + scaled[i] * (gram[i, i] * scaled[i] + 2 * (earlier - right[i]))
         return cost, values
+
+
+def _rows(array: Array, cut: slice) -> Array:
+    return array if array.shape[0] == 1 else array[cut, :]
 
 
 def _highest(xp: Backend, gains: Array, count: int) -> Array:
@@ -168,7 +214,7 @@ def _spans(xp: Backend, key: bytes, terms: list[Array], count: int) -> _Spans:
         [a for a in columns if (a.shape[0] > 1) == varies] for varies in (False, True)
     )
     bases = orthonormal(xp, fixed + varying)
-    rest, bases = left_of(xp, rest, bases), bases[len(fixed) :]
+    rest, bases = _left_of(xp, rest, bases), bases[len(fixed) :]
     rest = xp.broadcast_to(rest, (max(term.shape[0] for term in terms), rest.shape[1]))
     constant = xp.vecdot(rest, rest)
     size = sum((xp.vecdot(basis, basis) for basis in bases), constant)
@@ -181,7 +227,7 @@ def _spans(xp: Backend, key: bytes, terms: list[Array], count: int) -> _Spans:
     return _Spans(key, places, bases, slope, constant)
 
 
-def left_of(xp: Backend, vectors: Array, bases: list[Array]) -> Array:
+def _left_of(xp: Backend, vectors: Array, bases: list[Array]) -> Array:
     """Return what is left of each row once its orthonormal `bases` are taken out."""
     for basis in bases:
         vectors = vectors - xp.vecdot(basis, vectors)[:, None] * basis
@@ -192,14 +238,14 @@ def orthonormal(xp: Backend, columns: list[Array]) -> list[Array]:
     """Apply Gram and Schmidt's method to each row. What depends on the others becomes zero."""
     bases = list[Array]()
     for column in columns:
-        new = left_of(xp, column, bases)
+        new = _left_of(xp, column, bases)
         square = xp.vecdot(new, new)
-        square = xp.where(square > RIDGE(xp) * xp.vecdot(column, column), square, math.inf)
+        square = xp.where(square > _RIDGE(xp) * xp.vecdot(column, column), square, math.inf)
         bases.append(new / xp.sqrt(square)[:, None])
     return bases
 
 
-def against(vectors: Array, terms: Array) -> Array:
+def _against(vectors: Array, terms: Array) -> Array:
     """Multiply each curve's vector, (k, points), by its terms, (1 or k, candidates, points)."""
     if terms.shape[0] == 1:
         return vectors @ terms[0, ...].mT
@@ -219,7 +265,7 @@ def by_cholesky(xp: Backend, gram: Gram, right: list[Array]) -> list[Array]:
             lower[i, p] = (gram[i, p] - known) / pivots[p]
             x[i] = x[i] - lower[i, p] * x[p]
         pivot = gram[i, i] - sum(lower[i, p] ** 2 * pivots[p] for p in range(i))
-        pivots.append(xp.where(pivot > RIDGE(xp) * gram[i, i], pivot, math.inf))
+        pivots.append(xp.where(pivot > _RIDGE(xp) * gram[i, i], pivot, math.inf))
     for i in reversed(range(count)):
         x[i] = x[i] / pivots[i]
         for p in range(i + 1, count):

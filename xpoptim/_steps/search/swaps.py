@@ -9,12 +9,11 @@ import math
 from itertools import combinations
 
 from ..._arrays import Array, EpsPower
-from .inputs import SearchInputs, cuts
-from .scores import Candidates, against, by_cholesky, gram_of, left_of, orthonormal
+from .inputs import SearchInputs
+from .scores import Candidates, by_cholesky, gram_of, orthonormal
 from .structure import Part, Structure
 
 _NUDGE = EpsPower(0.45)  # of a parameter, for a column with nearly half of its digits
-_DISTINCT = EpsPower(0.4)  # of a shape's square; less is left by the error of such columns
 _ALIKE = EpsPower(0.5)  # of a cost, by which exchanging parts of one formula may change it
 
 
@@ -53,7 +52,7 @@ class Swaps:
         others = [i for i in self._columns if i != part.height and i not in part.shape]
         target = self._left + x[:, part.height, None] * self._columns[part.height]
         place, bases = linear.index(part.height), orthonormal(xp, self._unit_columns(others)[0])
-        chosen = self._chosen(part, candidates, left_of(xp, target, bases), bases)[:, None]
+        chosen = candidates.best_shapes(place, self._weights, target, bases, 1)
         drawn, shape, size = (
             candidates.picked(array, chosen)[:, 0, ...]
             for array in (candidates.x, candidates.terms[place], candidates.sizes[place])
@@ -68,32 +67,6 @@ class Swaps:
                 moved = xp.where(self._marks([i]), x + xp.ratio(step, unit)[:, None], moved)
             starts.append(moved)
         return starts
-
-    def _chosen(
-        self, part: Part, candidates: Candidates, target: Array, bases: list[Array]
-    ) -> Array:
-        """Return the place of the shape that explains most of the target, beside the `bases`."""
-        xp, weights, place = self._xp, self._weights, candidates.linear.index(part.height)
-        shapes, sizes = candidates.terms[place], candidates.sizes[place]
-        squares = against(weights * weights, shapes * shapes)
-        vectors = [weights * vector for vector in (target, *bases)]
-
-        def best(cut: slice) -> Array:
-            whole = squares if squares.shape[0] == 1 else squares[cut, :]
-            along, left = against(vectors[0][cut, :], shapes), whole
-            for vector in vectors[1:]:
-                share = against(vector[cut, :], shapes)
-                share *= share
-                left = left - share
-            height = along / xp.maximum(left, _DISTINCT(xp) * whole + xp.tiny)
-            if candidates.box is None:
-                return xp.argmax(height * along, axis=1)
-            low, high = (side[:, part.height, None] * sizes for side in candidates.box)
-            height = xp.ratio(xp.clamp(height, low, high), 1.0)
-            return xp.argmax(height * (2 * along - height * left), axis=1)
-
-        pieces = cuts(target, 2 * shapes.shape[1]) if shapes.shape[0] == 1 else [slice(None)]
-        return xp.concat([best(cut) for cut in pieces])
 
     def _exchanging(self, first: Part, second: Part) -> Array:
         order, places = (
