@@ -20,6 +20,11 @@ def lorentzians(t, a, m, w, b, n, v, floor):
     return a / (1 + ((t - m) / w) ** 2) + b / (1 + ((t - n) / v) ** 2) + floor
 
 
+def line(t, height, centre, width, floor):
+    return height * np.exp(-0.5 * ((t - centre) / width) ** 2) + floor
+
+
+LINE = line, np.linspace(-4, 4, 64), [(2, 3), (-1, 1), (0.7, 1.1), (0, 1)]
 MODELS = {
     "Michaelis-Menten, in moles": (
         lambda t, most, half: most * t / (half + t),
@@ -49,12 +54,16 @@ MODELS = {
 }
 
 
-def guessed(name, case, count):
+def guessed(name, case, count, flaw=0.0, empty=0.0):
+    """The model lacks a bump, of `flaw` times the range; and a share of the curves are `empty`."""
     model, t, ranges = case
     truth = np.column_stack([RNG.uniform(*pair, count) for pair in ranges])
     y = model(t, *truth.T[..., None])
-    y = RNG.normal(y, 0.02 * np.ptp(y, axis=1, keepdims=True))
-    few = min(count, 200)
+    size, few = np.ptp(y, axis=1, keepdims=True), min(count, 200)
+    y = y + flaw * size * np.exp(-0.5 * ((np.linspace(0, 1, len(t)) - 0.8) / 0.04) ** 2)
+    full = max(few, round((1 - empty) * count))
+    y[full:] = np.median(y[full:], axis=1, keepdims=True)
+    y = RNG.normal(y, 0.02 * size)
     runners = {
         "ours": lambda: xo.curve_fit(model, t, y),
         "scipy": lambda: [
@@ -101,6 +110,8 @@ if __name__ == "__main__":
     header("Model", "Found", "Ours, µs each", "SciPy / ours")
     for name, case in MODELS.items():
         guessed(name, case, 3 if quick else 4000)
+    guessed("A line, with a bump that it lacks", LINE, 3 if quick else 4000, flaw=0.25)
+    guessed("A line, in half of the curves", LINE, 3 if quick else 4000, empty=0.5)
     wave, t, ranges = MODELS["A damped wave, in seconds"]
     t = np.linspace(0, t[-1], 600 if quick else 200_000)
     count = 2 if quick else 10
