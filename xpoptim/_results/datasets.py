@@ -122,7 +122,7 @@ def result_from(dataset: Any) -> Result:
     arrays = {
         k: a[()] if isinstance(a, np.ndarray) and not a.ndim else a for k, a in arrays.items()
     }
-    kinds = {kind.__name__: kind for kind in (Result, *Result.__subclasses__())}
+    kinds: dict[str, type[Result]] = {kind.__name__: kind for kind in Result.__subclasses__()}
     kind = kinds.get(notes.get("kind", "FitResult"), Result)
     shapes = notes.get("shapes") if notes else _shapes_in(names)
     return (Result if kind is FitResult and "cov" not in arrays else kind)(

@@ -54,7 +54,7 @@ class At(Generic[R]):
                 return value[(*_spelt_out(key, shape), *[slice(None)] * (value.ndim - len(shape)))]
             return _gathered(value, shape, places())
 
-        return taken(self._result)  # type: ignore[no-any-return]
+        return taken(self._result)
 
 
 def _is_a_view(part: Any) -> bool:

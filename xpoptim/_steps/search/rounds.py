@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, Backend, choose_backend
+from ..._arrays import Array, Backend, EpsPower, choose_backend
 from ..._engine.status import Status
 from ..._problem.problem import Problem
 from ..._problem.terms.curves import CurveSquares
@@ -31,6 +31,8 @@ _MOST, _NEARLY_ALL = 0.9, 0.99
 # Variances of the noise, by which a candidate must beat a fit to nothing to be solved from. The
 # best of 3,000 does so on noise about one time in ten.
 _PROMISING = 10.0
+_SAME_FIT = 0.02  # variances; two successes may each be a tenth of an error from their minimum
+_ROUNDED = EpsPower(1, 100)  # of a cost, which is a long sum
 _MOST_KEPT = 2**21  # residuals that are kept for judging alone; more are computed again
 
 
@@ -82,7 +84,7 @@ def doubtful(solver: Solver, answers: Answers) -> Array:
 def are_good(term: Any, fit: Result, t: Array, y: Array) -> bool:
     """Tell whether the fits of a repeated call need no search."""
     fun, points = fit.fun, t.shape[-1]
-    if t.ndim > 1 or fun.shape[-1] != points:
+    if t.ndim > 1 or fun is None or fun.shape[-1] != points or fun.dtype.kind == "c":
         return False
     f_scale = None if term.loss in ("linear", "poisson") else term.f_scale
     if fun.ndim == 1 and f_scale is None and fit.success and is_plainly_good(fit, fun, t):
@@ -225,11 +227,11 @@ class _Search:
         winners = xp.arange(0, k) + k * xp.argmin(xp.reshape(each.cost, (count, k)), axis=0)
         new, best = xp.take_rows(each, winners), best_of(xp, tried, winners)
         is_better = new.gains_on(xp, old)
-        is_elsewhere = is_better & ~_agree(xp, new, old, best.dof)
+        is_elsewhere = is_better & ~self._agree(new, old, best.dof)
         self._answers = self._answers.put(xp, index, best, is_better)
 
         each = Standing(*(xp.reshape(field, (count, k)) for field in each))
-        agrees = _agree(xp, each, xp.choose(is_better, new, old), best.dof)
+        agrees = self._agree(each, xp.choose(is_better, new, old), best.dof)
         agrees = xp.integers(agrees & xp.reshape(is_given, (count, k)) & are_independent)
         agreeing = xp.sum(agrees, axis=0)
         agreeing = xp.where(is_elsewhere, agreeing, agreeing + xp.take(self._agreeing, index))
@@ -240,6 +242,13 @@ class _Search:
         self._fruitless = xp.put_rows(self._fruitless, index, fruitless)
         is_swapped = xp.take(self._is_swapped, index) & ~is_elsewhere
         self._is_swapped = xp.put_rows(self._is_swapped, index, is_swapped)
+
+    def _agree(self, first: Standing, second: Standing, dof: Array) -> Array:
+        """Mark the answers at one minimum; or failures, as runaways, within one point's share."""
+        xp, least = self._xp, max(SAME_MINIMUM, _ROUNDED(self._solver.xp))
+        share = 1 / xp.maximum(xp.real_numbers(dof), 1.0)
+        share = xp.where(first.success | second.success, _SAME_FIT * share, share)
+        return first.ties(xp, second, xp.maximum(share, least)) & xp.isfinite(first.cost)
 
     def _rows(self, array: Array, index: Array) -> Array:
         """Return these rows, with no copy if they are all. `index` rises."""
@@ -286,13 +295,6 @@ class _Search:
         xp, (weights, y) = self._xp, self._inputs.data(index)
         values = self._inputs.values(index, xp.real_numbers(x)[:, None, :])[:, 0, :]
         return xp.where(weights != 0, weights * (values - y), 0.0)
-
-
-def _agree(xp: Backend, first: Standing, second: Standing, dof: Array) -> Array:
-    """Mark the answers at one minimum; or failures, as runaways, within one point's share."""
-    share = 1 / xp.maximum(xp.real_numbers(dof), 1.0)
-    share = xp.where(first.success | second.success, SAME_MINIMUM, share)
-    return first.ties(xp, second, share) & xp.isfinite(first.cost)
 
 
 def _marked(xp: Backend, array: Array, marks: Array) -> Array:

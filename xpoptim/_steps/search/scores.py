@@ -5,7 +5,6 @@ whose variables separate", 1973. For candidates that curves share, the work is a
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 from ..._arrays import Array, Backend, EpsPower, to_host
@@ -69,7 +68,7 @@ class Candidates:
 
         If they `are_common`, all curves have these candidates, and the same weights.
         """
-        xp, (j, total, n), k = self._xp, self.x.shape, y.shape[0]
+        xp, (_, total, n), k = self._xp, self.x.shape, y.shape[0]
         varying = [i for i, term in enumerate(self.terms) if term.shape[1] > 1]
         if are_common and self.box is None:
             spans, weighted = self._spans_for(weights, count), weights * y
@@ -81,8 +80,7 @@ class Candidates:
             bases = orthonormal(xp, fixed)
             chosen = self.best_shapes(varying[0], weights, weights * y - rest, bases, count)
         else:
-            pieces = cuts(y, 4 * total) if j == 1 else [slice(None)]
-            chosen = xp.concat([self._lowest(weights, y, cut, count) for cut in pieces])
+            chosen = self._lowest(weights, y, count)
         x, terms = self.picked(self.x, chosen), [self.picked(a, chosen) for a in self.terms]
         weighted = [weights[:, None, :] * term for term in terms]
         cost, solved = self._solved(
@@ -131,8 +129,7 @@ class Candidates:
             along *= height
             return _highest(xp, along, count)
 
-        pieces = cuts(target, 4 * shapes.shape[1]) if shapes.shape[0] == 1 else [slice(None)]
-        return xp.concat([best(cut) for cut in pieces])
+        return xp.concat([best(cut) for cut in self._cuts(target)])
 
     def picked(self, array: Array, chosen: Array) -> Array:
         """Return the entries of (j, candidates, ...) for each curve's `chosen`, (k, count)."""
@@ -150,18 +147,23 @@ class Candidates:
             self._spans = spans = _spans(self._xp, key, terms, count)
         return spans
 
-    @cached_property
-    def _products(self) -> Gram:
-        terms = self.terms
-        return {(i, p): terms[i] * terms[p] for i in range(len(terms)) for p in range(i + 1)}
+    def _lowest(self, weights: Array, y: Array, count: int) -> Array:
+        """Choose the best candidate in each share, by solving for every one of them."""
+        xp, terms = self._xp, self.terms
+        products = {(i, p): terms[i] * terms[p] for i in range(len(terms)) for p in range(i + 1)}
 
-    def _lowest(self, weights: Array, y: Array, cut: slice, count: int) -> Array:
-        """Choose the best candidates for some curves, by solving for each of them."""
-        xp, squares = self._xp, _rows(weights, cut) ** 2
-        gram = {pair: _against(squares, product) for pair, product in self._products.items()}
-        with_y = [_against(squares * y[cut, :], term) for term in self.terms]
-        cost = self._solved(gram, with_y, self.sizes)[0]
-        return _highest(xp, xp.where(cost > -math.inf, -cost, -math.inf), count)
+        def lowest(cut: slice) -> Array:
+            squares = _rows(weights, cut) ** 2
+            gram = {pair: _against(squares, product) for pair, product in products.items()}
+            with_y = [_against(squares * y[cut, :], term) for term in terms]
+            cost = self._solved(gram, with_y, self.sizes)[0]
+            return _highest(xp, xp.where(cost > -math.inf, -cost, -math.inf), count)
+
+        return xp.concat([lowest(cut) for cut in self._cuts(y)])
+
+    def _cuts(self, y: Array) -> list[slice]:
+        """Cut curves that share these candidates, so that a few tables of scores stay in cache."""
+        return cuts(y, 4 * self.x.shape[1]) if self.x.shape[0] == 1 else [slice(None)]
 
     def _solved(
         self, gram: Gram, with_y: list[Array], sizes: list[Array]

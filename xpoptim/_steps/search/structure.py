@@ -41,7 +41,7 @@ def structure_of(draws: Draws, held: list[bool], *, is_costly: bool) -> Structur
     marks = None if is_costly or not (linear and drawn) else _dependence(draws, linear, drawn)
     if marks is None or not marks.any():
         return Structure(linear, drawn, [True] * (len(linear) + 1), [], is_covered)
-    varies = marks.any(axis=1).tolist()
+    varies = [bool(row.any()) for row in marks]
     if varies[-1] or marks.sum(axis=0).max() > 1:
         return Structure(linear, drawn, varies, [], is_covered)
     shapes = [tuple(np.compress(row, drawn).tolist()) for row in marks]
