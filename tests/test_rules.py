@@ -14,7 +14,7 @@ from xpoptim._batch.rows import Rows
 from xpoptim._certify.fitting import dependence, plateaus, rules, runaway
 from xpoptim._compile.cache import memory
 from xpoptim._objectives.fitting.factors.dense import DenseFactor
-from xpoptim._objectives.objective import Point
+from xpoptim._objectives.objective import Point, Scatter
 from xpoptim._problem.options import Options
 from xpoptim._problem.setup import make_batch
 
@@ -106,6 +106,7 @@ def rows_and_point(x, value, matrix, **options):
     xp = choose_backend({})
     batch = make_batch(xp, np.ones(len(x)), (), Options(), **options)
     point = Point(np.array([x]), np.array([value]), None, DenseFactor(np.array([matrix])))
+    point = point._replace(scatter=Scatter(point.value, np.array([1e4])))
     return Rows(batch, np.arange(1)), point
 
 
@@ -129,6 +130,28 @@ def growth_that_still_gains():
 
 def growth_that_could_still_gain():
     assert not runs_away(SLOWLY, 1.25)
+
+
+def is_adrift(gains, step):
+    """Two variables of size 1, whose undamped steps are so long, with a variance of 2e-4."""
+    trend = None
+    for i, value in enumerate(1 - np.cumsum(gains)):
+        rows, point = rows_and_point([1.0, 1], value, np.c_[np.eye(2) / step, [1, 1]] * 0.01)
+        trend = trend or runaway.first_trend(rows, point)
+        trend = runaway.follow(rows, trend, point, np.array([8 + 4 * i]), np.array([True]))
+    return trend.run_away[0]
+
+
+def gains_that_die():
+    assert is_adrift([1e-6] * 4, 10) and not is_adrift(1e-6 / 10.0 ** np.arange(4), 10)
+
+
+def a_creep_with_its_minimum_near():
+    assert not is_adrift([1e-6] * 4, 1)
+
+
+def faint_decays():
+    assert xo.curve_fit(decay, T, NOISE, [2, 1, 0.5]).nit.mean() < 19
 
 
 def has_faded(x, first_value, far, **options):
@@ -193,9 +216,12 @@ RULES = {
     runaway.is_confined: (never, confined_peaks_fitted_to_noise),
     runaway.has_vanished: (never, lifetimes_fitted_to_noise),
     runaway.is_cancelled: (never, a_pair_that_cancels),
+    runaway.creeps: (always, gains_that_die),
+    runaway.is_lost: (always, a_creep_with_its_minimum_near),
+    runaway.needs_no_more_digits: (never, faint_decays),
     runaway.has_merged: (never, a_pair_that_was_distinct),
 }
-THAT_JOIN_OTHERS = {runaway.first_trend, runaway.follow, runaway.has_faded}
+THAT_JOIN_OTHERS = {runaway.first_trend, runaway.follow, runaway.settle, runaway.has_faded}
 
 
 def test_no_rule_lacks_a_case():

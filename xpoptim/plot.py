@@ -10,6 +10,7 @@ from ._doors.propagate import propagate as _propagate
 from ._engine.status import Status
 from ._problem.curve_data import curve_axes as _curve_axes
 from ._problem.layout import of_entries as _of_entries
+from ._results.datasets import as_result as _as_result
 from ._results.result import Result
 from .methods._base import check_choice as _check_choice
 
@@ -75,7 +76,7 @@ def convergence(
     2
     """
     _check_choice("quantity", quantity, ("gnorm", "fun"))
-    named = results if isinstance(results, Mapping) else {"": results}
+    named = results if isinstance(results := _as_result(results), Mapping) else {"": results}
     tables = {label: _table(result, quantity, minimum) for label, result in named.items()}
     ax = _axes(ax)
     for label, table in tables.items():
@@ -99,7 +100,7 @@ def convergence(
 
 def _table(result: Result, quantity: str, minimum: Any) -> Any:
     """Return a row for each problem that got started, with its last entry carried to the end."""
-    if result.history is None:
+    if (result := _as_result(result)).history is None:
         raise ValueError("the result has no history; solve with history=True")
     table = _to_host(getattr(result.history, quantity))
     if quantity == "fun" and minimum is not None:
@@ -118,7 +119,7 @@ def statuses(result: Result, *, ax: Any = None) -> Any:
     >>> xo.plot.statuses(result).images[0].get_array().shape
     (3, 4)
     """
-    ax, codes = _axes(ax), _to_host(result.status)
+    ax, codes = _axes(ax), _to_host(_as_result(result).status)
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
@@ -176,10 +177,11 @@ def fits(
     >>> len(xo.plot.fits(line, t, y, xo.curve_fit(line, t, y), [1]).axes)
     2
     """
+    y, fit = _as_result(y), _as_result(fit)
     if isinstance(y, Result):
         return _densities(model, t, y, which if fit is None else fit, axis)
-    if not isinstance(fit, Result):
-        raise TypeError(f"fit must be the result of a fit, but got {fit!r:.60}")
+    if not isinstance(fit, Result) or fit.cov is None:
+        raise TypeError(f"fit must be the result of a fit, with its cov, but got {fit!r:.60}")
     if fit.cost is not None and fit.reduced_chi2 is None:
         return _densities(model, t if y is None else y, fit, which, axis)
     t, y = _with_gaps(t), _with_gaps(y)
@@ -331,7 +333,7 @@ def maps(fit: Result, names: Sequence[str] | None = None, *, errors: bool = Fals
     >>> xo.plot.maps(fit, ["b"]).axes[0].get_title()
     'b'
     """
-    entries = list(fit._entry_names)
+    entries = list((fit := _as_result(fit))._entry_names)
     names = entries if names is None else [names] if isinstance(names, str) else names
     names = [
         e for name in names for e in [e for e in entries if e.startswith(f"{name}[")] or [name]
@@ -356,5 +358,5 @@ def maps(fit: Result, names: Sequence[str] | None = None, *, errors: bool = Fals
             else:
                 pad = 1e-6 * abs(high) or 1e-6 * (low == high)
                 ax.hist(shown, 40, range=(low - pad, high + pad), color=_COLOURS[Status.CONVERGED])
-            ax.set_title(title.format(name))
+            ax.set_title(title.format(name), parse_math=False)
     return figure

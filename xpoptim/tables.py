@@ -10,8 +10,9 @@ from ._doors._door import described as _described
 from ._doors.curve_fit import curve_fit as _curve_fit
 from ._doors.maximum_likelihood import maximum_likelihood as _maximum_likelihood
 from ._engine.status import Status as _Status
+from ._results.columns import columns_of as _columns_of
 from ._results.result import Result as _Result
-from ._results.result import columns_of as _columns_of
+from ._results.tables import to_table
 from ._steps.driver import drive_together as _drive_together
 from .methods._base import check_choice as _check_choice
 
@@ -20,7 +21,7 @@ try:
 except ImportError as error:
     raise ImportError("xpoptim.tables needs narwhals: install the extra 'tables'") from error
 
-__all__ = ["curve_fit", "maximum_likelihood"]
+__all__ = ["curve_fit", "maximum_likelihood", "to_table"]
 
 _NO_GROUPS = np.zeros(0, int), np.zeros((0, 1), int)
 _MOST_FAULTS = 8  # groups at which the function raises, beyond which the fault is taken for its own

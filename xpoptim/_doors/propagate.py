@@ -17,6 +17,7 @@ from .._calls.function import Function, Output
 from .._problem.layout import of_entries
 from .._problem.options import Options
 from .._problem.setup import make_batch
+from .._results.datasets import as_result
 from .._results.result import Result
 from .._solve.traced_slopes import traced_slopes
 
@@ -36,7 +37,7 @@ _SAME_COVARIANCE = 0.02  # in the correlations; the root has the bias of its dam
 _Evaluate = Callable[[Array], Array]
 
 
-def propagate(f: Callable[..., Any], fit: Result, batch_args: Any = ()) -> tuple[Array, Array]:
+def propagate(f: Callable[..., Any], fit: Any, batch_args: Any = ()) -> tuple[Array, Array]:
     """Return a function of a fit's parameters, with its standard error to first order.
 
     Parameters
@@ -46,7 +47,7 @@ def propagate(f: Callable[..., Any], fit: Result, batch_args: Any = ()) -> tuple
         confidence band. If its arguments are all named as parameters are, it gets those, and else
         all of them in order. It is called for many fits at once if that gives the same values.
     fit
-        Any result that has `cov`.
+        Any result that has `cov`, or a Dataset of one.
     batch_args
         Data for each fit, led by the batch's axes, which follow the parameters.
 
@@ -68,7 +69,7 @@ def propagate(f: Callable[..., Any], fit: Result, batch_args: Any = ()) -> tuple
     """
     if not callable(f):
         raise TypeError(f"f must be callable, but got {f!r:.60}")
-    if not isinstance(fit, Result) or fit.cov is None:
+    if not isinstance(fit := as_result(fit), Result) or fit.cov is None:
         raise TypeError("fit must be a result that has a cov: of a fit, or of covariance=True")
     data = Options.of("propagate", {"batch_args": batch_args}).batch_args
     f = _by_name(f, list(fit.params) if fit.names else [], len(data))

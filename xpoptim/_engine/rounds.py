@@ -71,7 +71,7 @@ def conclude(run: Run, rows: Rows, state: State, trial: Point, cost: Array) -> t
     finished = seems_finished(run, rows, new, heading, taken)
     finished = finished | plunging | (idle >= run.certifier.patience)
     if state.trend is not None:
-        finished = finished | state.trend.run_away
+        finished = finished | state.trend.run_away | (state.trend.settled & taken)
     return paused(run, rows, state, finished, cost), taken
 
 

@@ -100,6 +100,12 @@ class Solver:
         """Return one whose function is not held to the caller's `np.errstate`."""
         return self._with(replace(self.posed, batch=self.batch.quiet()))
 
+    def compared_once(self) -> Self:
+        """Return one that trusts the trace which the first solve has compared with the function."""
+        other = self._with(self.posed)
+        other._compares_once = True
+        return other
+
     def reporting(self, **changes: Any) -> Self:
         """Return one with these changes to its `Fit`, if it is a sum of squares."""
         fit = self.posed.fit

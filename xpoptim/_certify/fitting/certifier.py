@@ -40,7 +40,9 @@ class FitCertifier(Certifier):
         return runaway.first_trend(rows, point)
 
     def follow(self, rows: Rows, trend: Any, point: Point, nit: Array, moved: Array) -> Any:
-        return runaway.follow(rows, trend, point, nit, moved)
+        trend = runaway.follow(rows, trend, point, nit, moved)
+        is_default = self.tightens and self.xtol is not None
+        return runaway.settle(rows, trend, point, nit, moved) if is_default else trend
 
     def has_run_away(self, rows: Rows, point: Point) -> Array:
         return rows.xp.flags(rows.k, False)  # a parameter may be any multiple of its start
@@ -57,6 +59,8 @@ class FitCertifier(Certifier):
         model = _LinearModel(rows, question)
         evidence = model.evidence()
         judgement = self._judge(rows, point, evidence, last)
+        enough = question.trend.settled & runaway.needs_no_more_digits(xp, point)
+        judgement = judgement._replace(converged=judgement.converged | (enough & evidence.resolved))
 
         unsettled = rules.has_much_to_gain(point, evidence.gain)
         going = unsettled & ~judgement.converged
