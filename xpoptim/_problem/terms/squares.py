@@ -6,21 +6,37 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 from ..._arrays import Array, Backend, ComplexError
+from ..._arrays.pattern import Pattern
+from ..._arrays.sparse import sparse_matrix
 from ..._batch.bounds import like_variables
-from ..._calls.derivatives import Differentiable, differentiable
+from ..._batch.rows import Rows
+from ..._calls.derivatives import Differentiable, Replace, differentiable
 from ..._calls.function import Length
+from ..._calls.sparse_jacobian import NewEntriesError, Structure, WrongPatternError
 from ..._certify.choice import for_fit
+from ..._certify.fitting.sparse import for_sparse_fit
 from ..._engine.state import Run
-from ..._objectives.fitting.complex_parts import InParts
+from ..._objectives.fitting.complex_parts import InParts, rejoined
 from ..._objectives.fitting.fit import Fit, fit_fields
 from ..._objectives.fitting.losses import ROBUST, PoissonLoss, least_squares_loss
 from ..._objectives.fitting.residuals import ResidualObjective
+from ..._objectives.fitting.sparse_residuals import MOST_WITH_ERRORS, SparseObjective, sparse_fields
 from ...methods._base import check_choice
 from ...methods._levenberg import LevenbergMarquardt
+from ...methods._sparse_levenberg import SparseLevenbergMarquardt
 from ..options import tolerance
 from ..problem import FieldShapes, Posed, Problem, Term
-from ..runs import Formulation, make_run
-from ..sparsity import tested_sparsity
+from ..runs import Formulation, make_run, remakeable
+from ..setup import shape_of
+from ..sparsity import (
+    check_dense_fits,
+    ignore,
+    is_large,
+    large_pattern,
+    pattern_of_jac,
+    tested_sparsity,
+    with_ties,
+)
 
 LossName: TypeAlias = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | Callable[..., Any]
 
@@ -95,18 +111,33 @@ class Residuals(Squares):
 
     jac_sparsity: Any = None
     in_parts: bool = False  # the residuals have turned out to be complex
+    structure: Structure | None = None  # of a Jacobian that is kept sparse
+
+    @property
+    def _has_jac(self) -> bool:
+        return self.jac is True or callable(self.jac)
 
     def posed(self, problem: Problem, xp: Backend) -> Posed:
         batch = problem.batch(xp)
         return Posed.of(problem, batch, fit=self._fit(batch.is_alone), length=Length("points"))
 
     def tested(self, posed: Posed) -> Posed:
-        """Test `jac_sparsity`, where it would be used, by calls of the function."""
-        options = posed.options
-        if self.jac_sparsity is None or options.jit or options.is_rehearsal:
+        """Choose between a sparse Jacobian and a dense one, for which `jac_sparsity` is tested."""
+        options, n = posed.options, posed.batch.n
+        if self.structure is not None or options.is_rehearsal or not posed.count:
             return posed
+        if (pattern := self._pattern(posed)) is not None:
+            return self._sparse(posed, pattern)
+        if options.jit:
+            return posed
+        if is_large(0, n):
+            if posed.length is not None and posed.length.value is None:
+                rows = Rows(posed.batch.quiet(), posed.index[:1])
+                self.differentiable(posed).values(rows, rows.scales.start)
+            check_dense_fits(posed.batch.xp, self.differentiable(posed).count() or 0, n)
         # A tie gives its arguments the rows of the tied parameter too, which the pattern lacks.
-        if posed.problem.parameters.layout.ties or posed.order is not None:
+        is_tied = posed.problem.parameters.layout.ties or posed.order is not None
+        if self.jac_sparsity is None or is_tied:
             return posed
         function = self.differentiable(posed)
         sparsity = tested_sparsity(
@@ -114,20 +145,78 @@ class Residuals(Squares):
         )
         return replace(posed, sparsity=sparsity).with_term(jac_sparsity=None)
 
+    def _pattern(self, posed: Posed) -> Pattern | None:
+        """Return the pattern of a large Jacobian, from `jac_sparsity` or from a call of `jac`."""
+        parameters, batch = posed.problem.parameters, posed.batch
+        if parameters.sharing is not None:
+            return None
+        pattern = large_pattern(self.jac_sparsity, batch.n, in_parts=self.in_parts)
+        if parameters.layout.ties:  # with which `jac` is not used
+            return pattern and with_ties(pattern, parameters.layout)
+        if not self._has_jac:
+            return pattern
+        if self.in_parts or not batch.row_by_row:  # such a Jacobian is no one matrix
+            return None
+        # Dask has promised its chunks' fields before any call could show that `jac` is sparse.
+        if pattern is not None or posed.options.whole_size or not is_large(0, batch.n):
+            return pattern
+        function, jac = posed.named(self.function, self.jac)
+        rows = Rows(batch.quiet(), posed.index[:1])
+        return pattern_of_jac(function if jac is True else jac, jac is True, rows)
+
+    def _sparse(self, posed: Posed, pattern: Pattern) -> Posed:
+        if posed.options.intervals is not None and posed.batch.n > MOST_WITH_ERRORS:
+            raise ValueError(
+                "intervals start from the covariance, which a sparse fit has only for up to "
+                f"{MOST_WITH_ERRORS} variables, but this one has {posed.batch.n:,}"
+            )
+        return posed.with_term(structure=Structure(posed.batch.xp, pattern))
+
     def differentiable(self, posed: Posed) -> Differentiable:
         batch, (function, jac) = posed.batch, posed.named(self.function, self.jac)
         if self.in_parts:
             function = InParts(function, (0, 1) if jac is True else (0,), batch.xp)
             jac = InParts(jac, (1,), batch.xp) if callable(jac) else jac
         step = self._first_step(posed)
+        if self.structure is not None:
+            return self.structure.differentiable(function, jac, batch, posed.length, step)
         residual = differentiable("residual", function, jac, batch, posed.length, first_step=step)
         return replace(residual, sparsity=posed.sparsity)
 
+    def run(self, posed: Posed) -> Run:
+        if self.structure is None:
+            return super().run(posed)
+
+        def make(replaced: Replace) -> Run:
+            function: Any = replaced(posed.function())
+            formulation = Formulation(SparseObjective(function, posed.fit), for_sparse_fit)
+            return make_run(formulation, SparseLevenbergMarquardt(), posed.options)
+
+        return remakeable(make)
+
     def amended(self, posed: Posed, error: Exception) -> Posed | None:
+        if isinstance(error, NewEntriesError):
+            return self._sparse(posed, error.pattern)
+        if isinstance(error, WrongPatternError):
+            ignore(str(error))
+            return posed.with_term(structure=None, jac_sparsity=None)
         needs_real = isinstance(self.jac, str) and self.jac in ("cs", "autodiff")
         if not isinstance(error, ComplexError) or self.in_parts or needs_real:
             return None
-        return replace(posed, length=Length("points")).with_term(in_parts=True)
+        return replace(posed, length=Length("points")).with_term(in_parts=True, structure=None)
+
+    def sparse_jacobian(self, entries: Array) -> Any:
+        """Return the result's `jac`, from the entries that the solve has kept."""
+        assert self.structure is not None
+        pattern, half = self.structure.pattern, self.structure.pattern.size // 2
+        if self.in_parts:
+            pattern = Pattern(pattern.places[:half], (pattern.shape[0] // 2, pattern.shape[1]))
+            entries = rejoined(self.structure.xp, entries, -1)
+        return sparse_matrix(pattern, entries)
 
     def fields(self, n: int, is_alone: bool) -> FieldShapes:
-        return self._fields(n, is_alone, (math.nan,))
+        shape = shape_of(self.jac_sparsity)
+        if len(shape) != 2 or not is_large(shape[0], n):
+            return self._fields(n, is_alone, (math.nan,))
+        shapes = sparse_fields(n, (math.nan,), self.keep_fun)
+        return {name.lstrip("_"): shape for name, shape in shapes.items()}
