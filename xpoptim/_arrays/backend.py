@@ -210,6 +210,11 @@ class Backend:
     def vecmat(self, vector: Array, matrix: Array) -> Array:
         return (vector[..., None, :] @ matrix)[..., 0, :]
 
+    def row_at(self, matrix: Array, place: Array) -> Array:
+        """Return one row of each matrix, whose place, (k,), is a whole number in a float."""
+        marks = place[:, None] == self.real_numbers(self.arange(0, matrix.shape[1]))
+        return self.vecmat(self.real_numbers(marks), matrix)
+
     def product(self, a: Array, b: Array) -> Array:
         """Multiply stacks of matrices."""
         return a @ b

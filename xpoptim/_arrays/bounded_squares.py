@@ -3,10 +3,10 @@
 Stark and Parker, "Bounded-variable least-squares: an algorithm and applications", 1995; which with
 bounds of zero is that of Lawson and Hanson, "Solving least squares problems", 1974.
 
-The free columns are kept as an orthonormal basis Q, and moves W with A W' = Q'. Freeing a variable
-and holding one are the same update of rank one, so each problem takes the same arithmetic whatever
-its active set. No normal equations are formed, and the residual is worked out afresh at each pivot,
-so that the next one corrects its rounding.
+Each free variable has a slot. Their columns F are kept as an orthonormal basis Q, and moves W with
+F W' = Q'. Freeing a variable and holding one are the same update of rank one, so each problem takes
+the same arithmetic whatever its active set. No normal equations are formed, and an answer stands
+only if its residual, worked out afresh, leaves nothing to do.
 """
 
 import math
@@ -30,127 +30,242 @@ class BoundedSquares(NamedTuple):
     size: Array  # of what b was made of, whose rounding it has
     lower: Array
     upper: Array
+    inverse: Array = None  # of square `columns`, if every variable is to be free at the start
 
 
-class _Basis(NamedTuple):
-    """Each slot has a row of Q and of W, which are zero unless it is in use."""
+class _Variables(NamedTuple):
+    """What a slot knows of its variable."""
 
-    vectors: Array  # (k, slots, m)
-    moves: Array  # (k, slots, n)
-    in_use: Array
+    place: Array  # in x, or -1 if the slot is empty
+    value: Array
+    lower: Array
+    upper: Array
+    length: Array  # of its column
 
 
 class Progress(NamedTuple):
-    x: Array
+    x: Array  # in which the free variables lag behind their slots, until the answer is checked
     residual: Array  # b - A x
-    basis: _Basis
-    free: Array
-    barred: Array  # variables that could not be freed, until another has been
-    entering: Array  # marks the variable to free, if any
-    leaving: Array  # or the one to hold
+    slots: _Variables  # each (k, slots)
+    vectors: Array  # Q, (k, slots, m), with zeros for an empty slot
+    moves: Array  # W, (k, slots, slots)
+    is_free: Array
+    is_barred: Array  # it could not be freed, and is not tried until another has been
+    entering: Array  # the place of the variable to free, or -1
+    leaving: Array  # or a mark on the slot to empty
     going: Array
+    is_unchecked: Array
     lacks_room: Array  # it has stopped for want of a slot
     pivots: Array
 
 
 def solve(xp: Backend, problem: BoundedSquares, slots: int, most_pivots: Array) -> Progress:
-    """Pivot from the point nearest zero, with room for so many free variables."""
+    """Pivot from the point nearest zero, with room for so many free variables.
+
+    A problem that is left `going` has used up its pivots.
+    """
     (_, n, m), k = problem.columns.shape, problem.b.shape[0]
-    x, none = (
-        xp.clamp(xp.zeros((k, n)), problem.lower, problem.upper),
-        xp.full((k, n), False, xp.bool),
+    none, zeros, no = xp.full((k, n), False, xp.bool), xp.zeros((k, slots)), xp.flags(k, False)
+
+    def has_pivots(progress: Progress) -> Array:
+        return progress.going & (progress.pivots < most_pivots)
+
+    def pivot(_: Array, last: Progress) -> Progress:
+        return _stepped(xp, problem, _exchanged(xp, problem, last, has_pivots(last)))
+
+    def attempt(_: Array, last: Progress) -> Progress:
+        checked = _checked(xp, problem, last)
+        checked = checked._replace(is_unchecked=has_pivots(checked))
+        return xp.repeat_step(most_pivots, pivot, checked, has_pivots)
+
+    first = Progress(
+        x=xp.clamp(xp.zeros((k, n)), problem.lower, problem.upper),
+        residual=xp.zeros((k, m)),
+        slots=_Variables(zeros - 1, zeros, zeros, zeros, zeros),
+        vectors=xp.zeros((k, slots, m)),
+        moves=xp.zeros((k, slots, slots)),
+        is_free=none,
+        is_barred=none,
+        entering=xp.full((k,), -1.0),
+        leaving=zeros > 0,
+        going=no,
+        is_unchecked=~no,
+        lacks_room=no,
+        pivots=xp.counters(k),
     )
-    basis = _Basis(
-        xp.zeros((k, slots, m)), xp.zeros((k, slots, n)), xp.full((k, slots), False, xp.bool)
-    )
-    no = xp.flags(k, False)
-    first = Progress(x, None, basis, none, none, none, none, ~no, no, xp.counters(k))
-    return xp.repeat_step(
-        most_pivots,
-        lambda _, last: _with_entering(
-            xp, problem, _stepped(xp, problem, _exchanged(xp, problem, last))
-        ),
-        _with_entering(xp, problem, first),
-        lambda progress: progress.going,
-    )
+    if problem.inverse is not None:
+        about = (
+            xp.real_numbers(xp.arange(0, n)),
+            first.x,
+            problem.lower,
+            problem.upper,
+            problem.lengths,
+        )
+        first = first._replace(
+            slots=_Variables(*(zeros + array for array in about)),
+            vectors=first.vectors + xp.eye(n),
+            moves=first.moves + problem.inverse,
+            is_free=~none,
+        )
+    return xp.repeat_step(most_pivots + 1, attempt, first, lambda progress: progress.is_unchecked)
 
 
-def _exchanged(xp: Backend, problem: BoundedSquares, last: Progress) -> Progress:
-    """Add the entering column to the basis, unless the others explain it; or drop the leaving one."""
-    (vectors, moves, in_use), entering = last.basis, xp.real_numbers(last.entering)
-    adds, drops = xp.any(last.entering, axis=-1), xp.any(last.leaving, axis=-1)
-    # A reflection of the slots leaves only one of them with any move of the leaving variable.
-    shares = xp.matvec(moves, xp.real_numbers(last.leaving))
-    slot = xp.stored(
-        first_largest(xp, xp.where(adds[:, None], xp.real_numbers(~in_use), xp.abs(shares)))
-    )
-    length = xp.norm(shares)[:, None]
-    mirror = shares + xp.where(slot, xp.where(shares < 0, -length, length), 0.0)
-    mirror = xp.stored(mirror * xp.ratio(math.sqrt(2), xp.norm(mirror))[:, None])
-    # A column is orthogonalised twice.
-    column = xp.vecmat(entering, problem.columns)
-    along = xp.stored(xp.matvec(vectors, column) + mirror)
-    vector = xp.stored(column - xp.vecmat(along, vectors))
-    again = xp.stored(xp.where(adds[:, None], xp.matvec(vectors, vector), 0.0))
-    vector = xp.stored(vector - xp.vecmat(again, vectors))
-    move = xp.stored(entering - xp.vecmat(along + again, moves))
+def _is_at(xp: Backend, place: Array, n: int) -> Array:
+    return place[..., None] == xp.real_numbers(xp.arange(0, n))
 
-    pivot, has_room = xp.norm(vector), xp.any(~in_use, axis=-1)
-    is_new = adds & (pivot > _MOST_ROUNDING(xp) * xp.dot(xp.abs(move), problem.lengths))
-    joins = is_new & has_room
-    filled, emptied = slot & joins[:, None], slot & drops[:, None]
-    weights = xp.stored(xp.where(filled, 1 / pivot[:, None], xp.where(emptied, 0.0, mirror)))
-    kept = xp.stored(xp.real_numbers(~emptied))[..., None]
+
+def _checked(xp: Backend, problem: BoundedSquares, last: Progress) -> Progress:
+    """Bring x and its residual up to date, and go on if they show anything left to do."""
+    slots, n = last.slots, last.x.shape[1]
+    values = xp.sum(xp.where(_is_at(xp, slots.place, n), slots.value[..., None], 0.0), axis=1)
+    x = xp.stored(xp.where(last.is_free, values, last.x))
+    residual = xp.stored(problem.b - xp.vecmat(x, problem.columns))
+    removable = xp.matvec(last.vectors, residual)
+    terms = problem.size + xp.dot(xp.abs(x), problem.lengths)
+    rest, last = xp.stored(residual - xp.vecmat(removable, last.vectors)), last._replace(x=x)
+    entering = _entering(xp, problem, last, rest, xp.norm(residual), terms)
+    is_off = (xp.norm(removable) > _MOST_ROUNDING(xp) * terms) | xp.any(last.leaving, axis=-1)
     return last._replace(
-        basis=_Basis(
-            vectors=xp.stored(kept * vectors + xp.outer(weights, vector)),
-            moves=xp.stored(kept * moves + xp.outer(weights, move)),
-            in_use=(in_use | filled) & ~emptied,
+        residual=residual,
+        entering=xp.where(is_off, -1.0, entering),
+        going=(is_off | (entering >= 0)) & ~last.lacks_room,
+    )
+
+
+def _entering(
+    xp: Backend, problem: BoundedSquares, at: Progress, rest: Array, misfit: Array, terms: Array
+) -> Array:
+    """Return the place of the held variable with the steepest way down, or -1 if none has one.
+
+    `rest` is a residual of length `misfit`, less its part along the basis. Even the rounding of that
+    part would hide the slope of a column which is nearly in the basis.
+    """
+    n, pulls = at.x.shape[1], xp.stored(xp.matvec(problem.columns, rest))
+    is_open = ((pulls > 0) & (at.x < problem.upper)) | ((pulls < 0) & (at.x > problem.lower))
+    is_open = is_open & ~(at.is_free | at.is_barred)
+    pulls = xp.stored(xp.where(is_open, xp.abs(pulls) / problem.lengths, 0.0))
+    steepest = xp.max(pulls, axis=-1)
+    places = xp.where(pulls >= steepest[:, None], xp.real_numbers(xp.arange(0, n)), float(n - 1))
+    enters = (steepest > _LEAST_ROUNDING(xp) * misfit) & (
+        xp.norm(rest) > _LEAST_ROUNDING(xp) * terms
+    )
+    return xp.where(enters, xp.min(places, axis=-1), -1.0)
+
+
+class _Update(NamedTuple):
+    """Q gains weights vector', and W gains weights move'."""
+
+    weights: Array
+    vector: Array
+    move: Array
+
+
+def _reflection(xp: Backend, last: Progress, emptied: Array) -> _Update:
+    """Reflect the basis, so that only the emptied slot's vector has any move of its variable."""
+    shares = xp.matvec(last.moves, xp.real_numbers(emptied))
+    length = xp.norm(shares)[:, None]
+    mirror = xp.stored(shares + xp.where(emptied, xp.where(shares < 0, -length, length), 0.0))
+    weights = xp.where(emptied, 0.0, mirror * (-2 / xp.dot(mirror, mirror))[:, None])
+    move = xp.where(emptied, 0.0, xp.vecmat(mirror, last.moves))
+    return _Update(weights, xp.vecmat(mirror, last.vectors), move)
+
+
+def _extension(xp: Backend, problem: BoundedSquares, last: Progress, slot: Array) -> _Update:
+    """Orthogonalise the entering column, twice. It gets no weight if the others explain it."""
+    vector = column = xp.stored(xp.row_at(problem.columns, xp.maximum(last.entering, 0.0)))
+    total = 0.0
+    for _ in range(2):
+        along = xp.matvec(last.vectors, vector)
+        vector, total = xp.stored(vector - xp.vecmat(along, last.vectors)), total + along
+    move, pivot = xp.stored(-xp.vecmat(total, last.moves)), xp.norm(vector)
+    is_new = pivot > _MOST_ROUNDING(xp) * (
+        xp.norm(column) + xp.dot(xp.abs(move), last.slots.length)
+    )
+    return _Update(
+        xp.where(slot & is_new[:, None], 1 / pivot[:, None], 0.0),
+        vector,
+        move + xp.real_numbers(slot),
+    )
+
+
+def _exchanged(xp: Backend, problem: BoundedSquares, last: Progress, going: Array) -> Progress:
+    """Free the entering variable, or hold the leaving one."""
+    slots, n = last.slots, last.x.shape[1]
+    adds, emptied, is_empty = (
+        going & (last.entering >= 0),
+        last.leaving & going[:, None],
+        slots.place < 0,
+    )
+    slot, has_room = (
+        xp.stored(first_largest(xp, xp.real_numbers(is_empty))),
+        xp.any(is_empty, axis=-1),
+    )
+    update = _Update(*(xp.zeros(a.shape) for a in (slots.value, last.residual, slots.value)))
+    update = xp.unless_none(
+        xp.any(emptied, axis=-1), lambda: _reflection(xp, last, emptied), update
+    )
+    weights, vector, move = xp.unless_none(
+        adds, lambda: _extension(xp, problem, last, slot), update
+    )
+    is_new = adds & xp.any(weights > 0, axis=-1)
+    joins, lacks_room = (is_new & has_room)[:, None], is_new & ~has_room
+
+    is_entering, kept = _is_at(xp, last.entering, n), xp.stored(xp.real_numbers(~emptied))
+    about = (last.x, problem.lower, problem.upper, problem.lengths)
+    new = _Variables(
+        last.entering, *(xp.sum(xp.where(is_entering, a, 0.0), axis=-1) for a in about)
+    )
+    gone, value = (xp.dot(1 - kept, a) for a in (slots.place + 1, slots.value))
+    is_gone, slots = (
+        _is_at(xp, gone - 1, n),
+        slots._replace(place=xp.where(emptied, -1.0, slots.place)),
+    )
+    return last._replace(
+        x=xp.stored(xp.where(is_gone, value[:, None], last.x)),
+        slots=_Variables(
+            *(
+                xp.stored(xp.where(slot & joins, a[:, None], b))
+                for a, b in zip(new, slots, strict=True)
+            )
         ),
-        free=xp.stored((last.free | (last.entering & joins[:, None])) & ~last.leaving),
-        going=last.going & (has_room | ~is_new),
-        lacks_room=last.lacks_room | (is_new & ~has_room),
-        pivots=last.pivots + xp.integers(last.going),
+        vectors=xp.stored(kept[..., None] * last.vectors + xp.outer(weights, vector)),
+        moves=xp.stored(xp.outer(kept, kept) * last.moves + xp.outer(weights, move)),
+        is_free=xp.stored((last.is_free | (is_entering & joins)) & ~is_gone),
+        going=going & ~lacks_room,
+        lacks_room=last.lacks_room | lacks_room,
+        pivots=last.pivots + xp.integers(going),
     )
 
 
 def _stepped(xp: Backend, problem: BoundedSquares, last: Progress) -> Progress:
-    """Move the free variables toward their minimum, until one of them meets a bound."""
-    step = xp.vecmat(xp.matvec(last.basis.vectors, last.residual), last.basis.moves)
-    step = xp.stored(xp.where(last.free & last.going[:, None], step, 0.0))
-    ahead = xp.where(step > 0, problem.upper, problem.lower)
-    shares = xp.stored(xp.where(step != 0, (ahead - last.x) / step, math.inf))
+    """Move the free variables toward their minimum; then hold one that meets a bound, or free another."""
+    slots, going = last.slots, last.going[:, None]
+    removable = xp.stored(xp.where(going, xp.matvec(last.vectors, last.residual), 0.0))
+    step = xp.stored(xp.vecmat(removable, last.moves))
+    ahead = xp.where(step > 0, slots.upper, slots.lower)
+    shares = xp.stored(xp.where(step != 0, (ahead - slots.value) / step, math.inf))
     share = xp.minimum(xp.min(shares, axis=-1, keepdims=True), 1.0)
-    leaving = xp.stored(first_largest(xp, -shares) & (share < 1))
-    x = xp.where(leaving, ahead, xp.clamp(last.x + share * step, problem.lower, problem.upper))
+    # Of several that cannot move at all, the one that would go furthest is held.
+    urgency = xp.where(shares > 0, -shares, xp.abs(step) * slots.length)
+    leaving = xp.stored(first_largest(xp, urgency) & (share < 1))
+    value = xp.where(leaving, ahead, xp.clamp(slots.value + share * step, slots.lower, slots.upper))
+    change = xp.stored(xp.vecmat(removable, last.vectors))
+
     # Only rounding makes a variable leave as soon as it has entered.
-    refused = last.entering & (leaving | ~last.free)
-    has_joined = xp.any(last.entering & ~refused, axis=-1, keepdims=True)
-    return last._replace(
-        x=xp.stored(x), leaving=leaving, barred=(last.barred | refused) & ~has_joined
+    tried = xp.where(last.going, last.entering, -1.0)
+    stays = xp.any((slots.place == tried[:, None]) & ~leaving, axis=-1) & (tried >= 0)
+    is_barred = xp.stored((last.is_barred | _is_at(xp, tried, last.x.shape[1])) & ~stays[:, None])
+    last, residual = last._replace(is_barred=is_barred), last.residual
+    is_blocked, rest = share[:, 0] < 1, xp.stored(last.residual - change)
+    entering = xp.unless_none(
+        last.going & ~is_blocked,
+        lambda: _entering(xp, problem, last, rest, xp.norm(residual), problem.size),
+        xp.full(tried.shape, -1.0),
     )
-
-
-def _with_entering(xp: Backend, problem: BoundedSquares, last: Progress) -> Progress:
-    """Choose the held variable with the steepest way down, once the free ones are at their best."""
-    x, vectors = last.x, last.basis.vectors
-    residual = xp.stored(problem.b - xp.vecmat(x, problem.columns))
-    # Without its rounding along the basis, it shows the slope of a column that is nearly in that.
-    removable = xp.matvec(vectors, residual)
-    rest = xp.stored(residual - xp.vecmat(removable, vectors))
-    pulls = xp.matvec(problem.columns, rest)
-    is_open = ((pulls > 0) & (x < problem.upper)) | ((pulls < 0) & (x > problem.lower))
-    is_open = is_open & ~(last.free | last.barred)
-    pulls = xp.stored(xp.where(is_open, xp.abs(pulls) / problem.lengths, 0.0))
-    terms, is_blocked = (
-        problem.size + xp.dot(xp.abs(x), problem.lengths),
-        xp.any(last.leaving, axis=-1),
-    )
-    enters = xp.max(pulls, axis=-1) > _LEAST_ROUNDING(xp) * xp.norm(residual)
-    enters = enters & (xp.norm(rest) > _LEAST_ROUNDING(xp) * terms) & last.going & ~is_blocked
-    going = enters | is_blocked | (xp.norm(removable) > _MOST_ROUNDING(xp) * terms)
     return last._replace(
-        residual=residual,
-        entering=first_largest(xp, pulls) & enters[:, None],
-        going=last.going & going,
+        residual=xp.stored(last.residual - share * change),
+        slots=slots._replace(value=xp.stored(value)),
+        entering=entering,
+        leaving=xp.where(going, leaving, last.leaving),
+        going=last.going & (is_blocked | (entering >= 0)),
     )

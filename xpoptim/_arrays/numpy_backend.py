@@ -153,6 +153,9 @@ class NumPyBackend(Backend):
             return np.einsum("...i,...ij->...j", vector, matrix)
         return super().vecmat(vector, matrix)
 
+    def row_at(self, matrix: Array, place: Array) -> Array:
+        return matrix[np.arange(len(place)) % len(matrix), place.astype(np.intp)]
+
     def cross_products(self, a: Array, b: Array) -> Array:
         if a.shape[1] > _FEW_COLUMNS or a.shape[2] <= _LONGEST_UNTHREADED:
             return a @ b.mT

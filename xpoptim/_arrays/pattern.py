@@ -1,5 +1,6 @@
 """Where a large matrix has entries. This bookkeeping is done once, on the host."""
 
+import hashlib
 from functools import cached_property
 from typing import Any, Self
 
@@ -52,6 +53,11 @@ class Pattern:
     def only(self, kept: Array) -> Self:
         """Return the pattern of the marked entries."""
         return self if kept.all() else type(self)(self.places[kept], self.shape)
+
+    @cached_property
+    def digest(self) -> tuple[Any, ...]:
+        """A key under which to keep what has taken a loop in Python to work out."""
+        return self.shape, hashlib.sha256(np.ascontiguousarray(self.places)).digest()
 
     @cached_property
     def by_column(self) -> Array:

@@ -12,6 +12,7 @@ from .._arrays import HALF_PRECISION, Array, Backend, EpsPower, to_host
 from .._arrays.pattern import Pattern, entries_of, is_sparse, starts_of
 from .._batch.batch import Batch
 from .._batch.rows import Rows
+from .._compile.cache.memory import cached
 from .._compile.fusing.sparse import sparse_algebra
 from . import differences
 from .derivatives import Differentiable, Steps, central_step, differentiable, forward_step
@@ -42,7 +43,8 @@ class _Groups:
     def __init__(self, xp: Backend, pattern: Pattern, left_out: Array) -> None:
         """The rows that are marked as `left_out` have no say, and give their entries last."""
         is_kept = ~left_out[pattern.rows]
-        groups = column_groups(pattern.only(is_kept))
+        kept = pattern.only(is_kept)
+        groups = cached(("groups", kept.digest), lambda: column_groups(kept))
         self.total, self.of_columns = int(groups.max()) + 1, xp.convert(groups)
         labels = np.where(is_kept, groups[pattern.columns], self.total)
         order = np.argsort(labels.astype(np.min_scalar_type(self.total)), kind="stable")

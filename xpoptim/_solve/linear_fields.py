@@ -14,9 +14,10 @@ class LinearInputs(NamedTuple):
     b: Array
     lower: Array
     upper: Array
-    # Of a common A = Q R that has more rows than columns: Q', (1, n, m), and R.
+    # Of a common A: orthonormal rows U that span its columns, (1, r, m), and (U A)', (1, n, r).
     rotation: Array = None
-    triangle: Array = None
+    columns: Array = None
+    inverse: Array = None  # of that, if it is small and far from singular
 
 
 def linear_fields(xp: Backend, given: LinearInputs, slots: int, maxiter: Array) -> dict[str, Array]:
@@ -24,9 +25,11 @@ def linear_fields(xp: Backend, given: LinearInputs, slots: int, maxiter: Array) 
     matrix, b, lower, upper = given[:4]
     columns, reduced = matrix.mT, b
     if given.rotation is not None:
-        columns, reduced = xp.triangular(given.triangle).mT, xp.matvec(given.rotation, b)
+        columns, reduced = given.columns, xp.matvec(given.rotation, b)
     lengths, size = xp.norm(columns), xp.norm(b)
-    problem = bounded_squares.BoundedSquares(columns, lengths, reduced, size, lower, upper)
+    problem = bounded_squares.BoundedSquares(
+        columns, lengths, reduced, size, lower, upper, given.inverse
+    )
     last = bounded_squares.solve(xp, problem, slots, maxiter)
     x, gradient = last.x, -xp.matvec(columns, last.residual)
     residuals = xp.stored(xp.matvec(matrix, x) - b)

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from .._arrays import Array, Backend, EpsPower
+from .._arrays import HALF_PRECISION, Array, Backend, EpsPower, linalg
 from .._batch.batch import PerProblem
 from .._compile.errors import UntraceableError
 from .._compile.targets.choice import target_for
 from .._engine.status import Status
 from .._objectives.fitting.covariance import scaled_by_scatter
 from .._objectives.fitting.factors.dense import orthogonalised
+from .._problem.setup import shape_of
 from .answers import INTEGERS, Answers, blank_value
 from .kernels.choice import general_reluctance
 from .kernels.linear_kernel import LinearKernel
@@ -24,6 +25,7 @@ _FIRST_SLOTS, _MORE_SLOTS = 8, 4
 _PIVOTS_PER_VARIABLE = 20  # SciPy's `nnls` allows three; a problem that needs more is cycling
 _LARGEST_COMPILED = 2**17  # entries of A, beyond which BLAS is as fast as a kernel's loops
 _TILE_ENTRIES = 2**20  # of the matrices of a tile on arrays
+_RANK_STEP = 4  # to a multiple of which a rank is raised, so that few kernels serve one shape
 _COLUMN_ERROR = EpsPower(0.8)  # as for a fit's exact Jacobian
 
 
@@ -43,7 +45,8 @@ class LinearSolver(Solver):
             if bar is not None:
                 bar.update(xp.count(~is_open(part)))
 
-        for slots in _rooms(min(m, n), self.batch.box is not None):
+        rank = inputs["columns"].core[1] if "columns" in inputs else min(m, n)
+        for slots in _rooms(rank, self.batch.box is not None):
             if index.shape[0]:
                 if not self._in_kernel(inputs, index, slots, maxiter, results, note):
                     self._on_arrays(inputs, index, slots, maxiter, results, note)
@@ -69,16 +72,22 @@ class LinearSolver(Solver):
         return reason
 
     def _inputs(self) -> dict[str, PerProblem]:
-        """Return the `LinearInputs` by name. A common A is reduced to a triangle, once."""
+        """Return the `LinearInputs` by name. A common A is cut to as many rows as its rank."""
         xp, batch = self.xp, self.batch
         (matrix, b), (m, n) = batch.data, batch.data[0].core
         box = batch.box or [batch.vectors(xp.full((1, n), side)) for side in (-math.inf, math.inf)]
         inputs = {"matrix": matrix, "b": b, "lower": box[0], "upper": box[1]}
-        if matrix.array.shape[0] == 1 and m > n:
+        if len(shape_of(self.term.matrix)) == 2:
             whole = xp.real_numbers(matrix.array)[0, ...]
-            q, r = xp.linalg.qr(xp.where(xp.isfinite(whole), whole, 0.0))
-            inputs["rotation"] = batch.per_problem("", q.mT, 2)
-            inputs["triangle"] = batch.per_problem("", r, 2)
+            unit = xp.ratio(whole, xp.largest(whole.mT))
+            vectors, values, _ = xp.linalg.svd(unit, full_matrices=False)
+            rank = xp.count(values > xp.eps * values[0])
+            rotation = vectors[:, : min(m, n, _RANK_STEP * (1 + max(rank - 1, 0) // _RANK_STEP))].mT
+            inputs["rotation"] = batch.per_problem("", rotation, 2)
+            inputs["columns"] = batch.per_problem("", columns := (rotation @ whole).mT, 2)
+            is_sound = xp.count(values > HALF_PRECISION(xp) * values[0]) == n
+            if is_sound and next(_rooms(n, batch.box is not None)) == n:
+                inputs["inverse"] = batch.per_problem("", linalg.inverse(xp, columns), 2)
         return inputs
 
     def _blank(self) -> dict[str, Array]:

@@ -5,8 +5,8 @@ from typing import NoReturn
 
 from .._arrays import Array
 from .._batch.rows import Rows
-from .._compile.arrays.derivatives import with_gradient
-from .._compile.arrays.graph import ArrayGraph, Body
+from .._compile.arrays.graph import Body
+from .._compile.arrays.tangents import with_tangent
 from .._compile.errors import UntraceableError
 from .evaluator import Evaluator
 
@@ -22,7 +22,7 @@ class Sweeper(Evaluator):
 
     def swept(self, rows: Rows, x: Array) -> Callable[[Array], Array]:
         """Return the function v -> J v, at x."""
-        return lambda direction: self._run(_forward, rows, direction, x)[0]
+        return lambda direction: self._run(with_tangent, rows, direction, x)[0]
 
     def gradient_of(self, rows: Rows, x: Array, residual: int) -> Array:
         """Return one row of J."""
@@ -36,15 +36,3 @@ class Sweeper(Evaluator):
 
 def _residuals(body: Body) -> Body:
     return Body(body.parameters, body.outputs[:1])
-
-
-def _forward(body: Body) -> Body:
-    """Return a body of J v, with v as a new first parameter. It is the transpose of w -> J'w."""
-    backward = with_gradient(body, weighted=True)
-    both = with_gradient(Body(backward.parameters, backward.outputs[1:]), weighted=True)
-    graph = ArrayGraph(body.parameters[0].graph.dtype)
-    graph.most_nodes = both.parameters[0].graph.most_nodes
-    direction, weights, *others = both.parameters
-    given = [graph.parameter(node.shape, node.kind) for node in (direction, *others)]
-    outputs = both(given[0], graph.full(weights.shape, 0.0), *given[1:])
-    return Body(given, outputs[1:])

@@ -19,7 +19,7 @@ from ._base import Bounded, Heading, Method, Step
 
 # Both are empirical, from NIST's problems with perturbed starts.
 _FIRST_DAMPING = 0.03
-_WEIGHT_DECAY = 0.9  # Moré's scales never shrink, which can hold a variable still for good
+WEIGHT_DECAY = 0.9  # Moré's scales never shrink, which can hold a variable still for good
 _NEAR_DAMPING = 1e-6  # from which five rejections lead to the usual one
 
 
@@ -50,23 +50,24 @@ class LevenbergMarquardt(Bounded, Method):
         weights = xp.maximum(lengths, xp.largest(lengths * scale)[:, None] / scale)
         damping = xp.full((rows.k,), _FIRST_DAMPING)
         damping = damping if self.first_damping is None else rows.of(self.first_damping)[:, 0]
-        return weights, self._heading(rows, point, weights, damping)
+        return weights, _heading(rows, point, weights, damping)
 
     def _resume(
         self, rows: Rows, memory: Array, point: Point, measured: tuple[Array, Array] | None
     ) -> tuple[Array, Heading]:
         xp, weights = rows.xp, point.factor.lengths(rows.xp)
-        return weights, self._heading(rows, point, weights, xp.full((rows.k,), HALF_PRECISION(xp)))
+        return weights, _heading(rows, point, weights, xp.full((rows.k,), HALF_PRECISION(xp)))
 
     def _respond(self, rows: Rows, memory: Array, step: Step) -> tuple[Array, Heading]:
         xp, verdict = rows.xp, step.verdict
-        weights = xp.maximum(_WEIGHT_DECAY * memory, step.new.factor.lengths(xp))
+        weights = xp.maximum(WEIGHT_DECAY * memory, step.new.factor.lengths(xp))
         weights = step.pick(weights, memory)
-        heading = self._heading(rows, step.new, weights, verdict.damping).aimed(rows, step.new)
+        heading = _heading(rows, step.new, weights, verdict.damping).aimed(rows, step.new)
         return weights, heading._replace(length=xp.where(step.taken, 1.0, verdict.length))
 
-    def _heading(self, rows: Rows, point: Point, weights: Array, damping: Array) -> Heading:
-        xp = rows.xp
-        step = partial(point.factor.step, xp, xp.sqrt(damping)[:, None] * weights)
-        direction = step() if rows.region.box is None else step_within_bounds(rows, point, step)
-        return Heading(direction=direction, length=xp.full((rows.k,), 1.0), damping=damping)
+
+def _heading(rows: Rows, point: Point, weights: Array, damping: Array) -> Heading:
+    xp = rows.xp
+    step = partial(point.factor.step, xp, xp.sqrt(damping)[:, None] * weights)
+    direction = step() if rows.region.box is None else step_within_bounds(rows, point, step)
+    return Heading(direction=direction, length=xp.full((rows.k,), 1.0), damping=damping)

@@ -5,7 +5,6 @@ further from the minimum, in its own standard errors, than |J d| is in deviation
 A direction in which the cost does not change adds nothing to J d, and so needs no finding.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -44,16 +43,11 @@ def for_sparse_fit(objective: Any, xtol: Any, gtol: Any) -> tuple[Differencing, 
     return SparseDifferencing(believed=objective.scheme == "2-point"), certifier
 
 
-def least_gain(xp: Backend, point: Point, share: float = thresholds.SHARE_OF_ERROR) -> Array:
+def _least_gain(xp: Backend, point: Point, share: float = thresholds.SHARE_OF_ERROR) -> Array:
     """Return the gain of a step of that share of a standard error, or of one within rounding."""
     factor: Any = point.factor
     rounding = _ROUNDING(xp) * xp.norm(factor.sizes)
     return share * share * point.scatter.cost / point.scatter.points + 0.5 * rounding * rounding
-
-
-def enough(xp: Backend, point: Point) -> Array:
-    """Return the size of the model's gradient at which nothing that matters is left to gain."""
-    return 2 * _LEAST_CURVATURE(xp) * least_gain(xp, point)
 
 
 class _Newton(NamedTuple):
@@ -78,10 +72,10 @@ class SparseCertifier(Certifier):
         return rows.xp.all(rows.xp.abs(step) <= tolerance * scale, axis=-1)
 
     def is_short(self, rows: Rows, point: Point, step: Array, gain: Array, moved: Array) -> Array:
-        xp, factor = rows.xp, cast_factor(point)
+        xp, factor = rows.xp, _factor_of(point)
         # Steps that only the errors of J hold back need better differences, which a review takes.
         is_blurred = moved & (xp.norm(factor.least_weights * step) ** 2 > gain)
-        is_spent = gain <= least_gain(xp, point, self._share())
+        is_spent = self._is_spent(rows, point, gain, self._share())
         return is_spent | is_blurred | self._is_within(rows, point.x, step)
 
     def has_run_away(self, rows: Rows, point: Point) -> Array:
@@ -91,7 +85,7 @@ class SparseCertifier(Certifier):
         self, objective: Any, rows: Rows, question: Question, last: LastExamination, budget: Budget
     ) -> tuple[Evidence, Judgement, Budget]:
         xp, point, wanted = rows.xp, question.point, question.wanted
-        factor, no, zero = cast_factor(point), xp.flags(rows.k, False), xp.zeros((rows.k,))
+        factor, no, zero = _factor_of(point), xp.flags(rows.k, False), xp.zeros((rows.k,))
         rounding = xp.eps * (xp.norm(factor.residuals * factor.sizes) + point.value)
         is_flat = _is_flat(rows, point)
         newton = _newton(rows, point, is_flat, xp.zeros(point.x.shape), wanted)
@@ -107,22 +101,28 @@ class SparseCertifier(Certifier):
             terms=zero,
             smallest=rows.scales.smallest,
         )
-        converged = no if self.xtol is None else self._has_converged(rows, point, newton)
+        converged, share = no, thresholds.SHARE_OF_ERROR
+        if self.xtol is not None:
+            converged = self._is_spent(rows, point, newton.gain, SLACK * self._share())
+            converged = converged | self._is_within(rows, point.x, newton.step / SLACK)
+            converged = converged & newton.is_accurate
         stuck = self._is_stuck(point, evidence, last, no)
-        precise = newton.is_accurate & (newton.gain <= least_gain(xp, point))
+        precise = newton.is_accurate & self._is_spent(rows, point, newton.gain, share)
         is_missed = last.value - point.value < _REALISED * last.gain
         if not xp.none_marked(unsure := wanted & ~converged & ~precise & (stuck | is_missed)):
             bends, noise, budget = _unseen_curvature(objective, rows, point, unsure, budget)
             curved = _newton(rows, point, is_flat, bends, unsure)
             in_cost = noise * (noise + xp.sqrt(2 * point.scatter.cost / point.scatter.points))
-            is_low = curved.is_accurate & (curved.gain <= least_gain(xp, point) + in_cost)
+            is_low = curved.is_accurate & self._is_spent(
+                rows, point, curved.gain - in_cost, share, bends
+            )
             followed = evidence._replace(
                 step=curved.step, noise=xp.maximum(evidence.noise, in_cost)
             )
             evidence, precise = xp.choose(unsure, (followed, is_low), (evidence, precise))
 
         solved = wanted & (converged | (stuck & precise))
-        solved = solved & (point.value > least_gain(xp, point, 0.0))  # or nothing could be lower
+        solved = solved & (point.value > _least_gain(xp, point, 0.0))  # or nothing could be lower
         is_wrong = _underflows(xp, point)
         if objective.scheme == "given" and not xp.none_marked(solved):
             is_contradicted, budget = _is_contradicted(objective, rows, point, solved, budget)
@@ -146,49 +146,55 @@ class SparseCertifier(Certifier):
         )
         return xp.choose(falls, way_down, evidence), judgement, budget
 
-    def _has_converged(self, rows: Rows, point: Point, newton: _Newton) -> Array:
-        """Mark where the step changes the residuals by little: in all, and near each variable.
+    def _is_even(self, rows: Rows, point: Point, share: float, bends: Array = 0.0) -> Array:
+        """Mark where each variable's slope is a small share of what its own residuals could give.
 
-        Without the second test, a part of the problem with small residuals would hide in the rest.
+        Otherwise a part of the problem whose residuals are small would hide in the rest.
         """
-        xp, factor, share = rows.xp, cast_factor(point), SLACK * self._share()
-        squares = factor.entries * factor.entries
+        xp, factor = rows.xp, _factor_of(point)
+        sizes, digits = xp.abs(factor.entries), max(self.xtol or 0.0, HALF_PRECISION(xp))
+        terms = factor.algebra.times(sizes, rows.scales.for_accuracy(point.x))
+        allowed = factor.algebra.transposed_times(
+            sizes, share * xp.abs(factor.residuals) + digits * terms
+        )
+        allowed = allowed + share * bends * factor.around(xp, factor.residuals)
+        slopes = xp.abs(rows.region.projected(point.x, point.gradient))
+        return xp.all((slopes <= allowed) | _is_flat(rows, point), axis=-1)
 
-        def felt(values: Array) -> Array:
-            return factor.algebra.transposed_times(squares, values * values)
-
-        terms = factor.algebra.times(xp.abs(factor.entries), rows.scales.for_accuracy(point.x))
-        allowed = share * xp.abs(factor.residuals) + max(self.xtol, _ROUNDING(xp)) * terms
-        is_even = xp.all(felt(factor.rotated(xp, newton.step)) <= felt(allowed), axis=-1)
-        is_spent = is_even & (newton.gain <= least_gain(xp, point, share))
-        return newton.is_accurate & (is_spent | self._is_within(rows, point.x, newton.step / SLACK))
+    def _is_spent(
+        self, rows: Rows, point: Point, gain: Array, share: float, bends: Array = 0.0
+    ) -> Array:
+        """Mark where the minimum is within that share of a standard error, in every part."""
+        is_low = gain <= _least_gain(rows.xp, point, share)
+        return rows.xp.if_any(is_low, lambda: self._is_even(rows, point, share, bends), is_low)
 
 
-def cast_factor(point: Point) -> Any:
+def _factor_of(point: Point) -> Any:
     return point.factor
 
 
 def _is_flat(rows: Rows, point: Point) -> Array:
     """Mark the variables that change their residuals by only rounding, over their whole scale."""
-    xp, factor = rows.xp, cast_factor(point)
+    xp, factor = rows.xp, _factor_of(point)
     effects = factor.column_lengths * rows.scales.for_steps(point.x)
     return effects <= _ROUNDING(xp) * factor.around(xp, factor.sizes)
 
 
 def _newton(rows: Rows, point: Point, held: Array, weights: Array, wanted: Array) -> _Newton:
     """Return the model's step within the bounds, to an accuracy that leaves no gain unseen."""
-    xp, factor, limits = rows.xp, cast_factor(point), None
+    xp, factor, limits = rows.xp, _factor_of(point), None
     if rows.region.box is not None or not xp.none_marked(held):
         low, high = (xp.where(held, 0.0, side) for side in rows.region.step_limits(point.x))
         limits = low, high
-    accuracy = Accuracy(0.0, xp.where(wanted, enough(xp, point), math.inf))
-    step, is_accurate = factor.solution(xp, point.gradient, weights, limits, accuracy)
+    gradient = xp.where(wanted[:, None], point.gradient, 0.0)
+    accuracy = Accuracy(0.0, 2 * _LEAST_CURVATURE(xp) * _least_gain(xp, point))
+    step, is_accurate = factor.solution(xp, gradient, weights, limits, accuracy)
     return _Newton(step, factor.gain(xp, point.gradient, step), is_accurate)
 
 
 def _underflows(xp: Backend, point: Point) -> Array:
     """Mark where squares underflow, which looks like a perfect fit or like columns of zeros."""
-    factor, faint = cast_factor(point), thresholds.FAINT_COLUMN * xp.tiny**0.5
+    factor, faint = _factor_of(point), thresholds.FAINT_COLUMN * xp.tiny**0.5
     misfit, slope = xp.largest(factor.residuals), xp.largest(factor.entries)
     return (misfit > 0) & ((xp.largest(factor.sizes) < faint) | ((slope > 0) & (slope < faint)))
 
@@ -223,7 +229,7 @@ def _is_contradicted(
 ) -> tuple[Array, Budget]:
     """Mark where the residuals do not change along a mixed direction as the caller's J says."""
     xp, values, x, (residuals, entries) = rows.xp, objective.function.values, point.x, point.outputs
-    algebra, entries = objective.algebra, cast_factor(point).entries if entries is None else entries
+    algebra, entries = objective.algebra, _factor_of(point).entries if entries is None else entries
     scale = rows.scales.for_steps(rows.scales.offset_factors(x) * x)
     step = inward(xp, x, CENTRAL_STEP(xp) * generic_pattern(xp, x.shape[1]) * scale, rows.room, 2)
     budget, wanted = budget.spend(xp, wanted, 2)

@@ -15,6 +15,7 @@ from ..._arrays import Array, Backend, EpsPower
 from ..._arrays.numpy_backend import NumPyBackend
 from ..._arrays.pattern import Pattern, starts_of
 from ..._arrays.sparse import BLOCK_RIDGE, Preconditioner, SparseAlgebra
+from ..cache.memory import cached
 from ..errors import UntraceableError
 from ..policy import policy
 from ..routines import sparse as loops
@@ -133,18 +134,20 @@ class _CompiledAlgebra(SparseAlgebra):
     def _in_blocks(self) -> _Envelope:
         return _Envelope.of_blocks(self.pattern)
 
-    def _whole(self, *, searches: bool) -> _Envelope | None:
+    def _whole(self, order: Array) -> _Envelope | None:
         pattern = self.pattern
-        whole = _Envelope.of_rows(pattern, pattern.banded_order(searches=searches))
+        whole = _Envelope.of_rows(pattern, order)
         return whole if whole.size <= _MOST_FILL * (pattern.size + pattern.shape[1]) else None
 
     @cached_property
     def _in_turn(self) -> _Envelope | None:
-        return self._whole(searches=False)
+        return self._whole(self.pattern.banded_order(searches=False))
 
     @cached_property
     def _narrowest(self) -> _Envelope | None:
-        both = filter(None, (self._in_turn, self._whole(searches=True)))
+        pattern = self.pattern
+        order = cached(("order", pattern.digest), lambda: pattern.banded_order(searches=True))
+        both = filter(None, (self._in_turn, self._whole(order)))
         return min(both, key=lambda whole: whole.iterations, default=None)
 
     def preconditioners(self) -> Iterator[tuple[Preconditioner, float]]:

@@ -40,6 +40,10 @@ from ..sparsity import (
 
 LossName: TypeAlias = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | Callable[..., Any]
 
+# The usual limit grows with n, but the steps that a fit needs do not, and one that crawls would go on
+# for hours.
+_MOST_SPARSE_STEPS = 1000
+
 
 def check_loss(loss: Any, f_scale: Any, intervals: Any, *others: str) -> None:
     """Check the options of a loss, which may also have one of the `others` names."""
@@ -190,7 +194,8 @@ class Residuals(Squares):
         def make(replaced: Replace) -> Run:
             function: Any = replaced(posed.function())
             formulation = Formulation(SparseObjective(function, posed.fit), for_sparse_fit)
-            return make_run(formulation, SparseLevenbergMarquardt(), posed.options)
+            run = make_run(formulation, SparseLevenbergMarquardt(), posed.options)
+            return run if posed.options.is_limited else replace(run, maxiter=_MOST_SPARSE_STEPS)
 
         return remakeable(make)
 

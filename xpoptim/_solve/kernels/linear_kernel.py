@@ -91,6 +91,24 @@ class LinearKernel:
         self._kernel.launch([words[label] for label in self._labels], len(index) // width, scratch)
 
 
+class _Backend(TracingBackend):
+    """Each lane reads its own column of a common A, where otherwise all would be gone through."""
+
+    def __init__(self, memory: Memory, columns: Tensor | None) -> None:
+        super().__init__(memory)
+        self._columns = columns
+
+    def row_at(self, matrix: Array, place: Array) -> Array:
+        if matrix is not self._columns:
+            return super().row_at(matrix, place)
+        memory, dtype, length = self._memory, self.graph.dtype, matrix.shape[2]
+        place = self.integers(place).element((0,))
+        row = memory.own_rows(memory.pointer("columns"), place, length * dtype.itemsize)
+        return Tensor.build(
+            self.graph, (1, length), lambda at: memory.load(row, at[1] * dtype.itemsize, dtype, "f")
+        )
+
+
 def _readable(target: Target, array: Array, dtype: Any) -> Array:
     """Return an array with contiguous rows. A kernel converts most dtypes as it reads them."""
     is_read = len(array) > 1 and array.dtype.isnative and array.dtype.char in "bBhHiIlLqQfd"
@@ -101,7 +119,7 @@ def _module(lanes: Any, dtype: Any, forms: Any, slots: int, names: Any) -> tuple
     graph = KernelGraph(dtype, short=_SHORT, largest_unrolled=_LARGEST_UNROLLED, rolled=True)
     memory = Memory(graph)
     given = LinearInputs(**{form[0]: _loaded(memory, *form) for form in forms})
-    fields = linear_fields(TracingBackend(memory), given, slots, memory.number("maxiter"))
+    fields = linear_fields(_Backend(memory, given.columns), given, slots, memory.number("maxiter"))
     actions = [node for name in names for node in stores(memory, name, fields[name], dtype)]
     return lower(graph, [Stage(actions)], lanes), memory.arguments
 

@@ -10,7 +10,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-from ...._arrays import Array, Backend
+from ...._arrays import Array, Backend, EpsPower
 from ...._arrays.sparse import SparseAlgebra
 from ...._batch.region import Box, Region
 from .dense import DenseFactor, factorise
@@ -20,6 +20,9 @@ from .dense import DenseFactor, factorise
 # than e^-0.2 deviations. A fit that leaves less than `_CLOSE` of its terms needs less.
 _BLUR_POWER, _CLOSE = 0.6, 1e-3
 _ITERATIONS_PER_VARIABLE = 4  # without rounding, one would be enough
+# However small it is at first, g' M^-1 g is cut to this share, as some variables' residuals may be
+# smaller still; but never below the rounding of g, which has a part that no step could remove.
+_MOST_LEFT, _GRADIENT_ROUNDING = 0.01, EpsPower(1, 100)
 _POLL = 8  # iterations, after which the host waits for a device to say whether all have ended
 # Of a step within bounds: the most solves; the share of its gain so far that another must add; and
 # the most times that a projected step is cut to a quarter. Empirical.
@@ -145,7 +148,9 @@ class _Model(NamedTuple):
     def _restarted(self, state: "_Iteration", solve: Callable[[Array], Array]) -> "_Iteration":
         xp, direction = self.xp, solve(state.downhill)
         size = xp.dot(state.downhill, direction)
-        target = xp.maximum(self.accuracy.share * size, self.accuracy.enough)
+        target = xp.clamp(self.accuracy.enough, self.accuracy.share * size, _MOST_LEFT * size)
+        rounding = _GRADIENT_ROUNDING(xp) * xp.largest(self.factor.residuals)
+        target = xp.maximum(target, rounding * rounding)
         target = target if state.target is None else xp.minimum(target, state.target)
         return state._replace(
             going=state.going & ~(size <= target), direction=direction, size=size, target=target
