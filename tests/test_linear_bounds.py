@@ -83,6 +83,14 @@ def test_dependent_columns_of_any_size(gap, jit):
     assert_as_low_as_nnls(A, b[1:], fit)
 
 
+@pytest.mark.parametrize("jit", ROUTES)
+def test_a_basis_that_rounding_has_spoilt_is_built_anew(jit):
+    A, rng = decays(100)[0], np.random.default_rng(SEED)
+    b = rng.normal(rng.random((6, 100)) @ A.T, 0.01)
+    fit = xo.lsq_linear(A, b, (0, 0.6), jit=jit)
+    assert fit.success.all() and fit.optimality.max() < 1e-9
+
+
 def test_errors_are_those_of_least_squares():
     A, b = random_problems(3)
     bounds = [-9, -9, 0.2, -9, 0], [9, 9, 0.2, 9, 9]
@@ -146,7 +154,7 @@ def test_dask(lead):
     A, b = random_problems(lead=lead)
     lazy = xo.dask.lsq_linear(A, da.from_array(b, (4, 6)), POSITIVE, covariance=True, jit=False)
     whole = xo.lsq_linear(A, b, POSITIVE, covariance=True, jit=False)
-    names = [name for name in whole.keys() if name != "message"]
+    names = whole.keys()[:-1]  # the last is the message
     for name, field in zip(names, da.compute(*map(lazy.get, names)), strict=True):
         assert field.dtype == whole[name].dtype
         assert_allclose(field, whole[name], atol=1e-12, err_msg=name)

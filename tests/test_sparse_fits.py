@@ -6,7 +6,6 @@ import tracemalloc
 import dask.array as da
 import numpy as np
 import pytest
-import scipy.optimize
 import scipy.sparse as sp
 from array_api_compat import array_namespace
 from numpy.testing import assert_allclose, assert_array_equal
@@ -158,7 +157,7 @@ def test_bounds_and_fixed_values_and_a_robust_loss(loss):
     r = residuals(fit.x, y)
     slopes = np.delete(jacobian(fit.x, y).T @ (r if loss == "linear" else r / np.hypot(1, r)), 7)
     sides = np.delete(fit.active_mask, 7)
-    assert fit.success and fit.x[7] == 0.1 and fit.dof == N and 100 < np.count_nonzero(sides)
+    assert fit.success and fit.x[7] == 0.1 and fit.dof == N and np.count_nonzero(sides) > 100
     assert abs(slopes[sides == 0]).max() < 1e-3 and (slopes * sides <= 0).all()
 
 

@@ -13,12 +13,14 @@ import math
 from typing import NamedTuple
 
 from .backend import Array, Backend
-from .precision import EpsPower
+from .precision import HALF_PRECISION, EpsPower
 from .quadratic import first_largest
 
 # The rounding of a sum, relative to its terms: the least that is taken for a slope; and the most
 # that may be left of a column which depends on others, or of the residual along the free columns.
 _LEAST_ROUNDING, _MOST_ROUNDING = EpsPower(1, 2), EpsPower(1, 64)
+# The slope along a free column, over the misfit, beyond which the basis is built anew. Empirical.
+_STALE = EpsPower(0.75)
 
 
 class BoundedSquares(NamedTuple):
@@ -56,6 +58,8 @@ class Progress(NamedTuple):
     going: Array
     is_unchecked: Array
     lacks_room: Array  # it has stopped for want of a slot
+    renewed_at: Array  # the misfit when the basis was last built anew
+    is_doubtful: Array  # that did not help, and slopes are left
     pivots: Array
 
 
@@ -91,6 +95,8 @@ def solve(xp: Backend, problem: BoundedSquares, slots: int, most_pivots: Array) 
         going=no,
         is_unchecked=~no,
         lacks_room=no,
+        renewed_at=xp.full((k,), math.inf),
+        is_doubtful=no,
         pivots=xp.counters(k),
     )
     if problem.inverse is not None:
@@ -123,33 +129,49 @@ def _checked(xp: Backend, problem: BoundedSquares, last: Progress) -> Progress:
     removable = xp.matvec(last.vectors, residual)
     terms = problem.size + xp.dot(xp.abs(x), problem.lengths)
     rest, last = xp.stored(residual - xp.vecmat(removable, last.vectors)), last._replace(x=x)
-    entering = _entering(xp, problem, last, rest, xp.norm(residual), terms)
+    misfit, slopes = xp.norm(residual), _slopes(xp, problem, last, rest)
     is_off = (xp.norm(removable) > _MOST_ROUNDING(xp) * terms) | xp.any(last.leaving, axis=-1)
+    is_inexact = xp.norm(rest) > _LEAST_ROUNDING(xp) * terms
+    entering = xp.where(is_inexact & ~is_off, _steepest(xp, last, slopes, misfit), -1.0)
+
+    # Dropping one of some nearly dependent columns may leave a basis that misses the others. That
+    # shows in slopes which should be zero, and the basis is then built anew from where x is.
+    miss = xp.max(xp.where(last.is_free | last.is_barred, slopes, 0.0), axis=-1) / misfit
+    is_stale = is_inexact & (miss > _STALE(xp)) & ~last.lacks_room
+    renews = is_stale & (misfit < last.renewed_at - _MOST_ROUNDING(xp) * terms)
+    going, is_new = (renews | is_off | (entering >= 0)) & ~last.lacks_room, renews[:, None]
     return last._replace(
         residual=residual,
-        entering=xp.where(is_off, -1.0, entering),
-        going=(is_off | (entering >= 0)) & ~last.lacks_room,
+        slots=slots._replace(place=xp.where(is_new, -1.0, slots.place)),
+        vectors=xp.stored(xp.where(is_new[..., None], 0.0, last.vectors)),
+        moves=xp.stored(xp.where(is_new[..., None], 0.0, last.moves)),
+        is_free=last.is_free & ~is_new,
+        is_barred=last.is_barred & ~is_new,
+        entering=xp.where(renews, -1.0, entering),
+        leaving=last.leaving & ~is_new,
+        going=going,
+        renewed_at=xp.where(renews, misfit, last.renewed_at),
+        is_doubtful=is_stale & (miss > HALF_PRECISION(xp)),
     )
 
 
-def _entering(
-    xp: Backend, problem: BoundedSquares, at: Progress, rest: Array, misfit: Array, terms: Array
-) -> Array:
-    """Return the place of the held variable with the steepest way down, or -1 if none has one.
+def _slopes(xp: Backend, problem: BoundedSquares, at: Progress, rest: Array) -> Array:
+    """Return the size of each variable's slope, for a column of unit length, if it may follow that.
 
-    `rest` is a residual of length `misfit`, less its part along the basis. Even the rounding of that
-    part would hide the slope of a column which is nearly in the basis.
+    `rest` is the residual less its part along the basis. Even the rounding of that part would hide
+    the slope of a column which is nearly in the basis.
     """
-    n, pulls = at.x.shape[1], xp.stored(xp.matvec(problem.columns, rest))
+    pulls = xp.stored(xp.matvec(problem.columns, rest))
     is_open = ((pulls > 0) & (at.x < problem.upper)) | ((pulls < 0) & (at.x > problem.lower))
-    is_open = is_open & ~(at.is_free | at.is_barred)
-    pulls = xp.stored(xp.where(is_open, xp.abs(pulls) / problem.lengths, 0.0))
-    steepest = xp.max(pulls, axis=-1)
-    places = xp.where(pulls >= steepest[:, None], xp.real_numbers(xp.arange(0, n)), float(n - 1))
-    enters = (steepest > _LEAST_ROUNDING(xp) * misfit) & (
-        xp.norm(rest) > _LEAST_ROUNDING(xp) * terms
-    )
-    return xp.where(enters, xp.min(places, axis=-1), -1.0)
+    return xp.stored(xp.where(is_open, xp.abs(pulls) / problem.lengths, 0.0))
+
+
+def _steepest(xp: Backend, at: Progress, slopes: Array, misfit: Array) -> Array:
+    """Return the place of the held variable with the steepest way down, or -1 if none has one."""
+    n, slopes = at.x.shape[1], xp.where(at.is_free | at.is_barred, 0.0, slopes)
+    steepest = xp.max(slopes, axis=-1)
+    places = xp.where(slopes >= steepest[:, None], xp.real_numbers(xp.arange(0, n)), float(n - 1))
+    return xp.where(steepest > _LEAST_ROUNDING(xp) * misfit, xp.min(places, axis=-1), -1.0)
 
 
 class _Update(NamedTuple):
@@ -258,8 +280,8 @@ def _stepped(xp: Backend, problem: BoundedSquares, last: Progress) -> Progress:
     last, residual = last._replace(is_barred=is_barred), last.residual
     is_blocked, rest = share[:, 0] < 1, xp.stored(last.residual - change)
     entering = xp.unless_none(
-        last.going & ~is_blocked,
-        lambda: _entering(xp, problem, last, rest, xp.norm(residual), problem.size),
+        last.going & ~is_blocked & (xp.norm(rest) > _LEAST_ROUNDING(xp) * problem.size),
+        lambda: _steepest(xp, last, _slopes(xp, problem, last, rest), xp.norm(residual)),
         xp.full(tried.shape, -1.0),
     )
     return last._replace(

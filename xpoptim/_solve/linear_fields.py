@@ -41,7 +41,7 @@ def linear_fields(xp: Backend, given: LinearInputs, slots: int, maxiter: Array) 
     is_lost = is_lost | ((size < faint) & (xp.sum(xp.abs(reduced), axis=-1) > 0))
     status = 0 * last.pivots + Status.CONVERGED.value
     for mask, code in (
-        (is_lost, Status.STALLED),
+        (is_lost | last.is_doubtful, Status.STALLED),
         (last.going, Status.MAXITER),
         (last.lacks_room, Status.UNFINISHED),
         (~(cost + size + xp.sum(lengths, axis=-1) < math.inf), Status.NONFINITE),

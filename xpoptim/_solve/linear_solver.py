@@ -52,7 +52,7 @@ class LinearSolver(Solver):
                     self._on_arrays(inputs, index, slots, maxiter, results, note)
                 index = xp.take(index, xp.nonzero(is_open(index))[0])
         self.compiled = self.why_not_compiled is None
-        counts = {name: results["nit"] + 1 for name in ("nfev", "njev")}
+        counts = dict.fromkeys(("nfev", "njev"), results["nit"] + 1)
         answers = Answers(**results, **counts)
         return self._with_skipped(self._with_errors(answers) if self.term.covariance else answers)
 
