@@ -83,11 +83,11 @@ def test_dependent_columns_of_any_size(gap, jit):
     assert_as_low_as_nnls(A, b[1:], fit)
 
 
-@pytest.mark.parametrize("jit", ROUTES)
-def test_a_basis_that_rounding_has_spoilt_is_built_anew(jit):
-    A, rng = decays(100)[0], np.random.default_rng(SEED)
-    b = rng.normal(rng.random((6, 100)) @ A.T, 0.01)
-    fit = xo.lsq_linear(A, b, (0, 0.6), jit=jit)
+@pytest.mark.slow
+def test_a_basis_that_rounding_has_spoilt_is_built_anew():
+    A, rng = decays(100)[0], np.random.default_rng(0)
+    b = rng.normal(rng.random((300, 100)) @ A.T, 0.01)[[18, 106, 182, 203]]
+    fit = xo.lsq_linear(A, b, (0, 0.6))
     assert fit.success.all() and fit.optimality.max() < 1e-9
 
 

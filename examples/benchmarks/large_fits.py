@@ -101,6 +101,5 @@ if __name__ == "__main__":
         fit, ours = timed(xo.lsq_linear, A, b, bounds=(0, np.inf))
         costs, theirs = timed(loop_over_nnls, A, b[:2000])
         excess = np.max(fit.cost[:2000] / costs) - 1
-        print(
-            f"| {bins} | {1e6 * ours / count:.2f} | {1e6 * theirs / len(costs):.1f} | {excess:+.0e} |"
-        )
+        times = f"{1e6 * ours / count:.2f} | {1e6 * theirs / len(costs):.1f}"
+        print(f"| {bins} | {times} | {excess:+.0e} |")

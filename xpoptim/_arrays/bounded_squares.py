@@ -260,7 +260,7 @@ def _exchanged(xp: Backend, problem: BoundedSquares, last: Progress, going: Arra
 
 
 def _stepped(xp: Backend, problem: BoundedSquares, last: Progress) -> Progress:
-    """Move the free variables toward their minimum; then hold one that meets a bound, or free another."""
+    """Move the free variables toward their minimum, and choose one to hold or to free."""
     slots, going = last.slots, last.going[:, None]
     removable = xp.stored(xp.where(going, xp.matvec(last.vectors, last.residual), 0.0))
     step = xp.stored(xp.vecmat(removable, last.moves))

@@ -142,7 +142,7 @@ class SparseAlgebra:
 
 
 def sparse_matrix(pattern: Pattern, entries: Array) -> Any:
-    """Return entries, (..., entries), in the sparse type of their library; or `None` without one."""
+    """Return entries, (..., entries), in their library's sparse type, if it has one."""
     lead, count = tuple(entries.shape[:-1]), math.prod(entries.shape[:-1])
     if is_on_gpu(entries) and not lead:
         parts = map(importlib.import_module("cupy").asarray, (pattern.columns, pattern.starts))

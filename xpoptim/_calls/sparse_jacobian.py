@@ -19,8 +19,8 @@ from .derivatives import Differentiable, Steps, central_step, differentiable, fo
 from .function import Function, Output
 from .sparsity import column_groups
 
-# Of x's scale, in a test of the pattern by values. The long move is off special values, and no noise
-# is taken for its effect; over the short one, changes add up to within `_NEGLIGIBLE`.
+# Of x's scale, in a test of the pattern by values. The long move is off special values, and no
+# noise is taken for its effect; over the short one, changes add up to within `_NEGLIGIBLE`.
 _LONG_MOVE, _SHORT_MOVE, _NEGLIGIBLE = 0.01, EpsPower(0.35), 1e-4
 _MOST_SUSPECTS = 3  # residuals that are then called for one by one
 
@@ -240,7 +240,7 @@ class SparseDifferentiable(Differentiable):
         return self.parabolas(rows, x, residuals, central_step(rows, x, steps))[0]
 
     def parabolas(self, rows: Rows, x: Array, residuals: Array, step: Array) -> tuple[Array, Array]:
-        """Return the entries' first and second derivatives, by the points of `differences.stencil`."""
+        """Return the entries' first and second derivatives, as `differences.parabola` does."""
         xp, box, at_columns = rows.xp, rows.room, self.structure.algebra.at_columns
         ends = step, -step
         if box is not None:

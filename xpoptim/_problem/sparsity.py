@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Backend, to_host
+from .._arrays import Array, to_host
 from .._arrays.pattern import Pattern, entries_of, is_sparse
 from .._batch.rows import Rows
 from .._calls import differences
@@ -22,11 +22,12 @@ from .setup import shape_of
 _STEP = 0.01  # of x's scale: long, so that noise in the function is not taken for a dependence
 _NEGLIGIBLE = 1e-4  # of the largest change in a residual
 _MOST_PROBLEMS = 4  # that are tested, spread over the batch
-# A dense Jacobian serves as many variables as a kernel takes; or if it has more than so many entries,
-# as many as cost little more for each residual than the residual itself.
+# A dense Jacobian serves as many variables as a kernel takes; or if it has more than so many
+# entries, as many as cost little more for each residual than the residual itself.
 _MOST_DENSE, _MOST_ENTRIES, _FEW = 256, 2**24, 64
-# Copies that a dense fit holds at once, of its Jacobian and of its factor. Measured with differences.
-_JACOBIANS, _FACTORS = 8, 6
+# Copies that a dense fit was measured to hold at once: of a Jacobian that is given, of one from
+# differences, and of its factor.
+_GIVEN, _DIFFERENCED, _FACTORS = 3, 10, 4
 
 
 def is_large(points: int, n: int) -> bool:
@@ -58,7 +59,7 @@ def with_ties(pattern: Pattern, layout: Layout) -> Pattern | None:
 
 
 def pattern_of_jac(jac: Callable[..., Any], is_second: bool, rows: Rows) -> Pattern | None:
-    """Call the caller's `jac` beside one problem's start, and return its pattern if it is sparse."""
+    """Call `jac` beside one problem's start, and return its pattern if it is sparse."""
     xp, batch = rows.xp, rows.batch
     data = [xp.unwrap(rows.of(values)[0, ...]) for values in batch.data]
     # At the start itself an entry may vanish, and a sparse matrix then seldom lists it.
@@ -69,15 +70,20 @@ def pattern_of_jac(jac: Callable[..., Any], is_second: bool, rows: Rows) -> Patt
     return Pattern(entries_of(matrix)[0], (int(matrix.shape[0]), batch.n))
 
 
-def check_dense_fits(xp: Backend, points: int, n: int) -> None:
+def check_dense_fits(function: Differentiable, first: Array) -> None:
     """Refuse a dense Jacobian that cannot fit in memory, before any is allocated."""
-    needed = (_JACOBIANS * points + _FACTORS * n) * n * xp.itemsize
+    if function.count() is None:  # only a call shows how many residuals there are
+        rows = Rows(function.batch.quiet(), first)
+        function.values(rows, rows.scales.start)
+    xp, points, n = function.batch.xp, function.count() or 0, function.batch.n
+    copies = _DIFFERENCED if function.differenced else _GIVEN
+    needed = (copies * points + _FACTORS * n) * n * xp.itemsize
     if needed > _MOST_ENTRIES and needed > xp.memory():
         raise TooLargeError(
             f"a dense Jacobian of {points:,} residuals by {n:,} variables needs "
             f"{needed / 1e9:,.1f} GB, but only {xp.memory() / 1e9:,.1f} GB is available; minimize, "
-            "on the sum of squares, with method='lbfgs' needs memory proportional to n, and so does "
-            "least_squares, if jac_sparsity or a sparse jac shows where the Jacobian is zero"
+            "on the sum of squares, with method='lbfgs' needs memory proportional to n, and so "
+            "does least_squares, if jac_sparsity or a sparse jac shows where the Jacobian is zero"
         )
 
 

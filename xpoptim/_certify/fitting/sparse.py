@@ -26,8 +26,8 @@ from .sparse_differencing import SparseDifferencing
 # A fit is to end within this many times `xtol` of a standard error, as small ones do by default.
 _ERRORS_PER_XTOL = 1e3
 _ROUNDING = EpsPower(1, 2)  # of a residual, relative to the sum of its terms' sizes
-# A gain G along a direction of curvature c leaves g' M^-1 g = 2 c G. So iterating until that is this
-# share of a gain that matters finds any such gain, unless its curvature is less than this.
+# A gain G along a direction of curvature c leaves g' M^-1 g = 2 c G. So iterating until that is
+# this share of a gain that matters finds any such gain, unless its curvature is less than this.
 _LEAST_CURVATURE = EpsPower(0.75)
 _REALISED = 0.25  # of a predicted gain: with less, J has missed some curvature
 _WRONG_SLOPE = 1e-3  # the share of a change by which the caller's Jacobian may miss it

@@ -1,8 +1,8 @@
 """Fitting the steps of a sparse Jacobian's differences, before a verdict rests on it.
 
 Over a step h, a central difference is wrong by about u / h + (h / L)^2 of its column's length. Here
-u is the move that the residuals' rounding or noise hides, and L the one over which the slope changes
-by itself. Both are measured for each variable, so neither its units nor an offset matter.
+u is the move that the residuals' rounding or noise hides, and L the one over which the slope
+changes by itself. Both are measured for each variable, so neither its units nor an offset matter.
 """
 
 import math

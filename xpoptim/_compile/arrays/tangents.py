@@ -19,7 +19,7 @@ _LINEAR = (
 
 
 def with_tangent(body: Body) -> Body:
-    """Return a body of J v: the first output's change as the first parameter moves along a new one."""
+    """Return a body of J v, for the first output and parameter. v is a new first parameter."""
     graph = ArrayGraph(body.parameters[0].graph.dtype)
     graph.most_nodes += 100 * len(body.nodes)
     direction = graph.parameter(body.parameters[0].shape)
@@ -36,7 +36,7 @@ def with_tangent(body: Body) -> Body:
 
 
 def _tangent(node: ArrayNode, tangents: dict[ArrayNode, ArrayNode]) -> Any:
-    """Return a node's change from those of its inputs, or `None` if that takes a rule of its own."""
+    """Return a node's change from those of its inputs, or `None` if no rule here gives it."""
     graph, op = node.graph, node.op
     moved = [
         tangents[a] if a in tangents else graph.full(a.shape, 0.0) if a.kind == "f" else a

@@ -103,9 +103,9 @@ def normal_times(
         _add_row(b, out, entries, _row_times(b, entries, vector, columns, ends), columns, ends)
 
 
-# A symmetric matrix by its envelope: row i has the columns from firsts[i] to i, and its entry j lies
-# at origins[i] + j. Cholesky's factor has the same envelope (Jennings, "A compact storage scheme for
-# the solution of symmetric linear simultaneous equations", 1966).
+# A symmetric matrix by its envelope: row i has the columns from firsts[i] to i, and its entry j
+# lies at origins[i] + j. Cholesky's factor has the same envelope (Jennings, "A compact storage
+# scheme for the solution of symmetric linear simultaneous equations", 1966).
 
 
 def _dot(b: Builder, left: Value, right: Value, first: Value, end: Value) -> Value:

@@ -16,7 +16,7 @@ from .fit import Fit, criteria, fit_fields
 from .losses import Loss
 from .residuals import ResidualObjective
 
-# Beyond this many variables no covariance is given: its n^3 steps would take far longer than the fit.
+# Beyond this many variables no covariance is given: it would take far longer than the fit.
 MOST_WITH_ERRORS = 500
 _CENTRAL_ERROR = EpsPower(2 / 3)  # of a column, before its step is fitted
 

@@ -40,8 +40,8 @@ from ..sparsity import (
 
 LossName: TypeAlias = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | Callable[..., Any]
 
-# The usual limit grows with n, but the steps that a fit needs do not, and one that crawls would go on
-# for hours.
+# The usual limit grows with n, but the steps that a fit needs do not, and one that crawls would
+# go on for hours.
 _MOST_SPARSE_STEPS = 1000
 
 
@@ -135,10 +135,7 @@ class Residuals(Squares):
         if options.jit:
             return posed
         if is_large(0, n):
-            if posed.length is not None and posed.length.value is None:
-                rows = Rows(posed.batch.quiet(), posed.index[:1])
-                self.differentiable(posed).values(rows, rows.scales.start)
-            check_dense_fits(posed.batch.xp, self.differentiable(posed).count() or 0, n)
+            check_dense_fits(self.differentiable(posed), posed.index[:1])
         # A tie gives its arguments the rows of the tied parameter too, which the pattern lacks.
         is_tied = posed.problem.parameters.layout.ties or posed.order is not None
         if self.jac_sparsity is None or is_tied:

@@ -20,8 +20,8 @@ from ..._compile.threads import Task
 from ..linear_fields import LinearInputs, linear_fields
 from .inputs import row_numbers, stores
 
-# The longest axis that is unrolled, and the most entries of an array that is. Empirical: sums along an
-# unrolled axis overlap in the processor, and compiling still takes under a second.
+# The longest axis that is unrolled, and the most entries of an array that is. Empirical: sums along
+# an unrolled axis overlap in the processor, and compiling still takes about a second.
 _SHORT, _LARGEST_UNROLLED = 32, 100
 _PASSES = 8  # over A for each slot, for an estimate of a problem's work
 

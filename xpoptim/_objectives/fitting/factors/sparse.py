@@ -16,8 +16,8 @@ from ...._batch.region import Box, Region
 from .dense import DenseFactor, factorise
 
 # A column whose relative error is e is damped by e to this power, of its length. Along a direction
-# that J does not see, its error then promises a gain of only e^0.8 variances, and moves x by no more
-# than e^-0.2 deviations. A fit that leaves less than `_CLOSE` of its terms needs less.
+# that J does not see, its error then promises a gain of only e^0.8 variances, and moves x by no
+# more than e^-0.2 deviations. A fit that leaves less than `_CLOSE` of its terms needs less.
 _BLUR_POWER, _CLOSE = 0.6, 1e-3
 _ITERATIONS_PER_VARIABLE = 4  # without rounding, one would be enough
 # However small it is at first, g' M^-1 g is cut to this share, as some variables' residuals may be
