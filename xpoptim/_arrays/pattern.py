@@ -57,7 +57,7 @@ class Pattern:
     @cached_property
     def digest(self) -> tuple[Any, ...]:
         """A key under which to keep what has taken a loop in Python to work out."""
-        return self.shape, hashlib.sha256(np.ascontiguousarray(self.places)).digest()
+        return self.shape, hashlib.sha256(self.places.tobytes()).digest()
 
     @cached_property
     def by_column(self) -> Array:

@@ -122,7 +122,7 @@ class SparseAlgebra:
             is_there = (np.r_[pattern.places, -1][at] == wanted) & exists[pattern.columns]
             neighbours, is_own = np.where(is_there, at, pattern.size), variables == firsts + place
             listed.append(tuple(map(self.xp.convert, (neighbours, others, exists, is_own))))
-        return listed  # type: ignore[return-value]
+        return listed
 
     def _blocks(self, entries: Array, free: Array, diagonal: Array) -> Callable[[Array], Array]:
         """Invert the diagonal blocks by Gauss and Jordan's method. A variable holds its own row."""
@@ -137,8 +137,8 @@ class SparseAlgebra:
             shares = [xp.take(part, others, axis=1) * over_pivot for part in block]
             pairs = zip(block, shares, strict=True)
             block = [xp.where(is_own, share, part - column * share) for part, share in pairs]
-        pairs = list(zip(block, (others for _, others, _, _ in places), strict=True))
-        return lambda vector: sum(part * xp.take(vector, at, axis=1) for part, at in pairs)
+        terms = list(zip(block, (others for _, others, _, _ in places), strict=True))
+        return lambda vector: sum(part * xp.take(vector, at, axis=1) for part, at in terms)
 
 
 def sparse_matrix(pattern: Pattern, entries: Array) -> Any:

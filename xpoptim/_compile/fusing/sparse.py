@@ -82,7 +82,7 @@ class _Envelope:
         return cls(pattern, order, firsts, (pattern.starts[rows], pattern.starts[rows + 1]), _RIDGE)
 
     @cached_property
-    def _ranks(self) -> tuple[Array, Array, Array]:
+    def _ranks(self) -> tuple[Array, ...]:
         """Each variable's place in the order; how to sort each row by those; and the entries'."""
         if self._order is None:
             return None, None, *_indices(self._pattern.columns)

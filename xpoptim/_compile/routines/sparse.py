@@ -70,7 +70,8 @@ def _add(table: Value, place: Value, term: Value) -> None:
 
 
 def _row_times(b: Builder, entries: Value, vector: Value, columns: Value, ends: Any) -> Value:
-    return b.sums(*ends, [0.0], lambda e: [entries[e] * vector[_index(columns, e)]])[0]
+    first, end = ends
+    return b.sums(first, end, [0.0], lambda e: [entries[e] * vector[_index(columns, e)]])[0]
 
 
 def _add_row(b: Builder, out: Value, entries: Value, by: Value, columns: Value, ends: Any) -> None:
