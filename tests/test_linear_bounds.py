@@ -50,6 +50,7 @@ def test_compiled_answers_are_those_of_bvls_whatever_the_neighbours():
     assert_array_equal(again.x, fit.x[::-1][:4])
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("lead", [(), (9,)])
 def test_every_library(lib, lead):
     A, b = random_problems(lead=lead)

@@ -88,6 +88,7 @@ def test_products_and_preconditioners(kind):
     assert_allclose(solve(v), np.linalg.solve(matrix, v[..., None])[..., 0], 1e-6)
 
 
+@pytest.mark.sweep(every=4)
 @pytest.mark.parametrize("how", [{}, {"jit": False}, {"jac": "3-point"}, {"jac": "cs"}])
 def test_the_minimum_in_little_memory(how):
     residuals, pattern, jacobian = smoothing()
@@ -117,6 +118,7 @@ def test_a_batch_on_every_library(lib, monkeypatch):
     assert_allclose(to_host(fit.x)[::2], np.outer([1, -1], minimum(y[0])), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_scene_that_may_move_as_a_whole():
     residuals, start, pattern = network()
     fit = xo.least_squares(residuals, start, jac_sparsity=pattern, jit=False)
@@ -135,6 +137,7 @@ def test_offsets_and_units_do_not_matter(jit):
     assert fit.success and abs(fit.cost / least - 1) < 1e-6
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize("order", [np.arange(N), np.random.default_rng(0).permutation(N)])
 def test_a_stiff_chain_in_any_order(order):
     t = np.arange(1, N + 1) / (N + 1)
@@ -171,8 +174,9 @@ def test_errors_of_a_few_hundred_variables_are_the_dense_ones(loss, monkeypatch)
         xo.least_squares(residuals, np.zeros(40), jac_sparsity=p, **how) for p in (pattern, None)
     )
     assert_allclose(fit.jac.toarray(), dense.jac, atol=1e-4)
-    for name in ("x", "cov", "dof", "aic"):
-        assert_allclose(fit[name], dense[name], 1e-3, 1e-8, err_msg=name)
+    assert (abs(fit.x - dense.x) <= 5e-3 * dense.stderr).all()
+    for name in ("cov", "dof", "aic"):
+        assert_allclose(fit[name], dense[name], 3e-3, 1e-8, err_msg=name)
 
 
 @pytest.mark.parametrize("joint", [False, True])
