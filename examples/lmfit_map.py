@@ -36,6 +36,5 @@ if __name__ == "__main__":
         fit.errors["line_fwhm"][0, 0],
         theirs[0]["line_fwhm"],
     )
-    print(
-        f"The first width is {width:.5f} ± {error:.5f} eV, and by lmfit {peer.value:.5f} ± {peer.stderr:.5f}"
-    )
+    print(f"The first width is {width:.5f} ± {error:.5f} eV", end=", ")
+    print(f"and by lmfit {peer.value:.5f} ± {peer.stderr:.5f}")

@@ -304,10 +304,10 @@ def test_observers_starts_and_dask():
 
 @pytest.mark.parametrize("jit", [False, True])
 def test_on_a_gpu(cupy, jit):
-    residuals, pattern, jacobian = smoothing(260, np if jit else array_namespace(cupy.zeros(1)))
-    y = cupy.asarray(Y[:260])
+    residuals, pattern, jacobian = smoothing(N, np if jit else array_namespace(cupy.zeros(1)))
+    y = cupy.asarray(Y)
     fit = xo.least_squares(
-        residuals, cupy.zeros(260), batch_args=(y,), batch_shape=(), jac_sparsity=pattern, jit=jit
+        residuals, cupy.zeros(N), batch_args=(y,), batch_shape=(), jac_sparsity=pattern, jit=jit
     )
-    assert_allclose(x := to_host(fit.x), minimum(Y[:260]), atol=1e-5)
+    assert_allclose(x := to_host(fit.x), minimum(Y), atol=1e-5)
     assert abs(fit.jac.get() - jacobian(x, None)).max() < 1e-7

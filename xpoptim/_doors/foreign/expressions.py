@@ -21,7 +21,7 @@ _OF_NUMPY |= {"where": np.where, "sinc": np.sinc, "clip": np.clip}
 
 
 def parsed(text: str, known: Mapping[str, Node], symbols: Mapping[str, Any], owner: str) -> Node:
-    """Return the tree of an expression. `symbols` has the constants and functions that it may use."""
+    """Return the tree of an expression. `symbols` has the constants and functions at hand."""
 
     def refused(part: ast.AST) -> ValueError:
         return ValueError(

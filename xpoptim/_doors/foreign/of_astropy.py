@@ -107,7 +107,7 @@ def _tie(name: str, tied: Callable[..., Any], view: "_View") -> Formula:
 
 
 class _View:
-    """What a tie gets in place of the model, or of a part of it whose parameters have these names."""
+    """What a tie gets in place of the model, or of a part, whose parameters have these names."""
 
     def __init__(self, model: Any, names: tuple[str, ...]) -> None:
         self._model, self._names = model, names
