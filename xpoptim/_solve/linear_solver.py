@@ -61,6 +61,7 @@ class LinearSolver(Solver):
         target = target_for(self.xp, asked=bool(jit))
         if jit is False:
             return "jit=False was passed"
+        reason: str | None
         if target is None:
             reason = "the arrays of this library are not compiled for"
         elif math.prod(self.batch.data[0].core) > _LARGEST_COMPILED and not jit:

@@ -91,7 +91,9 @@ class _BuiltIn:
     def _in_sandbox(self, convert: Any) -> Any:
         evaluate = self._evaluate
         if isinstance(evaluate, MethodType) and not isinstance(evaluate.__self__, type):
-            evaluate = MethodType(evaluate.__func__, copy.copy(evaluate.__self__))
+            model = copy.copy(evaluate.__self__)
+            vars(model).pop("_last_z", None)  # Voigt1D's cache, which it would compare with symbols
+            evaluate = MethodType(evaluate.__func__, model)
         return convert.__self__.trusting().convert(evaluate)
 
 

@@ -42,7 +42,7 @@ class LinearKernel:
             name: _readable(target, values.array, dtype) for name, values in inputs.items()
         }
         forms = tuple((name, a.shape[1:], a.dtype, len(a) == 1) for name, a in self._arrays.items())
-        key = "linear", type(target), dtype, forms, slots, tuple(results)
+        key: Any = "linear", type(target), dtype, forms, slots, tuple(results)
 
         def linked() -> tuple[Any, list[Any]]:
             code, labels = target.compiled(key, lambda: _module(target.lanes(dtype), *key[2:]))()
@@ -94,7 +94,7 @@ class LinearKernel:
 class _Backend(TracingBackend):
     """Each lane reads its own column of a common A, where otherwise all would be gone through."""
 
-    def __init__(self, memory: Memory, columns: Tensor | None) -> None:
+    def __init__(self, memory: Memory, columns: Array) -> None:
         super().__init__(memory)
         self._columns = columns
 
