@@ -11,6 +11,7 @@ from ._doors.allocate import allocate
 from ._doors.check_gradient import check_gradient
 from ._doors.curve_fit import curve_fit
 from ._doors.least_squares import least_squares
+from ._doors.lsq_linear import lsq_linear
 from ._doors.maximum_likelihood import maximum_likelihood
 from ._doors.minimize import minimize
 from ._doors.minimize_separable import minimize_separable
@@ -37,6 +38,7 @@ __all__ = [
     "check_gradient",
     "curve_fit",
     "least_squares",
+    "lsq_linear",
     "maximum_likelihood",
     "methods",
     "minimize",

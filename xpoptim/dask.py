@@ -10,13 +10,14 @@ from typing import Any
 from ._doors._door import described as _described
 from ._doors.curve_fit import curve_fit as _curve_fit
 from ._doors.least_squares import least_squares as _least_squares
+from ._doors.lsq_linear import lsq_linear as _lsq_linear
 from ._doors.maximum_likelihood import maximum_likelihood as _maximum_likelihood
 from ._doors.minimize import minimize as _minimize
 from ._results.result import FitResult as _FitResult
 from ._results.result import Result
 from ._steps.chunks import lazily as _lazily
 
-__all__ = ["curve_fit", "least_squares", "maximum_likelihood", "minimize"]
+__all__ = ["curve_fit", "least_squares", "lsq_linear", "maximum_likelihood", "minimize"]
 
 
 def minimize(*args: Any, **options: Any) -> Result:
@@ -43,6 +44,18 @@ def least_squares(*args: Any, **options: Any) -> Result:
            [4.]])
     """
     return _solved(_least_squares, args, options)
+
+
+def lsq_linear(*args: Any, **options: Any) -> Result:
+    """`xpoptim.lsq_linear`, where b, (..., m), A or the bounds may be Dask arrays.
+
+    >>> import dask.array as da, xpoptim as xo
+    >>> b = da.arange(-3.0, 3.0, chunks=3).reshape(2, 3)
+    >>> xo.dask.lsq_linear([[1.0], [1.0], [1.0]], b, bounds=(0, 5)).x.compute().round(6)
+    array([[0.],
+           [1.]])
+    """
+    return _solved(_lsq_linear, args, options)
 
 
 def curve_fit(*args: Any, **options: Any) -> _FitResult:

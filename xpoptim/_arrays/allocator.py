@@ -10,8 +10,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 _RETAINED_BYTES = 30 * 2**20  # just under the 32 MiB to which glibc will raise its mmap threshold
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 _DEFAULT_MMAP_THRESHOLD = 128 * 2**10  # glibc's
@@ -35,15 +33,18 @@ def _fixed_thresholds() -> tuple[Any, int, int] | None:
     Only then can they be put back: `mallopt` ends glibc's own adjustment of them for good.
     """
     # Where they are not fixed, freeing one large untouched block raises them, as any array would.
-    np.empty(_RETAINED_BYTES, np.uint8)
+    # It is not an array, which a profiler would count as memory that is in use.
+    if platform.libc_ver()[0] != "glibc":
+        return None
+    libc = ctypes.CDLL(None)
+    libc.malloc.restype = ctypes.c_void_p
+    libc.free(ctypes.c_void_p(libc.malloc(ctypes.c_size_t(_RETAINED_BYTES))))
     environment = _initial_environment()
     trim = environment.get("MALLOC_TRIM_THRESHOLD_", "")
     mmap = environment.get("MALLOC_MMAP_THRESHOLD_", str(_DEFAULT_MMAP_THRESHOLD))
     if not (trim.isdigit() and mmap.isdigit()) or int(trim) > _RETAINED_BYTES:
         return None
-    if platform.libc_ver()[0] != "glibc":
-        return None
-    return ctypes.CDLL(None).mallopt, int(trim), int(mmap)
+    return libc.mallopt, int(trim), int(mmap)
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ from .._calls.function import takes
 from .._calls.warning import warn
 from .._problem.options import tolerance
 from ..methods._base import check_choice, check_count
+from .foreign.calls import adapt
 
 Call: TypeAlias = dict[str, Any]  # arguments by name
 Finish: TypeAlias = Callable[[Any], Any]  # from our result to what the call returns
@@ -126,6 +127,7 @@ def _curve_fit(call: Call) -> Finish:
         raise ValueError(
             "curve_fit takes no args; use a closure, or batch_args for per-problem data"
         )
+    adapt(call)
     call.pop("jac_sparsity", None)  # a model's Jacobian has few columns
     if call.pop("check_finite", None):
         if call.get("nan_policy") == "omit":

@@ -65,7 +65,8 @@ def least_squares(
     jac_sparsity
         A dense or sparse matrix, (points, n), that is zero where the Jacobian always is. Columns
         that share no row are then differenced in one call. It is tested first, by calls that `nfev`
-        does not count, and a wrong one is ignored with a warning.
+        does not count, and a wrong one is ignored with a warning. With this or a sparse `jac`, the
+        Jacobian of more than 256 variables stays sparse, and beyond 500 `cov` is `None`.
     **common
         See `CommonOptions`. SciPy's keywords are accepted too.
 

@@ -37,6 +37,7 @@ class Answers(NamedTuple):
     costates: Array = None
     fun: Array = None  # the residuals
     jac: Array = None  # their Jacobian
+    entries: Array = None  # of that, in its place, if it is sparse
     cov: Array = None
     stderr: Array = None
     root: Array = None

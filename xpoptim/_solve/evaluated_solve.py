@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from .._calls.derivatives import Differentiable
+from .._calls.sparse_jacobian import SparseDifferentiable
 from .._compile.errors import UntraceableError
 from .._compile.targets.target import Target
 from .._engine.state import Run
@@ -12,6 +13,7 @@ from .collector import Collector
 from .evaluator import Evaluator
 from .loop import Loop
 from .settings import Execution, count_selected
+from .sweeper import Sweeper
 
 # The default does not wait for more operations than this, unless differences would be costly.
 # Empirical: the time to compile grows with the operations, and that of differences with n.
@@ -49,9 +51,8 @@ class EvaluatedSolve:
         if not function.may_be_exact:
             return function
         try:
-            evaluator = Evaluator(
-                function, self._batch, self._target, vouched=self._how.jit is True
-            )
+            kind = Sweeper if isinstance(function, SparseDifferentiable) else Evaluator
+            evaluator = kind(function, self._batch, self._target, vouched=self._how.jit is True)
             if (
                 not self._how.jit
                 and evaluator.operations > _QUICK_OPERATIONS

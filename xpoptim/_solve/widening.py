@@ -17,8 +17,10 @@ from .._problem import curve_data
 from .._problem.options import Options
 from .._problem.problem import Problem
 from .._problem.terms.curves import CurveSquares
+from .._problem.terms.linear import LinearSquares
 from .abscissae import looks_too_fine
 from .answers import Answers
+from .linear_solver import LinearSolver
 from .solver import Solver, Trials
 
 _CAUSES = {
@@ -33,6 +35,8 @@ _EXTREME = 1e3  # the root of data's size, beyond which their squares are worth 
 
 def solver_for(problem: Problem, xp: Backend) -> Solver:
     """Return a solver that works in enough precision for the problem."""
+    if isinstance(problem.term, LinearSquares):
+        return LinearSolver(problem, xp.in_double() or xp)
     term, wide = problem.term, xp.in_double() if xp.itemsize < 8 else None
     if works_in_double(problem):
         return Solver(problem, wide or xp)

@@ -17,9 +17,11 @@ from .._problem.problem import FieldShapes, Input, Problem
 from .._problem.setup import batch_shape, shape_of
 from .._problem.sharing import set_axes
 from .._problem.terms.curves import CurveSquares
+from .._problem.terms.linear import LinearSquares
 from .._results.result import History, Result
 from .._solve.abscissae import looks_too_fine
 from .._solve.answers import INTEGERS
+from .._solve.linear_solver import LinearSolver
 from .._solve.observers import wants_result
 from .._solve.solver import Solver
 from .driver import drive
@@ -180,7 +182,8 @@ def _why_not_compiled(
     problem = chunk(positions, *(stand_in(*item) for item in spread.items()))
     problem = problem._replace(options=problem.options._replace(is_rehearsal=True))
     try:
-        return Solver(problem, problem.backend()).rehearsed()
+        kind = LinearSolver if isinstance(problem.term, LinearSquares) else Solver
+        return kind(problem, problem.backend()).rehearsed()
     except (TypeError, ValueError):  # a malformed call fails in its chunks, with the real data
         if _must_compile(problem):
             raise

@@ -15,6 +15,7 @@ from .._problem.problem import Problem
 from .._problem.terms.blocks import Blocks
 from .._problem.terms.curves import CurveSquares
 from .._problem.terms.density import LogDensity
+from .._problem.terms.linear import LinearSquares
 from .._problem.terms.scalar import Scalar
 from .._results.result import Result
 from .._solve.answers import Answers
@@ -52,6 +53,8 @@ def drive_together(problems: Sequence[Problem], sets: np.ndarray) -> list[Result
 def steps_for(problem: Problem) -> Iterator[Step]:
     """Yield what follows the solves from the given starts, for problems that share nothing."""
     term, errors = problem.term, None
+    if isinstance(term, LinearSquares):  # its answers are exact
+        return
     if term.is_model:
         yield search.with_search if isinstance(term, CurveSquares) else guesses.with_search
     if not isinstance(term, Blocks):

@@ -45,6 +45,8 @@ def result_of(solver: Solver, answers: Answers, xp: Backend) -> Result:
     arrays["success"] = xp.unwrap(shaped.success)
     if shaped.history_fun is not None:
         arrays["history"] = History(shaped.history_fun, shaped.history_gnorm)
+    if shaped.entries is not None:
+        arrays["jac"] = solver.term.sparse_jacobian(shaped.entries)
     arrays["_blames_jac"] = solver.blames_jac
     return assembled(problem, arrays, bool(solver.compiled), solver.why_not_compiled)
 

@@ -93,12 +93,12 @@ def contradicted(solver: Solver, answers: Answers) -> Array | None:
     (index,) = xp.nonzero(has_ended & xp.isfinite(answers.cost))
     brief = Answers(answers.x, answers.status, answers.cost, answers.grad, cov=answers.cov)
     solver = solver if answers.x.dtype == xp.dtype else solver.in_double()
-    if solver.posed.fit is None:
+    if answers.cov is None:
         marks = (
             _falls_unforeseen(solver, brief.take(xp, index), index) if index.shape[0] else index < 0
         )
         index = xp.take(index, xp.nonzero(marks)[0])
-    for share in () if solver.posed.fit is None else _SHARES_OF_ERROR:
+    for share in () if answers.cov is None else _SHARES_OF_ERROR:
         if index.shape[0]:
             marks = _bends_unforeseen(solver, brief.take(xp, index), index, share)
             index = xp.take(index, xp.nonzero(marks)[0])

@@ -181,6 +181,10 @@ class Sandbox:
             self._copies[id(value)] = value, self._copy(value)
         return self._copies[id(value)][1]
 
+    def trusting(self) -> "Sandbox":
+        """Return a sandbox for code that is known to be pure, though that cannot be seen."""
+        return Sandbox(self._recording, strict=False, joins=self._joins) if self._strict else self
+
     def _unknown(self, value: Any) -> Any:
         if self._strict:
             raise ImpureError(described(value))
