@@ -19,7 +19,7 @@ from ._base import Bounded, Heading, Method, Step
 
 # Both are empirical, from NIST's problems with perturbed starts.
 _FIRST_DAMPING = 0.03
-_WEIGHT_DECAY = 0.9  # Moré's scales never shrink, which can hold a variable still for good
+WEIGHT_DECAY = 0.9  # Moré's scales never shrink, which can hold a variable still for good
 _NEAR_DAMPING = 1e-6  # from which five rejections lead to the usual one
 
 
@@ -60,7 +60,7 @@ class LevenbergMarquardt(Bounded, Method):
 
     def _respond(self, rows: Rows, memory: Array, step: Step) -> tuple[Array, Heading]:
         xp, verdict = rows.xp, step.verdict
-        weights = xp.maximum(_WEIGHT_DECAY * memory, step.new.factor.lengths(xp))
+        weights = xp.maximum(WEIGHT_DECAY * memory, step.new.factor.lengths(xp))
         weights = step.pick(weights, memory)
         heading = _heading(rows, step.new, weights, verdict.damping).aimed(rows, step.new)
         return weights, heading._replace(length=xp.where(step.taken, 1.0, verdict.length))
