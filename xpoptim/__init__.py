@@ -13,12 +13,17 @@ from ._doors.curve_fit import curve_fit
 from ._doors.least_squares import least_squares
 from ._doors.maximum_likelihood import maximum_likelihood
 from ._doors.minimize import minimize
+from ._doors.minimize_global import minimize_global
+from ._doors.minimize_scalar import minimize_scalar
 from ._doors.minimize_separable import minimize_separable
 from ._doors.optimal_control import optimal_control
 from ._doors.propagate import propagate
+from ._doors.root import root
+from ._doors.root_scalar import root_scalar
 from ._engine.status import Status
 from ._problem.options import CommonOptions
 from ._results.result import FitResult, History, Iterate, Result
+from ._results.roots import RootResult
 from .methods._names import METHODS
 
 __version__ = "0.4.0.dev0"
@@ -32,6 +37,7 @@ __all__ = [
     "History",
     "Iterate",
     "Result",
+    "RootResult",
     "Status",
     "allocate",
     "check_gradient",
@@ -40,10 +46,14 @@ __all__ = [
     "maximum_likelihood",
     "methods",
     "minimize",
+    "minimize_global",
+    "minimize_scalar",
     "minimize_separable",
     "optimal_control",
     "problems",
     "propagate",
+    "root",
+    "root_scalar",
     "searches",
 ]
 

@@ -12,11 +12,25 @@ from ._doors.curve_fit import curve_fit as _curve_fit
 from ._doors.least_squares import least_squares as _least_squares
 from ._doors.maximum_likelihood import maximum_likelihood as _maximum_likelihood
 from ._doors.minimize import minimize as _minimize
+from ._doors.minimize_global import minimize_global as _minimize_global
+from ._doors.minimize_scalar import minimize_scalar as _minimize_scalar
+from ._doors.root import root as _root
+from ._doors.root_scalar import root_scalar as _root_scalar
 from ._results.result import FitResult as _FitResult
 from ._results.result import Result
+from ._results.roots import RootResult as _RootResult
 from ._steps.chunks import lazily as _lazily
 
-__all__ = ["curve_fit", "least_squares", "maximum_likelihood", "minimize"]
+__all__ = [
+    "curve_fit",
+    "least_squares",
+    "maximum_likelihood",
+    "minimize",
+    "minimize_global",
+    "minimize_scalar",
+    "root",
+    "root_scalar",
+]
 
 
 def minimize(*args: Any, **options: Any) -> Result:
@@ -68,6 +82,53 @@ def maximum_likelihood(*args: Any, **options: Any) -> _FitResult:
     array([0.5, 4. ])
     """
     return _solved(_maximum_likelihood, args, options)
+
+
+def minimize_global(*args: Any, **options: Any) -> Result:
+    """`xpoptim.minimize_global`, where the data or the bounds may be Dask arrays.
+
+    >>> import dask.array as da, numpy as np, xpoptim as xo
+    >>> ripples = lambda x, c: np.sum((x - c) ** 2 - 9 * np.cos(6 * (x - c)))
+    >>> result = xo.dask.minimize_global(ripples, [(0, 5)], batch_args=(da.arange(1, 3, chunks=1),))
+    >>> result.x.compute().round(5).ravel()
+    array([1., 2.])
+    """
+    return _solved(_minimize_global, args, options)
+
+
+def minimize_scalar(*args: Any, **options: Any) -> _RootResult:
+    """`xpoptim.minimize_scalar`, where the data, the bracket or the bounds may be Dask arrays.
+
+    >>> import dask.array as da, xpoptim as xo
+    >>> corners = da.arange(1.0, 4.0, chunks=2)
+    >>> xo.dask.minimize_scalar(lambda x, c: abs(x - c), batch_args=(corners,)).x.compute().round(5)
+    array([1., 2., 3.])
+    """
+    return _solved(_minimize_scalar, args, options)
+
+
+def root(*args: Any, **options: Any) -> _RootResult:
+    """`xpoptim.root`, where x0, (..., n), the data or the bounds may be Dask arrays.
+
+    >>> import dask.array as da, xpoptim as xo
+    >>> squares = da.from_array([[1.0, 4.0], [9.0, 16.0]], chunks=1)
+    >>> xo.dask.root(lambda x, s: x * x - s, [1, 1], batch_args=(squares,)).x.compute().round(9)
+    array([[1., 2.],
+           [3., 4.]])
+    """
+    return _solved(_root, args, options)
+
+
+def root_scalar(*args: Any, **options: Any) -> _RootResult:
+    """`xpoptim.root_scalar`, where the data, the ends of the bracket or x0 may be Dask arrays.
+
+    >>> import dask.array as da, xpoptim as xo
+    >>> squares = da.arange(1.0, 4.0, chunks=2) ** 2
+    >>> result = xo.dask.root_scalar(lambda x, s: x * x - s, bracket=(0, 5), batch_args=(squares,))
+    >>> result.x.compute().round(9)
+    array([1., 2., 3.])
+    """
+    return _solved(_root_scalar, args, options)
 
 
 def _solved(door: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> Any:

@@ -26,6 +26,7 @@ class Status(IntEnum):
     STOPPED = 8
     UNFINISHED = 9
     SKIPPED = 10
+    NO_ROOT = 11
 
     __array_priority__ = 101  # above CuPy's, which refuses a subclass of int as an operand
     __hash__ = int.__hash__
@@ -68,4 +69,5 @@ MEANINGS = {
     Status.STOPPED: "stopped by the callback",
     Status.UNFINISHED: "the run was interrupted",
     Status.SKIPPED: "left out by `where`, or a fit with no usable point",
+    Status.NO_ROOT: "no root was found: the function does not reach zero here",
 }

@@ -17,6 +17,8 @@ from .._problem.problem import FieldShapes, Input, Problem
 from .._problem.setup import batch_shape, shape_of
 from .._problem.sharing import set_axes
 from .._problem.terms.curves import CurveSquares
+from .._problem.terms.entrywise import with_batch_of_entries
+from .._problem.terms.roots import SelfJudged
 from .._results.result import History, Result
 from .._solve.abscissae import looks_too_fine
 from .._solve.answers import INTEGERS
@@ -36,6 +38,8 @@ def lazily(problem: Problem) -> Result:
     except ImportError as error:
         raise ImportError("xpoptim.dask needs Dask: install the extra 'dask'") from error
 
+    if isinstance(problem.term, SelfJudged) and problem.term.is_entrywise:
+        problem = with_batch_of_entries(problem, np.full)
     with np.errstate(all="ignore"):
         parameters = problem.parameters.stacked(
             np, lambda _, v: v if is_array(v) else np.asarray(v, float)
