@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import Backend
 from .._calls.warning import warn
 from .._problem.curve_data import explaining_times
+from .._problem.forms import Call
 from .._problem.problem import Problem
 from .._problem.terms.blocks import Blocks
 from .._problem.terms.curves import CurveSquares
@@ -26,21 +27,25 @@ from .errors.intervals import with_intervals
 from .likelihoods import errors as likelihood_errors
 from .likelihoods import guesses
 from .presenting import result_of
-from .repeats import Repeat
+from .repeats import keep, repeated
 from .search import rounds as search
 from .sets.eliminated import Eliminated
 from .slopes import with_tested_jac, with_tested_slopes
 from .starts import Starts, from_more_starts
 
+# These leave alone the answers that a kept solve accepts.
+_FOR_DOUBTS = {search.with_search, with_tested_jac, with_tested_slopes}
+
 
 def drive(problem: Problem) -> Result:
     """Solve what a door was asked."""
-    repeat = Repeat.of(problem)
-    if repeat is not None and (result := repeat.run()) is not None:
-        return result
-    (solver,), (result,) = _driven([problem], None)
-    if repeat is not None:
-        repeat.remember(solver, result)
+    call = Call.of(problem)
+    begun = None if call is None else repeated(call)
+    if isinstance(begun, Result):
+        return begun
+    (solver,), (result,) = _driven([problem], None, begun)
+    if call is not None and _FOR_DOUBTS.issuperset(steps_for(problem)):
+        keep(call, solver, result)
     return result
 
 
@@ -90,12 +95,12 @@ class Independent:
 
 
 def _driven(
-    problems: Sequence[Problem], sets: np.ndarray | None
+    problems: Sequence[Problem], sets: np.ndarray | None, begun: Solver | None = None
 ) -> tuple[list[Solver], list[Result]]:
     """Return each problem's solver and result. An exception leaves with the work so far."""
     xp, first = problems[0].backend(), problems[0]
     with xp.on_device(), explaining_times(getattr(first.term, "t", None)):
-        solvers = [solver_for(problem, xp) for problem in problems]
+        solvers = [begun or solver_for(problem, xp) for problem in problems]
         has_sets = first.parameters.sharing and any(solver.posed.count for solver in solvers)
         work = Eliminated(solvers, sets) if has_sets else Independent(solvers[0])
         with np.errstate(all="ignore"):
