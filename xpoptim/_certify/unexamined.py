@@ -39,7 +39,7 @@ class Scouting(Unexamined):
 
 def by_the_method(*_: Any) -> tuple[Differencing, Certifier]:
     """Return the `Certification` of a method that judges its own answers."""
-    return Differencing(), Unexamined(probes=GradientProbes(), xtol=None)
+    return Differencing(), Unexamined(probes=GradientProbes(), xtol=0.0)
 
 
 def for_scouting(_: Any, xtol: Any, *__: Any) -> tuple[Differencing, Certifier]:

@@ -9,24 +9,23 @@ from ..methods._base import check_choice
 from ._spellings import Call, Finish, Spellings, as_it_is
 
 # Each of SciPy's methods means our one, which needs no choosing.
-_SYSTEM_METHODS = "hybr lm broyden1 broyden2 anderson linearmixing diagbroyden excitingmixing krylov df-sane".split()  # noqa: SIM905
+_SYSTEM_METHODS: tuple[str, ...] = (
+    "hybr",
+    "lm",
+    "broyden1",
+    "broyden2",
+    "anderson",
+    "krylov",
+    "df-sane",
+)
+_SYSTEM_METHODS += ("linearmixing", "diagbroyden", "excitingmixing")
 _BRACKETING = ("bisect", "brentq", "brenth", "ridder", "toms748")
 _FROM_A_START = ("newton", "secant", "halley")
 _OPTIONS = {"maxiter": "maxiter", "maxfev": "maxfev", "fatol": "gtol"}
 _OPTIONS |= dict.fromkeys(("xtol", "xatol", "xrtol", "rtol"), "xtol")
 # These tune one of SciPy's methods, and leave the answer as it is.
-_NO_EFFECT = {
-    "disp",
-    "ftol",
-    "gtol",
-    "factor",
-    "diag",
-    "band",
-    "eps",
-    "k",
-    "line_search",
-    "jac_options",
-}
+_NO_EFFECT = {"disp", "ftol", "gtol", "factor", "diag", "band", "eps", "k"}
+_NO_EFFECT |= {"line_search", "jac_options"}
 
 
 def _method(call: Call, names: Any) -> str | None:

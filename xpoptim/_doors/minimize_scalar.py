@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Callable
+from numbers import Real
 from typing import Any, Unpack
+
+import numpy as np
 
 from .._problem.options import CommonOptions, Options
 from .._problem.problem import Problem
-from .._problem.terms.entrywise import entrywise, named_points, one_variable
+from .._problem.terms.entrywise import in_order, one_variable, points_of
 from .._problem.terms.roots import Valley
 from .._results.roots import RootResult
+from ..methods._line_minimum import GOLDEN
 from ._door import door
 from ._more_spellings import MINIMIZE_SCALAR
 
@@ -52,14 +56,26 @@ def minimize_scalar(
     >>> xo.minimize_scalar(lambda x, c: abs(x - c), bounds=(0, 5), batch_args=(corners,)).x.round(6)
     array([1., 2., 5.])
     """
-    options, points = Options.of("minimize_scalar", common), {}
+    options = Options.of("minimize_scalar", common)
     if options.gtol is not None:
         raise ValueError("gtol limits a gradient, but minimize_scalar uses only values; use xtol")
+    start, ends, firsts = 0.0, list[Any](), [1.0]
     if bounds is not None:
-        sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-        given = zip(named_points("bounds", sides, 2).items(), (-math.inf, math.inf), strict=True)
-        points = {name: endless if end is None else end for (name, end), endless in given}
-    if bracket is not None or bounds is None:
-        points |= named_points("bracket", (0.0, 1.0) if bracket is None else bracket, 2, 3)
-    term = Valley(function=entrywise("fun", fun), args=args, points=points)
-    return Problem(one_variable("bracket", 0.0), term, options)
+        sides = points_of("bounds", (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds, 2)
+        pairs = zip(sides, (-math.inf, math.inf), strict=True)
+        *ends, xp = in_order("bounds", [endless if end is None else end for end, endless in pairs])
+        start, firsts = _inside(xp, *ends), []
+    if bracket is not None:
+        firsts = points_of("bracket", bracket, 2, 3)
+        start = firsts.pop(len(firsts) - 2)  # the first of two, or the middle one
+    term = Valley(function=fun, args=args, firsts=tuple(firsts))
+    return Problem(one_variable("bracket", start, *ends), term, options)
+
+
+def _inside(xp: Any, low: Any, high: Any) -> Any:
+    """Return the golden section of the bounds, or a point well inside the only finite one."""
+    with np.errstate(all="ignore"):
+        start = xp.where(xp.isinf(low), high - 1 - abs(high), low + 1 + abs(low))
+        start = xp.where(xp.isinf(low) & xp.isinf(high), 0.0, start)
+        start = xp.where(xp.isfinite(high - low), low + GOLDEN * (high - low), start)
+    return float(start) if isinstance(low, Real) else start

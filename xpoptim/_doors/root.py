@@ -62,4 +62,8 @@ def root(
     as_pairs = not (is_pair and any(not hasattr(side, "__len__") for side in bounds))
     parameters = Parameters.of_function(x0, bounds, fixed, shapes, as_pairs=as_pairs)
     held = int(parameters.layout.marks("fixed", fixed).sum()) if fixed else 0
-    return Problem(parameters, Equations(function=fun, jac=jac, args=args, held=held), options)
+    return Problem(
+        parameters,
+        Equations(function=fun, jac=jac, args=args, held=held, is_entrywise=False),
+        options,
+    )

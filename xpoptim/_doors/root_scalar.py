@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 from .._problem.options import CommonOptions, Options
 from .._problem.problem import Problem
-from .._problem.terms.entrywise import entrywise, named_points, one_variable
+from .._problem.terms.entrywise import in_order, one_variable, points_of
 from .._problem.terms.roots import Bracketed, Equations
 from .._results.roots import RootResult
 from ._door import door
@@ -59,13 +59,9 @@ def root_scalar(
     if bracket is not None:
         if options.starts is not None:
             raise ValueError("starts cannot go with a bracket, whose ends are its only start")
-        function = entrywise("fun", fun, 0 if jac is True else None)
-        term = Bracketed(function=function, args=args, points=named_points("bracket", bracket, 2))
-        return Problem(one_variable("bracket", 0.0), term, options)
+        low, high, _ = in_order("bracket", points_of("bracket", bracket, 2))
+        term = Bracketed(function=fun, jac=jac is True or None, args=args)
+        return Problem(one_variable("bracket", low, low, high), term, options)
     if x0 is None:
         raise ValueError("root_scalar needs a bracket, (low, high), or a start, x0")
-    function = entrywise("fun", fun, slice(2) if jac is True else None)
-    jac = entrywise("jac", jac) if callable(jac) else jac
-    return Problem(
-        one_variable("x0", x0), Equations(function=function, jac=jac, args=args), options
-    )
+    return Problem(one_variable("x0", x0), Equations(function=fun, jac=jac, args=args), options)

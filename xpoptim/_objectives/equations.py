@@ -9,6 +9,10 @@ from .._batch.rows import Rows
 from .._calls.derivatives import Differentiable
 from .objective import DerivedObjective, Footprint, Point, Recipe
 
+ONE_EACH = (
+    "A root needs one equation for each variable that is not fixed; least_squares takes any number"
+)
+
 
 class Linearisation(NamedTuple):
     residuals: Array
@@ -21,14 +25,9 @@ class System(DerivedObjective):
     def __init__(self, function: Differentiable, unknowns: int) -> None:
         super().__init__(function)
         self._unknowns = unknowns  # the variables that are not fixed
-        self._check_count()
-
-    def _check_count(self) -> None:
-        if (count := self.function.count()) not in (None, self._unknowns):
-            advice = "use least_squares" if count > self._unknowns else "hold the rest with fixed"
+        if (count := function.count()) != unknowns:  # as a trace has shown
             raise ValueError(
-                f"fun gives {count} equation(s) for {self._unknowns} unknown(s), but a root needs "
-                f"as many of each; if that is meant, {advice}"
+                f"fun gives {count} value(s), but {unknowns} were expected. {ONE_EACH}"
             )
 
     def footprint(self) -> Footprint:
@@ -59,11 +58,9 @@ class System(DerivedObjective):
         xp = rows.xp
 
         def wanted(residuals: Array) -> Array:
-            self._check_count()
             return active & xp.all(xp.isfinite(residuals), axis=-1)
 
         residuals, jacobian, cost = self.function.evaluate(rows, x, context, wanted, rows.room)
-        self._check_count()
         # In large units the squares overflow, and that must not pass for a fault of the function.
         value = xp.ratio(xp.dot(residuals, residuals), 2.0, xp.huge) + xp.sum(
             0 * residuals, axis=-1

@@ -38,6 +38,10 @@ def lazily(problem: Problem) -> Result:
     except ImportError as error:
         raise ImportError("xpoptim.dask needs Dask: install the extra 'dask'") from error
 
+    if problem.options.differentiable:
+        raise ValueError(
+            "differentiable=True cannot go with Dask, whose arrays have no derivatives"
+        )
     if isinstance(problem.term, SelfJudged) and problem.term.is_entrywise:
         problem = with_batch_of_entries(problem, np.full)
     with np.errstate(all="ignore"):

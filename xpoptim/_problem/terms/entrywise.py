@@ -3,19 +3,23 @@
 The engine sees vectors of one variable. The caller never sees that last axis.
 """
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, is_array
+from ..._arrays import Array, choose_backend, is_array, is_lazy, to_backend
+from ..._arrays.tracking import constant, converting
 from ..layout import Layout
 from ..options import as_tuple
 from ..parameters import Parameters
 from ..problem import Problem
 from ..setup import broadcast, shape_of
 
+_ONE_NUMBER = Layout((("x", ()),))
 _ANY_NUMBER = 0.7  # at which the function is called, to learn the shape of its output
 
 
@@ -24,45 +28,53 @@ class Entrywise:
     """A function of numbers, as one of vectors with one entry."""
 
     function: Callable[..., Any]
-    outputs: int | slice | None = None  # those to keep, if it gives derivatives too
+    outputs: int = 0  # if it gives derivatives too, how many of its outputs are wanted
 
     def __call__(self, x: Array, *rest: Any) -> Any:
         returned = self.function(x[0] if x.ndim == 1 else x[..., 0], *rest)
-        return returned if self.outputs is None else returned[self.outputs]
+        return (returned[0] if self.outputs == 1 else returned[:2]) if self.outputs else returned
 
     def _made_of(self) -> tuple[Any, ...]:
-        return self.function, repr(self.outputs)
+        return self.function, self.outputs
 
     def _in_sandbox(self, convert: Callable[[Any], Any]) -> "Entrywise":
         return replace(self, function=convert(self.function))
 
 
-def entrywise(name: str, function: Any, outputs: int | slice | None = None) -> Entrywise:
-    if not callable(function):
-        raise TypeError(f"{name} must be callable, but got {function!r:.60}")
-    return Entrywise(function, outputs)
-
-
-def named_points(name: str, given: Any, *counts: int) -> dict[str, Any]:
+def points_of(name: str, given: Any, *counts: int) -> list[Any]:
     """Take a bracket or a pair of bounds apart. An array holds them along its first axis."""
-    is_sequence = isinstance(given, tuple | list) or bool(shape_of(given))
-    count = (
-        (len(given) if isinstance(given, tuple | list) else shape_of(given)[0])
-        if is_sequence
-        else 0
-    )
+    count = len(given) if isinstance(given, tuple | list) else (shape_of(given) or (0,))[0]
     if count not in counts:
         raise ValueError(
             f"{name} must be a pair (low, high){' or three points' * (3 in counts)}, each a "
             f"number or an array with an entry for each problem, but got {given!r:.60}"
         )
-    points = [given[i, ...] for i in range(count)] if is_array(given) else list(given)
-    return {f"{name}[{i}]": point for i, point in enumerate(points)}
+    return [given[i, ...] for i in range(count)] if is_array(given) else list(given)
 
 
-def one_variable(label: str, start: Any) -> Parameters:
-    """Return the parameters of a start that has the batch's shape."""
-    return Parameters(label, {"x": start}, layout=Layout((("x", ()),)))
+def in_order(name: str, ends: Sequence[Any]) -> tuple[Any, Any, Any]:
+    """Return the lower and the upper of two ends, and a namespace that works on them."""
+    if all(isinstance(end, Real) for end in ends):  # which choose no array library
+        return (
+            (*ends, np)
+            if ends[0] <= ends[1]
+            else (*ends[::-1], np)
+            if ends[0] > ends[1]
+            else (math.nan, math.nan, np)
+        )
+    named = {f"{name}[{i}]": end for i, end in enumerate(ends)}
+    broadcast({label: shape_of(end) for label, end in named.items()})  # for its check
+    xp: Any = np
+    if not any(map(is_lazy, ends)):
+        xp = choose_backend({label: constant(end) for label, end in named.items()})
+        with converting(keeps_graph=True):
+            ends = [to_backend(xp, *item) for item in named.items()]
+    return xp.minimum(*ends), xp.maximum(*ends), xp
+
+
+def one_variable(label: str, start: Any, *ends: Any) -> Parameters:
+    """Return the parameters of a start, and any bounds, that have the batch's shape."""
+    return Parameters(label, {"x": start}, {"x": ends} if ends else None, layout=_ONE_NUMBER)
 
 
 def with_batch_of_entries(
@@ -74,7 +86,13 @@ def with_batch_of_entries(
     the function, on arrays that `full` makes up, tells which.
     """
     parameters, term, options = problem
+    if not options.batch_args:
+        return problem
     leading = {name: shape_of(array) for name, array in (parameters.arrays | term.samples).items()}
+    leading |= {
+        f"bounds[{i}]": shape_of(end)
+        for i, end in enumerate((parameters.bounds or {}).get("x", ()))
+    }
     shapes = [shape_of(array) for array in options.batch_args]
     try:
         whole = np.broadcast_shapes(*leading.values(), *shapes)
@@ -89,7 +107,7 @@ def with_batch_of_entries(
         arrays = [full(core, 1.0) for core in cores]
         try:
             with np.errstate(all="ignore"):
-                output = term.function(full((1,), _ANY_NUMBER), *arrays, *as_tuple(term.args))
+                output = term.function(full((), _ANY_NUMBER), *arrays, *as_tuple(term.args))
         except Exception:  # of the user's function alone, which then does not take these shapes
             return None
         return shape_of(output[0] if isinstance(output, tuple) else output)

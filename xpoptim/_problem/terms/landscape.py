@@ -34,6 +34,8 @@ _LONG_JOB = 2**20  # problems, for deciding whether to compile, however many the
 class Landscape(Scalar):
     """As posed, its solves are the search's short descents. The last solve is an ordinary one."""
 
+    follows_args = True
+
     seed: int
     has_start: bool
     is_scouting: bool  # its descents skip the proof of a minimum, which any but ours may need

@@ -16,7 +16,8 @@ class Costs:
     """Points are (problems, points, n). A cost is infinite where it is NaN or not feasible."""
 
     def __init__(self, solver: Solver) -> None:
-        self._solver, self._xp, batch = solver, solver.xp, solver.batch
+        self._xp, batch = solver.xp, solver.batch
+        self._solver = solver.aside().with_options(solver.options)  # it compares its trace once
         self.is_constrained = bool(as_list(solver.term.constraints))
         function = solver.term.differentiable(solver.posed)
         evaluator = (

@@ -95,7 +95,7 @@ class Breeder:
 
         moves = Moves(xp, population.box, self._seed, generation)
         children, centres = moves.children(population.x), moves.centres(population.x)
-        # The lowest goes on from where it is, if it has moved; and the centres try for the last places.
+        # The lowest descends from where it is, if it has moved. The centres take the last places.
         first = xp.choose(
             population.cost[:, 0] < before, population.x[:, :1, :], children[:, :1, :]
         )

@@ -63,7 +63,7 @@ def with_lowest_minimum(solver: Solver, answers: Answers) -> Answers:
         final = searched
     else:
         final = solver.solve(Trials(index, searched.x))
-        # A solve that has no evaluations for its start, or that leaves a feasible point, is no gain.
+        # A solve that cannot pay for its start, or that leaves a feasible point, is no gain.
         is_worse = (
             xp.isinf(of_answers(solver, final))
             & xp.isfinite(searched.cost)
