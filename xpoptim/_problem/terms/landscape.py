@@ -19,14 +19,14 @@ from ..problem import Posed, Problem
 from ..runs import Formulation, make_run, remakeable
 from .scalar import Scalar
 
-# A descent ends at this accuracy in x, which leaves two thirds of the digits in its value; or after
-# so many steps, as one that is still low in the ranks then has little hope.
-_DESCENT_XTOL, _STEPS, _STEPS_PER_VARIABLE = EpsPower(1 / 3), 30, 3
+# The descent from x0 ends at this accuracy, and any descent after so many steps: one that needs
+# more is lost in a valley, and another start is the better use of the time.
+_DESCENT_XTOL, _STEPS, _STEPS_PER_VARIABLE = EpsPower(0.25), 30, 3
 # A variable's typical size is this share of its bounds' width, so that a descent begins within the
 # basin where it starts. Empirical: examples/benchmarks/landscapes.py.
 _TYPICAL = 0.1
 _DECADES = 100.0  # bounds of one sign with a larger ratio are searched in the logarithm too
-_DESCENT_SHARE = 16  # of `maxfev`, the most that one descent may take
+_DESCENT_SHARE = 8  # of `maxfev`, the most that one descent may take
 _LONG_JOB = 2**20  # problems, for deciding whether to compile, however many there really are
 
 

@@ -15,9 +15,11 @@ _CALL_ENTRIES = 2**17  # of x and the data in one call, whose temporaries then s
 class Costs:
     """Points are (problems, points, n). A cost is infinite where it is NaN or not feasible."""
 
-    def __init__(self, solver: Solver) -> None:
+    def __init__(self, solver: Solver, xtol: float, maxfev: int | None) -> None:
+        """Take the limits of one descent."""
         self._xp, batch = solver.xp, solver.batch
-        self._solver = solver.aside().with_options(solver.options)  # it compares its trace once
+        options = solver.options._replace(xtol=xtol, maxfev=maxfev)
+        self._solver = solver.aside().with_options(options)  # it compares its trace once
         self.is_constrained = bool(as_list(solver.term.constraints))
         function = solver.term.differentiable(solver.posed)
         evaluator = (

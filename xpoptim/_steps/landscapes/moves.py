@@ -31,6 +31,13 @@ class Box(NamedTuple):
         is_wide = spans_decades(xp, low, high)
         return cls(low, high, None if xp.none_marked(is_wide) else is_wide)
 
+    def scale(self, xp: Backend, x: Array) -> Array:
+        """Return the distance to which moves from x are relative: the width, or a decade."""
+        width = self.high - self.low
+        if self.is_wide is None:
+            return width
+        return xp.where(self.is_wide, xp.minimum(10 * xp.abs(x), width), width)
+
 
 class Moves:
     """Draws from a stream that depends only on its key."""
@@ -70,15 +77,9 @@ class Moves:
 
     def _jolts(self, x: Array, count: int, decades: tuple[float, float], marks: Any) -> Array:
         """Return normal steps from x, whose sizes are spread over decades."""
-        xp, (low, high, is_wide), rng = self._xp, self._box, self._rng
-        sizes = 10 ** rng.uniform(*decades, (count, 1))
-        scale = high - low
-        scale = (
-            scale
-            if is_wide is None
-            else xp.where(is_wide, xp.minimum(10 * xp.abs(x), scale), scale)
-        )
-        return scale * self._real(sizes * rng.standard_normal((count, self._n)) * marks)
+        sizes = 10 ** self._rng.uniform(*decades, (count, 1))
+        steps = sizes * self._rng.standard_normal((count, self._n)) * marks
+        return self._box.scale(self._xp, x) * self._real(steps)
 
     def children(self, x: Array) -> Array:
         """Return a child of each member, which come in order of their values.
@@ -102,11 +103,10 @@ class Moves:
         points = xp.where(is_hop, base + self._jolts(base, count, _HOP_DECADES, marks), bred)
         return xp.where(xp.convert(kinds > 1 - _FRESH), self.anywhere(count), self._inside(points))
 
-    def centres(self, x: Array) -> Array:
-        """Return the means of the lowest quarter, half and whole, which lie deep in a funnel."""
-        xp, count = self._xp, x.shape[1]
-        sums = xp.cumulative_sum(x, axis=1)
-        sizes = [max(count // share, 2) for share in (4, 2, 1)]
+    def centres(self, x: Array, turn: int, count: int) -> Array:
+        """Return, in turn, means of the lowest quarter, half or all, which lie deep in a funnel."""
+        xp, sums = self._xp, self._xp.cumulative_sum(x, axis=1)
+        sizes = [max(x.shape[1] >> (turn + i) % 3, 2) for i in range(count)]
         return self._inside(xp.stack([sums[:, size - 1, :] / size for size in sizes], axis=1))
 
     def cloud(self, x: Array, count: int) -> Array:

@@ -6,6 +6,7 @@ a child, which descends to its own minimum and replaces the member if it is no h
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from ..._arrays import Array, Backend, EpsPower
@@ -13,11 +14,14 @@ from ..._solve.answers import Answers
 from .costs import Costs
 from .moves import Box, Moves
 
-# A fall counts if it is this share of the value, or of the first sample's spread if that is less;
-# and near a value of zero, the second share of that spread. Descents agree better than this.
-_FALL, _LEAST_FALL = EpsPower(0.4), EpsPower(0.6)
+# Two values differ by this share of themselves, or of the first sample's spread if that is less;
+# and near a value of zero, by the second share of that spread. Descents agree better than this.
+_DIFFERENT, _LEAST_DIFFERENT = EpsPower(0.4), EpsPower(0.6)
+_ELSEWHERE = 1e-3  # of the box: a fall with no such move only refines a minimum that is known
 _MOST_AXES = 64  # variables that are scanned at once, as the points' size grows as its square
 _MOST_ROUNDS = 8  # of moves by values in a generation, which go on while they gain
+_LEAST_PATIENCE = 3  # generations, however costly, so that each of the centres has been tried
+_MEMBERS_TO_A_CENTRE = 8
 
 
 class Effort(NamedTuple):
@@ -27,9 +31,13 @@ class Effort(NamedTuple):
     sample: int  # first points for each member, of which the lowest are the starts
     scan: int  # values along each variable, in a round
     cloud: int  # points around the lowest member, in a round
-    patience: int  # generations with no fall, after which a search ends
-    descent: int | None  # the most evaluations of one descent, and of a whole search
-    budget: int | None
+    # A search ends after so many generations with no fall, or so many evaluations; and half as many
+    # more as it took to reach the last fall, since that shows how hard the function is.
+    patience: int
+    allowance: int | None
+    xtol: float  # of a descent
+    descent: int | None = None  # the most evaluations of one descent, and of a whole search
+    budget: int | None = None
 
 
 class Population(NamedTuple):
@@ -40,9 +48,9 @@ class Population(NamedTuple):
     x: Array  # (k, members, n), from the lowest up
     cost: Array
     spread: Array  # of the first sample's lower values
-    idle: Array  # generations since the last fall
     nfev: Array
     njev: Array
+    last_fall: tuple[Array, Array]  # its generation, and `nfev` then
 
 
 class Breeder:
@@ -51,82 +59,85 @@ class Breeder:
 
     def first(self, index: Array, box: Box, given: Answers) -> Population:
         """Descend from the lowest points of a sample. The `given` answers are members too."""
-        xp, effort, k = self._xp, self._effort, index.shape[0]
+        xp, effort, zero = self._xp, self._effort, self._xp.counters(index.shape[0])
         points = Moves(xp, box, self._seed).anywhere(effort.members * max(effort.sample, 1))
-        population = Population(
-            index, box, points, None, xp.zeros((k,)), xp.counters(k), given.nfev, given.njev
+        costs = self._costs.at(index, points) if effort.sample else points[..., 0] + math.inf
+        nfev, count = given.nfev + effort.members * effort.sample, effort.members - 1
+        sample = _ranked(
+            xp, Population(index, box, points, costs, None, nfev, given.njev, (zero, zero))
         )
-        if effort.sample:
-            population = _ranked(xp, population._replace(cost=self._costs.at(index, points)))
-            spread = population.cost[:, points.shape[1] // 4] - population.cost[:, 0]
-            population = population._replace(
-                spread=xp.ratio(spread, 1.0), nfev=given.nfev + points.shape[1]
-            )
-        population, ends = self._descended(population, population.x[:, : effort.members - 1, :])
-        known = (
-            (population.cost[:, : effort.members - 1], population.x[:, : effort.members - 1, :])
-            if effort.sample
-            else (ends.cost, ends.x)
+        population, ends = self._descended(sample, sample.x[:, :count, :])
+        cost, x = _lower(xp, (ends.cost, ends.x), (sample.cost[:, :count], sample.x[:, :count, :]))
+        x, cost = (
+            xp.concat([a[:, None, ...], b], axis=1) for a, b in ((given.x, x), (given.cost, cost))
         )
-        cost, x = _lower(xp, (ends.cost, ends.x), known)
-        x = xp.concat([given.x[:, None, :], x], axis=1)
-        population = _ranked(
-            xp, population._replace(x=x, cost=xp.concat([given.cost[:, None], cost], axis=1))
+        population = _ranked(xp, population._replace(x=x, cost=cost))
+        spreads = (
+            xp.ratio(some.cost[:, some.cost.shape[1] // 4] - some.cost[:, 0], 1.0)
+            for some in (sample, population)
         )
-        spread = xp.ratio(population.cost[:, effort.members // 2] - population.cost[:, 0], 1.0)
-        return population._replace(spread=xp.maximum(population.spread, spread))
+        return population._replace(spread=xp.maximum(*spreads), last_fall=(zero, population.nfev))
 
     def next(self, population: Population, generation: int) -> Population:
         """Return the populations after one more generation."""
-        xp, before = self._xp, population.cost[:, 0]
-        is_moving = before > -math.inf
-        for i in range(_MOST_ROUNDS if self._effort.scan else 0):
+        xp, before = self._xp, population
+        is_moving = before.cost[:, 0] > -math.inf
+        for attempt in range(_MOST_ROUNDS if self._effort.scan else 0):
             is_moving = is_moving & self.affords(population, self._round_cost(population))
             if xp.none_marked(is_moving):
                 break
-            moved = xp.on_rows(
-                is_moving,
-                lambda some, i=i: self._moved(some, generation, i),
-                (population,),
-                population,
-                only=True,
-            )
-            is_moving, population = self._has_fallen(moved, population.cost[:, 0]), moved
+            move = partial(self._moved, generation, attempt)
+            moved = xp.on_rows(is_moving, move, (population,), population, only=True)
+            is_moving, population = self._has_fallen(moved, population), moved
 
         moves = Moves(xp, population.box, self._seed, generation)
-        children, centres = moves.children(population.x), moves.centres(population.x)
+        count = min(max(self._effort.members // _MEMBERS_TO_A_CENTRE, 1), 3)
+        children, centres = (
+            moves.children(population.x),
+            moves.centres(population.x, generation, count),
+        )
         # The lowest descends from where it is, if it has moved. The centres take the last places.
-        first = xp.choose(
-            population.cost[:, 0] < before, population.x[:, :1, :], children[:, :1, :]
-        )
-        centres = (
-            centres[:, generation % 3 :, :][:, :1, :] if self._effort.members < 24 else centres
-        )
-        starts = xp.concat([first, children[:, 1 : -centres.shape[1], :], centres], axis=1)
+        has_moved = population.cost[:, 0] < before.cost[:, 0]
+        first = xp.choose(has_moved, population.x[:, :1, :], children[:, :1, :])
+        starts = xp.concat([first, children[:, 1:-count, :], centres], axis=1)
         population, ends = self._descended(population, starts)
-        cost, x = _lower(
-            xp, (self._if_new(population, ends.cost), ends.x), (population.cost, population.x)
-        )
+        new = self._unless_known(population, ends.cost), ends.x
+        cost, x = _lower(xp, new, (population.cost, population.x))
         population = _ranked(xp, population._replace(x=x, cost=cost))
-        idle = (population.idle + 1) * xp.integers(~self._has_fallen(population, before))
-        return population._replace(idle=idle)
+        now = xp.counters(cost.shape[0], generation), population.nfev
+        fall = xp.choose(self._has_fallen(population, before), now, population.last_fall)
+        return population._replace(last_fall=fall)
 
-    def affords(self, population: Population, cost: Array) -> Array:
+    def has_ended(self, population: Population, generation: int) -> Array:
+        """Mark the searches that have long found nothing lower."""
+        effort, (fall, spent) = self._effort, population.last_fall
+        ended = (generation - fall >= effort.patience + fall // 2) | (
+            population.cost[:, 0] == -math.inf
+        )
+        if effort.allowance is None:
+            return ended
+        is_spent = population.nfev - spent >= effort.allowance + spent // 2
+        return ended | (is_spent & (generation - fall >= _LEAST_PATIENCE))
+
+    def affords(self, population: Population, cost: int) -> Array:
         """Mark the problems whose budgets have room for so many more evaluations."""
         return population.nfev + cost <= (self._effort.budget or 2**30)
 
     def _margin(self, population: Population) -> Array:
-        xp, size, spread = (
-            self._xp,
-            self._xp.ratio(self._xp.abs(population.cost[:, 0]), 1.0),
-            population.spread,
+        xp, spread = self._xp, population.spread
+        size = xp.ratio(xp.abs(population.cost[:, 0]), 1.0)
+        margin = _DIFFERENT(xp) * xp.minimum(size, spread) + _LEAST_DIFFERENT(xp) * spread
+        return margin + 8 * xp.eps * size
+
+    def _has_fallen(self, population: Population, before: Population) -> Array:
+        xp, was = self._xp, before.x[:, :1, :]
+        is_elsewhere = xp.abs(population.x[:, :1, :] - was) > _ELSEWHERE * population.box.scale(
+            xp, was
         )
-        return _FALL(xp) * xp.minimum(size, spread) + _LEAST_FALL(xp) * spread + 8 * xp.eps * size
+        is_lower = population.cost[:, 0] < before.cost[:, 0] - self._margin(population)
+        return is_lower & xp.any(is_elsewhere[:, 0, :], axis=-1)
 
-    def _has_fallen(self, population: Population, before: Array) -> Array:
-        return population.cost[:, 0] < before - self._margin(population)
-
-    def _if_new(self, population: Population, costs: Array) -> Array:
+    def _unless_known(self, population: Population, costs: Array) -> Array:
         """Make infinite the costs of children that have found the lowest member's minimum again.
 
         Otherwise that would soon be every member, and no differences would be left to breed from.
@@ -136,21 +147,30 @@ class Breeder:
         return xp.where(is_again & (xp.arange(0, costs.shape[1]) > 0), math.inf, costs)
 
     def _descended(self, population: Population, starts: Array) -> tuple[Population, Answers]:
-        """Descend from as many of the starts as each budget surely allows."""
-        xp, effort, wanted = self._xp, self._effort, None
-        if effort.budget is not None and effort.descent is not None:
-            needs = effort.descent * xp.astype(xp.arange(1, starts.shape[1] + 1), xp.int32)
-            wanted = population.nfev[:, None] + needs <= effort.budget
-        ends = self._costs.descended(population.index, starts, wanted)
-        nfev, njev = (
-            xp.astype(xp.sum(counts, axis=1), xp.int32) for counts in (ends.nfev, ends.njev)
-        )
-        return population._replace(nfev=population.nfev + nfev, njev=population.njev + njev), ends
+        """Descend from the starts. With a budget, they go in waves that it surely allows."""
+        xp, effort, index = self._xp, self._effort, population.index
+        if effort.budget is None:
+            ends = self._costs.descended(index, starts)
+            return _charged(xp, population, ends), ends
+        ends = self._costs.descended(index, starts, xp.full(starts.shape[:2], False, xp.bool))
+        done = xp.counters(index.shape[0])[:, None]
+        places = xp.astype(xp.arange(0, starts.shape[1]), xp.int32)
+        while True:
+            more = (effort.budget - population.nfev[:, None]) // effort.descent
+            wanted = (places >= done) & (places < done + more)
+            if xp.none_marked(wanted):
+                return population, ends
+            wave, done = (
+                self._costs.descended(index, starts, wanted),
+                done + xp.maximum(more, 0 * more),
+            )
+            cost, x = _lower(xp, (ends.cost, ends.x), (wave.cost, wave.x))
+            population, ends = _charged(xp, population, wave), ends._replace(x=x, cost=cost)
 
     def _round_cost(self, population: Population) -> int:
         return min(population.x.shape[2], _MOST_AXES) * self._effort.scan + self._effort.cloud + 1
 
-    def _moved(self, population: Population, generation: int, attempt: int) -> Population:
+    def _moved(self, generation: int, attempt: int, population: Population) -> Population:
         """Scan each variable of the lowest member, and move that to the lowest point tried.
 
         One of those points has the best value of every variable at once.
@@ -177,6 +197,11 @@ class Breeder:
             cost=xp.concat([cost[:, None], population.cost[:, 1:]], axis=1),
             nfev=population.nfev + self._round_cost(population),
         )
+
+
+def _charged(xp: Backend, population: Population, ends: Answers) -> Population:
+    nfev, njev = (xp.astype(xp.sum(counts, axis=1), xp.int32) for counts in (ends.nfev, ends.njev))
+    return population._replace(nfev=population.nfev + nfev, njev=population.njev + njev)
 
 
 def _picked(xp: Backend, places: Array, cost: Array, x: Array) -> tuple[Array, Array]:

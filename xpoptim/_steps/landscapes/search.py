@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ..._arrays import Array
+from ..._arrays import Array, EpsPower
 from ..._engine.status import Status
 from ..._problem.options import default_maxiter
 from ..._results.result import Iterate
@@ -16,30 +16,43 @@ from .population import Breeder, Effort, Population
 
 _GROUP_ENTRIES = 2**21  # of the points of the problems that are searched together: 16 MB
 _LAST_SOLVE = 5  # it keeps one in this many of `maxfev`
+# The accuracy of a descent in x, which leaves twice as many digits in its value.
+_FINE, _COARSE = EpsPower(0.28), 3e-4
 
 
 def effort_for(solver: Solver) -> Effort:
     """Size the search. Empirical: examples/benchmarks/landscapes.py.
 
-    A compiled function costs less than a generation's overhead, so it gets many members.
+    A compiled function costs less than a generation's overhead, so it gets many members. Any other
+    gets few, and coarse descents, and its patience is counted in evaluations.
     """
-    n, maxfev = solver.batch.n, solver.problem.options.maxfev
+    xp, n, maxfev = solver.xp, solver.batch.n, solver.problem.options.maxfev
     if solver.compiled:
-        effort = Effort(min(32 + 8 * n, 96), 16, 64, 128, 10, None, None)
+        members, xtol = max(min(32 + 8 * n, 640 // n), 16), _FINE(xp)
+        effort = Effort(
+            members,
+            sample=16,
+            scan=128 if n <= 16 else 64,
+            cloud=128,
+            patience=8,
+            allowance=None,
+            xtol=xtol,
+        )
     else:
-        effort = Effort(min(6 + n, 16), 4 * min(n + 4, 16), 16, 2 * n + 8, 10, None, None)
+        members, sample = max(min(6 + n, 120 // n), 6), 4 * min(n + 4, 16)
+        effort = Effort(members, sample, 16, 2 * n + 8, 12, 1000 + 500 * n, max(_COARSE, _FINE(xp)))
     if solver.term.constraints and not solver.compiled:  # a value would cost as much as a step
         effort = effort._replace(members=effort.members + 4, sample=0, scan=0)
     if maxfev is None:
         return effort
     budget = max(maxfev - maxfev // _LAST_SOLVE, 1)
-    sample = min(effort.sample, budget // (4 * effort.members))
     scan = min(effort.scan, max(budget // (16 * n), 4))
+    longest = 2 * (solver.options.maxiter or 1) * (1 if solver.compiled else n + 1)
     return effort._replace(
-        sample=sample,
+        sample=min(effort.sample, budget // (4 * effort.members)),
         scan=scan,
         cloud=min(effort.cloud, n * scan),
-        descent=solver.options.maxfev,
+        descent=min(solver.options.maxfev or 1, longest),
         budget=budget,
     )
 
@@ -91,7 +104,12 @@ class _Search:
     def __init__(self, solver: Solver, answers: Answers) -> None:
         xp, self._solver, self._asked = solver.xp, solver, solver.problem.options
         self._effort = effort_for(solver)
-        self._breeder = Breeder(xp, Costs(solver), self._effort, solver.term.seed)
+        self._breeder = Breeder(
+            xp,
+            Costs(solver, self._effort.xtol, self._effort.descent),
+            self._effort,
+            solver.term.seed,
+        )
         self._first = answers._replace(cost=of_answers(solver, answers)).take(
             xp, solver.posed.index
         )
@@ -137,7 +155,7 @@ class _Search:
                 (xp.flags(k, generation == most), Status.MAXITER),
                 (~self._breeder.affords(population, effort.descent or 0), Status.MAXFEV),
                 (xp.flags(k, solver.stopped), Status.STOPPED),
-                ((population.idle >= effort.patience) | (lowest == -math.inf), Status.CONVERGED),
+                (self._breeder.has_ended(population, generation), Status.CONVERGED),
             ):
                 status = xp.where(marks, code.value, status)
             self._write(
