@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull
 import xpoptim as xo
 
 # The lowest known energies (Wales and Doye, "Global optimization by basin-hopping", 1997).
-KNOWN = {6: -12.712062, 7: -16.505384, 13: -44.326801, 19: -72.659782}
+KNOWN = {6: -12.712062, 7: -16.505384, 13: -44.326801}
 BOND = 1.25  # a pair is lowest at a distance of 1.12
 
 
@@ -36,7 +36,7 @@ def draw(ax, x):
     for i, colour in enumerate(np.where(is_outer, "C0", "C1")):
         ball = plt.Circle((across[i], up[i]), 0.17 + 0.02 * depth[i], fc=colour, ec="w")
         ax.add_patch(ball).set_zorder(5.6 + depth[i])
-    ax.set(xlim=(-1.4, 1.4), ylim=(-1.85, 1.85), aspect="equal")
+    ax.set(xlim=(-1.4, 1.4), ylim=(-1.4, 1.4), aspect="equal")
     ax.axis("off")
 
 
@@ -44,13 +44,13 @@ if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--quick", action="store_true", help="only the smallest")
     sizes = list(KNOWN)[: 1 if arguments.parse_args().quick else None]
-    figure, axes = plt.subplots(1, len(KNOWN), figsize=(10, 3.5), layout="constrained")
+    figure, axes = plt.subplots(1, len(KNOWN), figsize=(9, 3.2), layout="constrained")
     for atoms, ax in zip(sizes, axes, strict=False):
         began = time.perf_counter()
         lowest = xo.minimize_global(energy, [(-2, 2)] * (3 * atoms))
         print(
             f"{atoms} atoms: {lowest.fun:.6f}, and the lowest known is {KNOWN[atoms]}; "
-            f"{lowest.nfev:,} evaluations in {time.perf_counter() - began:.1f} s, compiling included"
+            f"{lowest.nfev:,} evaluations in {time.perf_counter() - began:.1f} s, with compiling"
         )
         draw(ax, lowest.x)
         ax.set_title(f"{atoms} atoms: {lowest.fun:.4f}")

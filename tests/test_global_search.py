@@ -46,6 +46,8 @@ def test_an_answer_depends_on_the_seed_and_not_on_its_neighbours():
 @slow
 @on_arrays
 def test_on_each_library(lib):
+    if lib.name == "jax":
+        pytest.skip("JAX compiles each operation for each new shape, which would take minutes")
     data = lib.array(CENTRES[:2, :1])
     result = xo.minimize_global(ripples, BOX[:1], batch_args=(data,), maxiter=1)
     assert result.message == "2 problems: 2 MAXITER" and result.x.dtype == lib.dtype

@@ -86,7 +86,7 @@ def test_a_change_of_sign_is_a_root_only_if_the_function_is_continuous():
         (lambda x: x * x - 2, 2**0.5, 2**0.5),
         (lambda x: x * x - 2.2 * x + 1.21 + 1e-11, 3, None),
         (lambda x: np.sin(x) + 2, 1e17, None),
-        (lambda x: np.exp(-x * x), 0.01, None),  # which underflows to zero
+        (lambda x: 1e-300 * np.exp(-x * x), 0.01, None),  # which underflows to zero
         (lambda x: np.sqrt(np.abs(x)) + 1e-5, 1, None),
     ],
 )
