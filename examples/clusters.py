@@ -14,21 +14,24 @@ KNOWN = {6: -12.712062, 7: -16.505384, 13: -44.326801}
 BOND = 1.25  # a pair is lowest at a distance of 1.12
 
 
-def energy(x):
+def energy(x, first, second):
+    """Sum over the pairs of atoms with these numbers."""
     places = x.reshape(-1, 3)
-    i, j = np.triu_indices(len(places), 1)
-    inverse = np.sum((places[i] - places[j]) ** 2, axis=1) ** -3
+    inverse = np.sum((places[first] - places[second]) ** 2, axis=1) ** -3
     return 4 * np.sum(inverse * inverse - inverse)
 
 
 def draw(ax, x):
-    """Draw balls and sticks, from the back to the front, with the longest axis nearly upright."""
+    """Draw balls and sticks, from the back to the front."""
     places = x.reshape(-1, 3) - x.reshape(-1, 3).mean(axis=0)
-    is_outer = np.isin(np.arange(len(places)), ConvexHull(places).vertices)
-    view = np.linalg.qr([[0.1, 0.3, 1], [1, 0.2, 0], [0.3, 1, 0]])[0]
-    _, _, axes = np.linalg.svd(places)
-    turned = places @ axes[::-1].T @ view.T
-    up, across, depth = turned.T
+    hull = ConvexHull(places)
+    is_outer, face = np.isin(np.arange(len(places)), hull.vertices), places[hull.simplices[0]]
+    toward = face.T @ [
+        0.39,
+        0.33,
+        0.28,
+    ]  # a little off the middle of a face, so that none is hidden
+    depth, up, across = (places @ np.linalg.qr(np.c_[toward, face[:2].T])[0]).T
     gaps = np.linalg.norm(places[:, None] - places, axis=-1)
     for pair in np.argwhere(np.triu(gaps < BOND, 1)):
         shade = str(np.clip(0.55 - 0.25 * depth[pair].mean(), 0, 0.85))
@@ -47,11 +50,11 @@ if __name__ == "__main__":
     figure, axes = plt.subplots(1, len(KNOWN), figsize=(9, 3.2), layout="constrained")
     for atoms, ax in zip(sizes, axes, strict=False):
         began = time.perf_counter()
-        lowest = xo.minimize_global(energy, [(-2, 2)] * (3 * atoms))
+        lowest = xo.minimize_global(energy, [(-2, 2)] * (3 * atoms), np.triu_indices(atoms, 1))
         print(
             f"{atoms} atoms: {lowest.fun:.6f}, and the lowest known is {KNOWN[atoms]}; "
             f"{lowest.nfev:,} evaluations in {time.perf_counter() - began:.1f} s, with compiling"
         )
         draw(ax, lowest.x)
         ax.set_title(f"{atoms} atoms: {lowest.fun:.4f}")
-    figure.savefig("clusters.png", dpi=80)
+    figure.savefig("clusters.png", dpi=80, bbox_inches="tight")
