@@ -71,6 +71,16 @@ def test_a_function_that_cannot_be_compiled_is_called_sparingly():
 
 
 @slow
+@on_arrays
+def test_a_batch_of_one_for_a_function_of_one_problem():
+    def fun(x, centre):
+        return np.sum(ripples(x, centre))
+
+    result = xo.minimize_global(fun, BOX, batch_args=(CENTRES[:1],), maxiter=2)
+    assert_allclose(result.x, CENTRES[:1], atol=1e-6)
+
+
+@slow
 def test_an_interrupt_keeps_the_lowest_point_so_far():
     with pytest.raises(KeyboardInterrupt) as caught:
         xo.minimize_global(Counted(most=1500), BOX)

@@ -116,6 +116,8 @@ def test_a_system_by_name_with_bounds_and_a_fixed_variable():
     start = {"a": 1.0, "b": -1.0, "c": 0.0}
     result = xo.root(balance, start, bounds={"a": (-5, -0.1)}, fixed={"c": 4})
     assert result.success and result.params == pytest.approx({"a": -2, "b": -0.5, "c": 4})
+    for bounds in ([(-3, -1), (1, 3)], ([-3, 1], [-1, 3])):
+        assert_allclose(xo.root(lambda x: x * x - 4, [1.0, 1.0], bounds=bounds).x, [-2, 2])
     assert xo.root(lambda x: x + 1, [1.0], bounds=(0, 5), maxiter=50).status == Status.NO_ROOT
 
 

@@ -71,7 +71,7 @@ def _pulled(total: Array, x: Array, **how: bool) -> Array:
 
     if not total.requires_grad:
         return torch.zeros_like(x)
-    (gradient,) = torch.autograd.grad(total, x, allow_unused=True, **how)  # type: ignore[arg-type]
+    (gradient,) = torch.autograd.grad(total, x, allow_unused=True, **how)
     return torch.zeros_like(x) if gradient is None else gradient
 
 

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 from .._problem.options import CommonOptions, Options
 from .._problem.parameters import Parameters
 from .._problem.problem import Problem
+from .._problem.setup import shape_of
 from .._problem.terms.roots import Equations
 from .._results.roots import RootResult
 from ._door import door
@@ -36,8 +37,8 @@ def root(
     jac
         As for `minimize`, but a Jacobian, with a row for each equation.
     bounds
-        As for `minimize`: `Bounds(lb, ub)`, a pair (low, high) for each variable, or a dict of
-        pairs. Two numbers are the limits of every variable.
+        `Bounds(lb, ub)`, a dict of pairs (low, high) by name, a list with a pair for each variable,
+        or a tuple (lb, ub) of two numbers, lists or arrays.
     **common
         See `CommonOptions`. By default a root is found to rounding. `xtol` allows a relative error
         in x, and `gtol` a largest residual. SciPy's `method`, `tol` and `options` are accepted.
@@ -58,12 +59,22 @@ def root(
     (array([4., 3.]), '2 problems: 1 CONVERGED, 1 NO_ROOT')
     """
     options = Options.of("root", common)
-    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
-    as_pairs = not (is_pair and any(not hasattr(side, "__len__") for side in bounds))
-    parameters = Parameters.of_function(x0, bounds, fixed, shapes, as_pairs=as_pairs)
+    parameters = Parameters.of_function(x0, bounds, fixed, shapes, as_pairs=_are_pairs(bounds))
     held = int(parameters.layout.marks("fixed", fixed).sum()) if fixed else 0
     return Problem(
         parameters,
         Equations(function=fun, jac=jac, args=args, held=held, is_entrywise=False),
         options,
     )
+
+
+def _are_pairs(bounds: Any) -> bool:
+    """Tell `minimize`'s form of bounds from that of `least_squares`, as SciPy's `root` has neither.
+
+    Two entries of two numbers could be either: they are pairs unless written ([lows], [highs]).
+    """
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        return True
+    if any(shape_of(side) != (2,) for side in bounds):
+        return False
+    return isinstance(bounds, list) or all(isinstance(side, tuple) for side in bounds)

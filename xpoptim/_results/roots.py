@@ -17,6 +17,11 @@ class RootResult(Result):
     """
 
     @property
+    def params(self) -> dict[str, Array]:
+        """The variables by name. That of a function of one variable is "x"."""
+        return {"x": self.x} if self.x.ndim == self.status.ndim else super().params
+
+    @property
     def root(self) -> Array:
         """Another name for `x`."""
         return self.x

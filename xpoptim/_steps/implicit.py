@@ -79,9 +79,9 @@ def _with_arrays(problem: Problem, change: Callable[[Any], Any]) -> Problem:
 
     parameters, term, options = problem
     return Problem(
-        parameters._make(map(changed, parameters)),
+        parameters._replace(**changed(parameters._asdict())),
         replace(term, **changed(vars(term))),
-        options._make(map(changed, options)),
+        options._replace(**changed(options._asdict())),
     )
 
 

@@ -75,7 +75,8 @@ class LineMinimum(SelfJudging):
             (low == high) & ~_is_known(xp, here.value), Ending.NONFINITE.value, ending
         )
         memory = _Memory(
-            *(_Sample(end, unknown) for end in (low, high)),
+            low=_Sample(low, unknown),
+            high=_Sample(high, unknown),
             second=here,
             third=here,
             step=step,

@@ -55,13 +55,10 @@ def points_of(name: str, given: Any, *counts: int) -> list[Any]:
 def in_order(name: str, ends: Sequence[Any]) -> tuple[Any, Any, Any]:
     """Return the lower and the upper of two ends, and a namespace that works on them."""
     if all(isinstance(end, Real) for end in ends):  # which choose no array library
-        return (
-            (*ends, np)
-            if ends[0] <= ends[1]
-            else (*ends[::-1], np)
-            if ends[0] > ends[1]
-            else (math.nan, math.nan, np)
-        )
+        first, second = ends
+        if math.isnan(first) or math.isnan(second):
+            return math.nan, math.nan, np
+        return min(first, second), max(first, second), np
     named = {f"{name}[{i}]": end for i, end in enumerate(ends)}
     broadcast({label: shape_of(end) for label, end in named.items()})  # for its check
     xp: Any = np

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from ..._arrays import Array
 from ..._batch.rows import Rows
+from ..._calls.independence import NotVectorizedError
 from ..._problem.constraints import as_list
 from ..._solve.answers import Answers, Standing
 from ..._solve.solver import Solver, Trials
@@ -42,9 +43,21 @@ class Costs:
         if self.is_constrained:
             costs = of_answers(self._solver, self._solver.solve(Trials(problems, x), maxiter=0))
         else:
-            pieces = Rows(self._batch, problems).pieces
-            costs = xp.concat([self._function.values(rows, x[cut, ...]) for cut, rows in pieces])
+            costs = self._values(problems, x)
         return xp.reshape(xp.where(xp.isnan(costs), math.inf, costs), points.shape[:2])
+
+    def _values(self, problems: Array, x: Array) -> Array:
+        """Call the function. A first solve of one row may not have shown that it takes no more."""
+        solver, pieces = self._solver, Rows(self._batch, problems).pieces
+        try:
+            return self._xp.concat([self._function.values(rows, x[at, ...]) for at, rows in pieces])
+        except NotVectorizedError as fault:
+            if self._batch.row_by_row or not solver.problem.may_be_for_one:
+                raise
+            solver.posed = solver.posed.by_rows(fault)
+        self._function = solver.term.differentiable(solver.posed)
+        self._batch = replace(self._batch, row_by_row=True)
+        return self._values(problems, x)
 
     def descended(self, index: Array, starts: Array, wanted: Array = None) -> Answers:
         """Return where descents from the `wanted` starts end: x, cost, `nfev` and `njev`."""
