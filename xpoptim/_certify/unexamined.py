@@ -20,6 +20,10 @@ class Unexamined(Certifier):
 
     patience: ClassVar[int] = 2**30  # such a method ends its own idle steps
 
+    def first_patience(self, n: int) -> int:
+        """Return the whole patience, as there is no review for which to pause early."""
+        return self.patience
+
     def is_short(self, rows: Rows, point: Point, step: Array, gain: Array, moved: Array) -> Array:
         return rows.xp.flags(rows.k, False)
 
