@@ -74,9 +74,10 @@ def test_a_function_that_cannot_be_compiled_is_called_sparingly():
 @on_arrays
 def test_a_batch_of_one_for_a_function_of_one_problem():
     def fun(x, centre):
-        return np.sum(ripples(x, centre))
+        z = x - centre
+        return np.sum(ripples(x, centre)), 2 * z + 20 * np.pi * np.sin(2 * np.pi * z)
 
-    result = xo.minimize_global(fun, BOX, batch_args=(CENTRES[:1],), maxiter=2)
+    result = xo.minimize_global(fun, BOX, batch_args=(CENTRES[:1],), jac=True, maxiter=2)
     assert_allclose(result.x, CENTRES[:1], atol=1e-6)
 
 
