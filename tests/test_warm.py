@@ -105,6 +105,7 @@ VALUES = {
     "threads": [1],
     "where": [np.arange(12) < 5],
     "starts": [2, 3],
+    "differentiable": [False],
 }
 THE_PROBLEM_ITSELF = {"model", "residual", "fun", "logpdf", "data", "x0", "common"}
 

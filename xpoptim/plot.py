@@ -28,6 +28,7 @@ _COLOURS = {
     Status.STOPPED: "#777777",
     Status.UNFINISHED: "#CCCCCC",
     Status.SKIPPED: "#FFFFFF",
+    Status.NO_ROOT: "#8C510A",
 }
 
 

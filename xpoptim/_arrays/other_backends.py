@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .backend import Array, Backend
+from .tracking import KEEPS_GRAPH, JaxTracker, converting, refuse_tracers
 
 
 class _ScatteringBackend(Backend):
@@ -55,6 +56,8 @@ class TorchBackend(_ScatteringBackend):
     has_autodiff = True
 
     def convert(self, value: Any, dtype: Any = None) -> Array:
+        if KEEPS_GRAPH.get() and hasattr(value, "detach"):
+            return value.to(dtype or value.dtype)
         # Left attached, every round would extend the caller's autograd graph.
         return super().convert(value.detach() if hasattr(value, "detach") else value, dtype)
 
@@ -103,18 +106,17 @@ class JaxBackend(Backend):
             size *= 4
         return min(size, limit) if count else 0
 
+    def convert(self, value: Any, dtype: Any = None) -> Array:
+        if KEEPS_GRAPH.get() and JaxTracker().is_tracked(value):
+            return value.astype(dtype or value.dtype)
+        value = JaxTracker().detached(value) if KEEPS_GRAPH.get() is False else value
+        return super().convert(value, dtype)
+
     def own(self, array: Array) -> Array:
         return array  # immutable
 
     def unwrap(self, array: Array) -> Array:
-        import jax
-
-        if isinstance(array, jax.core.Tracer):
-            raise TypeError(
-                "JAX cannot differentiate through a solve: it would get the derivative of the "
-                "iterations, and not of the answer. Solve under jax.lax.stop_gradient, and "
-                "differentiate one Newton step from the answer."
-            )
+        refuse_tracers([] if KEEPS_GRAPH.get() else [array])
         return array
 
     def put_rows(self, array: Array, positions: Array, rows: Array) -> Array:
@@ -124,10 +126,11 @@ class JaxBackend(Backend):
         import jax
 
         def with_derivative(x: Array, *data: Any) -> tuple[Array, Array]:
+            tracked = converting(keeps_graph=True)(lambda x: function(x, *data))
             if not vector:
-                value, pull = jax.vjp(lambda x: function(x, *data), x)
+                value, pull = jax.vjp(tracked, x)
                 return value, pull(self.ones_like(value))[0]
-            value, push = jax.linearize(lambda x: function(x, *data), x)
+            value, push = jax.linearize(tracked, x)
             columns = [push(self.broadcast_to(axis, x.shape)) for axis in self.eye(x.shape[-1])]
             return value, self.stack(columns, axis=-1)
 

@@ -14,8 +14,10 @@ from .._certify import corners, thresholds
 from .._certify.differencing import Refined
 from .._certify.evidence import Evidence, Question
 from .._certify.probes import LARGEST_FULL_CHECK
+from .._certify.unexamined import Unexamined
 from .._objectives.objective import Point
 from ..methods._base import Heading
+from .endings import unexamined
 from .state import Run, State
 from .status import Status
 from .stopping import OPEN, marked, meets_gtol, paused, round_cost
@@ -23,6 +25,8 @@ from .stopping import OPEN, marked, meets_gtol, paused, round_cost
 
 def review(run: Run, rows: Rows, state: State) -> State:
     """Decide each waiting problem's status, or leave it UNFINISHED and ready for another round."""
+    if isinstance(run.certifier, Unexamined):
+        return unexamined(run, rows, state)
     xp, rows = rows.xp, rows.with_smallest(state.reviewed.last.smallest)
     if state.trend is not None:
         state = _marked(rows, state, (is_waiting(state) & state.trend.run_away, Status.UNBOUNDED))

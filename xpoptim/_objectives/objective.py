@@ -92,6 +92,7 @@ class Recipe(NamedTuple):
     arrays: Sequence[PerProblem] = ()  # that it reads itself, rather than through a function
     constraints: int | None = None  # how many, if it has any
     fit: Any = None  # the `Fit`, if its one function gives residuals
+    blank: Callable[[Backend], Any] | None = None  # the form of its points' `factor`, if no fit's
 
 
 class Objective:

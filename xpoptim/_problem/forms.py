@@ -15,6 +15,7 @@ from .constraints import as_list
 from .options import as_tuple
 from .problem import Posed, Problem
 from .terms.curves import CurveSquares
+from .terms.roots import SelfJudged
 from .terms.scalar import Scalar
 from .terms.squares import Residuals
 
@@ -153,6 +154,8 @@ def _is_one_launch(problem: Problem) -> bool:
     has_more = options.where is not None or options.starts is not None or options.batch_shape
     if has_steps or has_more or options.history or options.progress:
         return False
+    if isinstance(term, SelfJudged):  # a call of the function may decide the shape of its batch
+        return not (term.is_entrywise and options.batch_args)
     if type(term) is Scalar:
         return term.hess is None and not term.covariance
     if type(term) is CurveSquares:

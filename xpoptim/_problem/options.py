@@ -63,6 +63,9 @@ class CommonOptions(TypedDict, total=False):
     threads
         The threads of a compiled solve. By default the cores that the process may use, within
         `OMP_NUM_THREADS`, and one inside a Dask task.
+    differentiable
+        On PyTorch or JAX, give `x` and the minimum their derivatives by the data, from the implicit
+        function theorem, so that the solve can be a layer.
 
     Examples
     --------
@@ -90,6 +93,7 @@ class CommonOptions(TypedDict, total=False):
     threads: int | None
     where: Any
     starts: Any
+    differentiable: bool
 
 
 class Options(NamedTuple):
@@ -112,6 +116,7 @@ class Options(NamedTuple):
     threads: int | None = None
     where: Any = None
     starts: Any = None  # a count, or an array
+    differentiable: bool = False
     intervals: float | None = None
     whole_size: int | None = None  # of the job that this is a part of, on which compiling depends
     is_rehearsal: bool = False  # the data are made up, to learn whether the job would be compiled

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 import numpy as np
 
 from .._arrays import Array, Backend, choose_backend, is_array, to_backend
+from .._arrays.tracking import refuse_tracers, tracked_kinds
 from .._batch.batch import Batch
 from .._calls.calling import Calling
 from .._calls.derivatives import Differentiable, Replace, differentiable, unchanged
@@ -40,6 +41,7 @@ class Term:
     subject: ClassVar[str]  # of the warning that the function is slow
     is_model: ClassVar[bool] = False  # the function takes data, and then each parameter
     is_long_sum: ClassVar[bool] = False  # so it is worked out in float64, if there is that
+    follows_args: ClassVar[bool] = False  # its start is seldom an array, to choose the library
     variable_ndim: ClassVar[int] = 1  # the axes of one problem's x
 
     function: Any
@@ -114,10 +116,13 @@ class Problem(NamedTuple):
             (samples, start) if isinstance(self.parameters.start, Mapping) else (start, samples)
         )
         deciding = first | then | self.options.named_batch_args
+        if self.options.differentiable or self.term.follows_args:
+            deciding |= tracked_kinds(self.term.args)
         if not any(map(is_array, deciding.values())):
             deciding |= dict(
                 [item for item in self.term.followers.items() if is_array(item[1])][:1]
             )
+        refuse_tracers(deciding.values())
         return choose_backend(deciding)
 
     def posed(self, xp: Backend) -> "Posed":

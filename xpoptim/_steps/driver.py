@@ -16,6 +16,8 @@ from .._problem.problem import Problem
 from .._problem.terms.blocks import Blocks
 from .._problem.terms.curves import CurveSquares
 from .._problem.terms.density import LogDensity
+from .._problem.terms.landscape import Landscape
+from .._problem.terms.roots import Equations, SelfJudged
 from .._problem.terms.scalar import Scalar
 from .._results.result import Result
 from .._solve.answers import Answers
@@ -24,21 +26,26 @@ from .._solve.solver import Solver, Step
 from .._solve.widening import precision_warning, solver_for
 from .errors.covariance import with_covariance
 from .errors.intervals import with_intervals
+from .implicit import differentiated
+from .landscapes.search import with_lowest_minimum
 from .likelihoods import errors as likelihood_errors
 from .likelihoods import guesses
 from .presenting import result_of
 from .repeats import keep, repeated
+from .roots import with_roots
 from .search import rounds as search
 from .sets.eliminated import Eliminated
 from .slopes import with_tested_jac, with_tested_slopes
 from .starts import Starts, from_more_starts
 
 # These leave alone the answers that a kept solve accepts.
-_FOR_DOUBTS = {search.with_search, with_tested_jac, with_tested_slopes}
+_FOR_DOUBTS = {search.with_search, with_tested_jac, with_tested_slopes, with_roots}
 
 
 def drive(problem: Problem) -> Result:
     """Solve what a door was asked."""
+    if problem.options.differentiable:
+        return differentiated(problem, lambda plain: _driven([plain], None))
     call = Call.of(problem)
     begun = None if call is None else repeated(call)
     if isinstance(begun, Result):
@@ -57,6 +64,11 @@ def drive_together(problems: Sequence[Problem], sets: np.ndarray) -> list[Result
 def steps_for(problem: Problem) -> Iterator[Step]:
     """Yield what follows the solves from the given starts, for problems that share nothing."""
     term, errors = problem.term, None
+    if isinstance(term, SelfJudged):  # no derivative is its evidence, so none is tested
+        yield from [with_roots] * isinstance(term, Equations)
+        return
+    if isinstance(term, Landscape):
+        yield with_lowest_minimum
     if term.is_model:
         yield search.with_search if isinstance(term, CurveSquares) else guesses.with_search
     if not isinstance(term, Blocks):

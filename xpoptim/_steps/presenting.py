@@ -8,9 +8,11 @@ from .._arrays import Array, Backend, EpsPower
 from .._objectives.fitting.complex_parts import rejoined
 from .._objectives.fitting.precision import HARMLESS
 from .._problem.problem import Problem
+from .._problem.terms.roots import Equations, SelfJudged
 from .._problem.terms.squares import Squares
 from .._results.names import entry_names
 from .._results.result import FitResult, History, Result
+from .._results.roots import RootResult
 from .._solve.answers import Answers
 from .._solve.solver import Solver
 from .._solve.widening import is_asked_for, works_in_double
@@ -51,7 +53,7 @@ def result_of(solver: Solver, answers: Answers, xp: Backend) -> Result:
 
 def public_names(problem: Problem) -> dict[str, str]:
     """Return the name in the result of each field of the answers that is shown."""
-    if isinstance(problem.term, Squares):
+    if isinstance(problem.term, Squares | Equations):
         return _PUBLIC
     names = {name: public for name, public in _PUBLIC.items() if name not in ("fun", "jac")}
     if problem.term.is_model:  # a method's rough estimate has no place beside `cov`
@@ -64,6 +66,8 @@ def assembled(
 ) -> Result:
     """Add the parameters' names to arrays that have their public names and shapes."""
     layout, kind = problem.parameters.layout, FitResult if problem.term.is_model else Result
+    if isinstance(problem.term, SelfJudged):
+        kind, arrays = RootResult, problem.term.shown(arrays)
     return kind(
         **arrays,
         names=entry_names(layout.shapes) or None,

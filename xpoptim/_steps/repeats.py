@@ -19,6 +19,8 @@ from .._engine.status import Status
 from .._objectives.fitting.curves import Model
 from .._problem.forms import Call
 from .._problem.layout import Named
+from .._problem.terms.entrywise import Entrywise
+from .._problem.terms.roots import Equations, SelfJudged
 from .._results.result import Result
 from .._solve.kernels.engine_module import UNRELIABLE
 from .._solve.kernels.inputs import recipe_of
@@ -92,7 +94,7 @@ class _Repeat:
 
     def _result(self, call: Call, fields: _Arrays) -> Result | None:
         """Return the result of a kernel's fields, unless they leave something for a step to do."""
-        status, shape = fields["status"], self._shape
+        status, shape, term = fields["status"], self._shape, call.problem.term
         # With no degree of freedom, a curve may have no point left.
         doubts = fields[UNRELIABLE], fields.get("_shortfall"), fields.get("dof")
         if not shape:
@@ -105,6 +107,7 @@ class _Repeat:
             shown = {name: array[0] for name, array in fields.items()}
         else:
             is_narrow = fields["x"].itemsize < 8  # then any failure is tried in float64
+            is_narrow = is_narrow or isinstance(term, Equations)  # or from other starts
             doubtful = (status > _SOLVED if is_narrow else status == _STALLED) | doubts[0]
             doubtful = doubtful if doubts[1] is None else doubtful | doubts[1] | (doubts[2] <= 0)
             if np.count_nonzero(doubtful) or not np.count_nonzero(status <= _SOLVED):
@@ -112,6 +115,7 @@ class _Repeat:
             shown = {name: a.reshape(shape + a.shape[1:]) for name, a in fields.items()}
         del shown[UNRELIABLE]
         shown.pop("_shortfall", None)
+        shown = term.shown(shown) if isinstance(term, SelfJudged) else shown
         result = self._kind(**self._constants | shown | {"success": shown["status"] <= _SOLVED})
         if self._may_search:
             y = np.asarray(call.data["y"], result.x.dtype)
@@ -124,14 +128,14 @@ class _Compiled(_Repeat):
         """Raise `LookupError` if the function is called in a way that is not known here."""
         super().__init__(call, solver, like)
         planned: Any = solver.planned
-        self.kept, self._limits, self._may_jump = kept, call.limits, solver.may_jump
+        self.kept, self._limits, self._may_jump = kept, call.limits, _needs_slopes(solver)
         self._lead = () if planned.traces[0].row_by_row else (None,)
         first = recipe_of(planned.on_arrays).functions[0]
         names = {values: name for name, values in call.arrays_in(solver.posed).items()}
         self._data = [(names[values], values.core) for values in first.data]
         self._wrappers, function = list[Any](), first.callables[0].function
         while function is not call.problem.term.function:
-            if type(function) not in (Model, Named):
+            if type(function) not in (Model, Named, Entrywise):
                 raise LookupError(function)
             self._wrappers, function = [without_data(function), *self._wrappers], function.function
 
@@ -228,7 +232,7 @@ def keep(call: Call, solver: Solver, result: Result) -> None:
     planned = solver.planned
     if call.is_kept or planned is None or solver.doubts_slopes:
         return
-    if solver.may_jump and (solver.integrates or solver.batch.shape or result.jac is None):
+    if _needs_slopes(solver) and (solver.integrates or solver.batch.shape or result.jac is None):
         return  # its slopes are tested at every answer, which then takes the kernel
     if not planned.launcher.dtype == solver.xp.dtype == result.fun.dtype:
         return
@@ -258,6 +262,11 @@ def keep(call: Call, solver: Solver, result: Result) -> None:
     family.kept[key] = [repeat, *family.kept.pop(key, ())][:_MOST_ALIKE]
     _trim(family.kept, _MOST_SOLVES)
     _trim(family.sums, _MOST_SOLVES)
+
+
+def _needs_slopes(solver: Solver) -> bool:
+    """Tell whether the answers rest on derivatives that a jump may belie."""
+    return solver.may_jump and not isinstance(solver.term, SelfJudged)
 
 
 def _trim(kept: dict[Hashable, Any], most: int) -> None:

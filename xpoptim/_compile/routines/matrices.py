@@ -148,6 +148,14 @@ def absorb(
                     others[s] = others[s] - share * entry
 
 
+def factorise(b: Builder, factor: Value, rows: Value, work: Value, m: int, n: int, c: int) -> None:
+    """Write the first n rows of the factor of m rows. `work` has m + 1 rows."""
+    zero(b, factor, n * c)
+    for i in b.range(0, m * c):
+        work[i] = rows[i]
+    absorb(b, factor, work, work.at(m * c), m, n, c, False)
+
+
 def damp(
     b: Builder, factor: Value, given: Value, weights: Value, work: Value, n: int, c: int
 ) -> None:

@@ -23,6 +23,11 @@ class RolledAlgebra(Algebra):
     def cholesky_rows(self, xp: Backend, gram: Array) -> Array:
         return _result(matrices.cholesky, gram.shape, gram.shape[1:], _table(gram))
 
+    def triangularise(self, xp: Backend, columns: Array, count: int) -> Array:
+        _, c, m = columns.shape
+        work = columns.graph.scratch_for("work", (m + 1, c))
+        return _result(matrices.factorise, (1, count, c), (m, count, c), _table(columns.mT), work)
+
     def damped(self, xp: Backend, upper: Array, weights: Array) -> Array:
         _, n, c = upper.shape
         work = upper.graph.scratch_for("work", (n + 1, c))

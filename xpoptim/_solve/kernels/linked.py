@@ -35,6 +35,8 @@ class Linked(Objective):
 
     def _point(self, rows: Rows, x: Array, wanted: Array) -> Point:
         xp, like = rows.xp, Point(None, rows.xp.zeros((1,)), x)
+        if (recipe := self._original.recipe()) and recipe.blank:
+            like = like._replace(factor=recipe.blank(xp))
         if (count := self._constraints) is not None:
             each, jacobian = xp.zeros((1, count)), xp.zeros((1, count, x.shape[1]))
             like = like._replace(constraints=Linearised._make([each, jacobian, *[each] * 5, x]))

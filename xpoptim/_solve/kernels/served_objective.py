@@ -62,7 +62,7 @@ class Serving:
         if not self._is_followed:
             return state
         xp, point, no = rows.xp, state.point, rows.xp.flags(1, False)
-        shown = Point(point.x, point.value, point.gradient), state.nit
+        shown = Point(point.x, point.value, point.gradient, point.factor), state.nit
         stops = xp.if_any(taken, lambda: self.call(xp, "step", shown, no), no)
         status = xp.where(stops, Status.STOPPED.value, state.reviewed.status)
         return state._replace(
