@@ -16,7 +16,9 @@ from .._problem.problem import Problem
 from .._problem.terms.blocks import Blocks
 from .._problem.terms.curves import CurveSquares
 from .._problem.terms.density import LogDensity
+from .._problem.terms.landscape import Landscape
 from .._problem.terms.linear import LinearSquares
+from .._problem.terms.roots import Equations, SelfJudged
 from .._problem.terms.scalar import Scalar
 from .._results.result import Result
 from .._solve.answers import Answers
@@ -25,10 +27,13 @@ from .._solve.solver import Solver, Step
 from .._solve.widening import precision_warning, solver_for
 from .errors.covariance import with_covariance
 from .errors.intervals import with_intervals
+from .implicit import differentiated
+from .landscapes.search import with_lowest_minimum
 from .likelihoods import errors as likelihood_errors
 from .likelihoods import guesses
 from .presenting import result_of
 from .repeats import keep, repeated
+from .roots import with_roots
 from .rough.simplex import with_values
 from .rough.stairs import with_stairs
 from .search import rounds as search
@@ -38,10 +43,13 @@ from .starts import Starts, from_more_starts
 
 # These leave alone the answers that a kept solve accepts.
 _FOR_DOUBTS = {search.with_search, with_tested_jac, with_tested_slopes, with_values, with_stairs}
+_FOR_DOUBTS |= {with_roots}
 
 
 def drive(problem: Problem) -> Result:
     """Solve what a door was asked."""
+    if problem.options.differentiable:
+        return differentiated(problem, lambda plain: _driven([plain], None))
     call = Call.of(problem)
     begun = None if call is None else repeated(call)
     if isinstance(begun, Result):
@@ -62,6 +70,11 @@ def steps_for(problem: Problem) -> Iterator[Step]:
     term, errors = problem.term, None
     if isinstance(term, LinearSquares):  # its answers are exact
         return
+    if isinstance(term, SelfJudged):  # no derivative is its evidence, so none is tested
+        yield from [with_roots] * isinstance(term, Equations)
+        return
+    if isinstance(term, Landscape):
+        yield with_lowest_minimum
     if term.is_model:
         yield search.with_search if isinstance(term, CurveSquares) else guesses.with_search
     if not isinstance(term, Blocks):

@@ -82,7 +82,7 @@ class Screen:
     def doubts(self, fields: Mapping[str, Array], start: Array) -> bool:
         status, x = fields["status"], fields["x"]
         if not self._is_scalar:
-            if not self._has_stairs:
+            if not self._has_stairs or "stderr" not in fields:
                 return False
             errors = fields["stderr"]
             return bool(
