@@ -1,4 +1,4 @@
-"""Every option at every door: it works, is refused for what it means, or is yet to come.
+"""Every option at every door: it works, or is refused for what it means.
 
 All four doors are given one problem, a decay with known noise, so each cell has the same answer,
 which SciPy finds from a model that has the option written into it by hand.
@@ -171,11 +171,25 @@ def loss(door, **how):
 
 
 def constraints(door, **how):
-    call(door, constraints={"type": "ineq", "fun": lambda x: 1.0}, **how)
+    """The product is 5 in the first curve, and in the second too small for its limit to matter."""
+
+    def limit(x):
+        return 4.9 - (x["a"] * x["k"] if isinstance(x, dict) else x[0] * x[1])
+
+    fit = call(door, constraints={"type": "ineq", "fun": limit}, **how)
+    assert_first(fit, reference(lambda z: (z[0], 4.9 / z[0], z[1]), [4, 1]))
+    assert_allclose(np.asarray(fit.x)[1], reference(tuple, [4, 1, 1], Y[1])[0], rtol=2e-5)
+    assert fit.dof is None or np.asarray(fit.dof).tolist() == [22, 21, 22]
 
 
 def prior(door, **how):
-    call(door, prior={"k": (1.0, 0.1)}, **how)
+    fit = call(door, prior={"k": ([1.05, 1.0, 0.9], 0.01)}, **how)
+    best = optimize.least_squares(
+        lambda z: np.r_[(decay(T, *z) - Y[0]) / NOISE, (z[1] - 1.05) / 0.01], [4, 1, 1], xtol=1e-13
+    )
+    assert_first(fit, (best.x, np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac)))))
+    assert_allclose(np.asarray(fit.cost)[0], best.cost)
+    assert np.all(fit.dof == len(T) - 2)
 
 
 DOORS = ["minimize", "least_squares", "curve_fit", "maximum_likelihood"]
@@ -187,7 +201,6 @@ MEANINGLESS = {
     (loss, "maximum_likelihood"): "the density is the loss",
     (prior, "minimize"): "the function is whatever its author adds up",
 }
-TO_COME = {(option, door) for option in (constraints, prior) for door in DOORS} - set(MEANINGLESS)
 WAYS = {
     "default": {},
     "on arrays": {"jit": False, "vectorized": False},
@@ -196,7 +209,14 @@ WAYS = {
 
 
 @pytest.mark.parametrize("door", DOORS)
-@pytest.mark.parametrize("option", OPTIONS, ids=lambda option: option.__name__)
+@pytest.mark.parametrize(
+    "option",
+    [
+        pytest.param(one, marks=[pytest.mark.slow] * (one in (constraints, prior)))
+        for one in OPTIONS
+    ],
+    ids=lambda option: option.__name__,
+)
 @pytest.mark.parametrize(
     "way", ["default", *(pytest.param(way, marks=pytest.mark.slow) for way in list(WAYS)[1:])]
 )
@@ -205,10 +225,6 @@ def test_the_matrix(way, option, door):
     if (option, door) in MEANINGLESS:
         with pytest.raises(TypeError, match=option.__name__):
             option(door, **WAYS[way])
-    elif (option, door) in TO_COME:
-        with pytest.raises((TypeError, ValueError), match=option.__name__):
-            option(door, **WAYS[way])
-        pytest.xfail("not built yet")
     else:
         option(door, **WAYS[way])
 

@@ -64,6 +64,43 @@ class Trial:
         )
         return self.fit(y, shared=name, shared_axis=1, **options)
 
+    def correlated(self, gaps=False, **options):
+        places = np.arange(len(self.t))
+        cov = 0.01 * 0.7 ** abs(places[:, None] - places)
+        y = self.rng.multivariate_normal(self.clean, cov, COUNT)
+        return self.fit(
+            every_third_omitted(y) if gaps else y, data_cov=cov, nan_policy="omit", **options
+        )
+
+    def uncertain_t(self, **options):
+        t = self.rng.normal(self.t, 0.02, (COUNT, len(self.t)))
+        y = self.rng.normal(self.clean, 0.03, t.shape)
+        options |= {"batch_t": True, "sigma": 0.03, "sigma_t": 0.02, "jit": self.jit}
+        return pulled(xo.curve_fit(self.model, t, y, 0.9 * self.truth, **options), self.truth)
+
+    def with_prior(self, prior, strays=0.0, **options):
+        """Draw the second parameter from its prior, which is given for a truth of 1."""
+        truth, name = np.tile(self.truth, (COUNT, 1)), self.model.__code__.co_varnames[2]
+        prior = prior(self.truth[1])
+        truth[:, 1] = prior.rvs(COUNT, random_state=self.rng)
+        y = self.noisy(strays) - self.clean + self.model(self.t, *truth.T[..., None])
+        return pulled(self.result(y, prior={name: prior}, **options), truth)
+
+    def two_instruments(self, **options):
+        y = [
+            self.rng.normal(self.clean[::step], size, (COUNT, len(self.t[::step])))
+            for step, size in ((1, 0.3), (2, 0.01))
+        ]
+        fit = xo.curve_fit(
+            [self.model] * 2, [self.t, self.t[::2]], y, 0.9 * self.truth, jit=self.jit, **options
+        )
+        return pulled(fit, self.truth)
+
+    def constrained(self):
+        product = self.truth[0] * self.truth[1]
+        equality = {"type": "eq", "fun": lambda x: x[..., 0] * x[..., 1] - product}
+        return self.fit(self.noisy(), constraints=equality)
+
     def band(self, y, **options):
         band = xo.propagate(partial(self.model, self.t[::9]), self.result(y, **options))
         return *band, self.clean[::9]
@@ -111,6 +148,31 @@ JOBS = {
 }
 
 
+def normal(truth):
+    return stats.norm(truth, 0.02 * truth)
+
+
+# These are iterated, or take more solves, and so are slow on any model.
+SLOW_JOBS = {
+    "a scale from the data": lambda on: on.fit(on.noisy(0.1), loss="huber", f_scale="auto"),
+    "cauchy, with a scale from the data": lambda on: on.fit(
+        on.noisy(0.1, -9999), loss="cauchy", f_scale="auto"
+    ),
+    "proportional noise": lambda on: on.fit(
+        on.rng.normal(on.clean, 0.05 * on.clean, (COUNT, len(on.t))), sigma=abs
+    ),
+    "correlated noise": lambda on: on.correlated(absolute_sigma=True),
+    "correlated noise, with gaps": lambda on: on.correlated(gaps=True),
+    "errors in t": lambda on: on.uncertain_t(),
+    "a prior": lambda on: on.with_prior(normal, **KNOWN),
+    "a prior, with unknown noise": lambda on: on.with_prior(normal),
+    "a skewed prior": lambda on: on.with_prior(lambda truth: stats.lognorm(0.03, scale=truth)),
+    "a prior, with strays": lambda on: on.with_prior(normal, 0.1, **HUBER),
+    "two instruments": lambda on: on.two_instruments(),
+    "an equality": lambda on: on.constrained(),
+}
+
+
 def assert_honest(values, errors, truth):
     """Nearly all fits have errors; 61 to 76% of pulls are within 1, and hardly any beyond 5."""
     kept = np.isfinite(errors).all(axis=-1)
@@ -126,6 +188,13 @@ def assert_honest(values, errors, truth):
 @pytest.mark.parametrize("job", JOBS)
 def test_errors_match_the_scatter(job, model):
     assert_honest(*JOBS[job](Trial(model, jit=None if model == "saturation" else False)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["peak", "saturation"])
+@pytest.mark.parametrize("job", SLOW_JOBS)
+def test_errors_of_stated_problems_match_the_scatter(job, model):
+    assert_honest(*SLOW_JOBS[job](Trial(model, jit=None)))
 
 
 def at_rest(rng):

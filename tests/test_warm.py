@@ -8,6 +8,7 @@ import inspect
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy import stats
 
 import xpoptim as xo
 from xpoptim._compile.cache import memory
@@ -52,7 +53,10 @@ VALUES = {
     "y": [Y + 1, np.float32(Y)],
     "p0": [[5.0, 1.0], {"a": 3}],
     "axis": [0],
-    "sigma": [1 + T, 2.0],
+    "sigma": [1 + T, 2.0, abs, lambda values: 1 + values],
+    "sigma_t": [0.01, 0.02],
+    "data_cov": [np.eye(12) + 0.1, np.eye(12) + 0.2],
+    "prior": [{1: (0.9, 0.01)}, {1: (0.8, 0.01)}, {0: (0.9, 0.01)}, {1: stats.lognorm(0.01)}],
     "absolute_sigma": [True],
     "nan_policy": ["omit"],
     "batch_t": [{"batch_t": True, "t": T * (1 + np.arange(12)[:, None] / 9)}],
@@ -68,7 +72,7 @@ VALUES = {
     "shared": [[0], [1]],
     "shared_axis": [{"shared_axis": (), "shared": [1]}],
     "loss": ["cauchy", "soft_l1"],
-    "f_scale": [{"loss": "cauchy", "f_scale": 0.1}, {"loss": "cauchy", "f_scale": 0.3}],
+    "f_scale": [{"loss": "cauchy", "f_scale": scale} for scale in (0.1, 0.3, "auto")],
     "intervals": [0.5, 0.9],
     "keep_fun": [False],
     "keep_jac": [True],
@@ -77,7 +81,10 @@ VALUES = {
     "args": [(4,)],
     "method": ["lbfgs", xo.methods.BFGS(keep_hess_inv=True)],
     "hess": [{"method": "newton", "hess": "2-point"}],
-    "constraints": [{"constraints": {"type": "ineq", "fun": lambda x: 4.5 - x[0]}}],
+    "constraints": [
+        {"constraints": {"type": "ineq", "fun": lambda x, top=top: top - x[0]}}
+        for top in (4.5, 4.2)
+    ],
     "constraint_method": [
         {
             "constraint_method": "barrier",
@@ -119,8 +126,8 @@ def changed(door, option, value):
     is_several = isinstance(value, dict) and option in value
     call = CALLS[door] | (value if is_several else {option: value})
     names = ("a", "k") if "p0" in call else ("p0", "p1")
-    if "fixed" in call:
-        call["fixed"] = {names[i]: fixed for i, fixed in call["fixed"].items()}
+    for key in {"fixed", "prior"} & set(call):
+        call[key] = {names[i]: given for i, given in call[key].items()}
     if "shared" in call:
         call["shared"] = [names[i] for i in call["shared"]]
     if option == "shapes" and "x0" in call:

@@ -1,7 +1,7 @@
 """Pictures of a result, by Matplotlib (the extra `plot`)."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from ._doors.propagate import propagate as _propagate
 from ._engine.status import Status
 from ._problem.curve_data import curve_axes as _curve_axes
 from ._problem.layout import of_entries as _of_entries
+from ._problem.parameters import signature_names as _signature_names
+from ._problem.terms.experiments import one_for_each as _one_for_each
 from ._results.result import Result
 from .methods._base import check_choice as _check_choice
 
@@ -140,7 +142,7 @@ def statuses(result: Result, *, ax: Any = None) -> Any:
 
 
 def fits(
-    model: Callable[..., Any],
+    model: Any,
     t: Any,
     y: Any,
     fit: Any = None,
@@ -148,6 +150,8 @@ def fits(
     *,
     axis: int = -1,
     sigma: Any = None,
+    sigma_t: Any = None,
+    data_cov: Any = None,
 ) -> Any:
     """Draw chosen curves with their data, a band of two standard errors, and data less model.
 
@@ -156,8 +160,9 @@ def fits(
 
     Parameters
     ----------
-    model, t, y, axis, sigma
-        As they were given to `curve_fit`. `t` is one array that all curves share.
+    model, t, y, axis, sigma, sigma_t, data_cov
+        As they were given to `curve_fit`. `t` has one number for each point, and is common or in
+        the shape of `y`. Several experiments get a panel each.
     fit
         Its result.
     which
@@ -182,32 +187,74 @@ def fits(
         raise TypeError(f"fit must be the result of a fit, but got {fit!r:.60}")
     if fit.cost is not None and fit.reduced_chi2 is None:
         return _densities(model, t if y is None else y, fit, which, axis)
-    t, y = _with_gaps(t), _with_gaps(y)
-    model = _of_entries(model, fit._shapes, t)
-    axes = _curve_axes(axis, y.ndim)
-    expected = (*fit.status.shape, *t.shape)
-    if t.ndim != 1 or len(axes) != 1 or np.moveaxis(y, axis, -1).shape != expected:
-        raise ValueError(
-            f"t must have one axis, and y the batch's shape {tuple(fit.status.shape)} with t's "
-            f"points along axis, but t has the shape {t.shape} and y {y.shape}"
+    if callable(model):
+        experiments = [_Curves.of(fit, model, t, y, sigma, sigma_t, data_cov, axis)]
+    else:
+        given = {"t": t, "y": y, "sigma": sigma, "sigma_t": sigma_t, "data_cov": data_cov}
+        each = zip(
+            model, *(_one_for_each(*item, len(model)) for item in given.items()), strict=True
         )
-    bars = np.broadcast_to(np.nan if sigma is None else _with_gaps(sigma), y.shape)
-    y, bars = np.moveaxis(y, axis, -1), np.moveaxis(bars, axis, -1)
-    chosen = _chosen(fit, which)
-    columns = min(len(chosen), 4)
-    lines = -(-len(chosen) // columns)
+        experiments = [_Curves.of(fit, _of_all(fit, one), *data, axis) for one, *data in each]
+    panels = [(index, i) for index in _chosen(fit, which) for i in range(len(experiments))]
+    columns = min(len(panels), max(4 // len(experiments), 1) * len(experiments))
+    lines = -(-len(panels) // columns)
     figure = _figure((3.2 * columns, 3.4 * lines))
     grid = figure.add_gridspec(2 * lines, columns, height_ratios=[3, 1] * lines)
-    for i, index in enumerate(chosen):
+    for i, (index, number) in enumerate(panels):
         top = figure.add_subplot(grid[2 * (i // columns), i % columns])
         bottom = figure.add_subplot(grid[2 * (i // columns) + 1, i % columns], sharex=top)
         fields = ("x", "cov", "success", "status")
         one = Result(**{k: _to_host(fit[k][(*index, ...)]) for k in fields})
-        _draw_fit(top, bottom, model, t, y[index], bars[index], one)
-        top.set_title(_title(fit, index), fontsize="medium")
+        _draw_fit(top, bottom, experiments[number], index, one)
+        label = "" if callable(model) else f", experiment {number}"
+        top.set_title(_title(fit, index) + label, fontsize="medium")
         if i % columns == 0:
             bottom.set_ylabel("data - fit")
     return figure
+
+
+class _Curves(NamedTuple):
+    """One experiment's model, of single entries, and its arrays on the host, (..., points)."""
+
+    model: Callable[..., Any]
+    t: Any
+    y: Any
+    sigma: Any  # or a function of the model's values
+    sigma_t: Any
+
+    @classmethod
+    def of(cls, fit: Result, model: Any, *given: Any) -> "_Curves":
+        t, y, sigma, sigma_t, data_cov, axis = given
+        t, y, batch = _with_gaps(t), _with_gaps(y), tuple(fit.status.shape)
+        axes = _curve_axes(axis, y.ndim)
+        shape = np.moveaxis(y, axes[0], -1).shape
+        if len(axes) != 1 or shape[:-1] != batch or t.shape not in (shape[-1:], y.shape):
+            raise ValueError(
+                f"t must have one axis or y's shape, and y the batch's shape {batch} with t's "
+                f"points along axis, but t has the shape {t.shape} and y {y.shape}"
+            )
+
+        def arranged(array: Any, *, is_along_t: bool = False) -> Any:
+            if is_along_t and np.ndim(array) < 2:
+                return np.broadcast_to(array, shape)
+            return np.moveaxis(np.broadcast_to(array, y.shape), axes[0], -1)
+
+        if data_cov is not None or (y.ndim == 1 and np.ndim(sigma) == 2):
+            variances = np.diagonal(_with_gaps(sigma if data_cov is None else data_cov), 0, -2, -1)
+            sigma = np.broadcast_to(np.sqrt(variances), shape)
+        elif not callable(sigma):
+            sigma = arranged(np.nan if sigma is None else _with_gaps(sigma))
+        sigma_t = None if sigma_t is None else arranged(_with_gaps(sigma_t), is_along_t=True)
+        model = _of_entries(model, fit._shapes, t)
+        return cls(model, arranged(t, is_along_t=True), arranged(y), sigma, sigma_t)
+
+
+def _of_all(fit: Result, model: Callable[..., Any]) -> Callable[..., Any]:
+    """Return one experiment's model as a function of all the fit's parameters."""
+    places = [
+        list(fit.params).index(name) for name in _signature_names(model, 0) if name in fit.params
+    ]
+    return lambda t, *parameters: model(t, *(parameters[i] for i in places))
 
 
 def _title(fit: Result, index: tuple[int, ...]) -> str:
@@ -276,10 +323,10 @@ def _chosen(fit: Result, which: Any) -> list[tuple[int, ...]]:
     return chosen
 
 
-def _draw_fit(
-    top: Any, bottom: Any, model: Callable[..., Any], t: Any, y: Any, bars: Any, fit: Result
-) -> None:
+def _draw_fit(top: Any, bottom: Any, curves: _Curves, index: tuple[int, ...], fit: Result) -> None:
     """Draw one curve with its data and its band on `top`, and its residuals on `bottom`."""
+    model, t, y, bars_in_t = curves.model, curves.t[index], curves.y[index], curves.sigma_t
+    bars_in_t = None if bars_in_t is None else bars_in_t[index]
     low, high = np.nanmin(t), np.nanmax(t)
     decades = low > 0 and np.nanmedian(t) < 0.05 * high  # as doses are spaced
     grid = (np.geomspace if decades else np.linspace)(low, high, 200)
@@ -294,9 +341,12 @@ def _draw_fit(
         grid = grid if pointwise else t
         order = np.argsort(grid)
         curve = np.broadcast_to(model(grid, *fit.x), grid.shape)[order]
+        bars = (
+            np.abs(curves.sigma(fitted)) + 0 * t if callable(curves.sigma) else curves.sigma[index]
+        )
     error = _propagate(lambda *p: model(grid, *p) + 0 * grid, fit)[1][order]
     colour = _COLOURS[Status.CONVERGED if fit.success else Status.STALLED]
-    top.errorbar(t, y, bars, fmt="o", color="0.25", ms=3, lw=0.8)
+    top.errorbar(t, y, bars, bars_in_t, fmt="o", color="0.25", ms=3, lw=0.8)
     top.plot(grid[order], curve, color=colour)
     top.set_ylim(top.get_ylim())  # a wide band must not hide the data
     top.fill_between(
@@ -305,7 +355,7 @@ def _draw_fit(
     top.set_xscale("log" if decades else "linear")
     top.tick_params(labelbottom=False)
     bottom.axhline(0, color=colour, lw=0.8)
-    bottom.errorbar(t, y - fitted, bars, fmt="o", color="0.25", ms=3, lw=0.8)
+    bottom.errorbar(t, y - fitted, bars, bars_in_t, fmt="o", color="0.25", ms=3, lw=0.8)
 
 
 def maps(fit: Result, names: Sequence[str] | None = None, *, errors: bool = False) -> Any:

@@ -24,7 +24,7 @@ __all__ = ["curve_fit", "maximum_likelihood"]
 
 _NO_GROUPS = np.zeros(0, int), np.zeros((0, 1), int)
 _MOST_FAULTS = 8  # groups at which the function raises, beyond which the fault is taken for its own
-_BY_GROUP = ("p0", "bounds", "fixed", "batch_args")
+_BY_GROUP = ("p0", "bounds", "fixed", "prior", "batch_args")
 _NOT_FOR_TABLES = {
     "axis",
     "batch_t",
@@ -55,10 +55,12 @@ def curve_fit(
     by
         The name of the column whose values make the groups, or a list of them.
     **options
-        Those of `xpoptim.curve_fit`. `sigma` may name a column, and so may a value in `p0`,
-        `bounds`, `fixed` or `batch_args`, if it is constant in each group. Rows with a missing `t`,
-        `y` or `sigma` are dropped, unless `nan_policy` says otherwise. With `shared`, `shared_by`
-        names the columns whose values make a set of groups; by default all the groups are one.
+        Those of `xpoptim.curve_fit`. `sigma` may name a column, and `sigma_t` one for each of
+        `t`'s. So may a value in `p0`, `bounds`, `fixed`, `prior` or `batch_args`, if it is constant
+        in each group. `data_cov` is that of any one group's rows, in the table's order. Rows with a
+        missing `t`, `y`, `sigma` or `sigma_t` are dropped, unless `nan_policy` says otherwise. With
+        `shared`, `shared_by` names the columns whose values make a set of groups; by default all
+        the groups are one.
 
     Returns
     -------
@@ -78,6 +80,11 @@ def curve_fit(
     0    a       2    2.0
     1    b       2    5.0
     """
+    if isinstance(model, list | tuple):
+        raise TypeError(
+            "model must be one function, as each group is one curve; to fit groups together, name "
+            "their common parameters in shared"
+        )
     table = _tables.Table(table)
     data = {"y": table.numbers("y", y)}
     abscissae, adapted = table.abscissae(t)
@@ -85,14 +92,21 @@ def curve_fit(
     if isinstance(options.get("sigma"), str):
         data["sigma"] = table.numbers("sigma", options.pop("sigma"))
     elif np.ndim(options.get("sigma", 1.0)):
-        raise TypeError("sigma must be the name of a column, or one number")
-    grouped = _Grouped(table, by, [abscissae, *data.values()], "t, y or sigma", options)
+        raise TypeError("sigma must be the name of a column, one number, or a function")
+    of_t = {"t": abscissae}
+    if (sigma_t := options.pop("sigma_t", None)) is not None:
+        of_t["sigma_t"] = table.errors_of("sigma_t", sigma_t, t)
+    cov, needed = options.pop("data_cov", None), "t, y or sigma" + ", or sigma_t" * (len(of_t) > 1)
+    grouped = _Grouped(table, by, [*of_t.values(), *data.values()], needed, options)
+    of_rows = None if cov is None else grouped.groups.covariances(cov)
 
     def call(chosen: np.ndarray, rows: np.ndarray) -> dict[str, Any]:
         is_several = isinstance(t, list | tuple)
         arrays = {name: values[rows] for name, values in data.items()} | grouped.options_of(chosen)
-        times = abscissae[rows].swapaxes(1, 2) if is_several else abscissae[rows, 0]
-        return arrays | {"model": model, "t": times, "batch_t": True, "keep_fun": False}
+        for name, values in of_t.items():
+            arrays[name] = values[rows].swapaxes(1, 2) if is_several else values[rows, 0]
+        arrays |= {} if of_rows is None else {"data_cov": of_rows(rows)}
+        return arrays | {"model": model, "batch_t": True, "keep_fun": False}
 
     return grouped.fitted(
         _curve_fit, call, ("success", "status", "reduced_chi2", "cost", "aic", "bic")

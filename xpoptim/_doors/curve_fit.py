@@ -1,12 +1,14 @@
 """`curve_fit`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, Unpack
 
 from .._problem.options import CommonOptions, Options
 from .._problem.parameters import Parameters
 from .._problem.problem import Problem
 from .._problem.terms.curves import CurveSquares
+from .._problem.terms.experiments import Experiments, one_for_each
 from .._problem.terms.squares import LossName, check_loss
 from .._results.result import FitResult
 from ..methods._base import check_choice
@@ -16,13 +18,15 @@ from ._spellings import CURVE_FIT
 
 @door(FitResult, CURVE_FIT)
 def curve_fit(
-    model: Callable[..., Any],
+    model: Callable[..., Any] | Sequence[Callable[..., Any]],
     t: Any,
     y: Any,
     p0: Any = None,
     *,
     axis: int | tuple[int, ...] = -1,
     sigma: Any = None,
+    sigma_t: Any = None,
+    data_cov: Any = None,
     absolute_sigma: bool = False,
     nan_policy: Literal["propagate", "omit", "raise"] = "propagate",
     batch_t: bool = False,
@@ -30,10 +34,12 @@ def curve_fit(
     shapes: Mapping[str, Any] | None = None,
     bounds: Any = None,
     fixed: Mapping[str, Any] | None = None,
+    prior: Mapping[str, Any] | None = None,
+    constraints: Any = (),
     shared: str | Sequence[str] | None = None,
     shared_axis: int | tuple[int, ...] | None = None,
     loss: LossName | Literal["poisson"] = "linear",
-    f_scale: float = 1.0,
+    f_scale: float | Literal["auto"] = 1.0,
     intervals: float | None = None,
     keep_fun: bool = True,
     keep_jac: bool | None = None,
@@ -47,7 +53,10 @@ def curve_fit(
     model
         `model(t, *parameters, *batch_args)`, as written for SciPy. It is compiled if it can
         be; or else each parameter is a (k, 1) column, and the model returns (k, points); or else
-        it is called for one curve at a time, with a warning.
+        it is called for one curve at a time, with a warning. A list of models fits several
+        experiments together, in which a common name is a common parameter. Then `t` and `y` are
+        lists, and so may be `sigma`, `sigma_t` and `data_cov`. Without `absolute_sigma`, each
+        experiment has a noise level of its own.
     t
         The independent variable, in any form. All problems share it, unless `batch_t`, when it
         is an array led by the batch's axes.
@@ -63,7 +72,14 @@ def curve_fit(
         that shape, and `fun` has those axes last.
     sigma
         The data's standard deviations, which broadcast to `y`. For one problem, it may also be
-        their covariance, (points, points).
+        their covariance, (points, points). Or a function of the model's values, with which the
+        weights are iterated to a fixed point.
+    sigma_t
+        The standard deviations of `t`, which broadcast to it; 0 means exact. The fit is then by
+        orthogonal distance, for a model that treats each point alone.
+    data_cov
+        The covariance of a curve's points, in place of `sigma`: (points, points), or
+        (..., points, points). Points that are dropped leave the covariance of the others.
     absolute_sigma
         Take `sigma` as it is, rather than scaling it to the scatter of the residuals.
     nan_policy
@@ -77,6 +93,12 @@ def curve_fit(
         `fixed` broadcast to `(..., *shape)`, and `x` has their entries end to end.
     bounds, fixed
         As for `least_squares`, with the names of the model's parameters.
+    prior
+        By name, `(mean, deviation)`, which broadcast as `p0` does, or a frozen distribution of
+        `scipy.stats`. The fit is the posterior's mode, and each prior counts as a point. Unless
+        the noise is known, the priors' terms of the cost are multiplied by `reduced_chi2`.
+    constraints
+        As for `minimize`, on `x`. The errors are those within the constraints that are active.
     shared
         The names of parameters that have one value for a whole set of curves. They start at the
         median of what `p0` gives. `cov` is then each curve's part of the joint covariance, and
@@ -96,7 +118,8 @@ def curve_fit(
     -------
     Result
         As for `least_squares`, with `fun` = (model - y) / sigma. It also unpacks as
-        `popt, pcov`, with NaN for a fit that failed.
+        `popt, pcov`, with NaN for a fit that failed. With `sigma_t`, `t_fitted` is the adjusted
+        `t`. For several experiments `fun` is a list, and `reduced_chi2` has a last axis for them.
 
     Examples
     --------
@@ -111,14 +134,35 @@ def curve_fit(
     options = Options.of("curve_fit", common, intervals)
     check_choice("nan_policy", nan_policy, ("propagate", "omit", "raise", None))
     check_loss(loss, f_scale, intervals, "poisson")
-    if not callable(model):
-        raise TypeError(f"model must be callable, but got {model!r:.60}")
-    term = CurveSquares(
+    extra, kind = len(options.batch_args), CurveSquares
+    if callable(model):
+        parameters = Parameters.of_model(model, extra, p0, bounds, fixed, shapes)
+        if sigma is not None or sigma_t is not None or data_cov is not None:
+            _check_noise(loss, sigma, sigma_t, data_cov)
+    elif isinstance(model, list | tuple) and model and all(map(callable, model)):
+        parameters, takes = Parameters.of_models(model, extra, p0, bounds, fixed, shapes)
+        t, y, sigma, sigma_t, data_cov = _of_experiments(len(model), t, y, sigma, sigma_t, data_cov)
+        for noise in zip(sigma, sigma_t, data_cov, strict=True):
+            _check_noise(loss, *noise)
+        _check_noise(
+            None,
+            None,
+            *(next((a for a in given if a is not None), None) for given in (sigma_t, data_cov)),
+        )
+        if jac is True or callable(jac) or isinstance(jac, list | tuple):
+            raise ValueError("jac cannot be given for several experiments, whose parameters differ")
+        kind = partial(Experiments, models=tuple(model), takes=takes)  # type: ignore[assignment]
+    else:
+        raise TypeError(f"model must be callable, or a list of such, but got {model!r:.60}")
+    term = kind(
         function=model,
         jac=jac,
+        constraints=constraints,
         t=t,
         y=y,
         sigma=sigma,
+        sigma_t=sigma_t,
+        data_cov=data_cov,
         axis=axis,
         batch_t=batch_t,
         nan_policy=nan_policy,
@@ -129,7 +173,32 @@ def curve_fit(
         keep_jac=keep_jac,
         diff_step=diff_step,
     )
-    if term.is_poisson and sigma is not None:
-        raise ValueError("loss='poisson' takes the errors from the counts, so sigma must be None")
-    parameters = Parameters.of_model(model, len(options.batch_args), p0, bounds, fixed, shapes)
-    return Problem(parameters.shared(shared, shared_axis), term, options)
+    return Problem(parameters.with_prior(prior).shared(shared, shared_axis), term, options)
+
+
+def _check_noise(loss: Any, sigma: Any, sigma_t: Any, data_cov: Any) -> None:
+    """Refuse the descriptions of one curve's noise that contradict each other."""
+    if loss == "poisson":
+        for name, value in (("sigma", sigma), ("data_cov", data_cov)):
+            if value is not None:
+                raise ValueError(
+                    f"loss='poisson' takes the errors from the counts, so {name} must be None"
+                )
+        if sigma_t is not None:
+            raise ValueError(
+                "sigma_t cannot go with loss='poisson', as its distances need normal noise"
+            )
+    if data_cov is not None and sigma is not None:
+        raise ValueError("data_cov holds the variances too, so sigma must be None")
+    if data_cov is not None and sigma_t is not None:
+        raise ValueError(
+            "sigma_t cannot go with data_cov, as a point's distance from the curve is its own only "
+            "if the points are independent"
+        )
+
+
+def _of_experiments(count: int, t: Any, y: Any, *noise: Any) -> list[tuple[Any, ...]]:
+    """Return the data and the descriptions of their noise, each with an entry an experiment."""
+    names = ("t", "y", "sigma", "sigma_t", "data_cov")
+    pairs = zip(names, (t, y, *noise), strict=True)
+    return [one_for_each(name, given, count, is_needed=name == "y") for name, given in pairs]

@@ -1,7 +1,7 @@
 """`least_squares`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 from .._problem.options import CommonOptions, Options
 from .._problem.parameters import Parameters
@@ -22,11 +22,13 @@ def least_squares(
     shapes: Mapping[str, Any] | None = None,
     bounds: Any = None,
     fixed: Mapping[str, Any] | None = None,
+    prior: Mapping[str, Any] | None = None,
+    constraints: Any = (),
     shared: str | Sequence[str] | None = None,
     shared_axis: int | tuple[int, ...] | None = None,
     absolute_sigma: bool = False,
     loss: LossName = "linear",
-    f_scale: float = 1.0,
+    f_scale: float | Literal["auto"] = 1.0,
     intervals: float | None = None,
     keep_fun: bool = True,
     keep_jac: bool | None = None,
@@ -48,12 +50,13 @@ def least_squares(
         As for `minimize`, but a Jacobian: (points, n), or (k, points, n).
     bounds
         `Bounds(lb, ub)`, `(lb, ub)`, or a dict of (low, high) by name.
-    shared, shared_axis
+    prior, constraints, shared, shared_axis
         As for `curve_fit`.
     absolute_sigma
         The residuals are divided by their standard deviations already, so `cov` is not scaled.
     loss, f_scale
-        A robust loss, and the size of residual at which it sets in, as in SciPy.
+        A robust loss, and the size of residual at which it sets in, as in SciPy. With "auto",
+        each problem's comes from the spread of its residuals, for 95% efficiency on normal noise.
     intervals
         A level, such as 0.95. The result's `intervals` are then found by profile likelihood, which
         takes several solves for each parameter. It cannot go with a robust loss.
@@ -88,11 +91,13 @@ def least_squares(
     """
     options = Options.of("least_squares", common, intervals)
     check_loss(loss, f_scale, intervals)
-    parameters = Parameters.of_function(x0, bounds, fixed, shapes, is_named=shared is not None)
+    is_named = shared is not None or prior is not None
+    parameters = Parameters.of_function(x0, bounds, fixed, shapes, is_named=is_named)
     term = Residuals(
         function=residual,
         jac=jac,
         args=args,
+        constraints=constraints,
         loss=loss,
         f_scale=f_scale,
         absolute_sigma=absolute_sigma,
@@ -101,4 +106,4 @@ def least_squares(
         diff_step=diff_step,
         jac_sparsity=jac_sparsity,
     )
-    return Problem(parameters.shared(shared, shared_axis), term, options)
+    return Problem(parameters.with_prior(prior).shared(shared, shared_axis), term, options)

@@ -24,6 +24,8 @@ def maximum_likelihood(
     shapes: Mapping[str, Any] | None = None,
     bounds: Any = None,
     fixed: Mapping[str, Any] | None = None,
+    prior: Mapping[str, Any] | None = None,
+    constraints: Any = (),
     shared: str | Sequence[str] | None = None,
     shared_axis: int | tuple[int, ...] | None = None,
     intervals: float | None = None,
@@ -46,7 +48,7 @@ def maximum_likelihood(
     jac
         As for `curve_fit`: the derivative of each point's log-density, (points, n) or
         (k, points, n). It may be their sum, as the value may.
-    axis, nan_policy, shapes, bounds, fixed, shared, shared_axis, intervals
+    axis, nan_policy, shapes, bounds, fixed, prior, constraints, shared, shared_axis, intervals
         As for `curve_fit`.
     **common
         See `CommonOptions`.
@@ -54,8 +56,9 @@ def maximum_likelihood(
     Returns
     -------
     FitResult
-        `cost` is the negative log-likelihood, and `cov` the inverse of its Hessian. A fit with an
-        estimate at the edge of its range is UNBOUNDED, and that parameter's error is infinite.
+        `cost` is the negative log-likelihood, with any priors' terms, and `cov` the inverse of its
+        Hessian. A fit with an estimate at the edge of its range is UNBOUNDED, and that parameter's
+        error is infinite.
 
     Examples
     --------
@@ -71,6 +74,11 @@ def maximum_likelihood(
         raise TypeError(f"logpdf must be callable, but got {logpdf!r:.60}")
     parameters = Parameters.of_model(logpdf, len(options.batch_args), p0, bounds, fixed, shapes)
     term = LogDensity(
-        function=logpdf, jac=jac, data=named_data(data), axis=axis, nan_policy=nan_policy
+        function=logpdf,
+        jac=jac,
+        data=named_data(data),
+        axis=axis,
+        nan_policy=nan_policy,
+        constraints=constraints,
     )
-    return Problem(parameters.shared(shared, shared_axis), term, options)
+    return Problem(parameters.with_prior(prior).shared(shared, shared_axis), term, options)

@@ -34,10 +34,15 @@ def as_list(constraints: Any) -> list[Any]:
     return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
 
 
-def constraints_of(batch: Batch, given: Any, wrap: Wrap, is_tied: bool) -> Constraints:
-    """Read the constraints. `wrap` gives a function its variables in the caller's form."""
+def constraints_of(
+    batch: Batch, given: Any, wrap: Wrap, is_tied: bool, *, of_model: bool = False
+) -> Constraints:
+    """Read the constraints. `wrap` gives a function its variables in the caller's form.
+
+    Those `of_model` may be written for one problem, however the model is.
+    """
     named = ((f"constraints[{i}]", one) for i, one in enumerate(as_list(given)))
-    return Constraints([_part(batch, name, one, wrap, is_tied) for name, one in named])
+    return Constraints([_part(batch, name, one, wrap, is_tied, of_model) for name, one in named])
 
 
 def needs_barrier(
@@ -121,7 +126,7 @@ def _limits(batch: Batch, name: str, lower: Any, upper: Any) -> tuple[Any, Any]:
     return low, high
 
 
-def _part(batch: Batch, name: str, given: Any, wrap: Wrap, is_tied: bool) -> Part:
+def _part(batch: Batch, name: str, given: Any, wrap: Wrap, is_tied: bool, of_model: bool) -> Part:
     """Read one constraint, in any of SciPy's three forms."""
     if isinstance(given, Mapping):
         kind = str(given.get("type")).lower()
@@ -157,7 +162,15 @@ def _part(batch: Batch, name: str, given: Any, wrap: Wrap, is_tied: bool) -> Par
     is_open = jac is None or jac == "2-point"
     jac = "3-point" if is_open else jac
     function = differentiable(
-        name, fun, jac, batch, Length("c"), jac_name=f"{name}'s jac", data=data, args=args
+        name,
+        fun,
+        jac,
+        batch,
+        Length("c"),
+        jac_name=f"{name}'s jac",
+        data=data,
+        args=args,
+        may_be_for_one=of_model,
     )
     return Part(name, replace(function, is_open=is_open), *_limits(batch, name, lower, upper))
 

@@ -110,8 +110,10 @@ def arranged(xp: Backend, t: Any, y: Any, sigma: Any, axis: Any, batch_t: bool) 
         covariance = y.ndim == 1 and tuple(array.shape) == tuple(y.shape) * 2
         pairs = zip(array.shape[::-1], y.shape[::-1], strict=False)
         if not covariance and any(1 not in pair and pair[0] != pair[1] for pair in pairs):
+            is_square = tuple(array.shape[-2:]) == (y.shape[axes[-1]],) * 2
             raise ValueError(
                 f"sigma has shape {tuple(array.shape)}, but must broadcast to y, {tuple(y.shape)}"
+                + "; in a batch, a covariance of the points goes in data_cov" * is_square
             )
     if batch_t and len(t_shape) == y.ndim and axis != -1:
         t, t_mask = (
@@ -259,9 +261,9 @@ def _refuse_covariance(xp: Backend, data: Data) -> None:
     With as many curves as points, a covariance has the very shape of standard deviations.
     """
     shape = tuple(data.sigma.shape)
-    if len(data.core) > 1 or shape != data.core * 2 or shape[0] == 1:
+    if len(data.core) > 1 or shape[-2:] != data.core * 2 or shape[-1] == 1 or 0 in shape:
         return
-    sigma = xp.real_numbers(data.sigma)
+    sigma = xp.real_numbers(data.sigma[(*[0] * (len(shape) - 2), ...)])
     if not xp.none_marked(~(xp.abs(sigma - sigma.mT) <= HALF_PRECISION(xp) * xp.abs(sigma))):
         return
     lower, is_definite = linalg.cholesky(xp, sigma)
@@ -270,7 +272,7 @@ def _refuse_covariance(xp: Backend, data: Data) -> None:
     if bool(is_definite & xp.all(pivots)):
         raise ValueError(
             "sigma is symmetric and positive definite over the points, so it seems to be their "
-            "covariance, which only one curve can have; for a batch, sigma is standard deviations"
+            "covariance. For a batch, sigma is standard deviations, and a covariance is data_cov"
         )
 
 
@@ -290,13 +292,19 @@ def scan(
     return xp.concat([xp.flags(0, True) if empty is None else empty, *parts])
 
 
-def usable(batch: Batch, curves: Curves) -> Array | None:
-    """Mark the curves that have a point left, or return `None` if all must have."""
-    xp, sigma = batch.xp, curves.arrays.get("sigma")
-    padded = (
+def may_lack_points(curves: Curves) -> bool:
+    """Tell whether any point may be omitted, or be left no weight by an infinite sigma."""
+    xp, sigma = curves.xp, curves.arrays.get("sigma")
+    if curves.omits_nan or "mask" in curves.arrays:
+        return True
+    return (
         sigma is not None and xp.is_float_array(sigma.array) and bool(xp.any(xp.isinf(sigma.array)))
     )
-    if not (curves.omits_nan or padded or "mask" in curves.arrays):
+
+
+def usable(batch: Batch, curves: Curves) -> Array | None:
+    """Mark the curves that have a point left, or return `None` if all must have."""
+    if not may_lack_points(curves):
         return None
     return scan(
         batch, curves.core, lambda rows: curves.count_missing(rows) < math.prod(curves.core)

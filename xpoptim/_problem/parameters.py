@@ -4,7 +4,7 @@ import inspect
 import itertools
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import FunctionType
 from typing import Any, NamedTuple, Self
 
@@ -14,6 +14,7 @@ from .._arrays import Array
 from .._batch.bounds import Bounds, bound_sides, check_broadcasts
 from .layout import Layout, ties_of
 from .options import sizes
+from .priors import Prior, priors_of
 from .setup import broadcast, shape_of
 from .sharing import Sharing, shared_names
 
@@ -32,13 +33,37 @@ class Parameters(NamedTuple):
     sharing: Sharing | None = None
     given: frozenset[str] | None = None  # the names that have a start, unless all have
     as_pairs: bool = False  # a sequence of bounds is a pair for each variable, as in `minimize`
+    priors: tuple[Prior, ...] = ()
 
     @classmethod
     def of_model(
         cls, model: Callable[..., Any], extra: int, p0: Any, bounds: Any, fixed: Any, shapes: Any
     ) -> Self:
         """Take the names from the signature, after the data and before `extra` more arguments."""
-        known, shapes = _signature_names(model, extra), _checked_shapes(shapes)
+        return cls._of_names(signature_names(model, extra), p0, bounds, fixed, shapes)
+
+    @classmethod
+    def of_models(
+        cls, models: Sequence[Callable[..., Any]], extra: int, p0: Any, *options: Any
+    ) -> tuple[Self, tuple[tuple[int, ...], ...]]:
+        """Take the names from several signatures. Also return the places of each model's own."""
+        each = [signature_names(model, extra) for model in models]
+        if not all(each):
+            raise ValueError(
+                f"the signature of model[{each.index(())}] does not show its parameters, whose "
+                "names say which of them the experiments have in common"
+            )
+        names = tuple(dict.fromkeys(itertools.chain(*each)))
+        parameters = cls._of_names(names, p0, *options)
+        if tuple(name for name, _ in parameters.layout.shapes) != names:
+            raise ValueError(f"p0 must have an entry for each of {', '.join(names):.300}")
+        return parameters, tuple(tuple(map(names.index, one)) for one in each)
+
+    @classmethod
+    def _of_names(
+        cls, known: tuple[str, ...], p0: Any, bounds: Any, fixed: Any, shapes: Any
+    ) -> Self:
+        shapes = _checked_shapes(shapes)
         if p0 is None or isinstance(p0, Mapping):
             _refuse_lmfit(p0)
             names = known or _numbered(p0, bounds, fixed)
@@ -100,6 +125,14 @@ class Parameters(NamedTuple):
             raise ValueError("a tied parameter follows its tie; share those that it is tied to")
         order = tuple(map(int, np.argsort(marks, kind="stable")))
         return self._replace(sharing=Sharing(order, int(marks.sum()), axis))
+
+    def with_prior(self, prior: Any) -> Self:
+        """Add the option `prior`."""
+        return (
+            self
+            if prior is None
+            else self._replace(priors=priors_of(prior, self.layout, self.fixed))
+        )
 
     @property
     def unstarted(self) -> np.ndarray | None:
@@ -194,7 +227,7 @@ def _refuse_lmfit(start: Any) -> None:
         )
 
 
-def _signature_names(model: Callable[..., Any], extra: int) -> tuple[str, ...]:
+def signature_names(model: Callable[..., Any], extra: int) -> tuple[str, ...]:
     """Return the model's arguments after the first, less the last `extra`; or none, for *args."""
     names = _positional_names(model)
     return names[1 : max(len(names) - extra, 1)]

@@ -17,6 +17,8 @@ from .._calls.sparsity import Sparsity
 from .._engine.state import Run
 from .._objectives.fitting.curves import Curves
 from .._objectives.fitting.fit import Fit
+from .._objectives.priors import Priors
+from . import priors
 from .layout import Named
 from .options import Options
 from .parameters import Parameters
@@ -45,6 +47,12 @@ class Term:
     function: Any
     jac: Any = None
     args: Any = ()
+    constraints: Any = ()
+
+    @property
+    def has_extras(self) -> bool:
+        """Whether its noise needs more than weights that are given for each point."""
+        return False
 
     @property
     def samples(self) -> dict[str, Any]:
@@ -127,6 +135,11 @@ class Problem(NamedTuple):
             raise ValueError(
                 "callback and history follow one problem, so they cannot go with shared"
             )
+        if self.parameters.sharing is not None and term.constraints:
+            raise ValueError(
+                "constraints cannot go with shared, as they hold for each problem's x by itself, "
+                "and a shared parameter is no one problem's to move; state them as ties or bounds"
+            )
         if isinstance(term.jac, str) and term.jac == "autodiff" and not xp.has_autodiff:
             if options.jit is False:
                 raise ValueError(
@@ -135,7 +148,17 @@ class Problem(NamedTuple):
             problem = self._replace(
                 term=replace(term, jac=None), options=options._replace(jit=True)
             )
-        return problem.term.posed(problem, xp)
+        posed = problem.term.posed(problem, xp)
+        return posed.with_priors() if self.parameters.priors else posed
+
+    @property
+    def has_extras(self) -> bool:
+        """Whether a fit or a likelihood has priors, constraints, or more than plain noise."""
+        return bool(self.parameters.priors or self.term.has_extras or self.is_constrained_fit)
+
+    @property
+    def is_constrained_fit(self) -> bool:
+        return bool(self.term.constraints) and hasattr(self.term, "loss")
 
     def batch(self, xp: Backend, **how: Any) -> Batch:
         """Make the batch of the start, the bounds and `batch_args`. `how` is for `make_batch`."""
@@ -143,6 +166,10 @@ class Problem(NamedTuple):
             given = self.parameters.stacked(xp, partial(to_backend, xp))
             start = to_backend(xp, given.label, given.start)
         how |= {"name": given.label, "bounds": given.bounds, "as_pairs": given.as_pairs}
+        if given.priors:
+            how["leading"] = how.get("leading", {}) | priors.leading_axes(
+                given.priors, given.layout
+            )
         return make_batch(xp, start, self.term.args, self.options, **how)
 
     @property
@@ -183,6 +210,7 @@ class Posed:
     # Of a model or a density
     curves: Curves = None  # type: ignore[assignment]
     form: Form = Form()  # noqa: RUF009, as it is a tuple
+    priors: Priors | None = None  # of a density; those of a sum of squares are in its `fit`
     # Of a sum of squares
     fit: Fit = None  # type: ignore[assignment]
     length: Length | None = None
@@ -224,7 +252,29 @@ class Posed:
     def taken(self, index: Array) -> Self:
         """Return a flat batch of these problems, which may repeat."""
         batch, curves = self.batch.taken(index), self.curves and self.curves.taken(index)
-        return replace(self, batch=batch, curves=curves, selected=None, skipped=None)
+        parts: Any = {"fit": self.fit and self.fit.taken(index, curves), "curves": curves}
+        parts["priors"] = self.priors and self.priors.taken(index)
+        return replace(self, batch=batch, selected=None, skipped=None, **parts)
+
+    def with_priors(self) -> Self:
+        """Add the problem's priors, whose supports are bounds too."""
+        parameters, batch = self.problem.parameters, self.batch
+        with np.errstate(all="ignore"):
+            posed, ranges = priors.posed_priors(
+                parameters.priors, parameters.layout, batch, has_sets=parameters.sharing is not None
+            )
+            batch, unpinned = (
+                priors.within_support(one, posed.places, ranges, parameters.unstarted)
+                for one in (batch, self.unpinned)
+            )
+        posed = replace(posed, order=parameters.sharing and parameters.sharing.order)
+        if self.fit is None:
+            return replace(self, batch=batch, unpinned=unpinned, priors=posed)
+        if parameters.layout.tied[list(posed.places)].any():
+            posed = replace(posed, ties=self.ties())
+        if not self.term.knows_noise:
+            posed = priors.for_unknown_noise(posed, batch, self.curves)
+        return replace(self, batch=batch, unpinned=unpinned, fit=replace(self.fit, priors=posed))
 
     def by_rows(self, fault: NotVectorizedError | None) -> Self:
         """Return this with the function given one problem at a time."""
@@ -244,16 +294,26 @@ class Posed:
         how: Any = {"data": (), "args": (), "may_be_for_one": True}
         return differentiable("a tie", function, "3-point", batch, Length("n", batch.n), **how)
 
-    def named(self, function: Any, jac: Any) -> tuple[Any, Any]:
+    def entries(self) -> Named:
+        """Return the function from the engine's variables to x, with its ties worked out."""
+        how: Any = {"is_model": False, "returns": (), "xp": self.batch.xp}
+        return Named(function=None, layout=self.problem.parameters.layout, order=self.order, **how)
+
+    def named(self, function: Any, jac: Any, *, takes_x: bool = False) -> tuple[Any, Any]:
         """Return a function of the user's, and its `jac`, as functions of the engine's variables.
 
-        With ties the caller's derivative is not used, as it lacks theirs.
+        With ties the caller's derivative is not used, as it lacks theirs. A function that
+        `takes_x`, as a constraint does, gets x whole even where a model gets each parameter.
         """
         layout = self.problem.parameters.layout
         if (layout.is_plain and self.order is None) or not (function is None or callable(function)):
             return function, jac
         wrap: Callable[..., Named] = partial(
-            Named, layout=layout, order=self.order, is_model=self.term.is_model, xp=self.batch.xp
+            Named,
+            layout=layout,
+            order=self.order,
+            is_model=self.term.is_model and not takes_x,
+            xp=self.batch.xp,
         )
         second = () if jac is not True else ("unused",) if layout.ties else ("jacobian",)
         if layout.ties and (jac is True or callable(jac)):

@@ -76,6 +76,20 @@ class Table:
         ranks[~column.is_null().to_numpy().astype(bool), 0] = known
         return ranks, functools.partial(_taking_ranks, np.append(times, times.dtype.type("NaT")))
 
+    def errors_of(self, option: str, given: Any, t: Any) -> np.ndarray:
+        """Return the errors of t's columns, (rows, columns), from a name or a number for each."""
+        names = self.names("t", t)
+        entries = given if isinstance(given, list | tuple) else [given] * len(names)
+        if len(entries) != len(names) or any(map(np.ndim, entries)):
+            raise TypeError(f"{option} must be a column's name or a number, for each column of t")
+        for name in names:
+            self.numbers("t", name)  # which refuses dates, whose ranks cannot be shifted
+        columns = (
+            self.numbers(option, e) if isinstance(e, str) else np.full(len(self.frame), e, float)
+            for e in entries
+        )
+        return np.stack(list(columns), axis=-1)
+
     def holds_truths(self, name: Any) -> bool:
         return bool(self.frame.get_column(name).dtype == nw.Boolean)
 
@@ -196,6 +210,26 @@ class Groups:
             if len(alike) and (size := self.sizes[alike[0]]):
                 yield alike, self._rows[starts[alike, None] + np.arange(size)]
 
+    def covariances(self, given: Any) -> Callable[[np.ndarray], np.ndarray]:
+        """Return a function from some groups' rows to their parts of a group's covariance."""
+        cov, counts = np.asarray(given, float), np.bincount(self._group)
+        if cov.ndim != 2 or np.any(counts[:, None] != cov.shape):
+            raise ValueError(
+                f"data_cov has shape {cov.shape}, but must be that of each group's rows, of which "
+                f"there are {', '.join(map(str, np.unique(counts))):.60}; give a missing point a row with NaN"
+            )
+        ranks = np.empty(len(self._order), int)
+        ranks[self._order] = np.arange(len(ranks)) - (np.cumsum(counts) - counts)[self._group]
+
+        def of_rows(rows: np.ndarray) -> np.ndarray:
+            if not len(rows):
+                return np.eye(rows.shape[1])
+            places = ranks[rows]
+            places = places[0] if (places == places[0]).all() else places
+            return np.asarray(cov[places[..., :, None], places[..., None, :]])
+
+        return of_rows
+
     def constant(self, option: str, name: str) -> np.ndarray:
         """Return a column's one value in each group. Missing entries count only if all are."""
         values = self._table.numbers(option, name)[self._order]
@@ -242,7 +276,9 @@ class ByGroup:
             # The value of an array has its axis, or else a list with an entry for each place.
             read: Any = {name: row if self._shapes.get(name) else one for name in given}
             return {
-                name: tuple(map(read[name], setting)) if option == "bounds" else read[name](setting)
+                name: tuple(map(read[name], setting))
+                if option in ("bounds", "prior") and isinstance(setting, list | tuple)
+                else read[name](setting)
                 for name, setting in given.items()
             }
         if option == "bounds":

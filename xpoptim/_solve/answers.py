@@ -37,6 +37,7 @@ class Answers(NamedTuple):
     costates: Array = None
     fun: Array = None  # the residuals
     jac: Array = None  # their Jacobian
+    t_fitted: Array = None
     cov: Array = None
     stderr: Array = None
     root: Array = None
@@ -46,6 +47,7 @@ class Answers(NamedTuple):
     r_squared: Array = None
     aic: Array = None
     bic: Array = None
+    ranks: Array = None  # the independent constraints that are active, for a scalar's errors
     shortfall: Array = None  # flags of `Shortfall`
     # Of a member of a set: its part of the arrow, as in `factors/arrow.py`, and its own `dof`.
     block: Array = None

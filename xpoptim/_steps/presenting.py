@@ -4,16 +4,20 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+from array_api_compat import array_namespace
+
 from .._arrays import Array, Backend, EpsPower
 from .._objectives.fitting.complex_parts import rejoined
 from .._objectives.fitting.precision import HARMLESS
 from .._problem.problem import Problem
+from .._problem.terms.experiments import Experiments
 from .._problem.terms.squares import Squares
 from .._results.names import entry_names
 from .._results.result import FitResult, History, Result
 from .._solve.answers import Answers
 from .._solve.solver import Solver
 from .._solve.widening import is_asked_for, works_in_double
+from .experiments import in_their_own_units
 from .ties import with_ties
 
 _EXACT = EpsPower(2, 4096)  # the share of the variance that an exact fit may leave: 64 roundings
@@ -27,6 +31,8 @@ def result_of(solver: Solver, answers: Answers, xp: Backend) -> Result:
     """Make the result. `xp` is the back end of the caller's arrays, which may be the narrower."""
     problem, shape, working = solver.problem, solver.batch.shape, solver.xp
     answers = with_ties(solver, answers)
+    if isinstance(problem.term, Experiments):
+        answers = in_their_own_units(solver, answers)
     if answers.active_mask is None:  # zeros that take no memory
         zeros = working.broadcast_to(working.full((), 0, working.int32), answers.x.shape)
         answers = answers._replace(active_mask=zeros)
@@ -64,6 +70,9 @@ def assembled(
 ) -> Result:
     """Add the parameters' names to arrays that have their public names and shapes."""
     layout, kind = problem.parameters.layout, FitResult if problem.term.is_model else Result
+    if isinstance(term := problem.term, Experiments):
+        names = [name for name in ("fun", "t_fitted") if arrays.get(name) is not None]
+        arrays = {**arrays, **{name: _parted(arrays[name], term) for name in names}}
     return kind(
         **arrays,
         names=entry_names(layout.shapes) or None,
@@ -71,6 +80,13 @@ def assembled(
         compiled=compiled,
         why_not_compiled=reason,
     )
+
+
+def _parted(joined: Array, term: Experiments) -> list[Array]:
+    """Return each experiment's part of a field that has an entry for each point."""
+    xp, lead = array_namespace(joined), joined.shape[:-1]
+    pairs = zip(term.spans, term.cores, strict=True)
+    return [xp.reshape(joined[..., span], (*lead, *core)) for span, core in pairs]
 
 
 def _may_be_narrow(solver: Solver, answers: Answers, narrow: Backend) -> bool:

@@ -8,6 +8,7 @@ from .._batch.rows import Rows
 from .._calls.derivatives import Differentiable
 from .._calls.independence import NotVectorizedError
 from .._engine.status import Status
+from .._solve.active import propagated
 from .._solve.answers import Answers
 from .._solve.solver import Solver
 
@@ -53,7 +54,7 @@ def _tied(solver: Solver, function: Differentiable, rows: Rows, answers: Answers
         steps, everyone = function.first_steps(rows), xp.flags(rows.k, True)
         x, slopes, _ = function.evaluate(rows, answers.x, steps, lambda _: everyone, None)
         slopes = xp.where(is_tied[:, None], slopes.mT, xp.eye(x.shape[1]))
-        cov = _propagated(xp, slopes, answers.cov)
+        cov = propagated(xp, slopes, answers.cov)
         if answers.intervals is not None:
             ends = _ends(function, rows, answers, slopes, is_tied)
             answers = answers._replace(intervals=ends)
@@ -63,16 +64,6 @@ def _tied(solver: Solver, function: Differentiable, rows: Rows, answers: Answers
     answers = answers.with_status(xp, is_outside & answers.success, Status.INFEASIBLE)
     active = None if answers.active_mask is None else answers.active_mask * xp.integers(~is_tied)
     return answers._replace(x=x, active_mask=active)
-
-
-def _propagated(xp: Backend, slopes: Array, cov: Array) -> Array:
-    """Return G cov G', which is infinite for whatever depends on an undetermined parameter."""
-    is_vague = xp.isinf(xp.diagonal(cov))
-    # The slope by a fixed parameter may be anything, as that of a root at zero is.
-    slopes = xp.where((xp.diagonal(cov) == 0)[:, None, :], 0.0, slopes)
-    inherits = xp.any((slopes != 0) & is_vague[:, None, :], axis=-1)
-    cov = slopes @ xp.where(xp.isinf(cov), 0.0, cov) @ slopes.mT
-    return xp.where(inherits[:, :, None] | inherits[:, None, :], math.inf, cov)
 
 
 def _ends(

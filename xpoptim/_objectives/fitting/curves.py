@@ -18,7 +18,8 @@ from .complex_parts import both_parts
 class Curves:
     xp: Backend
     core: tuple[int, ...]  # the shape of one curve
-    # "y", and if there are any: "sigma", "mask", "t", and the "whitening" of a covariance.
+    # "y", and if there are any: "sigma", "mask", "t", "sigma_t", the "whitening" of a covariance,
+    # and the noise's "level" in the experiment to which each point belongs.
     arrays: Mapping[str, PerProblem]
     omits_nan: bool
     is_complex: bool = False  # then the last axis holds the real parts, and after them the others
@@ -36,7 +37,8 @@ class Curves:
         )
 
     def own(self, rows: Rows) -> dict[str, Array]:
-        return {name: rows.of(values) for name, values in self.arrays.items() if name != "t"}
+        pairs = self.arrays.items()
+        return {name: rows.of(values) for name, values in pairs if name not in ("t", "sigma_t")}
 
     def missing(self, data: Mapping[str, Array]) -> Array | None:
         """Mark the points that are omitted, in y's shape."""
@@ -54,8 +56,8 @@ class Curves:
     ) -> Array:
         """Weight and flatten differences from y, or with an `extra` axis their derivatives."""
         widen, missing = (..., *[None] * len(extra)), self.missing(data)
-        if "sigma" in data:
-            array = array / data["sigma"][widen]
+        for name in [name for name in ("sigma", "level") if name in data]:
+            array = array / data[name][widen]
         if missing is not None:
             array = xp.where(missing[widen], 0.0, array)
         lead = array.shape[: data["y"].ndim - len(self.core)]
@@ -63,9 +65,15 @@ class Curves:
             array = xp.reshape(array, (*lead, math.prod(self.core), *extra))
         if "whitening" not in data:
             return array
-        return (
-            data["whitening"] @ array if extra else (data["whitening"] @ array[..., None])[..., 0]
-        )
+        whitening = data["whitening"]
+        if whitening.shape[-2] == whitening.shape[-1]:
+            return whitening @ array if extra else (whitening @ array[..., None])[..., 0]
+        # Its rows are the diagonals of a band, from the main one down, with zeros in front.
+        after, total = (slice(None),) * len(extra), whitening[..., 0, :][widen] * array
+        for lag in range(1, whitening.shape[-2]):
+            earlier = [array[(..., slice(None, end), *after)] for end in (lag, -lag)]
+            total = total + whitening[..., lag, :][widen] * xp.concat(earlier, axis=len(lead))
+        return total
 
     def _flat(self, rows: Rows, array: Array) -> Array:
         return rows.xp.reshape(array, (rows.k, math.prod(self.core)))

@@ -84,7 +84,7 @@ class RobustErrors(NamedTuple):
         return Measured(passes.factor(size[:, None]), passes.sums("influence", given))
 
     def weights(self, rows: Rows, residuals: Array, jacobian: Array, given: Array) -> Array:
-        limit = _OUTLYING * self.loss.f_scale * given[:, :1]
+        limit = _OUTLYING * self.loss.scale(rows) * given[:, :1]
         return limit / rows.xp.maximum(rows.xp.abs(residuals), limit)
 
     def _present(self, rows: Rows, residuals: Array) -> Array:
@@ -94,7 +94,7 @@ class RobustErrors(NamedTuple):
         return rows.xp.real_numbers((residuals != 0) | (self.curves.weighted_data(rows)[0] != 0))
 
     def _sizes(self, rows: Rows, residuals: Array, jacobian: Array, given: Array) -> list[Array]:
-        xp, ratio = rows.xp, rows.xp.abs(residuals) / self.loss.f_scale
+        xp, ratio = rows.xp, rows.xp.abs(residuals) / self.loss.scale(rows)
         logs, beyond = xp.log(xp.maximum(ratio, 1.0)), xp.real_numbers(ratio > 1)
         weights = beyond / (1 + given[:, 1:] * (logs - given[:, :1]) ** 2)
         return [weights * logs, weights, self._present(rows, residuals) - beyond]
@@ -106,7 +106,10 @@ class RobustErrors(NamedTuple):
         def psi(r: Array) -> Array:
             return stretch * self.loss.influence(rows, r / stretch)
 
-        band, share = self.loss.f_scale * given[:, 1:], self.weights(rows, r, jacobian, given) ** 2
+        band, share = (
+            self.loss.scale(rows) * given[:, 1:],
+            self.weights(rows, r, jacobian, given) ** 2,
+        )
         slope = present * (psi(r + band) - psi(r - band)) / (2 * band)
         return [psi(r) ** 2, slope, slope * slope, present * share, (share * r) ** 2]
 

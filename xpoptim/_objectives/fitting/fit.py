@@ -9,14 +9,18 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 from ..._arrays import Array, Backend
+from ..._batch.batch import PerProblem
 from ..._batch.rows import Rows
 from ..factor import Factor
 from ..objective import Point, Scatter
+from ..priors import Priors
 from . import covariance
 from .curves import Curves
 from .error_models import INFLUENCES, CountErrors, Passes, RobustErrors, Survey, robust_variance
 from .factors import arrow
+from .factors.dense import DenseFactor
 from .losses import Loss, PoissonLoss, RobustLoss
+from .posterior import Posterior
 from .precision import shortfall
 
 # What a curve reports by itself, if it is a member of a set.
@@ -55,6 +59,8 @@ class Fit:
     judges_single: bool = False  # it reports the shortfall of float32, whatever it runs in
     shared: int = 0  # the last variables, which are pinned and belong to a set of curves
     is_brief: bool = False  # it reports only the cost and its gradient
+    priors: Priors | None = None
+    keeps_factor: bool = False  # it reports what its errors are made of, for active constraints
 
     @property
     def is_robust(self) -> bool:
@@ -75,13 +81,36 @@ class Fit:
     def description(self) -> Any:
         """Return all that `point` and `statistics` depend on."""
         kind = type(self.loss), self.curves is None, self.shared, self.is_brief
-        return *kind, self.absolute_sigma, self.judges_single
+        added = (
+            self.loss.description(),
+            self.priors and self.priors.description(),
+            self.keeps_factor,
+        )
+        return *kind, *added, self.absolute_sigma, self.judges_single
+
+    def arrays(self) -> list[PerProblem]:
+        """List the arrays that it reads, apart from the curves."""
+        arrays = [] if self.priors is None else self.priors.arrays()
+        return arrays if self.loss.scales is None else [*arrays, self.loss.scales]
+
+    def taken(self, index: Array, curves: Curves | None) -> Self:
+        """Return this fit for a flat batch of these problems, which have these `curves`."""
+        loss = self.loss
+        if loss.scales is not None:
+            loss = replace(loss, scales=loss.scales.taken(index))
+        if loss.levels is not None and curves is not None:
+            loss = replace(loss, levels=curves.arrays["level"])
+        if loss is self.loss and self.priors is None:
+            return self
+        return replace(self, loss=loss, priors=self.priors and self.priors.taken(index))
 
     def blank_report(self, n: int, points: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
         """Return the shapes of the fields that one fit reports."""
         shapes = fit_fields(n, points, self.keep_fun, self.keep_jac, self.curves is not None)
         if self.is_brief:
             return {name: shapes[name] for name in ("cost", "grad")}
+        if self.keeps_factor:
+            shapes |= {"_block": (n, n + 1), "_errors": (n,), "_points": ()}
         if not self.shared:
             return shapes | {"_shortfall": ()}
         kept = {name: shapes[name] for name in shapes if name in _OF_A_MEMBER}
@@ -102,7 +131,22 @@ class Fit:
             loss=replace(loss, curves=curves) if isinstance(loss, PoissonLoss) else loss,
         )
 
+    def _posterior(self, rows: Rows, x: Array, points: Array) -> Posterior | None:
+        if self.priors is None:
+            return None
+        return Posterior(rows, self.priors, x, points, is_reordered=bool(self.shared))
+
+    def value(self, rows: Rows, x: Array, cost: Array, points: Array) -> Array:
+        """Return what is minimised, from the cost of the data."""
+        posterior = self._posterior(rows, x, points)
+        return cost if posterior is None else posterior.weighing.whole(cost)
+
     def point(self, rows: Rows, x: Array, value: Array, factor: Factor, points: Array) -> Point:
+        """Return the point at x, from the cost and the factor of the data."""
+        if (posterior := self._posterior(rows, x, points)) is not None:
+            weighing = posterior.weighing
+            factor = posterior.joined(factor, weighing.variance(value), weighing.multiplier)
+            value = weighing.whole(value)
         scatter = Scatter(self.loss.without_outliers(rows, value, points), points)
         return Point(x, value, factor.gradient(rows.xp), factor=factor, scatter=scatter)
 
@@ -173,17 +217,48 @@ class Fit:
         xp, box, (totals, costs) = rows.xp, rows.region.box, sums
         fixed = None if box is None else box[0] == box[1]
         points = point.scatter.points - (0.0 if totals is None else totals.missing)
+        posterior, of_data = self._posterior(rows, point.x, point.scatter.points), point.value
+        if posterior is not None:
+            points, of_data = points + posterior.count, posterior.weighing.of_data(point.value)
+            point = _without_multiplier(xp, point, posterior.weighing.multiplier)
         freedom = points - rows.batch.n
         freedom = freedom if fixed is None else freedom + xp.sum(xp.real_numbers(fixed), axis=-1)
         free = xp.full(point.x.shape, True, xp.bool) if fixed is None else ~fixed
         errors = covariance.jacobian_errors(rows, point, context)
         final, final_errors, influence = point.factor, errors, None
         if passes is not None and self.error_model is not None:
+            if posterior is not None and not self.is_robust:
+                factor_of, weight = passes.factor, posterior.weighing.variance(of_data)
+                passes = passes._replace(factor=lambda a: posterior.joined(factor_of(a), weight))
             final, influence = self.error_model.measure(xp, passes, point.factor, free, freedom)
+            if influence is not None:
+                variance = robust_variance(xp, influence, points - freedom, self.absolute_sigma)
+            if influence is not None and posterior is not None:
+                # The data pull as J'J times the mean of psi', and the priors by their weight.
+                weight = xp.ratio(
+                    posterior.weighing.variance(of_data), influence[:, 1] / influence[:, 3]
+                )
+                weight = xp.ratio(variance, 1.0, weight) if self.shared else weight
+                final = posterior.joined(final, weight)
             final_errors = covariance.jacobian_errors(rows, point._replace(factor=final), context)
         cov, root = final.inverse(xp, final_errors, fixed)
+        kept: dict[str, Array] = {}
+        if self.keeps_factor:
+            scale = (
+                0 * points + 1
+                if self.absolute_sigma
+                else 2 * point.value / xp.maximum(freedom, 1.0)
+            )
+            unit = 1 / xp.sqrt(
+                xp.maximum(scale if influence is None else variance, xp.eps * xp.tiny**0.5)
+            )
+            kept = {
+                "_block": final.matrix * unit[:, None, None],
+                "_errors": final_errors * unit[:, None],
+                "_points": points,
+            }  # type: ignore[attr-defined]
         if influence is not None and not self.shared:  # a set pools its curves' sums
-            variance = robust_variance(xp, influence, points - freedom, self.absolute_sigma)
+            cov = cov if posterior is None else posterior.sandwiched(cov, variance, weight)
             cov = covariance.scaled(xp, cov, variance)
         elif not self.absolute_sigma:
             cov = covariance.scaled_by_scatter(xp, cov, point.value, freedom)
@@ -201,7 +276,7 @@ class Fit:
         fields |= criteria(xp, point.value, points, points - freedom, self.absolute_sigma)
         data = None
         if totals is not None and costs is not None:
-            fields["r_squared"] = 1 - (costs.left if self.is_robust else point.value) / costs.total
+            fields["r_squared"] = 1 - (costs.left if self.is_robust else of_data) / costs.total
             mean = xp.abs(totals.weighted) / xp.sqrt(totals.weight)
             mean = xp.sqrt(totals.weighted) if isinstance(self.loss, PoissonLoss) else mean
             data = mean, xp.sqrt(2 * costs.total)
@@ -213,7 +288,13 @@ class Fit:
             links |= {} if influence is None else {"_influence": influence}
             return kept | links | {"_points": points, "_vagueness": vagueness}
         judged = "f4" if self.judges_single or xp.itemsize == 4 else "f8"
-        return fields | {"_shortfall": shortfall(rows, point, errors, free, data, judged)}
+        return fields | kept | {"_shortfall": shortfall(rows, point, errors, free, data, judged)}
+
+
+def _without_multiplier(xp: Backend, point: Point, multiplier: Array) -> Point:
+    """Return the point with the gradient and the factor of C + v P, as `Weighing` has them."""
+    factor = DenseFactor(point.factor.matrix / xp.sqrt(multiplier)[:, None, None])  # type: ignore[attr-defined]
+    return point._replace(gradient=point.gradient / multiplier[:, None], factor=factor)
 
 
 def criteria(

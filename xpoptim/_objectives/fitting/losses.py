@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from ..._arrays import Array, EpsPower, to_backend
+from ..._batch.batch import PerProblem
 from ..._batch.rows import Rows
 from .curves import Curves
 
@@ -28,6 +29,21 @@ class Loss:
     """Half the sum of squares, and the base of the other losses."""
 
     f_scale: Any = None
+    scales: PerProblem | None = None  # (1,): each problem's, in place of `f_scale`
+    levels: PerProblem | None = None  # by which each point's residual, and so its scale, is divided
+
+    def description(self) -> Any:
+        return self.scales is None, self.levels is None
+
+    def formula(self) -> Any:
+        """Return what tells this loss from others of its class."""
+        return None
+
+    def scale(self, rows: Rows) -> Array:
+        """Return the size at which a robust loss sets in, so that it broadcasts to residuals."""
+        if self.scales is not None:
+            return rows.of(self.scales)
+        return self.f_scale if self.levels is None else self.f_scale / rows.of(self.levels)
 
     def cost(self, rows: Rows, residuals: Array) -> Array:
         return 0.5 * rows.xp.dot(residuals, residuals)
@@ -37,9 +53,8 @@ class Loss:
 
         A fill value such as 1e20 must not make all that can still be gained look negligible.
         """
-        if self.f_scale is None:
-            return cost
-        return rows.xp.minimum(cost, _GROSS * points * (self.f_scale * self.f_scale))
+        scale = self.f_scale if self.scales is None else rows.of(self.scales)[:, 0]
+        return cost if scale is None else rows.xp.minimum(cost, _GROSS * points * (scale * scale))
 
     def modelled(self, rows: Rows, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
         """Return residuals and a Jacobian with the cost's gradient, and about its curvature."""
@@ -58,16 +73,18 @@ class RobustLoss(Loss):
 
     rho: Rho
 
+    def formula(self) -> Any:
+        return self.rho.args if isinstance(self.rho, partial) else getattr(self.rho, "__name__", "")
+
     def _terms(self, rows: Rows, residuals: Array) -> tuple[Array, Array, Array]:
-        scaled = residuals / self.f_scale
+        scaled = residuals / self.scale(rows)
         return self.rho(rows, scaled * scaled)
 
     def cost(self, rows: Rows, residuals: Array) -> Array:
-        return (
-            0.5
-            * (self.f_scale * self.f_scale)
-            * rows.xp.sum(self._terms(rows, residuals)[0], axis=-1)
-        )
+        scale, terms = self.scale(rows), self._terms(rows, residuals)[0]
+        if self.scales is None and self.levels is None:
+            return 0.5 * (scale * scale) * rows.xp.sum(terms, axis=-1)
+        return 0.5 * rows.xp.sum(scale * scale * terms, axis=-1)
 
     def modelled(self, rows: Rows, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
         xp, (_, slope, curvature) = rows.xp, self._terms(rows, residuals)
@@ -94,6 +111,9 @@ class PoissonLoss(Loss):
     """
 
     curves: Curves
+
+    def formula(self) -> Any:
+        return self.curves.description()
 
     def _terms(self, rows: Rows, means: Array) -> Array:
         xp, counts = rows.xp, self.curves.counts(rows)
@@ -164,7 +184,9 @@ ROBUST: dict[str, Rho] = {
 }
 
 
-def least_squares_loss(loss: Any, f_scale: float) -> Loss:
-    if callable(loss):
-        return RobustLoss(f_scale=f_scale, rho=partial(_from_user, loss))
-    return Loss() if loss == "linear" else RobustLoss(f_scale=f_scale, rho=ROBUST[loss])
+def least_squares_loss(loss: Any, f_scale: Any) -> Loss:
+    """Return the loss. For an `f_scale` of "auto", its `scales` are yet to be added."""
+    if loss == "linear":
+        return Loss()
+    rho = partial(_from_user, loss) if callable(loss) else ROBUST[loss]
+    return RobustLoss(f_scale=None if isinstance(f_scale, str) else float(f_scale), rho=rho)

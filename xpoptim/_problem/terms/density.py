@@ -10,15 +10,14 @@ from typing import Any, Self
 import numpy as np
 
 from ..._arrays import Array, Backend, is_array
-from ..._calls.derivatives import Differentiable, Replace, differentiable
+from ..._calls.derivatives import Differentiable, differentiable
 from ..._engine.state import Run
 from ..._objectives.density import Density
 from ..._objectives.fitting.curves import Curves
-from ..._objectives.scalar import ScalarObjective
 from .. import curve_data
-from ..methods import resolve_method
+from ..constraints import as_list
 from ..problem import FieldShapes, Posed, Problem, Term
-from ..runs import Formulation, make_run, remakeable
+from .costs import CONSTRAINED_FIELDS, scalar_run, summed
 from .probing import probed
 
 
@@ -111,7 +110,7 @@ class LogDensity(Term):
             as_columns=form.as_columns,
             as_numbers=batch.row_by_row,
         )
-        return differentiable(
+        likelihood = differentiable(
             "logpdf",
             density(
                 function=function, returns=("values", "jacobian") if jac is True else ("values",)
@@ -122,14 +121,10 @@ class LogDensity(Term):
             may_be_for_one=True,
             calling=form.calling,
         )
+        return likelihood if posed.priors is None else summed(posed, likelihood, posed.priors)
 
     def run(self, posed: Posed) -> Run:
-        function, method = posed.function(), resolve_method(None, posed.batch.n)
-
-        def make(replaced: Replace) -> Run:
-            return make_run(Formulation(ScalarObjective(replaced(function))), method, posed.options)
-
-        return remakeable(make)
+        return scalar_run(posed)
 
     def arranged(self, n: int) -> tuple[Self, int]:
         data = {name: a if is_array(a) else np.ma.asarray(a) for name, a in self.data.items()}
@@ -143,6 +138,7 @@ class LogDensity(Term):
 
     def fields(self, n: int, is_alone: bool) -> FieldShapes:
         shapes: FieldShapes = {"grad": (n,), "cov": (n, n), "stderr": (n,)}
+        shapes |= CONSTRAINED_FIELDS if as_list(self.constraints) else {}
         return shapes | dict.fromkeys(("cost", "dof", "aic", "bic"), ())
 
 

@@ -10,9 +10,11 @@ from ..._arrays import Array, Backend, EpsPower
 from ..._batch.rows import Rows
 from ..._compile.errors import UntraceableError
 from ..._engine.status import Status
+from ..._solve.active import ActiveConstraints
 from ..._solve.answers import Answers
 from ..._solve.solver import Solver
 from .hessians import Differenced, Exact, Measured
+from .within import AlongConstraints
 
 # With a unit diagonal: pivots this large leave the inverse most of the Hessian's digits, and a
 # curvature this small is nothing but rounding.
@@ -42,6 +44,12 @@ class _Modes(NamedTuple):
 
 def hessians_of(solver: Solver) -> Differenced:
     """Return what measures the Hessians: exactly, if the solve used a trace."""
+    hessians = _exact_or_differenced(solver)
+    hessians.constraints = ActiveConstraints(solver) if solver.term.constraints else None
+    return hessians
+
+
+def _exact_or_differenced(solver: Solver) -> Differenced:
     function = solver.term.differentiable(solver.posed)
     batch, tile = solver.batch, solver.options.tile
     is_traced = (solver.compiled or solver.options.jit) and not solver.doubts_slopes
@@ -63,13 +71,25 @@ def with_covariance(solver: Solver, answers: Answers) -> Answers:
 
 def renewed(hessians: Differenced, answers: Answers, index: Array, held: Array = None) -> Answers:
     """Measure these problems' errors. `held` variables, (problems, n), are undetermined."""
-    xp, cov = hessians.batch.xp, answers.cov
+    xp, cov, ranks = hessians.batch.xp, answers.cov, answers.ranks
     is_finite = xp.isfinite(answers.cost) & xp.all(xp.isfinite(answers.x), axis=-1)
     is_final = answers.success | answers.has(Status.STALLED, Status.UNBOUNDED)
     for rows in hessians.tiles(xp.take(index, xp.nonzero(xp.take(is_finite, index))[0])):
         inputs = xp.take_rows((answers.x, answers.grad, is_final, held), rows.index)
-        cov = xp.put_rows(cov, rows.index, _covariance(hessians, rows, *inputs))
-    return answers._replace(cov=cov, stderr=xp.sqrt(xp.diagonal(cov)))
+        if hessians.constraints is None:
+            cov = xp.put_rows(cov, rows.index, _covariance(hessians, rows, *inputs))
+            continue
+        x, gradient, is_settled, unknown = inputs
+        along = AlongConstraints(
+            hessians, rows, x, xp.take(answers.multipliers, rows.index, axis=0)
+        )
+        matrix, follows = along.moves
+        unknown = follows if unknown is None else follows | unknown
+        reduced = _covariance(along, rows, x, xp.vecmat(gradient, matrix), is_settled, unknown)  # type: ignore[arg-type]
+        cov = xp.put_rows(cov, rows.index, along.moves.carried(xp, reduced))
+        ranks = xp.zeros((cov.shape[0],)) if ranks is None else ranks
+        ranks = xp.put_rows(ranks, rows.index, xp.sum(xp.real_numbers(follows), axis=-1))
+    return answers._replace(cov=cov, stderr=xp.sqrt(xp.diagonal(cov)), ranks=ranks)
 
 
 def _covariance(

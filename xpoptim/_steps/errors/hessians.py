@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._arrays import HALF_PRECISION, Array, EpsPower
 from ..._batch.batch import Batch
@@ -47,6 +47,7 @@ class Differenced:
     """
 
     is_smooth = False  # as far as is proved
+    constraints: Any = None  # the `ActiveConstraints`, if the function is minimised within any
 
     def __init__(self, function: Differentiable, batch: Batch, tile: int | None) -> None:
         entries = batch.n**2 + sum(math.prod(values.core) for values in function.data)

@@ -17,6 +17,7 @@ from ..quiet import quietly
 from . import quantiles
 from .covariance import hessians_of
 from .profiles import Minima, Profiles, Solve
+from .within import for_profiles
 
 _CORRECTIONS = 3  # moves to a lower minimum, after which a fit is taken to have no lowest
 # A likelihood has levelled off at an edge if moving a parameter by this share changes it by less
@@ -48,10 +49,12 @@ def with_intervals(solver: Solver, answers: Answers, errors: Step | None) -> Ans
     wide = solver.in_double() if isinstance(solver, Widening) else solver
     brief = wide.aside().reporting(is_brief=True, keep_fun=False, keep_jac=False)
     xp, size, n = wide.xp, solver.batch.size, solver.batch.n
+    solve: Solve
     solve, box = (
         partial(brief.solve, tolerated=OUTSIDE_DOMAIN),
         wide.batch.limits(xp.arange(0, size)),
     )
+    solve = for_profiles(brief, solve) if solver.term.constraints else solve
     has_ends = _has_least_cost(solver, answers)
     ends, pending, level = (
         xp.full((size, n, 2), math.nan),
@@ -66,6 +69,9 @@ def with_intervals(solver: Solver, answers: Answers, errors: Step | None) -> Ans
             x, cost, cov = map(xp.real_numbers, (answers.x, answers.cost, answers.cov))
             if answers.x.dtype != xp.dtype:
                 x, cost = _polished(xp, solve, pending, x, cost, box)
+            if solver.term.constraints:  # an inequality holds a variable only on one side
+                is_held = (xp.diagonal(cov) == 0) & (box[0] < box[1])
+                cov = xp.where(xp.diagonal_matrix(xp.real_numbers(is_held)) > 0, math.inf, cov)
             rise, width = thresholds(
                 xp, level, cost, None if solver.term.knows_noise else answers.dof
             )

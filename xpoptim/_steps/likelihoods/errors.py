@@ -41,6 +41,7 @@ def with_errors(solver: Solver, answers: Answers) -> Answers:
             region = Rows(solver.batch, xp.arange(0, solver.batch.size)).region
             answers = judged_by_errors(xp, answers, region.projected(answers.x, answers.grad))
     points, free = counts(solver)
+    free = free if answers.ranks is None else free - answers.ranks
     dof = xp.integers(xp.where(answers.has(Status.SKIPPED), 0.0, points - free))
     return answers._replace(dof=dof, **criteria(xp, answers.cost, points, free, is_known=True))
 
@@ -64,17 +65,20 @@ def judged_by_errors(xp: Backend, answers: Answers, gradient: Array) -> Answers:
     cov = xp.where(xp.isfinite(answers.cov), answers.cov, 0.0)
     squares = xp.dot(gradient, xp.matvec(cov, gradient))
     is_there = (squares < _THERE**2) & xp.all(xp.isfinite(answers.stderr), axis=-1)
-    answers = answers.with_status(xp, is_there & answers.has(Status.STALLED), Status.ROUNDING)
+    if answers.violation is None:  # with constraints, these errors leave out part of the gradient
+        answers = answers.with_status(xp, is_there & answers.has(Status.STALLED), Status.ROUNDING)
     return answers.stalled(xp, squares > SHARE_OF_ERROR**2)
 
 
 def counts(solver: Solver) -> tuple[Array, Array]:
-    """Return each sample's points, and its parameters that are not fixed."""
+    """Return each sample's points, with its priors, and its parameters that are not fixed."""
     xp, batch, curves = solver.xp, solver.batch, solver.posed.curves
     points = xp.full((batch.size,), math.prod(curves.core))
     if "mask" in curves.arrays:
         points = points - scan(batch, curves.core, curves.count_missing, xp.zeros((0,)))
     low, high = batch.limits(xp.arange(0, batch.size))
+    if (priors := solver.posed.priors) is not None:
+        points = points + xp.sum(priors.shares.rows(xp.arange(0, batch.size)), axis=-1)
     return points, xp.sum(xp.real_numbers(low < high), axis=-1)
 
 

@@ -10,14 +10,18 @@ from ..._batch.rows import Rows
 from ..._engine.status import Status
 from ..._problem.curve_data import scan
 from ..._problem.options import Options
+from ..._problem.terms.curves import CurveSquares
 from ..._problem.terms.squares import Squares
 from ..._solve.answers import SAME_MINIMUM, Answers, Standing
 from ..._solve.solver import Solver
+from .. import fitted_t, weights
 from ..likelihoods import guesses
 from ..quiet import quietly
 from ..search import rounds as search
 from ..slopes import contradicted
 from ..starts import Starts
+from ..values import marks_at
+from .carriers import Carriers
 from .intervals import with_sets_intervals
 from .joint import Joint
 from .likelihoods import JointLikelihood
@@ -72,6 +76,7 @@ class Eliminated:
         xp, membership, searched = self._xp, self._membership, self._searched
         starts = [Starts(solver.batch, self._options.starts) for solver in self.solvers]
         everyone, members = np.arange(len(self._segments.sizes)), membership.members()
+        carriers = Carriers(membership)
         has_curves = searched is not None and self._kind is JointSquares
         proposes = (
             searched is not None and has_curves and searched[list(membership.sharing.places)].any()
@@ -90,9 +95,54 @@ class Eliminated:
                 if self._search(proposes=bool(proposes)):
                     self._search(proposes=False, is_second=True)
         self._test_slopes()
+        if self.solvers[0].problem.has_extras:
+            self._settle(carriers)
         if (level := self._options.intervals) is not None:
             assert self._best is not None
             self._best = with_sets_intervals(self._kind, membership, self._best, level)
+
+    def _settle(self, carriers: Carriers) -> None:
+        """Fit the sets again with the weights that their answers imply, until those stay."""
+        xp, membership, segments, solvers = self._xp, self._membership, self._segments, self.solvers
+        assert self._best is not None
+        pairs = zip(solvers, membership.of_each_batch(self._best), strict=True)
+        iterated = [
+            weights.Weights(*pair) for pair in pairs if weights.are_iterated(pair[0].problem)
+        ]
+        for count in range(weights.MOST_ROUNDS):
+            best = self._best
+            is_stale = carriers.move_to(to_host(best.success))
+            if iterated:
+                marks = [
+                    one.revise(xp.arange(0, answers.x.shape[0]), answers, count)
+                    & one.may_go_on(answers, count)
+                    for one, answers in zip(iterated, membership.of_each_batch(best), strict=True)
+                ]
+                is_stale = is_stale | (segments.count(to_host(membership.gathered(marks))) > 0)
+            if not is_stale.any():
+                break
+            members, first = membership.members(), best.x.shape[1] - self._count
+            is_kept = (
+                best.success[:, None] | (xp.arange(0, best.x.shape[1]) >= first)
+            ) & xp.isfinite(best.x)
+            members = self._started(members, xp.where(is_kept, best.x, members.start))
+            self._enter(members, np.flatnonzero(is_stale), replaces=True)
+        is_spoilt = xp.convert(is_stale[segments.owners])
+        batches = membership.of_each_batch(self._best)
+        if iterated:
+            pairs_of = zip(iterated, batches, strict=True)
+            is_spoilt = is_spoilt | membership.gathered(
+                [one.have_collapsed(a) for one, a in pairs_of]
+            )
+        if isinstance(term := membership.term, CurveSquares) and term.has_errors_in_t:
+            located = []
+            for solver, answers in zip(solvers, batches, strict=True):
+                (index,) = xp.nonzero(xp.isfinite(answers.cost))
+                answers, lost = fitted_t.located(solver, answers, index)
+                located.append((answers.t_fitted, marks_at(solver, index, lost)))
+            t_fitted, lost = membership.gathered(located)
+            self._best, is_spoilt = self._best._replace(t_fitted=t_fitted), is_spoilt | lost
+        self._best = self._best.stalled(xp, is_spoilt)
 
     def _test_slopes(self) -> None:
         """Fit the sets again by differences, if any member's values contradict its derivatives."""
@@ -112,8 +162,18 @@ class Eliminated:
             start = self._xp.choose(best.success, best.x, members.start)
             self._enter(self._started(members, start), np.arange(len(self._segments.sizes)))
 
-    def _enter(self, members: Members, sets: np.ndarray, *, is_tentative: bool = False) -> bool:
-        """Fit these sets from the members' starts. Say whether any is better for it."""
+    def _enter(
+        self,
+        members: Members,
+        sets: np.ndarray,
+        *,
+        is_tentative: bool = False,
+        replaces: bool = False,
+    ) -> bool:
+        """Fit these sets from the members' starts. Say whether any is better for it.
+
+        A fit with other weights `replaces` the last, whatever its cost.
+        """
         xp, places = self._xp, self._xp.convert(self._segments.rows_of(sets))
         segments, options = Segments(xp, self._segments.sizes[sets]), self._options
         members = (
@@ -129,7 +189,7 @@ class Eliminated:
         if self._best is None:
             self._best, self._first = new, None
             return True
-        is_better = self._is_better(segments, new, self._best.take(xp, places))
+        is_better = self._is_better(segments, new, self._best.take(xp, places)) | replaces
         self._best = self._best.put(xp, places, new, xp.convert(is_better[segments.owners]))
         return bool(is_better.any())
 

@@ -1,0 +1,132 @@
+"""The constraints that are active at an answer, and the moves that they leave free.
+
+Each active constraint makes one variable follow the others, as a tie does. Errors are measured in
+the variables that are left, and then carried to those that follow.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+from .._arrays import HALF_PRECISION, Array, Backend, EpsPower
+from .._batch.rows import Rows
+from .._calls.derivatives import Differentiable
+from .._calls.independence import NotVectorizedError
+from .._compile.errors import UntraceableError
+from .._problem.terms.costs import posed_constraints
+from .solver import Solver
+
+T = TypeVar("T")
+
+# A constraint with a multiplier is active if it is within this share of its terms of a limit. That
+# is far above what a solve leaves, and far below the slack of one that a barrier merely feels.
+_AT_LIMIT = EpsPower(1 / 3)
+_BEND_STEP = EpsPower(0.25)  # for differences of slopes that may be differences themselves
+_CALL_ROWS = 2**14  # in one call of a constraint, whose arrays are short
+
+
+class Slopes(NamedTuple):
+    """The constraints at some points."""
+
+    jacobian: Array  # (k, c, n)
+    slack: Array  # to the nearer limit, and negative beyond it
+    is_equality: Array
+    terms: Array  # the size of what each value is made of
+
+
+class Moves(NamedTuple):
+    """The moves that keep the active constraints are `matrix` z, whatever z is."""
+
+    matrix: Array  # (k, n, n), whose columns are zero for the variables that follow
+    follows: Array
+
+    def carried(self, xp: Backend, cov: Array) -> Array:
+        """Return the covariance of x, from that of the variables which do not follow."""
+        cov = xp.where(self.follows[:, :, None] | self.follows[:, None, :], 0.0, cov)
+        return propagated(xp, self.matrix, cov)
+
+
+class ActiveConstraints:
+    """A solver's constraints, for use outside the engine."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._batch = replace(solver.batch.quiet(), call_rows=_CALL_ROWS)
+        constraints = posed_constraints(solver.posed)
+        if solver.compiled and solver.posed.count:
+            compiled = [self._compiled(solver, function) for function in constraints.functions()]
+            constraints = constraints.with_functions(compiled)
+        self._constraints = constraints
+
+    def _compiled(self, solver: Solver, function: Differentiable) -> Differentiable:
+        if (evaluator := solver.evaluator(function)) is not None:
+            with contextlib.suppress(UntraceableError):
+                evaluator.compare_near_starts(self._batch, solver.posed.index[:3])
+                return function.replaced(evaluator, evaluator.length)
+        return function
+
+    def _on_rows(self, index: Array, function: Callable[[Rows], T]) -> T:
+        try:
+            return function(Rows(self._batch, index))
+        except NotVectorizedError:
+            self._batch = replace(self._batch, row_by_row=True)
+            return function(Rows(self._batch, index))
+
+    def at(self, index: Array, x: Array) -> Slopes:
+        def linearised(rows: Rows) -> Slopes:
+            xp, (values, jacobian) = rows.xp, self._constraints.evaluate(rows, x)
+            lower, upper = self._constraints.limits(rows)
+            terms = xp.matvec(xp.abs(jacobian), rows.scales.for_steps(x)) + xp.abs(values)
+            return Slopes(
+                jacobian, xp.minimum(values - lower, upper - values), lower == upper, terms
+            )
+
+        return self._on_rows(index, linearised)
+
+    def moves(self, index: Array, x: Array, multipliers: Array, scale: Array) -> Moves:
+        """Eliminate a variable for each active constraint: that which it holds most firmly.
+
+        `scale` is the size of a likely move in each variable, and zero for one that is fixed.
+        """
+        xp, at, (k, n) = self._batch.xp, self.at(index, x), x.shape
+        is_active = at.is_equality | ((multipliers != 0) & (at.slack <= _AT_LIMIT(xp) * at.terms))
+        matrix, follows = xp.broadcast_to(xp.eye(n), (k, n, n)), x < x
+        for i in range(at.slack.shape[1]):
+            given = xp.where(scale > 0, at.jacobian[:, i, :], 0.0)
+            row = xp.vecmat(given, matrix)
+            # What the earlier constraints leave of a slope may be only its rounding.
+            left = HALF_PRECISION(xp) * xp.vecmat(xp.abs(given), xp.abs(matrix))
+            row = xp.where(is_active[:, i, None] & (xp.abs(row) > left), row, 0.0)
+            effect = xp.abs(row) * scale
+            is_pivot = (xp.argmax(effect, axis=1)[:, None] == xp.arange(0, n)) & (effect > 0)
+            pivot = xp.real_numbers(is_pivot)
+            shares = xp.ratio(row, xp.dot(row, pivot)[:, None])
+            change = xp.outer(xp.matvec(matrix, pivot), shares)
+            is_lost = xp.abs(matrix - change) <= HALF_PRECISION(xp) * xp.abs(change)
+            matrix, follows = xp.where(is_lost, 0.0, matrix - change), follows | is_pivot
+        return Moves(matrix, follows)
+
+    def bending(self, index: Array, x: Array, multipliers: Array) -> Array:
+        """Return the Hessian of the constraints times their multipliers."""
+        xp, n = self._batch.xp, x.shape[1]
+        if not self._constraints.functions():
+            return xp.zeros((x.shape[0], n, n))
+        rows, columns = Rows(self._batch, index), []
+        for j in range(n):
+            step = xp.where(xp.arange(0, n) == j, _BEND_STEP(xp) * rows.scales.for_steps(x), 0.0)
+            ends = rows.region.inside(x + step), rows.region.inside(x - step)
+            up, down = (xp.vecmat(multipliers, self.at(index, end).jacobian) for end in ends)
+            columns.append(xp.ratio(up - down, (ends[0] - ends[1])[:, j : j + 1]))
+        matrix = xp.stack(columns, axis=1)
+        return (matrix + matrix.mT) / 2
+
+
+def propagated(xp: Backend, slopes: Array, cov: Array) -> Array:
+    """Return G cov G', which is infinite for whatever depends on an undetermined parameter."""
+    is_vague = xp.isinf(xp.diagonal(cov))
+    # The slope by a fixed parameter may be anything, as that of a root at zero is.
+    slopes = xp.where((xp.diagonal(cov) == 0)[:, None, :], 0.0, slopes)
+    inherits = xp.any((slopes != 0) & is_vague[:, None, :], axis=-1)
+    cov = slopes @ xp.where(xp.isinf(cov), 0.0, cov) @ slopes.mT
+    return xp.where(inherits[:, :, None] | inherits[:, None, :], math.inf, cov)
