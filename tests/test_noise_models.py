@@ -1,4 +1,4 @@
-"""`data_cov`, `sigma` as a function, and `f_scale="auto"`, against fits that are iterated by hand."""
+"""`data_cov`, `sigma` as a function, and `f_scale="auto"`, against fits iterated by hand."""
 
 import dask.array as da
 import numpy as np

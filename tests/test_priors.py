@@ -25,7 +25,7 @@ Y = np.random.default_rng(0).normal(decay(T, 5, 1, 1), 0.1, (3, len(T)))
 
 
 def mode(residuals, pulls, start=START, dof=None):
-    """Return x, its errors and the cost. With `dof`, the pulls' weight is iterated as documented."""
+    """Return x, its errors and the cost. With `dof`, the pulls' weight is iterated."""
     variance = 1.0
     for _ in range(1 if dof is None else 500):
         fit = optimize.least_squares(

@@ -12,6 +12,7 @@ from .._arrays import (
     Array,
     Backend,
     EpsPower,
+    choose_backend,
     in_unit,
     is_array,
     to_backend,
@@ -104,7 +105,11 @@ def _as_band(xp: Backend, lower: Array) -> Array:
 def _whitening(xp: Backend, cov: Array, missing: Array | None) -> Array:
     """Return L^-1 for each of a stack, or NaN if it is not symmetric and positive definite."""
     (k, points, _), parts = cov.shape, [cov[:0, ...]]
-    wide, identity, step = xp.tuned(points), xp.eye(points), max(1, _ENTRIES // points**2)
+    wide, identity, step = (
+        choose_backend({"data_cov": cov}).tuned(points),
+        xp.eye(points),
+        max(1, _ENTRIES // points**2),
+    )
     for first in range(0, k, step):
         cut = slice(first, min(first + step, k))
         part = cov[cut, ...]
@@ -112,6 +117,7 @@ def _whitening(xp: Backend, cov: Array, missing: Array | None) -> Array:
             part = xp.where(missing[cut, :, None] | missing[cut, None, :], identity, part)
         unit = 1 / xp.sqrt(xp.diagonal(part))
         part = part * xp.outer(unit, unit)
+        part = xp.where(xp.abs(part) < xp.eps * xp.eps, 0.0, part)  # whose products would underflow
         # A covariance that was worked out in float32 is symmetric only to that precision.
         is_symmetric = xp.abs(part - part.mT) <= max(HALF_PRECISION(xp), 1e-6)
         upper = wide.algebra.cholesky_rows(wide, wide.own((part + part.mT) / 2))

@@ -216,7 +216,8 @@ class Groups:
         if cov.ndim != 2 or np.any(counts[:, None] != cov.shape):
             raise ValueError(
                 f"data_cov has shape {cov.shape}, but must be that of each group's rows, of which "
-                f"there are {', '.join(map(str, np.unique(counts))):.60}; give a missing point a row with NaN"
+                f"there are {', '.join(map(str, np.unique(counts))):.60}; give a "
+                "missing point a row with NaN"
             )
         ranks = np.empty(len(self._order), int)
         ranks[self._order] = np.arange(len(ranks)) - (np.cumsum(counts) - counts)[self._group]

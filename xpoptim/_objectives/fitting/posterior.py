@@ -5,8 +5,8 @@ They cost a few operations on the factor, and no pass over the points.
 With C the cost of the data and P that of the priors, the fit minimises C + v P, where v is the
 variance of the noise. If that is not known, it is to be 2 (C + v P) / dof at the answer. The
 condition for this fixed point is that C / (1 - u) be least, with u = 2 P / dof, so one solve finds
-it. Beyond `most_strain` that multiplier goes on as a straight line, so that any start has a cost. An
-answer that ends there is finished by iterating v.
+it. Beyond `most_strain` that multiplier goes on as a straight line, so that any start has a cost.
+An answer that ends there is finished by iterating v.
 """
 
 from typing import Any, NamedTuple, Self
@@ -25,11 +25,11 @@ _LEAST_CURVATURE = 1e-6
 
 
 def most_strain(priors: Priors) -> float:
-    """Return the u at which the priors have raised the variance tenfold, or else doubled it.
+    """Return the u at which the priors have raised the variance fourfold, or else doubled it.
 
     A density that is not normal may lie far below its peak without any quarrel with the data.
     """
-    return 0.9 if priors.are_normal else 0.5
+    return 0.75 if priors.are_normal else 0.5
 
 
 class Weighing(NamedTuple):
