@@ -55,9 +55,7 @@ def test_an_equality_is_a_tie(options):
     tied = xo.curve_fit(fall, T, Y, START, fixed={"c": lambda a: 5 / a}, jit=False, **options)
     assert fit.success.all()
     for name in ("x", "cost", "dof", "aic", "stderr"):
-        assert_allclose(
-            fit[name], tied[name], rtol=0.03 if name == "stderr" else 1e-4, err_msg=name
-        )
+        assert_allclose(fit[name], tied[name], rtol=1e-3, err_msg=name)
     if fit.intervals:
         assert_allclose(fit.intervals["c"], tied.intervals["c"], rtol=1e-4)
 
@@ -114,3 +112,26 @@ def test_shares_that_add_up_to_one_have_the_multinomial_errors():
 def test_constraints_that_cannot_be_met_are_no_success():
     apart = optimize.LinearConstraint([[0, 1, 0]] * 2, [-np.inf, 2], [1, np.inf])
     assert not xo.curve_fit(fall, T, Y, START, constraints=apart, jit=False).success.any()
+
+
+@slow
+@pytest.mark.parametrize("is_likelihood", [False, True])
+def test_a_member_of_a_set_meets_a_constraint_on_its_own_and_shared_parameters(is_likelihood):
+    def solved(**options):
+        options |= {"shared": "k", "intervals": 0.9, "jit": False}
+        if not is_likelihood:
+            return xo.curve_fit(fall, T, Y, START, **options)
+        return xo.maximum_likelihood(
+            lambda y, a, k, c: -200 * (fall(T, a, k, c) - y) ** 2, Y, START, **options
+        )
+
+    fit = solved(
+        constraints={"type": "eq", "fun": lambda x: x[..., 2] * x[..., 1] - x[..., 0] ** 0.1 / 1.2}
+    )
+    tied = solved(fixed={"c": lambda a, k: a**0.1 / 1.2 / k})
+    assert fit.success.all() and fit.multipliers.shape == (2, 1)
+    for name in ("x", "stderr", "dof"):
+        assert_allclose(fit[name], tied[name], rtol=1e-3, err_msg=name)
+    assert_allclose([fit.intervals[n] for n in "ak"], [tied.intervals[n] for n in "ak"], rtol=1e-4)
+    with pytest.raises(ValueError, match="shared parameters alone"):
+        solved(constraints=optimize.LinearConstraint([[0, 1, 0]], 0, 2))

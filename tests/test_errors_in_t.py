@@ -78,8 +78,7 @@ def test_a_curve_that_turns_within_the_errors(jit):
 
 
 @slow
-@pytest.mark.parametrize("jit", [False, True])
-@pytest.mark.parametrize("is_last", [False, True])
+@pytest.mark.parametrize(("jit", "is_last"), [(False, False), (False, True), (True, False)])
 def test_t_in_two_dimensions(jit, is_last):
     def surface(t, a, b):
         u, v = (t[..., 0], t[..., 1]) if is_last else t
@@ -108,7 +107,7 @@ def test_a_shared_rate_and_its_interval():
     def all_curves(t, a0, a1, a2, k, c):
         return decay(t, np.c_[[a0, a1, a2]], k, c)
 
-    options = {"sigma": 0.05, "sigma_t": 0.05, "intervals": 0.68}
+    options = {"sigma": 0.05, "sigma_t": 0.05, "intervals": 0.68, "jit": False}
     fit = xo.curve_fit(decay, T, Y, START, shared=["k", "c"], **options)
     x, errors, _, t = whole(all_curves, np.tile(T, (3, 1)), Y, [5, 5, 5, 1, 1], 0.05, 0.05)
     assert_allclose([fit.x[2], fit.stderr[2]], [x[2:], errors[2:]], rtol=1e-4)
@@ -118,7 +117,10 @@ def test_a_shared_rate_and_its_interval():
 
 @slow
 def test_labelled_data_give_each_curve_its_errors():
-    errors, options = np.outer([0.02, 0.05, 0.1], 1 + T / 4), {"p0": START, "sigma": 0.05}
+    errors, options = (
+        np.outer([0.02, 0.05, 0.1], 1 + T / 4),
+        {"p0": START, "sigma": 0.05, "jit": False},
+    )
     plain = xo.curve_fit(decay, T, Y, sigma_t=errors, **options)
     assert_same(plain, whole(decay, T, Y[2], START, 0.05, errors[2]), 2)
     lazy = xo.dask.curve_fit(

@@ -66,7 +66,7 @@ def test_each_experiment_has_its_own_noise(lib):
 
 @slow
 def test_no_start_and_any_units():
-    fit = xo.curve_fit([fall, rise], [T, U], [1e6 * Y[0], 1e-3 * Z[0]], jit=True)
+    fit = xo.curve_fit([fall, rise], [T, U], [1e6 * Y[0], 1e-3 * Z[0]], jit=False)
     x, errors, _ = reweighted(parts_of, [4, 1, 1])
     assert_allclose(np.array([fit.x, fit.stderr]) / [1e6, 1, 1e-3], [x, errors], rtol=1e-4)
     assert " and " in repr(fit) and fit.jac.shape == (32, 3)

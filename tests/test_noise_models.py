@@ -79,6 +79,17 @@ def test_labelled_data_take_a_covariance():
     assert_allclose(rows["k"], xo.curve_fit(fall, T, y, data_cov=COV, **options).params["k"], 1e-7)
 
 
+@slow
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_dense_covariance_and_complex_data(jit):
+    """That of the other tests has a band as the root of its inverse."""
+    cov = 0.01 / (1 + abs(T[:, None] - T))
+    fit = xo.curve_fit(
+        lambda t, a, k: fall(t, a, k) * (1 + 1j), T, Y[0] + 1j * Y[1], START, data_cov=cov, jit=jit
+    )
+    assert_row(fit, ..., by_scipy(Y[:2].ravel(), np.kron(np.eye(2), cov), np.tile(T, 2)))
+
+
 def reweighted(y, sigma):
     x = START
     for _ in range(12):
@@ -108,9 +119,9 @@ def test_the_root_of_the_model_gives_poissons_fit_also_in_sets():
     counts = np.random.default_rng(1).poisson(fall(T, 9, 1), (3, 21))
     for shared in (None, "k"):
         fit = xo.curve_fit(
-            fall, T, counts, START, sigma=np.sqrt, absolute_sigma=True, shared=shared
+            fall, T, counts, START, sigma=np.sqrt, absolute_sigma=True, shared=shared, jit=False
         )
-        exact = xo.curve_fit(fall, T, counts, START, loss="poisson", shared=shared)
+        exact = xo.curve_fit(fall, T, counts, START, loss="poisson", shared=shared, jit=False)
         assert_allclose([fit.x, fit.stderr], [exact.x, exact.stderr], rtol=1e-4)
 
 

@@ -130,7 +130,7 @@ def test_a_broad_prior_does_not_overrule_data_of_unknown_noise():
 def test_a_shared_parameters_prior_counts_once(dof):
     y, prior = np.r_[np.full((1, 16), np.nan), Y], {"k": (1.03, 0.01), "c": (1.0, 0.05)}
     fit = xo.curve_fit(
-        decay, T, y, START, shared="k", prior=prior, sigma=0.1, absolute_sigma=not dof
+        decay, T, y, START, shared="k", prior=prior, sigma=0.1, absolute_sigma=not dof, jit=False
     )
     x, errors, cost = mode(
         lambda z: np.ravel(decay(T, z[:3, None], z[3], z[4:, None]) - Y) / 0.1,
@@ -151,7 +151,7 @@ def test_a_tied_parameter_may_have_a_prior():
     def logpdf(y, a, k, c, life):
         return -0.5 * ((decay(T, a, k, c) - y) / 0.1) ** 2
 
-    options = {"fixed": {"life": lambda k: 1 / k}, "prior": {"life": (0.95, 0.02)}}
+    options = {"fixed": {"life": lambda k: 1 / k}, "prior": {"life": (0.95, 0.02)}, "jit": False}
     x, errors, _ = mode(lambda x: (decay(T, *x) - Y[0]) / 0.1, lambda x: (1 / x[1] - 0.95) / 0.02)
     fit = xo.curve_fit(model, T, Y, [*START, 1], **options, **KNOWN)
     assert_allclose([fit.x[0, :3], fit.stderr[0, :3]], [x, errors], rtol=1e-5)
@@ -182,6 +182,7 @@ def test_intervals_and_counts_take_a_prior():
         loss="poisson",
         prior={"rate": prior},
         intervals=0.9,
+        jit=False,
     )
     posterior = stats.gamma(14, scale=1 / 6)
     assert_allclose(fit.x, 13 / 6, rtol=1e-6)

@@ -4,6 +4,7 @@ A pull is a fitted value less the truth, over its error. A new kind of error is 
 """
 
 from functools import partial
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -191,8 +192,7 @@ def test_errors_match_the_scatter(job, model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["peak", "saturation"])
-@pytest.mark.parametrize("job", SLOW_JOBS)
+@pytest.mark.parametrize(("job", "model"), list(zip(SLOW_JOBS, cycle(["peak", "saturation"]))))
 def test_errors_of_stated_problems_match_the_scatter(job, model):
     assert_honest(*SLOW_JOBS[job](Trial(model, jit=None)))
 

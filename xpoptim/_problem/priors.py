@@ -68,7 +68,8 @@ def priors_of(given: Any, layout: Layout, fixed: Mapping[str, Any] | None) -> tu
 
 
 def _prior(name: str, given: Any) -> Prior:
-    if hasattr(distribution := getattr(given, "dist", None), "logpdf"):
+    distribution: Any = getattr(given, "dist", None)
+    if hasattr(distribution, "logpdf"):
         shapes = (distribution.shapes or "").replace(",", " ").split()
         values = {"loc": 0.0, "scale": 1.0} | given.kwds
         values |= dict(zip([*shapes, "loc", "scale"], given.args, strict=False))
@@ -185,6 +186,7 @@ def _standardised(prior: Prior) -> tuple[Any, tuple[Any, ...]]:
     (low, high), median = distribution.support(*shapes), distribution.median(*shapes)
     if not np.ndim(median) and np.isnan(median):
         raise ValueError(f"{prior.label} has shapes that {distribution.name} does not allow")
+    family: Any
     is_scipys = type(distribution).__module__.startswith("scipy.stats")
     if is_scipys and distribution.name in _FORMULAS:
         family, convert = _FORMULAS[distribution.name]

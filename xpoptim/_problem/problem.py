@@ -135,11 +135,6 @@ class Problem(NamedTuple):
             raise ValueError(
                 "callback and history follow one problem, so they cannot go with shared"
             )
-        if self.parameters.sharing is not None and term.constraints:
-            raise ValueError(
-                "constraints cannot go with shared, as they hold for each problem's x by itself, "
-                "and a shared parameter is no one problem's to move; state them as ties or bounds"
-            )
         if isinstance(term.jac, str) and term.jac == "autodiff" and not xp.has_autodiff:
             if options.jit is False:
                 raise ValueError(

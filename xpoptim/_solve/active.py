@@ -15,8 +15,10 @@ from .._batch.rows import Rows
 from .._calls.derivatives import Differentiable
 from .._calls.independence import NotVectorizedError
 from .._compile.errors import UntraceableError
+from .._engine.status import Status
 from .._problem.terms.costs import posed_constraints
-from .solver import Solver
+from .answers import Answers
+from .solver import Solver, Trials
 
 T = TypeVar("T")
 
@@ -59,6 +61,11 @@ class ActiveConstraints:
             constraints = constraints.with_functions(compiled)
         self._constraints = constraints
 
+    @classmethod
+    def of(cls, solver: Solver, trials: Trials) -> "ActiveConstraints":
+        """Return those of some trials, in order, with slopes by the pinned variables too."""
+        return cls(solver.taken(trials._replace(box=trials.room or trials.box)))
+
     def _compiled(self, solver: Solver, function: Differentiable) -> Differentiable:
         if (evaluator := solver.evaluator(function)) is not None:
             with contextlib.suppress(UntraceableError):
@@ -93,7 +100,7 @@ class ActiveConstraints:
         is_active = at.is_equality | ((multipliers != 0) & (at.slack <= _AT_LIMIT(xp) * at.terms))
         matrix, follows = xp.broadcast_to(xp.eye(n), (k, n, n)), x < x
         for i in range(at.slack.shape[1]):
-            given = xp.where(scale > 0, at.jacobian[:, i, :], 0.0)
+            given = xp.ratio(at.jacobian[:, i, :], 1.0)  # a fixed variable's may be anything
             row = xp.vecmat(given, matrix)
             # What the earlier constraints leave of a slope may be only its rounding.
             left = HALF_PRECISION(xp) * xp.vecmat(xp.abs(given), xp.abs(matrix))
@@ -120,6 +127,21 @@ class ActiveConstraints:
             columns.append(xp.ratio(up - down, (ends[0] - ends[1])[:, j : j + 1]))
         matrix = xp.stack(columns, axis=1)
         return (matrix + matrix.mT) / 2
+
+
+def is_outside(answers: Answers) -> Array:
+    """Mark the solves that have failed to meet their constraints."""
+    return answers.has(Status.INFEASIBLE) | (~answers.success & (answers.violation > 0))
+
+
+def with_lagrangian_slopes(solver: Solver, trials: Trials, answers: Answers) -> Answers:
+    """Give the slopes of the constrained minima by what the trials pin, and no cost outside."""
+    xp, outside = solver.xp, is_outside(answers)
+    at = ActiveConstraints.of(solver, trials).at(xp.arange(0, answers.x.shape[0]), answers.x)
+    return answers.with_status(xp, outside, Status.INFEASIBLE)._replace(
+        cost=xp.where(outside, math.inf, answers.cost),
+        grad=answers.grad - xp.vecmat(answers.multipliers, at.jacobian),
+    )
 
 
 def propagated(xp: Backend, slopes: Array, cov: Array) -> Array:

@@ -49,6 +49,10 @@ class Answers(NamedTuple):
     bic: Array = None
     ranks: Array = None  # the independent constraints that are active, for a scalar's errors
     shortfall: Array = None  # flags of `Shortfall`
+    # Of a fit with constraints: what its errors are made of.
+    step_factor: Array = None
+    final_factor: Array = None
+    column_errors: Array = None
     # Of a member of a set: its part of the arrow, as in `factors/arrow.py`, and its own `dof`.
     block: Array = None
     response: Array = None

@@ -169,11 +169,10 @@ def efficient_scale(solver: Solver) -> float:
     xp, rows = solver.xp, Rows(solver.batch, solver.xp.arange(0, 0))
     r = (xp.real_numbers(xp.arange(0, 400)) + 0.5)[None, :] / 50  # to eight deviations
     density, low, high = xp.exp(-r * r / 2), 0.1, 30.0
-    density, loss = (
-        density / xp.sum(density),
-        replace(solver.posed.fit.loss, scales=None, levels=None),
-    )
-    for _ in range(16):
+    density, loss = density / xp.sum(density), solver.posed.fit.loss
+    assert isinstance(loss, RobustLoss)
+    loss = replace(loss, scales=None, levels=None)
+    for _ in range(16):  # halvings, which leave 1e-4 of it
         psi = replace(loss, f_scale=(middle := math.sqrt(low * high))).influence(rows, r)
         efficiency = float(xp.sum(density * r * psi) ** 2 / xp.sum(density * psi * psi))
         low, high = (middle, high) if efficiency < _EFFICIENCY else (low, middle)

@@ -109,13 +109,16 @@ class Fit:
         shapes = fit_fields(n, points, self.keep_fun, self.keep_jac, self.curves is not None)
         if self.is_brief:
             return {name: shapes[name] for name in ("cost", "grad")}
+        parts: dict[str, tuple[int, ...]] = {}
         if self.keeps_factor:
-            shapes |= {"_block": (n, n + 1), "_errors": (n,), "_points": ()}
+            parts = {"_step_factor": (n, n + 1), "_final_factor": (n, n + 1)}
+            parts |= {"_column_errors": (n,), "_points": ()}
+            parts |= {"_influence": (INFLUENCES,)} if self.is_robust else {}
         if not self.shared:
-            return shapes | {"_shortfall": ()}
+            return shapes | parts | {"_shortfall": ()}
         kept = {name: shapes[name] for name in shapes if name in _OF_A_MEMBER}
         kept |= {"_influence": (INFLUENCES,)} if self.is_robust else {}
-        return kept | arrow.link_fields(n, self.shared)
+        return kept | parts | arrow.link_fields(n, self.shared)
 
     def with_scale(self, f_scale: Any) -> Self:
         return replace(self, loss=replace(self.loss, f_scale=f_scale))
@@ -225,43 +228,33 @@ class Fit:
         freedom = freedom if fixed is None else freedom + xp.sum(xp.real_numbers(fixed), axis=-1)
         free = xp.full(point.x.shape, True, xp.bool) if fixed is None else ~fixed
         errors = covariance.jacobian_errors(rows, point, context)
-        final, final_errors, influence = point.factor, errors, None
+        final, final_errors, influence, variance = point.factor, errors, None, None
         if passes is not None and self.error_model is not None:
+            weight = None if posterior is None else posterior.weighing.variance(of_data)
             if posterior is not None and not self.is_robust:
-                factor_of, weight = passes.factor, posterior.weighing.variance(of_data)
-                passes = passes._replace(factor=lambda a: posterior.joined(factor_of(a), weight))
+                passes = posterior.with_rows(passes, weight)
             final, influence = self.error_model.measure(xp, passes, point.factor, free, freedom)
             if influence is not None:
                 variance = robust_variance(xp, influence, points - freedom, self.absolute_sigma)
             if influence is not None and posterior is not None:
-                # The data pull as J'J times the mean of psi', and the priors by their weight.
-                weight = xp.ratio(
-                    posterior.weighing.variance(of_data), influence[:, 1] / influence[:, 3]
-                )
-                weight = xp.ratio(variance, 1.0, weight) if self.shared else weight
+                # The data pull as J'J times the mean of psi', and the priors by their weight. A
+                # factor that is passed on can have only one variance, and so takes the data's.
+                weight = xp.ratio(weight, influence[:, 1] / influence[:, 3])
+                if self.shared or self.keeps_factor:
+                    weight = xp.ratio(variance, 1.0, weight)
                 final = posterior.joined(final, weight)
             final_errors = covariance.jacobian_errors(rows, point._replace(factor=final), context)
         cov, root = final.inverse(xp, final_errors, fixed)
-        kept: dict[str, Array] = {}
-        if self.keeps_factor:
-            scale = (
-                0 * points + 1
-                if self.absolute_sigma
-                else 2 * point.value / xp.maximum(freedom, 1.0)
-            )
-            unit = 1 / xp.sqrt(
-                xp.maximum(scale if influence is None else variance, xp.eps * xp.tiny**0.5)
-            )
-            kept = {
-                "_block": final.matrix * unit[:, None, None],
-                "_errors": final_errors * unit[:, None],
-                "_points": points,
-            }  # type: ignore[attr-defined]
         if influence is not None and not self.shared:  # a set pools its curves' sums
             cov = cov if posterior is None else posterior.sandwiched(cov, variance, weight)
             cov = covariance.scaled(xp, cov, variance)
         elif not self.absolute_sigma:
             cov = covariance.scaled_by_scatter(xp, cov, point.value, freedom)
+        parts: dict[str, Array] = {}
+        if self.keeps_factor:
+            parts = {"_step_factor": _matrix(point.factor), "_final_factor": _matrix(final)}
+            parts |= {"_column_errors": xp.maximum(errors, final_errors), "_points": points}
+            parts |= {} if influence is None else {"_influence": influence}
         cov = xp.where(self.overall(xp, point, None).known[:, None, None], cov, math.nan)
         fields = {
             "cost": point.value,
@@ -286,14 +279,19 @@ class Fit:
             variances = xp.diagonal(cov) * (2 * point.scatter.cost / points)[:, None]
             vagueness = xp.largest(variances / rows.scales.for_steps(point.x) ** 2)
             links |= {} if influence is None else {"_influence": influence}
-            return kept | links | {"_points": points, "_vagueness": vagueness}
+            return kept | links | parts | {"_points": points, "_vagueness": vagueness}
         judged = "f4" if self.judges_single or xp.itemsize == 4 else "f8"
-        return fields | kept | {"_shortfall": shortfall(rows, point, errors, free, data, judged)}
+        return fields | parts | {"_shortfall": shortfall(rows, point, errors, free, data, judged)}
+
+
+def _matrix(factor: Factor) -> Array:
+    assert isinstance(factor, DenseFactor)
+    return factor.matrix
 
 
 def _without_multiplier(xp: Backend, point: Point, multiplier: Array) -> Point:
     """Return the point with the gradient and the factor of C + v P, as `Weighing` has them."""
-    factor = DenseFactor(point.factor.matrix / xp.sqrt(multiplier)[:, None, None])  # type: ignore[attr-defined]
+    factor = DenseFactor(_matrix(point.factor) / xp.sqrt(multiplier)[:, None, None])
     return point._replace(gradient=point.gradient / multiplier[:, None], factor=factor)
 
 

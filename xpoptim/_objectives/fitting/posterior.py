@@ -17,6 +17,7 @@ from ..._arrays import Array, Backend
 from ..._batch.rows import Rows
 from ..factor import Factor
 from ..priors import Priors, Terms, picked, scattered
+from .error_models import Passes
 from .factors.dense import DenseFactor
 
 # A density whose logarithm is straight or convex gets this share of its squared slope as its
@@ -106,6 +107,10 @@ class Posterior:
         return DenseFactor(
             matrix if multiplier is None else matrix * xp.sqrt(multiplier)[:, None, None]
         )
+
+    def with_rows(self, passes: Passes, variance: Array) -> Passes:
+        """Return the passes with the priors' rows beneath any factor that they give."""
+        return passes._replace(factor=lambda given: self.joined(passes.factor(given), variance))
 
     def sandwiched(self, inverse: Array, scatter: Array, variance: Array) -> Array:
         """Return the covariance where the priors' `variance` v is not the data's `scatter` s.

@@ -22,7 +22,7 @@ from .probing import probed
 from .squares import Squares
 
 # Steps to each point's shift in one coordinate of t. If the model's slope changes by 5% over t's
-# error, they leave about 1e-4 of that error. A fit for which they are too few is repeated with more.
+# error, they leave about 1e-4 of it. A fit for which they are too few is repeated with more.
 _STEPS = 2
 
 

@@ -242,7 +242,7 @@ class Experiments(CurveSquares):
             )
             for part, sigma in zip(self.function.parts, self.sigma, strict=True)
         )
-        return replace(self.function, parts=parts)  # type: ignore[no-any-return]
+        return replace(self.function, parts=parts)
 
     def arranged(self, n: int) -> tuple[Self, int]:
         each, axes = zip(*(one.arranged(n) for one in self._each()), strict=True)
@@ -250,9 +250,8 @@ class Experiments(CurveSquares):
 
     def _of(self, each: Sequence[CurveSquares], **changes: Any) -> Self:
         names = ("t", "y", "sigma", "sigma_t", "data_cov")
-        return replace(
-            self, **{name: tuple(getattr(one, name) for one in each) for name in names}, **changes
-        )
+        changes |= {name: tuple(getattr(one, name) for one in each) for name in names}
+        return replace(self, **changes)
 
     def inputs(self, shape: tuple[int, ...]) -> dict[str, Input]:
         each = enumerate(self._each())

@@ -3,6 +3,7 @@
 import math
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..._arrays import Array, Backend, to_host
 from ..._batch.rows import Rows
 from ..._engine.status import Status
 from ..._problem.terms.density import LogDensity
+from ..._solve.active import with_lagrangian_slopes
 from ..._solve.answers import Answers
 from ..._solve.solver import OUTSIDE_DOMAIN, Solver, Step, Trials
 from ..._solve.widening import Widening
@@ -17,7 +19,6 @@ from ..quiet import quietly
 from . import quantiles
 from .covariance import hessians_of
 from .profiles import Minima, Profiles, Solve
-from .within import for_profiles
 
 _CORRECTIONS = 3  # moves to a lower minimum, after which a fit is taken to have no lowest
 # A likelihood has levelled off at an edge if moving a parameter by this share changes it by less
@@ -54,7 +55,7 @@ def with_intervals(solver: Solver, answers: Answers, errors: Step | None) -> Ans
         partial(brief.solve, tolerated=OUTSIDE_DOMAIN),
         wide.batch.limits(xp.arange(0, size)),
     )
-    solve = for_profiles(brief, solve) if solver.term.constraints else solve
+    solve = partial(_within, brief, solve) if solver.term.constraints else solve
     has_ends = _has_least_cost(solver, answers)
     ends, pending, level = (
         xp.full((size, n, 2), math.nan),
@@ -91,6 +92,10 @@ def with_intervals(solver: Solver, answers: Answers, errors: Step | None) -> Ans
     answers = answers.stalled(xp, pending)
     ends = xp.where((has_ends & ~pending)[:, None, None], ends, math.nan)
     return answers._replace(intervals=xp.astype(ends, answers.x.dtype))
+
+
+def _within(solver: Solver, solve: Solve, trials: Trials, **how: Any) -> Answers:
+    return with_lagrangian_slopes(solver, trials, solve(trials, **how))
 
 
 def _has_least_cost(solver: Solver, answers: Answers) -> Array:

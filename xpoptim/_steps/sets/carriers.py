@@ -1,5 +1,7 @@
 """A shared parameter's prior counts once for its set, so one member carries it."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._arrays import to_host
@@ -12,7 +14,7 @@ class Carriers:
     def __init__(self, membership: Membership) -> None:
         self._membership, self._segments = membership, membership.segments
         posed = [solver.posed for solver in membership.solvers]
-        self._priors = [one.priors or (one.fit and one.fit.priors) for one in posed]
+        self._priors: list[Any] = [one.fit.priors if one.fit else one.priors for one in posed]
         self._carriers, first = self._segments.firsts, self._priors[0]
         self._is_shared = np.isin(first.places if first else (), _shared_places(membership))
         if self._is_shared.any():

@@ -7,11 +7,13 @@ import numpy as np
 
 from ..._arrays import Array, to_host
 from ..._batch.rows import Rows
+from ..._certify.noise import generic_pattern
 from ..._engine.status import Status
 from ..._problem.curve_data import scan
 from ..._problem.options import Options
 from ..._problem.terms.curves import CurveSquares
 from ..._problem.terms.squares import Squares
+from ..._solve.active import ActiveConstraints
 from ..._solve.answers import SAME_MINIMUM, Answers, Standing
 from ..._solve.solver import Solver
 from .. import fitted_t, weights
@@ -37,6 +39,7 @@ _PROPOSERS = np.array([0, 0.01, 0.03, 0.1, 0.2, 0.3, 0.4, 0.5])
 _LARGE, _PILOT = 8192, 32
 _FAILED = 1.01  # on the cost of a proposal that has not converged, so that a like success wins
 _OUTLYING = 2.0  # standard deviations of a variance
+_BESIDE = 0.01  # of a start's size: off any special value, such as a factor of zero
 _TENTATIVE = 16  # evaluations from a start that is only a guess; a good one needs about five
 
 
@@ -77,6 +80,8 @@ class Eliminated:
         starts = [Starts(solver.batch, self._options.starts) for solver in self.solvers]
         everyone, members = np.arange(len(self._segments.sizes)), membership.members()
         carriers = Carriers(membership)
+        if membership.term.constraints:
+            _check_constraints(self.solvers[0], membership.sharing.places)
         has_curves = searched is not None and self._kind is JointSquares
         proposes = (
             searched is not None and has_curves and searched[list(membership.sharing.places)].any()
@@ -330,6 +335,24 @@ class Eliminated:
         cost = to_host(joint.segments.sum(joint.fits.cost)) * np.where(solved, 1, _FAILED)
         best = np.argmin(np.nan_to_num(cost, nan=np.inf).reshape(-1, count), axis=1)
         return sets, rows_at(xp, joint.summary.x, best + count * np.arange(len(sets)))
+
+
+def _check_constraints(solver: Solver, shared: tuple[int, ...]) -> None:
+    """Raise if a constraint bears on shared parameters alone, as seen beside a member's start."""
+    xp, index, n = solver.xp, solver.posed.index[:1], solver.batch.n
+    if not index.shape[0]:
+        return
+    rows, (low, high) = Rows(solver.batch, index), solver.batch.limits(index)
+    x = rows.region.inside(
+        rows.scales.start + _BESIDE * generic_pattern(xp, n) * rows.scales.typical
+    )
+    bears = (ActiveConstraints(solver).at(index, x).jacobian != 0) & (low < high)[:, None, :]
+    is_shared = xp.convert(np.isin(np.arange(n), shared))
+    if not xp.none_marked(xp.any(bears, axis=-1) & ~xp.any(bears & ~is_shared, axis=-1)):
+        raise ValueError(
+            "a constraint bears on shared parameters alone, but each member of a set meets its "
+            "constraints by its own parameters; state this one as a tie or a bound"
+        )
 
 
 def _variation(solver: Solver) -> Array:

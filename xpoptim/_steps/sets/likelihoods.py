@@ -18,6 +18,7 @@ from ..._objectives.objective import Point
 from ..._problem.methods import resolve_method
 from ..._problem.options import Options
 from ..._problem.runs import Formulation, make_run
+from ..._solve.active import with_lagrangian_slopes
 from ..._solve.answers import Answers
 from ..._solve.solver import Solver, Trials
 from ..errors.covariance import hessians_of, with_covariance
@@ -42,18 +43,27 @@ class JointLikelihood(Joint):
         xp, (k, n), tip = self._xp, fits.x.shape, slice(-self.batch.n, None)
         pinned, free = solver.taken(trials), solver.taken(trials._replace(box=trials.room))
         fits, hessians, parts = with_covariance(pinned, fits), hessians_of(free), []
+        moves = xp.eye(n)[:, tip]
         for rows in hessians.tiles(xp.arange(0, k)):
             x, (low, high) = xp.take(fits.x, rows.index, axis=0), free.batch.limits(rows.index)
             scale = xp.where(low == high, 0.0, rows.scales.for_steps(x))
             matrix, error = hessians(rows, x, xp.diagonal_matrix(scale))
             parts.append((xp.ratio(matrix, xp.outer(scale, scale)), error))
         hessian, error = xp.join_rows(parts)
-        response = (
-            xp.eye(n)[:, tip] - xp.where(xp.isfinite(fits.cov), fits.cov, 0.0) @ hessian[..., tip]
-        )
         points, free_count = counts(pinned)
+        if (active := hessians.constraints) is not None:  # some own variables follow the shared
+            rows = Rows(pinned.batch, xp.arange(0, k))
+            low, high = rows.batch.limits(rows.index)
+            scale = xp.where(low == high, 0.0, rows.scales.for_steps(fits.x))
+            matrix, follows = active.moves(rows.index, fits.x, fits.multipliers, scale)
+            hessian = hessian - active.bending(rows.index, fits.x, fits.multipliers)
+            moves, free_count = (
+                matrix[..., tip],
+                free_count - xp.sum(xp.real_numbers(follows), axis=-1),
+            )
+        response = moves - xp.where(xp.isfinite(fits.cov), fits.cov, 0.0) @ (hessian @ moves)
         return fits._replace(
-            block=xp.concat([hessian[:, tip, :] @ response, fits.grad[:, tip, None]], axis=-1),
+            block=xp.concat([moves.mT @ hessian @ response, fits.grad[:, tip, None]], axis=-1),
             final_response=response,
             errors=xp.sqrt(error[:, None] * xp.abs(xp.diagonal(hessian)[:, tip])),
             points=points,
@@ -73,6 +83,8 @@ class JointLikelihood(Joint):
 
     def _solve(self, trials: Trials, **how: Any) -> Answers:
         fits = super()._solve(trials, is_near=how["is_near"])  # BFGS starts with no curvature
+        if self.membership.term.constraints:
+            fits = self.membership.by_batch(with_lagrangian_slopes, trials, fits)
         zeros = self._xp.zeros(fits.cost.shape)
         return fits._replace(least=self._xp.own(fits.cost), vagueness=zeros, hess_inv=None)
 

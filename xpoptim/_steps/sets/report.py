@@ -52,6 +52,8 @@ def reported(joint: Joint, outcome: Outcome) -> Answers:
         cov=cov,
         stderr=xp.sqrt(xp.diagonal(cov)),
         dof=spread(xp.integers(xp.where(is_empty, 0.0, freedom))),
+        multipliers=fits.multipliers,
+        violation=fits.violation,
         own_dof=fits.dof,
         r_squared=fits.r_squared,
         **{
