@@ -198,9 +198,9 @@ class _Iterated:
         xp, shape = self._xp, (rows.k, self._last.shape[1])
         now = xp.reshape(self._values.rows(rows.index), shape)
         target = xp.reshape(self._target(rows, answers), shape)
-        is_new = xp.any(xp.isnan(now) & ~xp.isnan(target), axis=-1) | xp.any(
-            (target == 0) & (now > 0), axis=-1
-        )
+        # From or to these, there is no step in the logarithm.
+        is_new = (xp.isnan(now) & ~xp.isnan(target)) | ((target == 0) != (now == 0))
+        is_new = xp.any(is_new, axis=-1)
         step = xp.ratio(xp.log(target / now), 1.0)
         is_stale = (is_new | (xp.largest(step) > tolerance)) & xp.isfinite(answers.cost)
         if xp.none_marked(is_stale):
@@ -227,26 +227,21 @@ class Weights:
 
     def __init__(self, solver: Solver, answers: Answers) -> None:
         self._solver, self._xp, posed = solver, solver.xp, solver.posed
-        arrays, scales, priors = (
-            {} if posed.curves is None else posed.curves.arrays,
-            posed.fit.loss.scales,
-            posed.fit.priors,
-        )
+        arrays = {} if posed.curves is None else posed.curves.arrays
+        scales, priors = posed.fit.loss.scales, posed.fit.priors
         pairs: list[tuple[PerProblem, Callable[[Rows, Answers], Array]]] = []
         if posed.curves is not None and solver.term.follows_signal:
             pairs.append((arrays["sigma"], self._sigma))
         if "level" in arrays:
             self._members = experiments.members(solver)
             shares = self._xp.real_numbers(self._members).mT
-            self._means = shares / self._xp.sum(shares, axis=0)
-            first = _spreads(solver, self._members) * (arrays["level"].array @ self._means)
+            means = shares / self._xp.sum(shares, axis=0)
+            first = _spreads(solver, self._members) * (arrays["level"].array @ means)
             self._least_sizes = _EXACT(self._xp) * first
             pairs.append((arrays["level"], self._level))
         if scales is not None:
-            self._least_scale, self._ratio = (
-                _EXACT(self._xp) * scales.array,
-                efficient_scale(solver),
-            )
+            self._least_scale = _EXACT(self._xp) * scales.array
+            self._ratio = efficient_scale(solver)
             pairs.append((scales, self._scale))
         if priors is not None and priors.variance is not None:
             self._least_variance = self._xp.ratio(
@@ -259,15 +254,9 @@ class Weights:
     def revise(self, index: Array, answers: Answers, count: int) -> Array:
         """Revise these problems' weights in round `count`, and mark those to be solved again."""
         xp, rows = self._xp, Rows(self._solver.batch.quiet(), index)
-        brief = Answers(
-            answers.x,
-            answers.status,
-            answers.cost,
-            None,
-            dof=answers.dof,
-            reduced_chi2=answers.reduced_chi2,
-        )
-        brief = brief._replace(fun=answers.fun) if self._needs_residuals else brief
+        brief = Answers(answers.x, answers.status, answers.cost, None, dof=answers.dof)
+        fun = answers.fun if self._needs_residuals else None
+        brief = brief._replace(reduced_chi2=answers.reduced_chi2, fun=fun)
         brief = brief if rows.k == answers.x.shape[0] else brief.take(xp, index)
         tolerance, marks = max(_SETTLED(xp), _HARMLESS * (count >= _PATIENCE)), index < 0
         for weights in self._iterated:
@@ -276,9 +265,9 @@ class Weights:
 
     def may_go_on(self, answers: Answers, count: int) -> Array:
         """Mark the problems whose answers are worth other weights."""
-        is_over = answers.has(Status.SKIPPED, Status.STOPPED, Status.MAXFEV) | ~self._xp.isfinite(
-            answers.cost
-        )
+        limits = [Status.MAXFEV] + [Status.MAXITER] * (self._solver.options.maxiter is not None)
+        is_over = answers.has(Status.SKIPPED, Status.STOPPED, *limits)
+        is_over = is_over | ~self._xp.isfinite(answers.cost)
         return ~is_over & (answers.success | (count < _RETRIES))
 
     def have_collapsed(self, answers: Answers) -> Array:
@@ -301,6 +290,7 @@ class Weights:
         return posed.fit.loss.scales is not None or isinstance(posed.term, Experiments)
 
     def _sigma(self, rows: Rows, answers: Answers) -> Array:
+        """Return sigma of the model's values, as that function's residuals against zeros."""
         xp, posed, term = self._xp, self._solver.posed, self._solver.term
         curves = posed.curves
         bare = {"y": posed.batch.per_problem("y", xp.zeros(curves.core), len(curves.core))}
@@ -374,14 +364,13 @@ class Weights:
         priors.variance.array = xp.own(held[:, None])
 
     def _variance(self, rows: Rows, answers: Answers) -> Array:
+        """Return `reduced_chi2`, which priors that are not normal may raise only so far."""
         xp, solver, target = self._xp, self._solver, answers.reduced_chi2
         priors = solver.posed.fit.priors
         assert priors is not None and priors.variance is not None
         if not (priors.are_normal or solver.problem.parameters.sharing):
-            rows, most = (
-                Rows(replace(rows.batch, call_rows=rows.k), rows.index),
-                most_strain(priors),
-            )
+            rows = Rows(replace(rows.batch, call_rows=rows.k), rows.index)
+            most = most_strain(priors)
             now, strain = priors.variance.rows(rows.index)[:, 0], self._strain(rows, answers)[1]
             of_data = xp.where(
                 xp.isnan(now), target * (1 - most) * most / strain, target - now * strain
