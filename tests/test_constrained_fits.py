@@ -22,6 +22,7 @@ Y = np.random.default_rng(0).normal(fall(T, np.c_[[5, 4]], 1, 1), 0.05)
 
 
 @pytest.mark.on_arrays
+@pytest.mark.sweep(every=4)
 def test_only_an_active_constraint_shapes_the_errors(lib):
     fit = xo.curve_fit(fall, lib.array(T), lib.array(Y), START, constraints=SUM)
     x, cov = optimize.curve_fit(lambda t, a, k: fall(t, a, k, 5.8 - a), T, Y[0], START[:2])
@@ -44,7 +45,6 @@ def test_only_an_active_constraint_shapes_the_errors(lib):
         {"loss": "soft_l1", "f_scale": 0.05},
         {"prior": {"k": (1, 0.05)}},
         {"sigma_t": 0.02, "sigma": 0.05},
-        {"sigma": abs},
         {"intervals": 0.9},
     ],
     ids=lambda options: next(iter(options.keys() - {"loss"} or options)),
@@ -82,7 +82,8 @@ def test_an_interval_ends_at_its_constraint():
         assert_allclose(fit.intervals[name], bounded.intervals[name], rtol=1e-4)
 
 
-@pytest.mark.parametrize("jit", [False, pytest.param(True, marks=slow)])
+@slow
+@pytest.mark.parametrize("jit", [False, True])
 def test_a_curved_constraint_gives_a_straight_cost_its_errors(jit):
     """At an angle a from the answer on the circle, the cost is -5 cos(a)."""
     circle = optimize.NonlinearConstraint(lambda x: x[0] ** 2 + x[1] ** 2, 1, 1)

@@ -49,6 +49,7 @@ def assert_same(fit, expected, row=..., tol=1e-5):
 
 
 @pytest.mark.on_arrays
+@pytest.mark.sweep(every=4)
 def test_a_batch_on_any_library(lib):
     def model(t, a, k):
         return a / (1 + k * t)
@@ -91,6 +92,7 @@ def test_t_in_two_dimensions(jit, is_last):
     assert_same(fit, whole(surface, t, y[2], [1, 0.3], 0.05, errors), 2)
 
 
+@slow
 def test_omitted_points_bounds_and_no_start():
     y, errors, kept = Y.copy(), np.full(Y.shape, 0.05), np.delete(np.arange(14), [2, 5])
     y[0, 2] = errors[0, 5] = np.nan

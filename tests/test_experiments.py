@@ -49,6 +49,7 @@ def reweighted(parts, start):
 
 
 @pytest.mark.on_arrays
+@pytest.mark.sweep(every=4)
 def test_each_experiment_has_its_own_noise(lib):
     fit = xo.curve_fit(
         [fall, rise], [lib.array(T), lib.array(U)], [lib.array(Y), lib.array(Z)], START
@@ -141,10 +142,12 @@ def test_dask_cuts_every_experiment():
         assert_allclose(ours, theirs, rtol=1e-6)
 
 
+@slow
 def test_an_experiment_too_small_to_show_its_noise_is_no_success():
     assert not xo.curve_fit([fall, rise], [T, U[:1]], [Y[0], Z[0, :1]], START, jit=False).success
 
 
+@slow
 def test_the_picture_has_a_panel_for_each_experiment_and_bars_in_t():
     given = {"sigma": [0.2, 0.01], "sigma_t": [0.03, None]}
     fit = xo.curve_fit(

@@ -37,6 +37,7 @@ def assert_row(fit, row, expected, rtol=3e-5):
 
 
 @pytest.mark.on_arrays
+@pytest.mark.sweep(every=4)
 def test_dropped_points_leave_the_covariance_of_the_others(lib):
     y, kept = Y.copy(), np.delete(np.arange(21), [4, 5])
     y[1, [4, 5]] = np.nan
@@ -98,6 +99,7 @@ def reweighted(y, sigma):
 
 
 @pytest.mark.on_arrays
+@pytest.mark.sweep(every=4)
 def test_sigma_follows_the_model_and_is_not_differentiated(lib):
     y = fall(T, 5, 1) * (1 + 0.1 * NOISE)
     fit = xo.curve_fit(fall, lib.array(T), lib.array(y), START, sigma=lambda values: 0.1 + values)
@@ -137,6 +139,7 @@ def rescaled(y, loss, ratio):
 
 
 @pytest.mark.on_arrays
+@pytest.mark.sweep(every=4)
 def test_each_curve_gets_its_own_scale(lib):
     units = np.c_[[1, 100, 1]]
     fit = xo.curve_fit(

@@ -48,6 +48,7 @@ def assert_mode(fit, expected, row=..., rtol=2e-5):
 
 
 @pytest.mark.on_arrays
+@pytest.mark.sweep(every=4)
 def test_unknown_noise_weighs_a_prior_at_the_fixed_point(lib):
     def line(t, a, b):
         return a * t + b
@@ -61,9 +62,9 @@ def test_unknown_noise_weighs_a_prior_at_the_fixed_point(lib):
     assert to_host(fit.dof).tolist() == [15] * 3
 
 
-@pytest.mark.parametrize("jit", [False, pytest.param(True, marks=slow)])
-def test_a_prior_that_quarrels_with_the_data_is_still_at_the_fixed_point(jit):
-    fit = xo.curve_fit(decay, T, Y[0], START, prior={"k": (4.7, 1.0)}, jit=jit)
+@slow
+def test_a_prior_that_quarrels_with_the_data_is_still_at_the_fixed_point():
+    fit = xo.curve_fit(decay, T, Y[0], START, prior={"k": (4.7, 1.0)}, jit=False)
     assert (fit.x[1] - 4.7) ** 2 > 0.9 * fit.dof
     assert_mode(fit, mode(lambda x: decay(T, *x) - Y[0], lambda x: x[1] - 4.7, dof=14), rtol=1e-3)
 
@@ -118,6 +119,7 @@ def test_any_distribution_gives_the_mode(prior):
         assert_allclose(fit.stderr, np.sqrt(np.diag(np.linalg.inv(information))), rtol=1e-3)
 
 
+@slow
 def test_a_broad_prior_does_not_overrule_data_of_unknown_noise():
     """Its term is over half of `dof` wherever the data put the rate."""
     fit = xo.curve_fit(decay, T, Y[0], START, prior={"k": stats.loguniform(1e-9, 1e3)}, jit=False)

@@ -34,7 +34,7 @@ MOST_ROUNDS = 60
 # rounds, what is left is the noise of the solves, and need only be `_HARMLESS`.
 _SETTLED, _PATIENCE, _HARMLESS = EpsPower(1 / 3), 20, 1e-3
 _RETRIES = 3  # rounds in which a fit that has failed goes on, as its weights may be to blame
-_RELAXATION = 0.1, 4.0  # the least and the most by which a step is multiplied
+_RELAXATION = 0.1, 50.0  # the least and the most by which a step is multiplied
 _EXACT = EpsPower(0.75)  # of the data's spread: residuals this small are an exact fit's rounding
 _QUARTILE = 0.6744897501960817  # the median size of normal noise, in deviations
 _GROSS = 10.0  # median deviations, beyond which outliers are what makes up the data's spread
@@ -211,7 +211,9 @@ class _Iterated:
         last, factor = xp.take_rows((self._last, self._factor), index)
         size, fall = xp.dot(last, last), xp.dot(last, last - step)
         factor = xp.where(fall > 0, factor * size / fall, xp.where(size > 0, 2 * factor, 1.0))
-        factor = xp.clamp(factor, *_RELAXATION)
+        # No step is stretched beyond a factor of e in the weights.
+        most = xp.maximum(xp.ratio(1.0, xp.largest(step), 1.0), 1.0)
+        factor = xp.clamp(xp.minimum(factor, most), *_RELAXATION)
         moved = xp.choose(is_new, target, now * xp.exp(factor[:, None] * step))
         self._last, self._factor = (
             xp.put_rows(self._last, index, step),
