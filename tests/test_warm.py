@@ -13,7 +13,6 @@ from scipy import stats
 import xpoptim as xo
 from xpoptim._compile.cache import memory
 from xpoptim._solve import recorded
-from xpoptim._steps import repeats
 
 T = np.linspace(0, 4, 12)
 Y = np.random.default_rng(0).normal(5 * np.exp(-T), 0.2, (12, 12))
@@ -168,7 +167,7 @@ def test_a_warm_call_is_a_cold_one(door, option, tmp_path, monkeypatch):
     warm = [door(**call) for call in calls]
     for i, (call, result) in enumerate(zip(calls, warm, strict=True)):
         monkeypatch.setenv("XPOPTIM_CACHE", str(tmp_path / str(i)))
-        for kept in (memory.cached, recorded._kept, repeats._kept):
+        for kept in (memory.cached, recorded._kept):
             kept.clear()
         for name, value in vars(door(**call)).items():
             if hasattr(value, "dtype"):
