@@ -28,9 +28,9 @@ class Launcher(EngineLauncher):
         self.points = (traces[0].length or 0) if pointwise is None else pointwise.points
         data = self._add_data(run, pointwise)
         self.is_pointwise = pointwise is not None
-        self.along_points = self.is_pointwise and bool(recipe.fit) and self.points >= LONG_CURVE
+        layout = self._layout(run, pointwise)
+        self.along_points = layout is LongCurves
         graphs = [trace.traced for trace in traces] if pointwise is None else [pointwise.traced]
-        layout = LongCurves if self.along_points else Layout if pointwise is None else ShortCurves
 
         fit = recipe.fit
         passes = fit and (
@@ -77,10 +77,15 @@ class Launcher(EngineLauncher):
             )
             self.fixed |= self.callbacks.entries()
 
+    def _layout(self, run: Run, pointwise: Pointwise | None) -> type[Layout]:
+        if pointwise is None:
+            return Layout
+        return LongCurves if recipe_of(run).fit and self.points >= LONG_CURVE else ShortCurves
+
     def _pointwise(self, run: Run, trace: TracedFunction) -> Pointwise | None:
         """Return the trace for one point, if there is one and its series need no copy as rows."""
         fit, data = recipe_of(run).fit, recipe_of(run).functions[0].data
-        if not self.target.along_points or trace.pointwise is None:
+        if trace.pointwise is None:
             return None
         if fit is None:
             return trace.pointwise if recipe_of(run).constraints is None else None
