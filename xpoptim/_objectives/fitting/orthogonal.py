@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import HALF_PRECISION, Array, EpsPower
+from ..._arrays.intake import beside
 from ..._compile.tracing.slopes import Iteration
 from ..._compile.tracing.symbol import Symbol
 from .curves import Model, as_arguments
@@ -60,7 +61,7 @@ class OrthogonalModel(Model):
 
     def __call__(self, x: Array, *arrays: Array) -> Any:
         xp, data = self.xp, dict(zip(self.curves.arrays, arrays, strict=False))
-        t, errors = self._split(data.get("t", self.t)), self._split(data["sigma_t"])
+        t, errors = self._split(data.get("t", beside(x, self.t))), self._split(data["sigma_t"])
         values = self._of_coordinates(x, arrays)
         trace = Iteration(x.recording) if isinstance(x, Symbol) else None
         info = np.finfo(x.dtype) if trace else xp.finfo(x.dtype)
