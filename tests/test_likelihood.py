@@ -120,8 +120,6 @@ def test_a_saddle_bounds_and_bad_members(jit):
     result = xo.minimize(fun, np.ones(3), covariance=True, jit=jit, **options)
     expected = [[(4 / 3) ** 0.5, (4 / 3) ** 0.5, 0], [np.nan] * 3, [np.inf] * 3]
     assert_allclose(result.stderr, expected, rtol=1e-5)
-    with pytest.raises(ValueError, match="cannot go with constraints"):
-        xo.minimize(np.sum, [1.0], covariance=True, constraints={"type": "eq", "fun": np.sum})
 
 
 # Likelihoods

@@ -135,7 +135,11 @@ class _Labels:
             return value
         self.is_lazy |= _is_lazy(value.data)
         has_points = name == "batch_args" and set(self.along) & set(value.dims)
-        dims = self._whole.dims if has_points or name in ("data", "sigma") else self.across
+        dims = (
+            self._whole.dims if has_points or name in ("data", "sigma", "sigma_t") else self.across
+        )
+        if name == "data_cov":  # whose two axes of points cannot have the same name
+            dims, core = [*dims, *(dim for dim in value.dims if dim not in dims)], 0
         further = [dim for dim in value.dims if dim not in self._whole.dims][:core]
         array = _lined_up(name, value, self._whole, (*dims, *further))
         return array[(*[slice(None)] * len(dims), *[None] * (core - len(further)))]

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack
 
-from .._problem.constraints import as_list
 from .._problem.options import CommonOptions, Options, tolerance
 from .._problem.parameters import Parameters
 from .._problem.problem import Problem
@@ -79,7 +78,7 @@ def minimize(
         constraint's scale, but at most 1e-7 unless that is lost in the constraint's rounding.
     covariance
         Add `cov`, the inverse of the true Hessian at the answer, and `stderr`. They are the errors
-        if `fun` is a negative log-likelihood. It cannot go with constraints.
+        if `fun` is a negative log-likelihood. They lie within any active constraints.
     intervals
         A level, such as 0.95, for profile intervals of a negative log-likelihood. It implies
         `covariance`.
@@ -110,10 +109,6 @@ def minimize(
         covariance or intervals is not None,
     )
     check_choice("constraint_method", constraint_method, ("multipliers", "barrier", None))
-    if covariance and as_list(constraints):
-        raise ValueError(
-            "covariance=True and intervals cannot go with constraints, but only with bounds"
-        )
     term = Scalar(
         function=fun,
         jac=jac,

@@ -151,7 +151,7 @@ def _is_one_launch(problem: Problem) -> bool:
     parameters, term, options = problem
     has_steps = parameters.sharing or parameters.layout.ties or options.intervals
     has_more = options.where is not None or options.starts is not None or options.batch_shape
-    if has_steps or has_more or options.history or options.progress:
+    if has_steps or has_more or options.history or options.progress or problem.has_extras:
         return False
     if type(term) is Scalar:
         return term.hess is None and not term.covariance

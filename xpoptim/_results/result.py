@@ -112,6 +112,8 @@ class Result(_Fields):
     dof, reduced_chi2, r_squared
         Of a fit: points less free parameters; 2 `cost` / `dof`; and from `curve_fit`, the share
         of the weighted variance, or of the deviance, that the model explains.
+    t_fitted
+        Of a fit with `sigma_t`: where along the curve each point is nearest to it.
     aic, bic
         Of a fit: Akaike's and the Bayesian information criterion; the lower, the better the model.
     names, params, errors, intervals
@@ -170,6 +172,7 @@ class Result(_Fields):
     _intervals: Array = None  # (..., n, 2)
     _shapes: Shapes | None = None  # if some parameters are arrays
     _blames_jac: bool = False  # for a stall
+    t_fitted: Array = None
 
     @property
     def params(self) -> dict[str, Array]:
@@ -250,7 +253,9 @@ class Result(_Fields):
         if self.stderr is not None and self.status.ndim == 0 and not is_lazy(self.x):
             return "\n".join([*lines, *self._table()])
         for name in self.keys()[:-1]:
-            value = getattr(self, name)
+            if isinstance(value := getattr(self, name), list):  # of several experiments
+                lines.append(f"{name:>12}: shapes {', '.join(str(tuple(a.shape)) for a in value)}")
+                continue
             shape = tuple((value.fun if name == "history" else value).shape)
             if (
                 self.status.ndim == 0
@@ -283,7 +288,8 @@ class Result(_Fields):
         shown = ["fun"] * (self.cost is None) + [
             name for name in ("cost", "dof", "reduced_chi2", "r_squared", "nfev") if name in self
         ]
-        yield ", ".join(f"{name} {to_host(self[name]).item():.6g}" for name in shown)
+        numbers = (" and ".join(f"{v:.6g}" for v in to_host(self[name]).flat) for name in shown)
+        yield ", ".join(f"{name} {text}" for name, text in zip(shown, numbers, strict=True))
 
 
 def columns_of(fit: Result, others: Sequence[str]) -> list[tuple[str, Array]]:

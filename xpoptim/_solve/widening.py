@@ -19,6 +19,7 @@ from .._problem.problem import Problem
 from .._problem.terms.curves import CurveSquares
 from .abscissae import looks_too_fine
 from .answers import Answers
+from .constrained_fits import ConstrainedFits
 from .solver import Solver, Trials
 
 _CAUSES = {
@@ -34,6 +35,8 @@ _EXTREME = 1e3  # the root of data's size, beyond which their squares are worth 
 def solver_for(problem: Problem, xp: Backend) -> Solver:
     """Return a solver that works in enough precision for the problem."""
     term, wide = problem.term, xp.in_double() if xp.itemsize < 8 else None
+    if problem.is_constrained_fit:
+        return ConstrainedFits(problem, (wide or xp) if works_in_double(problem) else xp)
     if works_in_double(problem):
         return Solver(problem, wide or xp)
     if xp.itemsize == 8 or not isinstance(term, CurveSquares):
@@ -46,7 +49,8 @@ def solver_for(problem: Problem, xp: Backend) -> Solver:
 def works_in_double(problem: Problem) -> bool:
     """Tell whether the cost is a long sum of data that we convert: a likelihood's, or a set's."""
     term = problem.term
-    return term.is_long_sum or (term.is_model and problem.parameters.sharing is not None)
+    is_elaborate = problem.parameters.sharing is not None or problem.has_extras
+    return term.is_long_sum or (term.is_model and is_elaborate)
 
 
 def is_asked_for(problem: Problem, xp: Backend) -> bool:

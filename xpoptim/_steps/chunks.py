@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import Array, choose_backend, has_mask, is_array, is_lazy, to_backend
 from .._batch.batch import padded_lead
 from .._batch.bounds import Bounds, bound_sides
+from .._problem import priors
 from .._problem.curve_data import unmasked
 from .._problem.options import default_maxiter
 from .._problem.problem import FieldShapes, Input, Problem
@@ -128,6 +129,8 @@ def _inputs(problem: Problem, n: int, axes: int) -> tuple[dict[str, Input], Shap
     parameters, term, options = problem
     leading = {parameters.label: Input(parameters.start, 1)}
     leading |= {name: Input(array, axes) for name, array in term.samples.items()}
+    of_priors = priors.arrays_of(parameters.priors, parameters.layout)
+    leading |= {name: Input(*pair) for name, pair in of_priors.items()}
     sides, data = {}, options.named_batch_args
     if parameters.bounds is not None:
         lower, upper = bound_sides(parameters.bounds, n, as_pairs=parameters.as_pairs)
@@ -149,6 +152,7 @@ def _holding(problem: Problem, inputs: Mapping[str, Any]) -> Problem:
     (parameters, term, options), rest = problem, dict(inputs)
     bounds = Bounds(rest.pop("bounds.lb"), rest.pop("bounds.ub")) if "bounds.lb" in rest else None
     parameters = parameters._replace(start=rest.pop(parameters.label), bounds=bounds)
+    parameters = parameters._replace(priors=priors.holding(parameters.priors, rest.pop))
     options = options._replace(
         batch_args=tuple(map(rest.pop, options.named_batch_args)),
         x_scale=rest.pop("x_scale", None),
@@ -172,7 +176,7 @@ def _why_not_compiled(
         if not is_lazy(value):
             return np.asarray(value)[tuple(slice(2) for _ in lead)]
         form = (*(min(size, 2) for size in lead), *value.shape[len(lead) :])
-        if name in ("hess_inv0", "preconditioner"):
+        if name in ("hess_inv0", "preconditioner") or name.startswith("data_cov"):
             return np.broadcast_to(np.eye(form[-1], dtype=value.dtype), form)
         return np.full(form, {"bounds.lb": 0, "bounds.ub": 2}.get(name, 1), value.dtype)
 
@@ -215,7 +219,7 @@ def _dtype(problem: Problem, start: Any) -> Any:
         and not (is_array(start) and start.dtype == dtype)
     ):
         t = None if is_lazy(term.t) else unmasked(term.t)[0]
-        return np.dtype(float) if looks_too_fine(t, _shape(term.y)[-1], start) else dtype
+        return np.dtype(float) if looks_too_fine(t, _shape(given[1])[-1], start) else dtype
     return dtype
 
 
@@ -245,7 +249,7 @@ def _fields(problem: Problem, n: int, shape: Shape) -> FieldShapes:
     fields: FieldShapes = {"x": (n,), "active_mask": (n,)}
     fields |= dict.fromkeys(("status", "nit", "nfev", "njev", "optimality"), ())
     fields |= problem.term.fields(n, not shape)
-    if problem.parameters.sharing or problem.parameters.layout.ties:
+    if problem.parameters.sharing or problem.parameters.layout.ties or problem.term.constraints:
         fields.pop("root", None)
     return fields | ({} if problem.options.intervals is None else {"intervals": (n, 2)})
 
@@ -288,7 +292,11 @@ def _in_whole_batch(
 
 
 def _field_of(name: str, solved: list[Result]) -> Array:
-    return choose_backend({"x": solved[0].x}).convert(getattr(solved[0], name))
+    xp, field = choose_backend({"x": solved[0].x}), getattr(solved[0], name)
+    if isinstance(field, list):  # of several experiments, which `assembled` parts again
+        lead = solved[0].x.shape[:-1]
+        return xp.concat([xp.reshape(part, (*lead, -1)) for part in field], axis=-1)
+    return xp.convert(field)
 
 
 def _history_of(width: int, name: str, solved: list[Result]) -> Array:

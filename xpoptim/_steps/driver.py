@@ -22,8 +22,10 @@ from .._solve.answers import Answers
 from .._solve.observers import progress_bar
 from .._solve.solver import Solver, Step
 from .._solve.widening import precision_warning, solver_for
+from . import weights
 from .errors.covariance import with_covariance
 from .errors.intervals import with_intervals
+from .fitted_t import with_fitted_t
 from .likelihoods import errors as likelihood_errors
 from .likelihoods import guesses
 from .presenting import result_of
@@ -70,10 +72,17 @@ def steps_for(problem: Problem) -> Iterator[Step]:
         yield guesses.with_parts_revived
     elif isinstance(term, Scalar) and term.covariance:
         yield (errors := with_covariance)
+    moves_t = isinstance(term, CurveSquares) and term.has_errors_in_t
+    if moves_t:
+        yield with_fitted_t
+    if is_iterated := weights.are_iterated(problem):
+        yield weights.with_settled_weights
     if problem.options.intervals is not None:
         yield partial(with_intervals, errors=errors)
     if not isinstance(term, Scalar | Blocks):
         yield with_stairs if errors is None else partial(with_stairs, errors=errors)
+    if moves_t and (is_iterated or problem.options.intervals is not None):  # which may move x
+        yield with_fitted_t
 
 
 class Independent:
@@ -106,7 +115,7 @@ def _driven(
     """Return each problem's solver and result. An exception leaves with the work so far."""
     xp, first = problems[0].backend(), problems[0]
     with xp.on_device(), explaining_times(getattr(first.term, "t", None)):
-        solvers = [begun or solver_for(problem, xp) for problem in problems]
+        solvers = [begun or weights.prepared(solver_for(problem, xp)) for problem in problems]
         has_sets = first.parameters.sharing and any(solver.posed.count for solver in solvers)
         work = Eliminated(solvers, sets) if has_sets else Independent(solvers[0])
         with np.errstate(all="ignore"):

@@ -83,7 +83,8 @@ class ResidualObjective(DerivedObjective):
         return point, cost
 
     def values(self, rows: Rows, x: Array, context: Any) -> Array:
-        return self.fit.loss.cost(rows, self.function.values(rows, x))
+        cost = self.fit.loss.cost(rows, self.function.values(rows, x))
+        return self.fit.value(rows, x, cost, float(self.function.count() or 0))
 
     def point_from(self, rows: Rows, x: Array, residuals: Array, jacobian: Array) -> Point:
         factor = factorise(rows.xp, *self.fit.loss.modelled(rows, residuals, jacobian))

@@ -29,7 +29,8 @@ def check_loss(loss: Any, f_scale: Any, intervals: Any, *others: str) -> None:
     """Check the options of a loss, which may also have one of the `others` names."""
     if not callable(loss):
         check_choice("loss", loss, ("linear", *ROBUST, *others))
-    if tolerance("f_scale", f_scale) in (None, 0, math.inf):
+    is_auto = isinstance(f_scale, str) and f_scale == "auto"
+    if not is_auto and tolerance("f_scale", f_scale) in (None, 0, math.inf):
         raise ValueError(f"f_scale must be positive and finite, but got {f_scale!r}")
     if intervals is not None and (callable(loss) or loss in ROBUST):
         raise ValueError(
@@ -43,7 +44,7 @@ class Squares(Term):
     """What sums of squares have in common, whether the user gives residuals or a model."""
 
     loss: Any = "linear"
-    f_scale: float = 1.0
+    f_scale: Any = 1.0
     absolute_sigma: bool = False
     keep_fun: bool = True
     keep_jac: bool | None = None
@@ -54,15 +55,17 @@ class Squares(Term):
         return bool(self.loss == "poisson")
 
     @property
+    def has_extras(self) -> bool:
+        return isinstance(self.f_scale, str)
+
+    @property
     def knows_noise(self) -> bool:
         return bool(self.absolute_sigma) or self.is_poisson
 
     def _fit(self, is_alone: bool) -> Fit:
         """Return what is reported. The curves, which Poisson's loss needs, are added for a run."""
         return Fit(
-            loss=least_squares_loss(
-                "linear" if self.is_poisson else self.loss, float(self.f_scale)
-            ),
+            loss=least_squares_loss("linear" if self.is_poisson else self.loss, self.f_scale),
             keep_fun=self.keep_fun,
             keep_jac=is_alone if self.keep_jac is None else self.keep_jac,
             absolute_sigma=self.knows_noise,
@@ -86,6 +89,7 @@ class Squares(Term):
 
     def _fields(self, n: int, is_alone: bool, points: tuple[Any, ...]) -> FieldShapes:
         shapes = fit_fields(n, points, self.keep_fun, self._fit(is_alone).keep_jac, self.is_model)
+        shapes |= {"multipliers": (math.nan,), "violation": ()} if self.constraints else {}
         return {name.lstrip("_"): shape for name, shape in shapes.items()}
 
 

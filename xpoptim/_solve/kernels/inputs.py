@@ -39,6 +39,7 @@ def engine_arrays(run: Run) -> list[PerProblem]:
     """List the arrays that the engine reads, with the start first."""
     batch = run.batch
     arrays = [batch.start, *(batch.box or ()), batch.x_scale, batch.subspace, *run.method._arrays()]
+    arrays += [] if (fit := recipe_of(run).fit) is None else fit.arrays()
     return [values for values in arrays if values is not None]
 
 

@@ -60,7 +60,7 @@ class LinkedFit(Linked):
         factor, sound = from_products(xp, products)
         careful = wanted & ~sound & xp.isfinite(value)
         factor = xp.if_any(careful, partial(self._factor, rows, "factor", x), factor)
-        return self._fit.point(rows, None, value, factor, self._points)
+        return self._fit.point(rows, x, value, factor, self._points)._replace(x=None)
 
     def _sums(self, rows: Rows, x: Array, wanted: Array) -> tuple[Array, Array]:
         """Return the cost, and [J'J, J'r], of which only the upper triangle is right."""
@@ -82,7 +82,7 @@ class LinkedFit(Linked):
         return DenseFactor(xp.triangular(factor.matrix))
 
     def values(self, rows: Rows, x: Array, context: Any) -> Array:
-        return self._sums(rows, x, rows.xp.wanted)[0]
+        return self._fit.value(rows, x, self._sums(rows, x, rows.xp.wanted)[0], self._points)
 
     def report(self, rows: Rows, point: Point, context: Any) -> dict[str, Array]:
         """Return a fit's fields, but for those by point, which the function's module writes."""

@@ -74,7 +74,8 @@ def _suits_fit(run: Run, how: Execution) -> bool:
     is_chosen = function.scheme in ("3-point", "cs") or function.first_step is not None
     if is_chosen or function.sparsity is not None or how.callback is not None:
         return False
-    if fit.judges_single or fit.shared or fit.is_brief:
+    # A served fit keeps its Jacobian by the cost of the data alone, which a prior may raise.
+    if fit.judges_single or fit.shared or fit.is_brief or fit.priors is not None:
         return False
     if run.maxfev is not None and _share_of(run) < _LEAST_STEPS:
         return False
