@@ -114,6 +114,8 @@ class Result(_Fields):
     dof, reduced_chi2, r_squared
         Of a fit: points less free parameters; 2 `cost` / `dof`; and from `curve_fit`, the share
         of the weighted variance, or of the deviance, that the model explains.
+    t_fitted
+        Of a fit with `sigma_t`: where along the curve each point is nearest to it.
     aic, bic
         Of a fit: Akaike's and the Bayesian information criterion; the lower, the better the model.
     names, params, errors, intervals
@@ -174,6 +176,7 @@ class Result(_Fields):
     _intervals: Array = None  # (..., n, 2)
     _shapes: Shapes | None = None  # if some parameters are arrays
     _blames_jac: bool = False  # for a stall
+    t_fitted: Array = None
 
     @property
     def params(self) -> dict[str, Array]:

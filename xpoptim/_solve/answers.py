@@ -38,6 +38,7 @@ class Answers(NamedTuple):
     fun: Array = None  # the residuals
     jac: Array = None  # their Jacobian
     entries: Array = None  # of that, in its place, if it is sparse
+    t_fitted: Array = None
     cov: Array = None
     stderr: Array = None
     root: Array = None
@@ -47,7 +48,12 @@ class Answers(NamedTuple):
     r_squared: Array = None
     aic: Array = None
     bic: Array = None
+    ranks: Array = None  # the independent constraints that are active, for a scalar's errors
     shortfall: Array = None  # flags of `Shortfall`
+    # Of a fit with constraints: what its errors are made of.
+    step_factor: Array = None
+    final_factor: Array = None
+    column_errors: Array = None
     # Of a member of a set: its part of the arrow, as in `factors/arrow.py`, and its own `dof`.
     block: Array = None
     response: Array = None

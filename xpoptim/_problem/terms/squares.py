@@ -49,7 +49,8 @@ def check_loss(loss: Any, f_scale: Any, intervals: Any, *others: str) -> None:
     """Check the options of a loss, which may also have one of the `others` names."""
     if not callable(loss):
         check_choice("loss", loss, ("linear", *ROBUST, *others))
-    if tolerance("f_scale", f_scale) in (None, 0, math.inf):
+    is_auto = isinstance(f_scale, str) and f_scale == "auto"
+    if not is_auto and tolerance("f_scale", f_scale) in (None, 0, math.inf):
         raise ValueError(f"f_scale must be positive and finite, but got {f_scale!r}")
     if intervals is not None and (callable(loss) or loss in ROBUST):
         raise ValueError(
@@ -63,7 +64,7 @@ class Squares(Term):
     """What sums of squares have in common, whether the user gives residuals or a model."""
 
     loss: Any = "linear"
-    f_scale: float = 1.0
+    f_scale: Any = 1.0
     absolute_sigma: bool = False
     keep_fun: bool = True
     keep_jac: bool | None = None
@@ -74,15 +75,17 @@ class Squares(Term):
         return bool(self.loss == "poisson")
 
     @property
+    def has_extras(self) -> bool:
+        return isinstance(self.f_scale, str)
+
+    @property
     def knows_noise(self) -> bool:
         return bool(self.absolute_sigma) or self.is_poisson
 
     def _fit(self, is_alone: bool) -> Fit:
         """Return what is reported. The curves, which Poisson's loss needs, are added for a run."""
         return Fit(
-            loss=least_squares_loss(
-                "linear" if self.is_poisson else self.loss, float(self.f_scale)
-            ),
+            loss=least_squares_loss("linear" if self.is_poisson else self.loss, self.f_scale),
             keep_fun=self.keep_fun,
             keep_jac=is_alone if self.keep_jac is None else self.keep_jac,
             absolute_sigma=self.knows_noise,
@@ -106,6 +109,7 @@ class Squares(Term):
 
     def _fields(self, n: int, is_alone: bool, points: tuple[Any, ...]) -> FieldShapes:
         shapes = fit_fields(n, points, self.keep_fun, self._fit(is_alone).keep_jac, self.is_model)
+        shapes |= {"multipliers": (math.nan,), "violation": ()} if self.constraints else {}
         return {name.lstrip("_"): shape for name, shape in shapes.items()}
 
 
@@ -149,7 +153,7 @@ class Residuals(Squares):
     def _pattern(self, posed: Posed) -> Pattern | None:
         """Return the pattern of a large Jacobian, from `jac_sparsity` or from a call of `jac`."""
         parameters, batch = posed.problem.parameters, posed.batch
-        if parameters.sharing is not None:
+        if parameters.sharing is not None or parameters.priors or self.constraints:
             return None
         pattern = large_pattern(self.jac_sparsity, batch.n, in_parts=self.in_parts)
         if parameters.layout.ties:  # with which `jac` is not used

@@ -3,6 +3,7 @@
 import math
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..._arrays import Array, Backend, to_host
 from ..._batch.rows import Rows
 from ..._engine.status import Status
 from ..._problem.terms.density import LogDensity
+from ..._solve.active import with_lagrangian_slopes
 from ..._solve.answers import Answers
 from ..._solve.solver import OUTSIDE_DOMAIN, Solver, Step, Trials
 from ..._solve.widening import Widening
@@ -48,10 +50,12 @@ def with_intervals(solver: Solver, answers: Answers, errors: Step | None) -> Ans
     wide = solver.in_double() if isinstance(solver, Widening) else solver
     brief = wide.aside().reporting(is_brief=True, keep_fun=False, keep_jac=False)
     xp, size, n = wide.xp, solver.batch.size, solver.batch.n
+    solve: Solve
     solve, box = (
         partial(brief.solve, tolerated=OUTSIDE_DOMAIN),
         wide.batch.limits(xp.arange(0, size)),
     )
+    solve = partial(_within, brief, solve) if solver.term.constraints else solve
     has_ends = _has_least_cost(solver, answers)
     ends, pending, level = (
         xp.full((size, n, 2), math.nan),
@@ -66,6 +70,9 @@ def with_intervals(solver: Solver, answers: Answers, errors: Step | None) -> Ans
             x, cost, cov = map(xp.real_numbers, (answers.x, answers.cost, answers.cov))
             if answers.x.dtype != xp.dtype:
                 x, cost = _polished(xp, solve, pending, x, cost, box)
+            if solver.term.constraints:  # an inequality holds a variable only on one side
+                is_held = (xp.diagonal(cov) == 0) & (box[0] < box[1])
+                cov = xp.where(xp.diagonal_matrix(xp.real_numbers(is_held)) > 0, math.inf, cov)
             rise, width = thresholds(
                 xp, level, cost, None if solver.term.knows_noise else answers.dof
             )
@@ -85,6 +92,10 @@ def with_intervals(solver: Solver, answers: Answers, errors: Step | None) -> Ans
     answers = answers.stalled(xp, pending)
     ends = xp.where((has_ends & ~pending)[:, None, None], ends, math.nan)
     return answers._replace(intervals=xp.astype(ends, answers.x.dtype))
+
+
+def _within(solver: Solver, solve: Solve, trials: Trials, **how: Any) -> Answers:
+    return with_lagrangian_slopes(solver, trials, solve(trials, **how))
 
 
 def _has_least_cost(solver: Solver, answers: Answers) -> Array:

@@ -7,17 +7,23 @@ import numpy as np
 
 from ..._arrays import Array, to_host
 from ..._batch.rows import Rows
+from ..._certify.noise import generic_pattern
 from ..._engine.status import Status
 from ..._problem.curve_data import scan
 from ..._problem.options import Options
+from ..._problem.terms.curves import CurveSquares
 from ..._problem.terms.squares import Squares
+from ..._solve.active import ActiveConstraints
 from ..._solve.answers import SAME_MINIMUM, Answers, Standing
 from ..._solve.solver import Solver
+from .. import fitted_t, weights
 from ..likelihoods import guesses
 from ..quiet import quietly
 from ..search import rounds as search
 from ..slopes import contradicted
 from ..starts import Starts
+from ..values import marks_at
+from .carriers import Carriers
 from .intervals import with_sets_intervals
 from .joint import Joint
 from .likelihoods import JointLikelihood
@@ -33,6 +39,7 @@ _PROPOSERS = np.array([0, 0.01, 0.03, 0.1, 0.2, 0.3, 0.4, 0.5])
 _LARGE, _PILOT = 8192, 32
 _FAILED = 1.01  # on the cost of a proposal that has not converged, so that a like success wins
 _OUTLYING = 2.0  # standard deviations of a variance
+_BESIDE = 0.01  # of a start's size: off any special value, such as a factor of zero
 _TENTATIVE = 16  # evaluations from a start that is only a guess; a good one needs about five
 
 
@@ -72,6 +79,9 @@ class Eliminated:
         xp, membership, searched = self._xp, self._membership, self._searched
         starts = [Starts(solver.batch, self._options.starts) for solver in self.solvers]
         everyone, members = np.arange(len(self._segments.sizes)), membership.members()
+        carriers = Carriers(membership)
+        if membership.term.constraints:
+            _check_constraints(self.solvers[0], membership.sharing.places)
         has_curves = searched is not None and self._kind is JointSquares
         proposes = (
             searched is not None and has_curves and searched[list(membership.sharing.places)].any()
@@ -90,9 +100,54 @@ class Eliminated:
                 if self._search(proposes=bool(proposes)):
                     self._search(proposes=False, is_second=True)
         self._test_slopes()
+        if self.solvers[0].problem.has_extras:
+            self._settle(carriers)
         if (level := self._options.intervals) is not None:
             assert self._best is not None
             self._best = with_sets_intervals(self._kind, membership, self._best, level)
+
+    def _settle(self, carriers: Carriers) -> None:
+        """Fit the sets again with the weights that their answers imply, until those stay."""
+        xp, membership, segments, solvers = self._xp, self._membership, self._segments, self.solvers
+        assert self._best is not None
+        pairs = zip(solvers, membership.of_each_batch(self._best), strict=True)
+        iterated = [
+            weights.Weights(*pair) for pair in pairs if weights.are_iterated(pair[0].problem)
+        ]
+        for count in range(weights.MOST_ROUNDS):
+            best = self._best
+            is_stale = carriers.move_to(to_host(best.success))
+            if iterated:
+                marks = [
+                    one.revise(xp.arange(0, answers.x.shape[0]), answers, count)
+                    & one.may_go_on(answers, count)
+                    for one, answers in zip(iterated, membership.of_each_batch(best), strict=True)
+                ]
+                is_stale = is_stale | (segments.count(to_host(membership.gathered(marks))) > 0)
+            if not is_stale.any():
+                break
+            members, first = membership.members(), best.x.shape[1] - self._count
+            is_kept = (
+                best.success[:, None] | (xp.arange(0, best.x.shape[1]) >= first)
+            ) & xp.isfinite(best.x)
+            members = self._started(members, xp.where(is_kept, best.x, members.start))
+            self._enter(members, np.flatnonzero(is_stale), replaces=True)
+        is_spoilt = xp.convert(is_stale[segments.owners])
+        batches = membership.of_each_batch(self._best)
+        if iterated:
+            pairs_of = zip(iterated, batches, strict=True)
+            is_spoilt = is_spoilt | membership.gathered(
+                [one.have_collapsed(a) for one, a in pairs_of]
+            )
+        if isinstance(term := membership.term, CurveSquares) and term.has_errors_in_t:
+            located = []
+            for solver, answers in zip(solvers, batches, strict=True):
+                (index,) = xp.nonzero(xp.isfinite(answers.cost))
+                answers, lost = fitted_t.located(solver, answers, index)
+                located.append((answers.t_fitted, marks_at(solver, index, lost)))
+            t_fitted, lost = membership.gathered(located)
+            self._best, is_spoilt = self._best._replace(t_fitted=t_fitted), is_spoilt | lost
+        self._best = self._best.stalled(xp, is_spoilt)
 
     def _test_slopes(self) -> None:
         """Fit the sets again by differences, if any member's values contradict its derivatives."""
@@ -112,8 +167,18 @@ class Eliminated:
             start = self._xp.choose(best.success, best.x, members.start)
             self._enter(self._started(members, start), np.arange(len(self._segments.sizes)))
 
-    def _enter(self, members: Members, sets: np.ndarray, *, is_tentative: bool = False) -> bool:
-        """Fit these sets from the members' starts. Say whether any is better for it."""
+    def _enter(
+        self,
+        members: Members,
+        sets: np.ndarray,
+        *,
+        is_tentative: bool = False,
+        replaces: bool = False,
+    ) -> bool:
+        """Fit these sets from the members' starts. Say whether any is better for it.
+
+        A fit with other weights `replaces` the last, whatever its cost.
+        """
         xp, places = self._xp, self._xp.convert(self._segments.rows_of(sets))
         segments, options = Segments(xp, self._segments.sizes[sets]), self._options
         members = (
@@ -129,7 +194,7 @@ class Eliminated:
         if self._best is None:
             self._best, self._first = new, None
             return True
-        is_better = self._is_better(segments, new, self._best.take(xp, places))
+        is_better = self._is_better(segments, new, self._best.take(xp, places)) | replaces
         self._best = self._best.put(xp, places, new, xp.convert(is_better[segments.owners]))
         return bool(is_better.any())
 
@@ -270,6 +335,24 @@ class Eliminated:
         cost = to_host(joint.segments.sum(joint.fits.cost)) * np.where(solved, 1, _FAILED)
         best = np.argmin(np.nan_to_num(cost, nan=np.inf).reshape(-1, count), axis=1)
         return sets, rows_at(xp, joint.summary.x, best + count * np.arange(len(sets)))
+
+
+def _check_constraints(solver: Solver, shared: tuple[int, ...]) -> None:
+    """Raise if a constraint bears on shared parameters alone, as seen beside a member's start."""
+    xp, index, n = solver.xp, solver.posed.index[:1], solver.batch.n
+    if not index.shape[0]:
+        return
+    rows, (low, high) = Rows(solver.batch, index), solver.batch.limits(index)
+    x = rows.region.inside(
+        rows.scales.start + _BESIDE * generic_pattern(xp, n) * rows.scales.typical
+    )
+    bears = (ActiveConstraints(solver).at(index, x).jacobian != 0) & (low < high)[:, None, :]
+    is_shared = xp.convert(np.isin(np.arange(n), shared))
+    if not xp.none_marked(xp.any(bears, axis=-1) & ~xp.any(bears & ~is_shared, axis=-1)):
+        raise ValueError(
+            "a constraint bears on shared parameters alone, but each member of a set meets its "
+            "constraints by its own parameters; state this one as a tie or a bound"
+        )
 
 
 def _variation(solver: Solver) -> Array:
