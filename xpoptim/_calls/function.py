@@ -154,7 +154,7 @@ class Function:
         xp, function, outputs = rows.xp, self.function, self.outputs
         rest = *[xp.unwrap(rows.of(values)[0, ...]) for values in self.data], *self.args
         errstate, shape = rows.batch.user_errstate, self.argument_shape
-        shapes = [tuple(getattr(size, "value", size) for size in out.shape) for out in outputs]
+        shapes: Any = [tuple(getattr(size, "value", size) for size in out.shape) for out in outputs]
         squeezed = [tuple(_squeezed(shape)) for shape in shapes]  # as of a single constraint
 
         def call(x: Array) -> Sequence[Any]:
@@ -276,7 +276,7 @@ def _usual_shape(value: Any) -> tuple[int, ...] | None:
     """Return the shape of a number or a NumPy array in float64, and else `None`."""
     kind = type(value)
     if kind is np.ndarray:
-        return value.shape if value.dtype == np.float64 else None  # type: ignore[no-any-return]
+        return value.shape if value.dtype == np.float64 else None
     return () if kind is float or kind is np.float64 else None
 
 

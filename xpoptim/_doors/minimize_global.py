@@ -7,7 +7,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from .._arrays import is_array
-from .._problem.constraints import as_list
 from .._problem.options import CommonOptions, Options, tolerance
 from .._problem.parameters import Parameters
 from .._problem.problem import Problem
@@ -75,8 +74,6 @@ def minimize_global(
     """
     options = Options.of("minimize_global", common, intervals)
     covariance = covariance or intervals is not None
-    if covariance and as_list(constraints):
-        raise ValueError("covariance=True and intervals cannot go with constraints")
     start = _placeholder(bounds, fixed, shapes) if x0 is None else x0
     term = Landscape(
         function=fun,

@@ -85,7 +85,7 @@ class Call:
         traced, limits = outline(reached), _limits(problem, start is None)
         rest = (
             *given.values(),
-            *options._replace(x_scale=None, callback=not options.callback),
+            *options._replace(x_scale=None, callback=options.callback and bool),
             *parameters[4:],
         )
         form += traced.form, limits[0], *[a if type(a) in _SETTINGS else _setting(a) for a in rest]
@@ -217,7 +217,7 @@ def _setting(value: Any) -> Hashable:
     """Return a key of an option that is no plain number or word."""
     kind = type(value)
     if kind is frozenset or (kind is tuple and not value) or kind.__name__ == "Layout":
-        return value  # type: ignore[no-any-return]
+        return value
     if kind is list or kind is tuple:
         return kind, *map(_setting, value)
     if kind.__module__.startswith("xpoptim.methods"):

@@ -44,8 +44,14 @@ from .slopes import with_tested_jac, with_tested_slopes
 from .starts import Starts, from_more_starts
 
 # These leave alone the answers that a kept solve accepts.
-_FOR_DOUBTS = {search.with_search, with_tested_jac, with_tested_slopes, with_values, with_stairs}
-_FOR_DOUBTS |= {with_roots}
+_FOR_DOUBTS = {
+    search.with_search,
+    with_tested_jac,
+    with_tested_slopes,
+    with_values,
+    with_stairs,
+    with_roots,
+}
 
 
 def drive(problem: Problem) -> Result:

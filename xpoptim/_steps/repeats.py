@@ -39,6 +39,7 @@ _LARGEST = 4_000_000  # entries of the Jacobians; beyond this, planning is no gr
 _LARGEST_FIXED = 2**20  # bytes of an array that is compared on each call
 _PATIENCE = 16  # solves that are kept without a use, after which ever fewer are
 _Arrays: TypeAlias = dict[str, Array]
+_LIMITS = "start", "lower", "upper"
 _SOLVED, _STALLED = Status.ROUNDING.value, Status.STALLED.value
 
 
@@ -99,22 +100,18 @@ class _Repeat:
         if self._screen.doubts(fields, call.start):
             return None
         status, shape, term = fields["status"], self._shape, call.problem.term
-        # With no degree of freedom, a curve may have no point left.
-        doubts = fields[UNRELIABLE], fields.get("_shortfall"), fields.get("dof")
+        doubts = fields[UNRELIABLE]
+        if "_shortfall" in fields:  # with no degree of freedom, a curve may have no point left
+            doubts = doubts | fields["_shortfall"] | (fields["dof"] <= 0)
         if not shape:
-            if (
-                status[0] > _SOLVED
-                or doubts[0][0]
-                or (doubts[1] is not None and (doubts[1][0] or doubts[2][0] <= 0))
-            ):
+            if status[0] > _SOLVED or doubts[0]:
                 return None
             shown = {name: array[0] for name, array in fields.items()}
         else:
-            is_narrow = fields["x"].itemsize < 8  # then any failure is tried in float64
-            is_narrow = is_narrow or isinstance(term, Equations)  # or from other starts
-            doubtful = (status > _SOLVED if is_narrow else status == _STALLED) | doubts[0]
-            doubtful = doubtful if doubts[1] is None else doubtful | doubts[1] | (doubts[2] <= 0)
-            if np.count_nonzero(doubtful) or not np.count_nonzero(status <= _SOLVED):
+            # A failure is tried again in float64, or for a root from other starts.
+            is_retried = fields["x"].itemsize < 8 or isinstance(term, Equations)
+            doubts = doubts | (status > _SOLVED if is_retried else status == _STALLED)
+            if np.count_nonzero(doubts) or not np.count_nonzero(status <= _SOLVED):
                 return None
             shown = {name: a.reshape(shape + a.shape[1:]) for name, a in fields.items()}
         del shown[UNRELIABLE]
@@ -170,11 +167,8 @@ class _Compiled(_Repeat):
             row = int((fields["status"] <= _SOLVED).argmax())
             rows = (arrays[name].reshape(-1, *core) for name, core in self._data)
             data = [array[row % len(array)] for array in rows]
-        start, *box = (
-            rows[row % len(rows)]
-            for name in ("start", "lower", "upper")
-            if name in arrays and len(rows := arrays[name].reshape(-1, x.shape[1]))
-        )
+        limits = [arrays[name].reshape(-1, x.shape[1]) for name in _LIMITS if name in arrays]
+        start, *box = (array[row % len(array)] for array in limits)
         function = wrapped(self._wrappers, call.problem.term.function, call.t)
         real, values = Real(function, data, call.args, self._lead, box), fields["fun"][row].ravel()
         if not agrees(real, (x[row], start), values):
@@ -245,7 +239,7 @@ def keep(call: Call, solver: Solver, result: Result) -> None:
     if planned.traces and not call.is_whole:
         return
     known = families()
-    family = known[call.form] = known.pop(call.form, None) or _Family()
+    family = known[call.form] = known.pop(call.form, _Family())
     _trim(known, _MOST_FORMS)
     if not planned.traces:
         family.served = [_Served(call, solver, result, planned), *family.served][:_MOST_ALIKE]

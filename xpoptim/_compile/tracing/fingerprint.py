@@ -196,7 +196,7 @@ def _attributes_read(code: CodeType) -> frozenset[str] | None:
     return frozenset(name for part in nested(code) for name in part.co_names)
 
 
-def _is_instance(value: Any, kind: type) -> bool:
+def _is_instance(value: Any, kind: Any) -> bool:
     """Tell whether a value is one of the user's objects, which holds nothing but its attributes."""
     if kind is SimpleNamespace:
         return True

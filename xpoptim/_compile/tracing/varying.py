@@ -109,7 +109,7 @@ class _Varying(Symbol):
         is_ours = sys._getframe(2).f_globals.get("__name__", "").startswith(("xpoptim.", "numpy."))
         return function(self._real) if is_ours else self._read(function)
 
-    shape = property(lambda self: self._measured(np.shape))  # type: ignore[assignment]
+    shape = property(lambda self: self._measured(np.shape))
     size = property(lambda self: self._measured(np.size))
 
     def __len__(self) -> int:

@@ -66,7 +66,7 @@ class EngineLauncher:
             self._add(values, values.array, values)
         self._engine_sources, batch, recipe = dict(self.sources), run.batch, recipe_of(run)
         # What both modules depend on.
-        self._key = (
+        self._key: tuple[Any, ...] = (
             target.key,
             dtype,
             np.dtype(batch.xp.dtype),

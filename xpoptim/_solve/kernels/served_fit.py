@@ -59,7 +59,7 @@ class _Problem:
         batch = run.batch if run.batch.row_by_row else replace(run.batch, call_rows=self.n)
         self.rows, self._loss = Rows(batch, index), self.fit.loss
         self._function = objective.function.callables[0].for_one(self.rows)
-        self.given = None if objective.differenced else objective.function  # with its Jacobian
+        self.given: Any = None if objective.differenced else objective.function  # with its Jacobian
         self.nfev, self.njev, self.is_sound = 0, 0, False
         self.x: Any = None
         self.cost, self._last_step = math.inf, math.inf

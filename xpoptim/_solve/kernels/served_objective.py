@@ -53,7 +53,7 @@ class Serving:
         def along_axes(x: Array, moved: Array) -> Array:
             return self.call(xp, f"along {number} 0", (x, moved), xp.zeros((1, n, *length)))
 
-        parts = {field.name: getattr(function, field.name) for field in fields(function)}
+        parts: Any = {field.name: getattr(function, field.name) for field in fields(function)}
         parts["callables"] = tuple(partial(call, part) for part in range(len(likes)))
         return _Function(**parts | {"batch": rows.batch}, along_axes=along_axes)
 

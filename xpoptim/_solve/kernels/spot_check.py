@@ -69,7 +69,7 @@ def agrees(real: Real, points: Sequence[Array], values: Array) -> bool:
             if agrees(real._replace(function=sample, data=few), points[:1], values[places]):
                 return True
     gap = real(points[0], values) - values
-    least = np.vdot(gap, gap) / np.finfo(values.dtype).eps ** (2 * AGREEMENT.power)
+    least = np.vdot(gap, gap) / _agreement(values.dtype) ** 2
     if least <= np.vdot(values, values):
         return True
     return any(least <= np.vdot(size := real(x, values), size) < np.inf for x in points[1:])
@@ -96,6 +96,11 @@ def has_its_slopes(
         if not gap @ gap <= _STRAIGHT**2 * (expected @ expected):
             return False
     return True
+
+
+@cache
+def _agreement(dtype: Any) -> float:
+    return AGREEMENT(choose_backend({"values": np.zeros(1, dtype)}))
 
 
 @cache
