@@ -284,6 +284,15 @@ class Body(shaped.Named):
         return all(isinstance(node.op, plain) for node in self.nodes)
 
     @cached_property
+    def has_routines(self) -> bool:
+        """Return whether it factorises or sorts, in a loop or not."""
+        return any(
+            isinstance(node.op, shaped.Algebraic)
+            or (isinstance(node.op, shaped.Scan) and node.op.body.has_routines)
+            for node in self.nodes
+        )
+
+    @cached_property
     def steps(self) -> int:
         """Count the operations that running it takes, with its loops written out."""
         return sum(

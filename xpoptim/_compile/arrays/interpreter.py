@@ -17,6 +17,7 @@ from ..scalars import operations as ops
 from ..scalars.verifier import MalformedGraphError
 from . import operations as shaped
 from .graph import ArrayNode, Body
+from .library_algebra import computed
 from .operations import Shape, View
 
 _OPERATORS: dict[ops.Operation, Callable[..., Array]] = {
@@ -119,6 +120,8 @@ class Interpreter:
                 return partial(np.cumsum if xp is np else xp.cumulative_sum, axis=lead + op.axis)
             case shaped.Product():
                 return operator.matmul if op.skipped is None else partial(self._product, op.skipped)
+            case shaped.Algebraic():
+                return lambda *a: computed(xp, op, *self._led_alike(a, lead))
             case shaped.Scan():
                 return partial(self._scan if op.carried else self._map, op, lead)
             case shaped.Outcome():

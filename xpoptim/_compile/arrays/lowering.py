@@ -20,12 +20,14 @@ from ..tensors import tensor
 from ..tensors.tensor import Tensor, elementwise, flat
 from . import operations as shaped
 from .graph import USUAL_PASSES, ArrayNode, Body
+from .lowered_algebra import LoweredAlgebra
 from .operations import Shape, View
 
 # These trade the size of the code against its speed, or bound its memory. Empirical.
 _MOST_NAMED = 64  # entries of a carried array that each have a name; a larger one is in a table
 _MOST_WRITTEN_OUT = 12  # constants; the points of a longer rule of integration are looped over
 _LARGEST_HISTORY = 2**20  # words of what a loop emits, for each variable
+_LARGEST_OPERAND = 2**16  # entries of a matrix that is stored for a product with another
 
 At = tuple[Index, ...]
 
@@ -36,6 +38,7 @@ class Lowering:
     def __init__(self, graph: Graph, *, differentiated: bool = True) -> None:
         self._graph, self._slopes = graph, Differentiator(graph)
         self._differentiated = differentiated
+        self._algebra = LoweredAlgebra(graph, self._slopes if differentiated else None)
 
     def __call__(self, body: Body, inputs: Sequence[Tensor]) -> list[Tensor]:
         """Return a body's outputs as tensors of scalar nodes."""
@@ -92,6 +95,8 @@ class Lowering:
             case shaped.Product():
                 a, b = inputs
                 return _reused(a, b) @ _reused(b, a)
+            case shaped.Algebraic():
+                return self._algebra(op, *inputs)
             case shaped.Scan():
                 return self._scan(op, inputs)
             case shaped.Outcome():
@@ -128,7 +133,9 @@ class Lowering:
 
     def _scan(self, op: shaped.Scan, inputs: list[Tensor]) -> list[Tensor]:
         first, series, fixed = op.parts(inputs)
-        if not op.carried:
+        # A large result of independent passes is computed entry by entry, which a routine's is not.
+        is_large = any(output.size > _MOST_NAMED for output in op.body.outputs)
+        if not op.carried and not (is_large and op.body.has_routines):
             return self._mapped(op, series, fixed)
         if op.body.is_elementwise and any(
             max(a.shape, default=0) > self._graph.short for a in first
@@ -401,5 +408,5 @@ def _running_sum(values: Tensor, axis: int) -> Tensor:
 
 def _reused(a: Tensor, other: Tensor) -> Tensor:
     """Return `a`, stored if a product with `other` would compute it again for each row of that."""
-    is_smaller = a.size < other.size and len(other.loop_axes()) > 1
-    return a.stored() if is_smaller and a.gather is None else a
+    is_modest = a.size < other.size or (len(a.loop_axes()) > 1 and a.size <= _LARGEST_OPERAND)
+    return a.stored() if is_modest and len(other.loop_axes()) > 1 and a.gather is None else a

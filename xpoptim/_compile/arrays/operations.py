@@ -193,6 +193,55 @@ class Product(Shaped):
         return (*np.broadcast_shapes(a[:-2], b[:-2]), a[-2], b[-1])
 
 
+class Algebraic(Shaped):
+    """An operation on a whole matrix, which is a routine in a kernel and else the library's."""
+
+    def shape_of(self, *inputs: Shape) -> Shape:
+        return inputs[-1]
+
+
+@dataclass(frozen=True)
+class Cholesky(Algebraic):
+    """The lower factor of a matrix, of which the lower triangle is read."""
+
+    name, signature = "cholesky", "f>f"
+
+
+@dataclass(frozen=True)
+class Solve(Algebraic):
+    """X, from A and B = A X. The form of A is "general", "lower" or "upper"."""
+
+    form: str
+    name, signature = "solve", "ff>f"
+
+
+@dataclass(frozen=True)
+class LogDeterminant(Algebraic):
+    """A determinant's sign, and the logarithm of its size."""
+
+    name, signature = "log_determinant", "f>f"
+
+    def shape_of(self, *inputs: Shape) -> Shape:
+        return (2,)
+
+
+@dataclass(frozen=True)
+class Pseudoinverse(Algebraic):
+    """From a matrix that is not wide, and the share of its largest singular value that is zero."""
+
+    name, signature = "pseudoinverse", "ff>f"
+
+    def shape_of(self, *inputs: Shape) -> Shape:
+        return inputs[0][::-1]
+
+
+@dataclass(frozen=True)
+class Order(Algebraic):
+    """The places that sort the last axis stably, with NaN last."""
+
+    name, signature = "order", "f>i"
+
+
 @dataclass(frozen=True)
 class Scan(Shaped):
     """Runs a `Body` for each of `count` passes.

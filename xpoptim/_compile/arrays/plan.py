@@ -27,7 +27,7 @@ def _is_added_up(node: ArrayNode) -> bool:
 
 
 def is_for_library(node: ArrayNode) -> bool:
-    kinds = shaped.Product, shaped.RunningSum, shaped.Scan, shaped.Outcome
+    kinds = shaped.Product, shaped.RunningSum, shaped.Scan, shaped.Outcome, shaped.Algebraic
     return isinstance(node.op, kinds) or (_is_long_fold(node) and not _is_added_up(node))
 
 

@@ -111,6 +111,17 @@ def solved(a: Rows, b: Rows) -> Rows:
     return x
 
 
+def substituted(is_lower: bool, a: Rows, b: Rows) -> Rows:
+    """Solve a triangular system."""
+    if not is_lower:
+        return substituted(True, [row[::-1] for row in a[::-1]], b[::-1])[::-1]
+    x: Rows = []
+    for i, (row, right) in enumerate(zip(a, b, strict=True)):
+        rest = [u - dot(row[:i], [r[j] for r in x]) if x else u for j, u in enumerate(right)]
+        x.append([entry * (1 / row[i]) for entry in rest])
+    return x
+
+
 def cholesky(a: Rows) -> Rows:
     lower: Rows = [[] for _ in a]
     for j in range(len(a)):

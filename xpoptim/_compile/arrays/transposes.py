@@ -18,6 +18,7 @@ from ..scalars.differentiate import (
     passes_slopes,
 )
 from ..scalars.graph import reachable
+from . import matrices
 from . import operations as shaped
 from .graph import ArrayNode, Body
 from .loops import scan, scanned
@@ -128,6 +129,8 @@ def _transposed(node: ArrayNode, weight: Any) -> Any:
                 (left, graph.node(shaped.Product(skipped=1), "f", weight, right.mT)),
                 (right, graph.node(shaped.Product(skipped=0), "f", left.mT, weight)),
             ]
+        case shaped.Algebraic():
+            return matrices.transposed(node, weight)
         case shaped.Fold():
             return [(source, (weight * _share(node, op)).broadcast_to(source.shape))]
     raise NoDerivativeError(f"the operation {op.name} has no rule for its derivative")

@@ -15,6 +15,9 @@ CALLING: set[str] = set()
 # By the name of a class of a library's, what gives the stand-in for an instance. It takes the
 # recording, the instance, and the sandbox's `convert`.
 INSTANCES: dict[str, Rule] = {}
+# By the name of a class or function that has a stand-in of its own, what makes that from the
+# recording and the real one.
+REPLACED: dict[str, Rule] = {}
 
 
 def implements(*names: str, library: str = "numpy.") -> Callable[[Rule], Rule]:

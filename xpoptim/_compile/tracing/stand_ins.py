@@ -5,7 +5,10 @@ are also the list of what a pure function may use: anything that is not here has
 """
 
 import builtins
+import functools
+import itertools
 import math
+import operator
 import re
 import sys
 from collections.abc import Callable
@@ -18,7 +21,7 @@ import numpy as np
 from ..functions import FUNCTIONS
 from .reasons import ImpureError, described
 from .recording import Recording
-from .registry import RULES, full_name
+from .registry import REPLACED, RULES, full_name
 from .rules import numpy_shapes, python, ufuncs
 from .symbol import (
     apply_function,
@@ -32,6 +35,15 @@ _MODULES = {"math", "cmath", "numpy", "numpy.linalg", "numpy.fft", "numpy.lib.sc
 _MODULES |= {"array_api_compat", "array_api_compat.numpy", "array_api_compat.cupy"}
 # CuPy's functions stand for NumPy's and SciPy's of the same names.
 _MODULES |= {"cupy", "cupy.linalg", "cupyx", "cupyx.scipy", "cupyx.scipy.special"}
+_MODULES |= {"functools", "itertools", "operator"}
+# Of those three, by their ids, the functions that only pass on or combine what they are given.
+_STANDARD = {id(functools.reduce), id(partial)}
+_STANDARD |= {id(value) for name, value in vars(itertools).items() if name[0] != "_"}
+_STANDARD |= {
+    id(getattr(operator, name))
+    for name in """add sub mul truediv floordiv mod pow matmul neg pos abs lt le gt ge eq ne and_
+    or_ xor invert getitem itemgetter""".split()  # noqa: SIM905
+}
 # Pure, but with no symbolic form: they serve for values that do not depend on the parameters.
 _PURE = set(
     """zeros ones empty eye identity arange logspace geomspace meshgrid indices diag tri tril triu
@@ -39,10 +51,11 @@ _PURE = set(
     nanmin nanmean nanmedian cumprod gradient nonzero flatnonzero count_nonzero allclose
     array_equal average pad insert isin imag iscomplexobj isrealobj finfo iinfo issubdtype isdtype
     broadcast_shapes inv pinv solve det cholesky fft ifft rfft irfft fftfreq rfftfreq
-    factorial comb binom fsum fftshift next_fast_len leggauss hanning hamming ndindex""".split()  # noqa: SIM905
+    factorial comb binom fsum fftshift next_fast_len leggauss hanning hamming ndindex
+    tril_indices triu_indices diag_indices ix_ unravel_index ravel_multi_index""".split()  # noqa: SIM905
 )
 _BUILTINS = """abs all any bool dict divmod enumerate filter frozenset int iter len list
-map next pow reversed round set slice sorted str sum tuple zip callable Ellipsis
+map next pow reversed round set slice str sum tuple zip callable Ellipsis
 Exception ValueError TypeError RuntimeError AssertionError NotImplementedError""".split()  # noqa: SIM905
 
 
@@ -66,6 +79,8 @@ def is_listed(value: Any) -> bool:
         return False
     name = getattr(value, "__name__", "")
     if getattr(math, name, None) is value or _bare(value) is not value:
+        return True
+    if id(value) in _STANDARD or full_name(value) in REPLACED:
         return True
     return (name in _PURE or full_name(value) in RULES) and "random" not in _owner(value)
 
@@ -156,14 +171,19 @@ def _owner(value: Any) -> str:
 
 def is_library(value: Any) -> bool:
     """Return whether a value belongs to a library that has stand-ins."""
-    return isinstance(value, np.ufunc) or _owner(value).partition(".")[0] in (
-        "numpy",
-        "scipy",
-        "math",
-        "cmath",
-        "array_api_compat",
-        "cupy",
-        "cupyx",
+    return (
+        isinstance(value, np.ufunc)
+        or id(value) in _STANDARD
+        or _owner(value).partition(".")[0]
+        in (
+            "numpy",
+            "scipy",
+            "math",
+            "cmath",
+            "array_api_compat",
+            "cupy",
+            "cupyx",
+        )
     )
 
 
@@ -176,6 +196,10 @@ def library(recording: Recording, value: Any, strict: bool) -> Any:
         if twin is None and name in FUNCTIONS:
             return partial(ufuncs.apply_elementwise, recording, ufuncs.named(name))
         value = value if twin is None or "random" in owner else twin
+    if id(value) in _STANDARD:
+        return value
+    if full_name(value) in REPLACED:
+        return REPLACED[full_name(value)](recording, value)
     if value is np.errstate:
         return partial(_errstate, recording)
     if name in ("array_namespace", "get_array_module"):
@@ -220,6 +244,7 @@ def builtins_for(recording: Recording) -> dict[str, Any]:
     return {name: getattr(builtins, name) for name in _BUILTINS} | {
         "max": partial(python.extreme, recording, max),
         "min": partial(python.extreme, recording, min),
+        "sorted": partial(python.in_order, recording),
         "float": _Callable(recording, float),
         "complex": _Callable(recording, complex),
         "range": partial(python.range_of, recording),

@@ -22,7 +22,7 @@ from .recording import LARGEST_LOOP, Recording
 from .registry import ALIASING, CALLING, ELEMENTWISE, RULES, full_name
 
 _METHODS = """sum mean prod max min any all std var cumsum dot clip ravel squeeze swapaxes repeat
-take copy astype diagonal round cumprod trace""".split()  # noqa: SIM905
+take copy astype diagonal round cumprod trace argmax argmin argsort""".split()  # noqa: SIM905
 _READING = {"item", "tolist", "argmax", "argmin", "argsort", "searchsorted"}
 _ARITHMETIC = {np.add: ops.ADD, np.subtract: ops.SUB, np.multiply: ops.MUL, np.divide: ops.DIV}
 _DOUBLE = np.dtype(float)
@@ -46,6 +46,8 @@ def _binary(ufunc: Any) -> tuple[Callable[..., Any], ...]:
     """Return an operator's method, its reflection, and its form in place."""
 
     def forward(self: "Symbol", other: Any) -> Any:
+        if getattr(type(other), "__array_ufunc__", True) is None:  # as a sparse matrix says
+            return NotImplemented
         return apply_ufunc(self.recording, ufunc, "__call__", (self, other), {})
 
     def in_place(self: "Symbol", other: Any) -> Any:
@@ -274,6 +276,8 @@ class Symbol:
 
     def __getattr__(self, name: str) -> Any:
         """Return an array's method as NumPy's function of the same name, or refuse it."""
+        if name in _READING and self.known:
+            return getattr(self._concrete(name), name)
         if name in _METHODS:
             return (
                 partial(getattr(np, name), self)
@@ -282,8 +286,6 @@ class Symbol:
             )
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
-        if name in _READING and self.known:
-            return getattr(self._concrete(name), name)
         raise self.recording.refuse(f"the array attribute {name}")
 
     def reshape(self, *shape: Any, **options: Any) -> Any:
@@ -302,6 +304,9 @@ class Symbol:
 
     def nonzero(self) -> Any:
         return np.nonzero(self)
+
+    def sort(self, axis: int = -1, kind: Any = None) -> None:
+        self[...] = np.sort(self, axis, kind)
 
     def fill(self, value: Any) -> None:
         self[...] = value

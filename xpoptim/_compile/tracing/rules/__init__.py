@@ -1,6 +1,9 @@
 """What each library's functions do to symbols. Importing this fills the registry."""
 
 from . import (  # noqa: F401
+    building,
+    distances,
+    grids,
     higher_order,
     indexing,
     interpolation,
@@ -9,7 +12,11 @@ from . import (  # noqa: F401
     numpy_sums,
     odes,
     pandas,
+    roots,
+    rotations,
     signals,
+    sorting,
+    sparse,
     special,
     stats,
     ufuncs,

@@ -28,22 +28,34 @@ def _places(recording: Recording, key: Any, length: int) -> tuple[Any, Any]:
 
 @implements("getitem", library="")
 def _getitem(recording: Recording, array: Symbol, key: Any) -> Any:
-    first, *rest = key if type(key) is tuple else (key,)
-    if is_symbolic(rest) or not all(type(part) is slice for part in rest):
+    """Index by arrays of integers that are side by side in the key, between any slices."""
+    key = key if type(key) is tuple else (key,)
+    if any(part is ... for part in key):
+        at = next(i for i, part in enumerate(key) if part is ...)
+        key = (*key[:at], *[slice(None)] * (array.ndim + 1 - len(key)), *key[at + 1 :])
+    axes = [axis for axis, part in enumerate(key) if type(part) is not slice]
+    slices = tuple(part if type(part) is slice else slice(None) for part in key)
+    if is_symbolic(slices) or any(part is None for part in key) or np.any(np.diff(axes) > 1):
         raise recording.refuse("this kind of index that depends on the parameters")
-    array = array[(slice(None), *rest)]
-    places, inside = _places(recording, first, len(array))
-    entries = Symbol(
-        recording, on_parts(lambda part: part.taken(places), lift(recording, array)), array.dtype
-    )
     if array.dtype.kind not in "fc":
         raise recording.refuse(
             f"looking up {array.dtype} values at places that depend on the parameters"
         )
-    return np.where(inside[(..., *[None] * (array.ndim - 1))], entries, math.nan)
+    array = np.moveaxis(array[slices], axes, range(len(axes)))
+    places, inside = 0, True
+    for length, axis in zip(array.shape, axes, strict=False):
+        along, is_within = _places(recording, key[axis], length)
+        places, inside = places * length + along, inside & is_within
+    table = lift(recording, array.reshape(-1, *array.shape[len(axes) :]))
+    entries = Symbol(recording, on_parts(lambda part: part.taken(places), table), array.dtype)
+    entries = np.where(inside[(..., *[None] * (table.ndim - 1))], entries, math.nan)
+    count = places.ndim  # type: ignore[attr-defined]
+    return (
+        np.moveaxis(entries, range(count), range(axes[0], axes[0] + count)) if axes[0] else entries
+    )
 
 
-def _scattered(recording: Recording, key: Any, values: Any, shape: tuple[int, ...]) -> Any:
+def scattered(recording: Recording, key: Any, values: Any, shape: tuple[int, ...]) -> Any:
     places, inside = _places(recording, key, shape[0])
     values = np.broadcast_to(1.0 * as_symbol(recording, values), (*places.shape, *shape[1:]))
     nodes = lift(recording, values, kind_of(values.dtype))
@@ -60,11 +72,11 @@ def _add_at(recording: Recording, array: Any, key: Any, values: Any) -> None:
         array[...] = copy
     elif type(key) is tuple:
         places = np.arange(array.size).reshape(array.shape)[unwrapped(key)]
-        array[...] = array + _scattered(recording, places, values, (array.size,)).reshape(
+        array[...] = array + scattered(recording, places, values, (array.size,)).reshape(
             array.shape
         )
     else:
-        array[...] = array + _scattered(recording, key, values, array.shape)
+        array[...] = array + scattered(recording, key, values, array.shape)
 
 
 implements("subtract.at")(
@@ -76,14 +88,17 @@ implements("subtract.at")(
 def _bincount(recording: Recording, x: Any, weights: Any = None, minlength: int = 0) -> Any:
     if is_symbolic(x):
         raise recording.refuse("numpy.bincount of numbers that depend on the problem")
-    return _scattered(recording, x, weights, (len(np.bincount(unwrapped(x), minlength=minlength)),))
+    return scattered(recording, x, weights, (len(np.bincount(unwrapped(x), minlength=minlength)),))
 
 
 @implements("take_along_axis")
 def _take_along_axis(recording: Recording, array: Any, indices: Any, axis: Any = -1) -> Any:
-    if is_symbolic(indices):
-        raise recording.refuse("numpy.take_along_axis at places that depend on the problem")
     array = as_symbol(recording, array)
+    if is_symbolic(indices):
+        array, axis = (array.ravel(), 0) if axis is None else (array, axis)
+        key = list(np.indices(array.shape, sparse=True))
+        key[axis] = indices
+        return array[tuple(key)]
     return array.ravel()[
         np.take_along_axis(np.arange(array.size).reshape(array.shape), unwrapped(indices), axis)
     ]

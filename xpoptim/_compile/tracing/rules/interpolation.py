@@ -58,7 +58,7 @@ for _name, _recurrence in _RECURRENCES.items():
     implements(f"polynomial.{_name}")(partial(_series, _recurrence))
 
 
-def _interval(recording: Recording, knots: Any, x: Any, may_round: bool) -> Any:
+def interval(recording: Recording, knots: Any, x: Any, may_round: bool) -> Any:
     """Return the place of the last knot but one that is at most x, or else of the first."""
     graph, last = recording.graph, len(knots) - 2
     if not is_symbolic(knots):
@@ -96,7 +96,7 @@ def _piecewise(
         raise recording.refuse("interpolating in a table with several columns")
 
     def value(at: Any) -> Any:
-        place = _interval(recording, knots, at, is_continuous)
+        place = interval(recording, knots, at, is_continuous)
         offset = at - lift(recording, knots, "f").taken(place)
         return reduce(
             lambda total, term: total * offset + term,

@@ -10,8 +10,10 @@ import numpy as np
 
 from ...functions import FUNCTIONS
 from ..recording import Recording
+from ..registry import RULES
 from ..symbol import Symbol, counted, is_symbolic, unwrapped
 from .numpy_sums import where
+from .objects import StandIn
 from .ufuncs import apply_elementwise, named
 
 _LONG = 1000  # passes; a shorter range stays a real one, as tracing it is quick (empirical)
@@ -82,8 +84,19 @@ def extreme(recording: Recording, real: Any, *args: Any, **options: Any) -> Any:
     return reduce(lambda best, item: where(recording, beats(item, best), item, best), items)
 
 
+def in_order(recording: Recording, items: Any, **options: Any) -> Any:
+    """Return Python's `sorted`, without a path for each order of the numbers."""
+    items = list(items)
+    is_plain = is_symbolic(items) and options.keys() <= {"reverse"}
+    if not is_plain or any(isinstance(item, list | tuple) or np.ndim(item) for item in items):
+        return sorted(items, **options)
+    return list(RULES["numpy.sort"](recording, items))[:: -1 if options.get("reverse") else 1]
+
+
 def _like(value: Any) -> Any:
     """Return something real of the type that a symbol stands for."""
+    if isinstance(value, StandIn):
+        return value._like_real()
     if not isinstance(value, Symbol):
         return value.like() if hasattr(type(value), "_applies") else value
     if value.selection is not None or value.shape or value.boxed:

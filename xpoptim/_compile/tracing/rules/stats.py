@@ -13,6 +13,7 @@ from ..reasons import ImpureError
 from ..recording import Recording
 from ..registry import INSTANCES
 from ..symbol import is_symbolic, unwrapped, wrapped
+from .linear_algebra import solved
 from .numpy_shapes import as_symbol
 from .pandas import plain
 from .ufuncs import applied
@@ -99,7 +100,8 @@ class _MultivariateNormal:
         )
         n = mean.size
         lower = np.linalg.cholesky(cov if cov.ndim == 2 else cov * np.eye(n))
-        z = ((x[..., None] if n == 1 and x.ndim < 2 else x) - mean) @ np.linalg.inv(lower).T
+        gaps = (x[..., None] if n == 1 and x.ndim < 2 else x) - mean
+        z = solved(self._recording, lower, gaps.reshape(-1, n).T, "lower").T.reshape(gaps.shape)
         front = np.sum(np.log(np.diagonal(lower))) + 0.5 * n * math.log(2 * math.pi)
         return np.squeeze(-0.5 * np.sum(z * z, -1) - front)
 
