@@ -288,7 +288,7 @@ def endless(x):
 
 def swallows(x):
     try:
-        return np.sort(x)[0]
+        return np.unique(x)[0]
     except:  # noqa: E722
         return x[0]
 
@@ -309,13 +309,13 @@ def huge(x):
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        (lambda x: np.sort(x)[0], r"numpy.sort .*test_tracing.py, line \d+: \(lambda x: np.sort"),
+        (lambda x: np.unique(x)[0], r"numpy.unique .*test_tracing.py, line \d+: \(lambda x: np"),
         (lambda x: special.struve(0, x[0]), "struve"),
         (lambda x: T[int(x[0])], r"int\(\)"),
         (lambda x: x.astype(np.float32).sum(), "float32"),
         (lambda x: len(x[x > 0]), "selection"),
         (endless, "depends on the parameters"),
-        (swallows, "numpy.sort"),
+        (swallows, "numpy.unique"),
         (stale, "reshaped view"),
         (huge, "too many operations"),
         (lambda x: x[0] + RNG.normal(), "random"),

@@ -3,15 +3,20 @@
 from ..errors import UntraceableError
 from ..scalars import operations as ops
 from . import operations as shaped
-from .graph import ArrayGraph, Body
-from .transposes import pulled_back
+from .graph import ArrayGraph, ArrayNode, Body
+from .transposes import pulled_back, scans_in
 
 _LONGEST_TAPE = 1_000_000  # passes, whose carried values are all kept in memory; empirical
 
 
-def _longest(body: Body) -> int:
-    loops = [node.op for node in body.nodes if isinstance(node.op, shaped.Scan)]
-    return max((_longest(op.body) * (op.count if op.carried else 1) for op in loops), default=1)
+def _longest(body: Body, sources: list[ArrayNode]) -> int:
+    """Return the most passes that would be taped. A search whose inputs are held has none."""
+    passes = [
+        _longest(node.op.body, moved) * (node.op.count if node.op.carried else 1)
+        for node, moved in scans_in(body, sources)
+        if moved
+    ]
+    return max(passes, default=1)
 
 
 def _integrates(body: Body) -> bool:
@@ -29,7 +34,7 @@ def with_gradient(body: Body, *, weighted: bool = False) -> Body:
     """
     if _integrates(body):  # backwards, its steps could not answer to the derivatives' errors
         raise UntraceableError("a differential equation has derivatives only in a kernel")
-    if _longest(body) > _LONGEST_TAPE:
+    if _longest(body, body.parameters) > _LONGEST_TAPE:
         raise UntraceableError("its loops are too long to be gone through backwards")
     graph = ArrayGraph(body.parameters[0].graph.dtype)
     graph.most_nodes = 10 * len(body.nodes) + graph.most_nodes

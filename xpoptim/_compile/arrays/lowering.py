@@ -76,7 +76,9 @@ class Lowering:
             case shaped.Embed():
                 return _scattered(inputs[0], op.view.places(op.shape), op.shape)
             case shaped.Reshape():
-                return inputs[0].reshape(op.shape)
+                reshaped = inputs[0].reshape(op.shape)
+                reshaped.gather = inputs[0].gather  # as flat places do not change
+                return reshaped
             case shaped.Concat():
                 runs = [list(run) for _, run in groupby(inputs, lambda part: part.lazy)]
                 return tensor.concatenate([tensor.concatenate(r, op.axis) for r in runs], op.axis)

@@ -66,6 +66,22 @@ def solve(a: Any, b: Any, form: str = "general") -> Any:
     return _for_each(partial(_operation, shaped.Solve(form)), a, b)
 
 
+def product(a: Any, b: Any) -> Any:
+    """Multiply matrices. An inverse times a few columns or rows is solved for those instead."""
+    if a.ndim == b.ndim == 2 and a.kind == "f":
+        if isinstance(a.op, shaped.Solve) and 2 * b.shape[1] <= a.shape[1]:
+            return _operation(a.op, a.inputs[0], a.inputs[1] @ b)
+        if isinstance(b.op, shaped.Solve) and 2 * a.shape[0] <= b.shape[1]:
+            return _solved_transpose(b, a.mT).mT @ b.inputs[1]
+    return a @ b
+
+
+def _solved_transpose(solution: Any, right: ArrayNode) -> ArrayNode:
+    """Solve with the transpose of the matrix that a solution came from."""
+    form = {"lower": "upper", "upper": "lower", "general": "general"}[solution.op.form]
+    return _operation(shaped.Solve(form), solution.inputs[0].mT, right)
+
+
 def log_determinant(a: ArrayNode) -> tuple[ArrayNode, ArrayNode]:
     """Return the determinant's sign, and the logarithm of its size."""
     both = _for_each(partial(_operation, shaped.LogDeterminant()), a)
@@ -98,8 +114,7 @@ def transposed(node: Any, weight: Any) -> list[tuple[ArrayNode, ArrayNode]]:
     a, op = node.inputs[0], node.op
     one = small.identity(node.graph, a.shape[1])
     if isinstance(op, shaped.Solve):
-        form = {"lower": "upper", "upper": "lower"}.get(op.form, op.form)
-        back = _operation(shaped.Solve(form), a.mT, weight)
+        back = _solved_transpose(node, weight)
         return [
             (a, -node.graph.node(shaped.Product(skipped=1), "f", back, node.mT)),
             (node.inputs[1], back),

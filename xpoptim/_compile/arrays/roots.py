@@ -217,6 +217,7 @@ class _Search(NamedTuple):
     radius: Any
     has_moved: Any
     successes: Any  # in a row
+    failures: Any  # in a row
     slow_steps: Any
     slow_jacobians: Any
     calls: Any
@@ -246,21 +247,12 @@ def _dogleg(jacobian: Any, value: Any, scale: Any, radius: Any) -> Any:
 
 
 def _hybrid_step(
-    settings: Hybrid,
-    f: Equation,
-    scale: Any,
-    jacobian: Any,
-    failures: Any,
-    is_fresh: Any,
-    at: _Search,
-) -> list[Any]:
-    """Try one step. Return whether the search goes on, and what follows its arguments."""
+    settings: Hybrid, f: Equation, scale: Any, jacobian: Any, is_fresh: Any, at: _Search
+) -> tuple[Any, Any, _Search]:
+    """Try one step, and return whether the search goes on, the next Jacobian and the next state."""
     graph, move = scale.graph, _dogleg(jacobian, at.value, scale, at.radius)
-    length, value, expected = (
-        _length(scale * move),
-        f(at.x + move),
-        at.value + _times(jacobian, move),
-    )
+    length, value = _length(scale * move), f(at.x + move)
+    expected = at.value + _times(jacobian, move)
     before, after, hoped = ((v * v).sum() for v in (at.value, value, expected))
     gain = (after < before).where(1 - after / before, -1.0)
     ratio = (hoped < before).where(gain / (1 - hoped / before), 0.0)
@@ -269,10 +261,12 @@ def _hybrid_step(
     radius = (at.has_moved > 0).where(at.radius, graph.minimum(at.radius, length))
     grown = ((ratio >= 0.5) | (successes > 1)).where(graph.maximum(radius, 2 * length), radius)
     at = _Search(
-        *_chosen(is_taken, (at.x + move, value), (at.x, at.value)),
+        is_taken.where(at.x + move, at.x),
+        is_taken.where(value, at.value),
         is_poor.where(0.5 * radius, (abs(ratio - 1) <= 0.1).where(2 * length, grown)),
         is_taken.where(1.0, at.has_moved),
         successes,
+        is_poor.where(at.failures + 1, 0.0),
         (gain >= 1e-3).where(0.0, at.slow_steps + 1),
         (gain >= 0.1).where(0.0, at.slow_jacobians + is_fresh),
         at.calls + 1,
@@ -282,7 +276,7 @@ def _hybrid_step(
     goes_on &= 0.1 * graph.maximum(0.1 * at.radius, length) > _EPS * size
     goes_on &= (at.slow_jacobians < 5) & (at.slow_steps < 10) & (at.calls < settings.maxfev)
     update = (value - expected)[:, None] * (scale * scale * move / (length * length))
-    return [goes_on, jacobian + update, is_poor.where(failures + 1, 0.0), *at]
+    return goes_on, jacobian + update, at
 
 
 def of_system(settings: Hybrid, equation: Equation, start: Any) -> Any:
@@ -309,25 +303,18 @@ def of_system(settings: Hybrid, equation: Equation, start: Any) -> Any:
         radius = has_moved.where(at.radius, settings.factor * (size > 0).where(size, 1.0))
         at = at._replace(radius=radius, calls=at.calls + start.size * (not is_given))
 
-        def tried(is_fresh: Any, _: Any, jacobian: Any, failures: Any, *fields: Any) -> list[Any]:
-            goes_on, jacobian, failures, *rest = _hybrid_step(
-                settings, held, scale, jacobian, failures, is_fresh, _Search(*fields)
+        def tried(is_fresh: Any, _: Any, jacobian: Any, *fields: Any) -> list[Any]:
+            state = _Search(*fields)
+            goes_on, jacobian, state = _hybrid_step(
+                settings, held, scale, jacobian, is_fresh, state
             )
-            return [
-                goes_on & (failures < 2),
-                zero,
-                goes_on.where(1.0, 0.0),
-                jacobian,
-                failures,
-                *rest,
-            ]
+            is_kept = goes_on & state.failures.differs(2.0)
+            return [is_kept, zero, goes_on.where(1.0, 0.0), jacobian, *state]
 
-        _, _, goes_on, _, _, *rest = repeat(
-            tried, always, [one, one, jacobian, zero, *at], settings.maxfev
-        )
+        _, _, goes_on, _, *rest = repeat(tried, always, [one, one, jacobian, *at], settings.maxfev)
         return [goes_on > 0, scale, *rest]
 
-    first = _Search(start, held(start), zero, zero, zero, zero, zero, one)
+    first = _Search(start, held(start), zero, zero, zero, zero, zero, zero, one)
     _, scale, root, value, *_ = repeat(
         with_new_jacobian, always, [graph.full(start.shape, 1.0), *first], settings.maxfev
     )

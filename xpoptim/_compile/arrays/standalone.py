@@ -1,9 +1,10 @@
 """A graph of arrays compiled by itself, for the array engine to call on a large problem.
 
 Chains of elementwise operations, views and gathers are fused into sweeps over memory. Matrix
-products go to BLAS, and loops to the interpreter.
+products go to BLAS, and loops to the interpreter, but for the searches for roots.
 """
 
+import contextlib
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..cache.memory import cached
+from ..errors import UntraceableError
 from ..scalars.program import Stage
 from ..targets import cpu
 from ..targets.lower import lower
@@ -20,6 +22,7 @@ from . import operations as shaped
 from .graph import ArrayNode, Body
 from .interpreter import Interpreter
 from .plan import Plan, is_for_library
+from .searches import compiled_scan, searches_in
 from .sweeps import Sweeps
 
 _Step = Callable[[list[Any], int], None]  # on the arrays, by their buffers' numbers, for some rows
@@ -62,6 +65,7 @@ class _Program:
         self._dtype, self._width = dtype, cpu.lanes(dtype.itemsize)
         self._plan = plan = Plan(body, shared, self._width)
         self._interpreter, self.count, buffers = Interpreter(np, dtype), plan.count, plan.buffers
+        self._searches = searches_in(body, body.parameters)
         self.dtypes = [buffers[node].dtype(dtype) for node in body.parameters]
         kept = [n for n in body.nodes if n in buffers and not isinstance(n.op, shaped.Reshape)]
         self.fixed = {
@@ -107,6 +111,9 @@ class _Program:
             return lambda arrays: view(self._array_of(source.inputs[0], arrays))
 
         readers, compute = list(map(reader, node.inputs)), self._interpreter.step(node, 1)
+        if node in self._searches:
+            with contextlib.suppress(UntraceableError):  # its code is too large
+                compute = compiled_scan(node, self._dtype)
         buffer = self._plan.buffers[node]
 
         def step(arrays: list[Any], k: int) -> None:

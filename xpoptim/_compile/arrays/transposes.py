@@ -5,7 +5,7 @@ linear in each input, and has a transpose. So a gradient costs a small multiple 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -34,6 +34,16 @@ def moved_by(nodes: Sequence[ArrayNode], sources: Sequence[ArrayNode]) -> set[Ar
         if passes_slopes(node) and not moved.isdisjoint(node.inputs):
             moved.add(node)
     return moved
+
+
+def scans_in(body: Body, sources: Sequence[ArrayNode]) -> Iterator[tuple[Any, list[ArrayNode]]]:
+    """Yield a body's scans, each with its parameters that may vary smoothly with the sources."""
+    moved = moved_by(body.nodes, sources)
+    for node in body.nodes:
+        if isinstance(op := node.op, shaped.Scan):
+            pairs = enumerate(zip(op.body.parameters, node.inputs, strict=True))
+            inner = [p for i, (p, given) in pairs if given in moved or i < op.carried]
+            yield node, inner if node in moved else []
 
 
 def pulled_back(

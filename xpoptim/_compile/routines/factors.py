@@ -5,11 +5,14 @@ A lane's results never depend on which branches the other lanes have asked for.
 """
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from functools import partial, reduce
+from operator import add
+from typing import Any, NamedTuple
 
 from ..targets.builder import Builder, Count, Value, copy
 
+_PANEL = 4  # columns at a time. By three rows, their sums fill twelve of sixteen registers.
 _MOST_SWEEPS = 30  # of Jacobi's method, as in LAPACK's dgesvj; it seldom needs ten
 
 
@@ -24,48 +27,70 @@ class _Product(NamedTuple):
 
 
 def _sums(
-    b: Builder, js: tuple[Count, Count], ks: tuple[Count, Count], *products: _Product
+    b: Builder, js: tuple[Count, Count], ks: tuple[Count, Count], product: _Product
 ) -> Iterator[tuple[Count, Value]]:
-    """Yield each j of a range, with the sum of the products over a range of k."""
+    """Yield each j of a range, with the sum of the product over a range of k."""
+    vector, step, matrix, down, across = product
     for j, width in b.blocks(*js):
 
         def terms(k: Value, j: Count = j, width: int = width) -> list[Value]:
-            totals: list[Value] = []
-            for vector, step, matrix, down, across in products:
-                weight, line = vector[k * step], matrix.at(k * down + j * across)
-                parts = [weight * line[s * across] for s in range(width)]
-                totals = [u + v for u, v in zip(totals, parts, strict=True)] if totals else parts
-            return totals
+            weight, line = vector[k * step], matrix.at(k * down + j * across)
+            return [weight * line[s * across] for s in range(width)]
 
         for s, total in enumerate(b.sums(*ks, [0.0] * width, terms)):
             yield j + s, total
 
 
+def _columns(
+    b: Builder, out: Value, given: Value, pairs: Sequence[tuple[Value, Value]], n: int
+) -> Iterator[Count]:
+    """Yield each j, once out[i, j] is given[i, j] less the sums of u[i, k] v[j, k] over k < j.
+
+    That is for i from j on, and each pair (u, v). The entries above are zero. Columns come in
+    panels, so that a row of a large matrix is fetched once for several.
+    """
+    for first, width in b.blocks(0, n, (_PANEL, 1)):
+        for i, height in b.blocks(first, n, (3, 1)):
+            tile = [(r, s) for r in range(height) for s in range(width)]
+            totals: list[Any] = [0.0] * len(tile)
+            for u, v in pairs:
+                corners = u.at(i * n), v.at(first * n)
+                totals = b.sums(0, first, totals, partial(_tile, *corners, height, width, n))
+            source, target = given.at(i * n + first), out.at(i * n + first)
+            for (r, s), total in zip(tile, totals, strict=True):
+                target[r * n + s] = source[r * n + s] - total
+        for j in b.range(first, first + width):
+            for i in b.range(j, n):
+
+                def terms(k: Value, i: Value = i, j: Value = j) -> list[Value]:
+                    return [reduce(add, [u[i * n + k] * v[j * n + k] for u, v in pairs])]
+
+                out[i * n + j] = out[i * n + j] - b.sums(first, j, [0.0], terms)[0]
+            for i in b.range(0, j):
+                out[i * n + j] = 0.0
+            yield j
+
+
+def _tile(u: Value, v: Value, height: int, width: int, n: int, k: Value) -> list[Value]:
+    """Return the products of column k of some rows of u and some rows of v."""
+    u, v = u.at(k), v.at(k)
+    left, right = [u[r * n] for r in range(height)], [v[s * n] for s in range(width)]
+    return [entry * other for entry in left for other in right]
+
+
 def lower_factor(b: Builder, factor: Value, matrix: Value, n: int) -> None:
-    """Write Cholesky's L, column by column, from the lower triangle of L L'."""
-    for j in b.range(0, n):
-        for i, known in _sums(b, (j, n), (0, j), _Product(factor.at(j * n), 1, factor, 1, n)):
-            factor[i * n + j] = matrix[i * n + j] - known
+    """Write Cholesky's L, from the lower triangle of L L'."""
+    for j in _columns(b, factor, matrix, [(factor, factor)], n):
         scale = 1.0 / factor[j * (n + 1)].sqrt()
-        for i in b.range(0, j):
-            factor[i * n + j] = 0.0
         for i in b.range(j, n):
             factor[i * n + j] = factor[i * n + j] * scale
 
 
 def lower_factor_slope(b: Builder, slope: Value, factor: Value, change: Value, n: int) -> None:
     """Write dL, from L and the lower triangle of dA = dL L' + L dL'."""
-    for j in b.range(0, n):
-        pair = (
-            _Product(factor.at(j * n), 1, slope, 1, n),
-            _Product(slope.at(j * n), 1, factor, 1, n),
-        )
-        for i, known in _sums(b, (j, n), (0, j), *pair):
-            slope[i * n + j] = change[i * n + j] - known
+    for j in _columns(b, slope, change, [(slope, factor), (factor, slope)], n):
         scale = 1.0 / factor[j * (n + 1)]
         diagonal = slope[j * (n + 1)] * scale * 0.5
-        for i in b.range(0, j):
-            slope[i * n + j] = 0.0
         for i in b.range(j, n):
             slope[i * n + j] = (slope[i * n + j] - factor[i * n + j] * diagonal) * scale
 

@@ -44,6 +44,7 @@ class Recording:
         self.has_python_floats = False  # some symbol stands for one
         self.needs_double = False  # it has a tolerance that float32 cannot meet
         self.integrates = False  # it has called one of SciPy's integrators
+        self.searches = 0  # for a root
         self.slowness: str | None = None  # why a kernel would be far slower than arrays
         self.has_timetable = False  # with rates that switch at some times
         # The nodes of formulas that have no jump, unless the variables reach one of these others.

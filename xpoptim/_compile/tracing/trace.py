@@ -25,6 +25,7 @@ from .symbol import Symbol, apply_function, lift
 # A loop of no more passes than there are variables, such as one over peaks, stays unrolled, so that
 # each pass has derivatives by its own variables only. Beyond this many, that is done otherwise.
 _LEAST_PASSES, _MOST_UNROLLED = 12, 256
+_LEAST_SEARCHES = 4  # for a root, each of which is so much code that a shorter loop is rolled too
 
 Call = Callable[[Callable[[Any], Any], Any, list[Any]], Sequence[Any]]
 
@@ -110,6 +111,7 @@ def _recorded(
     has_only_seams = bool(recording.seamless) and smoothness.has_only_seams(x, recording.seamless)
     graph.most_nodes = 2 * LARGEST_LOOP
     least = max(_LEAST_PASSES, x.size + 1 if x.size <= _MOST_UNROLLED else 0)
+    least = _LEAST_SEARCHES if recording.searches >= _LEAST_SEARCHES else least
     outputs = rolled(outputs, least, recording.stacked)
     leaves: Any = [
         n for n in reachable(outputs) if isinstance(n.op, Parameter) and n.number > len(arrays)

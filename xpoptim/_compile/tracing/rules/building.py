@@ -9,7 +9,7 @@ import numpy as np
 
 from ..recording import Recording
 from ..registry import CALLING, implements
-from ..symbol import Symbol, is_symbolic, ndim_of, unwrapped
+from ..symbol import Symbol, is_symbolic, ndim_of, unwrapped, wrapped
 from .numpy_shapes import as_symbol, concatenate, pad, stack
 
 _of_scipy = partial(implements, library="scipy.linalg.")
@@ -96,6 +96,14 @@ def _fill_diagonal(recording: Recording, a: Any, val: Any) -> None:
 
 
 CALLING.add("numpy.fill_diagonal")
+
+
+def _indices_from(function: Any, recording: Recording, a: Any, **options: Any) -> Any:
+    return wrapped(recording, function(np.broadcast_to(False, a.shape), **options))
+
+
+for _function in np.diag_indices_from, np.tril_indices_from, np.triu_indices_from:
+    implements(_function.__name__)(partial(_indices_from, _function))
 
 
 @implements("cov")

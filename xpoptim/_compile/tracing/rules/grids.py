@@ -197,7 +197,7 @@ class _Surface(StandIn):
         for (knots, degree), at, nu in zip(self._axes, points, (dx, dy), strict=True):
             within = lift(recording, np.clip(at, knots[degree], knots[-degree - 1]), "f")
             stencils.append(_spline_stencil(recording, knots, degree, within, nu))
-        return np.asarray(_blended(recording, self._name, self._coefficients, stencils))
+        return _blended(recording, self._name, self._coefficients, stencils)
 
     def ev(self, xi: Any, yi: Any, dx: int = 0, dy: int = 0) -> Any:
         return self(xi, yi, dx, dy, False)
@@ -398,3 +398,17 @@ def _affine_transform(
     return _resampled(
         recording, "affine_transform", input, xs, output, order, mode, cval, prefilter
     )
+
+
+@_of_scipy("ndimage.rotate")
+def _rotate(
+    recording: Recording, input: Any, angle: Any, *, reshape: bool = True, **options: Any
+) -> Any:
+    """Turn a plane image about its centre. A shape that follows the angle cannot be compiled."""
+    shape = as_symbol(recording, input).shape
+    if reshape or len(shape) != 2 or {*options.pop("axes", (0, 1))} != {0, 1}:
+        raise recording.refuse("scipy.ndimage.rotate, but for a plane image with reshape=False,")
+    radians, centre = np.radians(as_symbol(recording, angle)), (np.array(shape) - 1) / 2
+    cosine, sine = np.cos(radians), np.sin(radians)
+    matrix = as_symbol(recording, [[cosine, sine], [-sine, cosine]])
+    return _affine_transform(recording, input, matrix, centre - matrix @ centre, **options)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays import matrices
 from ...arrays.complex_pairs import Pair, chosen, on_parts
 from ...arrays.loops import scan
 from ...scalars import operations as ops
@@ -329,7 +330,8 @@ def _matmul(recording: Recording, a: Any, b: Any) -> Any:
         return total(recording, a * b)
     dtype = np.result_type(a.dtype, b.dtype)
     left, right = (lift(recording, side, kind_of(dtype)) for side in (a, b))
-    product = (left if a.ndim > 1 else left[None]) @ (right if b.ndim > 1 else right[:, None])
+    left, right = left if a.ndim > 1 else left[None], right if b.ndim > 1 else right[:, None]
+    product = matrices.product(left, right)
     key = (..., 0 if a.ndim == 1 else slice(None), 0 if b.ndim == 1 else slice(None))
     return Symbol(recording, product[key], dtype)
 

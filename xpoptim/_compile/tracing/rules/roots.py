@@ -42,6 +42,7 @@ def _check(recording: Recording, name: str, *tolerances: Any, steps: float = mat
     if steps < _LEAST_STEPS:
         raise recording.refuse(f"scipy.optimize.{name} with fewer than {_LEAST_STEPS} steps")
     recording.needs_double = recording.has_python_floats = True
+    recording.searches += 1
 
 
 def _real(recording: Recording, name: str, value: Any) -> Any:

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays.loops import scan
 from ..reasons import ImpureError
 from ..recording import Recording
 from ..registry import INSTANCES, REPLACED
-from ..symbol import Symbol, is_symbolic, lift, unwrapped
+from ..symbol import Symbol, is_symbolic, unwrapped
 from .numpy_shapes import as_symbol
 from .objects import StandIn, by_library, is_known
 
@@ -20,7 +19,9 @@ _NAME = "scipy.spatial.transform.Rotation"
 # Its three terms then leave only a rounding.
 _SMALL = 1e-5
 _LOCKED = 1e-7  # radians from gimbal lock, within which SciPy makes the third angle zero
-_POLAR_STEPS = 8  # of Newton's method, which with scaling serve for any matrix of full rank
+# Twice this many leave only the leading eigenvector, unless two singular values are under 1% of the
+# third. So many at a time stay within the range of float32.
+_SQUARINGS = 5
 
 
 def _parts(vectors: Any) -> list[Any]:
@@ -198,34 +199,30 @@ def _of_euler(recording: Recording, seq: str, angles: Any, degrees: bool = False
 
 
 def _of_matrix(recording: Recording, matrix: Any, *, assume_valid: bool = False) -> Any:
-    """Return the quaternion of the nearest rotation, from the largest of its four forms.
+    """Return the quaternion q of the nearest rotation, with its largest part positive.
 
-    See Markley, "Unit quaternion from rotation matrix", 2008.
+    It is the leading eigenvector of a symmetric matrix, which for a true rotation is 4 q q'. See
+    Bar-Itzhack, "New method for extracting the quaternion from a rotation matrix", 2000.
     """
     m = 1.0 * as_symbol(recording, matrix)
     if m.shape[-2:] != (3, 3):
         raise ValueError(f"Expected `matrix` to have shape (..., 3, 3), got {m.shape}")
-
-    def nearer(node: Any) -> list[Any]:
-        """Average a matrix and its inverse transpose, both scaled to a determinant of one."""
-        a = Symbol(recording, node, float)
-        cofactors = np.cross(np.roll(a, -1, -2), np.roll(a, -2, -2))
-        volume = np.sum(a[..., :1, :] * cofactors[..., :1, :], -1, keepdims=True)
-        scale = volume ** (-1 / 3)  # which is NaN for a reflection, where SciPy raises
-        return [lift(recording, 0.5 * scale * (a + cofactors * scale))]
-
+    trace = np.sum(np.diagonal(m, 0, -2, -1), -1)[..., None, None]
+    shift = 1.0 if assume_valid else np.sqrt(np.sum(m * m, (-2, -1), keepdims=True) / 3)
+    skew = (m - m.mT)[..., [2, 0, 1], [1, 2, 0]][..., None]
+    outer = np.block([[m + m.mT + (shift - trace) * np.eye(3), skew], [skew.mT, shift + trace]])
     if not assume_valid:
-        m = Symbol(recording, scan(nearer, [lift(recording, m)], count=_POLAR_STEPS)[0], float)
-    diagonal = [m[..., i, i] for i in range(3)]
-    trace, skew = sum(diagonal), [m[..., k, j] - m[..., j, k] for j, k in ((1, 2), (2, 0), (0, 1))]
-    best, quaternions = trace, _joined([*skew, 1 + trace])
+        outer = outer / (4 * shift)
+        for _ in range(2):
+            for _ in range(_SQUARINGS):
+                outer = outer @ outer
+            outer = outer / np.sum(np.diagonal(outer, 0, -2, -1), -1)[..., None, None]
+    best = outer[..., 3, :], outer[..., 3, 3:]
     for i in 2, 1, 0:
-        vector = [m[..., i, j] + m[..., j, i] for j in range(3)]
-        vector[i] = vector[i] + (1 - trace)
-        is_best = diagonal[i] >= best
-        best = np.maximum(best, diagonal[i])
-        quaternions = np.where(is_best[..., None], _joined([*vector, skew[i]]), quaternions)
-    return _unit(quaternions)
+        row = outer[..., i, :], outer[..., i, i : i + 1]
+        best = np.where(row[1] >= best[1], row[0], best[0]), np.maximum(row[1], best[1])
+    volume = np.sum(np.cross(m[..., 0, :], m[..., 1, :]) * m[..., 2, :], -1, keepdims=True)
+    return np.where((volume > 0) | assume_valid, _unit(best[0]), math.nan)  # where SciPy raises
 
 
 def _concatenated(recording: Recording, rotations: Any) -> Any:
