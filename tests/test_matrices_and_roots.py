@@ -6,6 +6,7 @@ objects, and the edges.
 
 import functools
 import itertools
+import math
 import operator
 
 import numpy as np
@@ -70,7 +71,12 @@ def general(x):
 
 def process(x):
     factor = linalg.cho_factor(kernel(x))
-    return [linalg.cho_solve(factor, T * x[0]), np.log(np.diag(factor[0]))]
+    lower = np.linalg.cholesky(kernel(x))
+    solutions = (
+        linalg.cho_solve(factor, T * x[0]),
+        np.linalg.solve(lower.T, np.linalg.solve(lower, T)),
+    )
+    return [*solutions, np.log(np.diag(factor[0]))]
 
 
 def decays(x):
@@ -109,7 +115,7 @@ def nested_roots(x):
 
 
 def standard_library(x):
-    pairs = sum(a * b for a, b in itertools.combinations(x, 2))
+    pairs = sum(a * b for a, b in itertools.combinations(x, 2)) + math.dist(x, T[:3])
     running = list(itertools.accumulate(itertools.chain.from_iterable([x, x]), operator.mul))
     return [
         pairs,
@@ -173,7 +179,7 @@ IDIOMS = {
     "euler": euler,
     "rotations": lambda x: [
         Rotation.from_matrix(TURNS.as_matrix() + np.diag(x / 9)).as_rotvec(),
-        (Rotation.from_quat(np.r_[x, -1], scalar_first=True) ** x[0]).as_quat(True),
+        (Rotation.from_quat(np.r_[x, -1], scalar_first=True) ** 0.75).as_quat(True),
         Rotation.from_mrp(x * CLOUD)[2:5].as_mrp(),
         Rotation.concatenate([TURNS[0], Rotation.from_euler("z", x[0], True)]).magnitude(),
     ],
@@ -336,6 +342,12 @@ def test_where_the_library_fails_there_is_no_value_and_no_harm_to_neighbours(fun
         assert_allclose(values[::2], [function(x[0]), function(x[2])], rtol=1e-8)
 
 
+def test_newton_ends_at_a_root_whose_rounding_is_above_its_tolerance():
+    x = np.linspace(2, 3, 9)[:, None]
+    graph = recorded(lambda x: optimize.newton(lambda u: u * u - 1e24 * x[0], 1e12), 1)
+    assert_allclose(interpreted(graph.body, graph, x)[0], 1e12 * np.sqrt(x[:, 0]))
+
+
 def test_a_system_with_many_roots_gets_the_one_that_scipy_finds():
     def equations(u):
         return [u[0] ** 2 + u[1] - 11, u[0] + u[1] ** 2 - 7]  # Himmelblau's, with four
@@ -379,6 +391,7 @@ def test_corners_and_jumps_are_seen(name, is_smooth, may_jump):
         (lambda x: ndimage.shift(np.eye(3, dtype=int), x[0])[0, 0], "shift with an output"),
         (lambda x: Rotation.from_rotvec(x).mean().magnitude(), "mean of a .*Rotation"),
         (lambda x: Rotation.random().apply(x)[0], "Rotation.random"),
+        (lambda x: BAND.data.fill(1.0) or x[0], "writing to an array"),
         (lambda x: BAND.setdiag(1.0) or x[0], "setdiag of a sparse matrix"),
     ],
 )

@@ -7,6 +7,7 @@ formula for its differential, as the values that a loop carries are.
 from collections.abc import Sequence
 from typing import Any
 
+from ..errors import TOO_LARGE, UntraceableError
 from ..functions import FUNCTIONS
 from ..routines import factors
 from ..scalars import operations as ops
@@ -15,6 +16,9 @@ from ..scalars.graph import Graph, Index, Node
 from ..tensors.tensor import Tensor, apply, elementwise, flat
 from . import operations as shaped
 from .operations import Shape
+
+# Words for one matrix. With more, they fit in no cache, and going backwards is far less work.
+_MOST_SLOPES = 2**20
 
 At = tuple[Index, ...]
 
@@ -121,6 +125,8 @@ class LoweredAlgebra:
         mask = 0
         for entry in _rows(values)[1]:
             mask |= self._slopes.mask(entry)
+        if values.size * mask.bit_count() > _MOST_SLOPES:
+            raise UntraceableError(TOO_LARGE)
         return self._slopes.variables_in(mask)
 
     def _slope(self, values: Tensor, variables: Sequence[Node]) -> Tensor:

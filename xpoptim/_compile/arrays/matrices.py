@@ -53,6 +53,9 @@ def cholesky(a: ArrayNode) -> ArrayNode:
 def solve(a: Any, b: Any, form: str = "general") -> Any:
     """Return X from A X = B. A may be known to be "lower" or "upper", with zeros elsewhere."""
     n, columns = b.shape[-2:]
+    if form == "general" and a.kind == "f" and shaped.Cholesky() in (a.op, a.mT.op):
+        # NumPy has no triangular solve, so this is how its users write one.
+        form = "lower" if a.op == shaped.Cholesky() else "upper"
     written_out = small.solved if form == "general" else partial(small.substituted, form == "lower")
     if max(n, columns) <= MOST_WRITTEN_OUT:
         return small.matrix(written_out(small.entries(a), small.entries(b)))

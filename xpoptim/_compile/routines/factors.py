@@ -5,40 +5,68 @@ A lane's results never depend on which branches the other lanes have asked for.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import partial, reduce
-from operator import add
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
-from ..targets.builder import Builder, Count, Value, copy
+from ..targets.builder import Builder, Count, Value
+from .matrices import zero
 
-_PANEL = 4  # columns at a time. By three rows, their sums fill twelve of sixteen registers.
+_HEIGHT, _PANEL = 3, 4  # rows and columns of a tile, whose sums fill twelve of sixteen registers
 _MOST_SWEEPS = 30  # of Jacobi's method, as in LAPACK's dgesvj; it seldom needs ten
 
 
-class _Product(NamedTuple):
-    """The terms `vector[k * step] * matrix[k * down + j * across]`, to be summed over k."""
+class _Matrix(NamedTuple):
+    """A table, whose entry (i, j) is word `i * down + j * across`."""
 
-    vector: Value
-    step: int
-    matrix: Value
+    table: Value
     down: int
-    across: int
+    across: int = 1
+
+    def at(self, i: Count, j: Count) -> "_Matrix":
+        return self._replace(table=self.table.at(i * self.down + j * self.across))
+
+    def entry(self, i: Count, j: Count) -> Value:
+        return self.table[i * self.down + j * self.across]
 
 
-def _sums(
-    b: Builder, js: tuple[Count, Count], ks: tuple[Count, Count], product: _Product
-) -> Iterator[tuple[Count, Value]]:
-    """Yield each j of a range, with the sum of the product over a range of k."""
-    vector, step, matrix, down, across = product
-    for j, width in b.blocks(*js):
+_Range = tuple[Count, Count]
+_Product = tuple[_Matrix, _Matrix]
 
-        def terms(k: Value, j: Count = j, width: int = width) -> list[Value]:
-            weight, line = vector[k * step], matrix.at(k * down + j * across)
-            return [weight * line[s * across] for s in range(width)]
 
-        for s, total in enumerate(b.sums(*ks, [0.0] * width, terms)):
-            yield j + s, total
+def _subtract(
+    b: Builder, out: _Matrix, rows: _Range, columns: _Range, inner: _Range, *products: _Product
+) -> None:
+    """Subtract products of matrices, over a range of their inner index, from a block of `out`.
+
+    `rows` and `columns` are each a start and a length, and `inner` is a start and an end. A tile's
+    sums stay in registers, so that each entry that is fetched serves several.
+    """
+    for i, height in _blocks(b, rows, _HEIGHT):
+        for j, width in _blocks(b, columns, _PANEL):
+            totals: list[Any] = [0.0] * (height * width)
+            for u, v in products:
+                totals = b.sums(
+                    *inner, totals, partial(_tile, u.at(i, 0), v.at(0, j), height, width)
+                )
+            corner = out.at(i, j)
+            for (r, s), total in zip(product(range(height), range(width)), totals, strict=True):
+                corner.table[r * out.down + s] = corner.entry(r, s) - total
+
+
+def _tile(u: _Matrix, v: _Matrix, height: int, width: int, k: Value) -> list[Value]:
+    u, v = u.at(0, k), v.at(k, 0)
+    left, right = [u.entry(r, 0) for r in range(height)], [v.entry(0, s) for s in range(width)]
+    return [entry * other for entry in left for other in right]
+
+
+def _blocks(b: Builder, span: _Range, size: int) -> Iterable[tuple[Count, int]]:
+    """Cover a range, which is given by its start and its length, with blocks of at most a size."""
+    first, length = span
+    if isinstance(length, int) and length <= size:
+        return [(first, length)]
+    return b.blocks(first, first + length, (size, 1))
 
 
 def _columns(
@@ -46,36 +74,22 @@ def _columns(
 ) -> Iterator[Count]:
     """Yield each j, once out[i, j] is given[i, j] less the sums of u[i, k] v[j, k] over k < j.
 
-    That is for i from j on, and each pair (u, v). The entries above are zero. Columns come in
-    panels, so that a row of a large matrix is fetched once for several.
+    That is for i from j on, and each pair (u, v). The entries above are zero.
     """
-    for first, width in b.blocks(0, n, (_PANEL, 1)):
-        for i, height in b.blocks(first, n, (3, 1)):
-            tile = [(r, s) for r in range(height) for s in range(width)]
-            totals: list[Any] = [0.0] * len(tile)
-            for u, v in pairs:
-                corners = u.at(i * n), v.at(first * n)
-                totals = b.sums(0, first, totals, partial(_tile, *corners, height, width, n))
-            source, target = given.at(i * n + first), out.at(i * n + first)
-            for (r, s), total in zip(tile, totals, strict=True):
-                target[r * n + s] = source[r * n + s] - total
+    result, products = _Matrix(out, n), [(_Matrix(u, n), _Matrix(v, 1, n)) for u, v in pairs]
+    _copy(b, out, given, n * n)
+    for first, width in _blocks(b, (0, n), _PANEL):
+        _subtract(b, result, (first, n - first), (first, width), (0, first), *products)
         for j in b.range(first, first + width):
-            for i in b.range(j, n):
-
-                def terms(k: Value, i: Value = i, j: Value = j) -> list[Value]:
-                    return [reduce(add, [u[i * n + k] * v[j * n + k] for u, v in pairs])]
-
-                out[i * n + j] = out[i * n + j] - b.sums(first, j, [0.0], terms)[0]
+            _subtract(b, result, (j, n - j), (j, 1), (first, j), *products)
             for i in b.range(0, j):
                 out[i * n + j] = 0.0
             yield j
 
 
-def _tile(u: Value, v: Value, height: int, width: int, n: int, k: Value) -> list[Value]:
-    """Return the products of column k of some rows of u and some rows of v."""
-    u, v = u.at(k), v.at(k)
-    left, right = [u[r * n] for r in range(height)], [v[s * n] for s in range(width)]
-    return [entry * other for entry in left for other in right]
+def _copy(b: Builder, table: Value, source: Value, words: int) -> None:
+    for i in b.range(0, words):
+        table[i] = source[i]
 
 
 def lower_factor(b: Builder, factor: Value, matrix: Value, n: int) -> None:
@@ -117,50 +131,57 @@ def pivoted_factors(b: Builder, factors: Value, matrix: Value, n: int) -> None:
     A second square follows, whose entry (k, i) is one if rows k and i were exchanged at step k,
     and then the sign of the permutation.
     """
-    exchanges, sign = factors.at(n * n), factors.at(2 * n * n)
-    copy(b, factors, 0, matrix, n * n)  # type: ignore[arg-type]
+    exchanges, sign, square = factors.at(n * n), factors.at(2 * n * n), _Matrix(factors, n)
+    both = square, square
+    _copy(b, factors, matrix, n * n)
     sign[0] = 1.0
-    for k in b.range(0, n):
-        row, column = factors.at(k * n), factors.at(k)
-        for i, known in _sums(b, (k, n), (0, k), _Product(column, n, factors, 1, n)):
-            column[i * n] = column[i * n] - known
-        for i in b.range(k + 1, n):
-            is_larger = _size(column[i * n]) > _size(row[k])
-            exchanges[k * n + i] = is_larger.where(1.0, 0.0)
-            sign[0] = sign[0] * is_larger.where(-1.0, 1.0)
-            _exchange(b, is_larger, row, factors.at(i * n), n)
-        scale = row[k].equals(0.0).where(0.0, 1.0 / row[k])  # so that the determinant is zero
-        for i in b.range(k + 1, n):
-            column[i * n] = column[i * n] * scale
-        for j, known in _sums(b, (k + 1, n), (0, k), _Product(row, 1, factors, n, 1)):
-            row[j] = row[j] - known
+    for first, width in _blocks(b, (0, n), _PANEL):
+        end = first + width
+        _subtract(b, square, (first, n - first), (first, width), (0, first), both)
+        for k in b.range(first, end):
+            row, column = factors.at(k * n), factors.at(k)
+            _subtract(b, square, (k, n - k), (k, 1), (first, k), both)
+            for i in b.range(k + 1, n):
+                is_larger = _size(column[i * n]) > _size(row[k])
+                exchanges[k * n + i] = is_larger.where(1.0, 0.0)
+                sign[0] = sign[0] * is_larger.where(-1.0, 1.0)
+                _exchange(b, is_larger, row, factors.at(i * n), n)
+            scale = row[k].equals(0.0).where(0.0, 1.0 / row[k])  # so that the determinant is zero
+            for i in b.range(k + 1, n):
+                column[i * n] = column[i * n] * scale
+            _subtract(b, square, (k, 1), (k + 1, end - k - 1), (first, k), both)
+        _subtract(b, square, (first, width), (end, n - end), (0, first), both)
+        for k in b.range(first + 1, end):
+            _subtract(b, square, (k, 1), (end, n - end), (first, k), both)
 
 
 def _substitute(
     b: Builder, x: Value, matrix: Value, n: int, c: int, *, lower: bool, unit: bool = False
 ) -> None:
-    """Turn right sides into the solutions of a triangular system."""
-    for step in b.range(0, n):
-        i = step if lower else n - 1 - step
-        row, out = matrix.at(i * n), x.at(i * c)
-        scale = 1.0 if unit else 1.0 / row[i]
-        for j, known in _sums(
-            b, (0, c), (0, i) if lower else (i + 1, n), _Product(row, 1, x, c, 1)
-        ):
-            out[j] = (out[j] - known) * scale
+    """Turn right sides into a triangular system's solutions. An upper one is read backwards."""
+    weights = _Matrix(matrix, n) if lower else _Matrix(matrix.at(n * n - 1), -n, -1)
+    unknowns = _Matrix(x, c) if lower else _Matrix(x.at((n - 1) * c), -c)
+    for first, height in _blocks(b, (0, n), _HEIGHT):
+        _subtract(b, unknowns, (first, height), (0, c), (0, first), (weights, unknowns))
+        for i in b.range(first, first + height):
+            _subtract(b, unknowns, (i, 1), (0, c), (first, i), (weights, unknowns))
+            if not unit:
+                row, scale = unknowns.at(i, 0).table, 1.0 / weights.entry(i, i)
+                for j in b.range(0, c):
+                    row[j] = row[j] * scale
 
 
 def solve_triangle(
     b: Builder, x: Value, matrix: Value, right: Value, n: int, c: int, lower: bool
 ) -> None:
     """Write the solutions of a triangular system, for c right sides."""
-    copy(b, x, 0, right, n * c)  # type: ignore[arg-type]
+    _copy(b, x, right, n * c)
     _substitute(b, x, matrix, n, c, lower=lower)
 
 
 def solve_pivoted(b: Builder, x: Value, factors: Value, right: Value, n: int, c: int) -> None:
     """Write the solutions of a system, for c right sides, from its `pivoted_factors`."""
-    copy(b, x, 0, right, n * c)  # type: ignore[arg-type]
+    _copy(b, x, right, n * c)
     for k in b.range(0, n):
         for i in b.range(k + 1, n):
             _exchange(b, factors[(k + n) * n + i] > 0.0, x.at(k * c), x.at(i * c), c)
@@ -202,12 +223,12 @@ def pseudoinverse(
         (square,) = b.sums(0, m, [0.0], lambda i, row=row: [row[i] * row[i]])  # type: ignore[misc]
         weights[j], state[0] = square, (square > state[0]).where(square, state[0])
     for j in b.range(0, n):
-        weight = (weights[j] > cut[0] * cut[0] * state[0]).where(1.0 / weights[j], 0.0)
+        weight = (weights[j] > cut[0] * cut[0] * state[0]).where(-1.0 / weights[j], 0.0)
         for i in b.range(m, c):
             work[j * c + i] = work[j * c + i] * weight
-    for j in b.range(0, n):
-        for i, total in _sums(b, (0, m), (0, n), _Product(work.at(m + j), c, work, c, 1)):
-            inverse[j * m + i] = total
+    zero(b, inverse, n * m)
+    pair = _Matrix(work.at(m), 1, c), _Matrix(work, c)  # -V / S^2, and (U S)'
+    _subtract(b, _Matrix(inverse, m), (0, n), (0, m), (0, n), pair)
 
 
 def _rotate(b: Builder, u: Value, v: Value, has_rotated: Value, m: int, c: int) -> None:

@@ -316,7 +316,8 @@ def _kept(recording: Recording, a: Any) -> Any:
 @implements("linalg.lstsq")
 def _numpy_lstsq(recording: Recording, a: Any, b: Any, rcond: Any = None) -> Any:
     a, b = as_symbol(recording, a), as_symbol(recording, b)
-    cut = _usual_cut(a) if rcond is None else rcond if 0 < rcond < 1 else np.finfo(float).eps
+    eps = np.finfo(float).eps  # as NumPy works in double precision
+    cut = eps * max(a.shape) if rcond is None else rcond if 0 < rcond < 1 else eps
     x, sums, *others = _least_squares(recording, "numpy.linalg.lstsq", a, b, cut)
     return x, np.atleast_1d(sums), *others
 

@@ -245,7 +245,7 @@ def _std(
     return np.sqrt(_var(recording, a, axis, ddof=ddof, keepdims=keepdims))
 
 
-@implements("linalg.norm")
+@implements("numpy.linalg.norm", "scipy.linalg.norm", library="")
 def _norm(
     recording: Recording, x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False
 ) -> Any:

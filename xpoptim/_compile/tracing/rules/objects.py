@@ -5,9 +5,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..recording import Recording
 from ..registry import rule_for_instance
-from ..symbol import is_symbolic, unwrapped, wrapped
+from ..symbol import Symbol, is_symbolic, unwrapped, wrapped
 
 
 class StandIn:
@@ -42,6 +44,8 @@ class StandIn:
         attribute = getattr(copy.deepcopy(self._real), name)
         if callable(attribute):
             return partial(by_library, self._recording, what, attribute)
+        if type(attribute) is np.ndarray:  # a write to the copy would be lost
+            return Symbol(self._recording, attribute, writeable=False)
         return adopted(self._recording, attribute)
 
 

@@ -30,6 +30,8 @@ def apply_math(recording: Recording, real: Any, *args: Any, **options: Any) -> A
         raise recording.refuse(f"math.{name} with options")
     if name in ("fsum", "prod"):
         return reduce(operator.add if name == "fsum" else operator.mul, args[0])
+    if name == "dist":
+        return np.sqrt(sum((u - v) ** 2 for u, v in zip(*args, strict=True)))
     if any(np.ndim(a) for a in args):
         raise TypeError("only 0-dimensional arrays can be converted to Python scalars")
     if name == "log" and len(args) == 2:

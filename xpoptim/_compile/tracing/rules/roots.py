@@ -124,7 +124,8 @@ def _newton(
     in_array = start.size > 1
     _check(recording, "newton", tol, rtol, steps=math.inf if disp and not in_array else maxiter)
     functions = [func] + [g for g in (fprime, fprime2) if g is not None and fprime is not None]
-    stop = Stop(float(tol), 0.0 if in_array else float(rtol), int(maxiter))
+    # A step within the rounding of a large root does not move it, and so ends SciPy's search too.
+    stop = Stop(float(tol), max(0.0 if in_array else float(rtol), _RTOL), int(maxiter))
 
     def outputs(x: Any) -> list[Any]:
         return [function(x, *args) for function in functions]

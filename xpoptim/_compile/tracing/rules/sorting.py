@@ -123,9 +123,11 @@ def _quantile(
     def at_level(level: float) -> Any:
         place = _ROUNDINGS.get(method, np.positive)(level * last)
         low, high = entry(np.floor(place)), entry(np.ceil(place))
-        share = 0.5 if method == "midpoint" or "median" in name else place - np.floor(place)
-        if not skips_nan and place == np.floor(place):
+        share = place - np.floor(place)
+        if not skips_nan and not share:
             return low
+        if method == "midpoint" or "median" in name:
+            return 0.5 * (low + high)
         return low + (high - low) * (share[..., 0] if np.ndim(share) else share)
 
     result = np.stack([at_level(level) for level in levels.ravel().tolist()])
