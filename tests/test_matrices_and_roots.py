@@ -167,6 +167,7 @@ IDIOMS = {
     "normal": lambda x: stats.multivariate_normal.logpdf(SQUARE[:4], T * x[0], kernel(x)),
     "pinv": lambda x: [np.linalg.pinv(decays(x).T), linalg.pinv(general(x)[:, :9])],
     "low rank": lambda x: np.linalg.lstsq(decays(x)[:, [0, 1, 0]] * [1, 1, x[2]], T)[0],
+    "gelsy": lambda x: list(linalg.lstsq(decays(x), T, lapack_driver="gelsy")[:3]),
     "distances": repelling,
     "sorted in place": in_order,
     "nearest": lambda x: CLOUD[np.argmin(cdist(CLOUD[:7] * x + 0.3, CLOUD), 1)] * x,

@@ -312,7 +312,7 @@ def logs(x):
         (lambda x: stats.norm.rvs(x), "scipy.stats.norm.rvs"),  # here
         (lambda x: linalg.sqrtm(np.diag(x)), "scipy.linalg.sqrtm"),  # here
         (lambda x: stats.skew(x), "scipy.stats.skew"),  # here
-        (lambda x: np.linalg.inv(x[0] * np.eye(20)), "numpy.linalg.inv"),  # here
+        (lambda x: np.linalg.inv(x[0] * np.eye(201)), "numpy.linalg.inv"),  # here
         (lambda x: np.sum(x, where=[True, False]), "numpy.sum with the argument where"),  # here
         (lambda x: quad(np.cos, *x, weight="sin", wvar=1), "quad with the argument weight"),
         (lambda x: signal.savgol_filter(decay(x), 5, 2, 0, 1, -1, "constant", 3), "savgol"),  # here

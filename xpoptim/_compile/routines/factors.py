@@ -51,14 +51,15 @@ def _subtract(
                     *inner, totals, partial(_tile, u.at(i, 0), v.at(0, j), height, width)
                 )
             corner = out.at(i, j)
-            for (r, s), total in zip(product(range(height), range(width)), totals, strict=True):
+            for (s, r), total in zip(product(range(width), range(height)), totals, strict=True):
                 corner.table[r * out.down + s] = corner.entry(r, s) - total
 
 
 def _tile(u: _Matrix, v: _Matrix, height: int, width: int, k: Value) -> list[Value]:
     u, v = u.at(0, k), v.at(k, 0)
     left, right = [u.entry(r, 0) for r in range(height)], [v.entry(0, s) for s in range(width)]
-    return [entry * other for entry in left for other in right]
+    # In this order three entries are held, and the other four share a register.
+    return [entry * other for other in right for entry in left]
 
 
 def _blocks(b: Builder, span: _Range, size: int) -> Iterable[tuple[Count, int]]:

@@ -323,10 +323,11 @@ def _numpy_lstsq(recording: Recording, a: Any, b: Any, rcond: Any = None) -> Any
 
 
 @_of_scipy("lstsq")
-def _scipy_lstsq(recording: Recording, a: Any, b: Any, cond: Any = None) -> Any:
+def _scipy_lstsq(recording: Recording, a: Any, b: Any, cond: Any = None, *, lapack_driver: Any = None) -> Any:
     a, b = as_symbol(recording, a), as_symbol(recording, b)
     cut = np.finfo(floats(a)).eps if cond is None or cond < 0 else cond
-    return _least_squares(recording, "scipy.linalg.lstsq", a, b, cut)
+    x, sums, rank, sizes = _least_squares(recording, "scipy.linalg.lstsq", a, b, cut)
+    return (x, np.empty(0), rank, None) if lapack_driver == "gelsy" else (x, sums, rank, sizes)
 
 
 @implements("polyfit")

@@ -59,7 +59,7 @@ class _Sparse(StandIn):
     def __getattr__(self, name: str) -> Any:
         if self._real is None and name in ("tocsr", "tocsc", "tocoo", "copy"):
             return lambda: self
-        if name == "todense":  # which gives a `numpy.matrix`
+        if name == "todense" and self._is_matrix:  # which gives a `numpy.matrix`
             raise self._recording.refuse("the method todense of a sparse matrix, unlike toarray,")
         return super().__getattr__(name)
 
