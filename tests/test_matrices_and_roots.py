@@ -275,6 +275,7 @@ def assert_same_values(function, x):
         "grid-mirror",
     ],
 )
+@pytest.mark.sweep(every=3)
 def test_an_image_goes_on_as_scipys_does(mode):
     """At the pixels, half-way between them, and far beyond the edges."""
     rows = np.r_[np.arange(-30, 30, 0.5), 40 * W[:99], 3 + 4 * W[:99]]
@@ -285,6 +286,16 @@ def test_an_image_goes_on_as_scipys_does(mode):
             return ndimage.map_coordinates(IMAGE, at, None, order, mode, 0.7, order != 4)
 
         assert_same_values(resampled, np.zeros((1, 1)))
+
+
+def test_an_image_is_not_read_outside_itself_however_far_the_point():
+    graph = recorded(lambda x: ndimage.map_coordinates(IMAGE, [x, x], mode="grid-wrap"), 200)
+    values = interpreted(graph.body, graph, W[None, :200] * np.geomspace(1e15, 1e19, 200))[0]
+    assert np.all(abs(values) < 3)
+
+
+def test_a_constant_sparse_matrix_may_go_to_any_of_scipys_functions():
+    assert_same_values(lambda x: x * sparse.linalg.norm(sparse.tril(BAND)), X)
 
 
 @pytest.mark.filterwarnings("ignore:Gimbal lock")
@@ -370,6 +381,7 @@ def test_a_system_with_many_roots_gets_the_one_that_scipy_finds():
         *((name, False, True) for name in ("lstsq", "nearest", "volume", "fsolve", "euler")),
     ],
 )
+@pytest.mark.sweep(every=2)
 def test_corners_and_jumps_are_seen(name, is_smooth, may_jump):
     graph = recorded(summed(IDIOMS[name]), 3)
     assert (graph.is_smooth, graph.may_jump) == (is_smooth, may_jump)
@@ -396,6 +408,7 @@ def test_corners_and_jumps_are_seen(name, is_smooth, may_jump):
         (lambda x: BAND.setdiag(1.0) or x[0], "setdiag of a sparse matrix"),
     ],
 )
+@pytest.mark.sweep(every=3)
 def test_what_would_differ_is_refused_by_name(function, message):
     with pytest.raises(xo.CompileError, match=message):
         xo.minimize(function, X[0], vectorized=False, jit=True)

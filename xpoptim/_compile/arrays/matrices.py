@@ -125,11 +125,11 @@ def transposed(node: Any, weight: Any) -> list[tuple[ArrayNode, ArrayNode]]:
     if isinstance(op, shaped.LogDeterminant):
         return [(a, weight[1] * _operation(shaped.Solve("general"), a.mT, one))]
     if isinstance(op, shaped.Cholesky):
-        halved, back = 1 - 0.5 * one, partial(_operation, shaped.Solve("upper"), node.mT)
-        inner: Any = back(back(triangle(node.mT @ weight, lower=True) * halved).mT)
+        halved = 1 - 0.5 * one
+        inner: Any = triangle(node.mT @ weight, lower=True) * halved
+        for _ in range(2):
+            inner = _operation(shaped.Solve("upper"), node.mT, inner).mT
         return [(a, triangle(inner + inner.mT, lower=True) * halved)]
-    gram, inner = node @ node.mT, weight @ node.mT
-    null = one - node @ a
-    small_part = inner.mT @ null - inner
-    beyond = weight.mT @ gram
-    return [(a, node.mT @ small_part + beyond - a @ (node @ beyond))]
+    # -P' W P' + P' P W' (I - P A) + (I - A P) W' P P', grouped so that no product is m by m.
+    inner, beyond = weight @ node.mT, weight.mT @ (node @ node.mT)
+    return [(a, node.mT @ (inner.mT @ (one - node @ a) - inner) + beyond - a @ (node @ beyond))]

@@ -192,8 +192,8 @@ def from_start(
         is_swapped = (abs(ends[0][1]) < abs(ends[1][1])) & (not in_array)
         first = _chosen(is_swapped, ends[1] + ends[0], ends[0] + ends[1])
     always = start.graph.constant(True, "b")
-    going, root = repeat(secant if orders == 1 else tangent, always, first, stop.most)[:2]
-    root = (~going & (abs(root) < math.inf)).where(root, math.nan).held()
+    going, last = repeat(secant if orders == 1 else tangent, always, first, stop.most)[:2]
+    root = (~going & (abs(last) < math.inf)).where(last, math.nan).held()
     return _with_slopes(equation, root, _jacobian(held, root, start), 2 * stop.tolerance(root))
 
 
@@ -315,10 +315,9 @@ def of_system(settings: Hybrid, equation: Equation, start: Any) -> Any:
         return [goes_on > 0, scale, *rest]
 
     first = _Search(start, held(start), zero, zero, zero, zero, zero, zero, one)
-    _, scale, root, value, *_ = repeat(
-        with_new_jacobian, always, [graph.full(start.shape, 1.0), *first], settings.maxfev
-    )
-    root = root.held()
+    ones = graph.full(start.shape, 1.0)
+    results: list[Any] = repeat(with_new_jacobian, always, [ones, *first], settings.maxfev)
+    scale, root, value = results[1], results[2].held(), results[3]
     jacobian = _jacobian(held, root, start).kept()
     tolerance = LOOSEST * (_length(scale * root) + _OF_START * _length(scale * start)) / scale
     is_near = (abs(_newton_step(jacobian, value)) <= tolerance).reduced(ops.AND)

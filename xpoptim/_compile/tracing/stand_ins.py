@@ -22,7 +22,7 @@ from ..functions import FUNCTIONS
 from .reasons import ImpureError, described
 from .recording import Recording
 from .registry import REPLACED, RULES, full_name
-from .rules import numpy_shapes, python, ufuncs
+from .rules import numpy_shapes, objects, python, ufuncs
 from .symbol import (
     apply_function,
     apply_ufunc,
@@ -31,6 +31,7 @@ from .symbol import (
     wrapped,
 )
 
+_LIBRARIES = {"numpy", "scipy", "math", "cmath", "array_api_compat", "cupy", "cupyx"}
 _MODULES = {"math", "cmath", "numpy", "numpy.linalg", "numpy.fft", "numpy.lib.scimath"}
 _MODULES |= {"array_api_compat", "array_api_compat.numpy", "array_api_compat.cupy"}
 # CuPy's functions stand for NumPy's and SciPy's of the same names.
@@ -171,20 +172,8 @@ def _owner(value: Any) -> str:
 
 def is_library(value: Any) -> bool:
     """Return whether a value belongs to a library that has stand-ins."""
-    return (
-        isinstance(value, np.ufunc)
-        or id(value) in _STANDARD
-        or _owner(value).partition(".")[0]
-        in (
-            "numpy",
-            "scipy",
-            "math",
-            "cmath",
-            "array_api_compat",
-            "cupy",
-            "cupyx",
-        )
-    )
+    is_owned = _owner(value).partition(".")[0] in _LIBRARIES
+    return is_owned or isinstance(value, np.ufunc) or id(value) in _STANDARD
 
 
 def library(recording: Recording, value: Any, strict: bool) -> Any:
@@ -226,6 +215,8 @@ def library(recording: Recording, value: Any, strict: bool) -> Any:
         return lambda array: "cpu"
     if strict:
         raise ImpureError(described(value))
+    if owner.startswith("scipy.sparse") and isinstance(value, FunctionType):  # needs real matrices
+        return partial(objects.by_library, recording, f"the function {full_name(value)}", value)
     return value
 
 

@@ -30,10 +30,7 @@ def _between(
     u, v = (1.0 * as_symbol(recording, vectors) for vectors in (u, v))
     if u.shape[-1] != v.shape[-1]:
         raise ValueError(f"{name} needs vectors of one length, and not {u.shape} and {v.shape}")
-    is_estimated = (metric, V is None) == ("seuclidean", True) or (metric, VI is None) == (
-        "mahalanobis",
-        True,
-    )
+    is_estimated = {"seuclidean": V is None, "mahalanobis": VI is None}.get(metric)
     is_listed = metric in (*_POWERS, "minkowski", "mahalanobis", "cosine", "correlation")
     if not is_listed or is_estimated or is_symbolic(p) or "c" in (u.dtype.kind, v.dtype.kind):
         raise recording.refuse(
@@ -52,9 +49,8 @@ def _between(
         return 1 - total(u * v) / np.sqrt(total(u * u) * total(v * v))
     p = float(_POWERS.get(metric, p))
     if p == math.inf:
-        return np.max(
-            abs(u - v) if w is None else np.where(as_symbol(recording, w) > 0, abs(u - v), 0), -1
-        )
+        is_counted = True if w is None else as_symbol(recording, w) > 0
+        return np.max(abs(u - v) * is_counted, -1)
     sums = total((u - v) ** 2 if p == 2 else abs(u - v) ** p)
     return sums if metric == "sqeuclidean" else sums ** (1 / p)
 

@@ -158,7 +158,7 @@ def _grid(recording: Recording, points: Any, values: Any, **options: Any) -> Any
         return by_library(recording, what, real, points, values, **options)
     values = as_symbol(recording, values)
     like = by_library(recording, what, real, points, np.zeros(values.shape), **options)._like
-    falling = [axis for axis, knots in enumerate(unwrapped(points)) if knots[0] > knots[-1]]
+    falling = tuple(axis for axis, knots in enumerate(unwrapped(points)) if knots[0] > knots[-1])
     return _Grid(recording, like, np.flip(values, falling) if falling else values)
 
 
@@ -298,7 +298,8 @@ def _resampled(
         is_inside &= (x >= 0) & (x <= length - 1) if mode == "constant" else x.equals(x)
         x = _folded(x, length, mode, margin) + (0.0 if order % 2 else 0.5)
         whole = of("floor", x)
-        first = (abs(whole) <= length + margin).where(whole, 0.0) + (2 * margin - order // 2)
+        is_near = (whole >= -margin) & (whole < length + margin)  # as NaN and 1e300 are not
+        first = is_near.where(whole, 0.0) + (2 * margin - order // 2)
         stencils.append(
             _Stencil(recording.graph.converted(first, "i"), _basis(x - whole, float, order))
         )

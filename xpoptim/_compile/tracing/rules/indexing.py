@@ -27,7 +27,7 @@ def _places(recording: Recording, key: Any, length: int) -> tuple[Any, Any]:
 
 
 @implements("getitem", library="")
-def _getitem(recording: Recording, array: Symbol, key: Any) -> Any:
+def _getitem(recording: Recording, array: Any, key: Any) -> Any:
     """Index by arrays of integers that are side by side in the key, between any slices."""
     key = key if type(key) is tuple else (key,)
     if any(part is ... for part in key):
@@ -42,17 +42,16 @@ def _getitem(recording: Recording, array: Symbol, key: Any) -> Any:
             f"looking up {array.dtype} values at places that depend on the parameters"
         )
     array = np.moveaxis(array[slices], axes, range(len(axes)))
-    places, inside = 0, True
+    places: Any = 0
+    inside: Any = True
     for length, axis in zip(array.shape, axes, strict=False):
         along, is_within = _places(recording, key[axis], length)
         places, inside = places * length + along, inside & is_within
     table = lift(recording, array.reshape(-1, *array.shape[len(axes) :]))
-    entries = Symbol(recording, on_parts(lambda part: part.taken(places), table), array.dtype)
-    entries = np.where(inside[(..., *[None] * (table.ndim - 1))], entries, math.nan)
-    count = places.ndim  # type: ignore[attr-defined]
-    return (
-        np.moveaxis(entries, range(count), range(axes[0], axes[0] + count)) if axes[0] else entries
-    )
+    taken = Symbol(recording, on_parts(lambda part: part.taken(places), table), array.dtype)
+    entries: Any = np.where(inside[(..., *[None] * (table.ndim - 1))], taken, math.nan)
+    moved = range(places.ndim if axes[0] else 0)
+    return np.moveaxis(entries, moved, [axes[0] + i for i in moved]) if moved else entries
 
 
 def scattered(recording: Recording, key: Any, values: Any, shape: tuple[int, ...]) -> Any:

@@ -74,8 +74,8 @@ def solved(recording: Recording, a: Any, b: Any, form: str = "general") -> Any:
         x = solved(recording, _as_real(a), np.concatenate([columns.real, columns.imag], -2))
         x = x[..., :n, :] + 1j * x[..., n:, :]
     else:
-        operands = (lift(recording, side, kind_of(dtype)) for side in (a, columns))
-        x = Symbol(recording, matrices.solve(*operands, form), dtype)
+        matrix, right = (lift(recording, side, kind_of(dtype)) for side in (a, columns))
+        x = Symbol(recording, matrices.solve(matrix, right, form), dtype)
     return x[..., 0] if b.ndim == 1 else x
 
 
@@ -323,7 +323,9 @@ def _numpy_lstsq(recording: Recording, a: Any, b: Any, rcond: Any = None) -> Any
 
 
 @_of_scipy("lstsq")
-def _scipy_lstsq(recording: Recording, a: Any, b: Any, cond: Any = None, *, lapack_driver: Any = None) -> Any:
+def _scipy_lstsq(
+    recording: Recording, a: Any, b: Any, cond: Any = None, *, lapack_driver: Any = None
+) -> Any:
     a, b = as_symbol(recording, a), as_symbol(recording, b)
     cut = np.finfo(floats(a)).eps if cond is None or cond < 0 else cond
     x, sums, rank, sizes = _least_squares(recording, "scipy.linalg.lstsq", a, b, cut)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...arrays import roots
 from ...arrays.graph import Body
+from ...arrays.matrices import MOST_WRITTEN_OUT
 from ...arrays.roots import Equation, Hybrid, Stop
 from ..recording import Recording
 from ..registry import CALLING, RULES, implements
@@ -228,7 +229,7 @@ def _system(
     most = int(maxfev) or (100 if fprime else 200) * (n + 1)
     solve = partial(roots.of_system, Hybrid(float(xtol), float(factor), float(epsfcn or 0), most))
     alone = equation._replace(body=Body(equation.body.parameters, equation.body.outputs[:1]))
-    if n > roots.matrices.MOST_WRITTEN_OUT and alone.body.is_elementwise:
+    if n > MOST_WRITTEN_OUT and alone.body.is_elementwise:
         root = alone.for_each(lambda entry, first: solve(entry, first[None])[0], start)
     elif n <= _LARGEST_SYSTEM:
         root = solve(equation, start)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..reasons import ImpureError
 from ..recording import Recording
-from ..registry import INSTANCES, REPLACED
+from ..registry import INSTANCES, REPLACED, Rule
 from ..symbol import Symbol, is_symbolic, unwrapped
 from .numpy_shapes import as_symbol
 from .objects import StandIn, by_library, is_known
@@ -238,7 +238,7 @@ def _vectors(recording: Recording, value: Any, length: int) -> Any:
     return vectors
 
 
-_MAKERS = {
+_MAKERS: dict[str, Rule] = {
     "from_quat": _of_quat,
     "from_rotvec": _of_rotvec,
     "from_mrp": _of_mrp,

@@ -184,36 +184,36 @@ class _Maker:
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         """Call it. Diagonals, or entries with their places, may depend on the problem."""
-        recording, real = self._recording, self.stands_for
-        name, first = real.__name__, args[0] if args else None
-        what = f"this use of {full_name(real)}"
-        if is_known(first) or not is_known((*args[1:], *options.values())):
-            return by_library(recording, what, real, *args, **options)
-        build = partial(by_library, recording, what, real)
-        if name.startswith("diags"):  # SciPy places the entries' numbers
-            is_one = not isinstance(first, list | tuple) and first.ndim < 2
-            is_one = is_one or np.ndim(args[1] if args[1:] else options.get("offsets", 0)) == 0
-            parts = [np.atleast_1d(as_symbol(recording, a)) for a in ([first] if is_one else first)]
-            ends = np.cumsum([1, *(part.size for part in parts)])
-            numbers = [np.arange(low, high, 1.0) for low, high in pairwise(ends)]
-            like = build(numbers[0] if is_one else numbers, *args[1:], **options)
-            return like._with(
-                concatenate(recording, parts, None)[unwrapped(like._values).astype(int) - 1]
-            )
-        if name[:3] in ("csr", "csc", "coo") and isinstance(first, _Sparse) and len(args) == 1:
+        recording, name = self._recording, self.stands_for.__name__
+        what = f"this use of {full_name(self.stands_for)}"
+        build = partial(by_library, recording, what, self.stands_for)
+        if is_known(args[:1]) or not is_known((*args[1:], *options.values())):
+            return build(*args, **options)
+        first, *rest = args
+        is_class = name[:3] in ("csr", "csc", "coo")
+        if np.dtype(unwrapped(options.pop("dtype", None))) not in (float, complex):
+            raise recording.refuse(what)
+        if name.startswith("diags"):
+            is_one = np.ndim(rest[0] if rest else options.get("offsets", 0)) == 0
+            return _of_diagonals(recording, first, is_one, lambda a: build(a, *rest, **options))
+        if is_class and isinstance(first, _Sparse):
             places = first._rows, first._columns
             return _Sparse(recording, places, first._values, first.shape, name.endswith("matrix"))
-        if (
-            name[:3] in ("csr", "csc", "coo")
-            and type(first) is tuple
-            and len(first) == 2
-            and not is_symbolic(first[1])
-        ):
+        if is_class and type(first) is tuple and len(first) == 2 and not is_symbolic(first[1]):
             values = as_symbol(recording, first[0])
-            like = build((np.ones(values.shape), first[1]), *args[1:], **options)
-            places = np.array(unwrapped(first[1]), np.intp)
-            return _Sparse(recording, places, values, like.shape, like._is_matrix)
+            like = build((np.ones(values.shape), first[1]), *rest, **options)
+            indices = np.array(unwrapped(first[1]), np.intp)
+            return _Sparse(recording, indices, values, like.shape, like._is_matrix)
         raise recording.refuse(what)
+
+
+def _of_diagonals(recording: Recording, diagonals: Any, is_one: bool, build: Any) -> Any:
+    """Return the matrix that SciPy builds of the entries' numbers, with the entries for those."""
+    parts = [np.atleast_1d(as_symbol(recording, a)) for a in ([diagonals] if is_one else diagonals)]
+    ends = np.cumsum([1, *(part.size for part in parts)])
+    numbers = [np.arange(low, high, 1.0) for low, high in pairwise(ends)]
+    like = build(numbers[0] if is_one else numbers)
+    return like._with(concatenate(recording, parts, None)[unwrapped(like._values).astype(int) - 1])
 
 
 def _spsolve(recording: Recording, real: Any, A: Any, b: Any) -> Any:
