@@ -191,10 +191,10 @@ def test_dask_decides_once_from_the_whole_batch():
     large = da.broadcast_to(da.from_array(Y[0, 0]), (30_000, 25), chunks=(100, 25))
     lazy = xo.dask.curve_fit(decay, T, large, P0)
     assert lazy.compiled is True and lazy.why_not_compiled is None
-    assert "sort" in xo.dask.curve_fit(lambda t, a: np.sort(a * t), T, large).why_not_compiled
+    assert "unique" in xo.dask.curve_fit(lambda t, a: np.unique(a * t), T, large).why_not_compiled
     assert_array_equal(lazy.x[0].compute(), xo.curve_fit(decay, T, Y[0], P0, jit=True).x[0])
-    with pytest.raises(xo.CompileError, match="sort"):
-        xo.dask.curve_fit(lambda t, a: np.sort(a * t), T, large, jit=True)
+    with pytest.raises(xo.CompileError, match="unique"):
+        xo.dask.curve_fit(lambda t, a: np.unique(a * t), T, large, jit=True)
 
 
 def test_the_default_number_of_threads(monkeypatch):

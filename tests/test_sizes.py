@@ -180,12 +180,12 @@ def test_one_problem_is_compiled_by_default():
 
 def test_the_reason_is_the_sentence_that_jit_would_raise():
     def sorting(x):
-        return np.sort(x)[0] ** 2 + x @ x
+        return np.unique(x)[0] ** 2 + x @ x
 
     with pytest.raises(xo.CompileError) as raised:
         xo.minimize(sorting, [1.0, 2.0], jit=True)
     reason = xo.minimize(sorting, [1.0, 2.0]).why_not_compiled
-    assert "numpy.sort" in reason and reason in str(raised.value)
+    assert "numpy.unique" in reason and reason in str(raised.value)
 
 
 def test_the_reasons_of_the_default(monkeypatch):
