@@ -5,7 +5,7 @@ linear in each input, and has a transpose. So a gradient costs a small multiple 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..scalars.differentiate import (
     passes_slopes,
 )
 from ..scalars.graph import reachable
+from . import matrices
 from . import operations as shaped
 from .graph import ArrayNode, Body
 from .loops import scan, scanned
@@ -33,6 +34,16 @@ def moved_by(nodes: Sequence[ArrayNode], sources: Sequence[ArrayNode]) -> set[Ar
         if passes_slopes(node) and not moved.isdisjoint(node.inputs):
             moved.add(node)
     return moved
+
+
+def scans_in(body: Body, sources: Sequence[ArrayNode]) -> Iterator[tuple[Any, list[ArrayNode]]]:
+    """Yield a body's scans, each with its parameters that may vary smoothly with the sources."""
+    moved = moved_by(body.nodes, sources)
+    for node in body.nodes:
+        if isinstance(op := node.op, shaped.Scan):
+            pairs = enumerate(zip(op.body.parameters, node.inputs, strict=True))
+            inner = [p for i, (p, given) in pairs if given in moved or i < op.carried]
+            yield node, inner if node in moved else []
 
 
 def pulled_back(
@@ -128,6 +139,8 @@ def _transposed(node: ArrayNode, weight: Any) -> Any:
                 (left, graph.node(shaped.Product(skipped=1), "f", weight, right.mT)),
                 (right, graph.node(shaped.Product(skipped=0), "f", left.mT, weight)),
             ]
+        case shaped.Algebraic():
+            return matrices.transposed(node, weight)
         case shaped.Fold():
             return [(source, (weight * _share(node, op)).broadcast_to(source.shape))]
     raise NoDerivativeError(f"the operation {op.name} has no rule for its derivative")
