@@ -85,9 +85,9 @@ def test_blocks_that_capture_numpys_arrays_are_solved(jit, cupy):
 
 def test_a_model_that_neither_compiles_nor_takes_cupys_arrays_is_told_why(cupy):
     def model(t, height, rate):
-        return GAIN * np.sort(decay(t, height, rate))
+        return GAIN * np.unique(decay(t, height, rate))
 
-    with pytest.raises(xo.CompileError, match=r"does not take CuPy's arrays.*numpy\.sort"):
+    with pytest.raises(xo.CompileError, match=r"does not take CuPy's arrays.*numpy\.unique"):
         xo.curve_fit(model, T, cupy.asarray(decays(3)), [60, 1])
     with pytest.raises(TypeError, match="because jit=False was passed"):
         xo.curve_fit(model, T, cupy.asarray(decays(3)), [60, 1], jit=False)

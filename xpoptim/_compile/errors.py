@@ -13,9 +13,9 @@ class CompileError(ValueError):
 
     >>> import numpy as np, xpoptim as xo
     >>> try:
-    ...     xo.minimize(lambda x: np.sort(x)[0] ** 2, [1.0, 2.0], jit=True)
+    ...     xo.minimize(lambda x: np.unique(x)[0] ** 2, [1.0, 2.0], jit=True)
     ... except xo.CompileError as error:
-    ...     print("numpy.sort" in str(error))
+    ...     print("numpy.unique" in str(error))
     True
     """
 

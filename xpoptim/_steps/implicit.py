@@ -23,9 +23,13 @@ from .._engine.status import Status
 from .._objectives.constrained.penalties import Penalised
 from .._problem.problem import Posed, Problem
 from .._problem.sharing import set_axes
+from .._problem.terms.costs import FitCost
+from .._problem.terms.experiments import Experiments
+from .._problem.terms.linear import LinearSquares
 from .._problem.terms.roots import Bracketed, Equations
 from .._results.result import Result
 from .._solve.solver import Solver
+from . import weights
 
 _Solve = Callable[[Problem], tuple[list[Solver], list[Result]]]
 
@@ -39,6 +43,7 @@ _SCALINGS = 5  # each halves the exponents of a matrix's units, as in Ruiz's equ
 
 def differentiated(problem: Problem, solve: _Solve) -> Result:
     """Return the result of `solve`, with x and the minimum joined to the caller's graph."""
+    _refuse_iterated_weights(problem)
     plain = _with_arrays(problem, constant)
     xp = plain.backend()
     if (tracker := tracker_of(xp.zeros((0,)))) is None:
@@ -63,6 +68,20 @@ def differentiated(problem: Problem, solve: _Solve) -> Result:
             "is at a corner, or is one of many, so that it is no smooth function of the data"
         )
     return result
+
+
+def _refuse_iterated_weights(problem: Problem) -> None:
+    """Raise if the answer is not the minimum of a cost that the call itself states."""
+    term = problem.term
+    if isinstance(term, LinearSquares):
+        raise ValueError("lsq_linear has no differentiable=True; give least_squares A @ x - b")
+    if not weights.are_iterated(problem):
+        return
+    if isinstance(term, Experiments) or term.has_extras or getattr(term, "f_scale", 1) == "auto":
+        raise ValueError(
+            "differentiable=True cannot go with weights that are iterated, as those are not "
+            "differentiated; give sigma and f_scale as numbers, with absolute_sigma=True"
+        )
 
 
 def _with_arrays(problem: Problem, change: Callable[[Any], Any]) -> Problem:
@@ -91,6 +110,9 @@ def _posed_like(problem: Problem, solver: Solver, xp: Backend) -> Posed:
     forms = {name: learnt[name] for name in ("in_parts", "alone") if name in learnt}
     jac = True if term.jac is True else None  # only values are wanted
     posed = problem._replace(term=replace(term, jac=jac, **forms)).posed(xp)
+    if problem.is_constrained_fit:
+        cost = FitCost(function=None, squares=posed.term, constraints=term.constraints)
+        posed = replace(posed, problem=posed.problem._replace(term=cost))
     posed = posed.by_rows(None) if solver.batch.row_by_row else posed
     return replace(posed, batch=replace(posed.batch.quiet(), call_rows=posed.batch.size))
 
