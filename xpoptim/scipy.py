@@ -15,8 +15,8 @@ def method(name_or_object: str | Method | None = None) -> Callable[..., Any]:
     """A callable to pass as `method=` to `scipy.optimize.minimize`, and so to `basinhopping`.
 
     It solves one problem, with x of shape (n,), and returns SciPy's `OptimizeResult`, whose
-    `status` is a `Status` code. SciPy's `options` may also hold the `CommonOptions`, `ctol` and
-    `constraint_method`.
+    `status` is 0 for any success, and else a `Status` code. SciPy's `options` may also hold the
+    `CommonOptions`, `ctol` and `constraint_method`.
 
     >>> import scipy.optimize, xpoptim as xo
     >>> ours = xo.scipy.method("vsqn")
@@ -46,7 +46,7 @@ class _ScipyMethod:
             "ctol",
             "tol",
         ]
-        names += _CommonOptions.__annotations__
+        names += [name for name in _CommonOptions.__annotations__ if name != "gtol"]  # SciPy's too
         keywords = {name: options.pop(name) for name in names if name in options}
         result = _minimize(fun, x0, args, method=self._chosen, options=options, **keywords)
         fields = dict(result.items())
@@ -54,4 +54,4 @@ class _ScipyMethod:
             name: fields[name].item()
             for name in ("fun", "success", "status", "nit", "nfev", "njev")
         }
-        return OptimizeResult(fields)
+        return OptimizeResult(fields | ({"status": 0} if fields["success"] else {}))

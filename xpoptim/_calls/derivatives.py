@@ -25,7 +25,7 @@ class Steps(NamedTuple):
     """How each problem takes finite differences."""
 
     central: Array  # (k,) mask; the others take forward differences
-    fitted: Array  # (k, n) central steps fitted to the function, or zero before that
+    fitted: Array  # (k, n) steps fitted to the function, or zero; the least, for forward ones
     independent: Array  # (k,) mask: the Jacobian's columns are known to be independent
 
 
@@ -179,9 +179,9 @@ class Differentiable:
         return differences.complex_step(self.sampled, rows, x)
 
     def _forward(
-        self, rows: Rows, x: Array, output: Array, moving: Array, box: Box, _: Steps
+        self, rows: Rows, x: Array, output: Array, moving: Array, box: Box, steps: Steps
     ) -> Array:
-        step = forward_step(rows, x) * rows.xp.real_numbers(moving)[:, None]
+        step = forward_step(rows, x, steps) * rows.xp.real_numbers(moving)[:, None]
         return differences.forward(self.sampled, rows, x, output, step, box)
 
     def _central(
@@ -243,13 +243,14 @@ def differentiable(
 def central_step(rows: Rows, x: Array, steps: Steps) -> Array:
     xp = rows.xp
     fitted = xp.maximum(steps.fitted, 8 * xp.eps * xp.abs(x))
-    return xp.where(steps.fitted > 0, fitted, CENTRAL_STEP(xp) * _step_scale(rows, x))
+    return xp.where(steps.fitted > 0, fitted, CENTRAL_STEP(xp) * step_scale(rows, x))
 
 
-def forward_step(rows: Rows, x: Array) -> Array:
-    return _FORWARD_STEP(rows.xp) * _step_scale(rows, x)
+def forward_step(rows: Rows, x: Array, steps: Steps | None = None) -> Array:
+    step = _FORWARD_STEP(rows.xp) * step_scale(rows, x)
+    return step if steps is None else rows.xp.maximum(step, steps.fitted)
 
 
-def _step_scale(rows: Rows, x: Array) -> Array:
+def step_scale(rows: Rows, x: Array) -> Array:
     """Return the scale that steps are relative to before they are fitted."""
     return rows.xp.maximum(rows.xp.abs(x), _SMALLEST_SCALE(rows.xp) * rows.scales.typical)

@@ -40,8 +40,12 @@ def calibrate(
     wanted: Array,
     budget: Budget,
     box: Box,
+    content: Array | None = None,
 ) -> tuple[Calibration, Budget]:
-    """Fit central steps in the wanted rows, and return `before` updated with their derivative."""
+    """Fit central steps in the wanted rows, and return `before` updated with their derivative.
+
+    Rows that are `content` with their point need only steps that show something.
+    """
     xp = rows.xp
     step = central_step(rows, x, before.steps)
 
@@ -104,6 +108,9 @@ def calibrate(
         if function.vector:
             curves = (bend * step > thresholds.WIDE_STEP * slope) & (better < step / 1.5) & ~inert
             better, poor = xp.where(jumps > 0, wide, better), poor | curves | (jumps > 0)
+        if content is not None:
+            shown = xp.maximum(slope, bend * step) * step > thresholds.SIGNIFICANT * noise[:, None]
+            poor = poor & ~(content[:, None] & shown & short)
         step = xp.where(poor, better, step)
         longest = xp.maximum(longest, step)
         pending = pending & xp.any(poor, axis=-1)

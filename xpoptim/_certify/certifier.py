@@ -7,8 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 from .._arrays import Array, EpsPower
 from .._batch.budget import Budget
 from .._batch.rows import Rows
+from .._calls.derivatives import forward_step
 from .._objectives.objective import Objective, Point
-from . import ridges, thresholds
+from . import quadratic, ridges, thresholds
 from .evidence import Evidence, GradientProbes, Question
 
 SLACK = 2  # on the tolerance, or a step just over it would be examined again and again
@@ -21,6 +22,7 @@ class LastExamination(NamedTuple):
     value: Array  # at the last examination, or infinite
     gain: Array  # predicted then
     smallest: Array  # the floor under the variables' scales
+    sure: Array  # it found a minimum, which was one short step away
     violation: Array = None  # the least at an examination of a point that breaks its constraints
 
 
@@ -32,6 +34,7 @@ class Judgement(NamedTuple):
     at_precision: Array  # if stuck, rounding explains it
     run_away: Array
     infeasible: Array = None
+    sure: Array = None  # as in `LastExamination`
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,6 +44,8 @@ class Certifier:
     probes: GradientProbes
     xtol: Any  # the relative accuracy to aim for, or `None` if `gtol` decides instead
 
+    # Whether a point that meets `ftol` is examined all the same, which is cheap for a fit.
+    weighs_ftol: ClassVar[bool] = False
     patience: ClassVar[int] = thresholds.PATIENCE
     _near: ClassVar[EpsPower] = thresholds.SHARP
 
@@ -86,9 +91,10 @@ class Certifier:
         rescaled = xp.any(evidence.smallest < rows.scales.smallest, axis=-1)
         credible = credible & ~rescaled & ~_is_still_falling(rows, point, evidence, last)
         convex, converged = evidence.escape_gain == 0, xp.flags(rows.k, False)
+        scale = rows.scales.for_accuracy(rows.scales.offset_factor(point.x) * point.x)
+        whole = xp.largest(evidence.step / scale)
         if self.xtol is not None:
-            scale = rows.scales.for_accuracy(rows.scales.offset_factor(point.x) * point.x)
-            converged = credible & convex & (xp.largest(evidence.step / scale) <= SLACK * self.xtol)
+            converged = credible & convex & (whole <= SLACK * self.xtol)
         # A start that is a rounded zero has no scale, but measured curvature that leads to zero
         # is evidence enough. Without that curvature a step merely stops at x's own size.
         to_zero = xp.abs(point.x + evidence.step) <= thresholds.LINEAR * xp.abs(point.x)
@@ -96,10 +102,22 @@ class Certifier:
             to_zero & (spent & (evidence.terms >= evidence.gain))[:, None], 0.0, evidence.step
         )
         distance = self._distance(rows, point, evidence, step)
+        stuck = self._is_stuck(point, evidence, last, spent & convex & credible) & ~rescaled
+        at_precision = credible & ((distance <= close) | (spent & (distance <= self._near(xp))))
+        sure = None
+        if self.xtol is not None and evidence.firm_move is not None:
+            # Only where the value can show no gain is a flat direction taken for a symmetry.
+            left = xp.where(spent, evidence.firm_move, xp.maximum(evidence.firm_move, whole))
+            sure = credible & (distance <= self._near(xp)) & (convex | spent)
+            sure = sure & (left <= thresholds.LAST_STEP * self.xtol)
+            evidence = evidence._replace(escape_gain=xp.where(sure, 0.0, evidence.escape_gain))
+            # Along a valley of minima the step is all rounding, and would never become short.
+            stuck = stuck | (at_precision & spent & (evidence.firm_move <= SLACK * self.xtol))
         judgement = Judgement(
             converged=converged,
-            stuck=self._is_stuck(point, evidence, last, spent & convex & credible) & ~rescaled,
-            at_precision=credible & ((distance <= close) | (spent & (distance <= self._near(xp)))),
+            stuck=stuck,
+            at_precision=at_precision,
+            sure=sure,
             run_away=xp.flags(rows.k, False),
         )
         evidence, budget = toward_zero(
@@ -125,6 +143,33 @@ class ValueCertifier(Certifier):
 
     patience: ClassVar[int] = thresholds.PATIENCE_BY_VALUES
     _near: ClassVar[EpsPower] = thresholds.BLURRED
+
+    def is_near(self, rows: Rows, point: Point, step: Array, gain: Array) -> Array:
+        """Mark the steps that are too short for forward differences to guide."""
+        xp = rows.xp
+        short = xp.largest(step / rows.scales.for_accuracy(point.x)) <= thresholds.FORWARD_REACH(xp)
+        return short | (gain <= thresholds.FORWARD_GAIN(xp) * xp.abs(point.value))
+
+    def landing(
+        self, objective: Objective, rows: Rows, question: Question, fall: Array, budget: Budget
+    ) -> tuple[quadratic.Landing, Budget]:
+        """Return Newton's step from a point that forward differences have led to."""
+        xp, point = rows.xp, question.point
+        forward = forward_step(rows, point.x, question.context)
+        free = xp.full(point.x.shape, True, xp.bool)
+        if rows.region.box is not None:
+            free = ~rows.region.blocked(point.x, -point.gradient)
+        face = quadratic.Face(
+            point=point,
+            context=question.context,
+            free=free,
+            axes=None,
+            forward=forward,
+            noise=xp.eps * xp.abs(point.value),
+            weakest=weakest_hold(rows, point.x, point.gradient * forward, ~free),
+            fall=fall,
+        )
+        return quadratic.newton_step(objective, rows, face, question.wanted, budget)
 
     def examine(
         self,
@@ -170,6 +215,12 @@ class ValueCertifier(Certifier):
         least = (last.value - point.value) / thresholds.CRAWL
         crawls = (last.gain > least) & (last.gain < math.inf) & (evidence.gain > least)
         return ~_is_lower(point, evidence, last) | nothing_left | crawls
+
+
+def weakest_hold(rows: Rows, x: Array, changes: Array, held: Array) -> Array:
+    """Return the least change over a forward difference in a held variable that could move."""
+    xp, (lower, upper) = rows.xp, rows.region.step_limits(x)
+    return xp.min(xp.where(held & (lower < upper), xp.abs(changes), math.inf), axis=-1)
 
 
 def _is_lower(point: Point, evidence: Evidence, last: LastExamination) -> Array:

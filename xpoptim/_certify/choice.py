@@ -29,7 +29,7 @@ def _probes(objective: Objective) -> GradientProbes:
 
 def _accuracy(xtol: Any, gtol: Any, default: float) -> Any:
     """Return the relative accuracy to aim for, or `None` if `gtol` decides instead."""
-    if gtol is not None:
+    if xtol is None and gtol is not None:
         return None
     return default if xtol is None else xtol
 

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 from .._arrays import HALF_PRECISION, Array, Backend, quadratic
 from .._batch.budget import Budget
 from .._batch.rows import Rows
+from .._calls.derivatives import forward_step
 from .._objectives.constrained.linearised import Forces, Lagrangian
 from .._objectives.objective import Objective, Point
 from . import thresholds
-from .certifier import SLACK, Certifier, Judgement, LastExamination, ValueCertifier
+from .certifier import SLACK, Certifier, Judgement, LastExamination, ValueCertifier, weakest_hold
 from .evidence import Evidence, Question
+from .quadratic import Face, Landing, newton_step
 
 
 class _Face(NamedTuple):
@@ -25,6 +27,7 @@ class _Face(NamedTuple):
     multipliers: Array
     axes: Array  # (k, n, n): rows that span the moves along them, and rows of zeros
     restoring: Array  # the shortest step that would put x exactly on them
+    free: Array  # the variables that no bound holds
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -101,6 +104,7 @@ class ConstrainedCertifier(Certifier):
             stuck=met & judgement.stuck,
             at_precision=judgement.at_precision & regular & (distance <= self._near(xp)),
             run_away=judgement.run_away,
+            sure=None if judgement.sure is None else judgement.sure & settled,
             infeasible=~met & ~(violation < thresholds.SHRINKING_VIOLATION * last.violation),
         )
         return evidence, judgement, budget
@@ -109,6 +113,37 @@ class ConstrainedCertifier(Certifier):
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ConstrainedValueCertifier(ConstrainedCertifier, ValueCertifier):
     """Judges a constrained objective whose gradient is from differences."""
+
+    def is_near(self, rows: Rows, point: Point, step: Array, gain: Array) -> Array:
+        return super().is_near(rows, point, step, gain) & point.constraints.is_met(rows.xp)
+
+    def landing(
+        self, objective: Objective, rows: Rows, question: Question, fall: Array, budget: Budget
+    ) -> tuple[Landing, Budget]:
+        """Return Newton's step along the active constraints, and onto them."""
+        xp, point, at = rows.xp, question.point, question.point.constraints
+        scale, reach = rows.scales.for_accuracy(point.x), thresholds.CLOSE(xp)
+        active = _face(rows, point, reach * scale)
+        strengths = xp.abs(active.multipliers)
+        rest = point.gradient - xp.vecmat(active.multipliers, at.jacobian)
+        forward = forward_step(rows, point.x, question.context)
+        holds = strengths * xp.matvec(xp.abs(at.jacobian), forward)
+        holds = xp.where((strengths > 0) & (at.lower < at.upper), holds, math.inf)
+        face = Face(
+            point=Point(point.x, point.value, rest),
+            context=Forces(question.context, active.multipliers, at.values),
+            free=active.free,
+            axes=active.axes,
+            forward=forward,
+            noise=xp.eps * xp.abs(point.value) + xp.dot(strengths, at.rounding),
+            weakest=xp.minimum(
+                xp.min(holds, axis=-1), weakest_hold(rows, point.x, rest * forward, ~active.free)
+            ),
+            fall=fall,
+        )
+        wanted = question.wanted & at.is_met(xp) & (xp.largest(active.restoring / scale) <= reach)
+        landing, budget = newton_step(Lagrangian(objective), rows, face, wanted, budget)
+        return landing._replace(step=landing.step + active.restoring), budget
 
 
 def _face(rows: Rows, point: Point, tolerance: Array) -> _Face:
@@ -147,6 +182,7 @@ def _face(rows: Rows, point: Point, tolerance: Array) -> _Face:
         multipliers=solution.multipliers[:, :-n] * size,
         axes=xp.where(free[:, None, :], axes * scale[:, None, :], 0.0),
         restoring=xp.vecmat(gaps, solution.duals) * scale,
+        free=free,
     )
 
 

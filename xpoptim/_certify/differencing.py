@@ -9,12 +9,13 @@ from .._arrays import Array, sliced
 from .._batch.budget import Budget
 from .._batch.region import Box
 from .._batch.rows import Rows
-from .._calls.derivatives import Steps, forward_step
+from .._calls.derivatives import CENTRAL_STEP, Steps, central_step, forward_step
 from .._objectives.fitting import covariance
 from .._objectives.fitting.residuals import ResidualObjective
 from .._objectives.objective import Point
 from . import thresholds
 from .calibration import Calibration, calibrate
+from .evidence import Tolerated
 
 _Attempt: TypeAlias = tuple[Point, Calibration, Budget]
 
@@ -24,6 +25,8 @@ class Refined(NamedTuple):
     context: Any
     noise: Array  # in the value
     budget: Budget
+    tolerated: Tolerated | None = None  # zero after refining, if the old derivative was misleading
+    content: Array | None = None  # the rows that have met one of SciPy's tolerances
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -59,9 +62,16 @@ class GradientDifferencing(Differencing):
     ) -> Refined:
         point, before = at.point, Calibration(at.point.gradient, at.context, at.noise)
         inputs = (point.x, point.value, before, wanted, at.budget, box or rows.room)
-        (gradient, steps, noise), budget = calibrate(objective.function, rows, *inputs)
+        (gradient, steps, noise), budget = calibrate(objective.function, rows, *inputs, at.content)
+        xp, tolerated = rows.xp, at.tolerated
+        if tolerated is not None:
+            # The error of the old gradient hid this much, if f curves by its fall over x's scale.
+            scale = central_step(rows, point.x, steps) / CENTRAL_STEP(xp)
+            error = xp.largest((gradient - point.gradient) * scale)
+            harmless = error * xp.ratio(error, tolerated.fall) <= tolerated.gain
+            tolerated = tolerated._replace(gain=xp.where(harmless, tolerated.gain, 0.0))
         return Refined(
-            point=point._replace(gradient=gradient), context=steps, noise=noise, budget=budget
+            point._replace(gradient=gradient), steps, noise, budget, tolerated, at.content
         )
 
     def ready(self, wanted: Array, refined_before: Array) -> Array:
@@ -98,7 +108,7 @@ class JacobianDifferencing(Differencing):
             ]
             return rows.xp.join_rows(pieces)
 
-        wanted = wanted & ~self._forward_suffices(rows, at.point, at.context)
+        wanted = wanted & ~self._forward_suffices(rows, at)
         return rows.where(wanted, in_pieces, (at, wanted), at)
 
     def is_too_coarse(self, rows: Rows, point: Point) -> Array:
@@ -117,11 +127,12 @@ class JacobianDifferencing(Differencing):
             fitted=xp.where(shortened, context.fitted, first.fitted),
         )
 
-    def _forward_suffices(self, rows: Rows, point: Point, steps: Steps) -> Array:
+    def _forward_suffices(self, rows: Rows, at: Refined) -> Array:
         """Mark where a forward Jacobian is accurate, and has led to a point that it leaves alone.
 
         A Jacobian spoilt by noise differs from point to point, so its steps do not die away.
         """
+        point, steps = at.point, at.context
         xp, factor, error = rows.xp, point.factor, thresholds.FORWARD_SUFFICES(rows.xp)
         lengths = factor.lengths(xp)
         changes = lengths * forward_step(rows, point.x)
@@ -130,6 +141,8 @@ class JacobianDifferencing(Differencing):
         accurate = xp.all((rounding < error * changes) & (changes < error * misfit), axis=-1)
         step = factor.undamped_step(xp)
         resting = xp.largest(step / rows.scales.for_accuracy(point.x)) <= 2 * self.xtol
+        if at.tolerated is not None:
+            resting = resting | (at.tolerated.gain > 0)
         sound = factor.is_well_conditioned(xp)
         return accurate & resting & sound & ~steps.central
 
@@ -140,7 +153,7 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
 
     def refined(point: Point, steps: Steps, noise: Array, budget: Budget) -> Refined:
         noise = xp.where(noise >= 0, noise * (xp.sqrt(2 * old.value) + noise), 0.0)
-        return Refined(point=point, context=steps, noise=noise, budget=budget)
+        return Refined(point, steps, noise, budget, at.tolerated, at.content)
 
     blank = xp.zeros((rows.k, rows.batch.n, residuals.shape[1]))
     unknown = Calibration(blank, at.context, xp.full((rows.k,), math.nan))

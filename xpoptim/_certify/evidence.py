@@ -36,6 +36,14 @@ class Evidence(NamedTuple):
     has_step: Array = None  # if not every row has one that is worth following
     violation: Array = None  # as in `LastExamination`
     by_values: ByValues | None = None  # from probes of a gradient from differences
+    firm_move: Array = None  # as in `Survey`, from probes of a gradient that has all its digits
+
+
+class Tolerated(NamedTuple):
+    """What SciPy's `ftol` lets a problem leave ungained."""
+
+    gain: Array  # zero where that tolerance has not been met
+    fall: Array  # in the value, since the start
 
 
 class Question(NamedTuple):
@@ -50,6 +58,7 @@ class Question(NamedTuple):
     trend: Any  # the certifier's own
     axes: Array = None  # (k, n, n), the rows to probe along, if not the variables' own axes
     gradient_error: Array = 0.0  # beyond that of its own kind of derivative
+    tolerated: Tolerated | None = None
 
 
 class _Reading(NamedTuple):
@@ -98,6 +107,7 @@ class GradientProbes:
             smallest=_lowered_floor(rows, site, surveyed, reading.noise),
             inverse_factor=factor,
             by_values=surveyed.by_values,
+            firm_move=None if self._differenced else surveyed.firm_move,
         )
         return evidence, reading.budget
 

@@ -62,6 +62,8 @@ class Survey(NamedTuple):
     lowest: Array  # its curvature, or zero
     highest: Array  # the largest absolute curvature
     terms: Array  # the most that curvature adds to the value when x changes by its own size
+    # The step's length over the scale for accuracy, apart from symmetries; infinite at a saddle.
+    firm_move: Array
     by_values: ByValues | None  # for a gradient from differences
     offsets: Any  # a list of the probes, if they span every direction
     stiffness: Array  # the curvature that the step assumes
@@ -95,6 +97,7 @@ class _Findings(NamedTuple):
     lowest: Array
     highest: Array
     terms: Array
+    firm_move: Array  # squared
     by_values: ByValues | None
     offsets: Any  # a list of the probes
     duals: Any  # and of the changes in the gradient, over the curvatures
@@ -129,6 +132,7 @@ def survey(
         lowest=zero,
         highest=zero,
         terms=zero,
+        firm_move=zero,
         by_values=ByValues(zero, still, zero) if site.differenced else None,
         offsets=xp.new_list(count, x),
         duals=xp.new_list(count, x),
@@ -148,6 +152,7 @@ def survey(
         lowest=end.lowest,
         highest=end.highest,
         terms=end.terms,
+        firm_move=xp.sqrt(end.firm_move),
         by_values=end.by_values and end.by_values.beside(xp, end.highest),
         offsets=end.offsets if full else None,
         stiffness=stiffness,
@@ -171,13 +176,15 @@ class _Prober:
         self._fine_scale = rows.scales.for_accuracy(site.offset_factor * x)
         self._own_size = rows.xp.maximum(rows.xp.abs(site.offset_factor * x), rows.xp.tiny)
         self._free_width = rows.xp.where(site.held, 0.0, site.width)
+        pull = rows.xp.where(site.held, 0.0, rows.xp.abs(site.point.gradient))
+        self._bending = thresholds.BENDING * pull / self._scale
         self._travel = x - rows.scales.start
 
     def __call__(self, j: Any, last: _Findings) -> _Findings:
         """Take probe j, and return the findings with what it shows."""
         rows, site, xp = self._rows, self._site, self._rows.xp
         direction, cancelled = self._direction(j, last)
-        needed = last.wanted if site.axes is None else last.wanted & (xp.largest(direction) > 0)
+        needed = last.wanted & ~(xp.largest(direction) == 0)
         budget, paid = last.budget.spend(xp, needed, self._objective.cost(rows, site.context), 1)
         wanted = paid | (last.wanted & ~needed)
         probe = _probe(self._objective, rows, site, direction, paid)
@@ -221,6 +228,11 @@ class _Prober:
             blur = relative_length * xp.sqrt(xp.ratio(2 * site.noise, firmness))
             by_values = by_values._replace(blur=xp.maximum(by_values.blur, blur))
         move = xp.largest(probe.offset / self._fine_scale)
+        # Just off a valley of minima, the curvature along it is the gradient times its bending.
+        bending = xp.dot(self._bending, probe.offset * probe.offset)
+        rounding = thresholds.RESIDUAL_ROUNDING(xp) * terms * share  # of a gradient that cancels
+        symmetric = (xp.abs(probe.curvature) < bending + rounding) & (cancelled > 0)
+        firm_move = xp.where(symmetric, 0.0, xp.where(lower, math.inf, length * move))
         own_move = xp.largest(xp.where(xp.arange(0, probe.offset.shape[1]) == j, probe.offset, 0.0))
         along_axis = xp.ratio(xp.sqrt(xp.abs(probe.curvature) + cancelled), own_move)
         news = (stiffness, relative_length, move, curvature, probe.mismatch, turn, along_axis)
@@ -237,6 +249,7 @@ class _Prober:
             lowest=xp.where(lower, probe.curvature, last.lowest),
             highest=highest,
             terms=terms,
+            firm_move=last.firm_move + firm_move * firm_move,
             by_values=by_values,
             offsets=self._remembered(last.offsets, j, probe.offset),
             duals=self._remembered(last.duals, j, dual),

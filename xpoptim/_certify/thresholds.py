@@ -40,6 +40,28 @@ SLIGHT_CORNER = 1e-3
 # A slope that is all error gives a mismatch of its own size, so it counts once it is twice that.
 SLOPE_DOUBT = 2.0
 
+# A quadratic that is fitted to values. What is not derived is empirical: stopping.
+
+# Forward differences are left once a step is this short beside x, which is about their bias, or
+# gains no more than this share of the value.
+FORWARD_REACH, FORWARD_GAIN = EpsPower(1 / 3, 2), EpsPower(0.75)
+# A quadratic is fitted this many times at most, as its step may be too long to be the last.
+LANDINGS = 3
+# A second difference aims at this many times the noise, and needs this many for two digits.
+AMPLE, CLEAR = 1e5, 100.0
+# The limits on a probe, over x's scale. The shortest is the step of a central difference.
+NARROWEST, WIDEST = EpsPower(1 / 3), EpsPower(0.18)
+# Two measures of a curvature agree to this share. At twice the length a corner gives half.
+QUADRATIC = 0.2
+# A curvature has cancelled if conjugacy leaves less than this share of it.
+CANCELLED = 1e-4
+# The error in a conjugate direction that comes of the third derivative, over the usual probe.
+SKEW = EpsPower(0.25, 3)
+# A curvature is taken to change by this many times its own size over x's scale.
+BENDING = 10.0
+# An error in x that changes f by no more than its noise is allowed up to this share of x's scale.
+UNFELT = EpsPower(1 / 3, 2)
+
 # How far from the minimum, relative to x's scale, a point may be and still count as ROUNDING
 
 # An error of d in the gradient or the values leaves x uncertain by d or sqrt(d). Gradients are
@@ -50,6 +72,9 @@ BLURRED = EpsPower(0.125)
 BLURRED_UNLESS_QUADRATIC = EpsPower(0.165)
 # So close that the predicted gain need not be lost in the noise as well. Empirical: stopping.
 CLOSE, CLOSE_BY_DIFFERENCES = EpsPower(0.4), EpsPower(0.22)
+# A Newton step within this many times the tolerance needs no examination after it. One that falls
+# short, as on a minimum that is flatter than a parabola, still leaves five digits.
+LAST_STEP = 256.0
 
 # Progress
 

@@ -10,6 +10,8 @@ from .._arrays import Array, choose_backend, is_array, is_lazy, to_backend
 from .._batch.bounds import bound_sides
 from .._calls.function import takes
 from .._calls.warning import warn
+from .._engine.tolerances import Tolerances
+from .._problem.constraints import as_list
 from .._problem.options import tolerance
 from ..methods._base import check_choice, check_count
 
@@ -20,7 +22,10 @@ _FIT_METHODS = ("lm", "trf", "dogbox", None)
 # These choose how SciPy does its linear algebra or its calls, which leaves the answer as it is.
 _NO_EFFECT = ("tr_solver", "tr_options", "workers", "factor")
 _ONLY_SCIPYS = {"args", "kwargs", "method", "max_nfev", "ftol", "diff_step", "verbose", *_NO_EFFECT}
-_OPTIONS = {"maxiter": "maxiter", "maxfun": "maxfev", "maxfev": "maxfev", "gtol": "gtol"}
+_OPTIONS = {"maxiter": "maxiter", "maxfun": "maxfev", "maxfev": "maxfev"}
+_TOL_IS_FTOL = ("l-bfgs-b", "tnc", "slsqp")
+_USUAL_EPS = 2e-8  # up to SciPy's default, a step says nothing of the function's noise
+_FIT_XTOL = 1e-8  # SciPy's default
 
 
 class Spellings(NamedTuple):
@@ -64,10 +69,31 @@ def _shown(result: Any) -> Any:
     return result
 
 
-def _ftol(call: Call, ftol: Any) -> None:
-    """SciPy's default is the same for both, and an error of d in x leaves one of d^2 in f."""
-    if call.get("xtol") is None and ftol is not None:
-        call["xtol"] = tolerance("ftol", ftol)
+def _scipys_method(call: Call) -> str:
+    """Return the method's name in lower case; with none, that of the one which SciPy would use."""
+    if (method := call.get("method")) is not None:
+        return method.lower() if isinstance(method, str) else ""
+    if as_list(call.get("constraints", ())):
+        return "slsqp"
+    return "bfgs" if call.get("bounds") is None else "l-bfgs-b"
+
+
+def _tolerances(call: Call, options: Mapping[str, Any]) -> None:
+    """Translate `tol`, `ftol`, and the options `gtol` and `eps`, as SciPy's method reads them."""
+    method, tol = _scipys_method(call), tolerance("tol", call.pop("tol", None))
+    ftol = tolerance("ftol", call.pop("ftol", options.get("ftol")))
+    is_guarded = call.get("gtol") is None  # our own `gtol` takes precedence, and is taken as it is
+    if is_guarded:
+        if ftol is None and method in _TOL_IS_FTOL:
+            ftol = tol
+        gtol = options.get("gtol")
+        call["gtol"] = tol if gtol is None and method != "slsqp" else gtol
+    step = options.get("eps")
+    step = float(step) if isinstance(step, Real) and float(step) > _USUAL_EPS else None
+    # Zero is the way to turn a tolerance off.
+    if ftol or (is_guarded and (call["gtol"] or (step and call["gtol"] is None))):
+        relative = float(method not in ("slsqp", "sqp"))
+        call["ftol"] = Tolerances(ftol or None, relative=relative, step=step)
 
 
 def _has_limits(bounds: Any) -> bool:
@@ -92,7 +118,11 @@ def _fit(call: Call) -> Finish:
         raise ValueError("ftol, xtol and gtol are all None, which in SciPy means never to stop")
     for name in _NO_EFFECT:
         call.pop(name, None)
-    _ftol(call, call.pop("ftol", None))
+    if (ftol := tolerance("ftol", call.pop("ftol", None))) is not None:
+        if call.get("xtol") is None and ftol < _FIT_XTOL:  # or our own would stop the fit first
+            call["xtol"] = ftol
+        if ftol:
+            call["ftol"] = Tolerances(ftol, floor=0.0)
     if isinstance(call.get("x_scale"), str):  # the Jacobian's columns always scale the steps
         check_choice("x_scale", call.pop("x_scale"), ("jac",))
     if (epsfcn := call.pop("epsfcn", None)) is not None:
@@ -152,20 +182,18 @@ def _curve_fit(call: Call) -> Finish:
 
 def _minimize(call: Call) -> Finish:
     """Translate `tol`, `options` and `hessp`."""
-    options, tol = call.pop("options", None) or {}, call.pop("tol", None)
+    options = call.pop("options", None) or {}
     if not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict, but got {options!r:.60}")
     for key, name in _OPTIONS.items():  # ours take precedence
         if call.get(name) is None and (value := options.get(key)) is not None:
-            fraction = name != "gtol" and isinstance(value, Real) and 1 < float(value) < math.inf
+            fraction = isinstance(value, Real) and 1 < float(value) < math.inf
             call[name] = int(value) if fraction else value
-    if call.get("gtol") is None:
-        call["gtol"] = tolerance("tol", tol)
-    _ftol(call, call.pop("ftol", options.get("ftol")))
-    if unknown := [key for key in options if key not in (*_OPTIONS, "ftol", "disp")]:
+    _tolerances(call, options)
+    if unknown := [key for key in options if key not in (*_OPTIONS, "gtol", "ftol", "eps", "disp")]:
         warn(
             f"options {', '.join(map(repr, unknown))} are not used and were ignored; the known "
-            "ones are 'maxiter', 'maxfun', 'gtol', 'ftol' and 'disp'",
+            "ones are 'maxiter', 'maxfun', 'gtol', 'ftol', 'eps' and 'disp'",
             UserWarning,
         )
     if (hessp := call.pop("hessp", None)) is not None and call.get("hess") is None:

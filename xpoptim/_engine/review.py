@@ -12,13 +12,24 @@ from .._batch.budget import Budget
 from .._batch.rows import Rows
 from .._certify import corners, thresholds
 from .._certify.differencing import Refined
-from .._certify.evidence import Evidence, Question
+from .._certify.evidence import Evidence, Question, Tolerated
 from .._certify.probes import LARGEST_FULL_CHECK
+from .._certify.quadratic import Landing
 from .._objectives.objective import Point
 from ..methods._base import Heading
+from . import landing
 from .state import Run, State
 from .status import Status
-from .stopping import OPEN, marked, meets_gtol, paused, round_cost
+from .stopping import (
+    OPEN,
+    asks_only_for_gtol,
+    has_small_gradient,
+    is_content,
+    marked,
+    meets_gtol,
+    paused,
+    round_cost,
+)
 
 
 def review(run: Run, rows: Rows, state: State) -> State:
@@ -29,11 +40,19 @@ def review(run: Run, rows: Rows, state: State) -> State:
     waiting = is_waiting(state)
     done = waiting & state.seems_done
     claimed = done & run.stages.needs_proof(rows, state.point, state.context)
+    state, landed, newton = landing.planned(run, rows, state, claimed)
+    state, claimed = _marked(rows, state, (landed, Status.CONVERGED)), claimed & ~landed
+    if state.approach is not None:
+        claimed = claimed & ~state.approach.landing
     state, examined = _refine(run, rows, state, claimed)
 
-    met = claimed & meets_gtol(run, rows, state.point, state.heading)
+    met = claimed & meets_gtol(run, rows, state)
+    if state.progress is not None and not run.certifier.weighs_ftol:
+        met = met | (claimed & state.progress.slowed)
     state, examined = _marked(rows, state, (met, Status.CONVERGED)), examined & ~met
-    state, evidence = _examine(run, rows, state, examined)
+    state = _after_last_step(rows, state, examined)
+    state, evidence = _examine(run, rows, state, examined & is_waiting(state))
+    state = _held_to_gtol(run, rows, state, examined)
     state, moved = _look_aside(run, rows, state, claimed)
     state = _marked(rows, state, (state.budget.refused(waiting), Status.MAXFEV))
     unsolved = waiting & (state.reviewed.status != Status.CONVERGED.value)
@@ -52,7 +71,7 @@ def review(run: Run, rows: Rows, state: State) -> State:
     limits = (going & ~allowed, Status.MAXFEV), (going & (state.nit >= run.maxiter), Status.MAXITER)
     state = _marked(rows, state, *limits)
     return xp.on_rows(
-        is_waiting(state), partial(_resume, run), (rows, state, evidence, examined), state
+        is_waiting(state), partial(_resume, run), (rows, state, evidence, examined, newton), state
     )
 
 
@@ -64,7 +83,7 @@ def settle(run: Run, rows: Rows, state: State, otherwise: Status) -> State:
     """Assign statuses as far as they can be told without calling the user's function."""
     undecided = state.reviewed.status == OPEN
     met = undecided & state.seems_done & run.stages.is_last(rows)
-    met = met & meets_gtol(run, rows, state.point, state.heading) & run.differencing.believed
+    met = met & meets_gtol(run, rows, state) & run.differencing.believed
     return _marked(rows, state, (undecided, otherwise), (met, Status.CONVERGED))
 
 
@@ -77,9 +96,14 @@ def _refine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, A
     """Improve differenced derivatives. Also returns the rows that are ready to be examined."""
     xp, before = rows.xp, state.reviewed
     if run.differencing.believed:
-        wanted = wanted & ~meets_gtol(run, rows, state.point, state.heading)
+        wanted = wanted & ~meets_gtol(run, rows, state)
     at = Refined(
-        point=state.point, context=state.context, noise=xp.zeros((rows.k,)), budget=state.budget
+        point=state.point,
+        context=state.context,
+        noise=xp.zeros((rows.k,)),
+        budget=state.budget,
+        tolerated=_tolerated(run, rows, state),
+        content=state.progress and is_content(run, rows, state),
     )
     refined = run.differencing.refine(run.objective, rows, at, wanted)
     if refined is not None:
@@ -90,7 +114,42 @@ def _refine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, A
             budget=refined.budget,
             reviewed=before._replace(refined=before.refined | wanted),
         )
+        if state.progress is not None and refined.tolerated is not None:
+            slowed = state.progress.slowed & (refined.tolerated.gain > 0)
+            state = state._replace(progress=state.progress._replace(slowed=slowed))
     return state, run.differencing.ready(wanted, before.refined | (state.nit >= run.maxiter))
+
+
+def _tolerated(run: Run, rows: Rows, state: State) -> Tolerated | None:
+    """Return what the problems that have met `ftol` may leave ungained."""
+    xp, progress, value = rows.xp, state.progress, state.point.value
+    if progress is None or run.tolerances is None or run.tolerances.ftol is None:
+        return None
+    gain = run.tolerances.small_fall(xp, progress.first_value, value)
+    return Tolerated(xp.where(progress.slowed, gain, 0.0), xp.abs(progress.first_value - value))
+
+
+def _held_to_gtol(run: Run, rows: Rows, state: State, examined: Array) -> State:
+    """Let SciPy's `gtol` have the last word on the problems that can go no further."""
+    if state.progress is None or not asks_only_for_gtol(run):
+        return state
+    ended = examined & (state.reviewed.status <= Status.STALLED.value)
+    rounded = ended & (state.reviewed.status == Status.CONVERGED.value)
+    met = ended & has_small_gradient(run, rows, state)
+    return _marked(rows, state, (rounded, Status.ROUNDING), (met, Status.CONVERGED))
+
+
+def _after_last_step(rows: Rows, state: State, wanted: Array) -> State:
+    """End the problems whose last examination left only a short step, which has been taken."""
+    xp, point, last = rows.xp, state.point, state.reviewed.last
+    moved = (state.idle > 0) | (point.value < last.value)
+    # A longer fall than was predicted has led to some other place.
+    expected = 2 * last.gain + thresholds.SIGNIFICANT * state.noise
+    ended = wanted & last.sure & moved & (last.value < math.inf)
+    ended = ended & (xp.abs(last.value - point.value) <= expected)
+    if point.constraints is not None:
+        ended = ended & point.constraints.is_met(xp)
+    return _marked(rows, state, (ended, Status.CONVERGED))
 
 
 def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, Evidence | None]:
@@ -104,6 +163,7 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
         at_start=(state.nit == 0) & (last.value == math.inf),
         repeated=last.value < math.inf,
         trend=state.trend,
+        tolerated=_tolerated(run, rows, state),
     )
     if xp.none_marked(wanted):
         return state, None
@@ -114,9 +174,10 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
     # A hint moves only some variables, so its gain is no measure for the next examination's.
     gain = evidence.gain
     gain = gain if evidence.hint is None else xp.where(evidence.hint, infinite, gain)
+    sure = last.sure if judgement.sure is None else judgement.sure
     noted = (
         2 * evidence.noise,
-        last._replace(value=point.value, gain=gain, violation=evidence.violation),
+        last._replace(value=point.value, gain=gain, violation=evidence.violation, sure=sure),
     )
     # What was measured on the wrong scale is forgotten.
     afresh = (
@@ -215,7 +276,12 @@ def _next_stage(
 
 
 def _resume(
-    run: Run, rows: Rows, state: State, evidence: Evidence | None, examined: Array
+    run: Run,
+    rows: Rows,
+    state: State,
+    evidence: Evidence | None,
+    examined: Array,
+    newton: Landing | None,
 ) -> State:
     """Send problems back to the rounds, along the evidence's step if they were examined."""
     xp, point = rows.xp, state.point
@@ -233,6 +299,10 @@ def _resume(
     if evidence is not None:
         examined = examined if evidence.has_step is None else examined & evidence.has_step
         heading = xp.choose(examined, _follow(rows, point, heading, evidence), heading)
+    if newton is not None and state.approach is not None:
+        heading = xp.choose(
+            state.approach.landing, landing.headed(rows, heading, newton, point.x), heading
+        )
     zero, everyone = xp.counters(rows.k), xp.flags(rows.k, True)
     state = state._replace(
         memory=memory,
@@ -241,6 +311,7 @@ def _resume(
         idle=zero,
         running=everyone,
         seems_done=~everyone,
+        progress=state.progress and state.progress._replace(slowed=~everyone),
     )
     return paused(run, rows, state, ~everyone, round_cost(run, rows, state.context))
 

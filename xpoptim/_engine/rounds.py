@@ -4,16 +4,19 @@ The search is not a loop of its own. In one round some problems retry while othe
 trial, update their method and turn. Nothing here branches on the values in an array.
 """
 
+import math
 from typing import Any
 
 from .._arrays import Array, Backend, EpsPower
 from .._batch.budget import Budget
 from .._batch.rows import Rows
+from .._certify import thresholds
 from .._objectives.objective import Point, derivatives_in
 from ..methods._base import Step
 from ..searches._base import Trial
+from . import landing
 from .state import Run, State
-from .stopping import paused, seems_finished
+from .stopping import paused, seems_finished, with_progress
 
 # The rounding of a value, which is usually a sum of several terms.
 _ROUNDING = EpsPower(1, 8)
@@ -25,6 +28,8 @@ _LONG_SEARCH, _AS_STEEP = 20, 0.9
 def evaluate_trial(run: Run, rows: Rows, state: State) -> tuple[State, Point]:
     """Run the first half of a round: evaluate the trial point, and charge the state for it."""
     ceiling = run.search._ceiling(state.point.value, lambda: _noise(rows.xp, state))
+    if _spares_differences(run):
+        ceiling = _ceiling_for_differences(rows.xp, state)
     trial, cost = run.objective.evaluate(rows, state.target, state.context, state.running, ceiling)
     budget = state.budget.charged(
         rows.xp, state.running, cost, derivatives_in(run.objective, rows.xp, cost)
@@ -37,6 +42,7 @@ def conclude(run: Run, rows: Rows, state: State, trial: Point, cost: Array) -> t
     xp, old = rows.xp, state.point
     line = _on_line(run, rows, state, trial)
     verdict = run.search._judge(xp, state.search_memory, line, state.running)
+    verdict = landing.judged(xp, state, line, verdict)
     taken = verdict.accept & state.running
     pick = xp.chooser(taken)
     new = pick(trial, old._replace(hessian=None))._replace(hessian=old.hessian)
@@ -68,8 +74,10 @@ def conclude(run: Run, rows: Rows, state: State, trial: Point, cost: Array) -> t
         idle=idle,
         trend=run.certifier.follow(rows, state.trend, new, state.nit + steps, taken),
     )
-    finished = seems_finished(run, rows, new, heading, taken)
-    finished = finished | plunging | (idle >= run.certifier.patience)
+    state = with_progress(run, rows, state, line.change, taken)
+    finished = seems_finished(run, rows, state, taken)
+    state, arrived = landing.after_trial(run, rows, state, taken)
+    finished = finished | arrived | plunging | (idle >= run.certifier.patience)
     if state.trend is not None:
         finished = finished | state.trend.run_away
     return paused(run, rows, state, finished, cost), taken
@@ -91,6 +99,21 @@ def _noise(xp: Backend, state: State) -> Array:
     return _ROUNDING(xp) * xp.abs(state.point.value) + state.noise
 
 
+def _spares_differences(run: Run) -> bool:
+    return run.objective.differenced and run.search._retreats_by_values
+
+
+def _ceiling_for_differences(xp: Backend, state: State) -> Array:
+    """Return the value above which a trial will be rejected, and so is not worth differencing."""
+    point, heading = state.point, state.heading
+    ceiling = point.value + thresholds.SIGNIFICANT * _noise(xp, state)
+    if point.constraints is None:
+        return ceiling
+    # A merit function lets the value rise by what the step removes of the violations.
+    excused = xp.maximum(xp.dot(point.gradient, heading.direction) - heading.slope, 0.0)
+    return xp.where(point.constraints.is_met(xp), ceiling + excused, math.inf)
+
+
 def _on_line(run: Run, rows: Rows, state: State, trial: Point) -> Trial:
     """Return the trial as the search sees it."""
     xp, old, heading, x = rows.xp, state.point, state.heading, trial.x
@@ -104,6 +127,11 @@ def _on_line(run: Run, rows: Rows, state: State, trial: Point) -> Trial:
         # The slope on arrival shows an overshoot, which the slope onward would hide.
         arriving = xp.dot(trial.gradient, x - old.x) / heading.length
         slope = xp.where(bent & (arriving > 0), arriving, xp.dot(trial.gradient, along))
+    if _spares_differences(run):
+        spared = (trial.value > _ceiling_for_differences(xp, state)) & (
+            xp.largest(trial.gradient) == 0
+        )
+        slope = xp.where(spared, math.nan, slope)
     line = Trial(
         length=heading.length,
         count=state.trials,

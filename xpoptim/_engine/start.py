@@ -6,10 +6,12 @@ from .._batch.budget import Budget
 from .._batch.rows import Rows
 from .._certify.certifier import LastExamination
 from .._objectives.objective import derivatives_in
+from .landing import first_approach
 from .rounds import completed
 from .state import Reviewed, Run, State
 from .status import Status
 from .stopping import OPEN, marked, meets_gtol, paused, round_cost
+from .tolerances import Progress
 
 
 def start(run: Run, rows: Rows) -> State:
@@ -17,6 +19,8 @@ def start(run: Run, rows: Rows) -> State:
     xp, objective, x = rows.xp, run.objective, rows.scales.start
     zero, everyone = xp.counters(rows.k), xp.flags(rows.k, True)
     budget, context = Budget.of(xp, rows.k, run.maxfev), objective.first_context(rows, x)
+    if run.tolerances is not None:
+        context = run.tolerances.with_step(xp, context)
     affordable = budget.allowed(everyone, objective.cost(rows, context))
     point, cost, context = run.stages.begin(objective, rows, x, context, affordable)
     finite = xp.isfinite(point.value) & xp.isfinite(xp.largest(point.gradient) + xp.largest(x))
@@ -44,6 +48,7 @@ def start(run: Run, rows: Rows) -> State:
         value=infinite,
         gain=infinite,
         smallest=rows.scales.smallest,
+        sure=~everyone,
         violation=point.constraints and infinite,
     )
     state = State(
@@ -60,10 +65,12 @@ def start(run: Run, rows: Rows) -> State:
         noise=xp.zeros((rows.k,)),
         idle=zero,
         trend=run.certifier.first_trend(rows, point),
+        progress=run.tolerances and Progress(first_value=last.first_value, slowed=~everyone),
+        approach=first_approach(run, rows, point, context),
         running=status == OPEN,
         seems_done=~everyone,
         reviewed=Reviewed(status=status, refined=~everyone, last=last),
     )
-    early = meets_gtol(run, rows, point, heading) | run.certifier.needs_early_review(rows, point)
+    early = meets_gtol(run, rows, state) | run.certifier.needs_early_review(rows, point)
     early = early | run.differencing.is_too_coarse(rows, point)
     return paused(run, rows, state, early, round_cost(run, rows, context))

@@ -15,6 +15,7 @@ from .._objectives.objective import Objective, Point
 from .._objectives.stages import Stages
 from ..methods._base import Heading, Method
 from ..searches._base import Search
+from .tolerances import Progress, Tolerances
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +33,7 @@ class Run:
     gtol: Any  # the limits are numbers, or in a kernel its inputs
     maxiter: Any
     maxfev: Any
+    tolerances: Tolerances | None = None  # if the caller gave any of SciPy's
     # The same run, with each of the user's functions replaced; if exact derivatives would serve it.
     remade: "Callable[[Replace], Run] | None" = None
 
@@ -42,6 +44,14 @@ class Reviewed(NamedTuple):
     status: Array  # UNFINISHED until a review decides
     refined: Array  # the differences have been fitted once
     last: LastExamination
+
+
+class Approach(NamedTuple):
+    """How a run on forward differences may end by a step that is found from values."""
+
+    tries: Array  # at such a step that are left; none once the differences are central
+    landing: Array  # the next trial is such a step
+    final: Array  # which ends the run, or has ended it
 
 
 class State(NamedTuple):
@@ -60,6 +70,8 @@ class State(NamedTuple):
     noise: Array  # measured in f, beyond its rounding
     idle: Array  # steps since the last review that gained no more than the noise
     trend: Any  # the certifier's
+    progress: Progress | None  # for SciPy's tolerances
+    approach: Approach | None
     running: Array  # the others wait for a review
     seems_done: Array  # waiting because it seems finished or stuck, rather than at a limit
     reviewed: Reviewed

@@ -5,7 +5,6 @@ from typing import Any
 
 from .._arrays import Array
 from .._batch.rows import Rows
-from .._objectives.objective import Point
 from ..methods._base import Heading
 from .state import Run, State
 from .status import Status
@@ -17,21 +16,65 @@ OPEN = Status.UNFINISHED.value
 _RETREAT = 100.0
 
 
-def meets_gtol(run: Run, rows: Rows, point: Point, heading: Heading) -> Array:
+def has_small_gradient(run: Run, rows: Rows, state: State) -> Array:
     if run.gtol is None:
         return rows.xp.flags(rows.k, False)
+    point, heading = state.point, state.heading
     gradient = point.gradient if heading.force is None else point.gradient - heading.force
     met = rows.xp.largest(rows.region.projected(point.x, gradient)) <= run.gtol
     return met if heading.unsolved is None else met & ~heading.unsolved
 
 
-def seems_finished(run: Run, rows: Rows, point: Point, heading: Heading, moved: Array) -> Array:
-    if run.gtol is not None:
-        return moved & meets_gtol(run, rows, point, heading)
+def meets_gtol(run: Run, rows: Rows, state: State) -> Array:
+    """Mark where the gradient is small; and if `gtol` came as SciPy's, little is left to gain."""
+    met = has_small_gradient(run, rows, state)
+    if state.progress is None or run.gtol is None:
+        return met
+    return met & (_gain(state.heading) <= state.progress.small_gain(rows.xp, state.point.value))
+
+
+def is_content(run: Run, rows: Rows, state: State) -> Array:
+    """Mark the problems that have met `gtol` or `ftol`."""
+    met = meets_gtol(run, rows, state)
+    return met if state.progress is None else met | state.progress.slowed
+
+
+def with_progress(run: Run, rows: Rows, state: State, change: Array, moved: Array) -> State:
+    """Note whether a step, and the next one that the method plans, gain too little for `ftol`."""
+    xp, progress, heading = rows.xp, state.progress, state.heading
+    if progress is None or run.tolerances is None or run.tolerances.ftol is None:
+        return state
+    small = run.tolerances.small_fall(xp, progress.first_value, state.point.value)
+    slowed = moved & (xp.maximum(xp.abs(change), xp.abs(_gain(heading))) < small)
+    slowed = slowed if heading.unsolved is None else slowed & ~heading.unsolved
+    # A problem that waits keeps its mark.
+    slowed = slowed | (progress.slowed & ~state.running)
+    return state._replace(progress=progress._replace(slowed=slowed))
+
+
+def seems_finished(run: Run, rows: Rows, state: State, moved: Array) -> Array:
+    """Mark the problems that have met a tolerance, or whose next step is too short to matter."""
+    point, heading = state.point, state.heading
+    if run.certifier.xtol is None:
+        return moved & meets_gtol(run, rows, state)
     length = heading.length * (_RETREAT + (1 - _RETREAT) * rows.xp.real_numbers(moved))
-    return run.certifier.is_short(
+    short = run.certifier.is_short(
         rows, point, length[:, None] * heading.direction, -0.5 * heading.slope, moved
     )
+    if state.progress is None:
+        return short
+    if asks_only_for_gtol(run):
+        short = short & has_small_gradient(run, rows, state)
+    return short | state.progress.slowed | (moved & meets_gtol(run, rows, state))
+
+
+def asks_only_for_gtol(run: Run) -> bool:
+    """Say whether a small gradient is all that the caller has named as a reason to stop."""
+    return run.gtol is not None and (run.tolerances is None or run.tolerances.ftol is None)
+
+
+def _gain(heading: Heading) -> Array:
+    return -0.5 * heading.length * heading.slope
 
 
 def round_cost(run: Run, rows: Rows, context: Any) -> Array:

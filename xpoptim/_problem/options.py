@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Self, TypedDict
 
 import numpy as np
 
+from .._engine.tolerances import Tolerances
 from ..methods._base import check_choice, check_count
 
 _LARGEST_LIMIT = 2**30  # the counters have 32 bits
@@ -113,6 +114,7 @@ class Options(NamedTuple):
     where: Any = None
     starts: Any = None  # a count, or an array
     intervals: float | None = None
+    tolerances: Tolerances | None = None  # SciPy's, which a door's spellings have put under `ftol`
     whole_size: int | None = None  # of the job that this is a part of, on which compiling depends
     is_rehearsal: bool = False  # the data are made up, to learn whether the job would be compiled
 
@@ -120,12 +122,13 @@ class Options(NamedTuple):
     def of(cls, door: str, common: CommonOptions, intervals: Any = None) -> Self:
         """Check the keywords that were given to a door."""
         known, given = CommonOptions.__annotations__, dict[str, Any](common)
+        tolerances = given.pop("ftol") if isinstance(given.get("ftol"), Tolerances) else None
         for name, value in given.items():
             if name not in known:
                 hint = suggestion(name, known)
                 raise TypeError(f"{door}() got an unexpected keyword argument {name!r}.{hint}")
             given[name] = _CHECKS[name](name, value) if name in _CHECKS else value
-        return cls(**given, intervals=_level(intervals))
+        return cls(**given, intervals=_level(intervals), tolerances=tolerances)
 
     @property
     def named_batch_args(self) -> dict[str, Any]:
@@ -139,7 +142,8 @@ class Options(NamedTuple):
     @property
     def has_own_stop(self) -> bool:
         """Whether a limit or a tolerance of the caller's may stop a solve where it likes."""
-        return self.is_limited or self.xtol is not None or self.gtol is not None
+        tolerances = self.xtol, self.gtol, self.tolerances
+        return self.is_limited or any(given is not None for given in tolerances)
 
     @property
     def is_followed(self) -> bool:
@@ -148,7 +152,16 @@ class Options(NamedTuple):
 
     def unlimited(self) -> "Options":
         """Drop the limits, starts and observers, which are not for a step's further solves."""
-        dropped = ("maxiter", "maxfev", "gtol", "callback", "history", "progress", "starts")
+        dropped = (
+            "maxiter",
+            "maxfev",
+            "gtol",
+            "tolerances",
+            "callback",
+            "history",
+            "progress",
+            "starts",
+        )
         return self._replace(**{name: self._field_defaults[name] for name in dropped})
 
 

@@ -34,7 +34,10 @@ def make_run(formulation: Formulation, method: Method, options: Options) -> Run:
     """Prepare the method for the objective's batch, and choose how its answers are certified."""
     (objective, certification, stages), batch = formulation, formulation.objective.batch
     _check_memory(objective, method)
-    differencing, certifier = certification(objective, options.xtol, options.gtol)
+    # `gtol` replaces the default test. But SciPy's tolerances may not suit the function, so that
+    # goes on beside them.
+    gtol = options.gtol if options.tolerances is None else None
+    differencing, certifier = certification(objective, options.xtol if gtol is None else None, gtol)
     method = method._prepare(batch)
     batch = replace(batch, subspace=method._subspace(batch))
     if batch.box is not None and not isinstance(method, Bounded):
@@ -51,6 +54,7 @@ def make_run(formulation: Formulation, method: Method, options: Options) -> Run:
         gtol=options.gtol,
         maxiter=default_maxiter(batch.n) if options.maxiter is None else options.maxiter,
         maxfev=options.maxfev,
+        tolerances=options.tolerances,
     )
 
 

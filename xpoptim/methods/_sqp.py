@@ -302,7 +302,9 @@ def _retried(rows: Rows, memory: _Memory, step: Step) -> tuple[_Memory, Heading]
     correction = xp.choose(usable, correction, memory.correction)
     # The whole length gets a second chance, if the linear model says that it would now succeed.
     left = trial.constraints.violation(xp, xp.matvec(at.jacobian, correction))
-    change = trial.value - old.value + xp.dot(trial.gradient, correction)
+    # Differences are not taken at a value that has risen.
+    gradient = xp.choose(xp.largest(trial.gradient) == 0, old.gradient, trial.gradient)
+    change = trial.value - old.value + xp.dot(gradient, correction)
     change = change + xp.dot(memory.weights, left - at.violation(xp))
     again = usable & (change < 0.1 * heading.slope)
     length = xp.where(again, heading.length, step.verdict.length)

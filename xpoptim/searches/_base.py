@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from .._arrays import Array, Backend
 
@@ -48,6 +48,9 @@ class Search:
     >>> isinstance(searches.Wolfe(), searches.Search)
     True
     """
+
+    # Whether a trial whose value has risen may come with NaN for its slope, to spare differences.
+    _retreats_by_values: ClassVar[bool] = False
 
     def _ceiling(self, value: Array, noise: Callable[[], Array]) -> Array | None:
         """Return the value above which a trial is rejected whatever its gradient, if any."""

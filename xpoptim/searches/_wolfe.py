@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from .._arrays import Array, Backend
 from ._base import Search, Trial, Verdict, check_fraction
@@ -100,6 +100,8 @@ class Wolfe(WolfeConditions):
     1
     """
 
+    _retreats_by_values: ClassVar[bool] = True
+
     def _start(self, xp: Backend, k: int) -> _Bracket:
         return _Bracket(*(xp.zeros((k,)) for _ in range(4)))
 
@@ -127,6 +129,7 @@ class Wolfe(WolfeConditions):
         points = chord(width, best.slope, change - best.change, slope, trial.noise)
         level = (trial.value0 + best.change) / (-best.slope * width)
         fraction = self._interpolate(xp, points, level)
+        fraction = xp.where(xp.isfinite(slope), fraction, _by_values(xp, points))
         fraction = xp.where(
             better, _onward(xp, fraction, points, later), _back(xp, fraction, later)
         )
@@ -145,10 +148,19 @@ class Wolfe(WolfeConditions):
         return Verdict(best, accept, proposal * xp.real_numbers(~settled))
 
 
+def _by_values(xp: Backend, points: Chord) -> Array:
+    """Return the minimum of the parabola through a higher value whose slope is not known."""
+    share = 0.5 / (points.rise + 1)
+    # Against a steeper wall that is far too short; and a trial that is too long costs one value.
+    return xp.where(
+        points.rise > 0, xp.maximum(share, xp.minimum(xp.sqrt(xp.sqrt(share)), 0.1)), 0.0
+    )
+
+
 def _onward(xp: Backend, fraction: Array, points: Chord, later: Array) -> Array:
     """Go on from a lower point: to the cubic's minimum, or further if it has none ahead."""
     # A step so short that the value cannot show it may be short by any number of digits.
-    blind = xp.where(points.noise > 1, 1e4, 4 + 6 * later)
+    blind = xp.where(points.noise > 1, 1e4, 3 + 7 * later)
     return xp.where(fraction > 0, xp.minimum(fraction, 100.0), blind)
 
 

@@ -1,7 +1,7 @@
 """A fit's verdict, put together from the rules."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from ..._arrays import Array, Backend
 from ..._batch.budget import Budget
@@ -21,6 +21,8 @@ class FitCertifier(Certifier):
 
     tightens: bool  # `xtol` is the default, and so may be made finer
     suspects_jacobian: bool  # it is the user's, and only probes can tell that it is wrong
+
+    weighs_ftol: ClassVar[bool] = True
 
     def needs_early_review(self, rows: Rows, point: Point) -> Array:
         return rules.starts_far_off(rows, point)
@@ -57,6 +59,9 @@ class FitCertifier(Certifier):
         model = _LinearModel(rows, question)
         evidence = model.evidence()
         judgement = self._judge(rows, point, evidence, last)
+        if question.tolerated is not None:
+            enough = evidence.resolved & (xp.abs(evidence.gain) < question.tolerated.gain)
+            judgement = judgement._replace(converged=judgement.converged | enough)
 
         unsettled = rules.has_much_to_gain(point, evidence.gain)
         going = unsettled & ~judgement.converged
@@ -77,10 +82,10 @@ class FitCertifier(Certifier):
             asked = question._replace(wanted=probed)
             by_probes, second, left = Certifier.examine(self, objective, rows, asked, last, budget)
             by_probes = by_probes._replace(
-                hint=evidence.hint & False, inverse_factor=None, by_values=None
+                hint=evidence.hint & False, inverse_factor=None, by_values=None, firm_move=None
             )
             harmless = solved & rules.find_nothing_that_matters(xp, point, by_probes)
-            second = second._replace(at_precision=second.at_precision | harmless)
+            second = second._replace(at_precision=second.at_precision | harmless, sure=None)
             believed = unsure | by_probes.contradicted
             return *xp.choose(believed, (by_probes, second), (evidence, judgement)), left
 

@@ -1,0 +1,238 @@
+"""The quadratic that the values around a point determine, and Newton's step to its minimum.
+
+Forward differences lead to within some 1e-5 of a minimum, and then astray. Where f is smooth and
+plainly convex, m (m + 7) / 2 values in m free directions both confirm the minimum and give the step
+that ends the run. Probes of a differenced gradient take about four times as many.
+
+Each axis a is sampled on both sides, and once with each earlier probe p, which gives p'Ha. That
+makes it conjugate to them, and predicts its slope and curvature. Those are then measured, at
+another length. Noise, a corner, a flat minimum and a narrow feature all spoil the agreement, and
+leave the point to the probes. A probe whose curvature has cancelled, and along which f stays level
+over a far longer way, is a symmetry and takes no step.
+"""
+
+from typing import Any, NamedTuple
+
+from .._arrays import Array
+from .._batch.budget import Budget
+from .._batch.rows import Rows
+from .._calls.derivatives import step_scale
+from .._objectives.objective import Objective, Point
+from . import thresholds
+
+
+class Face(NamedTuple):
+    """Where the quadratic is fitted."""
+
+    point: Point
+    context: Any
+    free: Array  # the variables that are not held by a bound
+    axes: Array | None  # (k, n, n): rows that span the free moves, if not the free variables do
+    forward: Array  # the steps of the gradient's differences
+    noise: Array  # the rounding of the value
+    # The least change, over a forward difference, that has made a bound or a constraint active.
+    weakest: Array
+    fall: Array  # in the value, since the start
+
+
+class Landing(NamedTuple):
+    """Newton's step, and how far the values bear it out."""
+
+    step: Array
+    gain: Array
+    noise: Array  # in the value
+    convex: Array  # the values are those of a convex quadratic
+    final: Array  # and the step ends as near to the minimum as differences can tell
+
+
+class _Probe(NamedTuple):
+    offset: Array
+    rise: Array  # in the value, at x + offset
+    slope: Array
+    curvature: Array
+
+
+class _Fit(NamedTuple):
+    """The fit as it goes."""
+
+    landing: Landing
+    budget: Budget
+    offsets: Any  # lists, with an entry for each probe so far
+    rises: Any
+    slopes: Any
+    curvatures: Any  # for a symmetry, minus the most that it may have
+
+
+def newton_step(
+    objective: Objective, rows: Rows, face: Face, wanted: Array, budget: Budget
+) -> tuple[Landing, Budget]:
+    """Fit the quadratic in the wanted rows, and give up on each at its first sign of trouble."""
+    xp, x = rows.xp, face.point.x
+    n, zero = x.shape[1], xp.zeros((rows.k,))
+    nowhere = Landing(xp.zeros(x.shape), zero, face.noise, convex=wanted, final=wanted)
+    start = _Fit(nowhere, budget, xp.new_list(n, x), *(xp.new_list(n, zero) for _ in range(3)))
+    end = xp.repeat_step(n, _Fitter(objective, rows, face), start, lambda fit: fit.landing.convex)
+    landing, there = end.landing, x + end.landing.step
+    # With no free direction nothing has been measured, not even the noise.
+    spanned = (
+        xp.any(face.free, axis=-1) if face.axes is None else xp.largest(xp.largest(face.axes)) > 0
+    )
+    convex = landing.convex & spanned & (face.weakest > thresholds.SIGNIFICANT * landing.noise)
+    inside = xp.all(rows.region.inside(there) == there, axis=-1)
+    return landing._replace(convex=convex, final=landing.final & convex & inside), end.budget
+
+
+class _Fitter:
+    """Takes probe j, and adds what it shows to the fit."""
+
+    def __init__(self, objective: Objective, rows: Rows, face: Face) -> None:
+        xp, x = rows.xp, face.point.x
+        self._objective, self._rows, self._face = objective, rows, face
+        self._box = objective.probe_box(rows, face.point, face.context)
+        offset_factor = rows.scales.offset_factor(x)
+        self._scale = offset_factor * rows.scales.for_steps(x)
+        self._fine_scale = rows.scales.for_accuracy(offset_factor * x)
+        self._forward = face.forward
+        self._narrow_scale = offset_factor * step_scale(rows, x)
+
+    def __call__(self, j: Any, last: _Fit) -> _Fit:
+        """Take probe j, and return the fit with what it shows."""
+        xp, before = self._rows.xp, last.landing
+        axis = self._axis(j, before.noise)
+        needed = before.convex & (xp.largest(axis) > 0)
+        along, noise, going, budget = self._along_axis(axis, before.noise, needed, last.budget)
+        expected, going, budget = self._conjugated(j, last, along, going, budget)
+        least = xp.maximum(thresholds.CLEAR * noise, thresholds.CANCELLED * along.curvature)
+        cancelled = ~(expected.curvature > least)
+        stretch = xp.where(cancelled, self._room(expected), self._stretch(expected, noise))
+        stretch = xp.where(stretch < 0.5, xp.maximum(stretch, 0.1), xp.maximum(stretch, 2.0))
+        probe, going, budget = self._sampled(stretch[:, None] * expected.offset, going, budget)
+        mismatch = xp.abs(stretch * stretch * expected.curvature / probe.curvature - 1)
+        curved = (
+            going
+            & (mismatch < thresholds.QUADRATIC)
+            & (expected.curvature > thresholds.CLEAR * noise)
+        )
+        # Along a symmetry, what is left of the slope comes of the probe's error in direction.
+        skew = thresholds.SKEW(xp) + thresholds.SIGNIFICANT * noise / along.curvature
+        level = (skew * stretch) * (skew * stretch) * along.curvature
+        slight = thresholds.SIGNIFICANT * noise + xp.sqrt(2 * before.gain * xp.abs(probe.curvature))
+        flat = going & cancelled & ~curved & (level > noise) & (xp.abs(probe.slope) <= slight)
+        flat = flat & (xp.abs(probe.curvature) <= level)
+
+        length = xp.where(curved, -probe.slope / probe.curvature, 0.0)
+        move = xp.abs(length) * xp.largest(probe.offset / self._scale)
+        # How far, in probes, the step may end from the minimum. A slope's truncation grows with the
+        # square of the length, so the two slopes show it.
+        truncation = (stretch * expected.slope - probe.slope) / (1 - 1 / (stretch * stretch))
+        doubt = (xp.abs(truncation) + noise) / probe.curvature
+        doubt = doubt + xp.abs(length) * (mismatch + thresholds.BENDING * move)
+        close = doubt * xp.largest(probe.offset / self._fine_scale) <= thresholds.CLOSE(xp)
+        unfelt = doubt * doubt * probe.curvature <= thresholds.SIGNIFICANT * noise
+        unfelt = unfelt & (doubt * xp.largest(probe.offset / self._scale) <= thresholds.UNFELT(xp))
+        landing = Landing(
+            step=before.step + length[:, None] * probe.offset,
+            gain=before.gain - 0.5 * length * probe.slope,
+            noise=noise,
+            convex=before.convex & (curved | flat | ~needed),
+            final=before.final & (close | unfelt | ~curved),
+        )
+        probe = probe._replace(
+            curvature=xp.where(flat, -thresholds.SIGNIFICANT * level, probe.curvature)
+        )
+        lists = zip(last[2:], probe, strict=True)
+        return _Fit(landing, budget, *(xp.appended(items, j, new) for items, new in lists))
+
+    def _axis(self, j: Any, noise: Array) -> Array:
+        """Return free direction j, at a length that should suit the noise; or zeros if none."""
+        xp, face = self._rows.xp, self._face
+        # The fall so far is the only guess at how much f curves over x's scale.
+        share = xp.sqrt(xp.ratio(thresholds.AMPLE * noise, face.fall, 1.0))
+        share = xp.clamp(share, thresholds.NARROWEST(xp), thresholds.SHARP(xp))
+        width = share[:, None] * self._narrow_scale
+        chosen = xp.arange(0, width.shape[1]) == j
+        if face.axes is None:
+            return xp.where(chosen & face.free, width, 0.0)
+        axis = xp.vecmat(xp.real_numbers(chosen)[None, :], face.axes)
+        return xp.ratio(axis, xp.largest(axis / width)[:, None])
+
+    def _stretch(self, probe: _Probe, noise: Array) -> Array:
+        """Return the factor on a probe's length that makes its curvature ample."""
+        xp = self._rows.xp
+        wanted = xp.sqrt(xp.ratio(thresholds.AMPLE * noise, xp.abs(probe.curvature), xp.huge))
+        return xp.minimum(wanted, self._room(probe))
+
+    def _room(self, probe: _Probe) -> Array:
+        """Return the largest factor on a probe's length."""
+        xp = self._rows.xp
+        return xp.ratio(thresholds.WIDEST(xp), xp.largest(probe.offset / self._scale))
+
+    def _along_axis(
+        self, axis: Array, noise: Array, wanted: Array, budget: Budget
+    ) -> tuple[_Probe, Array, Array, Budget]:
+        """Sample an axis, and again at a greater length if need be. Also return the noise."""
+        xp, (probe, going, budget) = self._rows.xp, self._sampled(axis, wanted, budget)
+        # Beyond its truncation, a forward difference has the noise of a value over its own step.
+        error = xp.abs(xp.dot(self._face.point.gradient, probe.offset) - probe.slope)
+        share = xp.ratio(1.0, xp.sum(xp.abs(probe.offset) / self._forward, axis=-1))
+        noise = xp.maximum(noise, share * (error - share * xp.abs(probe.curvature)))
+        stretch = self._stretch(probe, noise)
+        faint = going & (stretch > thresholds.SIGNIFICANT)
+
+        def widened() -> tuple[_Probe, Array, Budget]:
+            return self._sampled(stretch[:, None] * axis, faint, budget)
+
+        probe, going, budget = xp.if_any(faint, widened, (probe, going, budget))
+        return probe, noise, going & (probe.curvature > thresholds.CLEAR * noise), budget
+
+    def _conjugated(
+        self, j: Any, last: _Fit, along: _Probe, wanted: Array, budget: Budget
+    ) -> tuple[_Probe, Array, Budget]:
+        """Return the axis less its parts along the earlier probes, with what it should show."""
+        xp = self._rows.xp
+
+        def reduced(i: Any, so_far: tuple[_Probe, Array, Budget]) -> tuple[_Probe, Array, Budget]:
+            probe, going, left = so_far
+            needed = going & (last.curvatures[i] != 0)
+            rise, known, left = self._rise(last.offsets[i] + along.offset, needed, left)
+            cross = xp.where(known, rise - last.rises[i] - along.rise, 0.0)
+            share, flat = xp.ratio(cross, last.curvatures[i]), last.curvatures[i] < 0
+            # A flat direction along which another's slope changes is part of a saddle.
+            known = known & ~(flat & (-share * cross > along.curvature))
+            share = xp.where(flat, 0.0, share)
+            probe = probe._replace(
+                offset=probe.offset - share[:, None] * last.offsets[i],
+                slope=probe.slope - share * last.slopes[i],
+                curvature=probe.curvature - share * cross,
+            )
+            return probe, going & (known | ~needed), left
+
+        return xp.repeat_step(j, reduced, (along, wanted, budget), lambda so_far: so_far[1])
+
+    def _sampled(
+        self, offset: Array, wanted: Array, budget: Budget
+    ) -> tuple[_Probe, Array, Budget]:
+        """Return the parabola through both sides of x, and the rows for which it is known."""
+        xp = self._rows.xp
+        up, known, budget = self._rise(offset, wanted, budget)
+        down, known, budget = self._rise(-offset, known, budget)
+        probe = _Probe(offset, up, 0.5 * (up - down), up + down)
+        zero = xp.zeros(up.shape)
+        return (
+            xp.choose(known, probe, _Probe(xp.zeros(offset.shape), zero, zero, zero)),
+            known,
+            budget,
+        )
+
+    def _rise(self, offset: Array, wanted: Array, budget: Budget) -> tuple[Array, Array, Budget]:
+        """Return f(x + offset) - f(x), and the rows in which that could be had and is finite."""
+        rows, xp, point, box = self._rows, self._rows.xp, self._face.point, self._box
+        x = point.x + offset
+        if box is not None:
+            wanted = wanted & xp.all((x >= box[0]) & (x <= box[1]), axis=-1)
+        budget, paid = budget.spend(xp, wanted, 1)
+        if xp.surely_none(paid):
+            return xp.zeros((rows.k,)), paid, budget
+        inputs = xp.choose(paid, x, point.x), self._face.context
+        rise = rows.where(paid, self._objective.values, inputs, point.value) - point.value
+        return rise, paid & xp.isfinite(rise), budget
