@@ -11,6 +11,7 @@ from .._calls.derivatives import forward_step
 from .._objectives.objective import Objective, Point
 from . import quadratic, ridges, thresholds
 from .evidence import Evidence, GradientProbes, Question
+from .probes import probe_count
 
 SLACK = 2  # on the tolerance, or a step just over it would be examined again and again
 
@@ -22,7 +23,7 @@ class LastExamination(NamedTuple):
     value: Array  # at the last examination, or infinite
     gain: Array  # predicted then
     smallest: Array  # the floor under the variables' scales
-    sure: Array  # it found a minimum, which was one short step away
+    sure_at: Array  # the count of steps, if it found a minimum one short step away; or else -1
     violation: Array = None  # the least at an examination of a point that breaks its constraints
 
 
@@ -34,7 +35,7 @@ class Judgement(NamedTuple):
     at_precision: Array  # if stuck, rounding explains it
     run_away: Array
     infeasible: Array = None
-    sure: Array = None  # as in `LastExamination`
+    sure: Array = None  # a minimum is one short step away
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,6 +49,11 @@ class Certifier:
     weighs_ftol: ClassVar[bool] = False
     patience: ClassVar[int] = thresholds.PATIENCE
     _near: ClassVar[EpsPower] = thresholds.SHARP
+
+    def first_patience(self, n: int) -> int:
+        """Return how many steps that gain nothing lead to the first review."""
+        steps = max(thresholds.FIRST_PATIENCE, probe_count(n) // thresholds.PROBES_PER_IDLE_STEP)
+        return min(steps, self.patience)
 
     def needs_early_review(self, rows: Rows, point: Point) -> Array:
         """Mark the starts from which the method should not set off unaided."""
@@ -108,11 +114,15 @@ class Certifier:
         if self.xtol is not None and evidence.firm_move is not None:
             # Only where the value can show no gain is a flat direction taken for a symmetry.
             left = xp.where(spent, evidence.firm_move, xp.maximum(evidence.firm_move, whole))
-            sure = credible & (distance <= self._near(xp)) & (convex | spent)
+            sure = question.wanted & credible & (distance <= self._near(xp)) & (convex | spent)
             sure = sure & (left <= thresholds.LAST_STEP * self.xtol)
+            saddle, budget = _falls_on_escape(
+                objective, rows, question, evidence, sure & ~convex, budget
+            )
+            sure = sure & ~saddle
             evidence = evidence._replace(escape_gain=xp.where(sure, 0.0, evidence.escape_gain))
             # Along a valley of minima the step is all rounding, and would never become short.
-            stuck = stuck | (at_precision & spent & (evidence.firm_move <= SLACK * self.xtol))
+            stuck = stuck | (sure & spent & (left <= SLACK * self.xtol))
         judgement = Judgement(
             converged=converged,
             stuck=stuck,
@@ -225,6 +235,29 @@ def weakest_hold(rows: Rows, x: Array, changes: Array, held: Array) -> Array:
 
 def _is_lower(point: Point, evidence: Evidence, last: LastExamination) -> Array:
     return point.value < last.value - thresholds.SIGNIFICANT * evidence.noise
+
+
+def _falls_on_escape(
+    objective: Objective,
+    rows: Rows,
+    question: Question,
+    evidence: Evidence,
+    wanted: Array,
+    budget: Budget,
+) -> tuple[Array, Budget]:
+    """Mark where a negative curvature that may be only rounding does lead down, at some length."""
+    xp, point = rows.xp, question.point
+    ceiling = point.value - thresholds.SIGNIFICANT * evidence.noise
+
+    def look(_: Any, last: tuple[Array, Array, Budget]) -> tuple[Array, Array, Budget]:
+        move, falls, left = last
+        left, paid = left.spend(xp, wanted & ~falls, 1)
+        there = xp.choose(paid, rows.region.inside(point.x + move), point.x)
+        value = rows.where(paid, objective.values, (there, question.context), point.value)
+        return move / thresholds.SIGNIFICANT, falls | (value < ceiling), left
+
+    first = evidence.escape, xp.flags(rows.k, False), budget
+    return xp.if_any(wanted, lambda: xp.repeat_step(thresholds.ESCAPES, look, first)[1:], first[1:])
 
 
 def toward_zero(

@@ -105,6 +105,10 @@ class _Findings(NamedTuple):
     columns: tuple[Any, ...]  # lists for the fields of `Survey` from `stiffness` on
 
 
+def probe_count(n: int) -> int:
+    return n if n <= LARGEST_FULL_CHECK else _KRYLOV_PROBES
+
+
 def survey_floats(n: int) -> int:
     """Return the most floats that examining one problem holds: its probes, and their factor."""
     return 6 * n * n + 64 * n if n <= LARGEST_FULL_CHECK else 32 * n

@@ -86,7 +86,7 @@ class _Fitter:
     """Takes probe j, and adds what it shows to the fit."""
 
     def __init__(self, objective: Objective, rows: Rows, face: Face) -> None:
-        xp, x = rows.xp, face.point.x
+        x = face.point.x
         self._objective, self._rows, self._face = objective, rows, face
         self._box = objective.probe_box(rows, face.point, face.context)
         offset_factor = rows.scales.offset_factor(x)

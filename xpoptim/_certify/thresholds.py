@@ -44,7 +44,7 @@ SLOPE_DOUBT = 2.0
 
 # Forward differences are left once a step is this short beside x, which is about their bias, or
 # gains no more than this share of the value.
-FORWARD_REACH, FORWARD_GAIN = EpsPower(1 / 3, 2), EpsPower(0.75)
+FORWARD_REACH, FORWARD_GAIN = EpsPower(1 / 3, 10), EpsPower(0.7)
 # A quadratic is fitted this many times at most, as its step may be too long to be the last.
 LANDINGS = 3
 # A second difference aims at this many times the noise, and needs this many for two digits.
@@ -75,6 +75,9 @@ CLOSE, CLOSE_BY_DIFFERENCES = EpsPower(0.4), EpsPower(0.22)
 # A Newton step within this many times the tolerance needs no examination after it. One that falls
 # short, as on a minimum that is flatter than a parabola, still leaves five digits.
 LAST_STEP = 256.0
+# A slight negative curvature is tried at this many lengths, each a tenth of the last. A valley that
+# bends leaves only the short ones to fall.
+ESCAPES = 5
 
 # Progress
 
@@ -88,6 +91,9 @@ CRAWL = 1e-6
 # Steps that gain no more than the noise, before a review asks whether they lead anywhere. A
 # gradient can see through noise in the values, and differences cannot. Empirical: NIST.
 PATIENCE, PATIENCE_BY_VALUES = 20, 3
+# The first such steps mostly come at the minimum, where an examination saves the rest of them.
+# There are at least this many, and one for each so many probes that it would take.
+FIRST_PATIENCE, PROBES_PER_IDLE_STEP = 4, 5
 # x has run away once it is this many times its typical size, which has then left no trace in it.
 RUN_AWAY = EpsPower(-1.5)
 

@@ -142,10 +142,10 @@ def _held_to_gtol(run: Run, rows: Rows, state: State, examined: Array) -> State:
 def _after_last_step(rows: Rows, state: State, wanted: Array) -> State:
     """End the problems whose last examination left only a short step, which has been taken."""
     xp, point, last = rows.xp, state.point, state.reviewed.last
-    moved = (state.idle > 0) | (point.value < last.value)
+    moved = (last.sure_at >= 0) & (state.nit > last.sure_at)
     # A longer fall than was predicted has led to some other place.
     expected = 2 * last.gain + thresholds.SIGNIFICANT * state.noise
-    ended = wanted & last.sure & moved & (last.value < math.inf)
+    ended = wanted & moved & (last.value < math.inf)
     ended = ended & (xp.abs(last.value - point.value) <= expected)
     if point.constraints is not None:
         ended = ended & point.constraints.is_met(xp)
@@ -174,10 +174,15 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
     # A hint moves only some variables, so its gain is no measure for the next examination's.
     gain = evidence.gain
     gain = gain if evidence.hint is None else xp.where(evidence.hint, infinite, gain)
-    sure = last.sure if judgement.sure is None else judgement.sure
+    if judgement.sure is not None:
+        last = last._replace(
+            sure_at=xp.where(
+                wanted, (state.nit + 1) * xp.integers(judgement.sure) - 1, last.sure_at
+            )
+        )
     noted = (
         2 * evidence.noise,
-        last._replace(value=point.value, gain=gain, violation=evidence.violation, sure=sure),
+        last._replace(value=point.value, gain=gain, violation=evidence.violation),
     )
     # What was measured on the wrong scale is forgotten.
     afresh = (
@@ -308,7 +313,8 @@ def _resume(
         memory=memory,
         heading=heading,
         trials=zero,
-        idle=zero,
+        # After a short step to a measured minimum, there is no reason to wait for more.
+        idle=(run.certifier.patience - 1) * xp.integers(state.reviewed.last.sure_at == state.nit),
         running=everyone,
         seems_done=~everyone,
         progress=state.progress and state.progress._replace(slowed=~everyone),

@@ -48,7 +48,7 @@ def start(run: Run, rows: Rows) -> State:
         value=infinite,
         gain=infinite,
         smallest=rows.scales.smallest,
-        sure=~everyone,
+        sure_at=zero - 1,
         violation=point.constraints and infinite,
     )
     state = State(
@@ -63,7 +63,7 @@ def start(run: Run, rows: Rows) -> State:
         nit=zero,
         budget=budget,
         noise=xp.zeros((rows.k,)),
-        idle=zero,
+        idle=zero + (run.certifier.patience - run.certifier.first_patience(rows.batch.n)),
         trend=run.certifier.first_trend(rows, point),
         progress=run.tolerances and Progress(first_value=last.first_value, slowed=~everyone),
         approach=first_approach(run, rows, point, context),

@@ -68,7 +68,7 @@ class State(NamedTuple):
     nit: Array
     budget: Budget
     noise: Array  # measured in f, beyond its rounding
-    idle: Array  # steps since the last review that gained no more than the noise
+    idle: Array  # counts steps that gain no more than the noise, up to the certifier's patience
     trend: Any  # the certifier's
     progress: Progress | None  # for SciPy's tolerances
     approach: Approach | None

@@ -24,6 +24,9 @@ class FitCertifier(Certifier):
 
     weighs_ftol: ClassVar[bool] = True
 
+    def first_patience(self, n: int) -> int:
+        return self.patience
+
     def needs_early_review(self, rows: Rows, point: Point) -> Array:
         return rules.starts_far_off(rows, point)
 
