@@ -62,7 +62,10 @@ class GradientDifferencing(Differencing):
     ) -> Refined:
         point, before = at.point, Calibration(at.point.gradient, at.context, at.noise)
         inputs = (point.x, point.value, before, wanted, at.budget, box or rows.room)
-        (gradient, steps, noise), budget = calibrate(objective.function, rows, *inputs, at.content)
+        calibration, budget = objective.aside(
+            _calibrate, rows, wanted, (*inputs, at.content), (before, at.budget)
+        )
+        gradient, steps, noise = calibration
         xp, tolerated = rows.xp, at.tolerated
         if tolerated is not None:
             # The error of the old gradient hid this much, if f curves by its fall over x's scale.
@@ -77,6 +80,10 @@ class GradientDifferencing(Differencing):
     def ready(self, wanted: Array, refined_before: Array) -> Array:
         # Probes cost n gradients, so the method first gets its chance with the better gradient.
         return wanted & refined_before
+
+
+def _calibrate(objective: Any, rows: Rows, *inputs: Any) -> tuple[Calibration, Budget]:
+    return calibrate(objective.function, rows, *inputs)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -28,6 +28,8 @@ from .._problem.sharing import Sharing
 from .answers import Answers
 from .evaluator import Evaluator
 from .kernels.choice import general_reluctance
+from .kernels.launches import Planned
+from .kernels.served_solve import Launched
 from .runner import Runner, refusal
 from .settings import Execution
 
@@ -66,7 +68,8 @@ class Solver:
         self.blames_jac = False  # the caller's, for a stall
         self.stopped = False  # by the callback
         self.unfinished: Callable[[], Answers] | None = None  # of a whole solve that has raised
-        self.replay: Any = None  # as in `Runner`, of the last whole solve
+        self.planned: Planned | None = None  # of the last whole solve, if a kernel finished it
+        self.launched: Launched | None = None  # for the first solve to go on from
         self._compares_once = False  # its trace with the real function
         self._in_double: Solver | None = None
 
@@ -208,7 +211,8 @@ class Solver:
                     self.posed = self.term.tested(self.posed)
                 posed = _of_trials(self.posed, trials)
                 posed = replace(posed, replaced=self._differenced) if self.doubts_slopes else posed
-                runner = Runner(_run_of(posed, is_near, maxiter), self._execution(posed, bar))
+                how, self.launched = self._execution(posed, bar), None
+                runner = Runner(_run_of(posed, is_near, maxiter), how)
                 if trials is None:
                     self.unfinished = partial(self._closed, runner, Status.UNFINISHED)
                 runner.run()
@@ -219,7 +223,7 @@ class Solver:
                 self.posed = amended
         answers = self._closed(runner, Status.STOPPED)
         self.stopped, self.unfinished = runner.stopped, None
-        self.replay = runner.replay if trials is None else self.replay
+        self.planned = runner.planned if trials is None else self.planned
         if answers.r_squared is not None and posed.curves.is_complex:
             # It is to be measured against the best complex constant, and not one for both parts.
             share = unexplained_share(posed.batch, posed.curves)
@@ -279,6 +283,7 @@ class Solver:
             threads=options.threads,
             whole_size=count * (options.whole_size or self.posed.count),
             shown=posed.ties().callables[0].each if is_tied else None,
+            launched=self.launched,
             is_compared=self._compares_once and self.compiled is not None,
         )
 
