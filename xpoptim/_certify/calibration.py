@@ -29,6 +29,9 @@ class Calibration(NamedTuple):
     derivative: Array
     steps: Steps
     noise: Array  # in the output, (k,)
+    curvature: Array = (
+        None  # if it is asked for: of a scalar, by each variable, and above the noise
+    )
 
 
 def calibrate(
@@ -44,7 +47,7 @@ def calibrate(
 ) -> tuple[Calibration, Budget]:
     """Fit central steps in the wanted rows, and return `before` updated with their derivative.
 
-    Rows that are `content` with their point need only steps that show something.
+    Rows that are `content` with their point need only steps that show a curvature.
     """
     xp = rows.xp
     step = central_step(rows, x, before.steps)
@@ -91,7 +94,9 @@ def calibrate(
         )
         fitted = result.steps._replace(central=pending, fitted=xp.where(inert, 0.0, step))
         sound = pending & xp.all(xp.isfinite(slope), axis=-1)
-        result = xp.choose(sound, Calibration(first, fitted, noise), result)
+        faintest = thresholds.SIGNIFICANT * noise[:, None] / (step * step)
+        curvature = None if before.curvature is None else xp.maximum(bend, faintest)
+        result = xp.choose(sound, Calibration(first, fitted, noise, curvature), result)
         better = _better_step(rows, x, function.vector, step, slope, bend, noise[:, None])
         # Do not go back to where rounding hid everything.
         modest = slope * step <= visible
@@ -109,8 +114,7 @@ def calibrate(
             curves = (bend * step > thresholds.WIDE_STEP * slope) & (better < step / 1.5) & ~inert
             better, poor = xp.where(jumps > 0, wide, better), poor | curves | (jumps > 0)
         if content is not None:
-            shown = xp.maximum(slope, bend * step) * step > thresholds.SIGNIFICANT * noise[:, None]
-            poor = poor & ~(content[:, None] & shown & short)
+            poor = poor & ~(content[:, None] & short & ~level & (bend > faintest))
         step = xp.where(poor, better, step)
         longest = xp.maximum(longest, step)
         pending = pending & xp.any(poor, axis=-1)

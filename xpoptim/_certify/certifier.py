@@ -154,11 +154,13 @@ class ValueCertifier(Certifier):
     patience: ClassVar[int] = thresholds.PATIENCE_BY_VALUES
     _near: ClassVar[EpsPower] = thresholds.BLURRED
 
-    def is_near(self, rows: Rows, point: Point, step: Array, gain: Array) -> Array:
+    def is_near(self, rows: Rows, point: Point, step: Array, gain: Array, fall: Array) -> Array:
         """Mark the steps that are too short for forward differences to guide."""
         xp = rows.xp
         short = xp.largest(step / rows.scales.for_accuracy(point.x)) <= thresholds.FORWARD_REACH(xp)
-        return short | (gain <= thresholds.FORWARD_GAIN(xp) * xp.abs(point.value))
+        size = xp.abs(point.value)
+        slight = gain <= thresholds.FORWARD_SHARE(xp) * xp.minimum(size, fall)
+        return short | slight | (gain <= thresholds.FORWARD_GAIN(xp) * size)
 
     def landing(
         self, objective: Objective, rows: Rows, question: Question, fall: Array, budget: Budget

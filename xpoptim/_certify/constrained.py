@@ -114,8 +114,8 @@ class ConstrainedCertifier(Certifier):
 class ConstrainedValueCertifier(ConstrainedCertifier, ValueCertifier):
     """Judges a constrained objective whose gradient is from differences."""
 
-    def is_near(self, rows: Rows, point: Point, step: Array, gain: Array) -> Array:
-        return super().is_near(rows, point, step, gain) & point.constraints.is_met(rows.xp)
+    def is_near(self, rows: Rows, point: Point, step: Array, gain: Array, fall: Array) -> Array:
+        return super().is_near(rows, point, step, gain, fall) & point.constraints.is_met(rows.xp)
 
     def landing(
         self, objective: Objective, rows: Rows, question: Question, fall: Array, budget: Budget

@@ -9,13 +9,12 @@ from .._arrays import Array, sliced
 from .._batch.budget import Budget
 from .._batch.region import Box
 from .._batch.rows import Rows
-from .._calls.derivatives import CENTRAL_STEP, Steps, central_step, forward_step
+from .._calls.derivatives import Steps, forward_step
 from .._objectives.fitting import covariance
 from .._objectives.fitting.residuals import ResidualObjective
 from .._objectives.objective import Point
 from . import thresholds
 from .calibration import Calibration, calibrate
-from .evidence import Tolerated
 
 _Attempt: TypeAlias = tuple[Point, Calibration, Budget]
 
@@ -25,8 +24,8 @@ class Refined(NamedTuple):
     context: Any
     noise: Array  # in the value
     budget: Budget
-    tolerated: Tolerated | None = None  # zero after refining, if the old derivative was misleading
     content: Array | None = None  # the rows that have met one of SciPy's tolerances
+    curvature: Array = None  # of a scalar function by each variable, for those rows
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -60,21 +59,13 @@ class GradientDifferencing(Differencing):
     def refine(
         self, objective: Any, rows: Rows, at: Refined, wanted: Array, box: Box = None
     ) -> Refined:
-        point, before = at.point, Calibration(at.point.gradient, at.context, at.noise)
-        inputs = (point.x, point.value, before, wanted, at.budget, box or rows.room)
-        calibration, budget = objective.aside(
-            _calibrate, rows, wanted, (*inputs, at.content), (before, at.budget)
-        )
-        gradient, steps, noise = calibration
-        xp, tolerated = rows.xp, at.tolerated
-        if tolerated is not None:
-            # The error of the old gradient hid this much, if f curves by its fall over x's scale.
-            scale = central_step(rows, point.x, steps) / CENTRAL_STEP(xp)
-            error = xp.largest((gradient - point.gradient) * scale)
-            harmless = error * xp.ratio(error, tolerated.fall) <= tolerated.gain
-            tolerated = tolerated._replace(gain=xp.where(harmless, tolerated.gain, 0.0))
+        point, unknown = at.point, None if at.content is None else rows.xp.zeros(at.point.x.shape)
+        before = Calibration(point.gradient, at.context, at.noise, unknown)
+        inputs = (point.x, point.value, before, wanted, at.budget, box or rows.room, at.content)
+        calibration, budget = objective.aside(_calibrate, rows, wanted, inputs, (before, at.budget))
+        gradient, steps, noise, curvature = calibration
         return Refined(
-            point._replace(gradient=gradient), steps, noise, budget, tolerated, at.content
+            point._replace(gradient=gradient), steps, noise, budget, at.content, curvature
         )
 
     def ready(self, wanted: Array, refined_before: Array) -> Array:
@@ -148,8 +139,7 @@ class JacobianDifferencing(Differencing):
         accurate = xp.all((rounding < error * changes) & (changes < error * misfit), axis=-1)
         step = factor.undamped_step(xp)
         resting = xp.largest(step / rows.scales.for_accuracy(point.x)) <= 2 * self.xtol
-        if at.tolerated is not None:
-            resting = resting | (at.tolerated.gain > 0)
+        resting = resting if at.content is None else resting | at.content
         sound = factor.is_well_conditioned(xp)
         return accurate & resting & sound & ~steps.central
 
@@ -160,7 +150,7 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
 
     def refined(point: Point, steps: Steps, noise: Array, budget: Budget) -> Refined:
         noise = xp.where(noise >= 0, noise * (xp.sqrt(2 * old.value) + noise), 0.0)
-        return Refined(point, steps, noise, budget, at.tolerated, at.content)
+        return Refined(point, steps, noise, budget, at.content)
 
     blank = xp.zeros((rows.k, rows.batch.n, residuals.shape[1]))
     unknown = Calibration(blank, at.context, xp.full((rows.k,), math.nan))
@@ -170,7 +160,7 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
     if xp.none_marked(vague):
         return refined(point, calibration.steps, calibration.noise, budget)
 
-    point, (jacobian, steps, noise), budget = _lengthened(
+    point, (jacobian, steps, noise, _), budget = _lengthened(
         objective, rows, old, (point, calibration, budget), vague
     )
     dependent = dependent & ~steps.independent

@@ -39,13 +39,6 @@ class Evidence(NamedTuple):
     firm_move: Array = None  # as in `Survey`, from probes of a gradient that has all its digits
 
 
-class Tolerated(NamedTuple):
-    """What SciPy's `ftol` lets a problem leave ungained."""
-
-    gain: Array  # zero where that tolerance has not been met
-    fall: Array  # in the value, since the start
-
-
 class Question(NamedTuple):
     """The points that are to be examined."""
 
@@ -58,7 +51,7 @@ class Question(NamedTuple):
     trend: Any  # the certifier's own
     axes: Array = None  # (k, n, n), the rows to probe along, if not the variables' own axes
     gradient_error: Array = 0.0  # beyond that of its own kind of derivative
-    tolerated: Tolerated | None = None
+    tolerated: Array = None  # the gain that SciPy's `ftol` may leave, or zero where it is not met
 
 
 class _Reading(NamedTuple):

@@ -42,9 +42,9 @@ SLOPE_DOUBT = 2.0
 
 # A quadratic that is fitted to values. What is not derived is empirical: stopping.
 
-# Forward differences are left once a step is this short beside x, which is about their bias, or
-# gains no more than this share of the value.
-FORWARD_REACH, FORWARD_GAIN = EpsPower(1 / 3, 10), EpsPower(0.7)
+# Forward differences are left once a step is this short beside x, so that Newton's step can end the
+# run; or gains the square of that share of both the value and its fall; or this share of the value.
+FORWARD_REACH, FORWARD_SHARE, FORWARD_GAIN = EpsPower(1 / 3, 10), EpsPower(2 / 3, 50), EpsPower(0.7)
 # A quadratic is fitted this many times at most, as its step may be too long to be the last.
 LANDINGS = 3
 # A second difference aims at this many times the noise, and needs this many for two digits.

@@ -24,6 +24,7 @@ _NO_EFFECT = ("tr_solver", "tr_options", "workers", "factor")
 _ONLY_SCIPYS = {"args", "kwargs", "method", "max_nfev", "ftol", "diff_step", "verbose", *_NO_EFFECT}
 _OPTIONS = {"maxiter": "maxiter", "maxfun": "maxfev", "maxfev": "maxfev"}
 _TOL_IS_FTOL = ("l-bfgs-b", "tnc", "slsqp")
+_USUAL_FTOL, _USUAL_GTOL = 2.2e-9, 1e-5  # the defaults of L-BFGS-B
 _USUAL_EPS = 2e-8  # up to SciPy's default, a step says nothing of the function's noise
 _FIT_XTOL = 1e-8  # SciPy's default
 
@@ -88,6 +89,12 @@ def _tolerances(call: Call, options: Mapping[str, Any]) -> None:
             ftol = tol
         gtol = options.get("gtol")
         call["gtol"] = tol if gtol is None and method != "slsqp" else gtol
+        call["gtol"] = gtol = tolerance("gtol", call["gtol"])
+        # One tolerance that asks for no more than its default leaves the other as SciPy has it.
+        if method == "l-bfgs-b" and ftol is None and (gtol or 0) >= _USUAL_GTOL:
+            ftol = _USUAL_FTOL
+        elif method == "l-bfgs-b" and gtol is None and (ftol or 0) >= _USUAL_FTOL:
+            call["gtol"] = _USUAL_GTOL
     step = options.get("eps")
     step = float(step) if isinstance(step, Real) and float(step) > _USUAL_EPS else None
     # Zero is the way to turn a tolerance off.

@@ -32,7 +32,7 @@ def first_approach(run: Run, rows: Rows, point: Point, context: Steps | None) ->
     # A finer `xtol` than the default asks for all that central differences can give.
     able = ~context.central & (xp.zeros((rows.k,)) + certifier.xtol >= HALF_PRECISION(xp))
     no = xp.flags(rows.k, False)
-    return Approach(tries=thresholds.LANDINGS * xp.integers(able), landing=no, final=no)
+    return Approach(point.value, thresholds.LANDINGS * xp.integers(able), landing=no, final=no)
 
 
 def judged(xp: Backend, state: State, trial: Trial, verdict: Verdict) -> Verdict:
@@ -51,9 +51,10 @@ def after_trial(run: Run, rows: Rows, state: State, taken: Array) -> tuple[State
         return state, xp.flags(rows.k, False)
     assert isinstance(run.certifier, ValueCertifier)
     step, gain = heading.length[:, None] * heading.direction, -heading.length * heading.slope
-    near = (approach.tries > 0) & run.certifier.is_near(rows, state.point, step, 0.5 * gain)
+    fall = xp.abs(approach.first_value - state.point.value)
+    near = (approach.tries > 0) & run.certifier.is_near(rows, state.point, step, 0.5 * gain, fall)
     refused = approach.landing & state.running & ~taken
-    after = Approach(
+    after = approach._replace(
         tries=approach.tries * xp.integers(~refused),
         landing=approach.landing & ~state.running,
         final=approach.final & ~refused,
@@ -76,14 +77,15 @@ def planned(
     wanted = wanted & ~is_content(run, rows, state)
     no, zero = xp.flags(rows.k, False), xp.zeros((rows.k,))
     question = Question(point, state.context, zero, wanted, at_start=no, repeated=no, trend=None)
-    fall = xp.abs(state.reviewed.last.first_value - point.value)
+    fall = xp.abs(approach.first_value - point.value)
     certifier, none = run.certifier, Landing(xp.zeros(point.x.shape), zero, zero, no, no)
     newton, budget = xp.if_any(
         wanted,
         lambda: certifier.landing(run.objective, rows, question, fall, state.budget),
         (none, state.budget),
     )
-    after = Approach((approach.tries - 1) * xp.integers(newton.convex), newton.convex, newton.final)
+    tries = (approach.tries - 1) * xp.integers(newton.convex)
+    after = approach._replace(tries=tries, landing=newton.convex, final=newton.final)
     state = state._replace(
         approach=xp.choose(claimed, after, approach),
         noise=xp.where(newton.convex, newton.noise, state.noise),

@@ -12,7 +12,7 @@ from .._batch.budget import Budget
 from .._batch.rows import Rows
 from .._certify import corners, thresholds
 from .._certify.differencing import Refined
-from .._certify.evidence import Evidence, Question, Tolerated
+from .._certify.evidence import Evidence, Question
 from .._certify.probes import LARGEST_FULL_CHECK
 from .._certify.quadratic import Landing
 from .._objectives.objective import Point
@@ -23,12 +23,14 @@ from .status import Status
 from .stopping import (
     OPEN,
     asks_only_for_gtol,
+    free_gradient,
     has_small_gradient,
     is_content,
     marked,
     meets_gtol,
     paused,
     round_cost,
+    tolerated,
 )
 
 
@@ -102,7 +104,6 @@ def _refine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, A
         context=state.context,
         noise=xp.zeros((rows.k,)),
         budget=state.budget,
-        tolerated=_tolerated(run, rows, state),
         content=state.progress and is_content(run, rows, state),
     )
     refined = run.differencing.refine(run.objective, rows, at, wanted)
@@ -114,19 +115,25 @@ def _refine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, A
             budget=refined.budget,
             reviewed=before._replace(refined=before.refined | wanted),
         )
-        if state.progress is not None and refined.tolerated is not None:
-            slowed = state.progress.slowed & (refined.tolerated.gain > 0)
-            state = state._replace(progress=state.progress._replace(slowed=slowed))
+        state = _if_still_slowed(run, rows, state, refined.curvature)
     return state, run.differencing.ready(wanted, before.refined | (state.nit >= run.maxiter))
 
 
-def _tolerated(run: Run, rows: Rows, state: State) -> Tolerated | None:
-    """Return what the problems that have met `ftol` may leave ungained."""
-    xp, progress, value = rows.xp, state.progress, state.point.value
-    if progress is None or run.tolerances is None or run.tolerances.ftol is None:
+def _if_still_slowed(run: Run, rows: Rows, state: State, curvature: Array | None) -> State:
+    """Take back `ftol`'s mark where better differences show more to gain along the variables."""
+    most = _tolerated(run, rows, state)
+    if curvature is None or most is None or state.progress is None:
+        return state
+    gradient = free_gradient(rows, state)
+    gain = 0.5 * rows.xp.dot(gradient, rows.xp.ratio(gradient, curvature))
+    return state._replace(progress=state.progress._replace(slowed=gain < most))
+
+
+def _tolerated(run: Run, rows: Rows, state: State) -> Array | None:
+    """Return what the problems that have met `ftol` may leave ungained, and zero for the others."""
+    if state.progress is None or run.tolerances is None or run.tolerances.ftol is None:
         return None
-    gain = run.tolerances.small_fall(xp, progress.first_value, value)
-    return Tolerated(xp.where(progress.slowed, gain, 0.0), xp.abs(progress.first_value - value))
+    return rows.xp.where(state.progress.slowed, tolerated(run, rows, state), 0.0)
 
 
 def _held_to_gtol(run: Run, rows: Rows, state: State, examined: Array) -> State:

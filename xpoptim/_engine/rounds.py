@@ -62,8 +62,8 @@ def conclude(run: Run, rows: Rows, state: State, trial: Point, cost: Array) -> t
 
     plunging = taken & (state.trials >= _LONG_SEARCH) & (line.slope <= _AS_STEEP * line.slope0)
     steps = xp.integers(taken)
-    # A trial that should change nothing, and yet rises, shows noise that has not been measured.
-    jitters = state.running & (line.change > line.noise) & (line.expected + line.noise >= 0)
+    # A trial that should change nothing, and yet does, shows noise that has not been measured.
+    jitters = state.running & (xp.abs(line.change) > line.noise) & (line.expected + line.noise >= 0)
     idle = state.idle + xp.integers((taken & (line.change + line.noise >= 0)) | jitters)
     state = state._replace(
         point=new,

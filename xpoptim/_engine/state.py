@@ -49,6 +49,7 @@ class Reviewed(NamedTuple):
 class Approach(NamedTuple):
     """How a run on forward differences may end by a step that is found from values."""
 
+    first_value: Array
     tries: Array  # at such a step that are left; none once the differences are central
     landing: Array  # the next trial is such a step
     final: Array  # which ends the run, or has ended it

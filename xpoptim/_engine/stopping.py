@@ -8,6 +8,7 @@ from .._batch.rows import Rows
 from ..methods._base import Heading
 from .state import Run, State
 from .status import Status
+from .tolerances import PREDICTION_SLACK
 
 OPEN = Status.UNFINISHED.value
 # A search that is retreating says less of the distance to the minimum, for the function may just
@@ -16,12 +17,18 @@ OPEN = Status.UNFINISHED.value
 _RETREAT = 100.0
 
 
+def free_gradient(rows: Rows, state: State) -> Array:
+    """Return the part of the gradient that no bound or constraint balances."""
+    point, force = state.point, state.heading.force
+    return rows.region.projected(
+        point.x, point.gradient if force is None else point.gradient - force
+    )
+
+
 def has_small_gradient(run: Run, rows: Rows, state: State) -> Array:
     if run.gtol is None:
         return rows.xp.flags(rows.k, False)
-    point, heading = state.point, state.heading
-    gradient = point.gradient if heading.force is None else point.gradient - heading.force
-    met = rows.xp.largest(rows.region.projected(point.x, gradient)) <= run.gtol
+    met, heading = rows.xp.largest(free_gradient(rows, state)) <= run.gtol, state.heading
     return met if heading.unsolved is None else met & ~heading.unsolved
 
 
@@ -45,11 +52,20 @@ def with_progress(run: Run, rows: Rows, state: State, change: Array, moved: Arra
     if progress is None or run.tolerances is None or run.tolerances.ftol is None:
         return state
     small = run.tolerances.small_fall(xp, progress.first_value, state.point.value)
-    slowed = moved & (xp.maximum(xp.abs(change), xp.abs(_gain(heading))) < small)
+    slowed = (
+        moved & (xp.abs(change) < small) & (xp.abs(_gain(heading)) < tolerated(run, rows, state))
+    )
     slowed = slowed if heading.unsolved is None else slowed & ~heading.unsolved
     # A problem that waits keeps its mark.
     slowed = slowed | (progress.slowed & ~state.running)
     return state._replace(progress=progress._replace(slowed=slowed))
+
+
+def tolerated(run: Run, rows: Rows, state: State) -> Array:
+    """Return what a run that stops by `ftol` may leave ungained."""
+    assert run.tolerances is not None and state.progress is not None
+    slack = 1.0 if run.certifier.weighs_ftol else PREDICTION_SLACK
+    return run.tolerances.small_fall(rows.xp, state.progress.first_value, state.point.value, slack)
 
 
 def seems_finished(run: Run, rows: Rows, state: State, moved: Array) -> Array:

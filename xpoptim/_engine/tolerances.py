@@ -13,6 +13,9 @@ from .._calls.derivatives import Steps
 # What is left is small at this share of the fall so far: x is then right to about a hundredth of
 # its travel, however loose the tolerance.
 _SMALL_SHARE = 1e-4
+# SciPy looks only at the last step. What is still predicted may be this many times its tolerance,
+# as a run that converges slowly leaves that much. Empirical: fits of time series in statsmodels.
+PREDICTION_SLACK = 100.0
 
 
 class Tolerances(NamedTuple):
@@ -36,11 +39,12 @@ class Tolerances(NamedTuple):
         least = xp.zeros(context.fitted.shape) + self.step
         return context._replace(fitted=xp.choose(context.central, context.fitted, least))
 
-    def small_fall(self, xp: Backend, first_value: Array, value: Array) -> Array:
-        """Return the most that the last step, and the next, may gain if the run is to stop."""
+    def small_fall(self, xp: Backend, first_value: Array, value: Array, slack: float = 1) -> Array:
+        """Return the most that a step may gain if the run is to stop, with `slack` on `ftol`."""
         size = xp.maximum(self.relative * xp.abs(value), xp.zeros(value.shape) + self.floor)
         fall = xp.abs(first_value - value)  # constraints may have made it a rise
-        return xp.where(xp.isfinite(fall), xp.minimum(self.ftol * size, _left(xp, fall, size)), 0.0)
+        most = xp.minimum(slack * size * self.ftol, _left(xp, fall, size))
+        return xp.where(xp.isfinite(fall), most, 0.0)
 
 
 class Progress(NamedTuple):

@@ -63,7 +63,7 @@ class FitCertifier(Certifier):
         evidence = model.evidence()
         judgement = self._judge(rows, point, evidence, last)
         if question.tolerated is not None:
-            enough = evidence.resolved & (xp.abs(evidence.gain) < question.tolerated.gain)
+            enough = evidence.resolved & (xp.abs(evidence.gain) < question.tolerated)
             judgement = judgement._replace(converged=judgement.converged | enough)
 
         unsettled = rules.has_much_to_gain(point, evidence.gain)
