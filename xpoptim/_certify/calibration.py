@@ -29,9 +29,7 @@ class Calibration(NamedTuple):
     derivative: Array
     steps: Steps
     noise: Array  # in the output, (k,)
-    curvature: Array = (
-        None  # if it is asked for: of a scalar, by each variable, and above the noise
-    )
+    curvature: Array = None  # of a scalar by each variable, if that is asked for
 
 
 def calibrate(
@@ -95,7 +93,10 @@ def calibrate(
         fitted = result.steps._replace(central=pending, fitted=xp.where(inert, 0.0, step))
         sound = pending & xp.all(xp.isfinite(slope), axis=-1)
         faintest = thresholds.SIGNIFICANT * noise[:, None] / (step * step)
-        curvature = None if before.curvature is None else xp.maximum(bend, faintest)
+        curvature = None
+        if before.curvature is not None:  # a slope with no bend in sight may lead any distance
+            straight = (bend <= faintest) & (slope > faintest * step)
+            curvature = xp.where(straight, 0.0, xp.maximum(bend, faintest))
         result = xp.choose(sound, Calibration(first, fitted, noise, curvature), result)
         better = _better_step(rows, x, function.vector, step, slope, bend, noise[:, None])
         # Do not go back to where rounding hid everything.

@@ -114,11 +114,10 @@ class Certifier:
         if self.xtol is not None and evidence.firm_move is not None:
             # Only where the value can show no gain is a flat direction taken for a symmetry.
             left = xp.where(spent, evidence.firm_move, xp.maximum(evidence.firm_move, whole))
-            sure = question.wanted & credible & (distance <= self._near(xp)) & (convex | spent)
-            sure = sure & (left <= thresholds.LAST_STEP * self.xtol)
-            saddle, budget = _falls_on_escape(
-                objective, rows, question, evidence, sure & ~convex, budget
-            )
+            near = (distance <= self._near(xp)) & (left <= thresholds.LAST_STEP * self.xtol)
+            sure = question.wanted & credible & near & (convex | spent) & ~converged
+            inputs = objective, rows, question, evidence, sure & ~convex, budget
+            saddle, budget = _falls_on_escape(*inputs)
             sure = sure & ~saddle
             evidence = evidence._replace(escape_gain=xp.where(sure, 0.0, evidence.escape_gain))
             # Along a valley of minima the step is all rounding, and would never become short.

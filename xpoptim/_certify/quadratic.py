@@ -92,7 +92,6 @@ class _Fitter:
         offset_factor = rows.scales.offset_factor(x)
         self._scale = offset_factor * rows.scales.for_steps(x)
         self._fine_scale = rows.scales.for_accuracy(offset_factor * x)
-        self._forward = face.forward
         self._narrow_scale = offset_factor * step_scale(rows, x)
 
     def __call__(self, j: Any, last: _Fit) -> _Fit:
@@ -102,46 +101,48 @@ class _Fitter:
         needed = before.convex & (xp.largest(axis) > 0)
         along, noise, going, budget = self._along_axis(axis, before.noise, needed, last.budget)
         expected, going, budget = self._conjugated(j, last, along, going, budget)
-        least = xp.maximum(thresholds.CLEAR * noise, thresholds.CANCELLED * along.curvature)
-        cancelled = ~(expected.curvature > least)
+        clear = expected.curvature > thresholds.CLEAR * noise
+        cancelled = ~(clear & (expected.curvature > thresholds.CANCELLED * along.curvature))
         stretch = xp.where(cancelled, self._room(expected), self._stretch(expected, noise))
+        # The two lengths must differ enough to tell a corner from a parabola.
         stretch = xp.where(stretch < 0.5, xp.maximum(stretch, 0.1), xp.maximum(stretch, 2.0))
         probe, going, budget = self._sampled(stretch[:, None] * expected.offset, going, budget)
         mismatch = xp.abs(stretch * stretch * expected.curvature / probe.curvature - 1)
-        curved = (
-            going
-            & (mismatch < thresholds.QUADRATIC)
-            & (expected.curvature > thresholds.CLEAR * noise)
-        )
-        # Along a symmetry, what is left of the slope comes of the probe's error in direction.
-        skew = thresholds.SKEW(xp) + thresholds.SIGNIFICANT * noise / along.curvature
-        level = (skew * stretch) * (skew * stretch) * along.curvature
-        slight = thresholds.SIGNIFICANT * noise + xp.sqrt(2 * before.gain * xp.abs(probe.curvature))
-        flat = going & cancelled & ~curved & (level > noise) & (xp.abs(probe.slope) <= slight)
-        flat = flat & (xp.abs(probe.curvature) <= level)
+        curved = going & clear & (mismatch < thresholds.QUADRATIC)
 
-        length = xp.where(curved, -probe.slope / probe.curvature, 0.0)
-        move = xp.abs(length) * xp.largest(probe.offset / self._scale)
-        # How far, in probes, the step may end from the minimum. A slope's truncation grows with the
-        # square of the length, so the two slopes show it.
+        # Along a symmetry, what is left of slope and curvature comes of the probe's skew.
+        skew = stretch * (thresholds.SKEW(xp) + thresholds.SIGNIFICANT * noise / along.curvature)
+        level = skew * skew * along.curvature
+        slight = thresholds.SIGNIFICANT * noise + xp.sqrt(2 * before.gain * xp.abs(probe.curvature))
+        flat = (xp.abs(probe.slope) <= slight) & (xp.abs(probe.curvature) <= level)
+        flat = flat & going & cancelled & ~curved & (level > noise)
+
+        # A slope's truncation grows with the square of the length, so the two slopes show it.
         truncation = (stretch * expected.slope - probe.slope) / (1 - 1 / (stretch * stretch))
-        doubt = (xp.abs(truncation) + noise) / probe.curvature
-        doubt = doubt + xp.abs(length) * (mismatch + thresholds.BENDING * move)
-        close = doubt * xp.largest(probe.offset / self._fine_scale) <= thresholds.CLOSE(xp)
-        unfelt = doubt * doubt * probe.curvature <= thresholds.SIGNIFICANT * noise
-        unfelt = unfelt & (doubt * xp.largest(probe.offset / self._scale) <= thresholds.UNFELT(xp))
+        length = xp.where(curved, -probe.slope / probe.curvature, 0.0)
         landing = Landing(
             step=before.step + length[:, None] * probe.offset,
             gain=before.gain - 0.5 * length * probe.slope,
             noise=noise,
             convex=before.convex & (curved | flat | ~needed),
-            final=before.final & (close | unfelt | ~curved),
+            final=before.final & (self._is_accurate(probe, noise, truncation, mismatch) | ~curved),
         )
-        probe = probe._replace(
-            curvature=xp.where(flat, -thresholds.SIGNIFICANT * level, probe.curvature)
-        )
+        ceiling = thresholds.SIGNIFICANT * level
+        probe = probe._replace(curvature=xp.where(flat, -ceiling, probe.curvature))
         lists = zip(last[2:], probe, strict=True)
         return _Fit(landing, budget, *(xp.appended(items, j, new) for items, new in lists))
+
+    def _is_accurate(
+        self, probe: _Probe, noise: Array, truncation: Array, mismatch: Array
+    ) -> Array:
+        """Mark where the step along a probe ends near the minimum, or as near as f can show."""
+        xp, length = self._rows.xp, self._rows.xp.abs(probe.slope / probe.curvature)
+        size = xp.largest(probe.offset / self._scale)
+        error = (xp.abs(truncation) + noise) / probe.curvature  # in probes
+        error = error + length * (mismatch + thresholds.BENDING * length * size)
+        close = error * xp.largest(probe.offset / self._fine_scale) <= thresholds.CLOSE(xp)
+        unfelt = error * error * probe.curvature <= thresholds.SIGNIFICANT * noise
+        return close | (unfelt & (error * size <= thresholds.UNFELT(xp)))
 
     def _axis(self, j: Any, noise: Array) -> Array:
         """Return free direction j, at a length that should suit the noise; or zeros if none."""
@@ -174,7 +175,7 @@ class _Fitter:
         xp, (probe, going, budget) = self._rows.xp, self._sampled(axis, wanted, budget)
         # Beyond its truncation, a forward difference has the noise of a value over its own step.
         error = xp.abs(xp.dot(self._face.point.gradient, probe.offset) - probe.slope)
-        share = xp.ratio(1.0, xp.sum(xp.abs(probe.offset) / self._forward, axis=-1))
+        share = xp.ratio(1.0, xp.sum(xp.abs(probe.offset) / self._face.forward, axis=-1))
         noise = xp.maximum(noise, share * (error - share * xp.abs(probe.curvature)))
         stretch = self._stretch(probe, noise)
         faint = going & (stretch > thresholds.SIGNIFICANT)

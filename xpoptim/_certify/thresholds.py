@@ -44,7 +44,7 @@ SLOPE_DOUBT = 2.0
 
 # Forward differences are left once a step is this short beside x, so that Newton's step can end the
 # run; or gains the square of that share of both the value and its fall; or this share of the value.
-FORWARD_REACH, FORWARD_SHARE, FORWARD_GAIN = EpsPower(1 / 3, 10), EpsPower(2 / 3, 50), EpsPower(0.7)
+FORWARD_REACH, FORWARD_SHARE, FORWARD_GAIN = EpsPower(0.27), EpsPower(0.54), EpsPower(0.7)
 # A quadratic is fitted this many times at most, as its step may be too long to be the last.
 LANDINGS = 3
 # A second difference aims at this many times the noise, and needs this many for two digits.
@@ -60,7 +60,7 @@ SKEW = EpsPower(0.25, 3)
 # A curvature is taken to change by this many times its own size over x's scale.
 BENDING = 10.0
 # An error in x that changes f by no more than its noise is allowed up to this share of x's scale.
-UNFELT = EpsPower(1 / 3, 2)
+UNFELT = EpsPower(0.31)
 
 # How far from the minimum, relative to x's scale, a point may be and still count as ROUNDING
 

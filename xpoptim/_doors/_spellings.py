@@ -85,20 +85,19 @@ def _tolerances(call: Call, options: Mapping[str, Any]) -> None:
     ftol = tolerance("ftol", call.pop("ftol", options.get("ftol")))
     is_guarded = call.get("gtol") is None  # our own `gtol` takes precedence, and is taken as it is
     if is_guarded:
-        if ftol is None and method in _TOL_IS_FTOL:
-            ftol = tol
-        gtol = options.get("gtol")
-        call["gtol"] = tol if gtol is None and method != "slsqp" else gtol
-        call["gtol"] = gtol = tolerance("gtol", call["gtol"])
+        gtol = tolerance("gtol", options.get("gtol"))
+        gtol = tol if gtol is None and method != "slsqp" else gtol
+        ftol = tol if ftol is None and method in _TOL_IS_FTOL else ftol
         # One tolerance that asks for no more than its default leaves the other as SciPy has it.
         if method == "l-bfgs-b" and ftol is None and (gtol or 0) >= _USUAL_GTOL:
             ftol = _USUAL_FTOL
         elif method == "l-bfgs-b" and gtol is None and (ftol or 0) >= _USUAL_FTOL:
-            call["gtol"] = _USUAL_GTOL
+            gtol = _USUAL_GTOL
+        call["gtol"] = gtol
     step = options.get("eps")
     step = float(step) if isinstance(step, Real) and float(step) > _USUAL_EPS else None
-    # Zero is the way to turn a tolerance off.
-    if ftol or (is_guarded and (call["gtol"] or (step and call["gtol"] is None))):
+    is_guarded = is_guarded and call["gtol"] != 0  # zero is the way to turn a tolerance off
+    if ftol or (is_guarded and (call["gtol"] or step)):
         relative = float(method not in ("slsqp", "sqp"))
         call["ftol"] = Tolerances(ftol or None, relative=relative, step=step)
 

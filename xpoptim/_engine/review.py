@@ -23,8 +23,8 @@ from .status import Status
 from .stopping import (
     OPEN,
     asks_only_for_gtol,
-    free_gradient,
     has_small_gradient,
+    if_still_slowed,
     is_content,
     marked,
     meets_gtol,
@@ -44,8 +44,7 @@ def review(run: Run, rows: Rows, state: State) -> State:
     claimed = done & run.stages.needs_proof(rows, state.point, state.context)
     state, landed, newton = landing.planned(run, rows, state, claimed)
     state, claimed = _marked(rows, state, (landed, Status.CONVERGED)), claimed & ~landed
-    if state.approach is not None:
-        claimed = claimed & ~state.approach.landing
+    claimed = claimed if newton is None else claimed & ~newton.convex
     state, examined = _refine(run, rows, state, claimed)
 
     met = claimed & meets_gtol(run, rows, state)
@@ -115,25 +114,8 @@ def _refine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, A
             budget=refined.budget,
             reviewed=before._replace(refined=before.refined | wanted),
         )
-        state = _if_still_slowed(run, rows, state, refined.curvature)
+        state = if_still_slowed(run, rows, state, refined.curvature)
     return state, run.differencing.ready(wanted, before.refined | (state.nit >= run.maxiter))
-
-
-def _if_still_slowed(run: Run, rows: Rows, state: State, curvature: Array | None) -> State:
-    """Take back `ftol`'s mark where better differences show more to gain along the variables."""
-    most = _tolerated(run, rows, state)
-    if curvature is None or most is None or state.progress is None:
-        return state
-    gradient = free_gradient(rows, state)
-    gain = 0.5 * rows.xp.dot(gradient, rows.xp.ratio(gradient, curvature))
-    return state._replace(progress=state.progress._replace(slowed=gain < most))
-
-
-def _tolerated(run: Run, rows: Rows, state: State) -> Array | None:
-    """Return what the problems that have met `ftol` may leave ungained, and zero for the others."""
-    if state.progress is None or run.tolerances is None or run.tolerances.ftol is None:
-        return None
-    return rows.xp.where(state.progress.slowed, tolerated(run, rows, state), 0.0)
 
 
 def _held_to_gtol(run: Run, rows: Rows, state: State, examined: Array) -> State:
@@ -170,7 +152,7 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
         at_start=(state.nit == 0) & (last.value == math.inf),
         repeated=last.value < math.inf,
         trend=state.trend,
-        tolerated=_tolerated(run, rows, state),
+        tolerated=tolerated(run, rows, state),
     )
     if xp.none_marked(wanted):
         return state, None
@@ -182,11 +164,8 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
     gain = evidence.gain
     gain = gain if evidence.hint is None else xp.where(evidence.hint, infinite, gain)
     if judgement.sure is not None:
-        last = last._replace(
-            sure_at=xp.where(
-                wanted, (state.nit + 1) * xp.integers(judgement.sure) - 1, last.sure_at
-            )
-        )
+        sure_at = (state.nit + 1) * xp.integers(judgement.sure) - 1
+        last = last._replace(sure_at=xp.where(wanted, sure_at, last.sure_at))
     noted = (
         2 * evidence.noise,
         last._replace(value=point.value, gain=gain, violation=evidence.violation),
@@ -311,17 +290,16 @@ def _resume(
     if evidence is not None:
         examined = examined if evidence.has_step is None else examined & evidence.has_step
         heading = xp.choose(examined, _follow(rows, point, heading, evidence), heading)
-    if newton is not None and state.approach is not None:
-        heading = xp.choose(
-            state.approach.landing, landing.headed(rows, heading, newton, point.x), heading
-        )
+    if newton is not None:
+        heading = xp.choose(newton.convex, landing.headed(rows, heading, newton, point.x), heading)
+    # After a short step to a measured minimum, there is no reason to wait for more.
+    is_sure = (state.reviewed.last.sure_at == state.nit) & (state.reviewed.last.value < math.inf)
     zero, everyone = xp.counters(rows.k), xp.flags(rows.k, True)
     state = state._replace(
         memory=memory,
         heading=heading,
         trials=zero,
-        # After a short step to a measured minimum, there is no reason to wait for more.
-        idle=(run.certifier.patience - 1) * xp.integers(state.reviewed.last.sure_at == state.nit),
+        idle=(run.certifier.patience - 1) * xp.integers(is_sure),
         running=everyone,
         seems_done=~everyone,
         progress=state.progress and state.progress._replace(slowed=~everyone),

@@ -62,9 +62,12 @@ def conclude(run: Run, rows: Rows, state: State, trial: Point, cost: Array) -> t
 
     plunging = taken & (state.trials >= _LONG_SEARCH) & (line.slope <= _AS_STEEP * line.slope0)
     steps = xp.integers(taken)
-    # A trial that should change nothing, and yet does, shows noise that has not been measured.
-    jitters = state.running & (xp.abs(line.change) > line.noise) & (line.expected + line.noise >= 0)
-    idle = state.idle + xp.integers((taken & (line.change + line.noise >= 0)) | jitters)
+    idle = taken & (line.change + line.noise >= 0)
+    if old.factor is None:  # a fit's damping soon ends such a search
+        # A trial that should change nothing, and yet does, shows noise that has not been measured.
+        jitters = (xp.abs(line.change) > line.noise) & (line.expected + line.noise >= 0)
+        idle = idle | (state.running & jitters)
+    idle = state.idle + xp.integers(idle)
     state = state._replace(
         point=new,
         memory=memory,

@@ -65,7 +65,7 @@ def start(run: Run, rows: Rows) -> State:
         noise=xp.zeros((rows.k,)),
         idle=zero + (run.certifier.patience - run.certifier.first_patience(rows.batch.n)),
         trend=run.certifier.first_trend(rows, point),
-        progress=run.tolerances and Progress(first_value=last.first_value, slowed=~everyone),
+        progress=run.tolerances and Progress(last.first_value, ~everyone, ~everyone),
         approach=first_approach(run, rows, point, context),
         running=status == OPEN,
         seems_done=~everyone,

@@ -1,11 +1,11 @@
 """The cheap tests that make a problem wait for a review, and the statuses that a review gives."""
 
 import math
+from functools import partial
 from typing import Any
 
 from .._arrays import Array
 from .._batch.rows import Rows
-from ..methods._base import Heading
 from .state import Run, State
 from .status import Status
 from .tolerances import PREDICTION_SLACK
@@ -17,7 +17,7 @@ OPEN = Status.UNFINISHED.value
 _RETREAT = 100.0
 
 
-def free_gradient(rows: Rows, state: State) -> Array:
+def _free_gradient(rows: Rows, state: State) -> Array:
     """Return the part of the gradient that no bound or constraint balances."""
     point, force = state.point, state.heading.force
     return rows.region.projected(
@@ -28,16 +28,14 @@ def free_gradient(rows: Rows, state: State) -> Array:
 def has_small_gradient(run: Run, rows: Rows, state: State) -> Array:
     if run.gtol is None:
         return rows.xp.flags(rows.k, False)
-    met, heading = rows.xp.largest(free_gradient(rows, state)) <= run.gtol, state.heading
+    met, heading = rows.xp.largest(_free_gradient(rows, state)) <= run.gtol, state.heading
     return met if heading.unsolved is None else met & ~heading.unsolved
 
 
 def meets_gtol(run: Run, rows: Rows, state: State) -> Array:
     """Mark where the gradient is small; and if `gtol` came as SciPy's, little is left to gain."""
     met = has_small_gradient(run, rows, state)
-    if state.progress is None or run.gtol is None:
-        return met
-    return met & (_gain(state.heading) <= state.progress.small_gain(rows.xp, state.point.value))
+    return met if state.progress is None else met & state.progress.little_left
 
 
 def is_content(run: Run, rows: Rows, state: State) -> Array:
@@ -47,25 +45,39 @@ def is_content(run: Run, rows: Rows, state: State) -> Array:
 
 
 def with_progress(run: Run, rows: Rows, state: State, change: Array, moved: Array) -> State:
-    """Note whether a step, and the next one that the method plans, gain too little for `ftol`."""
-    xp, progress, heading = rows.xp, state.progress, state.heading
-    if progress is None or run.tolerances is None or run.tolerances.ftol is None:
+    """Note what a step, and the next one that the method plans, mean for SciPy's tolerances."""
+    xp, progress, heading, value = rows.xp, state.progress, state.heading, state.point.value
+    if progress is None or run.tolerances is None:
         return state
-    small = run.tolerances.small_fall(xp, progress.first_value, state.point.value)
-    slowed = (
-        moved & (xp.abs(change) < small) & (xp.abs(_gain(heading)) < tolerated(run, rows, state))
-    )
-    slowed = slowed if heading.unsolved is None else slowed & ~heading.unsolved
-    # A problem that waits keeps its mark.
-    slowed = slowed | (progress.slowed & ~state.running)
-    return state._replace(progress=progress._replace(slowed=slowed))
+    gain = 0.5 * xp.abs(heading.length * heading.slope)
+    after = progress._replace(little_left=gain <= progress.small_gain(xp, value))
+    if run.tolerances.ftol is not None:
+        small = partial(run.tolerances.small_fall, xp, progress.first_value, value)
+        slack = 1.0 if run.certifier.weighs_ftol else PREDICTION_SLACK
+        slowed = (xp.abs(change) < small()) & (gain < small(slack))
+        after = after._replace(
+            slowed=slowed if heading.unsolved is None else slowed & ~heading.unsolved
+        )
+    return state._replace(progress=xp.choose(moved, after, progress))
 
 
-def tolerated(run: Run, rows: Rows, state: State) -> Array:
-    """Return what a run that stops by `ftol` may leave ungained."""
-    assert run.tolerances is not None and state.progress is not None
-    slack = 1.0 if run.certifier.weighs_ftol else PREDICTION_SLACK
-    return run.tolerances.small_fall(rows.xp, state.progress.first_value, state.point.value, slack)
+def tolerated(run: Run, rows: Rows, state: State, slack: float = 1.0) -> Array | None:
+    """Return what the problems that have met `ftol` may leave ungained, and zero for the others."""
+    progress, tolerances = state.progress, run.tolerances
+    if progress is None or tolerances is None or tolerances.ftol is None:
+        return None
+    small = tolerances.small_fall(rows.xp, progress.first_value, state.point.value, slack)
+    return rows.xp.where(progress.slowed, small, 0.0)
+
+
+def if_still_slowed(run: Run, rows: Rows, state: State, curvature: Array | None) -> State:
+    """Take back `ftol`'s mark where better differences show much to gain along the variables."""
+    most = tolerated(run, rows, state, math.inf)
+    if curvature is None or most is None or state.progress is None:
+        return state
+    gradient = _free_gradient(rows, state)
+    gain = 0.5 * rows.xp.dot(gradient, rows.xp.where(gradient == 0, 0.0, gradient / curvature))
+    return state._replace(progress=state.progress._replace(slowed=gain < most))
 
 
 def seems_finished(run: Run, rows: Rows, state: State, moved: Array) -> Array:
@@ -87,10 +99,6 @@ def seems_finished(run: Run, rows: Rows, state: State, moved: Array) -> Array:
 def asks_only_for_gtol(run: Run) -> bool:
     """Say whether a small gradient is all that the caller has named as a reason to stop."""
     return run.gtol is not None and (run.tolerances is None or run.tolerances.ftol is None)
-
-
-def _gain(heading: Heading) -> Array:
-    return -0.5 * heading.length * heading.slope
 
 
 def round_cost(run: Run, rows: Rows, context: Any) -> Array:

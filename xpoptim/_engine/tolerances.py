@@ -52,6 +52,7 @@ class Progress(NamedTuple):
 
     first_value: Array  # infinite for a sequence of subproblems
     slowed: Array  # the last step has met `ftol`
+    little_left: Array  # after it, the method predicts so small a gain that `gtol` may count
 
     def small_gain(self, xp: Backend, value: Array) -> Array:
         """Return the most that may be left when `gtol` is met, which a constant does not affect."""
