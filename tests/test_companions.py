@@ -40,7 +40,7 @@ def test_scipys_minimize_runs_our_method(method):
         callback=steps.append,
         tol=1e-7,
     )
-    ours = xo.minimize(rosenbrock, [-1.2, 1], jac=True, method=method, gtol=1e-7)
+    ours = xo.minimize(rosenbrock, [-1.2, 1], jac=True, method=method, tol=1e-7)
     assert isinstance(result, optimize.OptimizeResult) and result.success is True
     assert_array_equal(result.x, ours.x)
     assert result.nit == ours.nit == len(steps)

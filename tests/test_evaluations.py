@@ -112,10 +112,10 @@ def test_eps_steps_over_noise():
 
 
 def test_any_success_has_scipys_status():
-    result = scipy.optimize.minimize(
-        lambda x: 1e8 + rosen(x), [-1.2, 1], method=xo.scipy.method(), options={"jit": False}
-    )
-    assert minimize(lambda x: 1e8 + rosen(x), [-1.2, 1]).status == xo.Status.ROUNDING
+    call = {"fun": logistic, "x0": np.zeros(8), "jac": True, "tol": 1e-30}
+    assert minimize(**call).status == xo.Status.ROUNDING
+    result = scipy.optimize.minimize(method=xo.scipy.method(), options={"jit": False}, **call)
+    assert isinstance(result, scipy.optimize.OptimizeResult)
     assert result.success and result.status == 0
 
 

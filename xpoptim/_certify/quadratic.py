@@ -11,6 +11,7 @@ leave the point to the probes. A probe whose curvature has cancelled, and along 
 over a far longer way, is a symmetry and takes no step.
 """
 
+import math
 from typing import Any, NamedTuple
 
 from .._arrays import Array
@@ -192,10 +193,19 @@ class _Fitter:
         """Return the axis less its parts along the earlier probes, with what it should show."""
         xp = self._rows.xp
 
+        def crossed(numbers: Any, budget: Budget) -> tuple[list[Array], Budget]:
+            offsets = [last.offsets[i] + along.offset for i in numbers]
+            return self._rises(
+                offsets, [wanted & (last.curvatures[i] != 0) for i in numbers], budget
+            )
+
+        # On arrays these points share calls. A kernel's count is not known while it is traced.
+        rises, budget = crossed(range(j), budget) if isinstance(j, int) else (None, budget)
+
         def reduced(i: Any, so_far: tuple[_Probe, Array, Budget]) -> tuple[_Probe, Array, Budget]:
             probe, going, left = so_far
-            needed = going & (last.curvatures[i] != 0)
-            rise, known, left = self._rise(last.offsets[i] + along.offset, needed, left)
+            (rise,), left = crossed([i], left) if rises is None else ([rises[i]], left)
+            needed, known = last.curvatures[i] != 0, xp.isfinite(rise)
             cross = xp.where(known, rise - last.rises[i] - along.rise, 0.0)
             share, flat = xp.ratio(cross, last.curvatures[i]), last.curvatures[i] < 0
             # A flat direction along which another's slope changes is part of a saddle.
@@ -208,15 +218,15 @@ class _Fitter:
             )
             return probe, going & (known | ~needed), left
 
-        return xp.repeat_step(j, reduced, (along, wanted, budget), lambda so_far: so_far[1])
+        return xp.repeat_step(j, reduced, (along, wanted, budget))
 
     def _sampled(
         self, offset: Array, wanted: Array, budget: Budget
     ) -> tuple[_Probe, Array, Budget]:
         """Return the parabola through both sides of x, and the rows for which it is known."""
         xp = self._rows.xp
-        up, known, budget = self._rise(offset, wanted, budget)
-        down, known, budget = self._rise(-offset, known, budget)
+        (up, down), budget = self._rises([offset, -offset], [wanted, wanted], budget)
+        known = xp.isfinite(up + down)
         probe = _Probe(offset, up, 0.5 * (up - down), up + down)
         zero = xp.zeros(up.shape)
         return (
@@ -225,15 +235,35 @@ class _Fitter:
             budget,
         )
 
-    def _rise(self, offset: Array, wanted: Array, budget: Budget) -> tuple[Array, Array, Budget]:
-        """Return f(x + offset) - f(x), and the rows in which that could be had and is finite."""
+    def _rises(
+        self, offsets: list[Array], masks: list[Array], budget: Budget
+    ) -> tuple[list[Array], Budget]:
+        """Return f(x + offset) - f(x) for each offset, or NaN where that is not to be had."""
         rows, xp, point, box = self._rows, self._rows.xp, self._face.point, self._box
-        x = point.x + offset
-        if box is not None:
-            wanted = wanted & xp.all((x >= box[0]) & (x <= box[1]), axis=-1)
-        budget, paid = budget.spend(xp, wanted, 1)
-        if xp.surely_none(paid):
-            return xp.zeros((rows.k,)), paid, budget
-        inputs = xp.choose(paid, x, point.x), self._face.context
-        rise = rows.where(paid, self._objective.values, inputs, point.value) - point.value
-        return rise, paid & xp.isfinite(rise), budget
+        points, paid = [], []
+        for offset, wanted in zip(offsets, masks, strict=True):
+            x = point.x + offset
+            inside = (
+                wanted if box is None else wanted & xp.all((x >= box[0]) & (x <= box[1]), axis=-1)
+            )
+            budget, granted = budget.spend(xp, inside, 1)
+            points.append(xp.choose(granted, x, point.x))
+            paid.append(granted)
+        per_call = 1 if rows.batch.row_by_row else max(1, rows.batch.call_rows // rows.k)
+        values: list[Array] = []
+        for first in range(0, len(points), per_call):
+            values += self._values(points[first : first + per_call], paid[first : first + per_call])
+        pairs = zip(values, paid, strict=True)
+        return [xp.where(mask, value - point.value, math.nan) for value, mask in pairs], budget
+
+    def _values(self, points: list[Array], masks: list[Array]) -> list[Array]:
+        """Return the values at several points of each problem, from one call."""
+        rows, xp, k, count = self._rows, self._rows.xp, self._rows.k, len(points)
+        inputs = [(x, self._face.context) for x in points]
+        if count == 1:
+            return [rows.where(masks[0], self._objective.values, inputs[0], xp.zeros((k,)))]
+        mask, blank = xp.concat(masks), xp.zeros((count * k,))
+        values = rows.repeated(count).where(
+            mask, self._objective.values, xp.join_rows(inputs), blank
+        )
+        return [values[i * k : (i + 1) * k] for i in range(count)]
