@@ -9,6 +9,9 @@ from ._base import Search, Trial, Verdict, check_fraction
 from ._interpolation import Chord, chord, cubic_minimiser
 
 MOST_TRIALS = 30  # on one line. Empirical: more reach worse-scaled steps, but delay a review
+# The factors on a first trial that was too short by no one knows how much. A lenient search needs
+# little more, and its factor leaves the signs of the variables as they were after a first step.
+_REACH, _SHORT_REACH = 4.0, 2.5
 
 
 class _Bracket(NamedTuple):
@@ -129,9 +132,10 @@ class Wolfe(WolfeConditions):
         points = chord(width, best.slope, change - best.change, slope, trial.noise)
         level = (trial.value0 + best.change) / (-best.slope * width)
         fraction = self._interpolate(xp, points, level)
+        reach = _SHORT_REACH if self.curvature >= WolfeConditions.curvature else _REACH
         fraction = xp.where(xp.isfinite(slope), fraction, _by_values(xp, points))
         fraction = xp.where(
-            better, _onward(xp, fraction, points, later), _back(xp, fraction, later)
+            better, _onward(xp, fraction, points, later, reach), _back(xp, fraction, later)
         )
         proposal = best.length + fraction * width
 
@@ -157,10 +161,10 @@ def _by_values(xp: Backend, points: Chord) -> Array:
     )
 
 
-def _onward(xp: Backend, fraction: Array, points: Chord, later: Array) -> Array:
+def _onward(xp: Backend, fraction: Array, points: Chord, later: Array, first: float) -> Array:
     """Go on from a lower point: to the cubic's minimum, or further if it has none ahead."""
     # A step so short that the value cannot show it may be short by any number of digits.
-    blind = xp.where(points.noise > 1, 1e4, 3 + 7 * later)
+    blind = xp.where(points.noise > 1, 1e4, first + (10 - first) * later)
     return xp.where(fraction > 0, xp.minimum(fraction, 100.0), blind)
 
 
