@@ -50,9 +50,9 @@ class Certifier:
     patience: ClassVar[int] = thresholds.PATIENCE
     _near: ClassVar[EpsPower] = thresholds.SHARP
 
-    def first_patience(self, n: int) -> int:
-        """Return how many steps that gain nothing lead to the first review."""
-        steps = max(thresholds.FIRST_PATIENCE, probe_count(n) // thresholds.PROBES_PER_IDLE_STEP)
+    def patience_after_gains(self, n: int) -> int:
+        """Return how many steps that gain nothing lead to a review, if others have gained."""
+        steps = max(thresholds.LEAST_PATIENCE, probe_count(n) // thresholds.PROBES_PER_IDLE_STEP)
         return min(steps, self.patience)
 
     def needs_early_review(self, rows: Rows, point: Point) -> Array:

@@ -143,7 +143,11 @@ class ConstrainedValueCertifier(ConstrainedCertifier, ValueCertifier):
         )
         wanted = question.wanted & at.is_met(xp) & (xp.largest(active.restoring / scale) <= reach)
         landing, budget = newton_step(Lagrangian(objective), rows, face, wanted, budget)
-        return landing._replace(step=landing.step + active.restoring), budget
+        # A variable that a bound holds must end exactly on it, whatever the rounding.
+        lower, upper = rows.region.step_limits(point.x)
+        onto = (1 + 8 * xp.eps) * xp.where(-lower < upper, lower, upper)
+        step = xp.where(active.free, landing.step + active.restoring, onto)
+        return landing._replace(step=step), budget
 
 
 def _face(rows: Rows, point: Point, tolerance: Array) -> _Face:

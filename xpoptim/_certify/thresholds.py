@@ -91,9 +91,9 @@ CRAWL = 1e-6
 # Steps that gain no more than the noise, before a review asks whether they lead anywhere. A
 # gradient can see through noise in the values, and differences cannot. Empirical: NIST.
 PATIENCE, PATIENCE_BY_VALUES = 20, 3
-# The first such steps mostly come at the minimum, where an examination saves the rest of them.
+# After real gains such steps mostly come at the minimum, where an examination saves the rest.
 # There are at least this many, and one for each so many probes that it would take.
-FIRST_PATIENCE, PROBES_PER_IDLE_STEP = 4, 5
+LEAST_PATIENCE, PROBES_PER_IDLE_STEP = 4, 5
 # x has run away once it is this many times its typical size, which has then left no trace in it.
 RUN_AWAY = EpsPower(-1.5)
 

@@ -66,8 +66,12 @@ def conclude(run: Run, rows: Rows, state: State, trial: Point, cost: Array) -> t
     if old.factor is None:  # a fit's damping soon ends such a search
         # A trial that should change nothing, and yet does, shows noise that has not been measured.
         jitters = (xp.abs(line.change) > line.noise) & (line.expected + line.noise >= 0)
-        idle = idle | (state.running & jitters)
+        slight = xp.abs(line.change) < thresholds.CLEAR * line.noise  # or it has left a plateau
+        idle = idle | (state.running & jitters & slight)
     idle = state.idle + xp.integers(idle)
+    if ahead := run.certifier.patience - run.certifier.patience_after_gains(rows.batch.n):
+        gained = taken & (line.change + thresholds.CLEAR * line.noise < 0)
+        idle = xp.maximum(idle, ahead * xp.integers(gained))
     state = state._replace(
         point=new,
         memory=memory,

@@ -63,7 +63,7 @@ def start(run: Run, rows: Rows) -> State:
         nit=zero,
         budget=budget,
         noise=xp.zeros((rows.k,)),
-        idle=zero + (run.certifier.patience - run.certifier.first_patience(rows.batch.n)),
+        idle=zero,
         trend=run.certifier.first_trend(rows, point),
         progress=run.tolerances and Progress(last.first_value, ~everyone, ~everyone),
         approach=first_approach(run, rows, point, context),

@@ -24,7 +24,7 @@ class FitCertifier(Certifier):
 
     weighs_ftol: ClassVar[bool] = True
 
-    def first_patience(self, n: int) -> int:
+    def patience_after_gains(self, n: int) -> int:
         return self.patience
 
     def needs_early_review(self, rows: Rows, point: Point) -> Array:
