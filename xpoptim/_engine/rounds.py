@@ -13,6 +13,7 @@ from .._batch.rows import Rows
 from .._certify import thresholds
 from .._objectives.objective import Point, derivatives_in
 from ..methods._base import Step
+from ..methods._dense import DenseMethod
 from ..methods._nelder_mead import NelderMead
 from ..searches._base import Trial
 from . import by_values, landing
@@ -72,7 +73,8 @@ def conclude(run: Run, rows: Rows, state: State, trial: Point, cost: Array) -> t
         slight = xp.abs(line.change) < thresholds.CLEAR * line.noise  # or it has left a plateau
         idle = idle | (state.running & jitters & slight)
     idle = state.idle + xp.integers(idle)
-    if ahead := run.certifier.patience - run.certifier.patience_after_gains(rows.batch.n):
+    ahead = run.certifier.patience - run.certifier.patience_after_gains(rows.batch.n)
+    if ahead and not isinstance(run.method, DenseMethod):  # whose steps soon become short anyway
         gained = taken & (line.change + thresholds.CLEAR * line.noise < 0)
         idle = xp.maximum(idle, ahead * xp.integers(gained))
     state = state._replace(
