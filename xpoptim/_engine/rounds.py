@@ -66,17 +66,7 @@ def conclude(run: Run, rows: Rows, state: State, trial: Point, cost: Array) -> t
 
     plunging = taken & (state.trials >= _LONG_SEARCH) & (line.slope <= _AS_STEEP * line.slope0)
     steps = xp.integers(taken)
-    idle = taken & (line.change + line.noise >= 0)
-    if old.factor is None:  # a fit's damping soon ends such a search
-        # A trial that should change nothing, and yet does, shows noise that has not been measured.
-        jitters = (xp.abs(line.change) > line.noise) & (line.expected + line.noise >= 0)
-        slight = xp.abs(line.change) < thresholds.CLEAR * line.noise  # or it has left a plateau
-        idle = idle | (state.running & jitters & slight)
-    idle = state.idle + xp.integers(idle)
-    ahead = run.certifier.patience - run.certifier.patience_after_gains(rows.batch.n)
-    if ahead and not isinstance(run.method, DenseMethod):  # whose steps soon become short anyway
-        gained = taken & (line.change + thresholds.CLEAR * line.noise < 0)
-        idle = xp.maximum(idle, ahead * xp.integers(gained))
+    idle = _idle(run, rows, state, line, taken)
     state = state._replace(
         point=new,
         memory=memory,
@@ -95,6 +85,21 @@ def conclude(run: Run, rows: Rows, state: State, trial: Point, cost: Array) -> t
     if state.trend is not None:
         finished = finished | state.trend.run_away
     return paused(run, rows, state, finished, cost), taken
+
+
+def _idle(run: Run, rows: Rows, state: State, line: Trial, taken: Array) -> Array:
+    """Return the count of steps that have gained nothing, at which a problem loses patience."""
+    xp, idle = rows.xp, taken & (line.change + line.noise >= 0)
+    if isinstance(run.method, DenseMethod) or state.point.factor is not None:
+        return state.idle + xp.integers(idle)  # with a whole matrix, steps soon become short
+    # A trial that should change nothing, and yet does, shows noise that has not been measured.
+    size, clear = xp.abs(line.change), thresholds.CLEAR * line.noise
+    jitters = (
+        state.running & (size > line.noise) & (size < clear) & (line.expected + line.noise >= 0)
+    )
+    ahead = run.certifier.patience - run.certifier.patience_after_gains(rows.batch.n)
+    gained = taken & (line.change + clear < 0)
+    return xp.maximum(state.idle + xp.integers(idle | jitters), ahead * xp.integers(gained))
 
 
 def completed(

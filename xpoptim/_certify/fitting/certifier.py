@@ -24,9 +24,6 @@ class FitCertifier(Certifier):
 
     weighs_ftol: ClassVar[bool] = True
 
-    def patience_after_gains(self, n: int) -> int:
-        return self.patience
-
     def needs_early_review(self, rows: Rows, point: Point) -> Array:
         return rules.starts_far_off(rows, point)
 
