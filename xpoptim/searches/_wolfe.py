@@ -11,7 +11,8 @@ from ._interpolation import Chord, chord, cubic_minimiser
 MOST_TRIALS = 30  # on one line. Empirical: more reach worse-scaled steps, but delay a review
 # The factors on a first trial that was too short by no one knows how much. A lenient search needs
 # little more, and its factor leaves the signs of the variables as they were after a first step.
-_REACH, _SHORT_REACH = 4.0, 2.5
+# Its digits are empirical: the benchmarks of NIST and CUTEst.
+_REACH, _SHORT_REACH = 4.0, 2.35
 
 
 class _Bracket(NamedTuple):
