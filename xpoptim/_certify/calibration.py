@@ -29,6 +29,7 @@ class Calibration(NamedTuple):
     derivative: Array
     steps: Steps
     noise: Array  # in the output, (k,)
+    curvature: Array = None  # of a scalar by each variable, if that is asked for
 
 
 def calibrate(
@@ -40,8 +41,12 @@ def calibrate(
     wanted: Array,
     budget: Budget,
     box: Box,
+    content: Array | None = None,
 ) -> tuple[Calibration, Budget]:
-    """Fit central steps in the wanted rows, and return `before` updated with their derivative."""
+    """Fit central steps in the wanted rows, and return `before` updated with their derivative.
+
+    Rows that are `content` with their point need only steps that show a curvature.
+    """
     xp = rows.xp
     step = central_step(rows, x, before.steps)
 
@@ -87,7 +92,12 @@ def calibrate(
         )
         fitted = result.steps._replace(central=pending, fitted=xp.where(inert, 0.0, step))
         sound = pending & xp.all(xp.isfinite(slope), axis=-1)
-        result = xp.choose(sound, Calibration(first, fitted, noise), result)
+        faintest = thresholds.SIGNIFICANT * noise[:, None] / (step * step)
+        curvature = None
+        if before.curvature is not None:  # a slope with no bend in sight may lead any distance
+            straight = (bend <= faintest) & (slope > faintest * step)
+            curvature = xp.where(straight, 0.0, xp.maximum(bend, faintest))
+        result = xp.choose(sound, Calibration(first, fitted, noise, curvature), result)
         better = _better_step(rows, x, function.vector, step, slope, bend, noise[:, None])
         # Do not go back to where rounding hid everything.
         modest = slope * step <= visible
@@ -104,6 +114,8 @@ def calibrate(
         if function.vector:
             curves = (bend * step > thresholds.WIDE_STEP * slope) & (better < step / 1.5) & ~inert
             better, poor = xp.where(jumps > 0, wide, better), poor | curves | (jumps > 0)
+        if content is not None:
+            poor = poor & ~(content[:, None] & short & ~level & (bend > faintest))
         step = xp.where(poor, better, step)
         longest = xp.maximum(longest, step)
         pending = pending & xp.any(poor, axis=-1)

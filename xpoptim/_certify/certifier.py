@@ -7,9 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 from .._arrays import Array, EpsPower
 from .._batch.budget import Budget
 from .._batch.rows import Rows
+from .._calls.derivatives import forward_step
 from .._objectives.objective import Objective, Point
-from . import ridges, thresholds
+from . import quadratic, ridges, thresholds
 from .evidence import Evidence, GradientProbes, Question
+from .probes import probe_count
 
 SLACK = 2  # on the tolerance, or a step just over it would be examined again and again
 
@@ -21,6 +23,7 @@ class LastExamination(NamedTuple):
     value: Array  # at the last examination, or infinite
     gain: Array  # predicted then
     smallest: Array  # the floor under the variables' scales
+    sure_at: Array  # the count of steps, if it found a minimum one short step away; or else -1
     violation: Array = None  # the least at an examination of a point that breaks its constraints
 
 
@@ -32,6 +35,7 @@ class Judgement(NamedTuple):
     at_precision: Array  # if stuck, rounding explains it
     run_away: Array
     infeasible: Array = None
+    sure: Array = None  # a minimum is one short step away
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,8 +45,15 @@ class Certifier:
     probes: GradientProbes
     xtol: Any  # the relative accuracy to aim for, or `None` if `gtol` decides instead
 
+    # Whether a point that meets `ftol` is examined all the same, which is cheap for a fit.
+    weighs_ftol: ClassVar[bool] = False
     patience: ClassVar[int] = thresholds.PATIENCE
     _near: ClassVar[EpsPower] = thresholds.SHARP
+
+    def patience_after_gains(self, n: int) -> int:
+        """Return how many steps that gain nothing lead to a review, if others have gained."""
+        steps = max(thresholds.LEAST_PATIENCE, probe_count(n) // thresholds.PROBES_PER_IDLE_STEP)
+        return min(steps, self.patience)
 
     def needs_early_review(self, rows: Rows, point: Point) -> Array:
         """Mark the starts from which the method should not set off unaided."""
@@ -86,9 +97,10 @@ class Certifier:
         rescaled = xp.any(evidence.smallest < rows.scales.smallest, axis=-1)
         credible = credible & ~rescaled & ~_is_still_falling(rows, point, evidence, last)
         convex, converged = evidence.escape_gain == 0, xp.flags(rows.k, False)
+        scale = rows.scales.for_accuracy(rows.scales.offset_factor(point.x) * point.x)
+        whole = xp.largest(evidence.step / scale)
         if self.xtol is not None:
-            scale = rows.scales.for_accuracy(rows.scales.offset_factor(point.x) * point.x)
-            converged = credible & convex & (xp.largest(evidence.step / scale) <= SLACK * self.xtol)
+            converged = credible & convex & (whole <= SLACK * self.xtol)
         # A start that is a rounded zero has no scale, but measured curvature that leads to zero
         # is evidence enough. Without that curvature a step merely stops at x's own size.
         to_zero = xp.abs(point.x + evidence.step) <= thresholds.LINEAR * xp.abs(point.x)
@@ -96,10 +108,25 @@ class Certifier:
             to_zero & (spent & (evidence.terms >= evidence.gain))[:, None], 0.0, evidence.step
         )
         distance = self._distance(rows, point, evidence, step)
+        stuck = self._is_stuck(point, evidence, last, spent & convex & credible) & ~rescaled
+        at_precision = credible & ((distance <= close) | (spent & (distance <= self._near(xp))))
+        sure = None
+        if self.xtol is not None and evidence.firm_move is not None:
+            # Only where the value can show no gain is a flat direction taken for a symmetry.
+            left = xp.where(spent, evidence.firm_move, xp.maximum(evidence.firm_move, whole))
+            near = (distance <= self._near(xp)) & (left <= thresholds.LAST_STEP * self.xtol)
+            sure = question.wanted & credible & near & (convex | spent) & ~converged
+            inputs = objective, rows, question, evidence, sure & ~convex, budget
+            saddle, budget = _falls_on_escape(*inputs)
+            sure = sure & ~saddle
+            evidence = evidence._replace(escape_gain=xp.where(sure, 0.0, evidence.escape_gain))
+            # Along a valley of minima the step is all rounding, and would never become short.
+            stuck = stuck | (sure & spent & (left <= SLACK * self.xtol))
         judgement = Judgement(
             converged=converged,
-            stuck=self._is_stuck(point, evidence, last, spent & convex & credible) & ~rescaled,
-            at_precision=credible & ((distance <= close) | (spent & (distance <= self._near(xp)))),
+            stuck=stuck,
+            at_precision=at_precision,
+            sure=sure,
             run_away=xp.flags(rows.k, False),
         )
         evidence, budget = toward_zero(
@@ -125,6 +152,35 @@ class ValueCertifier(Certifier):
 
     patience: ClassVar[int] = thresholds.PATIENCE_BY_VALUES
     _near: ClassVar[EpsPower] = thresholds.BLURRED
+
+    def is_near(self, rows: Rows, point: Point, step: Array, gain: Array, fall: Array) -> Array:
+        """Mark the steps that are too short for forward differences to guide."""
+        xp = rows.xp
+        short = xp.largest(step / rows.scales.for_accuracy(point.x)) <= thresholds.FORWARD_REACH(xp)
+        size = xp.abs(point.value)
+        slight = gain <= thresholds.FORWARD_SHARE(xp) * xp.minimum(size, fall)
+        return short | slight | (gain <= thresholds.FORWARD_GAIN(xp) * size)
+
+    def landing(
+        self, objective: Objective, rows: Rows, question: Question, fall: Array, budget: Budget
+    ) -> tuple[quadratic.Landing, Budget]:
+        """Return Newton's step from a point that forward differences have led to."""
+        xp, point = rows.xp, question.point
+        forward = forward_step(rows, point.x, question.context)
+        free = xp.full(point.x.shape, True, xp.bool)
+        if rows.region.box is not None:
+            free = ~rows.region.blocked(point.x, -point.gradient)
+        face = quadratic.Face(
+            point=point,
+            context=question.context,
+            free=free,
+            axes=None,
+            forward=forward,
+            noise=xp.eps * xp.abs(point.value),
+            weakest=weakest_hold(rows, point.x, point.gradient * forward, ~free),
+            fall=fall,
+        )
+        return quadratic.newton_step(objective, rows, face, question.wanted, budget)
 
     def examine(
         self,
@@ -174,8 +230,37 @@ class ValueCertifier(Certifier):
         return ~_is_lower(point, evidence, last) | nothing_left | crawls
 
 
+def weakest_hold(rows: Rows, x: Array, changes: Array, held: Array) -> Array:
+    """Return the least change over a forward difference in a held variable that could move."""
+    xp, (lower, upper) = rows.xp, rows.region.step_limits(x)
+    return xp.min(xp.where(held & (lower < upper), xp.abs(changes), math.inf), axis=-1)
+
+
 def _is_lower(point: Point, evidence: Evidence, last: LastExamination) -> Array:
     return point.value < last.value - thresholds.SIGNIFICANT * evidence.noise
+
+
+def _falls_on_escape(
+    objective: Objective,
+    rows: Rows,
+    question: Question,
+    evidence: Evidence,
+    wanted: Array,
+    budget: Budget,
+) -> tuple[Array, Budget]:
+    """Mark where a negative curvature that may be only rounding does lead down, at some length."""
+    xp, point = rows.xp, question.point
+    ceiling = point.value - thresholds.SIGNIFICANT * evidence.noise
+
+    def look(_: Any, last: tuple[Array, Array, Budget]) -> tuple[Array, Array, Budget]:
+        move, falls, left = last
+        left, paid = left.spend(xp, wanted & ~falls, 1)
+        there = xp.choose(paid, rows.region.inside(point.x + move), point.x)
+        value = rows.where(paid, objective.values, (there, question.context), point.value)
+        return move / thresholds.SIGNIFICANT, falls | (value < ceiling), left
+
+    first = evidence.escape, xp.flags(rows.k, False), budget
+    return xp.if_any(wanted, lambda: xp.repeat_step(thresholds.ESCAPES, look, first)[1:], first[1:])
 
 
 def toward_zero(

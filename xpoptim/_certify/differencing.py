@@ -24,6 +24,8 @@ class Refined(NamedTuple):
     context: Any
     noise: Array  # in the value
     budget: Budget
+    content: Array | None = None  # the rows that have met one of SciPy's tolerances
+    curvature: Array = None  # of a scalar function by each variable, for those rows
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -57,12 +59,13 @@ class GradientDifferencing(Differencing):
     def refine(
         self, objective: Any, rows: Rows, at: Refined, wanted: Array, box: Box = None
     ) -> Refined:
-        point, before = at.point, Calibration(at.point.gradient, at.context, at.noise)
-        inputs = (point.x, point.value, before, wanted, at.budget, box or rows.room)
+        point, unknown = at.point, None if at.content is None else rows.xp.zeros(at.point.x.shape)
+        before = Calibration(point.gradient, at.context, at.noise, unknown)
+        inputs = (point.x, point.value, before, wanted, at.budget, box or rows.room, at.content)
         calibration, budget = objective.aside(_calibrate, rows, wanted, inputs, (before, at.budget))
-        gradient, steps, noise = calibration
+        gradient, steps, noise, curvature = calibration
         return Refined(
-            point=point._replace(gradient=gradient), context=steps, noise=noise, budget=budget
+            point._replace(gradient=gradient), steps, noise, budget, at.content, curvature
         )
 
     def ready(self, wanted: Array, refined_before: Array) -> Array:
@@ -103,7 +106,7 @@ class JacobianDifferencing(Differencing):
             ]
             return rows.xp.join_rows(pieces)
 
-        wanted = wanted & ~self._forward_suffices(rows, at.point, at.context)
+        wanted = wanted & ~self._forward_suffices(rows, at)
         return rows.where(wanted, in_pieces, (at, wanted), at)
 
     def is_too_coarse(self, rows: Rows, point: Point) -> Array:
@@ -122,11 +125,12 @@ class JacobianDifferencing(Differencing):
             fitted=xp.where(shortened, context.fitted, first.fitted),
         )
 
-    def _forward_suffices(self, rows: Rows, point: Point, steps: Steps) -> Array:
+    def _forward_suffices(self, rows: Rows, at: Refined) -> Array:
         """Mark where a forward Jacobian is accurate, and has led to a point that it leaves alone.
 
         A Jacobian spoilt by noise differs from point to point, so its steps do not die away.
         """
+        point, steps = at.point, at.context
         xp, factor, error = rows.xp, point.factor, thresholds.FORWARD_SUFFICES(rows.xp)
         lengths = factor.lengths(xp)
         changes = lengths * forward_step(rows, point.x)
@@ -135,6 +139,7 @@ class JacobianDifferencing(Differencing):
         accurate = xp.all((rounding < error * changes) & (changes < error * misfit), axis=-1)
         step = factor.undamped_step(xp)
         resting = xp.largest(step / rows.scales.for_accuracy(point.x)) <= 2 * self.xtol
+        resting = resting if at.content is None else resting | at.content
         sound = factor.is_well_conditioned(xp)
         return accurate & resting & sound & ~steps.central
 
@@ -145,7 +150,7 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
 
     def refined(point: Point, steps: Steps, noise: Array, budget: Budget) -> Refined:
         noise = xp.where(noise >= 0, noise * (xp.sqrt(2 * old.value) + noise), 0.0)
-        return Refined(point=point, context=steps, noise=noise, budget=budget)
+        return Refined(point, steps, noise, budget, at.content)
 
     blank = xp.zeros((rows.k, rows.batch.n, residuals.shape[1]))
     unknown = Calibration(blank, at.context, xp.full((rows.k,), math.nan))
@@ -155,7 +160,7 @@ def _calibrated(objective: ResidualObjective, rows: Rows, at: Refined, wanted: A
     if xp.none_marked(vague):
         return refined(point, calibration.steps, calibration.noise, budget)
 
-    point, (jacobian, steps, noise), budget = _lengthened(
+    point, (jacobian, steps, noise, _), budget = _lengthened(
         objective, rows, old, (point, calibration, budget), vague
     )
     dependent = dependent & ~steps.independent

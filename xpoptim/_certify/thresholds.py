@@ -40,6 +40,28 @@ SLIGHT_CORNER = 1e-3
 # A slope that is all error gives a mismatch of its own size, so it counts once it is twice that.
 SLOPE_DOUBT = 2.0
 
+# A quadratic that is fitted to values. What is not derived is empirical: stopping.
+
+# Forward differences are left once a step is this short beside x, so that Newton's step can end the
+# run; or gains the square of that share of both the value and its fall; or this share of the value.
+FORWARD_REACH, FORWARD_SHARE, FORWARD_GAIN = EpsPower(0.27), EpsPower(0.54), EpsPower(0.7)
+# A quadratic is fitted this many times at most, as its step may be too long to be the last.
+LANDINGS = 3
+# A second difference aims at this many times the noise, and needs this many for two digits.
+AMPLE, CLEAR = 1e5, 100.0
+# The limits on a probe, over x's scale. The shortest is the step of a central difference.
+NARROWEST, WIDEST = EpsPower(1 / 3), EpsPower(0.18)
+# Two measures of a curvature agree to this share. At twice the length a corner gives half.
+QUADRATIC = 0.2
+# A curvature has cancelled if conjugacy leaves less than this share of it.
+CANCELLED = 1e-4
+# The error in a conjugate direction that comes of the third derivative, over the usual probe.
+SKEW = EpsPower(0.25, 3)
+# A curvature is taken to change by this many times its own size over x's scale.
+BENDING = 10.0
+# An error in x that changes f by no more than its noise is allowed up to this share of x's scale.
+UNFELT = EpsPower(0.31)
+
 # How far from the minimum, relative to x's scale, a point may be and still count as ROUNDING
 
 # An error of d in the gradient or the values leaves x uncertain by d or sqrt(d). Gradients are
@@ -50,6 +72,12 @@ BLURRED = EpsPower(0.125)
 BLURRED_UNLESS_QUADRATIC = EpsPower(0.165)
 # So close that the predicted gain need not be lost in the noise as well. Empirical: stopping.
 CLOSE, CLOSE_BY_DIFFERENCES = EpsPower(0.4), EpsPower(0.22)
+# A Newton step within this many times the tolerance needs no examination after it. One that falls
+# short, as on a minimum that is flatter than a parabola, still leaves five digits.
+LAST_STEP = 256.0
+# A slight negative curvature is tried at this many lengths, each a tenth of the last. A valley that
+# bends leaves only the short ones to fall.
+ESCAPES = 5
 
 # Progress
 
@@ -63,6 +91,9 @@ CRAWL = 1e-6
 # Steps that gain no more than the noise, before a review asks whether they lead anywhere. A
 # gradient can see through noise in the values, and differences cannot. Empirical: NIST.
 PATIENCE, PATIENCE_BY_VALUES = 20, 3
+# After real gains such steps mostly come at the minimum, where an examination saves the rest.
+# There are at least this many, and one for each so many probes that it would take.
+LEAST_PATIENCE, PROBES_PER_IDLE_STEP = 4, 5
 # x has run away once it is this many times its typical size, which has then left no trace in it.
 RUN_AWAY = EpsPower(-1.5)
 

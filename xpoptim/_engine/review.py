@@ -14,15 +14,27 @@ from .._certify import corners, thresholds
 from .._certify.differencing import Refined
 from .._certify.evidence import Evidence, Question
 from .._certify.probes import LARGEST_FULL_CHECK
+from .._certify.quadratic import Landing
 from .._certify.unexamined import Unexamined
 from .._objectives.objective import Point
 from ..methods._base import Heading
 from ..methods._nelder_mead import NelderMead
-from . import by_values
+from . import by_values, landing
 from .endings import unexamined
 from .state import Run, State
 from .status import Status
-from .stopping import OPEN, marked, meets_gtol, paused, round_cost
+from .stopping import (
+    OPEN,
+    asks_only_for_gtol,
+    has_small_gradient,
+    if_still_slowed,
+    is_content,
+    marked,
+    meets_gtol,
+    paused,
+    round_cost,
+    tolerated,
+)
 
 
 def review(run: Run, rows: Rows, state: State) -> State:
@@ -37,11 +49,18 @@ def review(run: Run, rows: Rows, state: State) -> State:
     waiting = is_waiting(state)
     done = waiting & state.seems_done
     claimed = done & run.stages.needs_proof(rows, state.point, state.context)
+    state, landed, newton = landing.planned(run, rows, state, claimed)
+    state, claimed = _marked(rows, state, (landed, Status.CONVERGED)), claimed & ~landed
+    claimed = claimed if newton is None else claimed & ~newton.convex
     state, examined = _refine(run, rows, state, claimed)
 
-    met = claimed & meets_gtol(run, rows, state.point, state.heading)
+    met = claimed & meets_gtol(run, rows, state)
+    if state.progress is not None and not run.certifier.weighs_ftol:
+        met = met | (claimed & state.progress.slowed)
     state, examined = _marked(rows, state, (met, Status.CONVERGED)), examined & ~met
-    state, evidence = _examine(run, rows, state, examined)
+    state = _after_last_step(rows, state, examined)
+    state, evidence = _examine(run, rows, state, examined & is_waiting(state))
+    state = _held_to_gtol(run, rows, state, examined)
     state, moved = _look_aside(run, rows, state, claimed)
     state = _marked(rows, state, (state.budget.refused(waiting), Status.MAXFEV))
     unsolved = waiting & (state.reviewed.status != Status.CONVERGED.value)
@@ -60,7 +79,7 @@ def review(run: Run, rows: Rows, state: State) -> State:
     limits = (going & ~allowed, Status.MAXFEV), (going & (state.nit >= run.maxiter), Status.MAXITER)
     state = _marked(rows, state, *limits)
     return xp.on_rows(
-        is_waiting(state), partial(_resume, run), (rows, state, evidence, examined), state
+        is_waiting(state), partial(_resume, run), (rows, state, evidence, examined, newton), state
     )
 
 
@@ -72,7 +91,7 @@ def settle(run: Run, rows: Rows, state: State, otherwise: Status) -> State:
     """Assign statuses as far as they can be told without calling the user's function."""
     undecided = state.reviewed.status == OPEN
     met = undecided & state.seems_done & run.stages.is_last(rows)
-    met = met & meets_gtol(run, rows, state.point, state.heading) & run.differencing.believed
+    met = met & meets_gtol(run, rows, state) & run.differencing.believed
     return _marked(rows, state, (undecided, otherwise), (met, Status.CONVERGED))
 
 
@@ -85,9 +104,13 @@ def _refine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, A
     """Improve differenced derivatives. Also returns the rows that are ready to be examined."""
     xp, before = rows.xp, state.reviewed
     if run.differencing.believed:
-        wanted = wanted & ~meets_gtol(run, rows, state.point, state.heading)
+        wanted = wanted & ~meets_gtol(run, rows, state)
     at = Refined(
-        point=state.point, context=state.context, noise=xp.zeros((rows.k,)), budget=state.budget
+        point=state.point,
+        context=state.context,
+        noise=xp.zeros((rows.k,)),
+        budget=state.budget,
+        content=state.progress and is_content(run, rows, state),
     )
     refined = run.differencing.refine(run.objective, rows, at, wanted)
     if refined is not None:
@@ -98,7 +121,31 @@ def _refine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, A
             budget=refined.budget,
             reviewed=before._replace(refined=before.refined | wanted),
         )
+        state = if_still_slowed(run, rows, state, refined.curvature)
     return state, run.differencing.ready(wanted, before.refined | (state.nit >= run.maxiter))
+
+
+def _held_to_gtol(run: Run, rows: Rows, state: State, examined: Array) -> State:
+    """Let SciPy's `gtol` have the last word on the problems that can go no further."""
+    if state.progress is None or not asks_only_for_gtol(run):
+        return state
+    ended = examined & (state.reviewed.status <= Status.STALLED.value)
+    rounded = ended & (state.reviewed.status == Status.CONVERGED.value)
+    met = ended & has_small_gradient(run, rows, state)
+    return _marked(rows, state, (rounded, Status.ROUNDING), (met, Status.CONVERGED))
+
+
+def _after_last_step(rows: Rows, state: State, wanted: Array) -> State:
+    """End the problems whose last examination left only a short step, which has been taken."""
+    xp, point, last = rows.xp, state.point, state.reviewed.last
+    moved = (last.sure_at >= 0) & (state.nit > last.sure_at)
+    # A longer fall than was predicted has led to some other place.
+    expected = 2 * last.gain + thresholds.SIGNIFICANT * state.noise
+    ended = wanted & moved & (last.value < math.inf)
+    ended = ended & (xp.abs(last.value - point.value) <= expected)
+    if point.constraints is not None:
+        ended = ended & point.constraints.is_met(xp)
+    return _marked(rows, state, (ended, Status.CONVERGED))
 
 
 def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, Evidence | None]:
@@ -112,6 +159,7 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
         at_start=(state.nit == 0) & (last.value == math.inf),
         repeated=last.value < math.inf,
         trend=state.trend,
+        tolerated=tolerated(run, rows, state),
     )
     if xp.none_marked(wanted):
         return state, None
@@ -122,6 +170,9 @@ def _examine(run: Run, rows: Rows, state: State, wanted: Array) -> tuple[State, 
     # A hint moves only some variables, so its gain is no measure for the next examination's.
     gain = evidence.gain
     gain = gain if evidence.hint is None else xp.where(evidence.hint, infinite, gain)
+    if judgement.sure is not None:
+        sure_at = (state.nit + 1) * xp.integers(judgement.sure) - 1
+        last = last._replace(sure_at=xp.where(wanted, sure_at, last.sure_at))
     noted = (
         2 * evidence.noise,
         last._replace(value=point.value, gain=gain, violation=evidence.violation),
@@ -223,7 +274,12 @@ def _next_stage(
 
 
 def _resume(
-    run: Run, rows: Rows, state: State, evidence: Evidence | None, examined: Array
+    run: Run,
+    rows: Rows,
+    state: State,
+    evidence: Evidence | None,
+    examined: Array,
+    newton: Landing | None,
 ) -> State:
     """Send problems back to the rounds, along the evidence's step if they were examined."""
     xp, point = rows.xp, state.point
@@ -241,14 +297,19 @@ def _resume(
     if evidence is not None:
         examined = examined if evidence.has_step is None else examined & evidence.has_step
         heading = xp.choose(examined, _follow(rows, point, heading, evidence), heading)
+    if newton is not None:
+        heading = xp.choose(newton.convex, landing.headed(rows, heading, newton, point.x), heading)
+    # After a short step to a measured minimum, there is no reason to wait for more.
+    is_sure = (state.reviewed.last.sure_at == state.nit) & (state.reviewed.last.value < math.inf)
     zero, everyone = xp.counters(rows.k), xp.flags(rows.k, True)
     state = state._replace(
         memory=memory,
         heading=heading,
         trials=zero,
-        idle=zero,
+        idle=(run.certifier.patience - 1) * xp.integers(is_sure),
         running=everyone,
         seems_done=~everyone,
+        progress=state.progress and state.progress._replace(slowed=~everyone),
     )
     return paused(run, rows, state, ~everyone, round_cost(run, rows, state.context))
 

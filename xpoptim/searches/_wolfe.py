@@ -2,13 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from .._arrays import Array, Backend
 from ._base import Search, Trial, Verdict, check_fraction
 from ._interpolation import Chord, chord, cubic_minimiser
 
 MOST_TRIALS = 30  # on one line. Empirical: more reach worse-scaled steps, but delay a review
+# The factors on a first trial that was too short by no one knows how much. A lenient search needs
+# little more, and its factor leaves the signs of the variables as they were after a first step.
+# Its digits are empirical: the benchmarks of NIST and CUTEst.
+_REACH, _SHORT_REACH = 4.0, 2.35
 
 
 class _Bracket(NamedTuple):
@@ -100,6 +104,8 @@ class Wolfe(WolfeConditions):
     1
     """
 
+    _retreats_by_values: ClassVar[bool] = True
+
     def _start(self, xp: Backend, k: int) -> _Bracket:
         return _Bracket(*(xp.zeros((k,)) for _ in range(4)))
 
@@ -127,8 +133,10 @@ class Wolfe(WolfeConditions):
         points = chord(width, best.slope, change - best.change, slope, trial.noise)
         level = (trial.value0 + best.change) / (-best.slope * width)
         fraction = self._interpolate(xp, points, level)
+        reach = _SHORT_REACH if self.curvature >= WolfeConditions.curvature else _REACH
+        fraction = xp.where(xp.isfinite(slope), fraction, _by_values(xp, points))
         fraction = xp.where(
-            better, _onward(xp, fraction, points, later), _back(xp, fraction, later)
+            better, _onward(xp, fraction, points, later, reach), _back(xp, fraction, later)
         )
         proposal = best.length + fraction * width
 
@@ -145,10 +153,19 @@ class Wolfe(WolfeConditions):
         return Verdict(best, accept, proposal * xp.real_numbers(~settled))
 
 
-def _onward(xp: Backend, fraction: Array, points: Chord, later: Array) -> Array:
+def _by_values(xp: Backend, points: Chord) -> Array:
+    """Return the minimum of the parabola through a higher value whose slope is not known."""
+    share = 0.5 / (points.rise + 1)
+    # Against a steeper wall that is far too short; and a trial that is too long costs one value.
+    return xp.where(
+        points.rise > 0, xp.maximum(share, xp.minimum(xp.sqrt(xp.sqrt(share)), 0.1)), 0.0
+    )
+
+
+def _onward(xp: Backend, fraction: Array, points: Chord, later: Array, first: float) -> Array:
     """Go on from a lower point: to the cubic's minimum, or further if it has none ahead."""
     # A step so short that the value cannot show it may be short by any number of digits.
-    blind = xp.where(points.noise > 1, 1e4, 4 + 6 * later)
+    blind = xp.where(points.noise > 1, 1e4, first + (10 - first) * later)
     return xp.where(fraction > 0, xp.minimum(fraction, 100.0), blind)
 
 

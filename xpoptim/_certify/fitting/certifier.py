@@ -1,7 +1,7 @@
 """A fit's verdict, put together from the rules."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from ..._arrays import Array, Backend
 from ..._batch.budget import Budget
@@ -21,6 +21,8 @@ class FitCertifier(Certifier):
 
     tightens: bool  # `xtol` is the default, and so may be made finer
     suspects_jacobian: bool  # it is the user's, and only probes can tell that it is wrong
+
+    weighs_ftol: ClassVar[bool] = True
 
     def needs_early_review(self, rows: Rows, point: Point) -> Array:
         return rules.starts_far_off(rows, point)
@@ -61,6 +63,9 @@ class FitCertifier(Certifier):
         judgement = self._judge(rows, point, evidence, last)
         enough = question.trend.settled & runaway.needs_no_more_digits(xp, point)
         judgement = judgement._replace(converged=judgement.converged | (enough & evidence.resolved))
+        if question.tolerated is not None:
+            enough = evidence.resolved & (xp.abs(evidence.gain) < question.tolerated)
+            judgement = judgement._replace(converged=judgement.converged | enough)
 
         unsettled = rules.has_much_to_gain(point, evidence.gain)
         going = unsettled & ~judgement.converged
@@ -81,10 +86,10 @@ class FitCertifier(Certifier):
             asked = question._replace(wanted=probed)
             by_probes, second, left = Certifier.examine(self, objective, rows, asked, last, budget)
             by_probes = by_probes._replace(
-                hint=evidence.hint & False, inverse_factor=None, by_values=None
+                hint=evidence.hint & False, inverse_factor=None, by_values=None, firm_move=None
             )
             harmless = solved & rules.find_nothing_that_matters(xp, point, by_probes)
-            second = second._replace(at_precision=second.at_precision | harmless)
+            second = second._replace(at_precision=second.at_precision | harmless, sure=None)
             believed = unsure | by_probes.contradicted
             return *xp.choose(believed, (by_probes, second), (evidence, judgement)), left
 
