@@ -99,3 +99,19 @@ def test_a_corner_has_no_derivative_from_a_gradient(derivative):
 
     with pytest.warns(RuntimeWarning, match="no derivative"):
         derivative(corner, 2.0)
+
+
+@pytest.mark.slow
+def test_a_fit_within_a_constraint_and_with_iterated_weights(lib, derivative):
+    t, y = np.array([0.0, 1, 3]), np.array([1.0, 2, 5])
+
+    def fitted(y, **options):
+        return xo.curve_fit(
+            lambda t, a, b: a + b * t, lib.array(t), y, [1, 1], **options, **LAYER
+        ).x
+
+    no_intercept = {"type": "eq", "fun": lambda x: x[..., 0]}
+    slopes = derivative(lambda y: fitted(y, constraints=no_intercept), y)
+    assert_allclose(slopes, t / (t @ t), atol=1e-6)
+    with pytest.raises(ValueError, match="weights that are iterated"):
+        fitted(lib.array(y), sigma=lambda values: values)

@@ -1,13 +1,13 @@
 """Where a large matrix has entries. This bookkeeping is done once, on the host."""
 
 import hashlib
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from .backend import Array
 from .intake import to_host
+from .lazy import cached_property
 
 # Neighbouring variables form a block if they share this much of their rows, as the coordinates of a
 # point do. No block is longer than a pose with its lens.

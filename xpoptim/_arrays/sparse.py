@@ -7,13 +7,13 @@ adds in the same order every time.
 import importlib.util
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .backend import Array, Backend
 from .intake import is_on_gpu
+from .lazy import cached_property
 from .pattern import Pattern, starts_of
 from .precision import EpsPower
 

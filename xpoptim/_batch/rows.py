@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, TypeVar
 
 from .._arrays import Array, Divisible
+from .._arrays.lazy import cached_property
 from .batch import Batch, PerProblem
 from .region import Box, Region
 from .scales import Scales, balanced_scale

@@ -81,4 +81,8 @@ def balanced_scale(xp: Backend, x: Array, gradient: Array) -> Array:
     longest = xp.where(longest > xp.tiny**0.25, longest, 1.0)
     effect = xp.max(size * slope, axis=-1, keepdims=True)
     scale = xp.maximum(size, xp.minimum(xp.ratio(effect, slope, longest), longest))
-    return xp.where(scale > xp.eps * xp.eps * longest, scale, longest)
+    # Beside a variable that starts at its best value, any gradient is large.
+    least = xp.where(
+        x == 0, HALF_PRECISION(xp) * xp.minimum(longest, 1.0), xp.eps * xp.eps * longest
+    )
+    return xp.where(scale > least, scale, longest)

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._arrays import HALF_PRECISION, Array, Backend, EpsPower, to_host
+from .._arrays.lazy import cached_property
 from .._arrays.pattern import Pattern, entries_of, is_sparse, starts_of
 from .._batch.batch import Batch
 from .._batch.rows import Rows

@@ -63,7 +63,7 @@ def _errors(given: ScalarObjective, reference: ScalarObjective, rows: Rows) -> A
     at = Refined(
         point=coarse, context=steps, noise=xp.zeros((rows.k,)), budget=Budget.of(xp, rows.k, None)
     )
-    fine, steps, noise, _ = GradientDifferencing().refine(reference, rows, at, everyone)
+    fine, steps, noise, *_ = GradientDifferencing().refine(reference, rows, at, everyone)
     # Halving the step shows the truncation error.
     step = reference.difference_steps(rows, x, steps)
     halved = reference.evaluate(rows, x, steps._replace(fitted=step / 2), everyone)[0]

@@ -83,8 +83,9 @@ def minimize(
         A level, such as 0.95, for profile intervals of a negative log-likelihood. It implies
         `covariance`.
     tol, options
-        As in SciPy: `tol` is `gtol`; the options are "maxiter", "maxfun", "gtol", "ftol" and
-        "disp". `hessp` and SciPy's positional order are accepted too.
+        As in SciPy: the options are "maxiter", "maxfun", "gtol", "ftol", "eps" and "disp". A
+        tolerance counts once little is left beside the fall so far.
+        `hessp` and SciPy's positional order are accepted too.
     **common
         See `CommonOptions`.
 

@@ -28,8 +28,9 @@ class ScalarObjective(DerivedObjective):
         box: Box = None,
     ) -> tuple[Point, Array]:
         box = box or (rows.room if self.differenced else rows.region.box)
+        limit = rows.xp.huge if ceiling is None else ceiling
         value, gradient, cost = self.function.evaluate(
-            rows, x, context, lambda value: active & rows.xp.isfinite(value), box
+            rows, x, context, lambda value: active & rows.xp.isfinite(value) & (value <= limit), box
         )
         return Point(x, value, gradient), cost
 

@@ -217,8 +217,13 @@ def _setting(value: Any) -> Hashable:
     """Return a key of an option that is no plain number or word."""
     kind = type(value)
     if kind is frozenset or (kind is tuple and not value) or kind.__name__ == "Layout":
+<<<<<<< ours
         return value
     if kind is list or kind is tuple:
+=======
+        return value  # type: ignore[no-any-return]
+    if kind is list or isinstance(value, tuple):
+>>>>>>> theirs
         return kind, *map(_setting, value)
     if kind.__module__.startswith("xpoptim.methods"):
         return kind, *map(_setting, vars(value).values())

@@ -32,16 +32,15 @@ class Rounds:
             if run.maxfev is None
             else rows.xp.counters(rows.k) + round_cost(run, rows, context)
         )
-        smallest = rows.scales.smallest if run.gtol is None else None
+        smallest = rows.scales.smallest if run.certifier.xtol is not None else None
         self._fixed = rows.region.box, smallest, cost
 
         def conclude(xp: Backend, state: State, trial: Point, fixed: Any) -> tuple[State, Array]:
             seen = rows if xp is rows.xp else _RowsInRound(replace(run.batch, xp=xp), *fixed[:2])
             return rounds.conclude(run, seen, state, trial, fixed[2])
 
-        key = describe(
-            (run.method, run.search, run.certifier, run.gtol, run.maxiter, run.batch.subspace)
-        )
+        limits = run.gtol, run.tolerances, run.maxiter
+        key = describe((run.method, run.search, run.certifier, limits, run.batch.subspace))
         n, size = run.batch.n, run.batch.size
         is_wide = size == 1 and n > _WIDE and run.method._floats(n) <= _MOST_VECTORS * n
         self._conclude = fuse(rows.xp, conclude, key, _ROUNDS_PER_PROBLEM * size, is_wide=is_wide)

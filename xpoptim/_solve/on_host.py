@@ -8,12 +8,13 @@ import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from enum import Enum
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .._arrays import Array, Backend, is_on_gpu, to_host
+from .._arrays.lazy import cached_property
 from .._arrays.numpy_backend import NumPyBackend
 from .._batch.batch import Batch, PerProblem
 from .._engine.state import Run

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from itertools import accumulate, groupby, pairwise
 from typing import Any
 
 import numpy as np
 
+from ..._arrays.lazy import cached_property
 from ..errors import TOO_LARGE, UntraceableError
 from ..scalars import operations as ops
 from ..scalars.graph import Graph, Node, reachable

@@ -1,11 +1,11 @@
 """An array that is written to a few entries at a time, as in a loop."""
 
 from bisect import bisect_right
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..._arrays.lazy import cached_property
 from . import operations as shaped
 from .complex_pairs import Pair, on_parts
 from .graph import ArrayNode, is_basic, picked, sliced

@@ -6,12 +6,12 @@ thousands of them. But its J'J is a narrow band, which a processor factorises in
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array, Backend, EpsPower
+from ..._arrays.lazy import cached_property
 from ..._arrays.numpy_backend import NumPyBackend
 from ..._arrays.pattern import Pattern, starts_of
 from ..._arrays.sparse import BLOCK_RIDGE, Preconditioner, SparseAlgebra

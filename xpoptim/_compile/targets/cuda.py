@@ -10,13 +10,14 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arrays import Backend
+from ..._arrays.lazy import cached_property
 from ..cache import disk
 from ..cache.lock import LOCK
 from .instructions import Lanes

@@ -3,12 +3,12 @@
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._arrays import ComplexError
+from ..._arrays.lazy import cached_property
 from ..arrays import smoothness
 from ..arrays.complex_pairs import Pair
 from ..arrays.graph import Body

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._arrays.lazy import cached_property
 from ..arrays.lowering import Lowering
 from ..arrays.operations import Shape
 from ..errors import TOO_LARGE, UntraceableError

@@ -55,7 +55,7 @@ class Constrained(ScalarObjective):
         box: Box = None,
     ) -> tuple[Point, Array]:
         xp, (values, jacobian) = rows.xp, self.constraints.evaluate(rows, x, active)
-        point, cost = super().evaluate(rows, x, context, active)
+        point, cost = super().evaluate(rows, x, context, active, ceiling)
         (lower, upper), rounding = (
             self.constraints.limits(rows),
             rounding_of(xp, x, values, jacobian),

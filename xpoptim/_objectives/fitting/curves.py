@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array, Backend, is_array, to_backend
 from ..._arrays.intake import beside
+from ..._arrays.lazy import cached_property
 from ..._batch.batch import PerProblem
 from ..._batch.rows import Rows
 from .complex_parts import both_parts

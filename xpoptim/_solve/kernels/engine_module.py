@@ -109,7 +109,8 @@ def settings_of(run: Run) -> dict[str, Any]:
     of_fit = (
         {} if recipe.fit is None else {**recipe.settings, "points": recipe.functions[0].count()}
     )
-    return given({"gtol": run.gtol, "xtol": run.certifier.xtol, **of_fit})
+    scipys = {} if run.tolerances is None else run.tolerances._asdict()
+    return given({"gtol": run.gtol, "xtol": run.certifier.xtol, **scipys, **of_fit})
 
 
 def _graph_for(run: Run, dtype: Any, lanes: Lanes) -> KernelGraph:
@@ -215,6 +216,7 @@ def _traced_run(run: Run, rows: KernelRows, serving: Serving | None) -> Run:
         objective=objective,
         certifier=replace(run.certifier, xtol=settings.get("xtol")),
         gtol=settings.get("gtol"),
+        tolerances=run.tolerances and run.tolerances.with_settings(settings),
         maxiter=memory.graph.converted(memory.number("maxiter"), "i"),
         maxfev=run.maxfev and memory.graph.converted(memory.number("maxfev"), "i"),
     )

@@ -104,13 +104,16 @@ class _Objective(Objective):
         box: Box = None,
     ) -> tuple[Point, Array]:
         xp: Any = rows.xp
+        if active.element((0,)).literal is False:  # only values, for the branch that is traced
+            return self._inner.evaluate(rows, x, context, active)
 
-        def evaluated(x: Array, context: Any, wanted: Array) -> tuple[Point, Array]:
+        def evaluated(x: Array, context: Any, wanted: Array, limit: Array) -> tuple[Point, Array]:
             xp.wanted = wanted
-            point, cost = self._inner.evaluate(rows, x, context, wanted)
+            point, cost = self._inner.evaluate(rows, x, context, wanted, limit)
             return point._replace(x=None), xp.counters(1) + cost
 
-        point, cost = xp.subroutine("evaluate", evaluated, x, context, active & xp.wanted)
+        limit = xp.full((1,), xp.huge) if ceiling is None else ceiling
+        point, cost = xp.subroutine("evaluate", evaluated, x, context, active & xp.wanted, limit)
         return point._replace(x=x), cost if self.differenced else 1
 
     def aside(self, work: Any, rows: Rows, mask: Array, inputs: Any, otherwise: Any) -> Any:

@@ -4,10 +4,10 @@ import contextlib
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 from ..._arrays import Array, Backend, is_array, is_on_gpu, to_host
+from ..._arrays.lazy import cached_property
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable
 from ..._calls.function import is_from_user

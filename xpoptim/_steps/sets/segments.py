@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from ..._arrays import Array, Backend, map_arrays
+from ..._arrays.lazy import cached_property
 
 Record = TypeVar("Record")
 
