@@ -95,6 +95,7 @@ def test_the_reduced_hessian_without_discarding_is_bfgs():
         H = bfgs_update(H, s[i], y[i])
 
 
+@pytest.mark.on_arrays
 def test_the_last_direction_stays_in_the_orthonormal_basis():
     checked = []
 

@@ -184,6 +184,14 @@ LOOPS = {
     "new bounds": lambda: fit_of(decay, times(), bounds=(0, RNG.uniform(6, 8)), sigma=RNG.random()),
     "args": lambda: (xo.least_squares, (misfit, [5, 1]), {"args": (t := times(), noisy(t))}),
     "an index": stacked,
+    "a constraint": lambda: (
+        xo.minimize,
+        (squares(np.sum), [5, 1], (T, curves())),
+        {
+            "bounds": [(0, 9)] * 2,
+            "constraints": {"type": "eq", "fun": np.dot, "args": [RNG.random(2) * [1, -9]]},
+        },
+    ),
     "an object": lambda: (xo.least_squares, (Experiment(times()).misfit, [5, 1]), {}),
     "a hinge": lambda: fit_of(hinged, times(40)),
     "a sum": lambda: (xo.minimize, (squares(np.sum), [5, 1], (t := times(), noisy(t))), {}),

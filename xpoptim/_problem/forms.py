@@ -12,6 +12,7 @@ from .._batch.batch import PerProblem
 from .._compile.policy import policy
 from .._compile.tracing.fingerprint import fingerprint, frozen, outline
 from .constraints import as_list
+from .layout import Layout
 from .options import as_tuple
 from .problem import Posed, Problem
 from .terms.curves import CurveSquares
@@ -192,7 +193,7 @@ def _limits(problem: Problem, with_start: bool) -> tuple[Hashable, list[Hashable
         return None, []
     if hasattr(bounds, "lb"):
         bounds = {"lb": bounds.lb, "ub": bounds.ub, "": True}
-    form, numbers, is_whole = outline((bounds, start, parameters.fixed, scale))
+    form, numbers, is_whole = outline((bounds, start, parameters.fixed, scale), of_data=True)
     if not is_whole:
         raise _Unusual
     return form, list(map(frozen, numbers))
@@ -216,17 +217,12 @@ def _holding(constraint: Any, functions: dict[str, Any]) -> Any:
 def _setting(value: Any) -> Hashable:
     """Return a key of an option that is no plain number or word."""
     kind = type(value)
-    if kind is frozenset or (kind is tuple and not value) or kind.__name__ == "Layout":
-<<<<<<< ours
+    if kind is frozenset or (kind is tuple and not value) or kind is Layout:
         return value
-    if kind is list or kind is tuple:
-=======
-        return value  # type: ignore[no-any-return]
     if kind is list or isinstance(value, tuple):
->>>>>>> theirs
         return kind, *map(_setting, value)
-    if kind.__module__.startswith("xpoptim.methods"):
+    if kind.__module__.startswith(("xpoptim.methods", "xpoptim.searches")):
         return kind, *map(_setting, vars(value).values())
-    if (key := fingerprint(value)) is None:
+    if (key := fingerprint(value)) is None or (hasattr(value, "__dict__") and not callable(value)):
         raise _Unusual
     return key

@@ -34,11 +34,14 @@ class Outline(NamedTuple):
     is_whole: bool  # nothing that the code can reach could change unseen
 
 
-def outline(value: Any) -> Outline:
-    """Return the outline of a value, and of all that its functions can reach."""
+def outline(value: Any, *, of_data: bool = False) -> Outline:
+    """Return the outline of a value, and of all that its functions can reach.
+
+    An object is seen only through the code that reads it, so one `of_data` is not seen at all.
+    """
     walk = _Walk()
     walk.run(value)
-    return Outline(tuple(walk.form), walk.numbers, walk.is_whole)
+    return Outline(tuple(walk.form), walk.numbers, walk.is_whole and not (of_data and walk.objects))
 
 
 def frozen(number: Any) -> Hashable:
@@ -78,14 +81,14 @@ class _Walk:
         self.numbers: list[Any] = []
         self.is_whole = True
         self._names = {"__call__"}  # of the attributes that any of the code reads
-        self._objects: dict[int, _Instance] = {}
+        self.objects: dict[int, _Instance] = {}
 
     def run(self, value: Any) -> Any:
         """Add a value, and then those attributes of the objects in it that some code names."""
-        added, is_growing = self.add(value, 0), bool(self._objects)
+        added, is_growing = self.add(value, 0), bool(self.objects)
         while is_growing and self.is_whole:
             is_growing = False
-            for instance in list(self._objects.values()):
+            for instance in list(self.objects.values()):
                 for name in sorted(self._names - instance.named):
                     is_growing = True
                     self._add_attribute(instance, name)
@@ -125,10 +128,10 @@ class _Walk:
                 return self.joined(value, [self.add(part, depth + 1) for part in parts])
             self.is_whole = False
         elif _is_instance(value, kind):
-            if id(value) not in self._objects:
-                self._objects[id(value)] = _Instance(value, self.twin_of(value), set())
-            form += kind, list(self._objects).index(id(value)), *vars(value)
-            return self._objects[id(value)].twin
+            if id(value) not in self.objects:
+                self.objects[id(value)] = _Instance(value, self.twin_of(value), set())
+            form += kind, list(self.objects).index(id(value)), *vars(value)
+            return self.objects[id(value)].twin
         else:
             self._add_opaque(value, kind)
         return value
@@ -200,6 +203,8 @@ def _is_instance(value: Any, kind: Any) -> bool:
     """Tell whether a value is one of the user's objects, which holds nothing but its attributes."""
     if kind is SimpleNamespace:
         return True
+    if kind.__module__.startswith("xpoptim."):  # our own code may read any of it
+        return False
     if not hasattr(value, "__dict__") or stand_ins.is_library(value) or rule_for_instance(value):
         return False
     is_special = any(hasattr(kind, name) for name in _SPECIAL)

@@ -1,6 +1,7 @@
 """The launches of a solve on the CPU, made ready to run on other arrays with next to no Python."""
 
 import contextlib
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -51,8 +52,10 @@ class Launches:
         batch, compiled = run.batch, launcher.compiled
         self._kernel, self._size = compiled.kernel, batch.size
         self._target, self._threads = launcher.target, how.threads
-        self.places = places = {label: place for place, label in enumerate(compiled.arguments)}
-        self._starts = places["starts"]
+        self._places: dict[Any, list[int]] = defaultdict(list)  # both modules may take an argument
+        for place, label in enumerate(compiled.arguments):
+            self._places[label].append(place)
+        places, (self._starts,) = self._places, self._places["starts"]
 
         self.kept: dict[Any, Any] = {}  # arguments that are this object's own, by label
         for number, (array, _) in enumerate(launcher.arrays):
@@ -62,17 +65,17 @@ class Launches:
         for label, value in launcher.fixed.items():
             if label not in self.kept and type(value) is np.ndarray:
                 self.kept[label] = value.copy()
-        self._inputs: dict[str, tuple[int | None, Any]] = {}  # each one's place, and its dtype
+        self._inputs: dict[str, tuple[list[int], Any]] = {}  # each one's places, and its dtype
         for name, values in named.items():
             label = "array", launcher.sources[values].number
-            self._inputs[name], self.kept[label] = (places.get(label), self.kept[label].dtype), None
+            self._inputs[name], self.kept[label] = (places[label], self.kept[label].dtype), None
         self._points_setting = [*settings_of(run), "points"].index("points")
 
         blanks = Collector(run).unfilled(1, by_columns=launcher.along_points)
         self._by_point = ("fun", "jac") if "cost" in blanks else ()
         blanks[UNRELIABLE] = np.zeros(1, "i4")
         self._results = [
-            (name, places.get(("result", name)), a.shape[1:], a.dtype, a.flags.c_contiguous)
+            (name, places["result", name], a.shape[1:], a.dtype, a.flags.c_contiguous)
             for name, a in blanks.items()
         ]
         plan = plan_for(launcher, run, how)
@@ -112,15 +115,15 @@ class Launches:
 
         `others` are further arguments, by label.
         """
-        changes = [(self.places[label], id(array)) for label, array in others.items()]
-        for name, (place, dtype) in self._inputs.items():
-            array = arrays[name] = np.ascontiguousarray(arrays[name], dtype)
-            if place is not None:
-                changes.append((place, id(array)))
-        changes += [(at, id(fields[name])) for name, at, *_ in self._results if at is not None]
+        words = [(self._places[label], id(array)) for label, array in others.items()]
+        for name, (places, dtype) in self._inputs.items():
+            arrays[name] = np.ascontiguousarray(arrays[name], dtype)
+            words.append((places, id(arrays[name])))
+        words += [(result[1], id(fields[result[0]])) for result in self._results]
         if points is not None:
             self.kept["settings"][self._points_setting] = points
-            changes += [(self.places["points"], points)] if "points" in self.places else []
+            words.append((self._places["points"], points))
+        changes = [(place, word) for places, word in words for place in places]
         if self._is_shared:
             self._work_in_threads(changes, callbacks)
         else:
