@@ -99,7 +99,9 @@ def run_until(is_done, fun, x0, method, **options):
         if is_done(intermediate_result):
             raise StopIteration
 
-    return xo.minimize(fun, x0, jac=True, method=method, gtol=0, callback=callback, **options)
+    # Each method runs a few times only, which would not repay compiling it.
+    options |= {"method": method, "callback": callback, "jit": False}
+    return xo.minimize(fun, x0, jac=True, gtol=0, **options)
 
 
 def unconstrained_iterations(problem, method):

@@ -254,7 +254,7 @@ def test_a_few_fits_are_done_again_in_double_by_themselves(scale, monkeypatch):
 
     def counted(*arguments, **how):
         found = solve(*arguments, **how)
-        sizes.append(found.status.size)
+        sizes.extend([found.status.size] * (how.get("maxiter") != 0))  # not mere evaluations
         return found
 
     monkeypatch.setattr(Solver, "solve", counted)

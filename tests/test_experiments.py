@@ -62,7 +62,7 @@ def test_each_experiment_has_its_own_noise(lib):
     for name, value in expected.items():
         assert_allclose(to_host(fit[name])[0], value, rtol=max(1e-4, lib.tol), err_msg=name)
     assert_allclose(to_host(fit.fun[1])[0], parts_of(x)[1], atol=lib.tol)
-    assert "shapes (3, 20), (3, 12)" in repr(fit)
+    assert "3 CONVERGED" in repr(fit) and [part.shape for part in fit.at[1].fun] == [(20,), (12,)]
 
 
 @slow

@@ -52,6 +52,33 @@ print(os.wait()[1])
     assert output_of(script) == [b"0"]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs fork")
+def test_a_child_forked_while_a_thread_works_out_a_property():
+    script = """
+import signal, threading, time
+from xpoptim._batch.scales import Scales
+made, is_inside = Scales.of, threading.Event()
+
+def slow(*arguments):
+    Scales.of = made
+    is_inside.set()
+    time.sleep(0.3)
+    return made(*arguments)
+
+def solve():
+    return xo.minimize(lambda x: (x[0] - 1) ** 2, [3.0], jit=False)
+
+Scales.of = slow
+threading.Thread(target=solve).start()
+is_inside.wait()
+if not os.fork():
+    signal.alarm(30)
+    os._exit(not solve().success)
+print(os.wait()[1])
+"""
+    assert output_of(script) == [b"0"]
+
+
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the thresholds are glibc's")
 @pytest.mark.parametrize("environment", [{}, {"MALLOC_TRIM_THRESHOLD_": "65536"}])
 def test_the_allocator_is_left_as_it_was(environment):
@@ -138,15 +165,6 @@ def test_the_outside_checks(platforms):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not CASES.exists(), reason="the outside checks are not here")
-@pytest.mark.parametrize(
-    ("name", "chosen"),
-    [
-        ("test_interface.py", "test_doors"),
-        ("test_everyday.py", ""),
-        ("test_reported_again.py", "not sparse_survey"),
-        ("test_stand_ins.py", ""),
-        ("test_stress_again.py", ""),
-    ],
-)
-def test_the_newer_outside_checks(name, chosen):
-    assert_passes([CASES / "open" / name, "-k", chosen])
+@pytest.mark.parametrize("path", sorted(CASES.glob("open/test_*.py")), ids=lambda path: path.stem)
+def test_the_newer_outside_checks(path):
+    assert_passes([path])
