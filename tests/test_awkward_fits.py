@@ -60,6 +60,7 @@ def test_one_tiny_sigma_pins_its_point(jit):
 
 
 @either_path
+@pytest.mark.sweep(every=2)
 def test_an_explicit_float32_start_that_spoils_the_fit_is_no_success(jit):
     y = np.float32(line(DATES - DATES[0], 10, 2))
     with pytest.warns(RuntimeWarning, match="float32"):
@@ -119,7 +120,7 @@ def test_a_distant_minimum_in_a_shallow_valley_is_not_taken_for_a_runaway(jit):
     ("given", "used", "centre", "width"),
     [("f4", "f4", 1550, 1.5), ("f4", "f8", 5000, 0.2), ("f8", "f8", 1.7e9, 0.5)],
 )
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_a_narrow_line_far_from_zero(jit, given, used, centre, width):
     def lorentzian(t, height, centre, width, floor):
         return height / (1 + ((t - centre) / width) ** 2) + floor

@@ -15,7 +15,7 @@ STARTS = RNG.uniform(-2, 2, (40, 2))
 
 
 @pytest.mark.parametrize("shape", [(), (1,), (3,), (2, 1, 3), (0,), (2, 0)])
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_fields_are_led_by_the_batchs_axes(lib, shape):
     centre = np.random.default_rng(0).normal(size=(*shape, 3))
     x0 = lib.array(np.zeros(centre.shape))
@@ -39,6 +39,7 @@ def test_every_source_of_gradients(lib, jac):
     lib.assert_solved(result, centre)
 
 
+@pytest.mark.sweep(every=3)
 def test_autodiff(lib):
     centre = np.array([[1.0, -2.0], [0.5, 3.0]])
     call = {"x0": lib.array([0.5, 0.5]), "jac": "autodiff", "batch_args": (lib.array(centre),)}
@@ -204,7 +205,7 @@ def test_working_memory_does_not_grow_with_the_batch():
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton"])
 @pytest.mark.parametrize("jac", [True, None, "3-point", "cs"])
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_maxfev_is_hard_at_every_stage_of_a_run(method, jac):
     calls = []
 

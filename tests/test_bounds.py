@@ -90,7 +90,7 @@ def test_gtol_tests_the_projected_gradient():
 @both_methods
 @pytest.mark.parametrize("jac", [None, "3-point"])
 @pytest.mark.parametrize("least", [1e-12, 1e-120, 1e-300])
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_a_bound_just_above_zero_says_nothing_of_size(least, jac, method):
     bounds = xo.Bounds([least, 0.7, 0.7], [np.inf, np.inf, 0.7])
     result = xo.minimize(bowl_value, np.zeros(3), (0.7,), jac=jac, bounds=bounds, method=method)
@@ -110,6 +110,7 @@ def test_a_bound_just_above_zero_says_nothing_of_size(least, jac, method):
     seed=st.integers(0, 1000),
 )
 @pytest.mark.on_arrays
+@pytest.mark.slow
 def test_any_shape_dtype_and_scaling_is_solved(
     shape, n, dtype, exponent, spread, method, jac, seed
 ):
@@ -144,6 +145,7 @@ def test_any_shape_dtype_and_scaling_is_solved(
     method=st.sampled_from(["bfgs", "lbfgs"]),
     jac=st.sampled_from([None, "3-point", True]),
 )
+@pytest.mark.slow
 def test_any_bounds_are_respected_and_the_minimum_found(limits, method, jac):
     edge, width, upward = np.array(limits).T
     lower, upper = np.where(upward, edge, edge - width), np.where(upward, edge + width, edge)

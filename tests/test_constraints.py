@@ -28,7 +28,7 @@ def in_disc(x, radius):
 @pytest.mark.parametrize(
     "make", [xo.problems.shell_primal, xo.problems.shell_dual, xo.problems.hexagon]
 )
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_pearsons_problems(make, method, route):
     problem = make()
     call = {"constraints": problem.constraints, "constraint_method": route, "method": method}
@@ -280,7 +280,7 @@ def test_awkward_problems(name, route):
         [at_least(lambda x: -1 - x[0] ** 2)],
     ],
 )
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_conflicting_constraints(constraints, route):
     result = xo.minimize(distance, [0.5, 4], constraints=constraints, constraint_method=route)
     assert result.status == xo.Status.INFEASIBLE

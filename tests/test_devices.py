@@ -96,7 +96,7 @@ def watched():
 
 
 @pytest.mark.parametrize("name", SOLVES)
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_waits_are_few_and_cupy_accepts_every_call(name, watched):
     totals, calls = watched(name)
     used = {function for function, _, _ in calls}
@@ -127,7 +127,7 @@ def test_waits_are_few_and_cupy_accepts_every_call(name, watched):
 
 @pytest.mark.parametrize("rubbish", [np.nan, 7.0])
 @pytest.mark.parametrize("name", ["newton", "bfgs bounded", "barrier", "separable", "allocate"])
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_linear_algebra_that_fails_silently_for_one_member(name, rubbish, monkeypatch):
     expected = SOLVES[name](lambda f: f)
     spoilt = []

@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose
 import xpoptim as xo
 from xpoptim import methods
 
+pytestmark = pytest.mark.on_arrays  # each method would wait to be compiled, for a few steps
+
 N = 7
 _rng = np.random.default_rng(3)
 _axes = np.linalg.qr(_rng.normal(size=(N, N)))[0]

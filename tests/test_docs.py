@@ -21,6 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPTS = [
     path for path in sorted((ROOT / "examples").rglob("*.py")) if "__main__" in path.read_text()
 ]
+QUICK_PAGES = ("README.md", "tutorial.md", "scipy.md", "batches.md")
 NIST = ROOT.parent / "shared" / "nist"
 
 
@@ -32,7 +33,7 @@ def blocks_of(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.name in ("noise.md", "odr.md")))
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name not in QUICK_PAGES))
         for page in filter(blocks_of, PAGES)
     ],
     ids=lambda page: page.name,

@@ -221,6 +221,7 @@ WAYS = {
     "way", ["default", *(pytest.param(way, marks=pytest.mark.slow) for way in list(WAYS)[1:])]
 )
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:test_doors")  # overflow, at a wild start
+@pytest.mark.sweep(every=3)
 def test_the_matrix(way, option, door):
     if (option, door) in MEANINGLESS:
         with pytest.raises(TypeError, match=option.__name__):
@@ -231,6 +232,7 @@ def test_the_matrix(way, option, door):
 
 @pytest.mark.parametrize("door", DOORS[1:])
 @pytest.mark.sweep(every=3)
+@pytest.mark.slow
 def test_arrays_ties_sets_and_intervals_at_once(door):
     def model(t, sizes, k, half_life):
         return decay(t, sizes[..., 0], np.log(2) / half_life, sizes[..., 1])
@@ -248,6 +250,7 @@ def test_arrays_ties_sets_and_intervals_at_once(door):
     assert_allclose(fit.intervals["half_life"], np.log(2) / plain.intervals["k"][:, ::-1], 1e-4)
 
 
+@pytest.mark.slow
 def test_labelled_data_and_tables_take_the_same_options():
     def density(y, sizes, k):
         return -0.5 * ((decay(T, sizes[..., 0], k, sizes[..., 1]) - y) / NOISE) ** 2

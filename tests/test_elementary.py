@@ -182,7 +182,7 @@ def expression(rng, depth):
 
 
 @pytest.mark.parametrize("seed", range(24))
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_a_random_expression_has_numpys_values_and_derivatives(seed):
     rng = np.random.default_rng(seed)
     vector, x = expression(rng, 4), rng.normal(size=(6, 3))

@@ -35,7 +35,7 @@ def test_a_constant_under_a_line(jit, dtype, constant, scatter):
 
 @either_path
 @pytest.mark.parametrize("floor", [1e3, 1e5, 3e6])
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_a_float32_success_is_within_a_share_of_an_error(jit, floor):
     y = (decay(T, 20, 1.2, floor) + 0.3 * NOISE).astype("f4")
     best = xo.curve_fit(decay, T, y.astype(float) - floor, [20, 1.2, 0], jit=False)

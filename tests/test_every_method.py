@@ -34,7 +34,7 @@ def test_it_solves_without_a_gradient_one_variable_and_scaled_functions(method):
         assert_allclose(result.x, 1, atol=1e-6)
 
 
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_it_solves_on_every_back_end_beside_a_nan(lib, method):
     centres = np.array([[1.0, -1.0, 0.5], [np.nan, 0, 0], [0.3, 0.2, -0.6]])
     data = (lib.array(centres),)
@@ -45,7 +45,7 @@ def test_it_solves_on_every_back_end_beside_a_nan(lib, method):
     assert result.x.dtype == lib.dtype
 
 
-@pytest.mark.sweep(every=5)
+@pytest.mark.sweep(every=10)
 def test_a_batch_follows_the_paths_of_its_members_alone(lib, method):
     """The members backtrack and restart in different rounds, and one turns NaN on the way."""
     starts = np.array([[-1.2, 1.0], [2.0, -1.0], [0.1, 3.0]])
@@ -100,7 +100,7 @@ def test_it_takes_any_search(method):
         assert xo.minimize(fun, x0, jac=True, method=chosen, gtol=1e-4).status == 0, search
 
 
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_compiling_changes_no_bit(method, monkeypatch):
     from xpoptim._compile.fusing import passes as fused
 

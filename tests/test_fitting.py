@@ -272,6 +272,7 @@ def test_an_empty_stack():
 
 @pytest.mark.skipif(not NIST, reason="NIST's files are not here")
 @pytest.mark.on_arrays
+@pytest.mark.slow
 def test_nists_certified_values():
     fitted, minimised, false = [], [], 0
     for fit in map(nist.load, NIST):

@@ -120,7 +120,7 @@ MEMORY = {
 
 
 @pytest.mark.on_arrays
-@pytest.mark.sweep(every=9)
+@pytest.mark.sweep(every=18)
 @pytest.mark.parametrize("name", MEMORY)
 def test_a_tile_takes_at_most_a_quarter_of_the_free_memory(name, monkeypatch):
     backend, tiles = Pretend(namespace, "cpu", np.dtype(float)), []

@@ -396,7 +396,7 @@ def summed(function):
 
 
 @pytest.mark.parametrize("name", SMOOTH)
-@pytest.mark.sweep(every=15)
+@pytest.mark.sweep(every=30)
 def test_an_idiom_has_its_values_and_two_derivatives(name, monkeypatch):
     monkeypatch.setattr(quadrature, "_MOST_PANELS", 40)  # going backwards takes them all
     x = RNG.uniform(0.5, 1.2, (3, 3))
@@ -414,7 +414,7 @@ def test_an_idioms_graph_is_interpreted_on_cupy(name, cupy):
 
 
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.sweep(every=4)
+@pytest.mark.sweep(every=8)
 def test_random_loops(seed, monkeypatch):
     """Any lags, sums, outputs and odd first passes."""
     rng = np.random.default_rng(seed)

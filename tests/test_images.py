@@ -117,6 +117,7 @@ def spot(pixels, photons, x, y, width, background):
     return photons / (2 * np.pi * width**2) * np.exp(-squared / 2) + background
 
 
+@pytest.mark.slow
 def test_poisson_errors_and_bands_match_the_scatter():
     pixels, truth = np.mgrid[:7, :7], (600, 3.2, 2.9, 1.1, 4)
     counts = np.random.default_rng(0).poisson(spot(pixels, *truth), (10_000, 7, 7))
@@ -205,7 +206,7 @@ def test_xarray(lazy):
     data = data.chunk(row=1, time=7) if lazy else data
     options = {"p0": {"height": data.max("time").T}, "where": data.column != "c"}
     maps = xo.xarray.curve_fit(decay, data, "time", sigma=1 + data.time, **options)
-    assert dask.is_dask_collection(maps) == lazy and set(maps.coords) == {"row", "column"}
+    assert dask.is_dask_collection(maps) == lazy and set(maps.height.coords) == {"row", "column"}
     plain = xo.curve_fit(decay, T, Y, sigma=1 + T, where=[True, True, False])
     assert_allclose(maps.rate, plain.params["rate"], rtol=1e-5)
     assert_allclose(maps.floor_stderr, plain.errors["floor"], rtol=1e-3)

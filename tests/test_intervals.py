@@ -103,6 +103,7 @@ def test_an_end_that_is_never_reached_is_the_bound_or_infinite(jit):
     assert_allclose(fit.intervals["half"][0], ends["half"][0], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_bounds_fixed_unused_exact_and_no_freedom():
     y = RNG.normal(line(T, -1, 2), 0.5)
     fit = xo.curve_fit(line, T, y, [1, 1], bounds={"a": (0, None)}, intervals=0.95)

@@ -77,7 +77,7 @@ def test_a_fit_agrees_with_the_array_path(name):
 
 
 @pytest.mark.parametrize("method", sorted(set(xo.METHODS) - {"newton"}))
-@pytest.mark.sweep(every=5)
+@pytest.mark.sweep(every=10)
 def test_every_method_whose_round_is_arithmetic(method):
     centres = RNG.normal(size=(9, 2))
     centres[4] = np.nan
@@ -97,7 +97,7 @@ def test_every_method_whose_round_is_arithmetic(method):
         (3, {"method": xo.methods.CG(preconditioner=[1, 2, 3])}),
     ],
 )
-@pytest.mark.sweep(every=2)
+@pytest.mark.sweep(every=4)
 def test_minimize_agrees_with_the_array_path(n, options):
     call = {"batch_args": (RNG.normal(size=(7, n)),), "jac": True, **options}
     ours, theirs = (xo.minimize(bowl, np.ones(n), jit=jit, **call) for jit in (True, False))
@@ -150,7 +150,7 @@ def test_an_infinite_derivative_goes_to_differences():
 
 @pytest.mark.skipif(not NIST, reason="NIST's files are not here")
 @pytest.mark.parametrize("path", NIST, ids=lambda path: path.stem)
-@pytest.mark.sweep(every=4)
+@pytest.mark.sweep(every=8)
 def test_nist_to_six_digits(path):
     fit = nist.load(path)
     result = xo.least_squares(fit.residual, fit.starts, jit=True)

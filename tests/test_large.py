@@ -52,7 +52,7 @@ STEPS = [
 
 
 @pytest.mark.parametrize("seed", range(18))
-@pytest.mark.sweep(every=7)
+@pytest.mark.sweep(every=14)
 def test_random_programs_on_long_arrays(seed):
     rng = np.random.default_rng(seed)
     steps = [STEPS[seed], *rng.choice(STEPS, 3)]
@@ -236,7 +236,7 @@ STRUCTURED = {
 @pytest.mark.parametrize("jit", [None, True, False])
 @pytest.mark.parametrize("lead", [(), (2,)])
 @pytest.mark.parametrize("name", STRUCTURED)
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_a_structured_solver_takes_values_alone(name, lead, jit):
     x0 = np.zeros((*lead, 20, 3))
     given, alone = STRUCTURED[name](False, x0), STRUCTURED[name](True, x0, jit=jit)

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import xpoptim as xo
 from xpoptim import methods
 
+pytestmark = pytest.mark.on_arrays  # each method would wait to be compiled, for a few steps
+
 FUN, A, X0 = quadratic(8, 10)
 EXACT = xo.searches.Wolfe(curvature=1e-10, second_point=True)
 CHAROS = xo.problems.charos(6)

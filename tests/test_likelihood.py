@@ -209,6 +209,7 @@ def test_a_sum_pythons_math_and_data_for_each_sample():
         assert_allclose(xo.maximum_likelihood(normal, x, **options).stderr[:, 0], known / 40**0.5)
 
 
+@pytest.mark.slow
 def test_a_start_outside_the_support_is_replaced_unless_it_was_given():
     def extreme(x, place, scale, shape):
         return stats.genextreme.logpdf(x, shape, place, scale)
@@ -232,7 +233,7 @@ DISPERSIONS = {
 
 
 @both_ways
-@pytest.mark.sweep(every=5)
+@pytest.mark.sweep(every=10)
 @pytest.mark.parametrize("form", DISPERSIONS)
 def test_a_dispersion_that_goes_to_zero(form, jit):
     k = np.concatenate([RNG.binomial(20, 0.4, (10, 60)), RNG.negative_binomial(2, 0.2, (10, 60))])
@@ -301,7 +302,7 @@ def test_differences_across_the_edge_of_the_support_do_not_crawl():
     assert_allclose(fit.params["least"], x.min())
 
 
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_on_every_back_end(lib):
     def logpdf(x, mean, spread):
         return -0.5 * ((x - mean) / spread) ** 2 - compat.array_namespace(x).log(spread)

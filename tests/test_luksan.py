@@ -13,6 +13,8 @@ from xpoptim._arrays import choose_backend
 from xpoptim.searches._conic import level_ratio
 from xpoptim.searches._interpolation import Chord, chord
 
+pytestmark = pytest.mark.on_arrays  # each method would wait to be compiled, for a few steps
+
 EXPONENTS = [-3, -2, -1, 0.5, 1, 2]
 BOTH = [(methods.Conic, 1), (methods.ConicImperfect, 2)]
 XP = choose_backend({})

@@ -81,6 +81,7 @@ print(os.wait()[1])
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the thresholds are glibc's")
 @pytest.mark.parametrize("environment", [{}, {"MALLOC_TRIM_THRESHOLD_": "65536"}])
+@pytest.mark.slow
 def test_the_allocator_is_left_as_it_was(environment):
     script = """
 import resource
@@ -102,6 +103,7 @@ print(first, page_faults())
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs a limit on the address space")
+@pytest.mark.slow
 def test_a_huge_fit_is_refused_within_the_processs_limit():
     script = """
 import resource
@@ -126,6 +128,7 @@ def test_an_empty_chunk_loses_no_field(cuts):
     assert_allclose(roots.fun, np.zeros((3, 2)), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_torch_with_constants_inference_mode_and_big_endian_data():
     torch = pytest.importorskip("torch")
 

@@ -147,7 +147,7 @@ INPUTS = {
 
 
 @pytest.mark.parametrize("name", INPUTS)
-@pytest.mark.sweep(every=7)
+@pytest.mark.sweep(every=14)
 def test_no_pulse_is_stepped_over(name, monkeypatch):
     source, exact = INPUTS[name]
 

@@ -223,6 +223,7 @@ FORMS = {
 
 @pytest.mark.parametrize("name", FORMS)
 @pytest.mark.sweep(every=12)
+@pytest.mark.slow
 def test_values_and_sensitivities_against_a_closed_form(name, monkeypatch):
     assert_matches(*FORMS[name], np.array([[1.03, 0.71, 0.87], [0.62, 1.21, 1.13]]), monkeypatch)
 
@@ -251,6 +252,7 @@ def van_der_pol(x, **options):
     ],
 )
 @pytest.mark.sweep(every=3)
+@pytest.mark.slow
 def test_a_stiff_system_is_found_without_being_told(system, options, slope_rtol, monkeypatch):
     def reference(x):
         return system(x, method="LSODA", rtol=1e-12, atol=1e-18)
@@ -341,6 +343,7 @@ def test_times_of_each_problem_in_a_fit_and_in_minimize():
     assert_allclose([fit.x, found.x], np.broadcast_to([1.5, 3], (2, 5, 2)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_single_precision_data():
     y = (3 / (1 + 29 * np.exp(-1.5 * T)) + RNG.normal(0, 0.01, (4, 13))).astype("f4")
     fit = xo.curve_fit(logistic, T, y, [1, 2], jit=True)

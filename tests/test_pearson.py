@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import xpoptim as xo
 from xpoptim import methods
 
+pytestmark = pytest.mark.on_arrays  # each method would wait to be compiled, for a few steps
+
 N = 10
 FUN, A, X0 = quadratic(N, 100)
 R = quadratic(N, 5, seed=1)[1]

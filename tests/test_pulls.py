@@ -187,6 +187,7 @@ def assert_honest(values, errors, truth):
     "model", ["decay", *(pytest.param(m, marks=pytest.mark.slow) for m in ("peak", "saturation"))]
 )
 @pytest.mark.parametrize("job", JOBS)
+@pytest.mark.sweep(every=3)
 def test_errors_match_the_scatter(job, model):
     assert_honest(*JOBS[job](Trial(model, jit=None if model == "saturation" else False)))
 

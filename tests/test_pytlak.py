@@ -9,6 +9,8 @@ from test_lenir import CHAROS, EXACT, bfgs_update, linear_cg, pairs_of
 import xpoptim as xo
 from xpoptim import methods, problems
 
+pytestmark = pytest.mark.on_arrays  # each method would wait to be compiled, for a few steps
+
 FUN, A, X0 = quadratic(8, 10)
 SEVEN = [problems.extros(10), problems.tridia(20), problems.nondia(20), problems.mancin(20)]
 SEVEN += [problems.charos(25), problems.powell(60), problems.oren(50)]
@@ -95,7 +97,6 @@ def test_the_reduced_hessian_without_discarding_is_bfgs():
         H = bfgs_update(H, s[i], y[i])
 
 
-@pytest.mark.on_arrays
 def test_the_last_direction_stays_in_the_orthonormal_basis():
     checked = []
 

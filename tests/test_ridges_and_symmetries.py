@@ -30,6 +30,7 @@ def test_a_ridge_of_corners_is_followed_to_the_minimum(seed, highest):
     assert result.fun < least.fun + 1e-3
 
 
+@pytest.mark.slow
 def test_a_batch_leaves_its_ridges_with_standard_arrays():
     def crease(x):
         return 8 * xp.abs(x[..., 0] - x[..., 1]) + (x[..., 0] + x[..., 1] - 2) ** 2 / 4

@@ -96,7 +96,7 @@ def rounds(monkeypatch):
 
 @pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_textbook_curves_are_found_in_their_own_units(name, jit):
     assert_found(*MODELS[name][:2], *simulated(MODELS[name]), jit=jit)
 
@@ -184,6 +184,7 @@ def test_each_curve_has_its_own_abscissae_in_any_order():
     assert_found(line, t, rng.normal(line(t, *truth.T[..., None]), 20), truth, batch_t=True)
 
 
+@pytest.mark.slow
 def test_an_image_and_complex_data():
     model, t, _ = MODELS["spot"]
     y, truth = simulated(MODELS["spot"])
@@ -194,6 +195,7 @@ def test_an_image_and_complex_data():
     assert_found(arc, t, arc(t, *truth.T[..., None]) + noise, truth)
 
 
+@pytest.mark.slow
 def test_single_precision_and_another_library():
     y, truth = simulated()
     fit = xo.curve_fit(line, T.astype("f4"), y.astype("f4"))

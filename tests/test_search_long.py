@@ -86,7 +86,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_candidates_are_evaluated_at_few_points(form, monkeypatch):
     monkeypatch.setattr(SearchInputs, "is_pure", lambda _: True)
     (model, t, options), shapes = FORMS[form], []

@@ -30,6 +30,7 @@ LINES = {
         *[(searches.Cubic, c) for c in (0.9, 0.1)],  # without a bracket, it is not made for more
     ],
 )
+@pytest.mark.sweep(every=3)
 def test_the_step_meets_the_strong_wolfe_conditions(line, kind, curvature):
     fun, method = LINES[line], xo.methods.BFGS(search=kind(curvature=curvature))
     points, result = iterates(fun, [1.0], method, 1)

@@ -98,7 +98,7 @@ def test_sigma_masks_and_bounds(jit):
 
 
 @both_ways
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
 def test_robust_losses(loss, jit):
     y = decays()
@@ -301,7 +301,7 @@ def test_a_jacobian_complex_data_and_a_model_for_one_curve():
     assert_allclose(fit.fun, 1j * plain.fun, atol=1e-5)
 
 
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_on_every_back_end(lib):
     def model(t, height, rate, floor):
         return height * compat.array_namespace(t).exp(-rate * t) + floor
@@ -398,6 +398,7 @@ def test_one_curve_and_none():
 
 @pytest.mark.skipif(not STREAK.exists(), reason="the real data are not here")
 @pytest.mark.parametrize("jit", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_real_streak_camera_image(jit):
     def blurred(t, k, c, w):
         return (

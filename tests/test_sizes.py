@@ -57,7 +57,7 @@ def options_for(y, p0):
     }
 
 
-@pytest.mark.sweep(every=17)
+@pytest.mark.sweep(every=34)
 @pytest.mark.parametrize("option", options_for(np.ones(1), [1]))
 @pytest.mark.parametrize(("peaks", "points"), [(2, 61), (1, 203), (8, 403)])
 def test_every_option_in_every_layout(peaks, points, option):

@@ -26,7 +26,7 @@ def sparse_problem(seed, xp=np, lead=()):
 
 
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.sweep(every=2)
+@pytest.mark.sweep(every=4)
 def test_the_answer_is_the_dense_one_in_fewer_calls(seed):
     call, marks, calls = sparse_problem(seed, lead=(3,) * (seed % 2))
     call["jac"] = [None, "3-point", "cs"][seed % 3]
@@ -41,7 +41,7 @@ def test_the_answer_is_the_dense_one_in_fewer_calls(seed):
 
 
 @pytest.mark.parametrize("seed", range(20))
-@pytest.mark.sweep(every=5)
+@pytest.mark.sweep(every=10)
 def test_any_missing_entry_is_found(seed):
     call, marks, _ = sparse_problem(seed)
     row, column = np.random.default_rng(seed).choice(np.argwhere(marks))

@@ -220,7 +220,7 @@ PRECISE = {
 
 
 @pytest.mark.parametrize("name", PRECISE)
-@pytest.mark.sweep(every=5)
+@pytest.mark.sweep(every=10)
 def test_slopes_over_the_whole_range(name, monkeypatch):
     precise, make = PRECISE[name]
     arguments, own = make(10), getattr(special, name.removesuffix("'s real"))
@@ -300,7 +300,7 @@ def cases_of(name, rng):
 
 
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
-@pytest.mark.sweep(every=10)
+@pytest.mark.sweep(every=20)
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_distribution_is_scipys_inside_and_outside_its_support(name, monkeypatch):
     all_methods, arguments, assert_scipys = cases_of(name, RNG)

@@ -131,6 +131,7 @@ def test_the_correction_keeps_whole_steps_along_a_curved_constraint():
     assert_allclose([*result.x, *result.multipliers], [1, 0, 9.5], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_gtol_is_a_test_of_the_lagrangians_gradient():
     problem = xo.problems.shell_primal()
     call = {"jac": True, "constraints": problem.constraints}

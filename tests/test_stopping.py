@@ -241,7 +241,7 @@ def test_a_wrong_gradient_is_no_false_success(name, offset, method):
 @both_methods
 @either_gradient
 @pytest.mark.parametrize("kind", ["single", "rounded", 1e-9, 1e-6, 1e-3, 1.0])
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_noisy_values_are_no_false_success(kind, given, method):
     rng = np.random.default_rng(0)
 

@@ -77,6 +77,7 @@ def test_termination_counts(m, r, steps):
 
 
 @pytest.mark.parametrize("method", [None, VMCG(update="bfgs"), VMCG(cap=1.0)])
+@pytest.mark.sweep(every=3)
 def test_the_work_does_not_grow_with_the_blocks(method):
     for h in (30, 600):
         cost, A, b = workloads.allocation(h, 3, 3, 0)

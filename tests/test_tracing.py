@@ -33,7 +33,7 @@ def _compile_whatever_is_pure(monkeypatch):
 @pytest.mark.parametrize(
     ("model", "t", "truth", "p0"), models.MODELS, ids=[m[0].__name__ for m in models.MODELS]
 )
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_a_model_written_for_scipy(model, t, truth, p0):
     y = models.noisy_curves(model, t, truth, 20)
     fit = xo.curve_fit(model, t, y, p0)
@@ -170,6 +170,7 @@ PURE = {
 
 
 @pytest.mark.parametrize("name", PURE)
+@pytest.mark.sweep(every=3)
 def test_pure_code_is_compiled_with_its_values_and_gradient(name):
     function, x = PURE[name], RNG.normal(size=(16, 3))
     with np.errstate(all="ignore"):

@@ -54,7 +54,7 @@ def sweep(solve, seed, settings=SETTINGS, models=MODELS):
 @pytest.mark.parametrize(
     ("seed", "jit"), [(0, False), (1, False), (2, False), (3, True), (4, True)]
 )
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep(every=6)
 def test_fits(seed, jit):
     def solve(model, t, y, p0, bounds):
         fit = xo.curve_fit(model, t, y, p0, bounds=bounds, jit=jit)

@@ -160,6 +160,7 @@ def test_every_option_has_values():
     ids=lambda value: getattr(value, "__name__", value),
 )
 @pytest.mark.filterwarnings("ignore:.* was called for one problem at a time")
+@pytest.mark.slow
 def test_a_warm_call_is_a_cold_one(door, option, tmp_path, monkeypatch):
     calls = [changed(door, option, value) for value in VALUES[option]]
     if option == "batch_args" and "p0" in calls[0]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import array_api_compat as compat
 import numpy as np
+import numpy.ma  # now, as a child that is forked during a later import would wait for ever
 
 from .backend import Array, Backend
 from .numpy_backend import NumPyBackend

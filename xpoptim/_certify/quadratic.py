@@ -58,6 +58,9 @@ class _Fit(NamedTuple):
 
     landing: Landing
     budget: Budget
+    # The most that curvature adds to the value: over x's own size, and over its scale for accuracy.
+    terms: Array
+    steepest: Array
     offsets: Any  # lists, with an entry for each probe so far
     rises: Any
     slopes: Any
@@ -71,7 +74,8 @@ def newton_step(
     xp, x = rows.xp, face.point.x
     n, zero = x.shape[1], xp.zeros((rows.k,))
     nowhere = Landing(xp.zeros(x.shape), zero, face.noise, convex=wanted, final=wanted)
-    start = _Fit(nowhere, budget, xp.new_list(n, x), *(xp.new_list(n, zero) for _ in range(3)))
+    lists = xp.new_list(n, x), *(xp.new_list(n, zero) for _ in range(3))
+    start = _Fit(nowhere, budget, zero, zero, *lists)
     end = xp.repeat_step(n, _Fitter(objective, rows, face), start, lambda fit: fit.landing.convex)
     landing, there = end.landing, x + end.landing.step
     # With no free direction nothing has been measured, not even the noise.
@@ -79,6 +83,9 @@ def newton_step(
         xp.any(face.free, axis=-1) if face.axes is None else xp.largest(xp.largest(face.axes)) > 0
     )
     convex = landing.convex & spanned & (face.weakest > thresholds.SIGNIFICANT * landing.noise)
+    # A variable near zero has its scale from its start, which the probes lower if it is oversized.
+    size = xp.abs(face.point.value) + end.terms
+    convex = convex & (end.steepest <= thresholds.OVERSIZED(xp) ** 2 * size)
     inside = xp.all(rows.region.inside(there) == there, axis=-1)
     return landing._replace(convex=convex, final=landing.final & convex & inside), end.budget
 
@@ -93,6 +100,7 @@ class _Fitter:
         offset_factor = rows.scales.offset_factor(x)
         self._scale = offset_factor * rows.scales.for_steps(x)
         self._fine_scale = rows.scales.for_accuracy(offset_factor * x)
+        self._own_size = rows.xp.maximum(rows.xp.abs(offset_factor * x), rows.xp.tiny)
         self._narrow_scale = offset_factor * step_scale(rows, x)
 
     def __call__(self, j: Any, last: _Fit) -> _Fit:
@@ -130,8 +138,11 @@ class _Fitter:
         )
         ceiling = thresholds.SIGNIFICANT * level
         probe = probe._replace(curvature=xp.where(flat, -ceiling, probe.curvature))
-        lists = zip(last[2:], probe, strict=True)
-        return _Fit(landing, budget, *(xp.appended(items, j, new) for items, new in lists))
+        lists = (xp.appended(items, j, new) for items, new in zip(last[4:], probe, strict=True))
+        own, fine = (xp.largest(probe.offset / a) for a in (self._own_size, self._fine_scale))
+        terms = xp.maximum(last.terms, xp.ratio(xp.ratio(probe.curvature, own), own))
+        steepest = xp.maximum(last.steepest, xp.ratio(xp.ratio(probe.curvature, fine), fine))
+        return _Fit(landing, budget, terms, steepest, *lists)
 
     def _is_accurate(
         self, probe: _Probe, noise: Array, truncation: Array, mismatch: Array

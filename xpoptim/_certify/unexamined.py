@@ -20,7 +20,7 @@ class Unexamined(Certifier):
 
     patience: ClassVar[int] = 2**30  # such a method ends its own idle steps
 
-    def first_patience(self, n: int) -> int:
+    def patience_after_gains(self, n: int) -> int:
         """Return the whole patience, as there is no review for which to pause early."""
         return self.patience
 

@@ -110,4 +110,6 @@ def _fields(result: Any, *, with_values: bool) -> list[str]:
         is_shown = with_values and value.ndim < 2 and "." not in name
         text = np.array2string(to_host(value), threshold=12) if is_shown else None
         lines += [f"{name:>12}: {text or f'shape {tuple(value.shape)}'}"] * (name[0] != "_")
+    if hasattr(result.jac, "nnz"):
+        lines.append(f"{'jac':>12}: sparse, of shape {result.jac.shape}")
     return lines

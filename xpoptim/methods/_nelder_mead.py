@@ -43,7 +43,7 @@ _FRUITLESS = 2  # descents in a row make a success: one with its edges each way
 # Noise hides a slight slope, and more than a few variables a narrow way down. There it takes as
 # many again, with edges this many times as long.
 _FEW, _LONGER = 4, 5.0
-_ON_A_PLATEAU = 6.0  # and so many there, as a descent that only meets ties is over in a few steps
+_ON_A_PLATEAU = 12.0  # and so many there, as a descent that only meets ties is over in a few steps
 
 
 class _Simplex(NamedTuple):
@@ -424,10 +424,11 @@ def _with_edge(rows: Rows, memory: Memory, trial: Vertex) -> Memory:
 
 
 def _is_on_a_plateau(xp: Backend, simplex: _Simplex, scale: Array) -> Array:
-    """Mark the simplices that are level, though too large for rounding to explain that."""
-    widths = xp.max(simplex.vertices, axis=1) - xp.min(simplex.vertices, axis=1)
-    is_level = xp.max(simplex.values, axis=-1) == xp.min(simplex.values, axis=-1)
-    return is_level & (xp.largest(widths / scale) > _MOVE)
+    """Mark the simplices whose lowest vertices tie, though too far apart for mere rounding."""
+    ties = (simplex.values == xp.min(simplex.values, axis=-1, keepdims=True))[:, :, None]
+    high = xp.max(xp.where(ties, simplex.vertices, -math.inf), axis=1)
+    low = xp.min(xp.where(ties, simplex.vertices, math.inf), axis=1)
+    return xp.largest((high - low) / scale) > _MOVE
 
 
 def _places(xp: Backend, simplex: _Simplex) -> Array:

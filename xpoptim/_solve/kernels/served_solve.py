@@ -71,7 +71,7 @@ def _suits_scalar(run: Run, how: Execution) -> bool:
 def _suits_fit(run: Run, how: Execution) -> bool:
     """The array engine is better for a batch of small fits, over which it spreads its overhead."""
     (function,), fit, batch = recipe_of(run).functions, recipe_of(run).fit, run.batch
-    is_chosen = function.scheme in ("3-point", "cs") or function.first_step is not None
+    is_chosen = function.scheme in ("3-point", "cs", "exact") or function.first_step is not None
     if is_chosen or function.sparsity is not None or how.callback is not None:
         return False
     # A served fit keeps its Jacobian by the cost of the data alone, which a prior may raise.
