@@ -274,7 +274,6 @@ def flat(parts):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.sweep(every=3)
 def test_a_rule_has_its_functions_values_and_slopes(name):
     last = name.rpartition(".")[2]
     real, case = pydoc.locate(name) or getattr(special, last, None), BY_NAME[last]

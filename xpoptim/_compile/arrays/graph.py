@@ -239,7 +239,7 @@ class Body(shaped.Named):
         self.parameters, self.outputs = list(parameters), list(outputs)
 
     @cached_property
-    def name(self) -> str:  # type: ignore[override]
+    def name(self) -> str:
         return shaped.Named(f"{self.outputs[0].graph.dtype}{self.text}".encode()).name
 
     @cached_property
