@@ -187,6 +187,15 @@ def test_a_change_point_is_fitted(lib):
 
 
 @pytest.mark.slow
+def test_a_change_point_far_from_its_start_has_the_error_of_its_stair():
+    t = np.linspace(0, 1000, 100)
+    y = np.random.default_rng(0).normal(np.where(t < 630, 1.0, 3.0), 0.2)
+    fit = xo.curve_fit(step, t, y, [0, 2, 0], jit=False)
+    assert fit.success and t[62] < fit.x[2] < t[63]
+    assert_allclose(fit.stderr[2], t[1] / 12**0.5, rtol=0.1)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("deviation", [0.1, 1.0])
 def test_the_errors_of_a_change_point_are_its_scatter(deviation):
     y, when = steps(300, deviation)

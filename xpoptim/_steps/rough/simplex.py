@@ -31,9 +31,9 @@ def with_values(solver: Solver, answers: Answers) -> Answers:
     if isinstance(term.method, NelderMead):
         return _with_gradients(solver, answers, solver.posed.index) if term.covariance else answers
     is_usual = isinstance(term.method, BFGS | LBFGS | SQP) and not as_list(term.constraints)
-    if not is_usual or solver.stopped or solver.blames_jac:
+    if solver.stopped or solver.blames_jac:
         return answers
-    is_suspect = stuck(solver, answers) | one_sided(solver, answers)
+    is_suspect = (stuck(solver, answers) | one_sided(solver, answers)) & is_usual
     doubted = without_slope(solver, answers)
     if doubted is None and xp.none_marked(is_suspect):
         return answers
@@ -48,7 +48,7 @@ def with_values(solver: Solver, answers: Answers) -> Answers:
 
     probes = Probes(solver, answers)
     is_rough = probes.is_rough(is_suspect)
-    if n > _MOST_VARIABLES:  # as one variable, so that the probes do not grow with n
+    if n > _MOST_VARIABLES or not is_usual:  # no simplex follows, so one line is enough
         on_stairs = probes.along(doubted).has_stairs
         return answers._replace(nfev=answers.nfev + probes.nfev).stalled(xp, on_stairs)
     for j in range(n):

@@ -195,6 +195,22 @@ class _Profile:
             marks = marks & ~self.is_spent & (xp.sum(xp.integers(is_tied & is_inside), axis=-1) < 3)
             width = xp.where(xp.abs(self.x[:, j] - before) > width - cell / 2, width, width / _ZOOM)
 
+    def sweep(self, marks: Array, columns: list[int]) -> Array:
+        """Search these parameters in turn, and mark the problems that another turn would leave."""
+        xp = self.xp
+        has_several = xp.sum(xp.integers(self.stepped), axis=-1) > 1
+        for _ in range(_MOST_SWEEPS):
+            before = self.cost
+            for j in columns:
+                self.search(marks & self.stepped[:, j], j)
+            if xp.none_marked(marks := (self.cost < before) & has_several):
+                break
+        return ~marks
+
+    def unit(self, variance: Array) -> Array:
+        """Return the rise of the cost that lowers the likelihood by a factor of e."""
+        return self.xp.maximum(self.xp.where(variance > 0, variance * self.cost, 1.0), self.tie())
+
     def scatter(self, marks: Array, j: int, variance: Array) -> tuple[Array, Array]:
         """Centre parameter j on its stair, and return the covariance that its uncertainty adds.
 
@@ -204,7 +220,7 @@ class _Profile:
         rungs = self.cells[:, j, None] * xp.convert([2.0**i for i in range(_RUNGS)], xp.dtype)
         centre, is_held = self.x[:, j], marks
         grid = self.at(marks, j, xp.concat([-rungs, rungs], axis=-1))
-        unit = xp.maximum(xp.where(variance > 0, variance * self.cost, 1.0), self.tie())[:, None]
+        unit = self.unit(variance)[:, None]
         for side, cut in ((-1, slice(0, _RUNGS)), (1, slice(_RUNGS, 2 * _RUNGS))):
             is_likely = grid.cost[:, cut] - self.cost[:, None] < _REACH * unit
             reach = xp.maximum(2 * xp.max(xp.where(is_likely, rungs, 0.0), axis=-1), rungs[:, 0])
@@ -247,20 +263,25 @@ def _fitted(profile: _Profile, answers: Answers, errors: Step | None) -> Answers
     old, stepped = answers.take(xp, index), profile.stepped
     count = xp.sum(xp.integers(stepped), axis=-1)
     columns = [j for j in range(n) if not xp.none_marked(stepped[:, j])]
-    pending = count > 0
-    for _ in range(_MOST_SWEEPS):
-        before = profile.cost
-        for j in columns:
-            profile.search(pending & stepped[:, j], j)
-        if xp.none_marked(pending := (profile.cost < before) & (count > 1)):
-            break
-
     dof = xp.real_numbers(old.dof)
     variance = 0 * dof if solver.term.knows_noise else 2 / xp.maximum(dof, 1 + 0 * dof)
-    added, is_held = xp.zeros(old.cov.shape), ~profile.is_spent & ~pending
-    for j in columns:
-        part, has_ends = profile.scatter(stepped[:, j], j, variance)
-        added, is_held = added + part, is_held & (has_ends | ~stepped[:, j])
+    added, is_held, pending = xp.zeros(old.cov.shape), count == 0, count > 0
+    # The scatter's grids reach furthest. A search whose answer they make unlikely begins again.
+    for _ in range(_MOST_SWEEPS):
+        is_settled, before = profile.sweep(pending, columns), profile.cost
+        added = xp.choose(pending, 0 * added, added)
+        for j in columns:
+            part, has_ends = profile.scatter(pending & stepped[:, j], j, variance)
+            added = added + xp.choose(pending, part, 0 * part)
+            is_settled = is_settled & (has_ends | ~stepped[:, j])
+        is_outdone = before - profile.cost > _REACH * profile.unit(variance)
+        is_held = is_held | (pending & is_settled & ~is_outdone)
+        if xp.none_marked(pending := is_outdone):
+            break
+        profile.scale = xp.choose(
+            pending, xp.maximum(profile.scale, xp.abs(profile.x)), profile.scale
+        )
+    is_held = is_held & ~profile.is_spent
     for i, j in combinations(columns, 2):
         is_held = is_held & ~profile.are_coupled(i, j, xp.sqrt(xp.diagonal(added)))
 
