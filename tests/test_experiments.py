@@ -143,6 +143,21 @@ def test_dask_cuts_every_experiment():
 
 
 @slow
+def test_an_exact_experiment_leaves_the_errors_of_another():
+    def line(t, slope):
+        return slope * t
+
+    options = {"intervals": 0.9, "jit": False}
+    alone = xo.curve_fit(fall, T, Y[0], [4, 1], **options)
+    fit = xo.curve_fit(
+        [fall, line], [T, 0.5 * np.arange(90)], [Y[0], np.arange(90)], [4, 1, 1], **options
+    )
+    assert fit.success and fit.dof == 107
+    assert_allclose(fit.stderr[:2], alone.stderr, rtol=0.05)
+    assert_allclose(np.diff(fit.intervals["k"]), np.diff(alone.intervals["k"]), rtol=0.06)
+    assert_allclose(fit.reduced_chi2[0], alone.reduced_chi2, rtol=0.1)
+
+
 def test_an_experiment_too_small_to_show_its_noise_is_no_success():
     assert not xo.curve_fit([fall, rise], [T, U[:1]], [Y[0], Z[0, :1]], START, jit=False).success
 

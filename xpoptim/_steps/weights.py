@@ -25,7 +25,7 @@ from .._problem.terms.curves import CurveSquares
 from .._problem.terms.experiments import Experiments
 from .._problem.terms.squares import Squares
 from .._solve.answers import Answers
-from .._solve.solver import Solver, Trials
+from .._solve.solver import Solver, Step, Trials
 from . import experiments, fitted_t
 from .values import marks_at, values_at
 
@@ -286,6 +286,21 @@ class Weights:
         is_few = (points > 0) & (points <= xp.convert(counts, xp.dtype) * (1 + _is_robust(solver)))
         return xp.any(is_few & (sizes <= self._least_sizes / _EXACT(xp) ** 0.25), axis=-1)
 
+    def noisy_share(self, answers: Answers) -> Array | None:
+        """Return the share of the points that show noise, if an experiment is fitted exactly.
+
+        Its residuals are smaller than any level, and dilute the variance that the others show.
+        """
+        xp, solver = self._xp, self._solver
+        if solver.posed.curves is None or "level" not in solver.posed.curves.arrays:
+            return None
+        sizes, points = self._sizes(Rows(solver.batch, _everyone(solver)), answers)
+        if xp.none_marked(is_exact := sizes < self._least_sizes):
+            return None
+        ratios = xp.where(is_exact, sizes / self._least_sizes, 1.0)
+        ratios = xp.ratio(ratios, xp.max(ratios, axis=-1, keepdims=True), 1.0)
+        return xp.ratio(xp.dot(points, ratios * ratios), xp.sum(points, axis=-1), 1.0)
+
     @property
     def _needs_residuals(self) -> bool:
         posed = self._solver.posed
@@ -381,8 +396,11 @@ class Weights:
         return xp.maximum(target[:, None], xp.take(self._least_variance, rows.index, axis=0))
 
 
-def with_settled_weights(solver: Solver, answers: Answers) -> Answers:
-    """Solve again with the weights that the answers imply, until those no longer change."""
+def with_settled_weights(solver: Solver, answers: Answers, intervals: Step | None) -> Answers:
+    """Solve again with the weights that the answers imply, until those no longer change.
+
+    `intervals` is the step that gives those, which needs to know how many points show noise.
+    """
     xp, weights = solver.xp, Weights(solver, answers)
     index = _everyone(solver)
     for count in range(MOST_ROUNDS):
@@ -395,4 +413,12 @@ def with_settled_weights(solver: Solver, answers: Answers) -> Answers:
         again = again._replace(nit=again.nit + xp.take(answers.nit, index))
         answers = answers.put(xp, index, again, index >= 0)
     is_unsettled = marks_at(solver, index)
-    return answers.stalled(xp, is_unsettled | weights.have_collapsed(answers))
+    answers, dof = answers.stalled(xp, is_unsettled | weights.have_collapsed(answers)), answers.dof
+    if (share := weights.noisy_share(answers)) is None:
+        return answers if intervals is None else intervals(solver, answers)
+    answers = answers._replace(
+        dof=xp.astype(xp.round(share * xp.real_numbers(dof)), dof.dtype),
+        cov=answers.cov / share[:, None, None],
+        stderr=answers.stderr / xp.sqrt(share)[:, None],
+    )
+    return (answers if intervals is None else intervals(solver, answers))._replace(dof=dof)
