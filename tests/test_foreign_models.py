@@ -3,6 +3,7 @@
 import lmfit
 import numpy as np
 import pytest
+import xarray as xr
 from astropy import units
 from astropy.modeling import fitting, fix_inputs, models
 from numpy.testing import assert_allclose
@@ -91,3 +92,16 @@ def test_numbas_functions_that_call_each_other():
     fit = xo.curve_fit(model, X, [3 * np.exp(-0.7 * X)] * 2, [1, 1])
     assert fit.compiled and fit.names == ("height", "rate")
     assert_allclose(fit.x, [[3, 0.7]] * 2)
+
+
+def test_lmfits_model_is_drawn_and_fits_labelled_data():
+    model = lmfit.models.ExponentialModel()
+    start = model.make_params(amplitude=2, decay=1)
+    y = noisy(model.eval(start, x=X))
+    fit = xo.curve_fit(model, X, y, start, jit=False, vectorized=False)
+    drawn = [line.get_xydata().T for line in xo.plot.fits(model, X, y, fit, [1]).axes[0].lines]
+    x, curve = max(drawn, key=np.size)
+    assert_allclose(curve, fit.x[1, 0] * np.exp(-x / fit.x[1, 1]))
+    data = xr.DataArray(y, {"x": X}, ("run", "x"))
+    maps = xo.xarray.curve_fit(model, data, "x", p0=start, jit=False, vectorized=False)
+    assert_allclose(maps.decay, fit.params["decay"], 1e-6)

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ._arrays import to_host as _to_host
+from ._doors.foreign.calls import adapt as _adapt
 from ._doors.propagate import propagate as _propagate
 from ._engine.status import Status
 from ._problem.curve_data import curve_axes as _curve_axes
@@ -190,7 +191,8 @@ def fits(
         raise TypeError(f"fit must be the result of a fit, with its cov, but got {fit!r:.60}")
     if fit.cost is not None and fit.reduced_chi2 is None:
         return _densities(model, t if y is None else y, fit, which, axis)
-    if callable(model):
+    _adapt(call := {"model": model})
+    if callable(model := call["model"]):
         experiments = [_Curves.of(fit, model, t, y, sigma, sigma_t, data_cov, axis)]
     else:
         given = {"t": t, "y": y, "sigma": sigma, "sigma_t": sigma_t, "data_cov": data_cov}

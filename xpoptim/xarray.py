@@ -9,6 +9,7 @@ from . import __version__ as _version
 from . import dask as _dask
 from ._arrays import is_lazy as _is_lazy
 from ._doors.curve_fit import curve_fit as _curve_fit
+from ._doors.foreign.of_lmfit import are_parameters as _are_lmfits
 from ._doors.maximum_likelihood import maximum_likelihood as _maximum_likelihood
 from ._problem.curve_data import explaining_times as _explaining_times
 from ._results import datasets as _datasets
@@ -187,7 +188,7 @@ class _Labels:
 
     def _plain(self, name: str, value: Any, core: int = 0) -> Any:
         """Return an option without labels. An array parameter's value has `core` more axes."""
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and not _are_lmfits(value):
             axes = {key: np.size(shape) for key, shape in self._shapes.items()}
             return {key: self._plain(name, item, axes.get(key, 0)) for key, item in value.items()}
         if type(value) in (list, tuple):
