@@ -152,3 +152,14 @@ def test_labelled_data_give_each_curve_its_errors():
 def test_what_has_no_orthogonal_distance_is_refused(model, options, message):
     with pytest.raises(ValueError, match=message):
         xo.curve_fit(model, T, Y, START, **{"sigma_t": 0.05} | options)
+
+
+@pytest.mark.parametrize("bad", [-1, np.inf])
+@pytest.mark.parametrize("nan_policy", ["propagate", "omit"])
+def test_a_bad_error_fails_its_own_curve(bad, nan_policy):
+    errors = np.full(Y.shape, 0.05)
+    errors[1, 3] = bad
+    fit = xo.curve_fit(
+        decay, T, Y, START, sigma=0.05, sigma_t=errors, nan_policy=nan_policy, jit=False
+    )
+    assert fit.success.tolist() == [True, False, True]

@@ -160,8 +160,6 @@ def errors_of_t(
     ):
         axes = curve_axes(axis, ndim)  # it lies as y did
         errors, mask = (a if a is None else axes_last(xp, a, ndim, axes) for a in (errors, mask))
-    if not xp.none_marked((errors < 0) | xp.isinf(errors)):
-        raise ValueError("sigma_t must be finite and not negative; 0 says that a t is exact")
     return errors, mask
 
 
@@ -198,6 +196,10 @@ def with_errors_of_t(
                 "", xp.reshape(both, (*batch.shape, *curves.core)), len(curves.core)
             )
         arrays["mask"] = mask
+    if not xp.none_marked(is_bad := (errors < 0) | xp.isinf(errors)):
+        if len(shape) == len(core):
+            raise ValueError("sigma_t must be finite and not negative; 0 says that a t is exact")
+        errors = xp.where(is_bad, math.nan, errors)  # which fails those curves alone
     arrays["sigma_t"] = batch.per_problem("sigma_t", xp.broadcast_to(errors, shape), len(core))
     return replace(curves, arrays=arrays)
 
