@@ -11,7 +11,7 @@ from .columns import arrays_of, flat_x, names_of
 _MOST_ROWS = 40  # of parameters, which fill a screen
 _WIDTHS = {"parameter": 9, "error": 10, "spread": 10}  # at least; any other column has 14
 _STATISTICS = ("cost", "dof", "reduced_chi2", "r_squared", "violation", "nfev")
-_ONE_SIGMA = 15.87, 50, 84.13  # percentiles; the outer two are a normal's mean and a deviation
+_ONE_SIGMA = 15.87, 84.13  # the percentiles at a deviation from a normal's mean
 
 
 class Summary(NamedTuple):
@@ -72,7 +72,8 @@ def _of_a_batch(result: Any) -> tuple[list[list[str]], list[str]]:
     def percentiles(array: Any) -> np.ndarray:
         with np.errstate(all="ignore"):
             values = to_host(array)[good].astype(float)
-            return np.percentile(values, _ONE_SIGMA, axis=0, method="nearest")
+            low, high = np.percentile(values, _ONE_SIGMA, axis=0, method="nearest")
+            return np.array([low, np.median(values, axis=0), high])
 
     x = flat_x(result)
     shown = slice(min(_MOST_ROWS, x.shape[-1]))
