@@ -35,7 +35,8 @@ from .search.rounds import are_good, searched_entries
 
 _MOST_FORMS, _MOST_SOLVES = 32, 64  # that are kept, in all and of one form; each holds a kernel
 _MOST_ALIKE = 4  # for the same numbers: two layouts, and for each a second thread
-_LARGEST = 4_000_000  # entries of the Jacobians; beyond this, planning is no great part of a call
+# Entries of the Jacobians, and problems, beyond which planning is no great part of a call.
+_LARGEST, _MOST_PROBLEMS = 4_000_000, 50_000
 _LARGEST_FIXED = 2**20  # bytes of an array that is compared on each call
 _PATIENCE = 16  # solves that are kept without a use, after which ever fewer are
 _Arrays: TypeAlias = dict[str, Array]
@@ -236,7 +237,7 @@ def keep(call: Call, solver: Solver, result: Result) -> None:
         return
     if result.fun.size * solver.batch.n > _LARGEST or not call.reaches(solver.posed):
         return
-    if planned.traces and not call.is_whole:
+    if solver.batch.size > _MOST_PROBLEMS or (planned.traces and not call.is_whole):
         return
     known = families()
     family = known[call.form] = known.pop(call.form, _Family())

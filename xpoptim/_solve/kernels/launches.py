@@ -36,8 +36,6 @@ class _Tile(NamedTuple):
     arguments: list[Any]  # which keep alive what the words point to
     words: list[int]
     groups: int
-    statuses: Array  # a view of the state
-    scratch: Any
 
 
 class Launches:
@@ -55,7 +53,8 @@ class Launches:
         self._places: dict[Any, list[int]] = defaultdict(list)  # both modules may take an argument
         for place, label in enumerate(compiled.arguments):
             self._places[label].append(place)
-        places, (self._starts,) = self._places, self._places["starts"]
+        places = self._places
+        (self._starts,), (self._state,) = places["starts"], places["state"]
 
         self.kept: dict[Any, Any] = {}  # arguments that are this object's own, by label
         for number, (array, _) in enumerate(launcher.arrays):
@@ -79,17 +78,17 @@ class Launches:
             for name, a in blanks.items()
         ]
         plan = plan_for(launcher, run, how)
-        self._is_shared, self._tiles = (plan.threads or 1) > 1, []
+        self._tiles: list[_Tile] = []
+        # For each thread, the state and the scratch of one tile.
+        self._memories = [launcher.new_memory(plan.tile) for _ in range(plan.threads or 1)]
+        self._status_word = compiled.status_word
         for first in range(0, batch.size, plan.tile):
             index = np.arange(first, min(first + plan.tile, batch.size), dtype="i8")
-            state, scratch = launcher.new_memory(len(index))
-            bound = launcher.bound(index, state, dict.fromkeys(blanks), in_place=True) | self.kept
+            bound = launcher.bound(index, None, dict.fromkeys(blanks), in_place=True) | self.kept
             bound |= {"starts": 1, "rounds": plan.rounds, "reviews": 1}
             arguments = [bound[label] for label in compiled.arguments]
-            statuses = state[:, compiled.status_word]
-            self._tiles.append(
-                _Tile(arguments, self._kernel.words(arguments), len(state), statuses, scratch)
-            )
+            groups = -(-len(index) // launcher.width)
+            self._tiles.append(_Tile(arguments, self._kernel.words(arguments), groups))
 
     def blank_fields(self, points: int | None) -> dict[str, Array]:
         """Return flat arrays for the results. A fit may have other `points` than it had."""
@@ -124,17 +123,17 @@ class Launches:
             self.kept["settings"][self._points_setting] = points
             words.append((self._places["points"], points))
         changes = [(place, word) for places, word in words for place in places]
-        if self._is_shared:
+        if len(self._memories) > 1:
             self._work_in_threads(changes, callbacks)
         else:
-            self._work(iter(self._tiles), changes, callbacks)
+            self._work(iter(self._tiles), changes, callbacks, self._memories[0])
 
     def _work_in_threads(self, changes: list[Any], callbacks: Callbacks | None) -> None:
-        tiles = iter(self._tiles)
-        threads = min(self._threads or self._target.default_threads(), len(self._tiles))
-        others = [Task(partial(self._work, tiles, changes, callbacks)) for _ in range(threads - 1)]
+        work = partial(self._work, tiles := iter(self._tiles), changes, callbacks)
+        mine, *memories = self._memories[: self._threads or self._target.default_threads()]
+        others = [Task(partial(work, memory)) for memory in memories]
         try:
-            self._work(tiles, changes, callbacks)
+            work(mine)
         finally:  # the arrays must outlive every launch
             for _ in tiles:
                 pass
@@ -143,16 +142,20 @@ class Launches:
         for task in others:
             task.result()
 
-    def _work(self, tiles: Iterator[_Tile], changes: Any, callbacks: Callbacks | None) -> None:
+    def _work(
+        self, tiles: Iterator[_Tile], changes: Any, callbacks: Callbacks | None, memory: Any
+    ) -> None:
         """Launch each tile, with the `changes` to its arguments, until its problems have ended."""
-        kernel = self._kernel
-        for tile in tiles:
-            words = tile.words
+        kernel, (state, scratch) = self._kernel, memory
+        for _, words, groups in tiles:
             for place, word in changes:
                 words[place] = word
-            words[self._starts] = 1
-            while words[self._starts] or np.count_nonzero(tile.statuses == OPEN):
-                count = min(self._size, tile.groups * kernel.width)
+            words[self._starts], words[self._state] = 1, id(state)
+            statuses, count = (
+                state[:groups, self._status_word],
+                min(self._size, groups * kernel.width),
+            )
+            while words[self._starts] or np.count_nonzero(statuses == OPEN):
                 with contextlib.nullcontext() if callbacks is None else callbacks.serving(count):
-                    kernel.run(words, tile.groups, tile.scratch)
+                    kernel.run(words, groups, scratch)
                 words[self._starts] = 0
