@@ -34,7 +34,7 @@ _STUCK = (Status.STALLED, Status.MAXITER, Status.UNBOUNDED)
 class Edges(NamedTuple):
     marks: Array  # on the parameters
     x: Array  # no further out than it need be, as rounding makes a likelihood there seem greater
-    better: Array  # a lower point on the way back, which such rounding has hidden; or NaN
+    better: Array  # a lower point on the way back or on, which such rounding has hidden; or NaN
 
 
 def at_an_edge(function: Differenced, answers: Answers) -> Edges:
@@ -128,6 +128,9 @@ def _probed(function: Differenced, rows: Rows, x: Array, suspect: Array) -> Edge
             value
         )
         onward = change(moved, back(-1.0))
+        # Rounding may also have stopped a solve short of the level stretch.
+        is_short = ~is_level & (change(moved, back(-0.5)) < -_LEVEL) & xp.isnan(better[:, 0])
+        better = xp.choose(is_short, xp.where(moved, back(-0.5), x), better)
         marked = moved & (is_level & (rough | ~xp.isfinite(onward) | ~(onward > rise / 4)))[:, None]
         return Edges(edges.marks | marked, xp.where(marked, there, edges.x), better)
 
