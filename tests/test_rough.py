@@ -166,6 +166,13 @@ def test_a_simplex_finds_no_minimum_where_there_is_none(fun, status):
     assert xo.minimize(fun, [1.0], method="nelder-mead").status == status
 
 
+def test_a_square_system_is_not_searched_for_steps():
+    fit = xo.least_squares(
+        lambda x: np.array([x[0] ** 2 - x[1], np.exp(x[1]) - 2]), [3, 3], jit=False
+    )
+    assert fit.success and fit.nfev < 50
+
+
 def test_a_smooth_minimum_is_not_probed(monkeypatch):
     monkeypatch.delattr("xpoptim._solve.solver.Solver.evaluate")
     assert xo.minimize(lambda x: 1 + np.sum((x - 2) ** 2), [1.0, 5], jit=False).status == 0

@@ -101,6 +101,11 @@ class Probes:
         is_level = is_level & xp.any(self._is_real(changes), axis=-1)
         return marks & (is_sharp | is_level | ~xp.all(xp.isfinite(changes), axis=-1))
 
+    def is_random(self, marks: Array) -> Array:
+        """Mark where two calls at one point disagree, so that no jump between points means much."""
+        changes = self._changes(marks, 0 * self._x, [0, 0])
+        return self._is_real(changes[:, :1] - changes[:, 1:])[:, 0]
+
     def along(self, variables: Array, *, or_sloping: bool = False) -> Line:
         """Move the marked variables, (k, n), together. Each point has a neighbour for a slope."""
         xp, near, marks = self._xp, self._beside, self._xp.any(variables, axis=-1)

@@ -47,7 +47,8 @@ def with_stairs(solver: Solver, answers: Answers, errors: Step | None = None) ->
     if not may_have_stairs(solver) or solver.stopped or answers.stderr is None:
         return answers
     is_stuck, is_sure = stuck(solver, answers), too_sure(solver, answers)
-    is_vague = xp.isinf(answers.stderr)
+    # With no point to spare, every error is infinite, and says nothing of steps.
+    is_vague = xp.isinf(answers.stderr) & ((answers.dof > 0) | solver.term.knows_noise)[:, None]
     if xp.none_marked(xp.any(is_vague | is_sure, axis=-1) | is_stuck):
         return answers
     solver = (solver if answers.x.dtype == xp.dtype else solver.in_double()).quiet()
@@ -56,12 +57,14 @@ def with_stairs(solver: Solver, answers: Answers, errors: Step | None = None) ->
     is_at_edge = answers.has(Status.UNBOUNDED) & (errors is not None)
     is_open = (answers.success | is_stuck | is_at_edge)[:, None] & (low < high)
     if (limit := solver.options.maxfev) is not None:
-        most = (MOST_ALONG + MOST_FOR_JUMPS) * solver.batch.n
+        most = (MOST_ALONG + MOST_FOR_JUMPS) * solver.batch.n + 2
         is_open = is_open & (answers.nfev + most <= limit)[:, None]
     with quietly():
         probes = Probes(solver, answers)
         doubted = is_vague | is_stuck[:, None] | probes.beside_a_jump(is_sure & is_open)
-        steps = _stepped(xp, probes, doubted & is_open, is_at_edge)
+        doubted = doubted & is_open
+        doubted = doubted & ~probes.is_random(xp.any(doubted, axis=-1))[:, None]
+        steps = _stepped(xp, probes, doubted, is_at_edge)
         answers = answers._replace(nfev=answers.nfev + probes.nfev)
         (index,) = xp.nonzero(xp.any(steps.level | steps.sloping, axis=-1))
         for first in range(0, index.shape[0], _TILE):
