@@ -65,9 +65,16 @@ def test_a_graph_that_is_too_large_to_compile_is_interpreted(cupy, monkeypatch):
 @pytest.mark.parametrize("method", ["lbfgs", "cg"])
 def test_a_large_problem_takes_few_launches_for_each_step(method, cupy, driver):
     rest, counts = RNG.normal(size=300), {} if driver is None else driver.COUNTS
-    counts.clear()
-    result = xo.minimize(chain, cupy.zeros(300), (rest,), method=method, gtol=1e-6)
-    assert counts.get("launches", 0) + counts.get("operations", 0) < 40 * int(result.nfev)
+
+    def solved(maxiter):
+        counts.clear()
+        options = {"method": method, "gtol": 1e-6, "maxiter": maxiter}
+        result = xo.minimize(chain, cupy.zeros(300), (rest,), **options)
+        return result, counts.get("launches", 0) + counts.get("operations", 0)
+
+    (result, _), (short, few), (long, more) = solved(None), solved(10), solved(50)
+    # The probes of the verdict are array operations, and their number is not that of the steps.
+    assert more - few < 10 * int(long.nfev - short.nfev)
     assert result.compiled and result.success
     assert_allclose(result.x.get(), xo.minimize(chain, np.zeros(300), (rest,)).x, atol=1e-5)
 

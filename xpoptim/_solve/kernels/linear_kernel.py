@@ -89,10 +89,7 @@ class LinearKernel:
             words[name] = array
             words["rows", name] = None if len(array) == 1 else self._inputs[name].sources(index)
         arguments = [words[label] for label in self._labels]
-        if self._target.on_device:
-            self._kernel.launch("kernel", arguments, len(index), scratch)
-        else:
-            self._kernel.launch(arguments, len(index) // width, scratch)
+        self._kernel.launch(arguments, len(index) // width, scratch)
 
 
 class _Backend(TracingBackend):
