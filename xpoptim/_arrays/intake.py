@@ -184,7 +184,8 @@ def to_host(array: Array) -> Any:
     if compat.is_torch_array(array):
         return array.detach().cpu().numpy()
     if is_array(array) and _library(array) == "array_api_strict":
-        return np.from_dlpack(array)
+        # Before NumPy 2.1, DLPack refuses what is read-only, as a broadcast array is.
+        return np.from_dlpack(array.__array_namespace__().asarray(array, copy=True))
     return np.asarray(array)
 
 
