@@ -47,7 +47,7 @@ def test_only_an_active_constraint_shapes_the_errors(lib):
         {"sigma_t": 0.02, "sigma": 0.05},
         {"intervals": 0.9},
     ],
-    ids=lambda options: next(iter(options.keys() - {"loss"} or options)),
+    ids="-".join,
 )
 def test_an_equality_is_a_tie(options):
     equality = {"type": "eq", "fun": lambda x: x[0] * x[2] - 5}
