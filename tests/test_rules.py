@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import test_errors as errors
 import test_evidence as evidence
-import test_fitting as fitting
 
 import xpoptim as xo
 from xpoptim._arrays import choose_backend
@@ -66,6 +65,11 @@ def noise_that_hides_the_minimum():
     rng = np.random.default_rng(0)
     noisy = lambda x: x[:, :1] * T - 1 + 3 * rng.normal(size=(len(x), 25))  # noqa: E731
     assert not xo.least_squares(noisy, np.ones((20, 1))).success.any()
+
+
+def a_start_on_a_saddle():
+    fit = xo.least_squares(lambda x: np.array([(x[0] - x[1]) ** 2 - 4, x[0] + x[1] - 2]), [1, 1])
+    assert fit.success and fit.cost < 1e-20
 
 
 def residuals_whose_squares_vanish():
@@ -197,7 +201,7 @@ RULES = {
     rules.is_dependent: (never, lifetimes_fitted_to_noise),
     rules.is_blurred: (never, noise_that_hides_the_minimum),
     rules.underflows: (never, residuals_whose_squares_vanish),
-    rules.has_unseen_curvature: (never, fitting.test_minima_that_gauss_newton_cannot_see),
+    rules.has_unseen_curvature: (never, a_start_on_a_saddle),
     rules.find_nothing_that_matters: (never, a_small_redundant_pair),
     rules.points_along_residuals: (never, a_cubed_slope_against_a_few_unix_times),
     dependence.falls_along_lost_columns: (never, faint_lines_against_short_spans_of_unix_times),
