@@ -79,7 +79,8 @@ def steps_for(problem: Problem) -> Iterator[Step]:
     if isinstance(term, LinearSquares):  # its answers are exact
         return
     if isinstance(term, SelfJudged):  # no derivative is its evidence, so none is tested
-        yield from [with_roots] * isinstance(term, Equations)
+        if isinstance(term, Equations):
+            yield with_roots
         return
     if isinstance(term, Landscape):
         yield with_lowest_minimum

@@ -129,8 +129,9 @@ def _probed(function: Differenced, rows: Rows, x: Array, suspect: Array) -> Edge
         )
         onward = change(moved, back(-1.0))
         # Rounding may also have stopped a solve short of the level stretch.
-        is_short = ~is_level & (change(moved, back(-0.5)) < -_LEVEL) & xp.isnan(better[:, 0])
-        better = xp.choose(is_short, xp.where(moved, back(-0.5), x), better)
+        further = back(-0.5)
+        is_short = ~is_level & (change(moved, further) < -_LEVEL) & xp.isnan(better[:, 0])
+        better = xp.choose(is_short, xp.where(moved, further, x), better)
         marked = moved & (is_level & (rough | ~xp.isfinite(onward) | ~(onward > rise / 4)))[:, None]
         return Edges(edges.marks | marked, xp.where(marked, there, edges.x), better)
 
