@@ -1,4 +1,4 @@
-"""cuBLAS, Thrust's sorts and cuSOLVER, by NumPy on the simulated device's memory."""
+"""cuBLAS, cuSPARSE, Thrust's sorts and cuSOLVER, by NumPy on the simulated device's memory."""
 
 import contextlib
 import ctypes
@@ -99,6 +99,13 @@ def _cublas():
     return module
 
 
+def _cusparse():
+    """Enough for CuPy to hold a sparse matrix, which is all that we ask of it."""
+    module = ModuleType("cupy_backends.cuda.libs.cusparse")
+    module.createMatDescr, module.destroyMatDescr = lambda: 1, lambda _: None
+    return module
+
+
 def _sort(dtype, data, _, shape, *__):
     _at(data, math.prod(shape), dtype).reshape(shape).sort(-1)
 
@@ -135,8 +142,8 @@ def _on_the_host(cupy, name):
 def install():
     from cupy_backends.cuda import libs
 
-    libs.cublas = _cublas()
-    sys.modules[libs.cublas.__name__] = libs.cublas
+    libs.cublas, libs.cusparse = _cublas(), _cusparse()
+    sys.modules.update({module.__name__: module for module in (libs.cublas, libs.cusparse)})
     import cupy
     from cupy.cuda import thrust
 
