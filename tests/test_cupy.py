@@ -65,8 +65,8 @@ def kernel_of(name):
 def test_a_workload_gives_the_cpus_answers_in_few_launches(name, cupy, driver):
     if driver is not None:
         text, counts = kernel_of(name)
-        most = 200 if name in ("odeint", "GARCH") else 60  # whose slopes are tested at every answer
-        assert counts["launches"] < 20 and counts["operations"] < most
+        most = 120 if name in ("odeint", "GARCH") else 60  # whose slopes are tested at every answer
+        assert counts["launches"] + counts["operations"] < most
         architecture = kernels.ARCHITECTURES[kernels.NAMES.index(name) % 3]
         registers, spilled, _ = kernels.assembled(text, architecture, "--entry=rounds")
         assert registers > 0 and spilled < (64 if name in ("peak fit", "spot fit") else 8000)

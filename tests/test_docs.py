@@ -67,7 +67,7 @@ def test_an_example_runs(script, tmp_path):
     peer = {"cutest.py": "optiprofiler", "sizes.py": "numba", "large.py": "jax"}.get(script.name)
     if peer and not importlib.util.find_spec(peer):
         pytest.skip("the extra `bench` is not installed")
-    if script.name in ("gpu.py", "kernels.py") and not importlib.util.find_spec("cupy"):
+    if script.stem in ("gpu", "kernels", "launches") and not importlib.util.find_spec("cupy"):
         pytest.skip("the extra `simulated-gpu` is not installed")
     if script.name == "nist.py" and not NIST.exists():
         pytest.skip("NIST's files are not here")

@@ -52,14 +52,13 @@ def test_a_members_covariance_is_free_of_the_damping():
     joint = SimpleNamespace(
         segments=Segments(XP, np.array([1])),
         factor=lambda fits: DenseFactor(np.array([[[1.0, 0, 0], [0, 0, 0]]])),
-        living=lambda array: array,
+        limits=lambda: (np.zeros((1, 2)), np.ones((1, 2))),
+        for_members=lambda array: array,
+        xp=XP,
     )
-    fits = SimpleNamespace(
-        cov=np.diag([0.5, 0, 0])[None],
-        final_response=np.array([[[2.0, 0], [1, 0], [0, 1]]]),
-        errors=np.full((1, 2), 0.1),
-    )
+    response = np.array([[[2.0, 0], [1, 0], [0, 1]]])
+    fits = SimpleNamespace(cov=np.diag([0.5, 0, 0])[None], final_response=response, root=None)
     with np.errstate(all="ignore"):
-        cov = report._covariance(XP, joint, fits, np.zeros((1, 2), bool))[0]
+        cov = report._covariance(XP, joint, fits, np.full((1, 2), 0.1))[0][0]
     assert_allclose(cov[:2, :2], [[4.5, 2], [2, 1]], rtol=1e-3)
     assert np.isinf(cov[2, 2])

@@ -30,7 +30,21 @@ def parts_of(x, row=0):
     return [fall(T, x[0], x[1]) - Y[row], rise(U, x[2], x[1]) - Z[row]]
 
 
-def reweighted(parts, start):
+def kenward_and_rogers(jacobian, counts):
+    """The covariance from a weighted Jacobian, whose weights come from so many points each."""
+    cov, parts = np.linalg.inv(jacobian.T @ jacobian), np.split(jacobian, np.cumsum(counts)[:-1])
+    whole, dof = np.zeros_like(cov), len(jacobian) - len(cov)
+    for part in parts:
+        information = part.T @ part
+        freedom = len(part) - np.trace(cov @ information)
+        unbiased = len(part) / freedom * dof / len(jacobian)
+        whole += unbiased * (
+            information + 4 / freedom * (information - information @ cov @ information)
+        )
+    return cov @ whole @ cov
+
+
+def reweighted(parts, start, *, is_set=False):
     """Return x, its errors, and each experiment's variance."""
     variances = [1, 1]
     for _ in range(12):
@@ -45,7 +59,8 @@ def reweighted(parts, start):
         )
         start, share = fit.x, 1 - len(start) / len(fit.fun)
         variances = [np.mean(r**2) / share for r in parts(fit.x)]
-    return fit.x, np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac))), np.array(variances)
+    counts = [len(fit.fun)] if is_set else [np.size(r) for r in parts(fit.x)]
+    return fit.x, np.sqrt(np.diag(kenward_and_rogers(fit.jac, counts))), np.array(variances)
 
 
 @pytest.mark.on_arrays
@@ -79,7 +94,7 @@ def test_a_set_has_one_level_for_each_experiment():
         return [fall(T, z[:3, None], z[3]) - Y, rise(U, z[4:, None], z[3]) - Z]
 
     fit = xo.curve_fit([fall, rise], [T, U], [Y, Z], START, shared="k", jit=False)
-    x, errors, variances = reweighted(parts, np.ones(7))
+    x, errors, variances = reweighted(parts, np.ones(7), is_set=True)
     assert_allclose([fit.x[0], fit.stderr[0]], [x[[0, 3, 4]], errors[[0, 3, 4]]], rtol=1e-4)
     assert_allclose(fit.reduced_chi2, [variances] * 3, rtol=1e-4)
 
@@ -158,6 +173,19 @@ def test_an_exact_experiment_leaves_the_errors_of_another():
     assert_allclose(fit.reduced_chi2[0], alone.reduced_chi2, rtol=0.1)
 
 
+@slow
+def test_an_exact_experiment_leaves_the_errors_of_a_set():
+    options, ramp = {"shared": "k", "intervals": 0.9, "jit": False}, np.arange(90.0)
+    alone = xo.curve_fit(fall, T, Y, [4, 1], **options)
+    data = [Y, np.tile(ramp, (3, 1))]
+    fit = xo.curve_fit(
+        [fall, lambda t, slope: slope * t], [T, ramp / 2], data, [4, 1, 1], **options
+    )
+    assert fit.success.all()
+    assert_allclose(fit.stderr[:, :2], alone.stderr, rtol=0.05)
+    assert_allclose(np.diff(fit.intervals["k"]), np.diff(alone.intervals["k"]), rtol=0.06)
+
+
 def test_an_experiment_too_small_to_show_its_noise_is_no_success():
     assert not xo.curve_fit([fall, rise], [T, U[:1]], [Y[0], Z[0, :1]], START, jit=False).success
 
@@ -188,3 +216,31 @@ def test_the_picture_has_a_panel_for_each_experiment_and_bars_in_t():
 def test_a_malformed_call_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         xo.curve_fit(**{"model": [fall, rise], "t": [T, U], "y": [Y, Z], "p0": START} | changes)
+
+
+def first_line(t, first, slope):
+    return first + slope * t
+
+
+def second_line(t, second, slope):
+    return second + slope * t
+
+
+@pytest.mark.sweep(every=3)
+@pytest.mark.parametrize(("counts", "noise"), [((15, 9), 0.1), ((10, 10), 0.1), ((20, 6), 0.02)])
+def test_the_errors_of_small_experiments_match_their_scatter(counts, noise):
+    rng, truth, t = np.random.default_rng(0), [1, 2, 3], [np.linspace(-1, 1, n) for n in counts]
+    y = [
+        rng.normal(first_line(t[0], 1, 2), 0.1, (3000, counts[0])),
+        rng.normal(second_line(t[1], 3, 2), noise, (3000, counts[1])),
+    ]
+    call = [first_line, second_line], t, y, truth
+    plain = xo.curve_fit(*call, intervals=0.95, jit=False)
+    for (low, high), value in zip(
+        (ends.T for ends in plain.intervals.values()), truth, strict=True
+    ):
+        assert 0.925 < np.mean((low < value) & (value < high)) < 0.965
+    robust = xo.curve_fit(*call, loss="huber", f_scale="auto", jit=False)
+    assert robust.success.mean() > 0.99
+    within = (abs(robust.x - truth) < robust.stderr)[robust.success].mean(axis=0)
+    assert np.all((within > 0.6) & (within < 0.71))  # Student's is 0.63 for 4 degrees of freedom

@@ -105,3 +105,16 @@ def test_lmfits_model_is_drawn_and_fits_labelled_data():
     data = xr.DataArray(y, {"x": X}, ("run", "x"))
     maps = xo.xarray.curve_fit(model, data, "x", p0=start, jit=False, vectorized=False)
     assert_allclose(maps.decay, fit.params["decay"], 1e-6)
+
+
+def test_lmfits_model_is_drawn_by_the_names_of_its_parameters():
+    model, start = lmfit.models.ExponentialModel(), lmfit.Parameters()
+    start.add_many(("decay", 1), ("amplitude", 2))
+    start.add("half_life", expr="decay * log(2)")
+    y = noisy(2 * np.exp(-X))
+    fit = xo.curve_fit(model, X, y, start, jit=False, vectorized=False)
+    drawn = [line.get_xydata().T for line in xo.plot.fits(model, X, y, fit, [1]).axes[0].lines]
+    x, curve = max(drawn, key=np.size)
+    assert_allclose(curve, fit.params["amplitude"][1] * np.exp(-x / fit.params["decay"][1]))
+    band = xo.propagate(lambda *p: model.eval(x=X, **dict(zip(fit.names, p, strict=True))), fit)
+    assert_allclose(band[1][1], model.fit(y[1], start, x=X).eval_uncertainty(), rtol=0.03)

@@ -84,7 +84,7 @@ def test_special_values_and_every_remainder_of_rows(dtype, rows, kernels, monkey
     a, b = (grid.ravel()[-rows:].astype(dtype) for grid in np.meshgrid(SPECIAL, SPECIAL))
     xp = choose_backend({"a": a}).tuned(1)
     with np.errstate(all="ignore"):
-        np.testing.assert_equal(fuse(xp, function, "special", 0)(a, b), function(xp, a, b))
+        np.testing.assert_equal(fuse(xp, function, "special", (0, 1))(a, b), function(xp, a, b))
     assert kernels
 
 

@@ -56,7 +56,7 @@ def test_a_gradient_is_the_interpreters_in_any_order(function, n, cupy, driver, 
 
 
 def test_a_graph_that_is_too_large_to_compile_is_interpreted(cupy, monkeypatch):
-    monkeypatch.setattr("xpoptim._compile.fusing.on_gpu._MOST_ARGUMENTS", 0)
+    monkeypatch.setattr("xpoptim._compile.targets.cuda.MOST_ARGUMENTS", 0)
     body = trace(lambda _, x, __: [np.sum(x * x)], np.dtype(float), (5,), [], strict=False).body
     (squares,) = program_on_gpu(body, 0, float)(2, cupy.full((2, 5), 3.0))
     assert squares.get().tolist() == [45, 45]
@@ -72,9 +72,9 @@ def test_a_large_problem_takes_few_launches_for_each_step(method, cupy, driver):
         result = xo.minimize(chain, cupy.zeros(300), (rest,), **options)
         return result, counts.get("launches", 0) + counts.get("operations", 0)
 
-    (result, _), (short, few), (long, more) = solved(None), solved(10), solved(50)
-    # The probes of the verdict are array operations, and their number is not that of the steps.
-    assert more - few < 10 * int(long.nfev - short.nfev)
+    (result, all_told), (short, few), (long, more) = solved(None), solved(10), solved(50)
+    assert more - few <= 5 * int(long.nfev - short.nfev)
+    assert all_told <= 5 * int(result.nfev) + 1200  # for the start and the verdict
     assert result.compiled and result.success
     assert_allclose(result.x.get(), xo.minimize(chain, np.zeros(300), (rest,)).x, atol=1e-5)
 

@@ -224,3 +224,18 @@ def test_propagate_through_a_lazy_tie():
 def test_mistakes_with_names_are_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         xo.minimize(lambda v: v["a"] ** 2 + np.sum(v["w"] ** 2), {"a": 1, "w": [1, 1]}, **options)
+
+
+@pytest.mark.sweep(every=4)
+@pytest.mark.parametrize("jit", [False, None, True])
+@pytest.mark.parametrize("count", [4, 3, 2])
+@pytest.mark.filterwarnings("ignore:fun was called for one problem at a time")
+def test_a_function_of_one_problem_that_broadcasts_by_accident_for_some_rows(count, jit):
+    def misfit(values, target):
+        return np.sum((values["W"] - target) ** 2) + (values["b"] - 1) ** 2
+
+    start, targets = {"W": np.zeros((2, 3)), "b": 0.0}, np.arange(1.0, count + 1)
+    for given in targets, targets[:, None, None] * np.ones((2, 3)):
+        result = xo.minimize(misfit, start, batch_args=(given,), jit=jit)
+        assert result.success.all()
+        assert_allclose(result.params["W"].T, np.broadcast_to(targets, (3, 2, count)), atol=1e-5)

@@ -1,4 +1,4 @@
-"""Pickles of versions 1 (commit 15893da), 2 (2966c9b) and 3 (f689f8d) work, as new ones do."""
+"""Pickles of versions 1 (commit 15893da), 2 (2966c9b), 3 (f689f8d) and 4 (0.4.0) work."""
 
 import pickle
 import pickletools
@@ -82,6 +82,22 @@ def test_version_3():
     assert likelihood.params["rate"] == pytest.approx(0.5) and "high" in repr(likelihood)
     assert_allclose(old["result"].errors["p0"], 0.5**0.5, rtol=1e-4)
     assert old["statuses"] == list(xo.Status)[:11]
+    for name, method in old["methods"].items():
+        assert vars(method).keys() == vars(xo.METHODS[name]).keys()
+    assert_allclose(xo.minimize(rosenbrock, [0, 0], jac=True, bounds=old["bounds"]).x, [0.5, 0.25])
+
+
+def test_version_4():
+    old = pickle.loads((Path(__file__).parent / "data" / "version_4.pickle").read_bytes())
+    tied, both, named = old["tied"], old["experiments"], old["named"]
+    assert tied.t_fitted.shape == (2, 12) and tied.at[1].intervals["half_life"].shape == (2,)
+    half_life, error = xo.propagate(lambda rate: np.log(2) / rate, tied)
+    assert_allclose([half_life, error], [tied.params["half_life"], tied.errors["half_life"]], 1e-4)
+    assert [part.shape for part in both.fun] == [(12,), (6,)] and " and " in repr(both)
+    assert_allclose(named.params["W"], np.eye(2), atol=1e-6)
+    assert type(old["root"]) is xo.RootResult and "1 NO_ROOT" in old["root"].message
+    assert old["root"].root[0] == pytest.approx(2) and old["sparse"].jac.nnz == 300
+    assert old["statuses"] == list(xo.Status)[:12] and "nelder-mead" in old["methods"]
     for name, method in old["methods"].items():
         assert vars(method).keys() == vars(xo.METHODS[name]).keys()
     assert_allclose(xo.minimize(rosenbrock, [0, 0], jac=True, bounds=old["bounds"]).x, [0.5, 0.25])

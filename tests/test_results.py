@@ -208,3 +208,63 @@ def test_bad_input_is_named(fit):
         xo.xarray.from_dataset(xo.xarray.to_dataset(fit).isel(cov_i=[1, 0]))
     with pytest.raises(ValueError, match="library must be one of"):
         xo.tables.to_table(fit, "excel")
+
+
+def test_a_table_keeps_a_datasets_labels(fit):
+    labels = {"well": list("ABC"), "dose": ("well", [1, 10, 100])}
+    maps = xo.xarray.to_dataset(fit, ("well", "plate")).assign_coords(labels)
+    table = xo.tables.to_table(maps.sel(well=["C", "B"]).transpose("plate", ...))
+    assert table.well.tolist() == list("CB" * 4) and table.dose.tolist() == [100, 10] * 4
+    assert table.index_0.tolist() == [0, 0, 1, 1, 2, 2, 3, 3] and "index_1" not in table
+    assert_array_equal(table.slope, fit.params["slope"][[2, 1]].T.ravel())
+    stacked = xo.tables.to_table(maps.assign_coords(plate=range(4)).stack(both=("well", "plate")))
+    assert stacked.plate.tolist() == [0, 1, 2, 3] * 3 and "both" not in stacked
+
+
+def test_a_table_has_each_experiments_scatter_and_yields_to_a_parameters_name():
+    both = xo.curve_fit([line, line], T, [Y[1], Y[1] + np.cos(T)], [1, 1])
+    assert_array_equal(xo.tables.to_table(both).reduced_chi2_1, both.reduced_chi2[:, 1])
+    rows = xr.DataArray(Y[2], {"t": T}, ("well", "t")).to_dataframe("y").reset_index()
+    fits = xo.tables.curve_fit(lambda t, cost, points: cost * t + points, rows, "t", "y", "well")
+    assert_allclose(fits.cost, [8, 9, 10, 11], atol=0.1)
+    assert fits.fit_points.tolist() == [6] * 4 and (fits.fit_cost < 0.1).all()
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The codec `vlen-utf8`")
+def test_a_name_with_slashes_is_kept_by_zarr(tmp_path):
+    names = "a/b", "c\\d"
+    start = dict.fromkeys(names, 0.0)
+    result = xo.minimize(
+        lambda v: sum((v[name] - 1) ** 2 for name in names), start, covariance=True
+    )
+    xo.xarray.to_dataset(result.at[None]).to_zarr(tmp_path / "fit.zarr")
+    back = xo.xarray.from_dataset(xr.open_zarr(tmp_path / "fit.zarr").load())
+    assert back.names == names
+    assert_array_equal(back.stderr[0], result.stderr)
+
+
+def test_a_name_may_be_spelt_with_a_micro_sign():
+    micro = "\N{MICRO SIGN}"
+    model = eval(f"lambda t, {micro}: {micro} * t")  # which Python spells with the Greek letter
+    fit = xo.curve_fit(model, T, 2 * T, {micro: 1}, bounds={micro: (0, 1.5)})
+    assert fit.x.tolist() == [1.5]
+
+
+def test_every_solvers_variables_have_the_same_names_everywhere():
+    squares = np.arange(1.0, 13).reshape(3, 4)
+    roots = xo.root_scalar(lambda x, a: x * x - a, bracket=(0, 9), batch_args=(squares,))
+    assert_allclose(xo.plot.maps(roots).axes[0].images[0].get_array(), np.sqrt(squares))
+    assert xo.plot.maps(roots.at[0, 0]).axes[0].get_title() == "x"
+    cost = lambda x: (np.sum(np.cosh(x), axis=(-2, -1)), np.sinh(x))  # noqa: E731
+    shares = xo.allocate(cost, np.zeros((4, 2, 1)), [[1.0, 1.0]], np.arange(4.0)[:, None])
+    table = xo.tables.to_table(shares)
+    assert list(shares.params) == ["p0", "p1"] and len(xo.plot.maps(shares).axes) == 2
+    assert_allclose([table.p1, shares.params["p1"]], [np.arange(4) / 2] * 2, atol=1e-5)
+    pytest.importorskip("matplotlib.pyplot").close("all")
+
+
+def test_a_legends_labels_stay_text(fit):
+    ax = xo.plot.convergence({"$\\bad{$": fit, "_hidden": fit})
+    ax.figure.canvas.draw()
+    assert [text.get_text().strip() for text in ax.get_legend().texts] == ["$\\bad{$", "_hidden"]
+    pytest.importorskip("matplotlib.pyplot").close("all")

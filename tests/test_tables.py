@@ -145,7 +145,6 @@ def test_next_to_no_rows(fitted, rows):
         ({"fixed": {"rate": "error"}}, ValueError, "'error', which is not constant"),
         ({"t": "label"}, TypeError, "'label', which holds String"),
         ({"model": lambda t, subject: t}, ValueError, "two columns named 'subject'"),
-        ({"model": lambda t, cost: t}, ValueError, "two columns named 'cost'"),
         ({"axis": 0}, TypeError, "axis does not apply"),
     ],
 )

@@ -27,7 +27,7 @@ from ._results.result import FitResult, History, Iterate, Result
 from ._results.roots import RootResult
 from .methods._names import METHODS
 
-__version__ = "0.4.0.dev0"
+__version__ = "0.4.0"
 
 __all__ = [
     "METHODS",

@@ -7,12 +7,15 @@ import numpy as np
 
 from ._arrays import to_host as _to_host
 from ._doors.foreign.calls import adapt as _adapt
+from ._doors.foreign.formulas import Formula as _Formula
 from ._doors.propagate import propagate as _propagate
 from ._engine.status import Status
 from ._problem.curve_data import curve_axes as _curve_axes
 from ._problem.layout import of_entries as _of_entries
 from ._problem.parameters import signature_names as _signature_names
 from ._problem.terms.experiments import one_for_each as _one_for_each
+from ._results.columns import flat_x as _flat_x
+from ._results.columns import names_of as _names_of
 from ._results.datasets import as_result as _as_result
 from ._results.result import Result
 from .methods._base import check_choice as _check_choice
@@ -87,7 +90,9 @@ def convergence(
         if len(table) == 0:
             continue
         low, median, high = np.percentile(table, [10, 50, 90], axis=0)
-        (line,) = ax.plot(median, label=label or f"median of {len(table):,}, and 10% to 90%")
+        text = str(label or f"median of {len(table):,}, and 10% to 90%")
+        # A legend leaves out a label that begins with an underscore.
+        (line,) = ax.plot(median, label=" " * text.startswith("_") + text)
         if len(table) > 1:
             ax.fill_between(range(len(median)), low, high, color=line.get_color(), alpha=0.2, lw=0)
     values = np.concatenate([table.ravel() for table in tables.values()] or [[]])
@@ -98,7 +103,8 @@ def convergence(
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.grid(alpha=0.3)
     if ax.lines and any(label or len(table) > 1 for label, table in tables.items()):
-        ax.legend()
+        for entry in ax.legend().get_texts():
+            entry.set_parse_math(False)
     return ax
 
 
@@ -193,6 +199,7 @@ def fits(
         return _densities(model, t if y is None else y, fit, which, axis)
     _adapt(call := {"model": model})
     if callable(model := call["model"]):
+        model = _of_all(fit, model) if isinstance(model, _Formula) else model
         experiments = [_Curves.of(fit, model, t, y, sigma, sigma_t, data_cov, axis)]
     else:
         given = {"t": t, "y": y, "sigma": sigma, "sigma_t": sigma_t, "data_cov": data_cov}
@@ -208,8 +215,8 @@ def fits(
     for i, (index, number) in enumerate(panels):
         top = figure.add_subplot(grid[2 * (i // columns), i % columns])
         bottom = figure.add_subplot(grid[2 * (i // columns) + 1, i % columns], sharex=top)
-        fields = ("x", "cov", "success", "status")
-        one = Result(**{k: _to_host(fit[k][(*index, ...)]) for k in fields})
+        fields = {name: getattr(fit, name) for name in ("x", "cov", "_root", "success", "status")}
+        one = Result(**{k: _to_host(a[(*index, ...)]) for k, a in fields.items() if a is not None})
         _draw_fit(top, bottom, experiments[number], index, one)
         label = "" if callable(model) else f", experiment {number}"
         top.set_title(_title(fit, index) + label, fontsize="medium")
@@ -255,7 +262,9 @@ class _Curves(NamedTuple):
 
 
 def _of_all(fit: Result, model: Callable[..., Any]) -> Callable[..., Any]:
-    """Return one experiment's model as a function of all the fit's parameters."""
+    """Return a model, which takes parameters by its own order, as a function of all the fit's."""
+    if isinstance(model, _Formula):  # it may name derived parameters that the fit does not have
+        return lambda t, *parameters: model(t, **dict(zip(fit.params, parameters, strict=True)))
     places = [
         list(fit.params).index(name) for name in _signature_names(model, 0) if name in fit.params
     ]
@@ -386,7 +395,7 @@ def maps(fit: Result, names: Sequence[str] | None = None, *, errors: bool = Fals
     >>> xo.plot.maps(fit, ["b"]).axes[0].get_title()
     'b'
     """
-    entries = list((fit := _as_result(fit))._entry_names)
+    entries = list(_names_of(fit := _as_result(fit)))
     names = entries if names is None else [names] if isinstance(names, str) else names
     names = [
         e for name in names for e in [e for e in entries if e.startswith(f"{name}[")] or [name]
@@ -395,14 +404,13 @@ def maps(fit: Result, names: Sequence[str] | None = None, *, errors: bool = Fals
         _check_choice("each name", name, tuple(entries))
     if errors and fit.stderr is None:
         raise AttributeError("only the result of a fit, or of covariance=True, has errors")
-    sources = {"{}": fit.x} | ({"error of {}": fit.stderr} if errors else {})
+    sources = {"{}": _flat_x(fit)} | ({"error of {}": fit.stderr} if errors else {})
     good, figure = _to_host(fit.success), _figure((3.3 * len(names), 2.8 * len(sources)))
     grid = figure.subplots(len(sources), len(names), squeeze=False)
     for row, (title, source) in zip(grid, sources.items(), strict=True):
         for ax, name in zip(row, names, strict=True):
-            values = np.ma.masked_invalid(
-                np.where(good, _to_host(source[..., entries.index(name)]), np.nan)
-            )
+            values = np.where(good, _to_host(source[..., entries.index(name)]), np.nan)
+            values = np.ma.masked_invalid(np.atleast_1d(values))
             shown = values.compressed()
             low, high = np.percentile(shown, [1, 99]) if shown.size else (0, 1)
             if values.ndim == 2:

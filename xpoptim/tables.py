@@ -10,7 +10,8 @@ from ._doors._door import described as _described
 from ._doors.curve_fit import curve_fit as _curve_fit
 from ._doors.maximum_likelihood import maximum_likelihood as _maximum_likelihood
 from ._engine.status import Status as _Status
-from ._results.columns import columns_of as _columns_of
+from ._results.columns import entry_columns as _entry_columns
+from ._results.columns import free_name as _free_name
 from ._results.result import Result as _Result
 from ._results.tables import to_table
 from ._steps.driver import drive_together as _drive_together
@@ -69,7 +70,7 @@ def curve_fit(
         Of the same library, with a row for each group, sorted by key with missing keys last. Its
         columns are the keys, `points`, each parameter, `<name>_stderr`, `success`, `status`,
         `reduced_chi2`, `cost`, `aic` and `bic`; with `intervals`, also `<name>_low` and
-        `<name>_high`.
+        `<name>_high`. A field whose name a key or a parameter has taken gets `fit_` before it.
 
     Examples
     --------
@@ -191,16 +192,21 @@ class _Grouped:
         `others` are the fields that are wanted besides the parameters'.
         """
         blank, size = door(**call(*_NO_GROUPS)), len(self.groups.sizes)  # which checks the options
-        fields = [name for name, _ in _columns_of(blank, others)]
-        names = [*self._keys, "points", *fields]
+        entries = [name for name, _ in _entry_columns(blank)]
+        names = [*self._keys, *entries]
         if clash := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"the result would have two columns named {clash[0]!r}; rename one")
-        columns = {"points": self.groups.sizes} | {name: np.full(size, np.nan) for name in fields}
+        named = {field: _free_name(field, names) for field in ("points", *others)}
+        columns = {named["points"]: self.groups.sizes}
+        columns |= {
+            name: np.full(size, np.nan) for name in (*entries, *(named[field] for field in others))
+        }
         statuses = np.where(self.groups.sizes, _Status.UNFINISHED.value, _Status.SKIPPED.value)
-        columns |= {"status": statuses.astype(blank.status.dtype), "success": np.zeros(size, bool)}
+        columns[named["status"]] = statuses.astype(blank.status.dtype)
+        columns[named["success"]] = np.zeros(size, bool)
         try:
             for chosen, fit in self._fits(door, call):
-                for name, values in _columns_of(fit, others):
+                for name, values in (*_entry_columns(fit), *((named[f], fit[f]) for f in others)):
                     columns[name][chosen] = values
         except BaseException as error:
             error.partial_result = self._as_table(columns)  # type: ignore[attr-defined]

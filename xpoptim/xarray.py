@@ -165,6 +165,11 @@ class _Labels:
 
     def __init__(self, data: Sequence[Any], dim: Any, options: Mapping[str, Any]) -> None:
         for array in data or [data]:
+            if isinstance(array, list):
+                raise TypeError(
+                    "data must be one DataArray; fit several experiments by xo.curve_fit, and "
+                    "label the result by xo.xarray.to_dataset"
+                )
             if not isinstance(array, xr.DataArray):
                 raise TypeError(f"data must be a DataArray, but got {type(array).__name__}")
         whole = xr.broadcast(*data)[0] if len(data) > 1 else data[0]

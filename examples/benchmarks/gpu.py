@@ -21,6 +21,7 @@ sys.path.insert(1, str(Path(__file__).parents[2]))
 import cuda_peers
 import fit_peers
 import kernels
+import launches
 import numpy as np
 import sizes
 from harness import parser
@@ -33,11 +34,11 @@ SPECTRA = {  # peaks, points, and the numbers of curves
     "5 parameters": (1, 100, [100, 100_000]),
     "one long curve": (1, 2_000_000, [1]),
 }
-LARGE = {"lbfgs": 100_000, "cg": 100_000}  # the variables of one problem
+STEPS = [name for name in launches.NAMES if name not in ("a fit", "minimize")]
 COUNTS = {  # in the order in which they are run, which has those with a peer first
     **{f"{name} fit": [1000, 1_000_000] for name in fit_peers.BY_HAND},
     **{name: counts for name, (_, _, counts) in SPECTRA.items()},
-    **{name: [1] for name in LARGE},
+    **{name: [1 if name in launches.LARGE else 10_000] for name in STEPS},
 }
 COUNTS |= {name: [10_000] for name in kernels.NAMES if name not in COUNTS}
 QUICK = {"rosen2": [8], "decay fit": [8]}
@@ -62,18 +63,13 @@ def fit_of(name, count):
 
 def solver(name, count, xp):
     """Return a function that solves a workload with the defaults, on arrays of `xp`."""
-    if name in LARGE:
-        rest, x0 = np.random.default_rng(0).normal(size=LARGE[name]), xp.zeros(LARGE[name])
-        return lambda: xo.minimize(chain, x0, args=(rest,), method=name, gtol=1e-6)
+    if name in STEPS:
+        return launches.calls(10_000 if name in launches.LARGE else count, xp)[name]
     if (fit := fit_of(name, count)) is None:
         return kernels.solver(name, count, xp)
     factory, t, y, p0 = fit
     model, y, p0 = factory(np), xp.asarray(y), xp.asarray(p0) if p0.ndim > 1 else p0
     return lambda: xo.curve_fit(model, t, y, p0)
-
-
-def chain(x, rest):
-    return np.sum(np.cosh(x - rest)) + 30 * np.sum(np.diff(x) ** 2)
 
 
 def seconds(run, wait=lambda: None, budget=1.0):
@@ -87,9 +83,18 @@ def seconds(run, wait=lambda: None, budget=1.0):
     return float(np.median(times)), output
 
 
-def outcome(result):
-    value = result.fun if result.cost is None else result.cost
-    return [a.get() if hasattr(a, "get") else a for a in (result.success, value, result.x)]
+def agreement(ours, cpus):
+    """Return the share of the problems with the same verdict, value, errors and intervals."""
+    solved, field = cpus.success, "fun" if cpus.cost is None else "cost"
+    pairs = [(ours[field], cpus[field], 1e-3)]
+    pairs += [] if cpus.stderr is None else [(ours.stderr, cpus.stderr, 0.02)]
+    for name, ends in (cpus.intervals or {}).items():
+        pairs.append((ours.intervals[name], ends, 1e-3))
+    is_close = [
+        np.isclose(one.get(), other, rtol=share).reshape(*solved.shape, -1).all(axis=-1)
+        for one, other, share in pairs
+    ]
+    return float(np.mean((ours.success.get() == solved) & (np.all(is_close, axis=0) | ~solved)))
 
 
 def measured(name, count, cupy, budget):
@@ -98,9 +103,7 @@ def measured(name, count, cupy, budget):
     first, result = seconds(solve, wait, 1e-9)
     yield {"first": first} | ({} if result.compiled else {"note": result.why_not_compiled})
     on_cpu = solver(name, count, np)
-    (solved, values, x), (expected, theirs, _) = outcome(result), outcome(on_cpu())
-    is_same = (solved == expected) & (np.isclose(values, theirs, rtol=1e-3) | ~expected)
-    yield {"agree": float(np.mean(is_same))}
+    yield {"agree": agreement(result, on_cpu())}
     yield {"ours": seconds(solve, wait, budget)[0]}
     yield {"cpu": seconds(on_cpu, budget=budget)[0]}
     if name in SPECTRA:
@@ -109,7 +112,7 @@ def measured(name, count, cupy, budget):
         peer = cuda_peers.by_thread(cupy, kernels.FITS[name], *fit_of(name, count)[1:])
     else:
         return
-    if np.median(abs(peer().get() - x) / result.stderr.get()) > 0.1:
+    if np.median(abs(peer().get() - result.x.get()) / result.stderr.get()) > 0.1:
         yield {"note": "the peer's answers are not ours"}
     yield {"peer": seconds(peer, wait, budget)[0]}
 

@@ -25,7 +25,7 @@ guarded_side = None
 # Of the threads and blocks of our kernels: 0 is forwards, 1 backwards, and any other a shuffle.
 order = 0
 
-_OURS, _TO_HOST = re.compile(r"kernel|rounds|stage\d+"), 2
+_OURS, _TO_HOST = re.compile(r"kernel|rounds|one_pass|stage\d+"), 2
 _LEAST_ADDRESS = 1 << 40  # any smaller argument is a number
 # By CUDA's numbers: threads in a block and along x, blocks, shared memory, the warp,
 # multiprocessors, and the compute capability.

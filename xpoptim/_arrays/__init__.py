@@ -6,14 +6,17 @@ from .intake import (
     ComplexError,
     choose_backend,
     has_mask,
+    host_backend,
     in_unit,
     is_array,
     is_lazy,
     is_on_gpu,
+    record_on_host,
     to_backend,
     to_host,
     unit_of,
 )
+from .one_pass import one_pass
 from .precision import HALF_PRECISION, EpsPower
 from .records import Divisible, leaves, map_arrays, rebuilt, sliced
 
@@ -28,13 +31,16 @@ __all__ = [
     "EpsPower",
     "choose_backend",
     "has_mask",
+    "host_backend",
     "in_unit",
     "is_array",
     "is_lazy",
     "is_on_gpu",
     "leaves",
     "map_arrays",
+    "one_pass",
     "rebuilt",
+    "record_on_host",
     "sliced",
     "to_backend",
     "to_host",

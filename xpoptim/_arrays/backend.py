@@ -85,6 +85,10 @@ class Backend:
         rows = max(1, self.tile_bytes() // peak_bytes)
         return rows, rows
 
+    def entries_at_once(self) -> int:
+        """Return how many entries of the data a step should work on in one operation."""
+        return 2**16  # which stay in a processor's cache
+
     def most_eigenproblems(self, n: int) -> float:
         """Return the largest stack of n x n matrices that `eigh` may be given."""
         return math.inf
@@ -244,6 +248,16 @@ class Backend:
         matrix = self.add_squares(matrix, scale, plus, minus)
         return matrix, self.matvec(self.unpacked(matrix), vector)
 
+    def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
+        """Return what the library's `eigh` does, with a large stack done in parts."""
+        n, count = matrix.shape[-1], math.prod(matrix.shape[:-2])
+        if count <= (most := self.most_eigenproblems(n)):
+            return tuple(self.linalg.eigh(matrix))
+        stack, most = self.reshape(matrix, (count, n, n)), int(most)
+        parts = [tuple(self.linalg.eigh(stack[i : i + most, ...])) for i in range(0, count, most)]
+        values, vectors = self.join_rows(parts)
+        return self.reshape(values, matrix.shape[:-1]), self.reshape(vectors, matrix.shape)
+
     def clamp(self, array: Array, lower: Array, upper: Array) -> Array:
         """Limit values to a range, as `clip` does. On CuPy, `clip` would make the host wait."""
         return self.minimum(self.maximum(array, lower), upper)
@@ -266,6 +280,10 @@ class Backend:
     def gather(self, array: Array, positions: Array) -> Array:
         """Return rows of the user's data, in whatever memory order suits those."""
         return self.take(array, positions, axis=0)
+
+    def gather_rows(self, record: Record, positions: Array) -> Record:
+        """Do as `gather` does, for each array of a record."""
+        return map_arrays(lambda array: self.gather(array, positions), record)
 
     def _take(self, array: Array, positions: Array) -> Array:
         return self.take(array, positions, axis=0)
@@ -293,6 +311,19 @@ class Backend:
         places = self.minimum(self.searchsorted(ordered, target), positions.shape[0] - 1)
         source = self.take(rows, self.take(order, places), axis=0)
         return self.choose(self.take(ordered, places) == target, source, array)
+
+    def put_record(
+        self, record: Record, positions: Array, rows: Record, marks: Array = None
+    ) -> Record:
+        """Do as `put_rows` does, for each array of a record; with `marks`, only for those rows."""
+
+        def put(array: Array, new: Array) -> Array:
+            if marks is not None:
+                is_new = marks[(..., *[None] * (new.ndim - 1))]
+                new = self.where(is_new, new, self.gather(array, positions))
+            return self.put_rows(array, positions, new)
+
+        return map_arrays(put, record, rows)
 
     def write_slot(self, store: Array, slot: Array, value: Array, mask: Array) -> Array:
         """Set store[i, slot[i]] = value[i] where mask[i], in place where the library allows."""
@@ -342,10 +373,12 @@ class Backend:
         if positions.shape[0] == mask.shape[0]:
             return function(*inputs)
 
-        def scatter(target: Array, rows: Array) -> Array:
-            return self.put_rows(self.own(target), positions, rows)
+        rows = function(*self.take_rows(inputs, positions))
+        return self.put_record(map_arrays(self.own, otherwise), positions, rows)
 
-        return map_arrays(scatter, otherwise, function(*self.take_rows(inputs, positions)))
+    def in_one_pass(self, function: Callable[..., Record], *inputs: Any) -> Record:
+        """Return `function(xp, *inputs)`, for a function that is marked as `one_pass`."""
+        return function(self, *inputs)
 
     # Control flow that a kernel can follow too
 

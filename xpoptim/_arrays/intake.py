@@ -7,9 +7,11 @@ import array_api_compat as compat
 import numpy as np
 import numpy.ma  # now, as a child that is forked during a later import would wait for ever
 
-from .backend import Array, Backend
+from .backend import Array, Backend, Record
+from .gathering import rows_on_host
 from .numpy_backend import NumPyBackend
 from .other_backends import CuPyBackend, JaxBackend, TorchBackend
+from .records import leaves, map_arrays, rebuilt
 
 # For a message, by the kind of dtype.
 TIMES = {
@@ -187,6 +189,19 @@ def to_host(array: Array) -> Any:
         # Before NumPy 2.1, DLPack refuses what is read-only, as a broadcast array is.
         return np.from_dlpack(array.__array_namespace__().asarray(array, copy=True))
     return np.asarray(array)
+
+
+def record_on_host(record: Record) -> Record:
+    """Return a record's arrays as NumPy's. For a GPU's the host waits only once."""
+    arrays = leaves(record)
+    if not all(map(is_on_gpu, arrays)):
+        return map_arrays(to_host, record)
+    return rebuilt(record, rows_on_host({i: (a, None) for i, a in enumerate(arrays)}).values())
+
+
+def host_backend(xp: Backend) -> Backend:
+    """Return NumPy's back end in the precision of another."""
+    return NumPyBackend("cpu", np.dtype(f"f{xp.itemsize}"))
 
 
 def host_copy(array: Array, given: Any) -> Any:

@@ -5,8 +5,6 @@ failed routine left behind. So bad members are replaced before a call, and resul
 after it.
 """
 
-import math
-
 import numpy as np
 
 from .backend import Array, Backend
@@ -67,21 +65,11 @@ def eigh(xp: Backend, matrix: Array) -> tuple[Array, Array, Array]:
     The other members get those of the identity.
     """
     matrix, sound = _sanitised(xp, matrix)
-    values, vectors = _eigh_in_parts(xp, matrix)
+    values, vectors = xp.eigenpairs(matrix)
     error = xp.max(xp.abs(from_eigen(values, vectors) - matrix), axis=(-2, -1))
     sound = sound & (error <= HALF_PRECISION(xp) * xp.max(xp.abs(matrix), axis=(-2, -1)))
     values = xp.where(sound[..., None], values, 1.0)
     return values, xp.where(sound[..., None, None], vectors, xp.eye(matrix.shape[-1])), sound
-
-
-def _eigh_in_parts(xp: Backend, matrix: Array) -> tuple[Array, Array]:
-    n, count = matrix.shape[-1], math.prod(matrix.shape[:-2])
-    if count <= (most := xp.most_eigenproblems(n)):
-        return tuple(xp.linalg.eigh(matrix))
-    stack, most = xp.reshape(matrix, (count, n, n)), int(most)
-    parts = [tuple(xp.linalg.eigh(stack[i : i + most, ...])) for i in range(0, count, most)]
-    values, vectors = xp.join_rows(parts)
-    return xp.reshape(values, matrix.shape[:-1]), xp.reshape(vectors, matrix.shape)
 
 
 def from_eigen(values: Array, vectors: Array) -> Array:

@@ -13,7 +13,7 @@ from .narrow import NarrowBackend
 from .records import map_arrays
 
 # Empirical: examples/benchmarks/batch.py is sensitive to each.
-_MOST_NARROW_VARIABLES = 16  # beyond this, BLAS beats a batch axis that is fastest in memory
+MOST_NARROW_VARIABLES = 16  # beyond this, BLAS beats a batch axis that is fastest in memory
 _LONGEST_NARROW_AXIS = 32  # the same, for any one array's last axis
 _FEW_COLUMNS = 6  # up to this, starting BLAS costs more than a product
 _TILE_BYTES = 9 * 2**20  # trades a round's fixed cost against overflowing the cache
@@ -44,7 +44,7 @@ class NumPyBackend(Backend):
 
     def tuned(self, n: int) -> Backend:
         # The choice depends on n alone, so that rounding does not depend on the tile.
-        return NarrowNumPyBackend(self.device, self.dtype) if n <= _MOST_NARROW_VARIABLES else self
+        return NarrowNumPyBackend(self.device, self.dtype) if n <= MOST_NARROW_VARIABLES else self
 
     def in_double(self) -> Backend:
         return type(self)(self.device, np.dtype(float))

@@ -42,6 +42,10 @@ class CuPyBackend(_ScatteringBackend):
     def tile_bytes(self) -> int:
         return int(self.memory()) // 4
 
+    def entries_at_once(self) -> int:
+        # Each operation has a high fixed cost. A step may hold some hundreds of floats for each.
+        return min(max(self.tile_bytes() // 4096, super().entries_at_once()), 2**22)
+
     def most_eigenproblems(self, n: int) -> float:
         # cuSOLVER is reported to need a thousand elements of workspace for each small matrix, and
         # to fail from two million. The workspace gets a sixteenth of the free memory.

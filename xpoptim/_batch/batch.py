@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Backend, to_host
+from .._arrays import Array, Backend
 
 
 def padded_lead(
@@ -44,7 +44,7 @@ class PerProblem:
         lead = tuple(array.shape[: array.ndim - core_ndim])
         padded = padded_lead(name, tuple(array.shape), lead, batch_shape)
         self._xp, self._lead, self._batch_shape = xp, padded, batch_shape
-        self._real = real
+        self.is_real = real
         self._taken: Array = None  # the problems that it serves, if not the batch's in order
         self.core: tuple[int, ...] = tuple(array.shape[len(lead) :])
         self.array = xp.reshape(array, (math.prod(lead), *self.core))
@@ -52,7 +52,7 @@ class PerProblem:
     @property
     def dtype(self) -> Any:
         """The dtype of its rows."""
-        return self._xp.dtype if self._real else self.array.dtype
+        return self._xp.dtype if self.is_real else self.array.dtype
 
     @property
     def is_whole(self) -> bool:
@@ -65,17 +65,11 @@ class PerProblem:
         other._taken = index if self._taken is None else self._xp.take(self._taken, index)
         return other
 
-    def on_host(self, xp: Backend, index: Array) -> "PerProblem":
-        """Return a copy in NumPy's back end, for a flat batch of these problems."""
-        is_common = self.array.shape[0] == 1
-        rows = self.array if is_common else self._xp.gather(self.array, self.sources(index))
-        return PerProblem(xp, "", to_host(rows), (index.shape[0],), len(self.core), real=self._real)
-
     def holding(self, array: Array) -> "PerProblem":
         """Return one that holds other values for the same rows."""
         core = tuple(array.shape[1:])
         array = self._xp.reshape(array, (*self._lead, *core))
-        other = PerProblem(self._xp, "", array, self._batch_shape, len(core), real=self._real)
+        other = PerProblem(self._xp, "", array, self._batch_shape, len(core), real=self.is_real)
         return other if self._taken is None else other.taken(self._taken)
 
     def rows(self, index: Array) -> Array:
@@ -84,7 +78,7 @@ class PerProblem:
         return self._converted(self._xp.gather(self.array, self.sources(index)))
 
     def _converted(self, rows: Array) -> Array:
-        return self._xp.real_numbers(rows) if self._real else rows
+        return self._xp.real_numbers(rows) if self.is_real else rows
 
     def sources(self, index: Array) -> Array:
         """Return the numbers of the rows of `array` that belong to these problems."""
@@ -119,6 +113,8 @@ class Batch:
     # A projector, or its diagonal, onto the directions in which x may move, if not all.
     subspace: PerProblem | None = None
     padding: Array | None = None  # (n,) mask of the entries that only fill out blocks
+    # Its functions are all compiled for a device, where a wait costs more than a needless row.
+    carries_idle_rows: bool = False
     call_rows: int = 1  # the most rows in one call of the user's function
     # The engine silences floating-point warnings; the user's code runs under their settings.
     user_errstate: Any = field(default_factory=np.geterr)
@@ -133,6 +129,11 @@ class Batch:
     @property
     def n(self) -> int:
         return self.start.core[0]
+
+    @property
+    def calls_one_by_one(self) -> bool:
+        """Whether each row costs a call, so that none is evaluated without need."""
+        return self.row_by_row and not self.carries_idle_rows
 
     @property
     def is_alone(self) -> bool:

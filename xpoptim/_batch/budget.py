@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Self
 
-from .._arrays import Array, Backend
+from .._arrays import Array, Backend, one_pass
 
 
 class Budget(NamedTuple):
@@ -28,13 +28,8 @@ class Budget(NamedTuple):
         return wanted if self.limit is None else wanted & (self.nfev + cost <= self.limit)
 
     def charged(self, xp: Backend, mask: Array, cost: Array, derivatives: Array = None) -> Self:
-        count = xp.integers(mask)
-
-        def times(number: Array) -> Array:
-            return count if isinstance(number, int) and number == 1 else count * number
-
-        njev = self.njev if derivatives is None else self.njev + times(derivatives)
-        return type(self)(self.nfev + times(cost), njev, self.limit, self.exhausted)
+        nfev, njev = _added(xp, self.nfev, self.njev, mask, cost, derivatives)
+        return type(self)(nfev, njev, self.limit, self.exhausted)
 
     def spend(
         self, xp: Backend, wanted: Array, cost: Array, derivatives: Array = None
@@ -49,3 +44,15 @@ class Budget(NamedTuple):
     def refused(self, mask: Array) -> Array:
         """Keep the marks of those rows that were refused an evaluation."""
         return mask & (False if self.exhausted is None else self.exhausted)
+
+
+@one_pass
+def _added(
+    xp: Backend, nfev: Array, njev: Array, mask: Array, cost: Array, derivatives: Array
+) -> tuple[Array, Array]:
+    count = xp.integers(mask)
+
+    def times(number: Array) -> Array:
+        return count if isinstance(number, int) and number == 1 else count * number
+
+    return nfev + times(cost), njev if derivatives is None else njev + times(derivatives)

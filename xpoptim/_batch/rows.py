@@ -105,7 +105,7 @@ class Rows(Divisible):
 
         A vectorised function may be given the other rows too, so their inputs must be harmless.
         """
-        only = self.batch.row_by_row
+        only = self.batch.calls_one_by_one
         return self.xp.on_rows(mask, function, (self, *inputs), otherwise, only=only)
 
     @property

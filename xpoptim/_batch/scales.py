@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
-from .._arrays import HALF_PRECISION, Array, Backend, EpsPower
+from .._arrays import HALF_PRECISION, Array, Backend, EpsPower, one_pass
 from .region import Region
 
 # A variable that goes to zero is resolved to this share of its typical size, times `xtol`. With
@@ -25,9 +25,8 @@ class Scales:
     @classmethod
     def of(cls, region: Region, asked: Array, x_scale: Array | None) -> Self:
         """Make the scales from the start as the caller gave it."""
-        xp, start = region.xp, region.inside(asked)
-        typical = _typical(region, asked, start) if x_scale is None else x_scale
-        return cls(xp=xp, start=start, typical=typical, smallest=_SMALLEST_SCALE(xp) * typical)
+        start, typical, smallest = _from_start(region.xp, region, asked, x_scale)
+        return cls(xp=region.xp, start=start, typical=typical, smallest=smallest)
 
     def for_accuracy(self, x: Array) -> Array:
         """Return what relative accuracy refers to: |x|, with a floor where x goes to zero."""
@@ -57,6 +56,15 @@ class Scales:
     def _factor_for(self, travel: Array) -> Array:
         least = min(1.0, _SMALLEST_OFFSET_FACTOR(self.xp))
         return self.xp.clamp(_OFFSET_TRAVELS * travel, least, 1.0)
+
+
+@one_pass
+def _from_start(
+    xp: Backend, region: Region, asked: Array, x_scale: Array | None
+) -> tuple[Array, Array, Array]:
+    start = region.inside(asked)
+    typical = _typical(region, asked, start) if x_scale is None else x_scale
+    return start, typical, _SMALLEST_SCALE(xp) * typical
 
 
 def _typical(region: Region, asked: Array, start: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from .._arrays import Array
 from .._batch.rows import Rows
-from .independence import ROW_ROUNDING, NotVectorizedError
+from .independence import ROW_ROUNDING, NotVectorizedError, mixes_rows
 
 
 class Calling(NamedTuple):
@@ -48,7 +48,7 @@ def probe(
             call = function.each if rows.batch.row_by_row else function.together
             returned += [call(piece, points[span, ...]) for span, piece in part.pieces]
         except Exception as error:  # it is kept in the verdict, and raised if the call is needed
-            return _diagnosed(
+            return diagnosed(
                 function, Rows(rows.batch, rows.index[:1]), x[:1, ...], error, part.k
             ), None
     outputs = xp.join_rows(returned)
@@ -66,6 +66,15 @@ def probe(
     return Calling(None, True if part.k > 1 else None), outputs
 
 
+def is_for_one_problem(function: Probed, rows: Rows, x: Array) -> bool:
+    """Tell whether a function that may take rows refuses them, or mixes them, but takes one."""
+    calling, outputs = probe(function, rows, x)
+    if outputs is None or calling.takes_one is not None:
+        return bool(calling.takes_one)
+    mixes = mixes_rows(lambda *at: function.together(*at)[0], rows, x, outputs[0])
+    return bool(mixes) and _accepts(function.each, rows, x[:1, ...])
+
+
 def _accepts(call: Callable[[Rows, Array], object], rows: Rows, x: Array) -> bool:
     try:
         call(rows, rows.xp.broadcast_to(x, (rows.k, x.shape[1])))
@@ -74,7 +83,7 @@ def _accepts(call: Callable[[Rows, Array], object], rows: Rows, x: Array) -> boo
     return True
 
 
-def _diagnosed(function: Probed, row: Rows, x: Array, error: Exception, count: int) -> Calling:
+def diagnosed(function: Probed, row: Rows, x: Array, error: Exception, count: int) -> Calling:
     """Tell the two common mistakes from a function's own error, by what it does accept."""
     batch = row.batch
     counts = [k for k in (1, 2, 3) if k <= batch.call_rows]

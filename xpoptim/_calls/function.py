@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import Array, Backend, to_backend
 from .._batch.batch import Batch, PerProblem
 from .._batch.rows import Rows
-from .calling import Calling, probe
+from .calling import Calling, diagnosed, probe
 from .independence import CHECKED_CALLS, NotVectorizedError, mixes_rows
 
 
@@ -125,7 +125,14 @@ class Function:
             self.calling, outputs = probe(self, rows, x)
         if self.calling.error is not None:
             raise self.calling.error
-        outputs = outputs or self._call_pieces(rows, x)
+        try:
+            outputs = outputs or self._call_pieces(rows, x)
+        except (ValueError, IndexError) as error:
+            # A function of one problem may have broadcast by accident for the rows of the probe.
+            calling = diagnosed(self, Rows(rows.batch, rows.index[:1]), x[:1, ...], error, rows.k)
+            if calling.takes_one and calling.error is not None:
+                raise calling.error from error
+            raise
         if self._checks_rows and min(rows.k, rows.batch.call_rows) > 1 and x.dtype == xp.dtype:
             self._calls += 1
             if self._calls in CHECKED_CALLS:

@@ -14,12 +14,13 @@ from .._arrays import Array, Backend, EpsPower, choose_backend, is_lazy, to_back
 from .._batch.rows import Rows
 from .._calls.calling import probe
 from .._calls.function import Function, Output
+from .._objectives.fitting.square_roots import root_of
 from .._problem.layout import of_entries
 from .._problem.options import Options
 from .._problem.setup import make_batch
 from .._results.datasets import as_result
 from .._results.result import Result
-from .._solve.traced_slopes import traced_slopes
+from .._solve.derived_quantities import compiled_or_called, traced_slopes
 
 # A central difference over this share of a standard error misses a part in a million of an f that
 # bends within one.
@@ -32,7 +33,6 @@ _PROBE = EpsPower(0.5, 100.0)  # of an undetermined parameter: far above roundin
 # A smooth slope is steady to far less than 1% over a move that is longer by this odd factor. Any
 # other is taken over half an error, which spans many steps of a function that is of any use.
 _LONGER, _STEADY, _WIDE = 3.7, 0.01, 0.5
-_SAME_COVARIANCE = 0.02  # in the correlations; the root has the bias of its damping
 
 _Evaluate = Callable[[Array], Array]
 
@@ -72,7 +72,7 @@ def propagate(f: Callable[..., Any], fit: Any, batch_args: Any = ()) -> tuple[Ar
     if not isinstance(fit := as_result(fit), Result) or fit.cov is None:
         raise TypeError("fit must be a result that has a cov: of a fit, or of covariance=True")
     data = Options.of("propagate", {"batch_args": batch_args}).batch_args
-    f = _by_name(f, list(fit.params) if fit.names else [], len(data))
+    f = _by_name(f, list(fit.params), len(data))
     if fit._shapes is not None:
         like = fit.x._meta if is_lazy(fit.x) else fit.x
         f = partial(of_entries(partial(_without_data, f), fit._shapes, like), None)
@@ -132,7 +132,7 @@ def _propagate(
             index = xp.where(good, index, xp.nonzero(good)[0][:1])
             x = xp.take(x, index, axis=0)
         rows = Rows(replace(batch, call_rows=batch.size + 2 * n), index)
-        core, evaluate = _way_of_calling(f, rows, x)
+        core, evaluate = compiled_or_called(f, rows, x, _way_of_calling)
         values, cov = evaluate(x), xp.where(good[:, None, None], cov, 0.0)
         errors = _errors(xp, x, cov, root, partial(_slopes, f, rows, evaluate, x, values))
         value, error = (
@@ -150,7 +150,7 @@ def _errors(
     Each column of the root is a move of one standard error, along which `f` has one slope.
     """
     n, known = x.shape[1], xp.isfinite(xp.diagonal(cov))
-    root = _root(xp, xp.where(known[:, :, None] & known[:, None, :], cov, 0.0), packed)
+    root = root_of(xp, cov, packed)
     moves = [root[..., j] for j in range(n)]
     grains = xp.ratio(xp.eps * xp.abs(x), xp.abs(xp.diagonal(root)))
     balanced = xp.clamp(_BALANCE * xp.largest(grains) ** (1 / 3), _SHARE + 0 * grains[:, 0], 1.0)
@@ -164,25 +164,6 @@ def _errors(
     for change in along[n:]:
         error = xp.where(change != 0, math.inf, error)
     return error
-
-
-def _root(xp: Backend, cov: Array, packed: Array) -> Array:
-    """Return a triangular root of `cov`: the fit's, unless there is none or `cov` was changed."""
-    (k, n, _), spread = cov.shape, xp.sqrt(xp.diagonal(cov))
-    columns, rest = [], cov
-    for j in range(n):  # Cholesky's, without the pivots that are only rounding
-        pivot = rest[:, j, j : j + 1]
-        is_real = pivot > xp.eps * cov[:, j, j : j + 1]
-        columns.append(xp.where(is_real & (spread > 0), rest[..., j] / xp.sqrt(pivot), 0.0))
-        rest = rest - xp.outer(columns[-1], columns[-1])
-    afresh = xp.stack(columns, axis=-1)
-    if packed is None or math.prod(packed.shape) != k * n * (n + 1) // 2:
-        return afresh
-    root = xp.from_upper_triangle(xp.reshape(xp.convert(packed), (k, n * (n + 1) // 2)))
-    root = xp.where(spread[..., None] > 0, root, 0.0)
-    root = root * xp.max(xp.ratio(spread, xp.norm(root)), axis=-1)[:, None, None]
-    agrees = xp.abs(root @ root.mT - cov) <= _SAME_COVARIANCE * xp.outer(spread, spread)
-    return xp.where(xp.all(agrees, axis=(-2, -1))[:, None, None], root, afresh)
 
 
 def _slopes(

@@ -21,7 +21,7 @@ class Structure(NamedTuple):
 
     rank: int
     # The part of the change in the gradient that the block diagonal of the Hessian causes.
-    change: Callable[[Point, Point], Array]
+    change: Callable[[Backend, Point, Point], Array]
     hess: Function | None
 
 
@@ -58,7 +58,7 @@ class SeparableObjective(_OfSeveral):
             x, value + coupled, separable + gradient, terms=BlockTerms(separable)
         ), self._points
 
-    def block_change(self, old: Point, new: Point) -> Array:
+    def block_change(self, xp: Backend, old: Point, new: Point) -> Array:
         return new.terms.separable - old.terms.separable
 
 
@@ -101,7 +101,7 @@ class ControlObjective(_OfSeveral):
         )
 
     def footprint(self) -> Footprint:
-        return Footprint(self._r * (self.batch.n + 2 * self._steps))
+        return Footprint(self._r * (self.batch.n + 3 * self._steps))
 
     def evaluate(
         self,
@@ -120,25 +120,26 @@ class ControlObjective(_OfSeveral):
             drives, jacobian = xp.matvec(self._drive, rows.shaped(x)), None
         inputs = xp.concat([rows.of(self._state0), xp.reshape(drives, (rows.k, -1))], axis=-1)
         terminal, last_costate = self._terminal_cost(rows, inputs @ self._transitions.mT)
-        adjoint = BlockTerms(stage_gradient, jacobian, last_costate)
-        return Point(
-            x, value + terminal, self._gradient(adjoint), terms=adjoint, outputs=(drives,)
-        ), self._points
+        costates, terms = (
+            self._costates(last_costate)[:, 1:, :],
+            BlockTerms(stage_gradient, last_costate),
+        )
+        gradient = _gradient(
+            xp, stage_gradient, costates, self._drive if jacobian is None else jacobian
+        )
+        if jacobian is not None:
+            terms = terms._replace(drive_jacobian=jacobian, costates=xp.own(costates))
+        return Point(x, value + terminal, gradient, terms=terms, outputs=(drives,)), self._points
 
     def _costates(self, last: Array) -> Array:
         return self.xp.reshape(last @ self._transitions, (-1, self._steps + 1, self._r))
 
-    def _gradient(self, adjoint: BlockTerms) -> Array:
-        """Return L + F lambda, (37)."""
-        jacobian = self._drive if adjoint.drive_jacobian is None else adjoint.drive_jacobian
-        pulled = self.xp.vecmat(self._costates(adjoint.last_costate)[:, 1:, :], jacobian)
-        return adjoint.separable + self.xp.reshape(pulled, adjoint.separable.shape)
-
-    def block_change(self, old: Point, new: Point) -> Array:
+    def block_change(self, xp: Backend, old: Point, new: Point) -> Array:
         """Return the change in the gradient with the costates held at their new values, (39)."""
-        return new.gradient - self._gradient(
-            old.terms._replace(last_costate=new.terms.last_costate)
-        )
+        was, now = old.terms, new.terms
+        if now.costates is None:
+            return now.separable - was.separable
+        return new.gradient - _gradient(xp, was.separable, now.costates, was.drive_jacobian)
 
     def report(self, rows: Rows, point: Point, context: Any) -> dict[str, Array]:
         xp, first = self.xp, rows.of(self._state0)[:, None, :]
@@ -150,6 +151,11 @@ class ControlObjective(_OfSeveral):
     def blank_report(self) -> dict[str, tuple[int, ...]]:
         path = (self._steps + 1, self._r)
         return super().blank_report() | {"states": path, "costates": path}
+
+
+def _gradient(xp: Backend, of_stages: Array, costates: Array, jacobian: Array) -> Array:
+    """Return L + F lambda, (37)."""
+    return of_stages + xp.reshape(xp.vecmat(costates, jacobian), of_stages.shape)
 
 
 def _scan(xp: Backend, matrices: Array, offsets: Array | None) -> tuple[Array, Array]:

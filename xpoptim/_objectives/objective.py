@@ -19,8 +19,10 @@ class BlockTerms(NamedTuple):
     """What the gradient of an objective in blocks is made of."""
 
     separable: Array  # the gradient of the sum over the blocks
-    drive_jacobian: Array | None = None  # of a control problem, unless it is constant
+    # Of a control problem. Unless its drive is linear: that drive's Jacobian, and its costates.
     last_costate: Array | None = None
+    drive_jacobian: Array | None = None
+    costates: Array | None = None
 
 
 class Unpenalised(NamedTuple):

@@ -8,6 +8,7 @@ A tied parameter keeps its place in x, where equal bounds pin it to a value that
 import graphlib
 import inspect
 import math
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
@@ -43,6 +44,9 @@ class Layout(NamedTuple):
         """Return the entries of x and the shape of a parameter, or of one entry such as "a[0]"."""
         if name in (places := places_of(self.shapes)):
             return places[name]
+        # Python spells a function's arguments so: a micro sign becomes the Greek letter.
+        if (spelt := unicodedata.normalize("NFKC", str(name))) in places:
+            return places[spelt]
         if name in (entries := entry_names(self.shapes)):
             return slice(first := entries.index(name), first + 1), ()
         known = (f"{key} of shape {shape}" if shape else key for key, shape in self.shapes)

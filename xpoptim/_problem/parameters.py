@@ -164,7 +164,10 @@ class Parameters(NamedTuple):
             limits = {name: _pair(self.layout, name, pair)[i] for name, pair in pairs.items()}
             self.layout.marks("bounds", limits)
             sides.append(filled("bounds", {k: v for k, v in limits.items() if v is not None}, side))
-        others = convert(self.label, start) if is_whole else _default_start(xp, *sides)
+        if is_whole or bounds is None:
+            others = convert(self.label, start if is_whole else 1.0)
+        else:
+            others = _default_start(xp, *sides)
         start = filled(self.label, None if is_whole else start, others)
         if bounds is None and not self.fixed:
             return self._replace(start=start)

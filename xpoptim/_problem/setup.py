@@ -96,7 +96,7 @@ def make_batch(
     n = math.prod(variables)
     if n == 0:
         raise ValueError(f"{name} has shape {tuple(start.shape)}, but needs at least one variable")
-    xp = tuned(xp, n)
+    xp = tuned(xp, n, may_compile=options.jit is not False)
     start = like_variables(xp, name, start, variables)
     data = {
         key: to_backend(xp, key, value, real=False)

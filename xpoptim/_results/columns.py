@@ -39,11 +39,6 @@ def entry_columns(result: Any) -> list[tuple[str, Array]]:
     ]
 
 
-def columns_of(fit: Any, others: Sequence[str]) -> list[tuple[str, Array]]:
-    """List the columns of a Dataset or a table: each entry's numbers, then the `others` fields."""
-    return [*entry_columns(fit), *((name, fit[name]) for name in others)]
-
-
 def arrays_of(record: Any) -> Iterator[tuple[str, Array]]:
     """Yield each field that is a dense array. Those within others are as "history.fun", "fun.0"."""
     for field in fields(record):

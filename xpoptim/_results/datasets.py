@@ -37,7 +37,7 @@ def contents_of(
     The batch's axes are `dims`, and have those `coords`. Only `wanted` fields are kept, if given.
     """
     names, columns = list(names_of(result)), entry_columns(result)
-    variables = {name: (dims, _storable(values)) for name, values in columns}
+    variables = {_stored_name(name): (dims, _storable(values)) for name, values in columns}
     taken = [*dims, *coords, *_PAIR, *(name for name, _ in columns[len(names) :])]
     if clash := sorted(set(names) & set(taken)):
         raise ValueError(f"the parameter {clash[0]!r} has the name of a coordinate or a result")
@@ -63,7 +63,7 @@ def contents_of(
         "compiled": result.compiled,
         "why_not_compiled": result.why_not_compiled,
     }
-    labels = {} if result.cov is None else dict.fromkeys(_PAIR, names)
+    labels = {} if result.cov is None else dict.fromkeys(_PAIR, np.array(names, object))
     return variables, labels, {_NOTES: json.dumps(notes)}
 
 
@@ -78,15 +78,14 @@ def result_from(dataset: Any) -> Result:
     names = notes.get("entries") or _names_in(dataset)
     taken = {*names, *dataset.coords, *dataset.dims}
     status = free_name("status", taken)
-    if lacking := [
-        n for n in (*(names or ["any parameter"]), status) if n not in dataset.data_vars
-    ]:
+    needed = map(_stored_name, (*(names or ["any parameter"]), status))
+    if lacking := [name for name in needed if name not in dataset.data_vars]:
         raise ValueError(f"the Dataset holds no result of xpoptim's, as it lacks {lacking[0]}")
     dims = dataset[status].dims
 
     def read(name: str) -> Array:
         """Return a variable with the batch's axes first, and its others in their first order."""
-        if name not in dataset.data_vars:
+        if (name := _stored_name(name)) not in dataset.data_vars:
             return None
         core = sorted(set(dataset[name].dims) - set(dims), key=lambda dim: (dim == _PARTS, dim))
         array = dataset[name].transpose(*dims, *core).data
@@ -132,6 +131,24 @@ def result_from(dataset: Any) -> Result:
         compiled=notes.get("compiled", False),
         why_not_compiled=notes.get("why_not_compiled"),
     )
+
+
+def batch_labels(dataset: Any, result: Result) -> tuple[dict[str, np.ndarray], list[bool]]:
+    """Return a Dataset's coordinates in the batch's shape, and mark the axes that have an index."""
+    status = dataset[free_name("status", {*names_of(result), *dataset.coords, *dataset.dims})]
+    # A stacked dimension's own coordinate only repeats those of its levels, as tuples.
+    stacked = {dim for dim in status.dims if getattr(status.indexes.get(dim), "nlevels", 1) > 1}
+    labels = {
+        str(name): coordinate.variable.set_dims(dict(status.sizes)).values
+        for name, coordinate in status.coords.items()
+        if name not in stacked
+    }
+    return labels, [dim in status.indexes for dim in status.dims]
+
+
+def _stored_name(name: str) -> str:
+    """Escape the slashes, as in a URL, which Zarr and netCDF would take for those of a path."""
+    return name.replace("/", "%2F").replace("\\", "%5C")
 
 
 def _storable(array: Array) -> Array:

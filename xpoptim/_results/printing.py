@@ -11,6 +11,7 @@ from .columns import arrays_of, flat_x, names_of
 _MOST_ROWS = 40  # of parameters, which fill a screen
 _WIDTHS = {"parameter": 9, "error": 10, "spread": 10}  # at least; any other column has 14
 _STATISTICS = ("cost", "dof", "reduced_chi2", "r_squared", "violation", "nfev")
+_OF_A_NUMBER = "text-align: right; padding-left: 1.2em"
 _ONE_SIGMA = 15.87, 84.13  # the percentiles at a deviation from a normal's mean
 
 
@@ -37,7 +38,7 @@ class Summary(NamedTuple):
 
         def line(row: list[str], tag: str) -> str:
             name, *cells = map(escape, row)
-            cells = [f'<{tag} style="text-align: right">{cell}</{tag}>' for cell in cells]
+            cells = [f'<{tag} style="{_OF_A_NUMBER}">{cell}</{tag}>' for cell in cells]
             return f'<tr><th style="text-align: left">{name}</th>{"".join(cells)}</tr>'
 
         heading = "".join(line(row, "th") for row in self.rows[:1])
@@ -81,10 +82,8 @@ def _of_a_batch(result: Any) -> tuple[list[list[str]], list[str]]:
     errors = None if result.stderr is None else percentiles(result.stderr[..., shown])[1]
     columns = {"median": (median, 7), "spread": ((high - low) / 2, 3), "median error": (errors, 3)}
     medians = _statistics(result, lambda values: percentiles(values)[1])
-    return _table(result, columns), [
-        f"median {medians}",
-        f"{shape}; the figures are of its successes",
-    ]
+    notes = [f"median {medians}"] if medians else []
+    return _table(result, columns), [*notes, f"{shape}; the figures are of its successes"]
 
 
 def _table(result: Any, columns: dict[str, tuple[Any, int]]) -> list[list[str]]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from array_api_compat import array_namespace
 
 from .._arrays import Array, choose_backend, is_lazy, to_host
 from .._engine.status import MEANINGS, Status
+from .columns import flat_x, names_of
 from .indexing import At
 from .names import Shapes, places_of
 from .printing import summary_of
@@ -181,7 +182,7 @@ class Result(_Fields):
     @property
     def params(self) -> dict[str, Array]:
         """The parameters by name, as views into `x`."""
-        return self._by_name(self.x)
+        return self._by_name(flat_x(self))
 
     @property
     def errors(self) -> dict[str, Array]:
@@ -197,13 +198,9 @@ class Result(_Fields):
             return None
         return self._by_name(self._intervals, 2)
 
-    @property
-    def _entry_names(self) -> Sequence[str]:
-        return self.names or [f"p{i}" for i in range(self.x.shape[-1])]
-
     def _by_name(self, array: Array, *last: int) -> dict[str, Array]:
         """Split the axis of the variables, which is followed by axes of these `last` sizes."""
-        shapes, parts = self._shapes or tuple((name, ()) for name in self._entry_names), {}
+        shapes, parts = self._shapes or tuple((name, ()) for name in names_of(self)), {}
         lead, ends = array.shape[: array.ndim - 1 - len(last)], (slice(None),) * len(last)
         for name, (place, shape) in places_of(shapes).items():
             if shape:
@@ -231,7 +228,8 @@ class Result(_Fields):
             return f"{Status(int(codes)).name}: {MEANINGS[Status(int(codes))]}{cause}"
         counts = np.bincount(codes.ravel(), minlength=len(Status))
         parts = [f"{counts[status]:,} {status.name}" for status in Status if counts[status]]
-        return f"{codes.size:,} problems" + (": " if parts else "") + ", ".join(parts) + cause
+        count = "1 problem" if codes.size == 1 else f"{codes.size:,} problems"
+        return count + (": " if parts else "") + ", ".join(parts) + cause
 
     def _flatness(self, codes: Any) -> str:
         """Say why fits have failed, if that is for want of any slope, or at an edge."""
@@ -241,7 +239,7 @@ class Result(_Fields):
             return ""
         flat = np.isinf(to_host(self.stderr))[failed].any(axis=0)
         names = ", ".join(
-            name for name, is_flat in zip(self._entry_names, flat, strict=True) if is_flat
+            name for name, is_flat in zip(names_of(self), flat, strict=True) if is_flat
         )
         if is_likelihood:
             return names and f". The likelihood is greatest at the edge of the range of {names}"

@@ -16,6 +16,7 @@ from .._calls.derivatives import Differentiable
 from .._calls.independence import NotVectorizedError
 from .._compile.errors import UntraceableError
 from .._engine.status import Status
+from .._objectives.fitting.square_roots import repacked, root_of
 from .._problem.terms.costs import posed_constraints
 from .answers import Answers
 from .solver import Solver, Trials
@@ -44,10 +45,10 @@ class Moves(NamedTuple):
     matrix: Array  # (k, n, n), whose columns are zero for the variables that follow
     follows: Array
 
-    def carried(self, xp: Backend, cov: Array) -> Array:
-        """Return the covariance of x, from that of the variables which do not follow."""
+    def carried(self, xp: Backend, cov: Array, packed: Array = None) -> tuple[Array, Array]:
+        """Return x's covariance and any root, from those of the variables that do not follow."""
         cov = xp.where(self.follows[:, :, None] | self.follows[:, None, :], 0.0, cov)
-        return propagated(xp, self.matrix, cov)
+        return propagated(xp, self.matrix, cov, packed)
 
 
 class ActiveConstraints:
@@ -144,11 +145,21 @@ def with_lagrangian_slopes(solver: Solver, trials: Trials, answers: Answers) -> 
     )
 
 
-def propagated(xp: Backend, slopes: Array, cov: Array) -> Array:
-    """Return G cov G', which is infinite for whatever depends on an undetermined parameter."""
+def propagated(xp: Backend, slopes: Array, cov: Array, packed: Array = None) -> tuple[Array, Array]:
+    """Return G cov G', which is infinite for whatever depends on an undetermined parameter.
+
+    If `cov` has a `packed` root, the result keeps its digits by that, and has one too.
+    """
     is_vague = xp.isinf(xp.diagonal(cov))
     # The slope by a fixed parameter may be anything, as that of a root at zero is.
     slopes = xp.where((xp.diagonal(cov) == 0)[:, None, :], 0.0, slopes)
     inherits = xp.any((slopes != 0) & is_vague[:, None, :], axis=-1)
-    cov = slopes @ xp.where(xp.isinf(cov), 0.0, cov) @ slopes.mT
-    return xp.where(inherits[:, :, None] | inherits[:, None, :], math.inf, cov)
+    moved = slopes @ xp.where(xp.isinf(cov), 0.0, cov) @ slopes.mT
+    if packed is not None:
+        root, is_sum = (
+            slopes @ root_of(xp, cov, packed),
+            xp.sum(xp.integers(slopes != 0), axis=-1) > 1,
+        )
+        is_sum = (is_sum[:, :, None] | is_sum[:, None, :]) & ~xp.isnan(moved)
+        moved, packed = xp.where(is_sum, root @ root.mT, moved), repacked(xp, root)
+    return xp.where(inherits[:, :, None] | inherits[:, None, :], math.inf, moved), packed

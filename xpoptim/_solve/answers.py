@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._arrays import HALF_PRECISION, Array, Backend
+from .._arrays import HALF_PRECISION, Array, Backend, one_pass
 from .._engine.status import Status
 
 _COUNTS = ("nfev", "njev")  # which add up over a problem's solves, whichever of them is kept
@@ -50,6 +50,10 @@ class Answers(NamedTuple):
     bic: Array = None
     ranks: Array = None  # the independent constraints that are active, for a scalar's errors
     shortfall: Array = None  # flags of `Shortfall`
+    # Of each parameter, where noise levels are estimated: the factor by which that has widened its
+    # variance, and its degrees of freedom.
+    widening: Array = None
+    freedom: Array = None
     # Of a fit with constraints: what its errors are made of.
     step_factor: Array = None
     final_factor: Array = None
@@ -83,7 +87,11 @@ class Answers(NamedTuple):
 
     def take(self, xp: Backend, index: Array) -> "Answers":
         """Return copies of these rows, which may repeat."""
-        return self.each(lambda array: xp.gather(array, index))
+        return xp.gather_rows(self, index)
+
+    def only(self, *names: str) -> "Answers":
+        """Return the statuses, and the fields that are named."""
+        return _NOTHING._replace(**{name: getattr(self, name) for name in ("status", *names)})
 
     def astype(self, xp: Backend) -> "Answers":
         """Convert the floats to the back end's."""
@@ -96,23 +104,23 @@ class Answers(NamedTuple):
         With `taken`, only the marked rows are written, and the evaluations of all are added to the
         counts. If rows that are written have more precision, the whole gets it too.
         """
-        if self.x.dtype != other.x.dtype:
+        if other.x is not None and self.x.dtype != other.x.dtype:
             wide = xp.in_double() or xp
             if self.x.dtype != wide.dtype and not (taken is not None and xp.none_marked(taken)):
                 return self.astype(wide).put(xp, index, other, taken)
 
-        def written(name: str, whole: Array, rows: Array) -> Array:
-            if whole is None or rows is None:
-                return whole
-            if name in _HISTORIES:
-                whole, rows = _equally_long(xp, whole, rows)
-            rows = xp.astype(rows, whole.dtype, copy=False)
-            if taken is not None:
-                old, marks = xp.gather(whole, index), taken[(..., *[None] * (rows.ndim - 1))]
-                rows = old + rows if name in _COUNTS else xp.where(marks, rows, old)
-            return xp.put_rows(whole, index, rows)
-
-        return Answers(*map(written, self._fields, self, other))
+        whole, rows = {}, {}
+        for name, old, new in zip(self._fields, self, other, strict=True):
+            if old is not None and new is not None:
+                old, new = _equally_long(xp, old, new) if name in _HISTORIES else (old, new)
+                whole[name], rows[name] = old, xp.astype(new, old.dtype, copy=False)
+        counts = {}
+        for name in _COUNTS if taken is not None else ():
+            if name in whole:
+                old = whole.pop(name)
+                counts[name] = xp.put_rows(old, index, xp.gather(old, index) + rows.pop(name))
+        written = xp.put_record(tuple(whole.values()), index, tuple(rows.values()), taken)
+        return self._replace(**counts, **dict(zip(whole, written, strict=True)))
 
     def with_status(self, xp: Backend, marks: Array, status: Status) -> "Answers":
         return self._replace(status=xp.where(marks, status.value, self.status))
@@ -120,6 +128,9 @@ class Answers(NamedTuple):
     def stalled(self, xp: Backend, marks: Array) -> "Answers":
         """Withdraw the success of the marked problems, which have been shown not to deserve it."""
         return self.with_status(xp, marks & self.success, Status.STALLED)
+
+
+_NOTHING = Answers(None, None, None, None)
 
 
 def blank_value(name: str) -> Any:
@@ -141,20 +152,13 @@ class Standing(NamedTuple):
     cost: Array  # infinite where the answer is of no use
     success: Array
 
-    @classmethod
-    def of(cls, xp: Backend, answers: Answers, dof: Array = None) -> "Standing":
+    @staticmethod
+    def of(xp: Backend, answers: Answers, dof: Array = None) -> "Standing":
         """With `dof`, a failure must be lower than a success by one point's share of the cost.
 
         A fit that runs away from a guess gains about that much by fitting a single point's noise.
         """
-        cost, success = xp.real_numbers(answers.cost), answers.success
-        usable = ~xp.isnan(cost) & ~answers.has(Status.INFEASIBLE)
-        if answers.violation is not None:
-            usable = usable & (success | (answers.violation <= HALF_PRECISION(xp)))
-        if dof is not None:
-            share = 1 / xp.maximum(xp.real_numbers(dof), 1.0)
-            cost = xp.where(success, cost, cost * (1 + share) + xp.tiny)
-        return cls(xp.where(usable, cost, math.inf), success)
+        return _standing(xp, answers.only("cost", "violation"), dof)
 
     def ties(self, xp: Backend, other: "Standing", share: float, margin: float = 0.0) -> Array:
         """Mark the costs that differ by no more than a `share` of themselves, plus a `margin`."""
@@ -167,4 +171,21 @@ class Standing(NamedTuple):
 
     def gains_on(self, xp: Backend, other: "Standing") -> Array:
         """Mark where this is the better by more than two solves of one minimum may differ."""
-        return self.beats(xp, other, self.ties(xp, other, SAME_MINIMUM))
+        return _gains(xp, self, other)
+
+
+@one_pass
+def _standing(xp: Backend, answers: Answers, dof: Array) -> Standing:
+    cost, success = xp.real_numbers(answers.cost), answers.success
+    usable = ~xp.isnan(cost) & ~answers.has(Status.INFEASIBLE)
+    if answers.violation is not None:
+        usable = usable & (success | (answers.violation <= HALF_PRECISION(xp)))
+    if dof is not None:
+        share = 1 / xp.maximum(xp.real_numbers(dof), 1.0)
+        cost = xp.where(success, cost, cost * (1 + share) + xp.tiny)
+    return Standing(xp.where(usable, cost, math.inf), success)
+
+
+@one_pass
+def _gains(xp: Backend, new: Standing, old: Standing) -> Array:
+    return new.beats(xp, old, new.ties(xp, old, SAME_MINIMUM))

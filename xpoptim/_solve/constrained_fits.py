@@ -38,7 +38,7 @@ class ConstrainedFits(Solver):
         return other
 
     def solve(self, trials: Trials | None = None, **how: Any) -> Answers:
-        xp, answers = self.xp, super().solve(trials, **how)._replace(root=None)
+        xp, answers = self.xp, super().solve(trials, **how)
         k, is_near = answers.x.shape[0], how.get("is_near")
         (places,) = xp.nonzero(~answers.has(Status.SKIPPED, Status.STOPPED))
         blank = xp.where(answers.has(Status.SKIPPED), math.nan, xp.zeros((k,)))
@@ -97,12 +97,12 @@ class ConstrainedFits(Solver):
         moves = active.moves(index, held.x, held.multipliers, xp.where(low == high, 0.0, scale))
         final = _along(xp, fits.final_factor, moves)
         errors = xp.vecmat(fits.column_errors, xp.abs(moves.matrix))
-        cov = moves.carried(xp, final.inverse(xp, errors, (low == high) | moves.follows)[0])
+        cov, root = moves.carried(xp, *final.inverse(xp, errors, (low == high) | moves.follows))
         cov = xp.where(xp.isfinite(fits.cost)[:, None, None], cov, math.nan)
 
         # Each active constraint gives back a degree of freedom, as a tie does.
         dof = xp.real_numbers(fits.dof) + xp.sum(xp.real_numbers(moves.follows), axis=-1)
-        fits, fit = fits._replace(dof=xp.integers(dof)), self.posed.fit
+        fits, fit = fits._replace(dof=xp.integers(dof), root=root), self.posed.fit
         if fit.shared:
             return _linked(rows, fits._replace(cov=cov), moves, final, errors, fit.shared)
         if fit.is_robust:

@@ -34,19 +34,24 @@ class EvaluatedSolve:
         xp, size = run.batch.xp, count_selected(run, how)
         few = xp.convert(sorted({0, size // 2, size - 1}))
         self._few = few if how.selected is None else how.selected[few]
+        self._calls_python = False
         exact = run.remade(self._replaced)
         if not self._evaluators:
             raise NothingToDeriveError
-        exact = replace(
-            exact,
-            batch=replace(exact.batch, start=run.batch.start, row_by_row=run.batch.row_by_row),
+        batch = replace(
+            exact.batch,
+            start=run.batch.start,
+            row_by_row=run.batch.row_by_row,
+            carries_idle_rows=target.on_device and not self._calls_python,
         )
+        exact = replace(exact, batch=batch)
         self.derived = [evaluator.recorded for evaluator in self._evaluators]
         self._loop = engine_for(exact, how)
 
     def _replaced(self, function: Differentiable) -> Differentiable:
         """Return the function with a compiled evaluator in its place, if that is worth having."""
         if not (function.may_be_exact or is_for_numpy_alone(function, self._batch)):
+            self._calls_python = True
             return function
         try:
             kind = Sweeper if isinstance(function, SparseDifferentiable) else Evaluator
@@ -61,6 +66,7 @@ class EvaluatedSolve:
         except UntraceableError:
             if self._how.jit or not self._evaluators:
                 raise
+            self._calls_python = True
             return function  # a constraint, say, which is then differenced
         self._evaluators.append(evaluator)
         return function.replaced(evaluator, evaluator.length)

@@ -16,8 +16,7 @@ from .._engine.state import Run, State
 from .._engine.stopping import round_cost
 from .._objectives.objective import Point
 
-_ROUNDS_PER_PROBLEM = 30  # a guess, which only decides when compiling a round will pay
-# One problem of more variables than a kernel takes, whose method keeps no matrices.
+# A problem of more variables than a kernel takes, whose method keeps no matrices.
 _WIDE, _MOST_VECTORS = 256, 128
 
 
@@ -42,8 +41,8 @@ class Rounds:
         limits = run.gtol, run.tolerances, run.maxiter
         key = describe((run.method, run.search, run.certifier, limits, run.batch.subspace))
         n, size = run.batch.n, run.batch.size
-        is_wide = size == 1 and n > _WIDE and run.method._floats(n) <= _MOST_VECTORS * n
-        self._conclude = fuse(rows.xp, conclude, key, _ROUNDS_PER_PROBLEM * size, is_wide=is_wide)
+        is_wide = n > _WIDE and run.method._floats(n) <= _MOST_VECTORS * n
+        self._conclude = fuse(rows.xp, conclude, key, (size, n), is_wide=is_wide)
 
     def take(self, state: State) -> tuple[State, Array]:
         """Return the next state, and the mask of the problems that took a step."""

@@ -148,6 +148,7 @@ class LinearSolver(Solver):
         """Add the covariance. As in any fit, a variable on a bound still counts as free."""
         xp, batch, (m, n) = self.xp, self.batch, self.batch.data[0].core
         cov, dof = xp.full((batch.size, n, n), math.inf), xp.zeros((batch.size,))
+        roots = xp.zeros((batch.size, n * (n + 1) // 2))
         for part in self._tiles(self.posed.index):
             columns, box = _rows(xp, batch.data[0], part).mT, batch.box
             fixed = box and _rows(xp, box[0], part) == _rows(xp, box[1], part)
@@ -156,7 +157,7 @@ class LinearSolver(Solver):
                 factor = xp.take_rows(factor, 0 * part)
             errors = _COLUMN_ERROR(xp) * factor.lengths(xp)
             fixed = None if fixed is None else xp.broadcast_to(fixed, errors.shape)
-            inverse, cost = factor.inverse(xp, errors, fixed)[0], xp.take(answers.cost, part)
+            (inverse, root), cost = factor.inverse(xp, errors, fixed), xp.take(answers.cost, part)
             freedom = xp.full(cost.shape, m - n)
             freedom = (
                 freedom if fixed is None else freedom + xp.sum(xp.real_numbers(fixed), axis=-1)
@@ -165,8 +166,10 @@ class LinearSolver(Solver):
                 inverse = scaled_by_scatter(xp, inverse, cost, freedom)
             inverse = xp.where(xp.isfinite(cost)[:, None, None], inverse, math.nan)
             cov, dof = xp.put_rows(cov, part, inverse), xp.put_rows(dof, part, freedom)
+            roots = xp.put_rows(roots, part, xp.broadcast_to(root, (part.shape[0], root.shape[1])))
         return answers._replace(
             cov=cov,
+            root=roots,
             stderr=xp.sqrt(xp.diagonal(cov)),
             dof=xp.integers(dof),
             reduced_chi2=xp.where(dof > 0, 2 * answers.cost / dof, math.nan),

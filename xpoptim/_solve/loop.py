@@ -114,7 +114,7 @@ class Loop:
         rows = Rows(self._batch, state.index)
         stepper = Rounds(run, rows, state.context)
         # A function that is called row by row gains nothing from carrying waiting rows.
-        one_by_one = self._batch.row_by_row
+        one_by_one = self._batch.calls_one_by_one
         share, repeats = (0.0, 1) if one_by_one else (self._drop_share, xp.rounds_per_poll)
         while True:
             kept = rows.k if counted else self._padded(xp.count(state.running), rows.k)

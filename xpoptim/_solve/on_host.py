@@ -13,9 +13,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._arrays import Array, Backend, is_on_gpu, to_host
+from .._arrays import Array, Backend, host_backend, is_on_gpu
+from .._arrays.gathering import rows_on_host
 from .._arrays.lazy import cached_property
-from .._arrays.numpy_backend import NumPyBackend
 from .._batch.batch import Batch, PerProblem
 from .._engine.state import Run
 from .._engine.status import Status
@@ -35,9 +35,26 @@ class Downloaded:
     def __init__(self, batch: Batch, index: Array, known: Mapping[PerProblem, Array] = {}) -> None:
         """`known` has the rows of those arrays that are on the host already."""
         self._index, self._known, self._copies = index, known, dict[int, tuple[Any, Any]]()
-        self._xp = NumPyBackend("cpu", np.dtype(batch.xp.dtype)).tuned(batch.n)
+        self._xp = host_backend(batch.xp).tuned(batch.n)
+        self._awaited: list[tuple[Array, tuple[Array, Array]]] = []  # each copy, and its source
 
     def __call__(self, value: T) -> T:
+        """Return the copy of a value, for whose arrays the host waits once."""
+        twin = self._copied(value)
+        if self._awaited:
+            arrived = rows_on_host({i: source for i, (_, source) in enumerate(self._awaited)})
+            for (array, _), rows in zip(self._awaited, arrived.values(), strict=True):
+                array[...] = rows
+            self._awaited = []
+        return twin
+
+    def _to_come(self, array: Array, rows: Array = None) -> Array:
+        """Return an empty array on the host, which is to get these rows."""
+        shape = (len(array if rows is None else rows), *array.shape[1:])
+        self._awaited.append((empty := np.empty(shape, array.dtype), (array, rows)))
+        return empty
+
+    def _copied(self, value: T) -> T:
         if id(value) not in self._copies:
             self._copies[id(value)] = value, self._copy(value)
         return self._copies[id(value)][1]
@@ -49,25 +66,24 @@ class Downloaded:
         package, _, path = kind.__module__.partition(".")
         is_ours = package == _PACKAGE and not path.startswith("_compile.tracing")
         if is_on_gpu(value):
-            return to_host(value)
+            return self._to_come(value[None])[0, ...]
         if isinstance(value, Backend):
             return self._xp
-        if isinstance(value, PerProblem) and value in self._known:
-            rows, shape, is_real = (
-                self._known[value],
-                (len(self._index),),
-                value.dtype != value.array.dtype,
-            )
-            return PerProblem(self._xp, "", rows, shape, len(value.core), real=is_real)
         if isinstance(value, PerProblem):
-            return value.on_host(self._xp, self._index)
+            if (rows := self._known.get(value)) is None:
+                sources = None if len(value.array) == 1 else value.sources(self._index)
+                rows = self._to_come(value.array, sources)
+            shape = (len(self._index),)
+            return PerProblem(self._xp, "", rows, shape, len(value.core), real=value.is_real)
         if kind in (tuple, list) or (is_ours and isinstance(value, tuple)):
-            items = [self(item) for item in value]
+            items = [self._copied(item) for item in value]
             return kind(*items) if is_ours else kind(items)
         if kind is dict or (is_ours and isinstance(value, dict)):
-            return kind({key: self(item) for key, item in value.items()})
+            return kind({key: self._copied(item) for key, item in value.items()})
         if kind is partial:
-            return partial(self(value.func), *self(value.args), **self(value.keywords))
+            return partial(
+                self._copied(value.func), *self._copied(value.args), **self._copied(value.keywords)
+            )
         if not is_ours or isinstance(value, Enum | BaseException) or not hasattr(value, "__dict__"):
             return value
         twin = copy.copy(value)
@@ -76,7 +92,7 @@ class Downloaded:
             if isinstance(getattr(kind, name, None), cached_property):
                 del vars(twin)[name]
             else:
-                vars(twin)[name] = self(item)
+                vars(twin)[name] = self._copied(item)
         if isinstance(twin, Batch):
             vars(twin)["shape"] = (len(self._index),)
         return twin

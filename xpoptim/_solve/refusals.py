@@ -19,7 +19,7 @@ from .on_host import Downloaded
 from .recorded import record
 
 # What CuPy raises for NumPy's arrays, lists and what it lacks; and SciPy for CuPy's arrays.
-_REFUSALS = TypeError, ValueError, AttributeError, NotImplementedError
+REFUSALS = TypeError, ValueError, AttributeError, NotImplementedError
 # These only show how the function is to be called, and so traced, which is then tried again.
 _SIGNS_OF_FORM = NotVectorizedError, ValueAloneError
 _ROWS = 3  # enough to tell a function of rows from a function of one problem
@@ -27,6 +27,15 @@ _ROWS = 3  # enough to tell a function of rows from a function of one problem
 
 class DeviceError(CompileError, TypeError):
     """A function can be neither compiled for a GPU nor called on its arrays."""
+
+    @classmethod
+    def of(cls, error: Exception, reason: str) -> "DeviceError":
+        """Return one for what a function has raised, and the reason why it is not compiled."""
+        return cls(
+            f"the function does not take CuPy's arrays ({type(error).__name__}: {error}), and it "
+            f"is not compiled for the GPU, because {reason}. "
+            "Remove that cause, write the function for CuPy, or pass NumPy's arrays."
+        )
 
 
 @contextlib.contextmanager
@@ -39,7 +48,7 @@ def explaining_refusals(run: Run, reason: Callable[[], str | None]) -> Iterator[
         yield
     except _SIGNS_OF_FORM:
         raise
-    except _REFUSALS as error:
+    except REFUSALS as error:
         is_refused = isinstance(error, CompileError)
         is_on_device = is_on_gpu(run.batch.start.array) and run.batch.size
         if not (is_on_device and (is_refused or is_from_user(error))):
@@ -49,11 +58,7 @@ def explaining_refusals(run: Run, reason: Callable[[], str | None]) -> Iterator[
             raise on_host from None
         if is_refused or on_host is not None or _first_error(run.batch, functions) is None:
             raise
-        raise DeviceError(
-            f"the function does not take CuPy's arrays ({type(error).__name__}: {error}), and it "
-            f"is not compiled for the GPU, because {reason() or 'the solve has to call it'}. "
-            "Remove that cause, write the function for CuPy, or pass NumPy's arrays."
-        ) from error
+        raise DeviceError.of(error, reason() or "the solve has to call it") from error
 
 
 def is_for_numpy_alone(function: Differentiable, batch: Batch) -> bool:
@@ -65,7 +70,7 @@ def is_for_numpy_alone(function: Differentiable, batch: Batch) -> bool:
     except UntraceableError:
         return False
     error = _first_error(batch, [function])
-    return isinstance(error, _REFUSALS) and not isinstance(error, _SIGNS_OF_FORM)
+    return isinstance(error, REFUSALS) and not isinstance(error, _SIGNS_OF_FORM)
 
 
 def _functions(run: Run) -> list[Differentiable]:

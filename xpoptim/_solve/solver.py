@@ -12,7 +12,7 @@ from .._arrays import Array, Backend, sliced
 from .._batch.batch import Batch
 from .._batch.region import Box
 from .._batch.rows import Rows
-from .._calls.calling import probe
+from .._calls.calling import is_for_one_problem
 from .._calls.derivatives import Differentiable
 from .._calls.function import is_from_user
 from .._calls.independence import NotVectorizedError
@@ -269,7 +269,7 @@ class Solver:
             return False
         rows = Rows(replace(self.batch.quiet(), call_rows=3), self.posed.index[:1]).repeated(3)
         functions = (function.callables[0] for function in recipe.functions)
-        return any(probe(function, rows, rows.scales.start)[0].takes_one for function in functions)
+        return any(is_for_one_problem(function, rows, rows.scales.start) for function in functions)
 
     @property
     def _jit(self) -> bool | None:

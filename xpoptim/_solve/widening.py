@@ -179,7 +179,7 @@ def _unscaled(xp: Backend, fits: Answers, factor: Array, points: Array, is_known
 def precision_warning(solver: Solver, answers: Answers) -> str | None:
     """Say what rounding may have done to fits that had no wider precision to go to."""
     xp, is_spoilt = solver.xp, isinstance(solver, Widening)
-    if answers.shortfall is None or xp.none_marked(answers.shortfall != 0):
+    if answers.shortfall is None or xp.none_marked(answers.shortfall):
         return None
     flags = (
         answers.shortfall

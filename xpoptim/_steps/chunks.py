@@ -260,8 +260,6 @@ def _fields(problem: Problem, n: int, shape: Shape) -> FieldShapes:
     fields: FieldShapes = {"x": (n,), "active_mask": (n,)}
     fields |= dict.fromkeys(("status", "nit", "nfev", "njev", "optimality"), ())
     fields |= problem.term.fields(n, not shape)
-    if problem.parameters.sharing or problem.parameters.layout.ties or problem.term.constraints:
-        fields.pop("root", None)
     return fields | ({} if problem.options.intervals is None else {"intervals": (n, 2)})
 
 

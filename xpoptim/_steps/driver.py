@@ -98,16 +98,14 @@ def steps_for(problem: Problem) -> Iterator[Step]:
     moves_t = isinstance(term, CurveSquares) and term.has_errors_in_t
     if moves_t:
         yield with_fitted_t
-    intervals = (
-        None if problem.options.intervals is None else partial(with_intervals, errors=errors)
-    )
+    has_intervals = problem.options.intervals is not None
     if is_iterated := weights.are_iterated(problem):
-        yield partial(weights.with_settled_weights, intervals=intervals)
-    elif intervals is not None:
-        yield intervals
+        yield weights.with_settled_weights
+    if has_intervals:
+        yield partial(with_intervals, errors=errors)
     if not isinstance(term, Scalar | Blocks):
         yield with_stairs if errors is None else partial(with_stairs, errors=errors)
-    if moves_t and (is_iterated or intervals is not None):  # which may move x
+    if moves_t and (is_iterated or has_intervals):  # which may move x
         yield with_fitted_t
 
 

@@ -9,14 +9,16 @@ The caller's own derivatives are tested only after a stall, so that the message 
 
 from typing import NamedTuple
 
-from .._arrays import Array, Backend, EpsPower
+from .._arrays import Array, Backend, EpsPower, one_pass, sliced
 from .._batch.rows import Rows
+from .._batch.scales import Scales
 from .._calls.derivatives import CENTRAL_STEP
 from .._certify.noise import generic_pattern
 from .._engine.status import Status
 from .._solve.answers import Answers
 from .._solve.solver import OUTSIDE_DOMAIN, Solver, Trials
 from ..methods._nelder_mead import NelderMead
+from .rough.doubts import ended_finite
 
 # A fit is moved by a tenth of its errors, over which no valley bends; and if it fails, by the
 # whole, over which the corners of a table average out. A wrong derivative fails both.
@@ -88,11 +90,9 @@ def contradicted(solver: Solver, answers: Answers) -> Array | None:
     if not solver.may_jump or isinstance(getattr(solver.term, "method", None), NelderMead):
         return None
     # Wrong slopes can use up our own limit on steps; one that the caller set is respected.
-    has_ended = (
-        answers.has(*_ENDED, Status.MAXITER) if options.maxiter is None else answers.has(*_ENDED)
-    )
-    (index,) = xp.nonzero(has_ended & xp.isfinite(answers.cost))
-    brief = Answers(answers.x, answers.status, answers.cost, answers.grad, cov=answers.cov)
+    statuses = (*_ENDED, Status.MAXITER) if options.maxiter is None else _ENDED
+    (index,) = xp.nonzero(ended_finite(xp, answers.only("cost"), statuses))
+    brief = answers.only("x", "cost", "grad", "cov")
     solver = solver if answers.x.dtype == xp.dtype else solver.in_double()
     if answers.cov is None:
         marks = (
@@ -108,17 +108,21 @@ def contradicted(solver: Solver, answers: Answers) -> Array | None:
 
 def _both_ways(solver: Solver, at: Answers, index: Array, step: Array) -> list[_Move]:
     """Evaluate the problems a step ahead of their answers and behind, as far as bounds allow."""
+    return [
+        _move(solver.xp, at, end) for end in _evaluated(solver, index, at.x + step, at.x - step)
+    ]
+
+
+def _evaluated(solver: Solver, index: Array, ahead: Array, behind: Array) -> list[Answers]:
     xp, k = solver.xp, index.shape[0]
-    ends = solver.evaluate(xp.concat([index, index]), xp.concat([at.x + step, at.x - step], axis=0))
-    moves = []
-    for side in (slice(0, k), slice(k, 2 * k)):
-        taken = ends.x[side, ...] - at.x
-        slopes = (
-            xp.sum(xp.where(taken == 0, 0.0, g * taken), axis=-1)
-            for g in (at.grad, ends.grad[side, ...])
-        )
-        moves.append(_Move(ends.cost[side] - at.cost, *slopes))
-    return moves
+    ends = solver.evaluate(xp.concat([index, index]), xp.concat([ahead, behind], axis=0))
+    return [sliced(ends.only("x", "cost", "grad"), side) for side in (slice(k), slice(k, 2 * k))]
+
+
+def _move(xp: Backend, at: Answers, end: Answers) -> _Move:
+    taken = end.x - at.x
+    slopes = (xp.sum(xp.where(taken == 0, 0.0, g * taken), axis=-1) for g in (at.grad, end.grad))
+    return _Move(end.cost - at.cost, *slopes)
 
 
 def _noise(solver: Solver) -> float:
@@ -127,16 +131,29 @@ def _noise(solver: Solver) -> float:
 
 def _bends_unforeseen(solver: Solver, at: Answers, index: Array, share: float) -> Array:
     """Mark the fits whose costs miss the trapezoid of their gradients, over a share of an error."""
-    xp, scale = solver.xp, Rows(solver.batch, index).scales.for_steps(at.x)
-    errors = xp.sqrt(xp.diagonal(at.cov))
+    points = _within_errors(solver.xp, at, Rows(solver.batch, index).scales, share)
+    ahead, behind = _evaluated(solver, index, *points)
+    return _misses_trapezoid(solver.xp, at, ahead, behind, share, _noise(solver))
+
+
+@one_pass
+def _within_errors(xp: Backend, at: Answers, scales: Scales, share: float) -> tuple[Array, Array]:
+    errors, scale = xp.sqrt(xp.diagonal(at.cov)), scales.for_steps(at.x)
     is_known = xp.isfinite(errors)
     step = share * xp.where(is_known, errors * _mixed(xp, at.cov, is_known), _TO_A_STEP * scale)
-    moves = _both_ways(solver, at, index, step)
+    return at.x + step, at.x - step
+
+
+@one_pass
+def _misses_trapezoid(
+    xp: Backend, at: Answers, first: Answers, second: Answers, share: float, rounding: float
+) -> Array:
+    errors, moves = xp.sqrt(xp.diagonal(at.cov)), [_move(xp, at, end) for end in (first, second)]
     ahead, behind = (move.change - (move.first + move.last) / 2 for move in moves)
     curvature = sum(xp.abs(move.last - move.first) for move in moves)  # 2 share^2 variances
     # A residual's terms are |x| / error deviations long, and the cost rounds as those do.
     terms = xp.largest(xp.ratio(at.x, errors)) * curvature / share**2
-    noise = _noise(solver) * (at.cost + terms)
+    noise = rounding * (at.cost + terms)
     misses_curvature = xp.abs(ahead + behind) > _CURVATURE / 2 * curvature + noise
     return misses_curvature | (xp.abs(ahead - behind) > _PLACE / share * curvature + noise)
 

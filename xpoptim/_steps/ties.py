@@ -25,17 +25,13 @@ def with_ties(solver: Solver, answers: Answers) -> Answers:
     xp, function = solver.xp, solver.posed.ties()
     evaluator = solver.evaluator(function) if solver.compiled or solver.options.jit else None
     (index,) = xp.nonzero(xp.all(xp.isfinite(answers.x), axis=-1))
-    answers, step = answers._replace(root=None), max(1, _ENTRIES // solver.batch.n**2)
+    step = max(1, _ENTRIES // solver.batch.n**2)
     batch = replace(function.batch, call_rows=step)
     if evaluator is not None:
         function = evaluator.alone() if answers.cov is None else function.replaced(evaluator)
     for first in range(0, index.shape[0], step):
         part = index[first : min(first + step, index.shape[0])]
-        untied = (
-            Answers(answers.x, answers.status, None, None)
-            ._replace(cov=answers.cov, intervals=answers.intervals, active_mask=answers.active_mask)
-            .take(xp, part)
-        )
+        untied = answers.only("x", "cov", "root", "intervals", "active_mask").take(xp, part)
         try:
             tied = _tied(solver, function, Rows(batch, part), untied)
         except NotVectorizedError:
@@ -54,11 +50,11 @@ def _tied(solver: Solver, function: Differentiable, rows: Rows, answers: Answers
         steps, everyone = function.first_steps(rows), xp.flags(rows.k, True)
         x, slopes, _ = function.evaluate(rows, answers.x, steps, lambda _: everyone, None)
         slopes = xp.where(is_tied[:, None], slopes.mT, xp.eye(x.shape[1]))
-        cov = propagated(xp, slopes, answers.cov)
+        cov, root = propagated(xp, slopes, answers.cov, answers.root)
         if answers.intervals is not None:
             ends = _ends(function, rows, answers, slopes, is_tied)
             answers = answers._replace(intervals=ends)
-        answers = answers._replace(cov=cov, stderr=xp.sqrt(xp.diagonal(cov)))
+        answers = answers._replace(cov=cov, root=root, stderr=xp.sqrt(xp.diagonal(cov)))
     low, high = solver.posed.unpinned.limits(rows.index)
     is_outside = xp.any(is_tied & ~((low <= x) & (x <= high)), axis=-1)
     answers = answers.with_status(xp, is_outside & answers.success, Status.INFEASIBLE)

@@ -9,8 +9,6 @@ from .._calls.derivatives import Differentiable
 from .._calls.independence import NotVectorizedError
 from .._solve.solver import Solver
 
-_ENTRIES = 2**16  # of the values in one call, which then stay in cache
-
 
 def marks_at(solver: Solver, index: Array, marks: Array = None) -> Array:
     """Return marks for the whole batch: on these problems, or on the marked ones among them."""
@@ -26,7 +24,9 @@ def values_at(solver: Solver, function: Differentiable, index: Array, x: Array) 
     The function is compiled if the solve was.
     """
     xp, k = solver.xp, index.shape[0]
-    step = max(1, _ENTRIES // (function.count() or math.prod(solver.posed.curves.core)))
+    step = max(
+        1, solver.xp.entries_at_once() // (function.count() or math.prod(solver.posed.curves.core))
+    )
     batch = replace(solver.batch.quiet(), call_rows=step)
     if (solver.compiled or solver.options.jit) and (evaluator := solver.evaluator(function)):
         function = evaluator.alone()

@@ -25,8 +25,9 @@ from .._problem.terms.curves import CurveSquares
 from .._problem.terms.experiments import Experiments
 from .._problem.terms.squares import Squares
 from .._solve.answers import Answers
-from .._solve.solver import Solver, Step, Trials
+from .._solve.solver import Solver, Trials
 from . import experiments, fitted_t
+from .errors.levels import Levels, with_errors_of_levels
 from .values import marks_at, values_at
 
 MOST_ROUNDS = 60
@@ -39,6 +40,9 @@ _EXACT = EpsPower(0.75)  # of the data's spread: residuals this small are an exa
 _QUARTILE = 0.6744897501960817  # the median size of normal noise, in deviations
 _GROSS = 10.0  # median deviations, beyond which outliers are what makes up the data's spread
 _EFFICIENCY = 0.95
+# Normal noise that is limited to so many deviations keeps this much of its variance. With a third
+# of the points gross outliers, so many steps raise the size about twofold.
+_LIMIT, _LIMITED_VARIANCE, _WINSORISINGS = 2.0, 0.9205, 3
 
 
 def are_iterated(problem: Problem) -> bool:
@@ -286,20 +290,17 @@ class Weights:
         is_few = (points > 0) & (points <= xp.convert(counts, xp.dtype) * (1 + _is_robust(solver)))
         return xp.any(is_few & (sizes <= self._least_sizes / _EXACT(xp) ** 0.25), axis=-1)
 
-    def noisy_share(self, answers: Answers) -> Array | None:
-        """Return the share of the points that show noise, if an experiment is fitted exactly.
-
-        Its residuals are smaller than any level, and dilute the variance that the others show.
-        """
+    def levels(self, answers: Answers) -> Levels | None:
+        """Return what the residuals show of each experiment, if their levels are estimated."""
         xp, solver = self._xp, self._solver
         if solver.posed.curves is None or "level" not in solver.posed.curves.arrays:
             return None
-        sizes, points = self._sizes(Rows(solver.batch, _everyone(solver)), answers)
-        if xp.none_marked(is_exact := sizes < self._least_sizes):
+        if self._members.shape[0] < 2:  # only the ratios of levels are estimated
             return None
-        ratios = xp.where(is_exact, sizes / self._least_sizes, 1.0)
-        ratios = xp.ratio(ratios, xp.max(ratios, axis=-1, keepdims=True), 1.0)
-        return xp.ratio(xp.dot(points, ratios * ratios), xp.sum(points, axis=-1), 1.0)
+        sizes, points = self._sizes(Rows(solver.batch, _everyone(solver)), answers)
+        ratios = xp.where(sizes < self._least_sizes, sizes / self._least_sizes, 1.0)
+        largest = xp.max(xp.where(points > 0, ratios, 0.0), axis=-1, keepdims=True)
+        return Levels(points, xp.ratio(ratios, largest, 1.0) ** 2)
 
     @property
     def _needs_residuals(self) -> bool:
@@ -331,6 +332,19 @@ class Weights:
         drawn = xp.maximum(share * xp.sum(xp.real_numbers(low < high), axis=-1) - 1, 0.0)
         return _ranked(xp, xp.abs(fun), marks, xp.round(drawn)) / _QUARTILE
 
+    def _winsorised_size(self, rows: Rows, fun: Array, marks: Array, share: Array) -> Array:
+        """Return the noise's deviation, by residuals that are limited to a multiple of it.
+
+        These are a few steps of Huber's second proposal ("Robust estimation of a location
+        parameter", 1964) from the median, which alone would scatter far more for a few points.
+        """
+        xp, size = self._xp, self._robust_size(rows, fun, marks, share)
+        squares, count = xp.where(marks, fun * fun, 0.0), xp.sum(xp.real_numbers(marks), axis=-1)
+        for _ in range(_WINSORISINGS):
+            limited = xp.minimum(squares, (_LIMIT * size[:, None]) ** 2)
+            size = xp.sqrt(xp.sum(limited, axis=-1) / (_LIMITED_VARIANCE * count))
+        return size
+
     def _scale(self, rows: Rows, answers: Answers) -> Array:
         xp, fun = self._xp, self._xp.reshape(answers.fun, (rows.k, -1))
         size = self._robust_size(rows, fun, experiments.present(rows, self._solver, fun))
@@ -347,7 +361,7 @@ class Weights:
         if _is_robust(solver):
             pairs = zip(xp.unstack(self._members), xp.unstack(points, axis=1), strict=True)
             sizes = [
-                self._robust_size(rows, fun, marks & one, count / xp.sum(points, axis=1))
+                self._winsorised_size(rows, fun, marks & one, count / xp.sum(points, axis=1))
                 for one, count in pairs
             ]
             squares = xp.where(points > 0, points * xp.stack(sizes, axis=1) ** 2, 0.0)
@@ -396,11 +410,8 @@ class Weights:
         return xp.maximum(target[:, None], xp.take(self._least_variance, rows.index, axis=0))
 
 
-def with_settled_weights(solver: Solver, answers: Answers, intervals: Step | None) -> Answers:
-    """Solve again with the weights that the answers imply, until those no longer change.
-
-    `intervals` is the step that gives those, which needs to know how many points show noise.
-    """
+def with_settled_weights(solver: Solver, answers: Answers) -> Answers:
+    """Solve again with the weights that the answers imply, until those no longer change."""
     xp, weights = solver.xp, Weights(solver, answers)
     index = _everyone(solver)
     for count in range(MOST_ROUNDS):
@@ -413,12 +424,6 @@ def with_settled_weights(solver: Solver, answers: Answers, intervals: Step | Non
         again = again._replace(nit=again.nit + xp.take(answers.nit, index))
         answers = answers.put(xp, index, again, index >= 0)
     is_unsettled = marks_at(solver, index)
-    answers, dof = answers.stalled(xp, is_unsettled | weights.have_collapsed(answers)), answers.dof
-    if (share := weights.noisy_share(answers)) is None:
-        return answers if intervals is None else intervals(solver, answers)
-    answers = answers._replace(
-        dof=xp.astype(xp.round(share * xp.real_numbers(dof)), dof.dtype),
-        cov=answers.cov / share[:, None, None],
-        stderr=answers.stderr / xp.sqrt(share)[:, None],
-    )
-    return (answers if intervals is None else intervals(solver, answers))._replace(dof=dof)
+    answers = answers.stalled(xp, is_unsettled | weights.have_collapsed(answers))
+    levels = weights.levels(answers)
+    return answers if levels is None else with_errors_of_levels(solver, answers, levels)

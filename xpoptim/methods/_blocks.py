@@ -139,7 +139,7 @@ class _VMCGInBlocks(VMCG):
         xp, new, (blocks, untried, cycle) = rows.xp, step.new, memory
         structure = self.structure
         if structure.hess is None:
-            change = structure.change(step.old, new)
+            change = structure.change(xp, step.old, new)
             p, q, x = (_in_blocks(rows, vector) for vector in (step.s, change, new.x))
             blocks, untried = self._learn(xp, blocks, untried, p, q, x)
 
@@ -226,13 +226,14 @@ def _definite(rows: Rows, blocks: Array, *, inverted: bool) -> Array:
             padding[..., None] | padding[..., None, :], xp.diagonal_matrix(filler), blocks
         )
     if blocks.shape[-1] == 1:
-        values, vectors = blocks[..., 0], xp.ones_like(blocks)
+        values, vectors = blocks[..., 0], xp.full(blocks.shape, 1.0)
     else:
         values, vectors, _ = linalg.eigh(xp, blocks)
     values = xp.abs(values)
     largest = xp.max(values, axis=-1, keepdims=True)
     # A block with no curvature at all borrows that of its neighbours.
-    largest = xp.where(largest > 0, largest, xp.mean(largest, axis=1, keepdims=True))
+    usual = xp.sum(largest, axis=1, keepdims=True) / largest.shape[1]
+    largest = xp.where(largest > 0, largest, usual)
     values = xp.maximum(values, HALF_PRECISION(xp) * xp.where(largest > 0, largest, 1.0))
     if inverted:
         return linalg.from_eigen(1 / values, vectors)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, choose_backend
 from . import operations as shaped
 
 
@@ -18,6 +18,9 @@ def computed(xp: Any, op: shaped.Algebraic, *inputs: Array) -> Array:
     a = inputs[0]
     if isinstance(op, shaped.Order):
         return xp.argsort(a, axis=-1, stable=True)
+    if isinstance(op, shaped.Eigenpairs):
+        values, vectors = choose_backend({"matrices": a}).eigenpairs(a)
+        return xp.concat([values[..., None, :], vectors], axis=-2)
     a = xp.tril(a) if isinstance(op, shaped.Cholesky) else a
     is_sound = xp.all(xp.isfinite(a), axis=(-2, -1), keepdims=True)
     a = xp.where(is_sound, a, xp.eye(*a.shape[-2:], dtype=a.dtype))

@@ -236,6 +236,19 @@ class Pseudoinverse(Algebraic):
 
 
 @dataclass(frozen=True)
+class Eigenpairs(Algebraic):
+    """Of finite symmetric matrices: the rising eigenvalues as a row, above the eigenvectors.
+
+    Only the engine's own code has it, so it has no derivative and no routine.
+    """
+
+    name, signature = "eigenpairs", "f>f"
+
+    def shape_of(self, *inputs: Shape) -> Shape:
+        return (*inputs[0][:-2], inputs[0][-1] + 1, inputs[0][-1])
+
+
+@dataclass(frozen=True)
 class Order(Algebraic):
     """The places that sort the last axis stably, with NaN last."""
 

@@ -12,6 +12,10 @@ CAPACITY = 64  # entries, each of which holds machine code in memory; empirical
 
 
 class Cache(OrderedDict[Hashable, Any]):
+    def __init__(self, capacity: int | None = None) -> None:
+        super().__init__()
+        self._capacity = capacity
+
     def __call__(self, key: Hashable, build: Callable[[], T]) -> T:
         """Return `build()`, or repeat what it gave or raised. The longest unused makes room."""
         with LOCK:
@@ -22,7 +26,7 @@ class Cache(OrderedDict[Hashable, Any]):
                 except UntraceableError as error:
                     entry = type(error)(*error.args)  # without the frames that it holds
             self[key] = entry
-            if len(self) > CAPACITY:
+            if len(self) > (self._capacity or CAPACITY):
                 self.popitem(last=False)
         if isinstance(entry, UntraceableError):
             raise type(entry)(*entry.args)

@@ -32,25 +32,22 @@ _THREADS = 256  # in a block, which leaves each all the registers that it may wa
 # The terms of a level that one block works through in about the time of a launch. An estimate.
 _SMALL = 2**15
 _MOST_BLOCKS = 2048  # for one problem; they fill any card several times
-_MOST_ARGUMENTS = 500  # a launch takes 4 kB of them
 _NO_LANES = 2**62  # a width that no axis has, so that the plan keeps no sums for a register's lanes
 
 _Step = Callable[[list[Any], int], None]  # on the arrays, by their buffers' numbers, for some rows
 
 
 class OnGpu:
-    """A compiled body. Its last parameters are `shared`; the problems lead all else.
+    """A compiled body. Its last parameters are `shared`; the problems lead all else."""
 
-    Unless it `has_rows`, there is one problem, and no such axis.
-    """
-
-    def __init__(self, body: Body, shared: int, dtype: Any, *, has_rows: bool = True) -> None:
+    def __init__(self, body: Body, shared: int, dtype: Any) -> None:
         import cupy
 
-        self._cupy, self._dtype, self._has_rows, self._body = cupy, np.dtype(dtype), has_rows, body
+        self._cupy, self._dtype = cupy, np.dtype(dtype)
         self._program = cached(
             (OnGpu, body, shared, self._dtype), lambda: _Program(cupy, body, shared, self._dtype)
         )
+        self._body = self._program.body  # which is equal, but may have other nodes
         self._arrays: list[Any] = [None] * self._program.count
         for number, integers in self._program.fixed.items():
             self._arrays[number] = cupy.asarray(integers)
@@ -72,15 +69,11 @@ class OnGpu:
         for step in self._steps if k else ():
             step(arrays, k)
         outputs = [self._array_of(node, arrays) for node in self._body.outputs]
-        if not self._has_rows:
-            return [array[0, ...] for array in outputs]
         return [a if len(a) == k else cupy.repeat(a, k, axis=0) for a in outputs]
 
     def _array_of(self, node: ArrayNode, arrays: list[Any]) -> Any:
         array = arrays[self._program.plan.buffers[node].number]
-        if node.kind == "v":
-            return array
-        return array.reshape(len(array) if self._has_rows else 1, *node.shape)
+        return array if node.kind == "v" else array.reshape(len(array), *node.shape)
 
     def _library_step(self, node: ArrayNode) -> _Step:
         """Return the step that computes one node by CuPy."""
@@ -127,6 +120,7 @@ class _Launch(NamedTuple):
 class _Program:
     def __init__(self, cupy: Any, body: Body, shared: int, dtype: Any) -> None:
         """Plan the buffers, and compile the launches that fill those which CuPy does not."""
+        self.body = body
         self.plan = plan = Plan(body, shared, _NO_LANES)
         kept = [n for n in body.nodes if n in plan.buffers and not isinstance(n.op, shaped.Reshape)]
         self.fixed = {
@@ -145,7 +139,7 @@ class _Program:
         self.filled = [*(plan.buffers[node] for node in ours), *tasks.partial_sums]
         self.count = plan.count + len(tasks.partial_sums)
         self._arguments = tasks.memory.arguments
-        if len(self._arguments) > _MOST_ARGUMENTS:
+        if len(self._arguments) > cuda.MOST_ARGUMENTS:
             raise UntraceableError(TOO_LARGE)
 
         module, entries = Module(tasks.graph, Lanes(1, team=_THREADS), "task"), list[str]()

@@ -28,6 +28,7 @@ from .warps import WARP
 
 # With a thread for each problem. Small blocks spread a small batch over the multiprocessors.
 BLOCK = 64
+MOST_ARGUMENTS = 500  # a launch takes 4 kB of them
 # The driver compiles PTX for whatever is there, from the oldest that CUDA 12 and CuPy support.
 # Version 6.0 brought the shuffles and barriers that are right on later cards too.
 _ARCHITECTURE, _FEATURES = "sm_52", "+ptx60"

@@ -30,7 +30,7 @@ def kind_of(dtype: Any) -> Kind:
 
 
 def _reduction(op: ops.Arithmetic) -> Callable[..., Tensor]:
-    return lambda _, array, axis, keepdims=False: array.reduced(op, axis, keepdims)
+    return lambda _, array, axis=None, keepdims=False: array.reduced(op, axis, keepdims)
 
 
 class TracingBackend(NarrowBackend):
@@ -121,6 +121,8 @@ class TracingBackend(NarrowBackend):
 
     def sum_of_products(self, a: Array, b: Array) -> Array:
         return (a * b).reduced(ops.ADD, -1)
+
+    vecdot = sum_of_products
 
     def stack_columns(self, arrays: Any) -> Array:
         if not isinstance(arrays, List):

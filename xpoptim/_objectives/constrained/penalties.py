@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from ..._arrays import Array, EpsPower
+from ..._arrays import Array, Backend, EpsPower
 from ..._batch.region import Box
 from ..._batch.rows import Rows
 from ..._calls import differences
@@ -156,7 +156,7 @@ class Penalised(Objective, Stages):
         jacobian = self._at(rows, point)[1] * rows.region.confined(scale)[:, None, :]
         return fitted_multipliers(self.xp, scale * point.unpenalised.gradient, jacobian, slack)
 
-    def block_change(self, old: Point, new: Point) -> Array:
+    def block_change(self, xp: Backend, old: Point, new: Point) -> Array:
         return new.unpenalised.gradient - old.unpenalised.gradient
 
     def progress_value(self, point: Point) -> Array:

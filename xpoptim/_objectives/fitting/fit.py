@@ -24,7 +24,7 @@ from .posterior import Posterior
 from .precision import shortfall
 
 # What a curve reports by itself, if it is a member of a set.
-_OF_A_MEMBER = ("cost", "grad", "cov", "dof", "r_squared", "fun", "jac")
+_OF_A_MEMBER = ("cost", "grad", "cov", "_root", "dof", "r_squared", "fun", "jac")
 
 
 class Totals(NamedTuple):

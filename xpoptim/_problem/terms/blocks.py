@@ -74,7 +74,7 @@ def _padded(batch: Batch, sizes: Any) -> Batch:
 
 
 # An objective; the part of a change in its gradient that the blocks cause; and the coupling's rank.
-Structured = tuple[Formulation, Callable[[Point, Point], Array], int]
+Structured = tuple[Formulation, Callable[[Backend, Point, Point], Array], int]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -47,5 +47,6 @@ class LinearSquares(Squares):
     def fields(self, n: int, is_alone: bool) -> FieldShapes:
         shapes: FieldShapes = {"cost": (), "grad": (n,)}
         shapes |= {"fun": shape_of(self.b)[-1:]} if self.keep_fun else {}
-        errors = {"cov": (n, n), "stderr": (n,), "dof": (), "reduced_chi2": ()}
+        errors: FieldShapes = {"cov": (n, n), "stderr": (n,), "dof": (), "reduced_chi2": ()}
+        errors |= {"root": (n * (n + 1) // 2,)}
         return shapes | (errors if self.covariance else {})

@@ -6,8 +6,10 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from ..._arrays import Array, Backend, EpsPower
+from ..._arrays import Array, Backend, EpsPower, one_pass
+from ..._batch.region import Region
 from ..._batch.rows import Rows
+from ..._batch.scales import Scales
 from ..._compile.errors import UntraceableError
 from ..._engine.status import Status
 from ..._solve.active import ActiveConstraints
@@ -61,19 +63,20 @@ def _exact_or_differenced(solver: Solver) -> Differenced:
     return Differenced(function, batch, tile)
 
 
-def with_covariance(solver: Solver, answers: Answers) -> Answers:
+def with_covariance(
+    solver: Solver, answers: Answers, hessians: Differenced | None = None
+) -> Answers:
     """Add `cov` and `stderr` to the answers of a scalar's minima."""
     xp, n, size = solver.xp, solver.batch.n, solver.batch.size
     cov = xp.where(answers.has(Status.SKIPPED), math.inf, xp.full((size,), math.nan))
     cov = xp.row_major(xp.broadcast_to(cov[:, None, None], (size, n, n)))
-    return renewed(hessians_of(solver), answers._replace(cov=cov), xp.arange(0, size))
+    return renewed(hessians or hessians_of(solver), answers._replace(cov=cov), xp.arange(0, size))
 
 
 def renewed(hessians: Differenced, answers: Answers, index: Array, held: Array = None) -> Answers:
     """Measure these problems' errors. `held` variables, (problems, n), are undetermined."""
     xp, cov, ranks = hessians.batch.xp, answers.cov, answers.ranks
-    is_finite = xp.isfinite(answers.cost) & xp.all(xp.isfinite(answers.x), axis=-1)
-    is_final = answers.success | answers.has(Status.STALLED, Status.UNBOUNDED)
+    is_finite, is_final = _measurable(xp, answers.only("x", "cost"))
     for rows in hessians.tiles(xp.take(index, xp.nonzero(xp.take(is_finite, index))[0])):
         inputs = xp.take_rows((answers.x, answers.grad, is_final, held), rows.index)
         if hessians.constraints is None:
@@ -86,43 +89,90 @@ def renewed(hessians: Differenced, answers: Answers, index: Array, held: Array =
         matrix, follows = along.moves
         unknown = follows if unknown is None else follows | unknown
         reduced = _covariance(along, rows, x, xp.vecmat(gradient, matrix), is_settled, unknown)  # type: ignore[arg-type]
-        cov = xp.put_rows(cov, rows.index, along.moves.carried(xp, reduced))
+        cov = xp.put_rows(cov, rows.index, along.moves.carried(xp, reduced)[0])
         ranks = xp.zeros((cov.shape[0],)) if ranks is None else ranks
         ranks = xp.put_rows(ranks, rows.index, xp.sum(xp.real_numbers(follows), axis=-1))
     return answers._replace(cov=cov, stderr=xp.sqrt(xp.diagonal(cov)), ranks=ranks)
+
+
+@one_pass
+def _measurable(xp: Backend, answers: Answers) -> tuple[Array, Array]:
+    """Mark the answers that are finite, and those from which no solve would go on."""
+    is_finite = xp.isfinite(answers.cost) & xp.all(xp.isfinite(answers.x), axis=-1)
+    return is_finite, answers.success | answers.has(Status.STALLED, Status.UNBOUNDED)
 
 
 def _covariance(
     hessians: Differenced, rows: Rows, x: Array, gradient: Array, is_final: Array, held: Array
 ) -> Array:
     """Invert these rows' Hessians: directly where that is plainly safe, and else with care."""
-    xp, (low, high) = rows.xp, rows.region.step_limits(x)
+    xp = rows.xp
+    fixed, still, axes = _axes(xp, rows.region, rows.scales, x, held)
+    direct = _inverted(xp, rows.region, x, gradient, hessians(rows, x, axes), axes, still)
+    inputs = rows, x, direct.gradient, is_final, direct.measured, direct.unit
+    cov = xp.on_rows(
+        direct.needs_care, partial(_carefully, hessians), inputs, direct.cov, only=True
+    )
+    if rows.region.box is not None:
+        # At a minimum on a bound the Hessian need be positive only in the other variables.
+        is_pressed = direct.is_pressed
+        is_lost = xp.any(xp.isinf(xp.diagonal(cov)) & ~still & ~is_pressed, axis=-1)
+        parts = rows, x, gradient, is_final, is_pressed if held is None else is_pressed | held
+        again = is_lost & xp.any(is_pressed, axis=-1)
+        cov = xp.on_rows(again, partial(_covariance, hessians), parts, cov, only=True)
+    return _with_still(xp, cov, held, fixed)
+
+
+@one_pass
+def _axes(
+    xp: Backend, region: Region, scales: Scales, x: Array, held: Array
+) -> tuple[Array, Array, Array]:
+    """Mark the fixed variables, and all that stay still; and return a direction for each other."""
+    low, high = region.step_limits(x)
     fixed = low == high
     still = fixed if held is None else fixed | held
-    scale = xp.where(still, 0.0, rows.scales.for_steps(x))
-    matrix, error = hessians(rows, x, xp.diagonal_matrix(scale))
-    unit, slope, gradient = _units(xp, matrix), gradient, rows.region.projected(x, gradient)
+    return fixed, still, xp.diagonal_matrix(xp.where(still, 0.0, scales.for_steps(x)))
+
+
+class _Direct(NamedTuple):
+    """A Hessian's plain inverse, and what a more careful one would need."""
+
+    cov: Array
+    needs_care: Array
+    measured: Measured  # with a unit diagonal
+    unit: Array  # of each variable, that gives it that
+    gradient: Array  # which x is free to follow
+    is_pressed: Array  # of each variable, against a bound
+
+
+@one_pass
+def _inverted(
+    xp: Backend,
+    region: Region,
+    x: Array,
+    slope: Array,
+    measured: Measured,
+    axes: Array,
+    still: Array,
+) -> _Direct:
+    (matrix, error), scale, (low, high) = measured, xp.diagonal(axes), region.step_limits(x)
+    unit, gradient = _units(xp, matrix), region.projected(x, slope)
     is_pressed = xp.abs(slope - gradient) * scale > _PRESSED(xp) * xp.abs(xp.diagonal(matrix))
     matrix = matrix * xp.outer(unit, unit) + xp.diagonal_matrix(xp.real_numbers(still))
     unit = unit * scale
 
     upper = xp.algebra.cholesky_rows(xp, matrix)
     cov = xp.algebra.times_transpose(xp, xp.algebra.invert_upper(xp, upper)) * xp.outer(unit, unit)
-    is_plain = xp.all(
-        xp.diagonal(upper) ** 2 > xp.maximum(_PLAIN_PIVOT, 1e3 * error)[:, None], axis=-1
-    )
+    is_plain = xp.diagonal(upper) ** 2 > xp.maximum(_PLAIN_PIVOT, 1e3 * error)[:, None]
     is_near = xp.abs(xp.matvec(cov, gradient)) <= _NEGLIGIBLE_STEP(xp) * xp.abs(x)
-    is_near = xp.all(
-        is_near & (still | ((low < 0) & (high > 0))) & (xp.diagonal(cov) <= (_VAGUE * x) ** 2),
-        axis=-1,
-    )
-    inputs = rows, x, gradient, is_final, Measured(matrix, error), unit
-    cov = xp.on_rows(~(is_plain & is_near), partial(_carefully, hessians), inputs, cov, only=True)
-    # At a minimum on a bound the Hessian need be positive only in the other variables.
-    is_lost = xp.any(xp.isinf(xp.diagonal(cov)) & ~still & ~is_pressed, axis=-1)
-    if not xp.none_marked(again := is_lost & xp.any(is_pressed, axis=-1)):
-        parts = rows, x, slope, is_final, is_pressed if held is None else is_pressed | held
-        cov = xp.on_rows(again, partial(_covariance, hessians), parts, cov, only=True)
+    is_near = is_near & (still | ((low < 0) & (high > 0))) & (xp.diagonal(cov) <= (_VAGUE * x) ** 2)
+    needs_care = ~xp.all(is_plain & is_near, axis=-1)
+    return _Direct(cov, needs_care, Measured(matrix, error), unit, gradient, is_pressed)
+
+
+@one_pass
+def _with_still(xp: Backend, cov: Array, held: Array, fixed: Array) -> Array:
+    """Give infinite errors to the variables that are `held`, and none to those that are fixed."""
     if held is not None:
         cov = xp.where(held[:, :, None] | held[:, None, :], math.inf, cov)
     return xp.where(fixed[:, :, None] | fixed[:, None, :], 0.0, cov)

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ..._arrays import HALF_PRECISION, Array, EpsPower
+from ..._arrays import HALF_PRECISION, Array, Backend, EpsPower, one_pass
 from ..._batch.batch import Batch
+from ..._batch.region import Box, Region
 from ..._batch.rows import Rows
 from ..._calls.derivatives import Differentiable
 from ..._solve.evaluator import Evaluator
 
-_ENTRIES = 2**16  # of the data in one call, which then stay in cache
 _CALLS_PER_TILE = 16  # over which the fixed cost of a tile's algebra is spread
 _EXACT = EpsPower(0.75)  # the error of an exact Hessian, with a margin for its sums
 _FIRST_STEP = EpsPower(0.25)  # which balances a second difference's eps / h^2 against its h^2
@@ -51,7 +51,7 @@ class Differenced:
 
     def __init__(self, function: Differentiable, batch: Batch, tile: int | None) -> None:
         entries = batch.n**2 + sum(math.prod(values.core) for values in function.data)
-        call_rows = max(1, _ENTRIES // entries)
+        call_rows = max(1, batch.xp.entries_at_once() // entries)
         self.function, self._tile = function, tile or _CALLS_PER_TILE * call_rows
         self.batch = replace(batch.quiet(), call_rows=min(self._tile, call_rows))
 
@@ -61,26 +61,39 @@ class Differenced:
             yield Rows(self.batch, index[first : min(first + self._tile, index.shape[0])])
 
     def values(self, rows: Rows, x: Array, wanted: Array) -> Array:
+        """Return the function at the nearest point within the bounds; NaN if it is not wanted."""
         xp = rows.xp
-        inputs = (xp.choose(wanted, rows.region.inside(x), rows.scales.start),)
-        return rows.far_afield(wanted, self.function.values, inputs, xp.full((rows.k,), math.nan))
+        x = _harmless(xp, rows.region, rows.scales.start, x[:, None, :], wanted[:, None])[:, 0, :]
+        return rows.far_afield(wanted, self.function.values, (x,), xp.full((rows.k,), math.nan))
+
+    def values_around(self, rows: Rows, points: Array, wanted: Array) -> Array:
+        """Return `values` at several points for each row, (k, count, n), by one call."""
+        xp, (k, count, n) = rows.xp, points.shape
+        copies = Rows(
+            rows.batch, xp.reshape(xp.broadcast_to(rows.index[:, None], (k, count)), (-1,))
+        )
+        flat = xp.reshape(_harmless(xp, rows.region, rows.scales.start, points, wanted), (-1, n))
+        unknown = xp.full((k * count,), math.nan)
+        values = copies.far_afield(
+            xp.reshape(wanted, (-1,)), self.function.values, (flat,), unknown
+        )
+        if values is not unknown or xp.none_marked(wanted):
+            return xp.reshape(values, (k, count))
+        # The function has raised, as it may at only one of the points.
+        apart = [self.values(rows, points[:, i, :], wanted[:, i]) for i in range(count)]
+        return xp.stack(apart, axis=1)
 
     def __call__(self, rows: Rows, x: Array, directions: Array, *, whole: bool = True) -> Measured:
         """Measure along the rows of `directions`, (k, n, n); only the diagonal, unless `whole`."""
         xp, measured = rows.xp, self._at_point(rows, x, directions, whole)
         if self.is_smooth:
             return measured
-        value, curvature = (
-            self.values(rows, x, xp.flags(rows.k, True)),
-            xp.diagonal(measured.matrix),
-        )
-        moves = xp.any(directions != 0, axis=-1) & xp.isfinite(value)[:, None]
-        length = xp.where(curvature > 0, 1 / xp.sqrt(curvature), _COARSE)
-        change = self._seconds(rows, x, value, length[..., None] * directions, moves)
-        allowed = _MISSED + _BARELY_SEEN(xp) * xp.abs(value)[:, None]
-        doubted = moves & ~((curvature > 0) & (xp.abs(change - 1) <= allowed))
+        value = self.values(rows, x, xp.flags(rows.k, True))
+        length, steps, moves = _over_an_error(xp, measured.matrix, directions, value)
+        change = self._seconds(rows, x, value, steps, moves)
+        is_doubted, doubted = _missed(xp, measured.matrix, change, value, moves)
         inputs = rows, x, value, directions, measured, length, change, doubted
-        return xp.on_rows(xp.any(doubted, axis=-1), self._with_knots, inputs, measured, only=True)
+        return xp.on_rows(is_doubted, self._with_knots, inputs, measured, only=True)
 
     def _with_knots(
         self,
@@ -134,7 +147,7 @@ class Differenced:
 
         That mean is the middle curvature plus a twelfth of their own second difference, or less.
         """
-        xp, centre = rows.xp, self._centre(rows, x, rows.xp.abs(step))[0]
+        xp, centre = rows.xp, _centre(rows.xp, rows.region.box, x, rows.xp.abs(step))
         alone = xp.where(xp.arange(0, x.shape[1])[:, None] == 0, step[:, None, :], 0.0)
         up, middle, down = (
             self._at_point(rows, rows.region.inside(there), alone, False).matrix[:, 0, 0]
@@ -143,11 +156,17 @@ class Differenced:
         return xp.abs(change - middle) > _MISSED + xp.abs(up + down - 2 * middle) / 2
 
     def _seconds(self, rows: Rows, x: Array, value: Array, steps: Array, wanted: Array) -> Array:
-        """Return the second differences, (k, n), over the wanted rows of `steps`."""
-        changes = [
-            self._second(rows, x, value, steps[:, i, :], wanted[:, i]) for i in range(x.shape[1])
-        ]
-        return rows.xp.stack(changes, axis=1)
+        """Return the second differences, (k, count), over the wanted rows of `steps`.
+
+        Each is about the nearest point with room for it.
+        """
+        xp, count = rows.xp, steps.shape[1]
+        centres, is_shifted, points, wanted, share = _stencil(xp, rows.region.box, x, steps, wanted)
+        middle = value[:, None]
+        if is_shifted is not None and not xp.none_marked(is_shifted):
+            middle = xp.where(is_shifted, self.values_around(rows, centres, is_shifted), middle)
+        ends = self.values_around(rows, points, wanted)
+        return _second_differences(xp, ends[:, :count], middle, ends[:, count:], share)
 
     def _at_point(self, rows: Rows, x: Array, directions: Array, whole: bool = True) -> Measured:
         """Measure at x itself, by the shortest steps that rounding allows."""
@@ -199,27 +218,8 @@ class Differenced:
             going = going & (length < _FURTHEST)
         return best
 
-    def _centre(self, rows: Rows, x: Array, reach: Array) -> tuple[Array, Array]:
-        """Return the nearest point with that much room on both sides, and whether there is one."""
-        xp, box = rows.xp, rows.region.box
-        if box is None:
-            return x, xp.flags(rows.k, True)
-        return xp.clamp(x, box[0] + reach, box[1] - reach), xp.all(
-            2 * reach <= box[1] - box[0], axis=-1
-        )
-
     def _second(self, rows: Rows, x: Array, value: Array, step: Array, wanted: Array) -> Array:
-        """Return the second difference over a step, about the nearest point with room for it."""
-        xp, (centre, fits) = rows.xp, self._centre(rows, x, rows.xp.abs(step))
-        # A step that the sum does not round, whose effect is scaled to that of the given one.
-        exact, wanted = (centre + step) - centre, wanted & fits
-        share = xp.largest(step) / xp.largest(exact)
-        if not xp.none_marked(shifted := wanted & xp.any(centre != x, axis=-1)):
-            value = xp.where(shifted, self.values(rows, centre, shifted), value)
-        up, down = (
-            self.values(rows, centre + offset, wanted) - value for offset in (exact, -exact)
-        )
-        return (up + down) * share * share
+        return self._seconds(rows, x, value, step[:, None, :], wanted[:, None])[:, 0]
 
     def _crossed(self, rows: Rows, x: Array, steps: Array, known: Array) -> Array:
         """Return s_i' H s_j for the steps s, off the diagonal."""
@@ -234,7 +234,7 @@ class Differenced:
         for i in range(n):
             for j in range(i):
                 u, v, both = steps[:, i, :] / 2, steps[:, j, :] / 2, known[:, i] & known[:, j]
-                centre = self._centre(rows, x, xp.abs(u) + xp.abs(v))[0]
+                centre = _centre(xp, rows.region.box, x, xp.abs(u) + xp.abs(v))
                 a, b, c, d = (
                     self.values(rows, centre + offset, both)
                     for offset in (u + v, u - v, v - u, -u - v)
@@ -244,7 +244,7 @@ class Differenced:
 
     def _of_gradients(self, rows: Rows, x: Array, step: Array) -> Array:
         """Return the Hessian's product with a step, as a central difference of gradients."""
-        centre = self._centre(rows, x, rows.xp.abs(step))[0]
+        centre = _centre(rows.xp, rows.region.box, x, rows.xp.abs(step))
         up, down = (
             self.function.evaluate(
                 rows, rows.region.inside(centre + offset), None, lambda _: None, None
@@ -266,8 +266,73 @@ class Exact(Differenced):
 
     def _at_point(self, rows: Rows, x: Array, directions: Array, whole: bool = True) -> Measured:
         xp, (hessian,) = rows.xp, self._evaluator.hessian(rows, x)
-        used = xp.any(directions != 0, axis=1)
-        hessian = xp.where(used[:, :, None] & used[:, None, :], (hessian + hessian.mT) / 2, 0.0)
-        measured = Measured(directions @ hessian @ directions.mT, xp.full((rows.k,), _EXACT(xp)))
-        spoilt = ~xp.isfinite(xp.sum(measured.matrix, axis=(1, 2)))
+        measured, spoilt = _along(xp, hessian, directions)
         return xp.on_rows(spoilt, super()._at_point, (rows, x, directions), measured, only=True)
+
+
+@one_pass
+def _along(xp: Backend, hessian: Array, directions: Array) -> tuple[Measured, Array]:
+    """Return an exact Hessian along some directions, and marks where that is not finite."""
+    used = xp.any(directions != 0, axis=1)
+    hessian = xp.where(used[:, :, None] & used[:, None, :], (hessian + hessian.mT) / 2, 0.0)
+    matrix = directions @ hessian @ directions.mT
+    spoilt = ~xp.isfinite(xp.sum(matrix, axis=(1, 2)))
+    return Measured(matrix, xp.full(spoilt.shape, _EXACT(xp))), spoilt
+
+
+@one_pass
+def _harmless(xp: Backend, region: Region, start: Array, points: Array, wanted: Array) -> Array:
+    """Return points, (k, count, n), within the bounds, and the start for those not wanted."""
+    if region.box is not None:
+        points = xp.clamp(points, *(side[:, None, :] for side in region.box))
+    return xp.where(wanted[..., None], points, start[:, None, :])
+
+
+@one_pass
+def _over_an_error(
+    xp: Backend, matrix: Array, directions: Array, value: Array
+) -> tuple[Array, Array, Array]:
+    """Return the directions' multiples that are one standard error, those steps, and which move."""
+    curvature = xp.diagonal(matrix)
+    length = xp.where(curvature > 0, 1 / xp.sqrt(curvature), _COARSE)
+    moves = xp.any(directions != 0, axis=-1) & xp.isfinite(value)[:, None]
+    return length, length[..., None] * directions, moves
+
+
+@one_pass
+def _missed(
+    xp: Backend, matrix: Array, change: Array, value: Array, moves: Array
+) -> tuple[Array, Array]:
+    """Mark the rows, and the directions, whose second difference over an error is not one."""
+    allowed = _MISSED + _BARELY_SEEN(xp) * xp.abs(value)[:, None]
+    doubted = moves & ~((xp.diagonal(matrix) > 0) & (xp.abs(change - 1) <= allowed))
+    return xp.any(doubted, axis=-1), doubted
+
+
+def _centre(xp: Backend, box: Box, x: Array, reach: Array) -> Array:
+    """Return the nearest point with that much room on both sides."""
+    return x if box is None else xp.clamp(x, box[0] + reach, box[1] - reach)
+
+
+@one_pass
+def _stencil(xp: Backend, box: Box, x: Array, steps: Array, wanted: Array) -> tuple[Array, ...]:
+    """Lay out second differences over steps, (k, count, n).
+
+    Return their centres, and marks on those that bounds have moved off x; the points ahead and then
+    behind, and marks on those that are wanted; and each step over the one that is taken.
+    """
+    centres, is_shifted, reach = x[:, None, :], None, xp.abs(steps)
+    if box is not None:
+        low, high = (side[:, None, :] for side in box)
+        centres = _centre(xp, (low, high), centres, reach)
+        wanted = wanted & xp.all(2 * reach <= high - low, axis=-1)
+        is_shifted = wanted & xp.any(centres != x[:, None, :], axis=-1)
+    exact = (centres + steps) - centres  # a step that the sum does not round
+    points = xp.concat([centres + exact, centres - exact], axis=1)
+    share = xp.largest(steps) / xp.largest(exact)
+    return centres, is_shifted, points, xp.concat([wanted, wanted], axis=1), share
+
+
+@one_pass
+def _second_differences(xp: Backend, up: Array, middle: Array, down: Array, share: Array) -> Array:
+    return ((up - middle) + (down - middle)) * share * share

@@ -26,19 +26,22 @@ _CORRECTIONS = 3  # moves to a lower minimum, after which a fit is taken to have
 _MOVE, _LEVELLED = 0.1, 0.01
 
 
-def thresholds(xp: Backend, level: float, cost: Array, dof: Array | None) -> tuple[Array, Array]:
+def thresholds(xp: Backend, level: float, cost: Array, fits: Answers | None) -> tuple[Array, Array]:
     """Return the rise of the cost at an end, and its distance in standard errors.
 
-    `dof` is given if the noise is estimated from the cost.
+    Both have a column for each parameter, or one for all. `fits` are given if the noise is
+    estimated from the cost.
     """
-    if dof is None:
-        width = xp.full(cost.shape, quantiles.normal(level))
+    if fits is None:
+        width = xp.full((cost.shape[0], 1), quantiles.normal(level))
         return width * width / 2, width
-    counts, places = np.unique(to_host(dof), return_inverse=True)
-    width = xp.convert(
-        np.array([quantiles.student(level, int(count)) for count in counts])[places], xp.dtype
-    )
-    return xp.where(dof > 0, width * width * cost / xp.real_numbers(dof), math.inf), width
+    dof = xp.real_numbers(fits.dof)[:, None]
+    freedom = np.rint(to_host(dof if fits.freedom is None else fits.freedom))
+    counts, places = np.unique(freedom.ravel(), return_inverse=True)
+    widths = np.array([quantiles.student(level, int(count)) for count in counts])
+    width = xp.convert(widths[places].reshape(freedom.shape), xp.dtype)
+    rise = xp.where(dof > 0, width * width * cost[:, None] / dof, math.inf)
+    return rise if fits.widening is None else rise * fits.widening, width
 
 
 def with_intervals(solver: Solver, answers: Answers, errors: Step | None) -> Answers:
@@ -73,9 +76,7 @@ def with_intervals(solver: Solver, answers: Answers, errors: Step | None) -> Ans
             if solver.term.constraints:  # an inequality holds a variable only on one side
                 is_held = (xp.diagonal(cov) == 0) & (box[0] < box[1])
                 cov = xp.where(xp.diagonal_matrix(xp.real_numbers(is_held)) > 0, math.inf, cov)
-            rise, width = thresholds(
-                xp, level, cost, None if solver.term.knows_noise else answers.dof
-            )
+            rise, width = thresholds(xp, level, cost, None if solver.term.knows_noise else answers)
             profiles = Profiles(xp, solve, Minima(x, cost, cov, rise, width, *box))
             ends = xp.choose(
                 pending, profiles.ends(xp.broadcast_to(pending[:, None], x.shape)), ends

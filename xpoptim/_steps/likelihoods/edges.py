@@ -4,11 +4,11 @@ A log-likelihood has natural units, so what is a negligible change in it is know
 """
 
 import math
-from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
-from ..._arrays import Array, Backend, EpsPower
+from ..._arrays import Array, Backend, EpsPower, one_pass
+from ..._batch.region import Region
 from ..._batch.rows import Rows
 from ..._engine.status import Status
 from ..._solve.answers import Answers
@@ -39,32 +39,40 @@ class Edges(NamedTuple):
 
 def at_an_edge(function: Differenced, answers: Answers) -> Edges:
     """Find the parameters that have run to an edge. Only failures and vast errors are tested."""
-    batch, x = function.batch, answers.x
-    xp, none = batch.xp, answers.x < answers.x
-    travel = xp.abs(x - Rows(batch, xp.arange(0, batch.size)).scales.start)
-    suspect = answers.stderr * _LEVEL**0.5 > xp.minimum(travel, xp.abs(x))
+    xp, brief = function.batch.xp, answers.only("x", "stderr")
+    everyone = Rows(function.batch, xp.arange(0, function.batch.size))
+    edges, is_suspect, suspect = _suspects(xp, brief, everyone.region, everyone.scales.start)
+    for rows in function.tiles(xp.nonzero(is_suspect)[0]):
+        at, marks = xp.take_rows((brief, suspect), rows.index)
+        edges = xp.put_record(edges, rows.index, _probed(function, rows, at, marks))
+    return edges
+
+
+@one_pass
+def _suspects(
+    xp: Backend, answers: Answers, region: Region, start: Array
+) -> tuple[Edges, Array, Array]:
+    """Return edges that mark nothing; and marks on the problems and parameters to be tested."""
+    x, (low, high) = answers.x, region.step_limits(answers.x)
+    suspect = answers.stderr * _LEVEL**0.5 > xp.minimum(xp.abs(x - start), xp.abs(x))
     suspect = (suspect & answers.success[:, None]) | answers.has(*_STUCK)[:, None]
-    inputs = Rows(batch, xp.arange(0, batch.size)), x, suspect
-    wanted = xp.any(suspect, axis=-1)
-    edges = xp.on_rows(
-        wanted, partial(_probed, function), inputs, Edges(none, x, x * math.nan), only=True
+    return (
+        Edges(x < x, xp.own(x), xp.full(x.shape, math.nan)),
+        xp.any(suspect, axis=-1),
+        suspect & (low < high),
     )
-    low, high = inputs[0].region.step_limits(x)
-    is_held = ((low == 0) | (high == 0)) & answers.success[:, None]
-    return edges._replace(marks=edges.marks & ~is_held)
 
 
-def along_a_ridge(solver: Solver, function: Differenced, answers: Answers) -> Array:
-    """Mark the parameters that reach an edge only together, and along a curve.
+def along_a_ridge(solver: Solver, function: Differenced, answers: Answers) -> Array | None:
+    """Mark the parameters that reach an edge only together, and along a curve, if any may.
 
     A negative binomial's n and p do. No straight line follows that, so the others are solved for.
     """
-    batch, x, status = solver.batch, answers.x, answers.status
-    xp, n, marks = batch.xp, batch.n, x < x
-    is_vague = xp.any(xp.isinf(answers.stderr), axis=-1)
-    (index,) = xp.nonzero(is_vague & (status <= Status.MAXITER.value))
+    batch, x = solver.batch, answers.x
+    xp, n = batch.xp, batch.n
+    (index,) = xp.nonzero(_are_vague(xp, answers.only("stderr")))
     if not index.shape[0]:
-        return marks
+        return None
     (x, value), (low, high) = xp.take_rows((x, answers.cost), index), batch.limits(index)
     rows = Rows(function.batch, index)
     start, is_outside = rows.scales.start, xp.flags(rows.k, True)
@@ -85,7 +93,12 @@ def along_a_ridge(solver: Solver, function: Differenced, answers: Answers) -> Ar
         return is_level & ~(xp.isfinite(onward) & (onward > rise / 4))
 
     at_edge = xp.stack([levels_off(j) for j in range(n)], axis=1)
-    return xp.put_rows(marks, index, at_edge & (low < x) & (x < high))
+    return xp.put_rows(answers.x < answers.x, index, at_edge & (low < x) & (x < high))
+
+
+@one_pass
+def _are_vague(xp: Backend, answers: Answers) -> Array:
+    return xp.any(xp.isinf(answers.stderr), axis=-1) & (answers.status <= Status.MAXITER.value)
 
 
 def _back(xp: Backend, x: Array, start: Array, share: float) -> Array:
@@ -101,45 +114,88 @@ def _is_level(xp: Backend, outer: Array, inner: Array, at_start: Array) -> Array
     return (step < _LEVEL) & ~(at_start - inner < xp.maximum(_FLATTER * step, _RISEN))
 
 
-def _probed(function: Differenced, rows: Rows, x: Array, suspect: Array) -> Edges:
+def _probed(function: Differenced, rows: Rows, at: Answers, suspect: Array) -> Edges:
     """Probe the suspect parameters for a level stretch or a wall, singly and then together."""
-    xp, n, start, (low, high) = rows.xp, x.shape[1], rows.scales.start, rows.region.step_limits(x)
-    suspect, value = (
-        suspect & (low < high),
-        function.values(rows, x, xp.flags(rows.k, True)),
-    )
-    nudge = _NUDGE(xp) * xp.maximum(xp.abs(x), _LEVEL * xp.abs(x - start))
-    back = partial(_back, xp, x, start)
+    xp, x = rows.xp, at.x
+    value = function.values(rows, x, xp.flags(rows.k, True))
+    places, singly = _places(xp, x, rows.scales.start, suspect)
 
-    def change(moved: Array, there: Array) -> Array:
-        return function.values(rows, xp.where(moved, there, x), xp.any(moved, axis=-1)) - value
+    def values(moved: Array) -> Array:
+        return function.values_around(rows, *_points(xp, x, places, moved))
 
-    def levels_off(moved: Array, edges: Edges) -> Edges:
-        """Mark where the cost falls from the start to a level stretch, and stays down beyond x."""
-        rise, rungs = change(moved, start), [change(moved, back(share)) for share in _BACK]
-        is_level, there, better, least = xp.flags(rows.k, False), x, edges.better, -_RISEN
-        for share, rung in zip(_BACK, rungs, strict=True):
-            better = xp.choose(rung < least, xp.where(moved, back(share), x), better)
-            least = xp.where(rung < least, rung, least)
-        for share, (outer, inner) in zip(_BACK, pairwise(rungs), strict=False):
-            is_here = _is_level(xp, outer, inner, rise)
-            is_level, there = is_level | is_here, xp.choose(is_here, back(share), there)
-        rough = xp.abs(change(moved, x + nudge) + change(moved, x - nudge)) > _NOISY(xp) * xp.abs(
-            value
-        )
-        onward = change(moved, back(-1.0))
-        # Rounding may also have stopped a solve short of the level stretch.
-        further = back(-0.5)
-        is_short = ~is_level & (change(moved, further) < -_LEVEL) & xp.isnan(better[:, 0])
-        better = xp.choose(is_short, xp.where(moved, further, x), better)
-        marked = moved & (is_level & (rough | ~xp.isfinite(onward) | ~(onward > rise / 4)))[:, None]
-        return Edges(edges.marks | marked, xp.where(marked, there, edges.x), better)
-
-    edges = Edges(suspect & False, x, x * math.nan)
-    for j in range(n):
-        moved = suspect & (xp.arange(0, n) == j)
-        up, down = (xp.isfinite(change(moved, x + step)) for step in (nudge, -nudge))
-        edges = levels_off(moved, edges)
-        edges = edges._replace(marks=edges.marks | (moved & (up ^ down)[:, None]))  # a wall
+    edges, together = _singly(xp, x, value, places, singly, values(singly))
     # Several may go together, as the coefficients of classes that a plane separates do.
-    return levels_off(suspect & ~xp.any(edges.marks, axis=-1, keepdims=True), edges)
+    return _together(xp, at, rows.region, value, places, together, values(together), edges)
+
+
+@one_pass
+def _places(xp: Backend, x: Array, start: Array, suspect: Array) -> tuple[Array, Array]:
+    """Return the places to probe, (k, places, n), and a way for each suspect alone, (k, n, n).
+
+    A way marks the parameters that move to those places. `_levels_off` names the places.
+    """
+    nudge = _NUDGE(xp) * xp.maximum(xp.abs(x), _LEVEL * xp.abs(x - start))
+    on_the_way = [_back(xp, x, start, share) for share in (*_BACK, -0.5, -1.0)]
+    places = xp.stack([*on_the_way, start, x + nudge, x - nudge], axis=1)
+    return places, suspect[:, None, :] & (xp.eye(x.shape[1]) > 0)
+
+
+@one_pass
+def _points(xp: Backend, x: Array, places: Array, ways: Array) -> tuple[Array, Array]:
+    """Return each way's point at each place, (k, ways * places, n), and which are wanted."""
+    (k, count, n), moved = ways.shape, ways[:, :, None, :]
+    points = xp.where(moved, places[:, None, :, :], x[:, None, None, :])
+    wanted = xp.broadcast_to(xp.any(moved, axis=-1), (k, count, places.shape[1]))
+    return xp.reshape(points, (k, -1, n)), xp.reshape(wanted, (k, -1))
+
+
+@one_pass
+def _singly(
+    xp: Backend, x: Array, value: Array, places: Array, ways: Array, values: Array
+) -> tuple[Edges, Array]:
+    """Return the edges of single parameters, and the way, (k, 1, n), of the suspects together."""
+    edges, count = Edges(x < x, x, x * math.nan), places.shape[1]
+    for j in range(x.shape[1]):
+        moved, own = ways[:, j, :], values[:, j * count : (j + 1) * count]
+        edges = _levels_off(xp, x, value, places, moved, own, edges)
+        is_at_wall = xp.isfinite(own[:, -2] - value) != xp.isfinite(own[:, -1] - value)
+        edges = edges._replace(marks=edges.marks | (moved & is_at_wall[:, None]))
+    together = xp.any(ways, axis=1) & ~xp.any(edges.marks, axis=-1, keepdims=True)
+    return edges, together[:, None, :]
+
+
+@one_pass
+def _together(
+    xp: Backend,
+    at: Answers,
+    region: Region,
+    value: Array,
+    places: Array,
+    way: Array,
+    values: Array,
+    edges: Edges,
+) -> Edges:
+    """Add what the last way shows. A success that a bound holds is at no edge."""
+    edges = _levels_off(xp, at.x, value, places, way[:, 0, :], values, edges)
+    low, high = region.step_limits(at.x)
+    return edges._replace(marks=edges.marks & ~(((low == 0) | (high == 0)) & at.success[:, None]))
+
+
+def _levels_off(
+    xp: Backend, x: Array, value: Array, places: Array, moved: Array, values: Array, edges: Edges
+) -> Edges:
+    """Mark where the cost falls from the start to a level stretch, and stays down beyond x."""
+    *rungs, further, onward, rise, up, down = (values[:, i] - value for i in range(values.shape[1]))
+    is_level, there, better, least = value < value, x, edges.better, -_RISEN
+    for i, rung in enumerate(rungs):
+        better = xp.choose(rung < least, xp.where(moved, places[:, i, :], x), better)
+        least = xp.where(rung < least, rung, least)
+    for i, (outer, inner) in enumerate(pairwise(rungs)):
+        is_here = _is_level(xp, outer, inner, rise)
+        is_level, there = is_level | is_here, xp.choose(is_here, places[:, i, :], there)
+    # Rounding may also have stopped a solve short of the level stretch.
+    is_short = ~is_level & (further < -_LEVEL) & xp.isnan(better[:, 0])
+    better = xp.choose(is_short, xp.where(moved, places[:, len(rungs), :], x), better)
+    rough = xp.abs(up + down) > _NOISY(xp) * xp.abs(value)
+    marked = moved & (is_level & (rough | ~xp.isfinite(onward) | ~(onward > rise / 4)))[:, None]
+    return Edges(edges.marks | marked, xp.where(marked, there, edges.x), better)

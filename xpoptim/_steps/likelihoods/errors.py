@@ -2,7 +2,7 @@
 
 import math
 
-from ..._arrays import Array, Backend
+from ..._arrays import Array, Backend, one_pass
 from ..._batch.rows import Rows
 from ..._certify.thresholds import SHARE_OF_ERROR
 from ..._engine.status import Status
@@ -26,7 +26,7 @@ def with_errors(solver: Solver, answers: Answers) -> Answers:
     xp, aside, is_ours = solver.xp, solver.quiet().aside(), not solver.options.has_own_stop
     with quietly():
         answers = _on_their_own_scale(aside, answers) if is_ours else answers
-        answers, hessians = with_covariance(solver, answers), hessians_of(solver)
+        answers = with_covariance(solver, answers, hessians := hessians_of(solver))
         edges = at_an_edge(hessians, answers)
         (index,) = xp.nonzero(xp.isfinite(edges.better[:, 0]))
         if index.shape[0] and is_ours:
@@ -34,16 +34,22 @@ def with_errors(solver: Solver, answers: Answers) -> Answers:
             answers = renewed(hessians, answers, index)
             edges = at_an_edge(hessians, answers)
         answers = _held_at_edges(aside, hessians, answers, edges.marks, edges.x)
-        if is_ours:
-            marks = along_a_ridge(aside, hessians, answers)
+        if is_ours and (marks := along_a_ridge(aside, hessians, answers)) is not None:
             marks = marks | (xp.isinf(answers.stderr) & xp.any(marks, axis=-1, keepdims=True))
             answers = _held_at_edges(aside, hessians, answers, marks, answers.x)
+        if is_ours:
             region = Rows(solver.batch, xp.arange(0, solver.batch.size)).region
             answers = judged_by_errors(xp, answers, region.projected(answers.x, answers.grad))
-    points, free = counts(solver)
+    dof, aic, bic = _criteria(xp, answers.only("cost", "ranks"), *counts(solver))
+    return answers._replace(dof=dof, aic=aic, bic=bic)
+
+
+@one_pass
+def _criteria(xp: Backend, answers: Answers, points: Array, free: Array) -> tuple[Array, ...]:
+    """Return the degrees of freedom, and Akaike's and Schwarz's criteria."""
     free = free if answers.ranks is None else free - answers.ranks
     dof = xp.integers(xp.where(answers.has(Status.SKIPPED), 0.0, points - free))
-    return answers._replace(dof=dof, **criteria(xp, answers.cost, points, free, is_known=True))
+    return dof, *criteria(xp, answers.cost, points, free, is_known=True).values()
 
 
 def with_those_no_worse(solver: Solver, answers: Answers, trials: Trials) -> Answers:
@@ -62,12 +68,18 @@ def judged_by_errors(xp: Backend, answers: Answers, gradient: Array) -> Answers:
 
     A solve that rounding has stalled far nearer than that, where the Hessian is sound, is one.
     """
+    status = _by_errors(xp, answers.only("cov", "stderr", "violation"), gradient)
+    return answers._replace(status=status)
+
+
+@one_pass
+def _by_errors(xp: Backend, answers: Answers, gradient: Array) -> Array:
     cov = xp.where(xp.isfinite(answers.cov), answers.cov, 0.0)
     squares = xp.dot(gradient, xp.matvec(cov, gradient))
     is_there = (squares < _THERE**2) & xp.all(xp.isfinite(answers.stderr), axis=-1)
     if answers.violation is None:  # with constraints, these errors leave out part of the gradient
         answers = answers.with_status(xp, is_there & answers.has(Status.STALLED), Status.ROUNDING)
-    return answers.stalled(xp, squares > SHARE_OF_ERROR**2)
+    return answers.stalled(xp, squares > SHARE_OF_ERROR**2).status
 
 
 def counts(solver: Solver) -> tuple[Array, Array]:
@@ -93,10 +105,16 @@ def _on_their_own_scale(solver: Solver, answers: Answers) -> Answers:
     if batch.x_scale is not None:
         return answers
     typical = Rows(batch, xp.arange(0, batch.size)).scales.typical
-    (index,) = xp.nonzero(
-        answers.success & xp.any((xp.abs(x) < _SHRUNK * typical) & (x != 0), axis=-1)
+    (index,) = xp.nonzero(_have_shrunk(xp, answers.only("x"), typical))
+    return (
+        with_those_no_worse(solver, answers, _from(solver, x, index)) if index.shape[0] else answers
     )
-    return with_those_no_worse(solver, answers, _from(solver, x, index))
+
+
+@one_pass
+def _have_shrunk(xp: Backend, answers: Answers, typical: Array) -> Array:
+    x = answers.x
+    return answers.success & xp.any((xp.abs(x) < _SHRUNK * typical) & (x != 0), axis=-1)
 
 
 def _held_at_edges(
@@ -104,9 +122,9 @@ def _held_at_edges(
 ) -> Answers:
     """Hold the marked parameters at x, and finish with the others, which their solve had not."""
     xp = solver.xp
-    if xp.none_marked(has_edge := xp.any(edges, axis=-1)):
+    if xp.none_marked(edges):
         return answers
-    (index,) = xp.nonzero(has_edge)
+    (index,) = xp.nonzero(has_edge := xp.any(edges, axis=-1))
     x, held = xp.take_rows((x, edges), index)
     low, high = (xp.where(held, x, side) for side in solver.batch.limits(index))
     settled = solver.solve(Trials.within(xp, index, x, (low, high)))._replace(active_mask=None)

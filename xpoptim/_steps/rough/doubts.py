@@ -4,10 +4,11 @@ These tests call no function, so an ordinary solve pays nothing for them.
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, EpsPower
+from ..._arrays import Array, Backend, EpsPower, one_pass
 from ..._batch.rows import Rows
 from ..._engine.status import Status
 from ..._problem.terms.scalar import Scalar
@@ -34,16 +35,23 @@ def may_have_stairs(solver: Solver) -> bool:
     return not _has_given_slopes(solver) and (solver.may_jump or not solver.compiled)
 
 
-def stuck(solver: Solver, answers: Answers) -> Array:
-    """Mark the failures that roughness may explain. A limit of the caller's is respected."""
+def _rough_failures(solver: Solver) -> tuple[Status, ...]:
+    """List the failures that roughness may explain. A limit of the caller's is respected."""
     failures = [Status.STALLED, *[Status.MAXITER] * (solver.options.maxiter is None)]
-    failures += [Status.NONFINITE] * (not _has_given_slopes(solver))  # differences cross a wall
-    return answers.has(*failures) & solver.xp.isfinite(answers.cost)
+    crosses_walls = not _has_given_slopes(solver)  # as differences do
+    return *failures, *[Status.NONFINITE] * crosses_walls
 
 
-def one_sided(solver: Solver, answers: Answers) -> Array:
-    """Mark the successes that may only have found no way down one side of a corner."""
-    return answers.has(Status.ROUNDING) & _may_have_one_side(solver)
+def suspects(solver: Solver, answers: Answers) -> Array:
+    """Mark a scalar's rough failures, and successes that have seen only one side of a corner."""
+    one_sided = (Status.ROUNDING,) * _may_have_one_side(solver)
+    return ended_finite(solver.xp, answers.only("cost"), _rough_failures(solver) + one_sided)
+
+
+@one_pass
+def ended_finite(xp: Backend, answers: Answers, statuses: tuple[Status, ...]) -> Array:
+    """Mark the problems that have one of these statuses, and a finite cost."""
+    return answers.has(*statuses) & xp.isfinite(answers.cost)
 
 
 def without_slope(solver: Solver, answers: Answers) -> Array | None:
@@ -63,11 +71,32 @@ def without_slope(solver: Solver, answers: Answers) -> Array | None:
     return None if xp.none_marked(is_flat) else is_flat
 
 
-def too_sure(solver: Solver, answers: Answers) -> Array:
-    """Mark the parameters of fits whose errors may come from a difference across a jump."""
-    xp, shares = solver.xp, answers.stderr / solver.xp.abs(answers.x)
+class FitDoubts(NamedTuple):
+    """Marks on fits, and on their parameters."""
+
+    any: Array
+    is_stuck: Array  # it has failed in a way that roughness may explain
+    is_vague: Array  # a parameter has no error, though there are points to spare
+    is_too_sure: Array  # a parameter's error may come from a difference across a jump
+
+
+def fit_doubts(solver: Solver, answers: Answers) -> FitDoubts:
+    """Return the signs that a fit's cost may change by steps."""
+    brief = answers.only("cost", "x", "stderr", "dof")
+    return _fit_doubts(solver.xp, brief, _rough_failures(solver), solver.term.knows_noise)
+
+
+@one_pass
+def _fit_doubts(
+    xp: Backend, answers: Answers, failures: tuple[Status, ...], knows_noise: bool
+) -> FitDoubts:
+    is_stuck, shares = ended_finite(xp, answers, failures), answers.stderr / xp.abs(answers.x)
     largest = xp.max(xp.where(xp.isfinite(shares), shares, 0.0), axis=-1, keepdims=True)
-    return (shares > 0) & (shares < _TOO_SURE(xp)) & (shares < _SURER * largest)
+    is_too_sure = (shares > 0) & (shares < _TOO_SURE(xp)) & (shares < _SURER * largest)
+    # With no point to spare, every error is infinite, and says nothing of steps.
+    is_vague = xp.isinf(answers.stderr) & ((answers.dof > 0) | knows_noise)[:, None]
+    is_any = xp.any(is_vague | is_too_sure, axis=-1) | is_stuck
+    return FitDoubts(is_any, is_stuck, is_vague, is_too_sure)
 
 
 class Screen:

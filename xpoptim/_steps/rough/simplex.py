@@ -14,7 +14,7 @@ from ..._solve.answers import Answers
 from ..._solve.solver import OUTSIDE_DOMAIN, Solver, Trials
 from ...methods import BFGS, LBFGS, SQP, Method
 from ...methods._nelder_mead import Continuation, NelderMead
-from .doubts import one_sided, stuck, without_slope
+from .doubts import suspects, without_slope
 from .probes import MOST_ALONG, Probes
 
 # Beyond this many variables a simplex that finds nothing is too weak a proof, and too costly.
@@ -33,7 +33,7 @@ def with_values(solver: Solver, answers: Answers) -> Answers:
     is_usual = isinstance(term.method, BFGS | LBFGS | SQP) and not as_list(term.constraints)
     if solver.stopped or solver.blames_jac:
         return answers
-    is_suspect = (stuck(solver, answers) | one_sided(solver, answers)) & is_usual
+    is_suspect = suspects(solver, answers) & is_usual
     doubted = without_slope(solver, answers)
     if doubted is None and xp.none_marked(is_suspect):
         return answers

@@ -18,7 +18,7 @@ from ..._solve.answers import SAME_MINIMUM, Answers
 from ..._solve.solver import OUTSIDE_DOMAIN, Solver, Step, Trials
 from ..errors.intervals import thresholds
 from ..quiet import quietly
-from .doubts import may_have_stairs, stuck, too_sure
+from .doubts import fit_doubts, may_have_stairs
 from .probes import MOST_ALONG, MOST_FOR_JUMPS, Probes
 
 # A parameter with a slope is suspected of steps if the cost misses a parabola by the first share
@@ -46,10 +46,8 @@ def with_stairs(solver: Solver, answers: Answers, errors: Step | None = None) ->
     xp = solver.xp
     if not may_have_stairs(solver) or solver.stopped or answers.stderr is None:
         return answers
-    is_stuck, is_sure = stuck(solver, answers), too_sure(solver, answers)
-    # With no point to spare, every error is infinite, and says nothing of steps.
-    is_vague = xp.isinf(answers.stderr) & ((answers.dof > 0) | solver.term.knows_noise)[:, None]
-    if xp.none_marked(xp.any(is_vague | is_sure, axis=-1) | is_stuck):
+    is_doubted, is_stuck, is_vague, is_sure = fit_doubts(solver, answers)
+    if xp.none_marked(is_doubted):
         return answers
     solver = (solver if answers.x.dtype == xp.dtype else solver.in_double()).quiet()
     xp, (low, high) = solver.xp, solver.batch.limits(xp.arange(0, solver.batch.size))

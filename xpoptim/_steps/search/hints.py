@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, Backend
+from ..._arrays import Array, Backend, one_pass
 from . import residuals
 
 LITTLE = 0.5  # of the variance. Wrong waves at 50 uneven times explained up to 0.14.
@@ -42,21 +42,34 @@ def hints_of(xp: Backend, fits: Any, fun: Array, t: Array, *, is_searched: bool 
     """
     along = t[:, 0, :] if tuple(t.shape[1:]) == (1, fun.shape[1]) else None
     fun, along = (fun, None) if along is None else residuals.in_order(xp, fun, along)
+    scattered = t if along is None else None
+    hints, is_keen = _at_first_sight(xp, fits, fun, scattered, is_searched)
+    (rows,) = xp.nonzero(hints.feature)
+    if not rows.shape[0]:
+        return hints
+    along = along if along is None or along.shape[0] == 1 else xp.gather(along, rows)
+    excess = _excess(xp, xp.gather(fun, rows), along)
+    marks = (excess > _WIDE_MARGIN) | (xp.take(is_keen, rows) & (excess > _MARGIN))
+    return hints._replace(feature=xp.put_rows(hints.feature, rows, marks))
+
+
+@one_pass
+def _at_first_sight(
+    xp: Backend, fits: Any, fun: Array, t: Array | None, is_searched: bool
+) -> tuple[Hints, Array]:
+    """Return hints whose `feature` is yet to be looked for; and where a faint one will count.
+
+    `t` is given if the points do not lie along one coordinate.
+    """
     inexact, little = residuals.are_above_rounding(xp, fits.r_squared), fits.r_squared < LITTLE
     plain, suggestive = residuals.patterns(xp, fun, fits.dof)
     pattern = inexact & (plain | (suggestive & ~little) if is_searched else plain)
     blind = (fits.dof < _TOO_FEW) & (fits.r_squared < _MOST)
-    blind = blind if along is not None else blind | (little & _are_scattered(xp, t))
+    blind = blind if t is None else blind | (little & _are_scattered(xp, t))
     weak, dead = (pattern & False,) * 2 if fits.cov is None else _weak_parts(xp, fits.x, fits.cov)
     dead = dead & inexact
-    (rows,) = xp.nonzero(feature := (little | dead | (weak & suggestive & inexact)) & ~pattern)
-    if rows.shape[0]:
-        along = along if along is None or along.shape[0] == 1 else xp.gather(along, rows)
-        excess = _excess(xp, xp.gather(fun, rows), along)
-        is_keen = xp.take(dead & ~little if is_searched else dead | little, rows)
-        marks = (excess > _WIDE_MARGIN) | (is_keen & (excess > _MARGIN))
-        feature = xp.put_rows(feature, rows, marks)
-    return Hints(pattern, feature, blind, dead)
+    feature = (little | dead | (weak & suggestive & inexact)) & ~pattern
+    return Hints(pattern, feature, blind, dead), dead & ~little if is_searched else dead | little
 
 
 def is_plainly_good(fit: Any, fun: Array, t: Array) -> bool:

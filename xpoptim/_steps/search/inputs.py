@@ -20,8 +20,6 @@ from ..._problem.problem import Posed
 from ..._solve.recorded import record
 from ..._solve.solver import Solver
 
-_ENTRIES = 2**16  # of the model's values in one call, which then stay in the processor's cache
-_ON_A_GPU = 64  # times as many, as each operation there has a high fixed cost
 _MOST_COORDINATES = 4  # as of space and time; each further one thins the draws of the others
 
 
@@ -39,7 +37,7 @@ class SearchInputs:
         self.xp, self.points, self.is_complex = batch.xp, math.prod(curves.core), curves.is_complex
         self.work = self.points  # those at which the model is evaluated
         self.batch = replace(
-            batch.quiet(), call_rows=max(1, _entries(batch.start.array) // self.points)
+            batch.quiet(), call_rows=max(1, batch.xp.entries_at_once() // self.points)
         )
         self._t, self._is_poisson = self.posed.form.t, term.is_poisson
         self.f_scale = self.posed.fit.loss.f_scale  # of a robust loss
@@ -200,19 +198,15 @@ class SearchInputs:
         t = self.coordinates(index)
         return t[:, 0, :] if tuple(t.shape[1:]) == (1, self.points) else None
 
-    def each(self, index: Array, entries: int, function: Callable[[Array], Array]) -> Array:
+    def each(self, index: Array, entries: int, function: Callable[[Array], Any]) -> Any:
         """Apply `function` to a few curves at a time, which each need so many entries."""
-        return self.xp.concat([function(index[cut]) for cut in cuts(index, entries)])
+        return self.xp.join_rows([function(index[cut]) for cut in cuts(self.xp, index, entries)])
 
 
-def cuts(rows: Array, entries: int) -> list[slice]:
+def cuts(xp: Backend, rows: Array, entries: int) -> list[slice]:
     """Cut an array's rows into runs that are worked on together, if each needs so many entries."""
-    k, step = rows.shape[0], max(1, 4 * _entries(rows) // entries)
+    k, step = rows.shape[0], max(1, 4 * xp.entries_at_once() // entries)
     return [slice(i, min(i + step, k)) for i in range(0, k, step)]
-
-
-def _entries(beside: Array) -> int:
-    return _ENTRIES * (_ON_A_GPU if is_on_gpu(beside) else 1)
 
 
 def as_numbers(xp: Backend, value: Any) -> Array | None:

@@ -7,7 +7,7 @@ Von Neumann, "Distribution of the ratio of the mean square successive difference
 
 import numpy as np
 
-from ..._arrays import Array, Backend, EpsPower, to_host
+from ..._arrays import Array, Backend, EpsPower, one_pass, to_host
 
 # Standard deviations. Noise is beyond the first in about one fit of a million, which keeps a good
 # batch fast. A fit that is being searched already is held to the second.
@@ -20,12 +20,17 @@ _FINER = 4
 
 def in_order(xp: Backend, residuals: Array, t: Array) -> tuple[Array, Array]:
     """Return the residuals, (k, points), and t, (1 or k, points), with t rising or falling."""
-    rising, falling = t[:, 1:] >= t[:, :-1], t[:, 1:] <= t[:, :-1]
-    if bool(xp.all(xp.all(rising, axis=-1) | xp.all(falling, axis=-1))):
+    if xp.none_marked(_are_out_of_order(xp, t)):
         return residuals, t
     order = xp.argsort(t, axis=-1, stable=True)
     residuals = xp.take_along_axis(residuals, xp.broadcast_to(order, residuals.shape), axis=1)
     return residuals, xp.take_along_axis(t, order, axis=1)
+
+
+@one_pass
+def _are_out_of_order(xp: Backend, t: Array) -> Array:
+    rising, falling = t[:, 1:] >= t[:, :-1], t[:, 1:] <= t[:, :-1]
+    return ~(xp.all(rising, axis=-1) | xp.all(falling, axis=-1))
 
 
 def are_above_rounding(xp: Backend, r_squared: Array) -> Array:

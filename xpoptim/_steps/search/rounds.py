@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, Backend, EpsPower, choose_backend
+from ..._arrays import Array, Backend, EpsPower, choose_backend, map_arrays, one_pass
 from ..._engine.status import Status
 from ..._problem.problem import Problem
 from ..._problem.terms.curves import CurveSquares
@@ -19,19 +19,15 @@ from ..._solve.solver import Solver, Trials
 from ..quiet import quietly
 from ..starts import best_of
 from . import residuals
-from .hints import LITTLE, Hints, hints_of, is_plainly_good
+from .hints import Hints, hints_of, is_plainly_good
 from .inputs import SearchInputs
+from .progress import Progress, first_doubts, progressed, prospects
 from .proposals import STARTS, Proposer
 
-# The most rounds, and those in a row that may gain nothing. Empirical: benchmarks/guessing.py.
-_GENERATIONS, _PATIENCE = 8, 3
-# Shares of the variance. Two curves that each explain the first have a correlation of 0.8 at least,
-# so a single shape hardly has a rival. A missed line of a tenth of the height leaves the second.
-_MOST, _NEARLY_ALL = 0.9, 0.99
+_GENERATIONS = 8  # the most rounds. Empirical: benchmarks/guessing.py.
 # Variances of the noise, by which a candidate must beat a fit to nothing to be solved from. The
 # best of 3,000 does so on noise about one time in ten.
 _PROMISING = 10.0
-_SAME_FIT = 0.02  # variances; two successes may each be a tenth of an error from their minimum
 _ROUNDED = EpsPower(1, 100)  # of a cost, which is a long sum
 _MOST_KEPT = 2**21  # residuals that are kept for judging alone; more are computed again
 
@@ -47,7 +43,12 @@ def searched_entries(problem: Problem) -> np.ndarray | None:
 def failures(solver: Solver, answers: Answers) -> Array:
     """Mark the failures that a search may mend: not those that the caller has ended."""
     limits = {Status.MAXITER: solver.options.maxiter, Status.MAXFEV: solver.options.maxfev}
-    ended = [status for status, limit in limits.items() if limit is not None]
+    ended = tuple(status for status, limit in limits.items() if limit is not None)
+    return _failed_otherwise(solver.xp, answers.only(), ended)
+
+
+@one_pass
+def _failed_otherwise(xp: Backend, answers: Answers, ended: tuple[Status, ...]) -> Array:
     return ~(answers.success | answers.has(Status.SKIPPED, Status.STOPPED, *ended))
 
 
@@ -116,9 +117,10 @@ class _Search:
         xp, answers = self._xp, self._answers
         failed = failures(self._solver, answers)
         hints = self._hints(xp.arange(0, self._size), is_searched=False)
-        poor = hints.pattern | hints.blind | (hints.feature & takes_hints) | insists
-        self._seems_empty = answers.has(Status.UNBOUNDED) & (answers.r_squared < LITTLE) & ~poor
-        (index,) = xp.nonzero(failed | (poor & answers.success))
+        is_doubtful, self._seems_empty = first_doubts(
+            xp, answers.only("r_squared"), hints, failed, insists, takes_hints
+        )
+        (index,) = xp.nonzero(is_doubtful)
         if index.shape[0] and not self._inputs.may_be_called_freely():
             (index,) = xp.nonzero(failed)
         if not index.shape[0]:
@@ -140,9 +142,7 @@ class _Search:
         )
         if self._proposer.has_one_minimum:
             index = _marked(xp, index, self._failed(index))
-        self._agreeing = xp.counters(size, 1)  # independent starts that have reached the best fit
-        self._fruitless = xp.counters(size)  # solves since it was found, in a round's two stages
-        self._is_swapped = xp.flags(size, False)  # each of its parts has been challenged
+        self._progress = Progress(xp.counters(size, 1), xp.counters(size), xp.flags(size, False))
         self._lasts = xp.flags(size, False)  # what is wrong with it is worth a further round
         for generation in range(_GENERATIONS):
             if index.shape[0]:
@@ -160,17 +160,15 @@ class _Search:
         for stage in slice(1), slice(1, STARTS):
             if not index.shape[0]:
                 break
-            self._fruitless = xp.put_rows(
-                self._fruitless, index, xp.take(self._fruitless, index) + 1
-            )
+            self._note(index, fruitless=xp.take(self._progress.fruitless, index) + 1)
             self._solve(index, starts[:, stage, :], are_independent=proposer.is_fresh(generation))
             going = self._unsettled(index)
             for _ in range(parts and parts + 1):  # each may move once, and then none should
-                (rows,) = xp.nonzero(going & ~xp.take(self._is_swapped, index))
+                (rows,) = xp.nonzero(going & ~xp.take(self._progress.is_swapped, index))
                 if not rows.shape[0]:
                     break
                 curves = xp.take(index, rows)
-                self._is_swapped = xp.put_rows(self._is_swapped, curves, curves >= 0)
+                self._note(curves, is_swapped=curves >= 0)
                 self._solve(curves, proposer.swaps(curves), are_independent=False)
                 going = xp.put_rows(going, rows, self._unsettled(curves))
             index, starts = xp.take_rows((index, starts), xp.nonzero(going)[0])
@@ -195,24 +193,11 @@ class _Search:
     def _unsettled(self, index: Array) -> Array:
         """Mark the curves that stay in this round, and note those that would take another."""
         xp, proposer, hints = self._xp, self._proposer, self._hints(index, is_searched=True)
-        explained, failed = self._rows(self._answers.r_squared, index), self._failed(index)
-        agreeing, fruitless = xp.take(self._agreeing, index), xp.take(self._fruitless, index)
-        little = explained < LITTLE
-        is_agreed = (agreeing > 1) & ~hints.dead & ~(failed & little)  # as on a plateau
-        if not proposer.is_thorough:
-            settled = is_agreed & (explained > _NEARLY_ALL)
-        elif proposer.structure.parts:
-            is_tried = (agreeing > 1) | (fruitless > 0)
-            settled = xp.take(self._is_swapped, index) & is_tried & (explained > _MOST)
-        else:
-            settled = is_agreed & ((explained > _MOST) | ((agreeing > 2) & ~little))
-        status = self._rows(self._answers.status, index)
-        poor = hints.pattern | hints.feature | hints.blind | (status == Status.NONFINITE.value)
-        # An agreed fit is challenged for one more round, and any other for a few.
-        is_brief = is_agreed & ((explained > _MOST) | proposer.is_thorough)
-        is_patient = (fruitless <= 2) | (~is_brief & (fruitless <= 2 * _PATIENCE))
-        self._lasts = xp.put_rows(self._lasts, index, poor & is_patient)
-        return (poor | (failed & ~little)) & ~settled
+        brief, progress = self._brief(index, "r_squared"), xp.take_rows(self._progress, index)
+        how = proposer.is_thorough, bool(proposer.structure.parts)
+        stays, lasts = prospects(xp, brief, hints, failures(self._solver, brief), progress, *how)
+        self._lasts = xp.put_rows(self._lasts, index, lasts)
+        return stays
 
     def _solve(self, index: Array, starts: Array, *, are_independent: bool) -> None:
         """Solve from these starts, (k, count, n), keep the better fits, and count agreement."""
@@ -227,28 +212,23 @@ class _Search:
         winners = xp.arange(0, k) + k * xp.argmin(xp.reshape(each.cost, (count, k)), axis=0)
         new, best = xp.take_rows(each, winners), best_of(xp, tried, winners)
         is_better = new.gains_on(xp, old)
-        is_elsewhere = is_better & ~self._agree(new, old, best.dof)
         self._answers = self._answers.put(xp, index, best, is_better)
 
-        each = Standing(*(xp.reshape(field, (count, k)) for field in each))
-        agrees = self._agree(each, xp.choose(is_better, new, old), best.dof)
-        agrees = xp.integers(agrees & xp.reshape(is_given, (count, k)) & are_independent)
-        agreeing = xp.sum(agrees, axis=0)
-        agreeing = xp.where(is_elsewhere, agreeing, agreeing + xp.take(self._agreeing, index))
-        self._agreeing = xp.put_rows(
-            self._agreeing, index, xp.astype(xp.maximum(agreeing, 1), xp.int32)
+        each, is_given = map_arrays(lambda a: xp.reshape(a, (count, k)).mT, (each, is_given))
+        least, before = (
+            max(SAME_MINIMUM, _ROUNDED(self._solver.xp)),
+            xp.take_rows(self._progress, index),
         )
-        fruitless = xp.take(self._fruitless, index) * xp.integers(~is_elsewhere)
-        self._fruitless = xp.put_rows(self._fruitless, index, fruitless)
-        is_swapped = xp.take(self._is_swapped, index) & ~is_elsewhere
-        self._is_swapped = xp.put_rows(self._is_swapped, index, is_swapped)
+        standings, counts = (each, new, old), is_given & are_independent
+        after = progressed(xp, before, *standings, is_better, counts, best.dof, least)
+        self._progress = xp.put_record(self._progress, index, after)
 
-    def _agree(self, first: Standing, second: Standing, dof: Array) -> Array:
-        """Mark the answers at one minimum; or failures, as runaways, within one point's share."""
-        xp, least = self._xp, max(SAME_MINIMUM, _ROUNDED(self._solver.xp))
-        share = 1 / xp.maximum(xp.real_numbers(dof), 1.0)
-        share = xp.where(first.success | second.success, _SAME_FIT * share, share)
-        return first.ties(xp, second, xp.maximum(share, least)) & xp.isfinite(first.cost)
+    def _note(self, index: Array, **rows: Array) -> None:
+        """Write some fields of these curves' progress."""
+        put, progress = self._xp.put_rows, self._progress
+        self._progress = progress._replace(
+            **{name: put(getattr(progress, name), index, new) for name, new in rows.items()}
+        )
 
     def _rows(self, array: Array, index: Array) -> Array:
         """Return these rows, with no copy if they are all. `index` rises."""
@@ -265,10 +245,8 @@ class _Search:
 
     def _brief(self, index: Array, *names: str) -> Answers:
         """Return these curves' statuses, with only the fields that are named."""
-        answers = self._answers
-        fields = {name: getattr(answers, name) for name in ("status", *names)}
-        brief = Answers(None, None, None, None)._replace(**fields)
-        return brief.each(lambda array: self._rows(array, index))
+        brief = self._answers.only(*names)
+        return brief if index.shape[0] == self._size else brief.take(self._xp, index)
 
     def _standing(self, index: Array) -> Standing:
         brief = self._brief(index, "cost", "dof")
@@ -277,13 +255,12 @@ class _Search:
     def _hints(self, index: Array, *, is_searched: bool) -> Hints:
         xp, inputs = self._solver.xp, self._inputs
 
-        def judged(part: Array) -> Array:
+        def judged(part: Array) -> Hints:
             fun = residuals.clipped(xp, self._residuals(part), inputs.f_scale)
             fits = self._brief(part, "x", "cov", "dof", "r_squared")
-            hints = hints_of(xp, fits, fun, inputs.coordinates(part), is_searched=is_searched)
-            return xp.stack(hints, axis=1)
+            return hints_of(xp, fits, fun, inputs.coordinates(part), is_searched=is_searched)
 
-        return Hints(*xp.unstack(inputs.each(index, inputs.points, judged), axis=1))
+        return inputs.each(index, inputs.points, judged)
 
     def _residuals(self, index: Array) -> Array:
         xp = self._xp

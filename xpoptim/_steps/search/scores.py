@@ -72,7 +72,7 @@ class Candidates:
         varying = [i for i, term in enumerate(self.terms) if term.shape[1] > 1]
         if are_common and self.box is None:
             spans, weighted = self._spans_for(weights, count), weights * y
-            gains = (_gains(xp, spans, weighted[cut, :]) for cut in cuts(y, total))
+            gains = (_gains(xp, spans, weighted[cut, :]) for cut in cuts(xp, y, total))
             chosen = xp.concat([_highest(xp, gain, count) for gain in gains])
             chosen = xp.reshape(xp.take(spans.places, xp.reshape(chosen, (-1,))), (k, count))
         elif len(varying) == 1 and varying[0] < len(self.linear):
@@ -163,7 +163,7 @@ class Candidates:
 
     def _cuts(self, y: Array) -> list[slice]:
         """Cut curves that share these candidates, so that a few tables of scores stay in cache."""
-        return cuts(y, 4 * self.x.shape[1]) if self.x.shape[0] == 1 else [slice(None)]
+        return cuts(self._xp, y, 4 * self.x.shape[1]) if self.x.shape[0] == 1 else [slice(None)]
 
     def _solved(
         self, gram: Gram, with_y: list[Array], sizes: list[Array]

@@ -17,6 +17,7 @@ from ..._solve.active import ActiveConstraints
 from ..._solve.answers import SAME_MINIMUM, Answers, Standing
 from ..._solve.solver import Solver
 from .. import fitted_t, weights
+from ..errors.levels import undiluted
 from ..likelihoods import guesses
 from ..quiet import quietly
 from ..search import rounds as search
@@ -139,6 +140,9 @@ class Eliminated:
             is_spoilt = is_spoilt | membership.gathered(
                 [one.have_collapsed(a) for one, a in pairs_of]
             )
+            levels = [one.levels(a) for one, a in zip(iterated, batches, strict=True)]
+            if levels[0] is not None:
+                self._best = undiluted(xp, self._best, membership.gathered(levels))
         if isinstance(term := membership.term, CurveSquares) and term.has_errors_in_t:
             located = []
             for solver, answers in zip(solvers, batches, strict=True):
@@ -214,7 +218,7 @@ class Eliminated:
         first = rows_at(xp, start, large)
         joint = self._kind(self._membership, pilots, few, first).begin()
         solved = settle(joint, options).success
-        piloted = xp.choose(xp.convert(solved), joint.summary.x, first)
+        piloted = xp.choose(xp.convert(solved), joint.for_members(joint.summary.x), first)
         is_hopeless = len(large) == len(segments.sizes) and not solved.any()
         return xp.put_rows(start, xp.convert(large), piloted), is_hopeless
 
@@ -334,7 +338,9 @@ class Eliminated:
         solved = settle(joint, Options(maxfev=_TENTATIVE)).success
         cost = to_host(joint.segments.sum(joint.fits.cost)) * np.where(solved, 1, _FAILED)
         best = np.argmin(np.nan_to_num(cost, nan=np.inf).reshape(-1, count), axis=1)
-        return sets, rows_at(xp, joint.summary.x, best + count * np.arange(len(sets)))
+        return sets, rows_at(
+            xp, joint.for_members(joint.summary.x), best + count * np.arange(len(sets))
+        )
 
 
 def _check_constraints(solver: Solver, shared: tuple[int, ...]) -> None:

@@ -35,19 +35,22 @@ def with_sets_intervals(
         return answers._replace(intervals=ends)
     index, sizes = xp.convert(np.flatnonzero(solved)), membership.segments.count(solved)
     segments, first = Segments(xp, sizes[sizes > 0]), n - count
-    x, cov, dof, members = xp.take_rows(
-        (answers.x, answers.cov, answers.dof, membership.members()), index
+    x, cov, fits, members = xp.take_rows(
+        (answers.x, answers.cov, answers.only("dof", "widening", "freedom"), membership.members()),
+        index,
     )
     members = members._replace(start=x, typical=xp.where(x == 0, members.typical, xp.abs(x)))
     start = rows_at(xp, x, segments.firsts)[:, first:]
     joint = kind(membership, members, segments, start, keeps_all=True).begin(x)
 
-    cost = rows_at(xp, joint.summary.value, segments.owners)
+    cost = rows_at(xp, joint.for_members(joint.summary.value), segments.owners)
     box = (
         xp.concat([side[:, :first], rows_at(xp, limit, segments.owners)], axis=1)
-        for side, limit in zip((members.lower, members.upper), joint.limits(), strict=True)
+        for side, limit in zip(
+            (members.lower, members.upper), joint.for_members(joint.limits()), strict=True
+        )
     )
-    rise, width = thresholds(xp, level, cost, None if membership.term.knows_noise else dof)
+    rise, width = thresholds(xp, level, cost, None if membership.term.knows_noise else fits)
     profiles = Profiles(xp, _Copies(joint), Minima(x, cost, cov, rise, width, *box))
     is_first = xp.convert(np.isin(np.arange(len(segments.owners)), segments.firsts))
     followed = profiles.ends(is_first[:, None] | (xp.arange(0, n) < first))
@@ -68,9 +71,10 @@ class _Copies:
     def __init__(self, joint: Joint) -> None:
         xp, owners, fits = joint.membership.xp, joint.segments.owners, joint.linked()
         self._xp, self._joint, self._count = xp, joint, joint.batch.n
+        self._limits = joint.for_members(joint.limits())
         (whole, part), summary = (
             joint.products(fits),
-            xp.take_rows(joint.summary, xp.convert(owners)),
+            xp.take_rows(joint.for_members(joint.summary), xp.convert(owners)),
         )
         whole = rows_at(xp, whole, owners)
         squares = xp.diagonal(whole[..., :-1])
@@ -93,7 +97,7 @@ class _Copies:
         xp, segments, index = self._xp, self._joint.segments, to_host(trials.index)
         assert trials.box is not None
         tip, (lower, upper) = slice(-self._count, None), trials.box
-        low, high = (rows_at(xp, side, segments.owners[index]) for side in self._joint.limits())
+        low, high = (rows_at(xp, side, segments.owners[index]) for side in self._limits)
         pins_own = to_host(xp.all((lower[:, tip] < upper[:, tip]) | (low == high), axis=-1))
         is_alone, parts, order = pins_own & self._is_slight[index], [], []
         for alone in (True, False):
@@ -136,4 +140,4 @@ class _Copies:
         # The summary has no slope for a pinned shared parameter, and the profile steers by that.
         slopes = segments.sum(joint.fits.grad[:, -self._count :])
         gradient = xp.concat([gradient[:, : x.shape[1] - self._count], slopes], axis=1)
-        return Answers(x, status, joint.summary.value, gradient)
+        return Answers(x, status, joint.for_members(joint.summary.value), gradient)

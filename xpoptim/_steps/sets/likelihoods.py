@@ -40,7 +40,7 @@ class JointLikelihood(Joint):
 
     def _links(self, solver: Solver, trials: Trials, fits: Answers) -> Answers:
         """Measure some members' Hessians, and eliminate their own parameters."""
-        xp, (k, n), tip = self._xp, fits.x.shape, slice(-self.batch.n, None)
+        xp, (k, n), tip = self.membership.xp, fits.x.shape, slice(-self.batch.n, None)
         pinned, free = solver.taken(trials), solver.taken(trials._replace(box=trials.room))
         fits, hessians, parts = with_covariance(pinned, fits), hessians_of(free), []
         moves = xp.eye(n)[:, tip]
@@ -72,11 +72,12 @@ class JointLikelihood(Joint):
 
     def factor(self, fits: Answers) -> DenseFactor:
         """Where the Hessian is not positive the factor is zero, so the errors are infinite."""
-        matrix = self._xp.algebra.cholesky_rows(self._xp, self.products(fits)[0])
-        return DenseFactor(self._xp.where(self._xp.isfinite(matrix), matrix, 0.0))
+        xp = self.xp
+        matrix = xp.algebra.cholesky_rows(xp, self.for_sets(self.products(fits)[0]))
+        return DenseFactor(xp.where(xp.isfinite(matrix), matrix, 0.0))
 
     def products(self, fits: Answers) -> tuple[Array, Array]:
-        xp, (low, high) = self._xp, self.limits()
+        xp, (low, high) = self.membership.xp, self.for_members(self.limits())
         moves = xp.concat([low < high, low[:, :1] == low[:, :1]], axis=1)
         whole = self.segments.sum(self.living(fits.block))
         return xp.where(moves[:, :-1, None] & moves[:, None, :], whole, 0.0), fits.block
@@ -85,8 +86,9 @@ class JointLikelihood(Joint):
         fits = super()._solve(trials, is_near=how["is_near"])  # BFGS starts with no curvature
         if self.membership.term.constraints:
             fits = self.membership.by_batch(with_lagrangian_slopes, trials, fits)
-        zeros = self._xp.zeros(fits.cost.shape)
-        return fits._replace(least=self._xp.own(fits.cost), vagueness=zeros, hess_inv=None)
+        xp = self.membership.xp
+        zeros = xp.zeros(fits.cost.shape)
+        return fits._replace(least=xp.own(fits.cost), vagueness=zeros, hess_inv=None)
 
     def _ceiling(self, value: Array, searched: Array | None) -> Array:
         """A line search sets no ceiling, so the members follow the lowest point."""
@@ -96,8 +98,9 @@ class JointLikelihood(Joint):
         return Point(summary.x, summary.value, summary.gradient)
 
     def _summed(self, sets: np.ndarray, x: Array, segments: Segments, fits: Answers) -> Summary:
-        xp, (low, high) = self._xp, self.batch.limits(self._xp.convert(sets))
-        value, gradient = segments.sum(fits.least), segments.sum(fits.grad[:, -self.batch.n :])
+        xp, (low, high) = self.xp, self.batch.limits(self.xp.convert(sets))
+        sums = segments.sum(fits.least), segments.sum(fits.grad[:, -self.batch.n :])
+        value, gradient = self.for_sets(sums)
         if (others := self._others_at(sets, x)) is not None:
             value, gradient = value + others.value, gradient + others.gradient
         return Summary(x, value, xp.where(low == high, 0.0, gradient))

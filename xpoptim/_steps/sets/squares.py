@@ -6,16 +6,17 @@ separable nonlinear least squares problems", 1975), for own parameters that need
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, Backend
 from ..._batch.rows import Rows
 from ..._certify.choice import for_fit
 from ..._engine.state import Run
-from ..._objectives.fitting.factors.arrow import tip_of
-from ..._objectives.fitting.factors.dense import DenseFactor
+from ..._objectives.fitting.factors.arrow import products_at_tip, tip_of
+from ..._objectives.fitting.factors.dense import DenseFactor, from_products
 from ..._objectives.objective import Point, Scatter
 from ..._problem.options import Options
 from ..._problem.runs import Formulation, make_run
@@ -37,29 +38,42 @@ class JointSquares(Joint):
         return self.fits
 
     def factor(self, fits: Answers) -> DenseFactor:
-        return DenseFactor(self._merged(self.segments, self.living(fits.final_block)))
+        return DenseFactor(self._merged(self.segments, self.living(fits.final_block))[0])
 
     def products(self, fits: Answers) -> tuple[Array, Array]:
-        whole, part = (matrix[..., :-1].mT @ matrix for matrix in (self.summary.matrix, fits.block))
+        matrices = self.for_members(self.summary.matrix), fits.block
+        whole, part = (matrix[..., :-1].mT @ matrix for matrix in matrices)
         return whole, part
 
-    def _merged(self, segments: Segments, blocks: Array) -> Array:
-        return segments.each(partial(tip_of, self._xp), blocks, 0.0)
+    def _merged(self, segments: Segments, blocks: Array, *sums: Array) -> tuple[Array, ...]:
+        """Return the sets' factors, with any other `sums` in the sets' back end too.
+
+        The members' blocks are read again only if their products have lost too many digits.
+        """
+
+        def merged(merge: Callable[[Backend, Array], Array]) -> Array:
+            return segments.each(partial(merge, self.membership.xp), blocks, 0.0)
+
+        products, *others = self.for_sets((merged(products_at_tip), *sums))
+        factor, sound = from_products(self.xp, self.xp.own(products))
+        return self.xp.if_any(~sound, lambda: self.for_sets(merged(tip_of)), factor.matrix), *others
 
     def _point(self, rows: Rows, summary: Summary) -> Point:
-        points, loss = self._xp.maximum(summary.freedom, 1.0), self.membership.fit.loss
+        points, loss = self.xp.maximum(summary.freedom, 1.0), self.membership.fit.loss
         scatter = Scatter(loss.without_outliers(rows, summary.value, points), points)
         factor = DenseFactor(summary.matrix)
         return Point(summary.x, summary.value, summary.gradient, factor=factor, scatter=scatter)
 
     def _summed(self, sets: np.ndarray, x: Array, segments: Segments, fits: Answers) -> Summary:
-        xp, matrix = self._xp, self._merged(segments, fits.block)
-        value, freedom = segments.sum(fits.least), segments.sum(xp.real_numbers(fits.dof))
+        xp, terms = self.xp, (fits.least, self.membership.xp.real_numbers(fits.dof), fits.errors**2)
+        matrix, value, freedom, squares = self._merged(
+            segments, fits.block, *map(segments.sum, terms)
+        )
         if (others := self._others_at(sets, x)) is not None:
             value, freedom = value + others.value, freedom + others.freedom
             matrix = tip_of(xp, xp.stack([matrix, others.matrix], axis=1))
         # What the own columns leave of a shared one may be only its error.
-        errors, factor = xp.sqrt(segments.sum(fits.errors**2)), DenseFactor(matrix)
+        errors, factor = xp.sqrt(squares), DenseFactor(matrix)
         low, high = self.batch.limits(xp.convert(sets))
         unseen = (factor.lengths(xp) <= errors) | (low == high)
         columns = xp.where(unseen[:, None, :], 0.0, matrix[..., :-1])

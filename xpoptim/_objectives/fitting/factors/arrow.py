@@ -10,7 +10,7 @@ from ...._arrays import Array, Backend
 from ...._batch.rows import Rows
 from ...factor import Factor
 from ...objective import Point
-from .dense import DenseFactor, factorise
+from .dense import DenseFactor, factorise, products_of
 
 
 def link_fields(n: int, shared: int) -> dict[str, tuple[int, ...]]:
@@ -69,6 +69,15 @@ def _split(
 
 def tip_of(xp: Backend, blocks: Array) -> Array:
     """Return each set's `DenseFactor.matrix`, from trailing blocks, (sets, curves, s, s + 1)."""
+    return factorise(xp, *_stacked(xp, blocks)).matrix
+
+
+def products_at_tip(xp: Backend, blocks: Array) -> Array:
+    """Return each set's [J'J, J'r], from the same blocks."""
+    return products_of(xp, *_stacked(xp, blocks))
+
+
+def _stacked(xp: Backend, blocks: Array) -> tuple[Array, Array]:
     sets, curves, shared, _ = blocks.shape
     columns = xp.reshape(blocks, (sets, curves * shared, shared + 1)).mT
-    return factorise(xp, columns[:, -1, :], columns[:, :-1, :]).matrix
+    return columns[:, -1, :], columns[:, :-1, :]

@@ -7,7 +7,7 @@ import math
 from functools import partial
 from typing import NamedTuple, Self
 
-from ...._arrays import Array, Backend, EpsPower
+from ...._arrays import Array, Backend, EpsPower, one_pass
 
 # Cholesky's pivots are differences of squares: one of this relative size has lost a quarter of
 # its digits.
@@ -104,14 +104,18 @@ def factorise(xp: Backend, residuals: Array, jacobian: Array) -> DenseFactor:
     Cholesky's factor of J'J takes one pass over J where orthogonalising takes 2 n. It is kept
     where the columns are so far from dependent that it has most of its digits.
     """
-    right = xp.cross_products(jacobian, residuals[:, None, :])
-    factor, sound = from_products(
-        xp, xp.own(xp.concat([xp.cross_products(jacobian, jacobian), right], axis=-1))
-    )
+    factor, sound = from_products(xp, products_of(xp, residuals, jacobian))
     careful, inputs = partial(orthogonalised, xp), (residuals, jacobian)
     return xp.on_rows(~sound, careful, inputs, factor, only=xp.skips_rows)
 
 
+def products_of(xp: Backend, residuals: Array, jacobian: Array) -> Array:
+    """Return [J'J, J'r]."""
+    right = xp.cross_products(jacobian, residuals[:, None, :])
+    return xp.own(xp.concat([xp.cross_products(jacobian, jacobian), right], axis=-1))
+
+
+@one_pass
 def from_products(xp: Backend, products: Array) -> tuple[DenseFactor, Array]:
     """Factorise the upper triangle of [J'J, J'r], and say whether that has left enough digits."""
     squares = xp.diagonal(products[..., :-1])
