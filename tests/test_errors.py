@@ -138,3 +138,14 @@ def test_propagate_follows_a_covariance_that_was_changed_and_takes_data_for_each
     assert_allclose([value, error], doses * [fit.x[:, 0], fit.stderr[:, 0]], rtol=1e-6)
     with pytest.warns(RuntimeWarning, match="batch_args"):
         xo.propagate(lambda slope, offset: doses * slope, fit)
+
+
+def test_errors_have_the_same_bits_on_any_number_of_threads(monkeypatch):
+    monkeypatch.setattr("xpoptim._compile.arrays.threaded._LEAST_SHARE", 1)
+    waits = np.random.default_rng(0).exponential(4, (11, 20))
+    one, three = (
+        xo.maximum_likelihood(lambda x, mean: -x / mean - np.log(mean), waits, [3], threads=count)
+        for count in (1, 3)
+    )
+    assert one.compiled and np.array_equal(one.cov, three.cov)
+    assert_allclose(three.errors["mean"], waits.mean(axis=1) / 20**0.5, rtol=1e-6)

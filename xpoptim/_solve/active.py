@@ -16,7 +16,7 @@ from .._calls.derivatives import Differentiable
 from .._calls.independence import NotVectorizedError
 from .._compile.errors import UntraceableError
 from .._engine.status import Status
-from .._objectives.fitting.square_roots import repacked, root_of
+from .._objectives.fitting.square_roots import adds_digits, repacked, root_of
 from .._problem.terms.costs import posed_constraints
 from .answers import Answers
 from .solver import Solver, Trials
@@ -148,18 +148,22 @@ def with_lagrangian_slopes(solver: Solver, trials: Trials, answers: Answers) -> 
 def propagated(xp: Backend, slopes: Array, cov: Array, packed: Array = None) -> tuple[Array, Array]:
     """Return G cov G', which is infinite for whatever depends on an undetermined parameter.
 
-    If `cov` has a `packed` root, the result keeps its digits by that, and has one too.
+    If `cov` has a `packed` root, the result has one too: of zeros, where it would add no digits.
     """
+    slopes, cov = xp.own(slopes), xp.own(cov)
     is_vague = xp.isinf(xp.diagonal(cov))
     # The slope by a fixed parameter may be anything, as that of a root at zero is.
     slopes = xp.where((xp.diagonal(cov) == 0)[:, None, :], 0.0, slopes)
     inherits = xp.any((slopes != 0) & is_vague[:, None, :], axis=-1)
-    moved = slopes @ xp.where(xp.isinf(cov), 0.0, cov) @ slopes.mT
-    if packed is not None:
-        root, is_sum = (
-            slopes @ root_of(xp, cov, packed),
-            xp.sum(xp.integers(slopes != 0), axis=-1) > 1,
-        )
+    moved = xp.product(xp.product(slopes, xp.where(xp.isinf(cov), 0.0, cov)), slopes.mT)
+
+    def by_root(slopes: Array, cov: Array, packed: Array, moved: Array) -> tuple[Array, Array]:
+        root = slopes @ root_of(xp, cov, packed)
+        is_sum = xp.sum(xp.integers(slopes != 0), axis=-1) > 1
         is_sum = (is_sum[:, :, None] | is_sum[:, None, :]) & ~xp.isnan(moved)
-        moved, packed = xp.where(is_sum, root @ root.mT, moved), repacked(xp, root)
+        return xp.where(is_sum, root @ root.mT, moved), repacked(xp, root)
+
+    if packed is not None:
+        inputs, plain = (slopes, cov, packed, moved), (moved, xp.zeros(packed.shape))
+        moved, packed = xp.on_rows(adds_digits(xp, packed), by_root, inputs, plain, only=True)
     return xp.where(inherits[:, :, None] | inherits[:, None, :], math.inf, moved), packed

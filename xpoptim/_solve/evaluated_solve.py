@@ -55,7 +55,13 @@ class EvaluatedSolve:
             return function
         try:
             kind = Sweeper if isinstance(function, SparseDifferentiable) else Evaluator
-            evaluator = kind(function, self._batch, self._target, vouched=self._how.jit is True)
+            evaluator = kind(
+                function,
+                self._batch,
+                self._target,
+                vouched=self._how.jit is True,
+                threads=self._how.threads,
+            )
             if (
                 not (self._how.jit or self._target.on_device)
                 and evaluator.operations > _QUICK_OPERATIONS

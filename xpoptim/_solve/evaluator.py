@@ -19,7 +19,7 @@ from .._certify.corners import just_inside
 from .._certify.noise import generic_pattern
 from .._compile.arrays.derivatives import with_curvature, with_gradient
 from .._compile.arrays.graph import Body
-from .._compile.arrays.standalone import Standalone
+from .._compile.arrays.threaded import Threaded
 from .._compile.cache.memory import cached
 from .._compile.errors import UntraceableError
 from .._compile.fusing.on_gpu import program_on_gpu
@@ -42,10 +42,16 @@ class Evaluator:
     """A stand-in for a `Function`, which maps rows and points to the value and the derivative."""
 
     def __init__(
-        self, function: Differentiable, batch: Batch, target: Target, *, vouched: bool
+        self,
+        function: Differentiable,
+        batch: Batch,
+        target: Target,
+        *,
+        vouched: bool,
+        threads: int | None = None,
     ) -> None:
         """Trace the function. Its programs are compiled when they are first run."""
-        self._real, self._target = function, target
+        self._real, self._target, self._threads = function, target, threads
         self._trace = record(function, batch, vouched=vouched)
         self.row_by_row = self._trace.row_by_row  # it was traced as a function of one problem
         self.recorded = recorded = self._trace.recorded
@@ -68,7 +74,10 @@ class Evaluator:
         """Run the graph that `derive` makes of the trace, and return its outputs, each (k, -1)."""
         if derive not in self._programs:
             body = cached((derive, self.recorded.body), lambda: derive(self.recorded.body))
-            program = _program(self._target, body, len(self._captured), self.recorded.dtype)
+            form = body, len(self._captured), self.recorded.dtype
+            program = (
+                program_on_gpu(*form) if self._target.on_device else Threaded(*form, self._threads)
+            )
             self._programs[derive] = program, [node.shape for node in body.parameters]
         program, shapes = self._programs[derive]
         k, inputs = (
@@ -239,8 +248,3 @@ def _value_alone(body: Body) -> Body:
 
 def _with_weights(body: Body) -> Body:
     return with_gradient(body, weighted=True)
-
-
-def _program(target: Target, body: Body, shared: int, dtype: Any) -> Callable[..., list[Array]]:
-    """Return a function of the number of rows and the inputs, which gives new arrays of rows."""
-    return (program_on_gpu if target.on_device else Standalone)(body, shared, dtype)

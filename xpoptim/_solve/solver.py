@@ -314,7 +314,9 @@ class Solver:
         if target is None or not self.batch.size or (not jit and general_reluctance(target)):
             return None
         try:
-            return Evaluator(function, function.batch, target, vouched=bool(jit))
+            return Evaluator(
+                function, function.batch, target, vouched=bool(jit), threads=self.options.threads
+            )
         except UntraceableError:
             return None
 

@@ -6,10 +6,13 @@ root, packed, and whatever transforms its covariance transforms that root.
 """
 
 import math
+from itertools import accumulate
 
-from ..._arrays import Array, Backend
+from ..._arrays import Array, Backend, EpsPower
 
 _SAME_COVARIANCE = 0.02  # in the correlations; a fit's root has the bias of its damping
+# Of a parameter's variance, that is left if later ones are held. Less costs `cov` half its digits.
+_OWN_SHARE = EpsPower(0.5, 100)
 
 
 def root_of(xp: Backend, cov: Array, packed: Array) -> Array:
@@ -33,6 +36,15 @@ def root_of(xp: Backend, cov: Array, packed: Array) -> Array:
     root = root * xp.max(xp.ratio(spread, xp.norm(root)), axis=-1)[:, None, None]
     agrees = xp.abs(root @ root.mT - cov) <= _SAME_COVARIANCE * xp.outer(spread, spread)
     return xp.where(xp.all(agrees, axis=(-2, -1))[:, None, None], root, afresh)
+
+
+def adds_digits(xp: Backend, packed: Array) -> Array:
+    """Mark the packed roots in which a parameter nearly follows others, so that `cov` cancels."""
+    n, squares, marks = math.isqrt(2 * packed.shape[1]), xp.own(packed) ** 2, []
+    for first, length in zip(accumulate(range(n, 1, -1), initial=0), range(n, 0, -1), strict=True):
+        row = squares[:, first : first + length]
+        marks.append(~(row[:, 0] >= _OWN_SHARE(xp) * xp.sum(row, axis=-1)))
+    return xp.any(xp.stack_columns(marks), axis=-1)
 
 
 def unpacked(xp: Backend, packed: Array, moves: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, Backend, EpsPower, choose_backend, map_arrays, one_pass
+from ..._arrays import Array, Backend, EpsPower, choose_backend, map_arrays, one_pass, sliced
 from ..._engine.status import Status
 from ..._problem.problem import Problem
 from ..._problem.terms.curves import CurveSquares
@@ -20,7 +20,7 @@ from ..quiet import quietly
 from ..starts import best_of
 from . import residuals
 from .hints import Hints, hints_of, is_plainly_good
-from .inputs import SearchInputs
+from .inputs import SearchInputs, cuts
 from .progress import Progress, first_doubts, progressed, prospects
 from .proposals import STARTS, Proposer
 
@@ -255,12 +255,17 @@ class _Search:
     def _hints(self, index: Array, *, is_searched: bool) -> Hints:
         xp, inputs = self._solver.xp, self._inputs
 
-        def judged(part: Array) -> Hints:
-            fun = residuals.clipped(xp, self._residuals(part), inputs.f_scale)
-            fits = self._brief(part, "x", "cov", "dof", "r_squared")
-            return hints_of(xp, fits, fun, inputs.coordinates(part), is_searched=is_searched)
+        whole = self._answers.only("x", "cov", "dof", "r_squared", "fun")
 
-        return inputs.each(index, inputs.points, judged)
+        def judged(cut: slice) -> Hints:
+            part = index[cut]
+            fits = sliced(whole, cut) if index.shape[0] == self._size else whole.take(xp, part)
+            fun = self._residuals(part) if fits.fun is None else fits.fun
+            fun = residuals.clipped(xp, xp.reshape(fun, (part.shape[0], -1)), inputs.f_scale)
+            coordinates = inputs.coordinates(part)
+            return hints_of(xp, fits._replace(fun=None), fun, coordinates, is_searched=is_searched)
+
+        return xp.join_rows([judged(cut) for cut in cuts(xp, index, inputs.points)])
 
     def _residuals(self, index: Array) -> Array:
         xp = self._xp
