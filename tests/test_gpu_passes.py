@@ -160,3 +160,34 @@ def test_two_functions_may_have_one_graph(xp):
     x = xp.convert(RNG.normal(size=(2, 700)))
     first, second = (one_pass(lambda xp, x: xp.sum(x * x, axis=-1))(xp, x) for _ in range(2))
     assert_allclose([first.get(), second.get()], [(x.get() ** 2).sum(axis=-1)] * 2)
+
+
+@pytest.mark.parametrize("gathered", [list, np.array])
+def test_a_batch_of_roots_takes_a_function_of_one_problem(gathered, cupy):
+    def equations(x, a):
+        return gathered([x[0] ** 2 - a, x[0] - x[1]])
+
+    squares = np.arange(1.0, 6)
+    result = xo.root(equations, [1.0, 1.0], batch_args=(cupy.asarray(squares),))
+    assert_allclose(result.x.get(), np.sqrt(np.c_[squares, squares]))
+
+
+def test_blocks_take_numpy_functions_that_give_their_gradients(cupy):
+    targets = RNG.uniform(size=(20, 2))
+    parts = (
+        lambda x: (np.sum((x - targets) ** 2), 2 * (x - targets)),
+        lambda x: (x.sum() ** 2, np.full_like(x, 2 * x.sum())),
+    )
+    result = xo.minimize_separable(*parts, cupy.zeros((20, 2)), rank=1)
+    assert_allclose(result.x.get(), targets - targets.sum() / 41, atol=1e-6)
+
+
+def test_a_kernel_is_trusted_though_rounding_decides_its_verdicts(cupy):
+    counts = np.random.default_rng(3).binomial(8, 0.5, (4, 40))  # too even for any dispersion
+
+    def dispersed(k, mean, excess):
+        return stats.nbinom.logpmf(k, 1 / excess, 1 / (1 + excess * mean))
+
+    fit = xo.maximum_likelihood(dispersed, cupy.asarray(counts), [3, 0.5])
+    assert (fit.status.get() == xo.Status.UNBOUNDED).all()
+    assert_allclose(fit.x.get()[:, 0], counts.mean(axis=1), rtol=1e-3)

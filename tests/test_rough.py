@@ -319,3 +319,26 @@ def test_a_spike_between_two_points_is_not_taken_for_a_step(monkeypatch):
     monkeypatch.delattr("xpoptim._steps.rough.stairs._Profile.search")
     fit = xo.curve_fit(peak, T, 1.0 * (T == 5), [1, 5.01, 0.02], jit=False)
     assert np.isinf(fit.stderr).any()
+
+
+def test_a_floor_between_corners_is_a_minimum():
+    samples = np.random.default_rng(0).laplace(size=(40, 400))
+
+    def cost(x, sample):
+        return np.sum(np.abs(sample - x[..., :1]) / x[..., 1:] + np.log(x[..., 1:]), axis=-1)
+
+    bounds = [(None, None), (0.01, None)]
+    result = xo.minimize(cost, [0.0, 1.0], batch_args=(samples,), bounds=bounds)
+    low, high = np.sort(samples)[:, 199:201].T
+    assert result.success.all()
+    assert ((result.x[:, 0] > low - 1e-6) & (result.x[:, 0] < high + 1e-6)).all()
+    assert_allclose(result.x[:, 1], np.abs(samples - low[:, None]).mean(axis=1), rtol=1e-4)
+
+
+@pytest.mark.parametrize("points", [41, 400])
+def test_a_likelihood_whose_maximum_is_a_corner_succeeds_there(points):
+    samples = np.random.default_rng(0).laplace(size=(40, points))
+    fit = xo.maximum_likelihood(lambda x, a, w: -np.abs(x - a) / w - np.log(2 * w), samples, [1, 2])
+    width = np.abs(samples - np.median(samples, axis=1, keepdims=True)).mean(axis=1)
+    assert fit.success.all()
+    assert_allclose(fit.cost, points * (np.log(2 * width) + 1), atol=1e-5)

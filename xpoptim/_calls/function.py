@@ -162,7 +162,7 @@ class Function:
         rest = *[xp.unwrap(rows.of(values)[0, ...]) for values in self.data], *self.args
         errstate, shape = rows.batch.user_errstate, self.argument_shape
         shapes: Any = [tuple(getattr(size, "value", size) for size in out.shape) for out in outputs]
-        squeezed = [tuple(_squeezed(shape)) for shape in shapes]  # as of a single constraint
+        lean = [tuple(squeezed(shape)) for shape in shapes]  # as of a single constraint
 
         def call(x: Array) -> Sequence[Any]:
             try:
@@ -172,7 +172,7 @@ class Function:
                 self._note_indexing(error)
                 raise
             values = (returned,) if len(outputs) == 1 else returned
-            if type(values) is tuple and [*map(_usual_shape, values)] in (shapes, squeezed):
+            if type(values) is tuple and [*map(_usual_shape, values)] in (shapes, lean):
                 return values
             return self._outputs_of(returned, (), True)
 
@@ -268,11 +268,11 @@ class Function:
         got = tuple(value.shape)
         for size in output.shape:
             if isinstance(size, Length) and size.value is None:
-                if got[: len(lead)] != lead or len(_squeezed(got[len(lead) :])) > 1:
+                if got[: len(lead)] != lead or len(squeezed(got[len(lead) :])) > 1:
                     raise _wrong_shape(what, got, (*lead, *output.shape))
                 size.value = math.prod(got[len(lead) :])
         shape: Any = [size.value if isinstance(size, Length) else size for size in output.shape]
-        if got != (*lead, *shape) and _squeezed(got) != _squeezed((*lead, *shape)):
+        if got != (*lead, *shape) and squeezed(got) != squeezed((*lead, *shape)):
             raise _wrong_shape(what, got, (*lead, *shape))
         shape = (*lead, *shape)
         # A copy, because the function may reuse its output buffer.
@@ -287,7 +287,7 @@ def _usual_shape(value: Any) -> tuple[int, ...] | None:
     return () if kind is float or kind is np.float64 else None
 
 
-def _squeezed(shape: Sequence[int]) -> list[int]:
+def squeezed(shape: Sequence[int]) -> list[int]:
     return [size for size in shape if size != 1]
 
 

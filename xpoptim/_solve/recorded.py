@@ -11,6 +11,7 @@ from .._arrays import Array, ComplexError
 from .._batch.batch import Batch
 from .._calls.calling import Calling
 from .._calls.derivatives import Differentiable
+from .._calls.function import squeezed
 from .._compile.cache.memory import Cache
 from .._compile.errors import NotPureError, NoTraceError, UntraceableError
 from .._compile.targets.target import Target
@@ -108,11 +109,12 @@ def traced(function: Differentiable, batch: Batch, row_by_row: bool, *, strict: 
             raise ComplexError.of(
                 f"the {first.outputs[0].name} returned by {first.name}", value.dtype
             )
-        if len([length for length in value.shape if length != 1]) > len(first.outputs[0].shape):
+        if len(squeezed(value.shape)) > len(first.outputs[0].shape):
             raise ValueError(f"it returned the shape {value.shape}")
         shape = (1, value.size) if function.vector else (1,)
         for part in derivative:
-            if [i for i in part.shape if i != 1] != [i for i in (*shape, n) if i != 1]:
+            allowed = (*shape, n), (*shape, *first.argument_shape)
+            if squeezed(part.shape) not in map(squeezed, allowed):
                 raise ValueError(f"it returned a derivative of shape {part.shape}")
         return [value.reshape(shape), *(part.reshape((*shape, n)) for part in derivative)]
 

@@ -48,7 +48,7 @@ def explaining_refusals(run: Run, reason: Callable[[], str | None]) -> Iterator[
         yield
     except _SIGNS_OF_FORM:
         raise
-    except REFUSALS as error:
+    except Exception as error:  # which is raised as it is, unless the host tells more
         is_refused = isinstance(error, CompileError)
         is_on_device = is_on_gpu(run.batch.start.array) and run.batch.size
         if not (is_on_device and (is_refused or is_from_user(error))):
@@ -98,7 +98,8 @@ def _first_error(
     if to_host:
         (batch, functions), index = Downloaded(batch, index)((batch, functions)), np.arange(count)
     rows = Rows(batch, index)
-    for part in (part for function in functions for part in function.callables):
+    # Twice, as a first call is made in two parts, whose shapes may both fit by accident.
+    for part in 2 * [part for function in functions for part in function.callables]:
         is_of_x = part.argument_shape == batch.variable_shape
         try:
             part(

@@ -12,8 +12,10 @@ from ..._objectives.fitting.losses import Loss, PoissonLoss
 from ..._objectives.priors import Priors
 from ..._objectives.scalar import ScalarObjective
 from ..._objectives.summed import Summed
+from ...methods import Method
+from ...methods._nelder_mead import NelderMead
 from ..constraints import as_list, constrained, constraints_of
-from ..methods import resolve_method
+from ..methods import resolve_method, run_by_values
 from ..problem import FieldShapes, Posed, Term
 from ..runs import Formulation, make_run, remakeable
 
@@ -27,12 +29,14 @@ def posed_constraints(posed: Posed) -> Constraints:
     return constraints_of(posed.batch, term.constraints, wrap, is_mapped, of_model=term.is_model)
 
 
-def scalar_run(posed: Posed) -> Run:
-    """Return the run that minimises the term's function by the default method."""
+def scalar_run(posed: Posed, chosen: Method | None = None) -> Run:
+    """Return the run that minimises the term's function, by the default method or a chosen one."""
     given, function = posed.term.constraints, posed.function()
-    method = resolve_method(None, posed.batch.n, given)
+    method = resolve_method(chosen, posed.batch.n, given)
 
     def make(replaced: Replace) -> Run:
+        if isinstance(method, NelderMead):
+            return run_by_values(replaced(function), method, posed.options)
         objective = ScalarObjective(replaced(function))
         if not as_list(given):
             return make_run(Formulation(objective), method, posed.options)

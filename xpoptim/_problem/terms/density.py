@@ -32,11 +32,12 @@ class LogDensity(Term):
     """Its samples are posed as `Curves`, with the first array of data as their y."""
 
     subject = "logpdf was called for one sample"
-    is_model = is_long_sum = True
+    is_model = is_long_sum = covariance = True
 
     data: dict[str, Any]  # as from `named_data`
     axis: Any = -1
     nan_policy: str | None = "propagate"
+    method: Any = None  # the default, but where a simplex goes on from a corner
 
     @property
     def samples(self) -> dict[str, Any]:
@@ -124,7 +125,7 @@ class LogDensity(Term):
         return likelihood if posed.priors is None else summed(posed, likelihood, posed.priors)
 
     def run(self, posed: Posed) -> Run:
-        return scalar_run(posed)
+        return scalar_run(posed, self.method)
 
     def arranged(self, n: int) -> tuple[Self, int]:
         data = {name: a if is_array(a) else np.ma.asarray(a) for name, a in self.data.items()}

@@ -258,8 +258,9 @@ class Comparer:
             raise UntraceableError(f"on real arrays it raised {error!r}") from error
         real = {key: collector.rows_of(key, index) for key in (name, "status")}
         allowed = self._agreement * (xp.abs(real[name]) + AGREEMENT(xp) * xp.abs(first))
-        solved, also = (fields["status"] <= Status.ROUNDING.value for fields in (real, ours))
-        solved = solved & (ours[UNRELIABLE] == 0)
+        solved = (real["status"] <= Status.ROUNDING.value) & (ours[UNRELIABLE] == 0)
+        # Rounding alone moves a verdict by a grade: CONVERGED to ROUNDING, and that to STALLED.
+        also = ours["status"] <= real["status"] + 1
         if 2 * xp.count(solved & ~(also & (ours[name] - real[name] <= allowed))) > xp.count(solved):
             raise UntraceableError(
                 "on this device the kernel's answers are not those of the array path, which is a "

@@ -21,6 +21,7 @@ _LEVEL, _RISEN = 1e-3, 1e-2
 # The way back to the start is taken in eighths. On a parabola the first has 1/64 of the rise, so a
 # level stretch must have a third of that at most.
 _BACK, _FLATTER = [i / 8 for i in range(8)], 200
+_BEYOND = 8.0  # times the way, on from x: past the end of a floor between corners. Empirical.
 _DECADES = 1e3  # a way that spans this factor is taken evenly in the logarithm
 # Over a nudge, a smooth cost has a second difference of about eps^0.8 of itself; more is rounding.
 _NUDGE, _NOISY = EpsPower(0.4), EpsPower(0.7)
@@ -136,7 +137,7 @@ def _places(xp: Backend, x: Array, start: Array, suspect: Array) -> tuple[Array,
     """
     nudge = _NUDGE(xp) * xp.maximum(xp.abs(x), _LEVEL * xp.abs(x - start))
     on_the_way = [_back(xp, x, start, share) for share in (*_BACK, -0.5, -1.0)]
-    places = xp.stack([*on_the_way, start, x + nudge, x - nudge], axis=1)
+    places = xp.stack([*on_the_way, x + _BEYOND * (x - start), start, x + nudge, x - nudge], axis=1)
     return places, suspect[:, None, :] & (xp.eye(x.shape[1]) > 0)
 
 
@@ -185,7 +186,8 @@ def _levels_off(
     xp: Backend, x: Array, value: Array, places: Array, moved: Array, values: Array, edges: Edges
 ) -> Edges:
     """Mark where the cost falls from the start to a level stretch, and stays down beyond x."""
-    *rungs, further, onward, rise, up, down = (values[:, i] - value for i in range(values.shape[1]))
+    changes = (values[:, i] - value for i in range(values.shape[1]))
+    *rungs, further, onward, beyond, rise, up, down = changes
     is_level, there, better, least = value < value, x, edges.better, -_RISEN
     for i, rung in enumerate(rungs):
         better = xp.choose(rung < least, xp.where(moved, places[:, i, :], x), better)
@@ -197,5 +199,6 @@ def _levels_off(
     is_short = ~is_level & (further < -_LEVEL) & xp.isnan(better[:, 0])
     better = xp.choose(is_short, xp.where(moved, places[:, len(rungs), :], x), better)
     rough = xp.abs(up + down) > _NOISY(xp) * xp.abs(value)
-    marked = moved & (is_level & (rough | ~xp.isfinite(onward) | ~(onward > rise / 4)))[:, None]
+    rises_again = (onward > rise / 4) | (xp.isfinite(beyond) & (beyond > rise))
+    marked = moved & (is_level & (rough | ~xp.isfinite(onward) | ~rises_again))[:, None]
     return Edges(edges.marks | marked, xp.where(marked, there, edges.x), better)

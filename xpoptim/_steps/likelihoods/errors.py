@@ -13,12 +13,14 @@ from ..._solve.solver import Solver, Trials
 from ..errors.covariance import hessians_of, renewed, with_covariance
 from ..errors.hessians import Differenced
 from ..quiet import quietly
+from ..rough.simplex import with_values
 from .edges import along_a_ridge, at_an_edge
 
 _THERE = 1e-3  # of a standard error: as near its maximum as a fit that converges comes
 # A variable's accuracy refers to eps^(1/4) of its start at the least, which is about this share.
 _SHRUNK = 1e-4
 _TIE = 1e-6  # of a log-likelihood, which changes by that much over `_THERE`
+_TRIED = (1.0, 1 / 8, 1 / 64)  # of Newton's step; the last would still gain far more than a tie
 
 
 def with_errors(solver: Solver, answers: Answers) -> Answers:
@@ -38,8 +40,13 @@ def with_errors(solver: Solver, answers: Answers) -> Answers:
             marks = marks | (xp.isinf(answers.stderr) & xp.any(marks, axis=-1, keepdims=True))
             answers = _held_at_edges(aside, hessians, answers, marks, answers.x)
         if is_ours:
+            at_corners = solver.has_corners or not solver.compiled
+            at_corners = at_corners and not xp.none_marked(~answers.has(Status.CONVERGED))
+            answers = _past_corners(solver, hessians, answers) if at_corners else answers
             region = Rows(solver.batch, xp.arange(0, solver.batch.size)).region
-            answers = judged_by_errors(xp, answers, region.projected(answers.x, answers.grad))
+            gradient = region.projected(answers.x, answers.grad)
+            gradient = _borne_out(hessians, answers, gradient) if at_corners else gradient
+            answers = judged_by_errors(xp, answers, gradient)
     dof, aic, bic = _criteria(xp, answers.only("cost", "ranks"), *counts(solver))
     return answers._replace(dof=dof, aic=aic, bic=bic)
 
@@ -80,6 +87,40 @@ def _by_errors(xp: Backend, answers: Answers, gradient: Array) -> Array:
     if answers.violation is None:  # with constraints, these errors leave out part of the gradient
         answers = answers.with_status(xp, is_there & answers.has(Status.STALLED), Status.ROUNDING)
     return answers.stalled(xp, squares > SHARE_OF_ERROR**2).status
+
+
+def _past_corners(solver: Solver, hessians: Differenced, answers: Answers) -> Answers:
+    """Let a simplex finish the fits that have ended at a corner, and measure their errors again.
+
+    This comes after the edges, where a simplex would only find a pit in the rounding.
+    """
+    xp, before = solver.xp, solver.xp.own(answers.nit)
+    answers = with_values(solver, answers)
+    (index,) = xp.nonzero(answers.nit != before)
+    return renewed(hessians, answers, index) if index.shape[0] else answers
+
+
+def _borne_out(hessians: Differenced, answers: Answers, gradient: Array) -> Array:
+    """Return the gradient, but zero for successes that no step along it would better.
+
+    At a corner it is the slope of one side, which promises a gain that the other side takes back.
+    """
+    xp = hessians.batch.xp
+    step, is_far = _newton_steps(xp, answers.only("cov"), gradient)
+    for rows in hessians.tiles(xp.nonzero(is_far)[0]):
+        x, cost, move, slope = xp.take_rows((answers.x, answers.cost, step, gradient), rows.index)
+        points = xp.stack([x + share * move for share in _TRIED], axis=1)
+        values = hessians.values_around(rows, points, xp.full(points.shape[:2], True, xp.bool))
+        gains = xp.any(values < cost[:, None] - _TIE, axis=-1)
+        gradient = xp.put_rows(gradient, rows.index, xp.choose(gains, slope, 0 * slope))
+    return gradient
+
+
+@one_pass
+def _newton_steps(xp: Backend, answers: Answers, gradient: Array) -> tuple[Array, Array]:
+    """Return the steps to the maxima, and marks on the successes that those would fail."""
+    step = -xp.matvec(xp.where(xp.isfinite(answers.cov), answers.cov, 0.0), gradient)
+    return step, answers.success & (-xp.dot(gradient, step) > SHARE_OF_ERROR**2)
 
 
 def counts(solver: Solver) -> tuple[Array, Array]:

@@ -35,6 +35,7 @@ class Line(NamedTuple):
     uneven: Array  # if not level: by what share of their bend they miss a parabola
     reach: Array  # the move over which either was seen, as a share of x's scale
     change: Array  # the size of the cost's over that move
+    is_floor: Array  # they are level beside x, and higher further off on both sides
 
 
 def _without_slopes(function: Differentiable) -> Differentiable:
@@ -110,7 +111,8 @@ class Probes:
         """Move the marked variables, (k, n), together. Each point has a neighbour for a slope."""
         xp, near, marks = self._xp, self._beside, self._xp.any(variables, axis=-1)
         if xp.none_marked(marks):
-            return Line(marks, *[xp.zeros(marks.shape)] * 3)
+            nothing = xp.zeros(marks.shape)
+            return Line(marks, nothing, nothing, nothing, marks)
         axis = xp.real_numbers(variables)
         low = xp.min(xp.where(variables, self._room[0], 0.0), axis=-1, keepdims=True)
         high = xp.max(xp.where(variables, self._room[1], 0.0), axis=-1, keepdims=True)
@@ -140,9 +142,10 @@ class Probes:
             is_level, xp.argmax(xp.integers(is_stair), axis=-1), xp.argmax(uneven, axis=-1)
         )
         size = xp.sum(xp.where(xp.slots(place, len(far)) & is_real, xp.abs(change), 0.0), axis=-1)
-        return Line(
-            xp.any(is_stair, axis=-1), xp.max(uneven, axis=-1), xp.take(shares, place), size
-        )
+        is_higher = is_real & (change > 0)
+        is_floor = xp.any(is_higher[:, ::2], axis=-1) & xp.any(is_higher[:, 1::2], axis=-1)
+        has_stairs, reach = xp.any(is_stair, axis=-1), xp.take(shares, place)
+        return Line(has_stairs, xp.max(uneven, axis=-1), reach, size, is_level & is_floor)
 
     def jumps(self, marks: Array, move: Array) -> Array:
         """Mark where the cost jumps within a move, and does not just change in a narrow place.

@@ -10,6 +10,7 @@ import math
 from ..._arrays import Array, Backend, EpsPower
 from ..._engine.status import Status
 from ..._problem.constraints import as_list
+from ..._problem.methods import resolve_method
 from ..._solve.answers import Answers
 from ..._solve.solver import OUTSIDE_DOMAIN, Solver, Trials
 from ...methods import BFGS, LBFGS, SQP, Method
@@ -30,14 +31,15 @@ def with_values(solver: Solver, answers: Answers) -> Answers:
     xp, term, n = solver.xp, solver.term, solver.batch.n
     if isinstance(term.method, NelderMead):
         return _with_gradients(solver, answers, solver.posed.index) if term.covariance else answers
-    is_usual = isinstance(term.method, BFGS | LBFGS | SQP) and not as_list(term.constraints)
+    method = resolve_method(term.method, n, term.constraints)
+    is_usual = isinstance(method, BFGS | LBFGS | SQP) and not as_list(term.constraints)
     if solver.stopped or solver.blames_jac:
         return answers
     is_suspect = suspects(solver, answers) & is_usual
-    doubted = without_slope(solver, answers)
+    doubted = None if term.is_model else without_slope(solver, answers)  # `with_stairs` has those
     if doubted is None and xp.none_marked(is_suspect):
         return answers
-    if term.method._prepare(solver.batch)._subspace(solver.batch) is not None:
+    if method._prepare(solver.batch)._subspace(solver.batch) is not None:
         return answers
     is_suspect = is_suspect & (n <= _MOST_VARIABLES)
     everywhere = xp.broadcast_to((is_suspect & ~answers.success)[:, None], answers.x.shape)
@@ -53,7 +55,9 @@ def with_values(solver: Solver, answers: Answers) -> Answers:
         return answers._replace(nfev=answers.nfev + probes.nfev).stalled(xp, on_stairs)
     for j in range(n):
         variable = doubted & ~is_rough[:, None] & (xp.arange(0, n) == j)
-        is_rough = is_rough | probes.along(variable).has_stairs
+        line = probes.along(variable)
+        # A floor between two corners, as a median's is, has no curvature to prove it a minimum.
+        is_rough = is_rough | line.has_stairs | (line.is_floor & solver.has_corners)
     answers = answers._replace(nfev=answers.nfev + probes.nfev)
     (index,) = xp.nonzero(is_rough)
     return _continued(solver, answers, index) if index.shape[0] else answers

@@ -84,7 +84,8 @@ def _stepped(xp: Backend, probes: Probes, doubted: Array, is_at_edge: Array) -> 
     """Find the steps. At the edge of a likelihood, they must be level and more than rounding."""
     axes = xp.unstack(xp.eye(doubted.shape[1]))
     lines = [probes.along(doubted & (axis == 1), or_sloping=True) for axis in axes]
-    level, uneven, reach, change = (xp.stack(field, axis=-1) for field in zip(*lines, strict=True))
+    fields = (xp.stack(field, axis=-1) for field in zip(*lines, strict=True))
+    level, uneven, reach, change, _ = fields
     level = level & (~is_at_edge[:, None] | (change > SAME_MINIMUM))
     uneven = xp.where(is_at_edge[:, None], 0.0, uneven)
     is_most = uneven == xp.max(uneven, axis=-1, keepdims=True)
@@ -324,8 +325,8 @@ def _with_limits(profile: _Profile, answers: Answers, unknown: Array) -> Answers
     cov = xp.where(unknown[:, :, None] | unknown[:, None, :], math.inf, answers.cov)
     stderr, intervals = xp.sqrt(xp.diagonal(cov)), None
     if (level := solver.options.intervals) is not None:
-        dof = None if solver.term.knows_noise else answers.dof
-        half = thresholds(xp, level, answers.cost, dof)[1][:, None] * stderr
+        fits = None if solver.term.knows_noise else answers
+        half = thresholds(xp, level, answers.cost, fits)[1] * stderr
         intervals = xp.stack([xp.maximum(x - half, low), xp.minimum(x + half, high)], axis=-1)
         intervals = xp.where(answers.success[:, None, None], intervals, math.nan)
     active = xp.integers((x >= high) & (x > low)) - xp.integers(x <= low)
