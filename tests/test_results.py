@@ -232,6 +232,7 @@ def test_a_table_has_each_experiments_scatter_and_yields_to_a_parameters_name():
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The codec `vlen-utf8`")
 def test_a_name_with_slashes_is_kept_by_zarr(tmp_path):
+    pytest.importorskip("xarray", minversion="2025.1.1")  # the first that works with Zarr 3
     names = "a/b", "c\\d"
     start = dict.fromkeys(names, 0.0)
     result = xo.minimize(
