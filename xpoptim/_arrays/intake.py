@@ -192,10 +192,10 @@ def to_host(array: Array) -> Any:
 
 
 def record_on_host(record: Record) -> Record:
-    """Return a record's arrays as NumPy's. For a GPU's the host waits only once."""
+    """Return a record's arrays as NumPy's, to read or write. A GPU is waited for only once."""
     arrays = leaves(record)
     if not all(map(is_on_gpu, arrays)):
-        return map_arrays(to_host, record)
+        return map_arrays(lambda array: np.require(to_host(array), requirements="W"), record)
     return rebuilt(record, rows_on_host({i: (a, None) for i, a in enumerate(arrays)}).values())
 
 

@@ -155,8 +155,7 @@ class Joint(Objective):
         xp, sets, places = self.xp, np.arange(self.batch.size), np.arange(len(self.live))
         x = xp.own(Rows(self.batch, xp.convert(sets)).scales.start)
         self.fits, marks = self._solved(places, self.segments.spread(self.for_members(x)), guess)
-        self.live = marks.is_finite | self.keeps_all
-        self._has_succeeded = marks.success.copy()  # as the host's view of JAX's array is read-only
+        self.live, self._has_succeeded = marks.is_finite | self.keeps_all, marks.success
         self._drop_failures(sets)
         self.summary = self._stored(sets, x)
         return self
