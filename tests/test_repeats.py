@@ -274,3 +274,16 @@ def test_threads_may_repeat_one_call():
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda row: xo.curve_fit(decay, T, row).x, y))
     assert_array_equal(found, [xo.curve_fit(decay, T, row).x for row in y])
+
+
+def test_batches_that_leave_doubts_are_seldom_solved_twice(monkeypatch):
+    runs, solve = [], repeats.KeptSolve.solve
+    monkeypatch.setattr(repeats.KeptSolve, "solve", lambda *a: runs.append(None) or solve(*a))
+
+    def distance(x, centre):
+        return np.sum(np.abs(x - centre), axis=-1)
+
+    for centres in RNG.normal(size=(8, 100, 2)):
+        result = xo.minimize(distance, [0.0, 0.0], batch_args=(centres,))
+        assert_allclose(result.x, centres, atol=1e-3)
+    assert len(runs) == 2  # the second call and, after four that are planned, the seventh

@@ -39,6 +39,9 @@ _MOST_ALIKE = 4  # for the same numbers: two layouts, and for each a second thre
 _LARGEST, _MOST_PROBLEMS = 4_000_000, 50_000
 _LARGEST_FIXED = 2**20  # bytes of an array that is compared on each call
 _PATIENCE = 16  # solves that are kept without a use, after which ever fewer are
+# A batch that leaves a step something to do is solved twice. From this size that outweighs
+# planning, so its form's next calls are planned: four times as many after each such batch.
+_COSTLY_BATCH, _REST = 100, 4
 _Arrays: TypeAlias = dict[str, Array]
 _LIMITS = "start", "lower", "upper"
 _SOLVED, _STALLED = Status.ROUNDING.value, Status.STALLED.value
@@ -52,6 +55,8 @@ class _Family:
     rigid: set[int] = field(default_factory=set)  # on whose values the trace depends
     last: list[Hashable] = field(default_factory=list)  # the numbers of the last call planned
     unused: int = 0  # calls that have been planned since a kept solve last served
+    in_vain: int = 0  # costly batches in a row that a kept solve has left in doubt
+    resting: int = 0  # calls that are still to be planned because of those
     kept: dict[Hashable, list["_Repeat"]] = field(default_factory=dict)
     sums: dict[Hashable, int] = field(default_factory=dict)  # as in `KeptSolve`
     served: list["_Repeat"] = field(default_factory=list)  # if the function cannot be traced
@@ -85,7 +90,7 @@ class _Repeat:
     def __init__(self, call: Call, solver: Solver, like: Result) -> None:
         self._xp, self._shape, self._kind = solver.xp, solver.batch.shape, type(like)
         self._may_search = searched_entries(call.problem) is not None
-        self._screen = Screen(solver)
+        self._screen, self.size = Screen(solver), solver.batch.size
         self._constants = {
             name: value
             for name, value in vars(like).items()
@@ -211,6 +216,9 @@ def repeated(call: Call) -> Result | Solver | None:
     family = cached.get(_Family, {}).get(call.form)  # with no wait for a thread that compiles
     if family is None:
         return None
+    if family.resting > 0:
+        family.resting, call.is_kept = family.resting - 1, True
+        return None
     repeats = family.served
     if not repeats and (key := family.key(call.numbers)) is not None:
         repeats = [*family.kept.get((key, None), ()), *family.kept.get((key, call.shapes), ())]
@@ -221,7 +229,9 @@ def repeated(call: Call) -> Result | Solver | None:
             finally:
                 repeat.kept.lock.release()
             if call.is_kept:
-                family.unused = 0
+                is_vain = outcome is None and repeat.size >= _COSTLY_BATCH
+                family.unused, family.in_vain = 0, family.in_vain + 1 if is_vain else 0
+                family.resting = _REST**family.in_vain if is_vain else 0
                 return outcome
     return None
 
