@@ -81,8 +81,7 @@ def judged_by_errors(xp: Backend, answers: Answers, gradient: Array) -> Answers:
 
 @one_pass
 def _by_errors(xp: Backend, answers: Answers, gradient: Array) -> Array:
-    cov = xp.where(xp.isfinite(answers.cov), answers.cov, 0.0)
-    squares = xp.dot(gradient, xp.matvec(cov, gradient))
+    squares = _to_the_maximum(xp, answers.cov, gradient)[1]
     is_there = (squares < _THERE**2) & xp.all(xp.isfinite(answers.stderr), axis=-1)
     if answers.violation is None:  # with constraints, these errors leave out part of the gradient
         answers = answers.with_status(xp, is_there & answers.has(Status.STALLED), Status.ROUNDING)
@@ -119,8 +118,14 @@ def _borne_out(hessians: Differenced, answers: Answers, gradient: Array) -> Arra
 @one_pass
 def _newton_steps(xp: Backend, answers: Answers, gradient: Array) -> tuple[Array, Array]:
     """Return the steps to the maxima, and marks on the successes that those would fail."""
-    step = -xp.matvec(xp.where(xp.isfinite(answers.cov), answers.cov, 0.0), gradient)
-    return step, answers.success & (-xp.dot(gradient, step) > SHARE_OF_ERROR**2)
+    step, squares = _to_the_maximum(xp, answers.cov, gradient)
+    return step, answers.success & (squares > SHARE_OF_ERROR**2)
+
+
+def _to_the_maximum(xp: Backend, cov: Array, gradient: Array) -> tuple[Array, Array]:
+    """Return Newton's step in the parameters that have errors, and its squared length in those."""
+    uphill = xp.matvec(xp.where(xp.isfinite(cov), cov, 0.0), gradient)
+    return -uphill, xp.dot(gradient, uphill)
 
 
 def counts(solver: Solver) -> tuple[Array, Array]:
